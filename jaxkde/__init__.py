@@ -1,0 +1,52 @@
+"""Density estimation for bounded data, in JAX. Start with `jaxkde.fit`."""
+
+import importlib
+from types import ModuleType
+
+from jaxkde import datasets, metrics
+from jaxkde._front.checks import KDEWarning
+from jaxkde._front.fit import fit
+from jaxkde._front.functions import (
+    bayes_bandwidths,
+    bayes_log_posterior,
+    estimate_support,
+    log_density,
+    log_kernel,
+    log_normalizer,
+    ucv,
+    ucv_bandwidth,
+)
+from jaxkde._front.kde import KDE
+from jaxkde._front.selectors import UCV, Bayes
+from jaxkde._select.search import SearchResult
+from jaxkde._storage import load, save
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "KDE",
+    "UCV",
+    "Bayes",
+    "KDEWarning",
+    "SearchResult",
+    "bayes_bandwidths",
+    "bayes_log_posterior",
+    "datasets",
+    "estimate_support",
+    "fit",
+    "load",
+    "log_density",
+    "log_kernel",
+    "log_normalizer",
+    "metrics",
+    "save",
+    "ucv",
+    "ucv_bandwidth",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # These need an extra, so they load only when they are asked for.
+    if name in ("numpyro", "plot", "sklearn"):
+        return importlib.import_module(f"jaxkde.{name}")
+    raise AttributeError(f"module 'jaxkde' has no attribute {name!r}")

@@ -1,0 +1,146 @@
+"""The way in."""
+
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxkde._front import arrays, checks
+from jaxkde._front.kde import KDE
+from jaxkde._front.observations import Observations, observe
+from jaxkde._front.selectors import UCV, Bayes
+from jaxkde._front.state import EXACT_ROWS, Description, State, normalise
+from jaxkde._select import bayes, cross_validation, ties
+from jaxkde._sum.mixture import Mixture
+from jaxkde._sum.posterior import Prior
+
+# A search sums over all pairs some fifty times, so it turns to the fast engine sooner.
+_EXACT_SEARCH_ROWS = 2048
+_SELECTORS = {"auto": None, "bayes": Bayes(), "ucv": UCV()}
+
+
+class _Selection(NamedTuple):
+    bandwidth: Any
+    """As given or searched for; with a prior, its mean."""
+    prior: Prior | None = None
+    valid: Any = True
+    converged: Any = True
+    at_limit: Any = False
+
+
+def _warn_of_point_masses(found: Observations, tied: ties.Ties) -> None:
+    shares = ties.point_masses(found.sample, tied)
+    if checks.is_traced(shares):
+        return
+    shares = jax.device_get(shares)
+    for axis, place in np.argwhere(shares > 0).tolist():
+        where = ("on its lower bound", "on its upper bound", "on one value")[place]
+        checks.warn(
+            f"{shares[axis, place]:.0%} of data {checks.column(found.layout.names, axis)} lies "
+            f"{where}. That is a point mass, which no density describes: the estimate smooths "
+            "it into a peak. Consider modelling that share apart from the rest."
+        )
+
+
+def _search(found: Observations, tied: Any, selector: UCV | None, fast: bool) -> _Selection:
+    tuned, optimizer = selector is None, selector and selector.optimizer
+    choice = cross_validation.choose(found.sample, tied, tuned, fast, optimizer, found.mesh)
+    if not checks.is_traced(choice):
+        converged, collapsed = jax.device_get((choice.converged, choice.collapsed))
+        if not converged:
+            checks.warn("The search for a bandwidth did not converge; its last step is used.")
+        for axis in np.flatnonzero(collapsed).tolist():
+            checks.warn(
+                f"The bandwidth of {checks.column(found.layout.names, axis)} is the narrowest "
+                "that the search can resolve: the data have a spike or finer structure there."
+            )
+    prior = choice.prior if tuned else None
+    return _Selection(choice.bandwidth[:, None], prior, True, choice.converged, choice.at_limit)
+
+
+def fit(
+    data: Any,
+    bounds: Any = None,
+    *,
+    bandwidth: Any = "auto",
+    weights: Any = None,
+    method: Literal["auto", "exact", "fast"] = "auto",
+    on_bound: Literal["inside", "keep"] = "inside",
+    mesh: Mesh | None = None,
+) -> KDE:
+    """Estimate the density of data that lie within bounds.
+
+    Args:
+        data: `(n,)` or `(n, d)` with d up to 32, one row per observation: an array, a list, a
+            pandas or polars table, or a dict of columns.
+        bounds: One `(lower, upper)` for all axes, one pair per axis, or a dict by column name.
+            Whatever is `None`, infinite or not in the dict is estimated from the data.
+        bandwidth: "auto" for adaptive bandwidths under a prior tuned to the data, "bayes" for
+            the paper's prior, "ucv", a `Bayes` or `UCV`, or values: a scalar, `(d,)` or `(n, d)`.
+        weights: Non-negative importance weights, of any scale. A zero is an absent row.
+        method: "exact" sums over all pairs. "fast" bins up to three dimensions and selects on a
+            subsample above that. "auto" goes by the number of rows.
+        on_bound: "inside" moves values on a bound just inside, so that they count. "keep" is
+            the paper's estimator, in which they have no mass.
+        mesh: Devices to spread the sums over.
+
+    Raises:
+        ValueError: For bad arguments. Under a trace, bad values give a KDE of NaNs instead.
+
+    Examples:
+        >>> import jaxkde
+        >>> kde = jaxkde.fit([0.1, 0.2, 0.25, 0.7], bounds=(0, 1), bandwidth=0.1)
+        >>> print(f"{kde.pdf(0.2):.3f} {kde.pdf(-0.1):.3f} {kde.cdf(1.0):.3f}")
+        1.921 0.000 1.000
+    """
+    checks.require_option(method, ("auto", "exact", "fast"), "method")
+    checks.require_option(on_bound, ("inside", "keep"), "on_bound")
+    if isinstance(bandwidth, str):
+        checks.require_option(bandwidth, list(_SELECTORS), "bandwidth, if it is a name,")
+        selector: Any = _SELECTORS[bandwidth]
+        name = bandwidth
+    else:
+        selector = bandwidth
+        name = {Bayes: "bayes", UCV: "ucv"}.get(type(bandwidth), "given")
+    selects, searches = name != "given", name in ("auto", "ucv")
+    found = observe(
+        data, bounds, weights, fewest_rows=1 + selects, varying=selects, margin=1.0, mesh=mesh
+    )
+    if method == "auto":
+        large = found.layout.rows > (_EXACT_SEARCH_ROWS if searches else EXACT_ROWS)
+        method = "fast" if large else "exact"
+
+    sample, any_on_bound = found.sample, found.census is None or found.census.on_bound
+    moves = on_bound == "inside" and any_on_bound
+    tied = ties.find(sample, found.frame.width[:, 0]) if searches or moves else None
+    if tied is not None:
+        _warn_of_point_masses(found, tied)
+    if searches:
+        selection = _search(found, tied, selector, method == "fast")
+    elif selects:
+        prior, valid = found.read_prior(selector.alpha, selector.beta)
+        selection = _Selection(prior.mean, prior, valid)
+    else:
+        values, valid = found.read_bandwidth(bandwidth)
+        selection = _Selection(values, valid=valid)
+
+    values = selection.bandwidth
+    if moves:
+        sample = ties.move_inside(sample, tied, values)
+    if selection.prior is not None:
+        values = bayes.bandwidths(sample, selection.prior, method == "fast", found.mesh)
+    valid = found.valid & selection.valid
+    state = State(
+        found.frame,
+        normalise(Mixture(*sample, values), method, found.mesh),
+        checks.taint(valid, found.dtype),
+        selection.prior,
+        jnp.asarray(selection.converged & valid),
+        jnp.asarray(selection.at_limit),
+    )
+    adaptive = selection.prior is not None or values.shape[-1] > 1
+    unresolved = found.coarse_axes(values)
+    description = Description(found.layout, name, adaptive, method, unresolved, found.mesh)
+    return KDE(arrays.replicate(state, found.mesh), description)

@@ -1,0 +1,283 @@
+"""The fitted density."""
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxkde._front import arrays, checks, points, queries, reading, record, summary
+from jaxkde._front.checks import ENABLE_X64, Name, Names
+from jaxkde._front.observations import Layout
+from jaxkde._front.selectors import Bayes
+from jaxkde._front.state import Description, State, normalise
+from jaxkde._math.unit import Unit
+from jaxkde._sum.mixture import Mixture
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class KDE:
+    """A normalised density on a box, as `jaxkde.fit` returns it. An immutable pytree.
+
+    Fitted on `(n,)` data it takes points of any shape; fitted on `(n, d)` it takes `(..., d)`,
+    or a table whose columns are matched by name. A NaN point gives NaN for that point alone.
+    """
+
+    _state: State
+    _description: Description = field(metadata={"static": True})
+
+    @property
+    def dimension(self) -> int:
+        """The number of axes."""
+        return self._description.layout.dimension
+
+    @property
+    def point_shape(self) -> tuple[int, ...]:
+        """The shape of one point: `()` if the data were `(n,)`, and `(d,)` otherwise."""
+        return () if self._description.layout.flat else (self.dimension,)
+
+    @property
+    def names(self) -> Names:
+        """The names of the data's columns, or None."""
+        return self._description.layout.names
+
+    @property
+    def method(self) -> str:
+        """The engine that was used: "exact" or "fast"."""
+        return self._description.method
+
+    @property
+    def bounds(self) -> Float[Array, "d 2"]:
+        """The support."""
+        frame = self._state.frame
+        if self._description.unresolved_axes and not checks.is_traced(frame):
+            precise = frame.precise_bounds()
+            if (np.abs(precise - precise.astype(np.float32)) > 1e-3 * np.diff(precise)).any():
+                checks.warn(self._too_coarse("the bounds, which are returned rounded"))
+        return frame.bounds
+
+    @property
+    def bandwidth(self) -> Float[Array, " d"] | Float[Array, "n d"]:
+        """The unitless bandwidths: one per axis, or one per row and axis."""
+        values = self._state.estimate.mixture.bandwidth * self._state.taint[..., None, None]
+        if self._description.adaptive:
+            return values[..., : self._description.layout.rows].swapaxes(-1, -2)
+        return values[..., 0]
+
+    @property
+    def log_normalizer(self) -> Float[Array, ""]:
+        """The log of the integral of the paper's estimator, which `pdf` is divided by."""
+        return self._state.estimate.log_normalizer * self._state.taint
+
+    @property
+    def prior(self) -> Bayes | None:
+        """The prior of adaptive bandwidths, as given or as tuned; otherwise None."""
+        prior, taint = self._state.prior, self._state.taint
+        return None if prior is None else Bayes(prior.alpha * taint, prior.beta * taint[..., None])
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """Whether the search for a bandwidth converged. True if there was none."""
+        return self._state.converged
+
+    @property
+    def at_limit(self) -> Bool[Array, ""]:
+        """Whether that search ended on a limit, as it does on flat or coarsely rounded data."""
+        return self._state.at_limit
+
+    def logpdf(self, x: Any) -> Array:
+        """The log density: -inf outside the bounds, and finite everywhere inside."""
+        batch = self._read(x, "x")
+        return batch.restore(queries.log_pdf(self._state, batch.points, self._description.mesh))
+
+    def pdf(self, x: Any) -> Array:
+        """The density: 0 outside the bounds."""
+        return queries.exp(self.logpdf(x))
+
+    def grid(self, size: int | Sequence[int]) -> tuple[tuple[Array, ...], Array]:
+        """`size` even steps across each axis' bounds, and the density on their tensor grid.
+
+        `values[i, j]` is the density at `(axes[0][i], axes[1][j])`.
+        """
+        sizes = tuple(size) if isinstance(size, Sequence) else (size,) * self.dimension
+        whole = all(isinstance(s, numbers.Integral) and s >= 2 for s in sizes)
+        if len(sizes) != self.dimension or not whole:
+            raise ValueError(
+                f"size must be an integer of at least 2, or {self.dimension} of them; got {size!r}."
+            )
+        if math.prod(map(int, sizes)) >= 2**31:
+            raise ValueError(f"A grid of shape {sizes} is too large; take a marginal first.")
+        return self._on_grid([np.linspace(0, 1, s) for s in sizes])
+
+    def cdf(self, x: Any) -> Array:
+        """The probability that every coordinate is at most that of `x`."""
+        batch = self._read(x, "x")
+        mesh = self._description.mesh
+        return batch.restore(queries.probability(self._state, None, batch.points, mesh))
+
+    def integrate_box(self, lower: Any, upper: Any) -> Array:
+        """The probability between two corners, which broadcast and may be infinite."""
+        corners = [self._read_values(lower, "lower"), self._read_values(upper, "upper")]
+        zeros = np.zeros(np.broadcast_shapes(*(corner.shape for corner in corners)), bool)
+        checks.require(lambda a: ~(a > corners[1]), corners[0], "lower must be at most upper")
+        low, high = self._batches(*(corner + zeros for corner in corners))
+        mesh = self._description.mesh
+        return high.restore(queries.probability(self._state, low.points, high.points, mesh))
+
+    def quantile(self, q: ArrayLike | Sequence[float]) -> Array:
+        """The inverse of `cdf`, in one dimension. The result has the shape of `q`."""
+        if self.dimension != 1:
+            raise ValueError(
+                f"Quantiles exist in one dimension, and this density has {self.dimension}. "
+                "Use kde.marginal(axis).quantile(q), or density_level for a joint region."
+            )
+        self._require_resolved("quantiles")
+        batch = self._read_shares(q, "q")
+        shares = batch.points.high[:, 0]
+        return batch.restore(queries.quantile(self._state, shares, self._description.mesh))
+
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
+        """Draws of shape `shape + point_shape`. They carry no gradient."""
+        shape = tuple(shape) if isinstance(shape, Sequence) else (shape,)
+        if not all(isinstance(s, numbers.Integral) and s >= 0 for s in shape):
+            raise ValueError(f"shape must hold integers that are not negative; got {shape!r}.")
+        self._require_resolved("draws")
+        count = int(math.prod(shape))
+        draws = queries.draws(self._state, key, max(count, 1), self._description.mesh)
+        return draws[:count].reshape(*shape, *self.point_shape)
+
+    def mean(self) -> Float[Array, " d"]:
+        """The mean of this density, which smoothing moves a little from that of the data."""
+        self._require_resolved("the mean")
+        return queries.moments(self._state, self._description.mesh)[0]
+
+    def cov(self) -> Float[Array, "d d"]:
+        """The covariance of this density, kernels included."""
+        return queries.moments(self._state, self._description.mesh)[1]
+
+    def density_level(self, mass: ArrayLike | Sequence[float]) -> Array:
+        """The height whose upper level set holds `mass`, to within 0.01. It has no gradient."""
+        batch = self._read_shares(mass, "mass")
+        shares = batch.points.high[:, 0]
+        return batch.restore(queries.density_level(self._state, shares, self._description.mesh))
+
+    def standard_error(self, x: Any) -> Array:
+        """The standard deviation of `pdf(x)` over samples of independent rows. It omits bias."""
+        return self.pdf(x) * self._relative_error(x)
+
+    def confidence_interval(self, x: Any, level: ArrayLike = 0.95) -> tuple[Array, Array]:
+        """Pointwise limits for the smoothed density, never below 0. They omit smoothing bias."""
+        level = reading.numeric(level, "level").astype(self._dtype)
+        checks.require(lambda p: (p > 0) & (p < 1), level, "level must be between 0 and 1")
+        return queries.interval(self.pdf(x), self._relative_error(x), level)
+
+    def marginal(self, axes: Name | Sequence[Name]) -> "KDE":
+        """The density of the given axes, in the given order."""
+        kept = self._axes([axes] if isinstance(axes, str | numbers.Integral) else axes, "axes")
+        dropped = np.setdiff1d(np.arange(self.dimension), kept)
+        mesh = self._description.mesh
+        mixture = queries.marginal(self._state.estimate.mixture, kept, dropped, mesh=mesh)
+        return self._derived(kept, mixture, self._state.taint)
+
+    def condition(self, values: Mapping[Name, ArrayLike]) -> "KDE":
+        """The density of the other axes, given `{axis: value}`."""
+        if not isinstance(values, Mapping):
+            raise ValueError(f"condition takes a dict {{axis: value}}; got {values!r}.")
+        fixed = self._axes(list(values), "condition")
+        kept = np.setdiff1d(np.arange(self.dimension), fixed)
+        if not len(kept):
+            raise ValueError("condition must leave at least one axis free; use pdf for a point.")
+        given = reading.numeric([list(values.values())], "condition")
+        if given.ndim != 2:
+            raise ValueError("condition takes one value per axis; use jax.vmap for several.")
+        point = self._batches(given)[0].points
+        mixture, taint = queries.conditional(self._state, kept, fixed, point)
+        if not checks.is_traced(taint) and np.isnan(taint) and not np.isnan(self._state.taint):
+            bounds = dict(
+                zip(values, self._state.frame.precise_bounds()[fixed].tolist(), strict=True)
+            )
+            raise ValueError(f"condition {dict(values)} lies outside the bounds {bounds}.")
+        return self._derived(kept, mixture, taint)
+
+    def __repr__(self) -> str:
+        return summary.describe(self._state, self._description)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Through the versioned record, so that a pickle does not depend on private classes.
+        return restore, (record.to_record(self._state, self._description),)
+
+    @property
+    def _dtype(self) -> Any:
+        return self._state.taint.dtype
+
+    def _too_coarse(self, what: str) -> str:
+        name = checks.column(self.names, self._description.unresolved_axes[0])
+        return (
+            f"float32 is too coarse at the magnitude of {name} to hold {what}. "
+            f"Subtract an offset from the data, or {ENABLE_X64}."
+        )
+
+    def _require_resolved(self, what: str) -> None:
+        if self._description.unresolved_axes:
+            raise ValueError(self._too_coarse(what))
+
+    def _read_values(self, x: Any, what: str) -> reading.Numeric:
+        if self._state.taint.ndim:
+            raise ValueError("This KDE is a batch of fits; call its methods under jax.vmap.")
+        values = reading.read_points(x, self.names, self.dimension, not self.point_shape, what)
+        if self._description.unresolved_axes and values.dtype == np.float32:
+            checks.warn(self._too_coarse(f"{what}; pass float64 NumPy points, outside jit"))
+        return values
+
+    def _batches(self, *values: reading.Numeric) -> list[points.Batch]:
+        return points.batches(values, self._dtype, self._description.mesh)
+
+    def _read(self, x: Any, what: str) -> points.Batch:
+        return self._batches(self._read_values(x, what))[0]
+
+    def _read_shares(self, value: Any, what: str) -> points.Batch:
+        shares = reading.numeric(value, what).astype(self._dtype)
+        checks.require(lambda p: (p >= 0) & (p <= 1), shares, f"{what} must be from 0 to 1")
+        return self._batches(shares[..., None])[0]
+
+    def _on_grid(self, shares: Sequence[np.ndarray]) -> tuple[tuple[Array, ...], Array]:
+        """The grid through the given shares of the way across each axis."""
+        self._require_resolved("a grid's coordinates")
+        steps = [Unit(s.astype(self._dtype), (1 - s).astype(self._dtype)) for s in shares]
+        return queries.grid(self._state, steps, self._description.mesh)
+
+    def _relative_error(self, x: Any) -> Array:
+        batch, mesh = self._read(x, "x"), self._description.mesh
+        return batch.restore(queries.relative_error(self._state, batch.points, mesh))
+
+    def _axes(self, axes: Sequence[Any], what: str) -> np.ndarray:
+        index = [reading.axis_index(axis, self.names, self.dimension, what) for axis in axes]
+        if not index or len(set(index)) < len(index):
+            raise ValueError(f"{what} must name one or more axes, each once; got {list(axes)}.")
+        return np.array(index)
+
+    def _derived(self, kept: np.ndarray, mixture: Mixture, taint: Array) -> "KDE":
+        old, prior = self._description, self._state.prior
+        names = None if self.names is None else tuple(self.names[axis] for axis in kept)
+        state = self._state._replace(
+            frame=self._state.frame.axes(kept),
+            estimate=normalise(mixture, old.method, old.mesh),
+            taint=taint,
+            prior=prior and prior._replace(beta=prior.beta[kept]),
+        )
+        description = replace(
+            old,
+            layout=Layout(old.layout.rows, len(kept), names, flat=len(kept) == 1),
+            unresolved_axes=tuple(k for k, axis in enumerate(kept) if axis in old.unresolved_axes),
+        )
+        return KDE(arrays.replicate(state, old.mesh), description)
+
+
+def restore(saved: record.Record) -> KDE:
+    """The KDE of a record. Pickles name this function, so it must keep its name and place."""
+    return KDE(*record.from_record(saved))

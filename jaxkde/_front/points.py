@@ -1,0 +1,53 @@
+"""Points at which something is evaluated, from the caller's shape to `(m, d)` and back."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool
+
+from jaxkde._front import arrays
+from jaxkde._front.checks import is_traced
+from jaxkde._front.frame import Frame, Wide, split
+from jaxkde._front.reading import Numeric
+from jaxkde._math.unit import Unit, select
+
+
+class Batch(NamedTuple):
+    points: Wide
+    shape: tuple[int, ...]
+
+    def restore(self, values: Array) -> Array:
+        """One value per padded point, in the caller's shape."""
+        return values[: math.prod(self.shape)].reshape(self.shape)
+
+
+def batches(values: Sequence[Numeric], dtype: Any, mesh: Mesh | None) -> list[Batch]:
+    """Flatten points of one shape `(..., d)`, padded if that may spare a compilation."""
+    *shape, dimension = values[0].shape
+    count = math.prod(shape)
+    length = max(count, 1) if is_traced(values) else arrays.bucket(count)
+    wide = arrays.replicate([split(x, dtype, "the array of points") for x in values], mesh)
+    rows = jax.tree.map(lambda x: arrays.pad_rows(x.reshape(count, dimension), length), wide)
+    return [Batch(points, tuple(shape)) for points in rows]
+
+
+class Queries(NamedTuple):
+    at: Unit
+    """`(d, m)`, with a harmless point in place of each that is not inside."""
+    inside: Bool[Array, " m"]
+    missing: Bool[Array, " m"]
+
+    def mask(self, values: Array, outside: Array | float) -> Array:
+        return jnp.where(self.missing, jnp.nan, jnp.where(self.inside, values, outside))
+
+
+def locate(frame: Frame, points: Wide) -> Queries:
+    located = frame.locate(jax.tree.map(jnp.transpose, points))
+    missing = located.missing.any(axis=0)
+    inside = ~located.outside.any(axis=0) & ~missing
+    middle = located.at.map(lambda x: jnp.full_like(x, 0.5))
+    return Queries(select(inside, located.at, middle), inside, missing)

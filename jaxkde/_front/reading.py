@@ -1,0 +1,179 @@
+"""Turning what users have into plain numeric arrays, without importing their libraries."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from decimal import Decimal
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxkde._front.checks import Name, Names, require
+
+Numeric = np.ndarray | jax.Array
+
+
+def _is_missing(item: object) -> bool:
+    return item is None or item is np.ma.masked or type(item).__name__ == "NAType"
+
+
+def _from_objects(array: np.ndarray, what: str) -> np.ndarray:
+    is_number = np.vectorize(
+        lambda x: isinstance(x, numbers.Real | Decimal | np.bool_) or _is_missing(x), otypes=[bool]
+    )(array)
+    if not is_number.all():
+        if array.ndim == 2:
+            axis = int(np.argmin(is_number.all(axis=0)))
+            return _from_objects(array[:, axis], f"{what} column {axis}")
+        raise ValueError(
+            f"{what} has {(~is_number).sum()} values that are not numbers, such as "
+            f"{array[~is_number][0]!r}. Convert them to numbers, or leave them out."
+        )
+    return np.vectorize(lambda x: np.nan if _is_missing(x) else float(x), otypes=[float])(array)
+
+
+def numeric(value: Any, what: str) -> Numeric:
+    """`value` as an array of real numbers, with NaN for whatever is missing."""
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, numeric(value.data, what))
+    array: Any = value
+    if not isinstance(value, jax.Array):
+        try:
+            array = np.asarray(value.to_numpy() if hasattr(value, "to_numpy") else value)
+        except jax.errors.TracerArrayConversionError:
+            array = jnp.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{what} must have rows of equal length.") from error
+    if array.dtype.kind in "OUST":
+        # From the original: NumPy turns every number in a list with one string into text.
+        objects = np.asarray(value if isinstance(value, list | tuple) else array, dtype=object)
+        return _from_objects(objects, what)
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)) or (
+        array.dtype.kind == "m"
+    ):
+        raise ValueError(
+            f"{what} has {array.size} values of type {array.dtype}, which are not real numbers. "
+            "Convert them first; times, for example, to seconds."
+        )
+    return array
+
+
+def _name(label: Any) -> Name:
+    return int(label) if isinstance(label, numbers.Integral) else str(label)
+
+
+def _labels(value: Any) -> Sequence[Any] | None:
+    if isinstance(value, Mapping):
+        return list(value)
+    if isinstance(value, np.ndarray):
+        return value.dtype.names
+    return list(value.columns) if hasattr(value, "columns") else None
+
+
+def _columns(table: Any, wanted: Names, what: str) -> tuple[Numeric, Names]:
+    labels = _labels(table) or []
+    names = [_name(label) for label in labels]
+    wanted = tuple(names) if wanted is None else wanted
+    for name in wanted:
+        if names.count(name) != 1:
+            raise ValueError(f"{what} needs exactly one column {name!r}; its columns are {names}.")
+    columns = [numeric(table[labels[names.index(n)]], f"{what} column {n!r}") for n in wanted]
+    if len({c.shape for c in columns}) != 1:
+        raise ValueError(f"{what} must have columns of one length, and at least one of them.")
+    library = jnp if any(isinstance(c, jax.Array) for c in columns) else np
+    return library.stack(columns, axis=-1), wanted
+
+
+def read_data(data: Any) -> tuple[Numeric, Names]:
+    """The observations, and the names of their columns if they have any."""
+    if _labels(data) is not None:
+        return _columns(data, None, "data")
+    name = getattr(data, "name", None) if hasattr(data, "to_numpy") else None
+    if isinstance(name, str) and name:
+        return numeric(data, f"data column {name!r}"), (name,)
+    return numeric(data, "data"), None
+
+
+def read_points(points: Any, names: Names, dimension: int, flat: bool, what: str) -> Numeric:
+    """Points as `(..., d)`. Named columns are matched by name."""
+    labels = _labels(points)
+    if labels is not None:
+        values, _ = _columns(points, names, what)
+    elif not flat and names is not None and _is_named_row(points, names):
+        values, _ = _columns(points.to_dict(), names, what)
+    else:
+        values = numeric(points, what)
+        values = values[..., None] if flat else values
+    if values.shape[-1:] != (dimension,):
+        raise ValueError(
+            f"{what} must have shape (..., {dimension}), one column per axis of the data; "
+            f"got {values.shape}."
+        )
+    return values
+
+
+def _is_named_row(value: Any, names: tuple[Name, ...]) -> bool:
+    return hasattr(value, "loc") and any(_name(label) in names for label in value.index)
+
+
+def read_weights(weights: Any, rows: int, dtype: Any) -> Numeric:
+    values = numeric(weights, "weights")
+    if values.shape != (rows,):
+        raise ValueError(f"weights must have shape ({rows},), one per row; got {values.shape}.")
+    require(lambda w: (w >= 0) & (w < np.inf), values, "weights must be finite and not negative")
+    # Scaled before the cast, since exp(log weights) may lie outside float32's range.
+    if values.dtype.itemsize > dtype.itemsize:
+        largest = values.max()
+        values = values / (largest + (largest == 0))
+    return values.astype(dtype)
+
+
+def require_aligned(data: Any, weights: Any) -> None:
+    """Rows and weights pair up by position, which pandas users may not expect."""
+    if not (hasattr(data, "loc") and hasattr(weights, "loc")) or data.index.equals(weights.index):
+        return
+    if len(data) == len(weights) and data.index.isin(weights.index).all():
+        raise ValueError(
+            "weights has the index of data in another order. Pass weights.loc[data.index] to "
+            "match them by label, or weights.to_numpy() to match them by position."
+        )
+
+
+def axis_index(axis: Any, names: Names, dimension: int, what: str) -> int:
+    """The position of an axis that is given by name or by position."""
+    if names is not None and isinstance(axis, str | numbers.Integral) and axis in names:
+        return names.index(axis)
+    if isinstance(axis, numbers.Integral) and -dimension <= int(axis) < dimension:
+        return int(axis) % dimension
+    known = f"0 to {dimension - 1}" + ("" if names is None else f", or {list(names)}")
+    raise ValueError(f"{what} names the axis {axis!r}, but the axes are {known}.")
+
+
+def _is_scalar(value: Any) -> bool:
+    return value is None or not isinstance(value, list | tuple) and np.ndim(value) == 0
+
+
+def read_bounds(bounds: Any, names: Names, dimension: int) -> Numeric:
+    """Bounds as `(d, 2)`, with an infinite value for each side that is left open."""
+    if isinstance(bounds, jax.Array) and not isinstance(bounds, jax.core.Tracer):
+        bounds = jax.device_get(bounds)
+    if isinstance(bounds, Mapping):
+        by_axis = {axis_index(k, names, dimension, "bounds"): pair for k, pair in bounds.items()}
+        pairs = [by_axis.get(axis) for axis in range(dimension)]
+    elif bounds is None or (
+        not _is_scalar(bounds) and len(bounds) == 2 and all(map(_is_scalar, bounds))
+    ):
+        pairs = [bounds] * dimension
+    else:
+        pairs = [] if _is_scalar(bounds) else list(bounds)
+    pairs = [(None, None) if pair is None else pair for pair in pairs]
+    well_formed = all(not _is_scalar(p) and len(p) == 2 and all(map(_is_scalar, p)) for p in pairs)
+    if len(pairs) != dimension or not well_formed:
+        raise ValueError(
+            f"bounds must be one (lower, upper) pair, or one for each of the {dimension} columns "
+            f"of data; got {bounds!r}."
+        )
+    sides = [[-np.inf if a is None else a, np.inf if b is None else b] for a, b in pairs]
+    values = numeric(sides, "bounds")
+    return values if isinstance(values, jax.Array) else values.astype(np.float64)

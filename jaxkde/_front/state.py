@@ -1,0 +1,62 @@
+"""What a fitted estimate consists of: arrays, and facts that are fixed at trace time."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float
+
+from jaxkde._front.checks import is_traced, warn
+from jaxkde._front.frame import Frame
+from jaxkde._front.observations import Layout
+from jaxkde._sum import estimate, table
+from jaxkde._sum.estimate import Estimate
+from jaxkde._sum.mixture import Mixture
+from jaxkde._sum.posterior import Prior
+
+# Up to here, an exact sum at as many points as there are rows takes well under a second.
+EXACT_ROWS = 20_000
+
+
+class State(NamedTuple):
+    frame: Frame
+    estimate: Estimate
+    taint: Float[Array, ""]
+    """1, or NaN if the arguments were bad under a trace. Every result is multiplied by it."""
+    prior: Prior | None
+    converged: Bool[Array, ""]
+    at_limit: Bool[Array, ""]
+
+
+@dataclass(frozen=True)
+class Description:
+    layout: Layout
+    selector: str
+    """One of "auto", "bayes", "ucv" and "given"."""
+    adaptive: bool
+    method: str
+    unresolved_axes: tuple[int, ...]
+    """Where float32 cannot tell apart the values in data units."""
+    mesh: Mesh | None
+
+
+def normalise(mixture: Mixture, method: str, mesh: Mesh | None) -> Estimate:
+    """The estimate of a mixture by the given engine, with a warning where that falls back."""
+    dimension, rows = mixture.at.u.shape
+    if method == "exact" or dimension > table.MAX_DIMENSION:
+        result = estimate.summed(mixture, mesh)
+    else:
+        result = estimate.tabled(mixture, mesh)
+        if result.table is None and rows > EXACT_ROWS:
+            warn(
+                "No grid resolves this density: its kernels are too narrow or too unequal for "
+                'the spread of the data, or on_bound="keep" left values on a bound. It will be '
+                "evaluated by exact sums, at a cost of rows times points."
+            )
+    if not is_traced(result) and jax.device_get(result.log_normalizer) == -float("inf"):
+        raise ValueError(
+            'Every row of data lies on a bound, so with on_bound="keep" the estimate has no mass. '
+            'Use on_bound="inside", or widen the bounds.'
+        )
+    return result

@@ -1,0 +1,53 @@
+"""The text that describes a fitted estimate."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxkde._front.checks import is_traced
+from jaxkde._front.state import Description, State
+from jaxkde._sum import table
+
+
+def _numbers(values: Any) -> str:
+    return "[" + ", ".join(f"{value:.3g}" for value in np.asarray(values)) + "]"
+
+
+def _fitted_values(state: State, description: Description) -> list[str]:
+    if np.isnan(state.taint):
+        return ["invalid: bad arguments under a trace"]
+    digits = 13 if description.unresolved_axes else 7
+    pairs = (f"({a:.{digits}g}, {b:.{digits}g})" for a, b in state.frame.precise_bounds())
+    parts = [f"bounds=[{', '.join(pairs)}]"]
+    mixture = state.estimate.mixture
+    if description.adaptive:
+        parts.append(f"mean h={_numbers((mixture.bandwidth * mixture.weights).sum(axis=-1))}")
+    else:
+        parts.append(f"h={_numbers(mixture.bandwidth[:, 0])}")
+    if state.prior is not None:
+        parts += [f"alpha={float(state.prior.alpha):.3g}", f"beta={_numbers(state.prior.beta)}"]
+    if description.selector in ("auto", "ucv"):
+        parts += [f"converged={bool(state.converged)}"] + ["at_limit=True"] * bool(state.at_limit)
+    estimate = state.estimate
+    has_table = estimate.table is not None and (estimate.resolved is None or estimate.resolved)
+    if (
+        description.method == "fast"
+        and len(mixture.bandwidth) <= table.MAX_DIMENSION
+        and not has_table
+    ):
+        parts.append("summed without a grid")
+    return parts
+
+
+def describe(state: State, description: Description) -> str:
+    layout = description.layout
+    parts = [f"n={layout.rows}", f"d={layout.dimension}"]
+    if layout.names is not None:
+        parts.append(f"names={list(layout.names)}")
+    parts += [f"bandwidth={description.selector!r}", f"method={description.method!r}"]
+    # A pytree's leaves may be tracers, batches, or no arrays at all.
+    if isinstance(state.taint, jax.Array | np.ndarray) and not is_traced(state):
+        batch = state.taint.shape
+        parts += [f"batch={batch}"] if batch else _fitted_values(state, description)
+    return f"KDE({', '.join(parts)})"

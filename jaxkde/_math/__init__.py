@@ -1,0 +1,1 @@
+"""Mathematics on the unit cube. Arrays hold axes first and observations last."""

@@ -1,0 +1,163 @@
+"""Integrals of one observation's kernel over the evaluation point.
+
+Each kernel gets its own window, in which it is a smooth bell in `sqrt(t)` whatever the
+bandwidth. Observations are mirrored into the lower half, where `t` has most digits.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxkde._math import chebyshev
+from jaxkde._math.kernel import is_double, log_kernel
+from jaxkde._math.tensor import matmul
+from jaxkde._math.unit import Unit, difference, safe_divide, safe_log, select
+
+
+def node_count(dtype: Any) -> int:
+    return 64 if is_double(dtype) else 32
+
+
+class _Window(NamedTuple):
+    """The range `middle ± half` of `sqrt(t)` that holds a kernel's mass."""
+
+    mirrored: Array
+    middle: Array
+    half: Array
+
+    def point(self, x: Array) -> Unit:
+        t = jnp.clip(self.middle + self.half * x, 0, 1) ** 2
+        return Unit(t, 1 - t).mirror_where(self.mirrored)
+
+    def position(self, t: Unit) -> Array:
+        root = jnp.where(self.mirrored, jnp.sqrt(t.v), jnp.sqrt(t.u))
+        return jnp.clip((root - self.middle) * (1 / self.half), -1, 1)
+
+
+def _window(at: Unit, bandwidth: Array) -> _Window:
+    at, bandwidth = jax.lax.stop_gradient((at, bandwidth))
+    reach = 4.25 if is_double(bandwidth.dtype) else 3.1
+    mirrored = at.u > at.v
+    near, far = at.mirror_where(mirrored).map(jnp.sqrt)
+    # Turn the angle arcsin(sqrt(u)) either way by arcsin(sine), stopping at the bounds.
+    sine = jnp.minimum(reach * jnp.sqrt(bandwidth), 1)
+    cosine = jnp.sqrt(1 - sine**2)
+    low = jnp.maximum(near * cosine - far * sine, 0)
+    high = jnp.where(sine >= far, 1, near * cosine + far * sine)
+    # Much closer to a bound than h, the kernel is an exponential, steeper than the bell.
+    steepness = jnp.log(bandwidth) - 2 * safe_log(near)
+    steep_end = reach * jnp.sqrt(2 * bandwidth / jnp.maximum(steepness, 1))
+    high = jnp.where((steepness > 1) & (near > 0), jnp.minimum(high, steep_end), high)
+    half = jnp.maximum((high - low) / 2, jnp.finfo(low.dtype).eps * high)
+    return _Window(mirrored, (high + low) / 2, half)
+
+
+def _integrand(
+    window: _Window, at: Unit, bandwidth: Array, power: int = 1
+) -> tuple[Unit, Float[Array, "nodes ..."]]:
+    """The nodes, and `K**power dt/dx` on them."""
+    x = jnp.asarray(chebyshev.nodes(node_count(bandwidth.dtype)), bandwidth.dtype)
+    x = x.reshape(-1, *[1] * window.half.ndim)
+    nodes = window.point(x)
+    slope = 2 * window.half * (window.middle + window.half * x)
+    return nodes, jnp.exp(power * log_kernel(nodes, at, bandwidth)) * slope
+
+
+def _integrate(values: Array) -> Array:
+    return matmul(chebyshev.to_antiderivative(len(values)).sum(axis=0), values)
+
+
+def mass(at: Unit, bandwidth: Array) -> Array:
+    """`∫ K(t, u) dt`: about `1 + h` inside, and 0 for an observation on a bound."""
+    return _integrate(_integrand(_window(at, bandwidth), at, bandwidth)[1])
+
+
+def square_mass(at: Unit, bandwidth: Array) -> Array:
+    """`∫ K(t, u)**2 dt`."""
+    return _integrate(_integrand(_window(at, bandwidth / 2), at, bandwidth, power=2)[1])
+
+
+def moments(at: Unit, bandwidth: Array) -> tuple[Array, Array, Array]:
+    """The kernel's mass, its mean less the observation, and its variance."""
+    window = _window(at, bandwidth)
+    nodes, values = _integrand(window, at, bandwidth)
+    offset = jnp.where(window.mirrored, at.v - nodes.v, nodes.u - at.u)
+    total = _integrate(values)
+    shift = safe_divide(_integrate(values * offset), total)
+    return total, shift, safe_divide(_integrate(values * (offset - shift) ** 2), total)
+
+
+def _antiderivative(window: _Window, at: Unit, bandwidth: Array) -> Float[Array, "terms ..."]:
+    """The series of the kernel's share of mass between the window's start and a position."""
+    values = _integrand(window, at, bandwidth)[1]
+    series = matmul(chebyshev.to_antiderivative(len(values)), values)
+    return series * safe_divide(1, _integrate(values))
+
+
+@jax.custom_jvp
+def share_below(t: Unit, at: Unit, bandwidth: Array) -> Array:
+    """The cdf at `t` of the kernel of `at`, scaled to unit mass."""
+    window = _window(at, bandwidth)
+    share = chebyshev.evaluate(_antiderivative(window, at, bandwidth), window.position(t))
+    # Rounding makes the series wobble in its flat ends; cut them off so that it never falls.
+    margin = 2e-12 if is_double(share.dtype) else 2e-6
+    share = jnp.clip((share - margin) * (1 / (1 - 2 * margin)), 0, 1)
+    return jnp.where(window.mirrored, 1 - share, share)
+
+
+@share_below.defjvp
+def _share_below_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # Reverse mode through the recurrence would take one sum over pairs per term, and the
+    # square root has no derivative on a bound. Three directions need three series at most.
+    t, at, bandwidth = primals
+    dt, dat, dbandwidth = tangents
+    window = _window(at, bandwidth)
+    position = window.position(t)
+
+    def change(direction: Unit, stretch: Array) -> Array:
+        _, series = jax.jvp(
+            lambda *source: _antiderivative(window, *source), (at, bandwidth), (direction, stretch)
+        )
+        return jnp.where(window.mirrored, -1, 1) * chebyshev.evaluate(series, position)
+
+    by_logit = change(Unit(at.u * at.v, -at.u * at.v), jnp.zeros_like(bandwidth))
+    by_log_bandwidth = change(at.map(jnp.zeros_like), bandwidth)
+    density = jnp.exp(log_kernel(t, at, bandwidth)) * safe_divide(1, mass(at, bandwidth))
+    dlogit = safe_divide(dat.u, at.u) - safe_divide(dat.v, at.v)
+    tangent = density * dt.u + by_logit * dlogit + by_log_bandwidth * (dbandwidth / bandwidth)
+    return share_below(t, at, bandwidth), tangent
+
+
+def bisect(rising: Callable[[Array], Array], low: Array, high: Array, steps: int) -> Array:
+    """Where the increasing function `rising` crosses zero, elementwise."""
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        below = rising(middle) < 0
+        return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
+
+    low, high = jax.lax.fori_loop(0, steps, halve, (low, high))
+    return (low + high) / 2
+
+
+def invert(share: Array, at: Unit, bandwidth: Array) -> Unit:
+    """The point that has `share` of the kernel's mass between it and the nearer bound."""
+    window = _window(at, bandwidth)
+    series = _antiderivative(window, at, bandwidth)
+    one = jnp.ones_like(share)
+    steps = jnp.finfo(share.dtype).nmant
+    point = window.point(bisect(lambda x: chebyshev.evaluate(series, x) - share, -one, one, steps))
+    return select(at.on_bound, at, point)
+
+
+def cell_widths(nodes: Unit) -> Array:
+    """The distance to the node before, 0 for the first node, and a final 0."""
+    return jnp.pad(difference(nodes.take(slice(1, None)), nodes.take(slice(-1))), 1)
+
+
+def trapezoid(nodes: Unit) -> Array:
+    widths = cell_widths(nodes)
+    return (widths[:-1] + widths[1:]) / 2

@@ -1,0 +1,61 @@
+"""Products and sums over arrays, in the forms that keep their digits."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxkde._math.unit import logit_limit
+
+
+def matmul(a: ArrayLike, b: Array) -> Array:
+    """Contract the last axis of `a` with the first of `b`.
+
+    Every product goes through here: a GPU would otherwise round float32 to 10 bits.
+    """
+    return jnp.tensordot(jnp.asarray(a, b.dtype), b, axes=1, precision=jax.lax.Precision.HIGHEST)
+
+
+def along_axes(matrices: Sequence[Array], tensor: Array) -> Array:
+    """Apply one matrix, or contract one vector, along each axis of `tensor`."""
+    for matrix in matrices:
+        tensor = matmul(matrix, tensor)
+        tensor = jnp.moveaxis(tensor, 0, -1) if matrix.ndim == 2 else tensor
+    return tensor
+
+
+def outer(vectors: Sequence[Array]) -> Array:
+    """The outer product over the first axis of each array; further axes are shared."""
+    product = vectors[0]
+    for count, vector in enumerate(vectors[1:], start=1):
+        product = jnp.expand_dims(product, count) * vector
+    return product
+
+
+def log_or_minus_inf(x: Array) -> Array:
+    """`log x`, with a zero gradient where `x` is 0."""
+    return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
+
+
+def relative_to(log_terms: Float[Array, "... n"], log_total: Float[Array, "..."]) -> Array:
+    """`exp(log_terms - log_total)`, finite also for an empty total or a term of zero weight."""
+    reference = jnp.where(log_total == -jnp.inf, 0, log_total)[..., None]
+    return jnp.exp(jnp.minimum(log_terms - reference, logit_limit(log_terms.dtype) - 15))
+
+
+@jax.custom_jvp
+def log_weighted_sum(log_terms: Float[Array, "... n"], weights: Array) -> Float[Array, "..."]:
+    """`log(sum(weights * exp(log_terms)))` over the last axis."""
+    exponent = log_terms + jnp.log(weights)
+    peak = jnp.maximum(exponent.max(axis=-1), jnp.finfo(exponent.dtype).min)
+    return jnp.log(jnp.exp(exponent - peak[..., None]).sum(axis=-1)) + peak
+
+
+@log_weighted_sum.defjvp
+def _log_weighted_sum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # The logarithm of the weights is the fastest way forward, but has no derivative at 0.
+    (log_terms, weights), (dterms, dweights) = primals, tangents
+    total = log_weighted_sum(log_terms, weights)
+    return total, (relative_to(log_terms, total) * (weights * dterms + dweights)).sum(axis=-1)

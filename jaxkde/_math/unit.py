@@ -1,0 +1,74 @@
+"""Points of the unit interval, held by their distance to each end."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+
+class Unit(NamedTuple):
+    """A point `u` and its complement `v`: computing `1 - u` would lose what lies near 1."""
+
+    u: Array
+    v: Array
+
+    def map(self, function: Callable[[Array], Array]) -> "Unit":
+        return Unit(function(self.u), function(self.v))
+
+    def take(self, index: Any) -> "Unit":
+        return Unit(self.u[index], self.v[index])
+
+    def shift(self, step: ArrayLike) -> "Unit":
+        return Unit(self.u + step, self.v - step)
+
+    def mirror_where(self, condition: Array) -> "Unit":
+        return select(condition, Unit(self.v, self.u), self)
+
+    @property
+    def on_bound(self) -> Array:
+        return (self.u <= 0) | (self.v <= 0)
+
+    @property
+    def logit(self) -> Array:
+        """Finite everywhere: the value on a bound is a placeholder for the caller to mask."""
+        return safe_log(self.u) - safe_log(self.v)
+
+
+def safe_log(x: Array) -> Array:
+    """`log x`, with 0 in place of `log 0` so that masked gradients stay finite."""
+    return jnp.log(jnp.where(x > 0, x, 1))
+
+
+def safe_divide(numerator: ArrayLike, denominator: Array) -> Array:
+    """The quotient where the denominator is positive, and 0 elsewhere."""
+    positive = denominator > 0
+    return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), 0)
+
+
+def select(condition: Array, a: Unit, b: Unit) -> Unit:
+    return Unit(jnp.where(condition, a.u, b.u), jnp.where(condition, a.v, b.v))
+
+
+def from_logit(z: Array) -> Unit:
+    return Unit(jax.nn.sigmoid(z), jax.nn.sigmoid(-z))
+
+
+def logit_limit(dtype: Any) -> float:
+    """The largest logit whose point is still a normal number, with room to spare."""
+    return 0.9 * -float(jnp.finfo(dtype).minexp) * 0.6931
+
+
+def difference(a: Unit, b: Unit) -> Array:
+    """`a - b`, taken from the end that `a` is nearer to."""
+    return jnp.where(a.u <= a.v, a.u - b.u, b.v - a.v)
+
+
+def arc(a: Unit, b: Unit) -> Array:
+    """The distance in which a kernel has the same width, `sqrt(h)`, everywhere.
+
+    It is twice the sine of the angle between the points, where `u = sin(angle)**2`.
+    """
+    spread = jnp.sqrt(a.u) * jnp.sqrt(b.v) + jnp.sqrt(b.u) * jnp.sqrt(a.v)
+    return safe_divide(2 * jnp.abs(difference(a, b)), spread)

@@ -1,0 +1,1 @@
+"""Choosing bandwidths and bounds from the data."""

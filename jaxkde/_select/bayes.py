@@ -1,0 +1,55 @@
+"""Bayesian adaptive bandwidths: the posterior mean of each observation's own."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, Float
+
+from jaxkde._math.unit import safe_divide
+from jaxkde._sum import atoms, posterior, table
+from jaxkde._sum.mixture import Mixture, Sample, subsample
+from jaxkde._sum.posterior import Prior, Targets
+from jaxkde._sum.ruler import survey
+
+DEFAULT_BETA = 0.25
+# A bandwidth varies far more slowly than the density, so its cells can be coarse.
+_CELLS = {1: 1024, 2: 64, 3: 22}
+_SOURCES = 1024
+
+
+def default_alpha(size: Float[Array, ""]) -> Float[Array, ""]:
+    return jnp.maximum(size**0.4, 2.5)
+
+
+def rows_as_targets(sample: Sample, index: Array) -> Targets:
+    return Targets(sample.at.take((..., index)), index, jnp.zeros_like(sample.weights[index]))
+
+
+def _binned(sample: Sample, prior: Prior, mesh: Mesh | None) -> Float[Array, "d n"]:
+    pilot = Mixture(*sample, jax.lax.stop_gradient(prior.mean))
+    merged, cells = atoms.merge(pilot, survey(sample, mesh), _CELLS[len(prior.beta)], mesh)
+    at, weights, _ = merged.mixture
+    rest = weights - safe_divide(merged.squares, weights)
+    # For a row alone in its cell the rest is zero, and must not be a rounding error instead.
+    rest = jnp.where(rest > 16 * jnp.finfo(rest.dtype).eps * weights, rest, 0)
+    labels = jnp.arange(len(weights))
+    means = posterior.means(Targets(at, labels, rest), Sample(at, weights), labels, prior, mesh)
+    return jnp.stack([axis[cells] for axis in means])
+
+
+@partial(jax.jit, static_argnames=("fast", "mesh"))
+def bandwidths(sample: Sample, prior: Prior, fast: bool, mesh: Mesh | None) -> Float[Array, "d n"]:
+    if fast and len(prior.beta) <= table.MAX_DIMENSION:
+        return _binned(sample, prior, mesh)
+    rows = jnp.arange(len(sample.weights))
+    sources, labels = subsample(sample, _SOURCES) if fast else (sample, rows)
+    targets = Targets(sample.at, rows, jnp.zeros_like(sample.weights))
+    return posterior.means(targets, sources, labels, prior, mesh)
+
+
+@jax.jit
+def log_posterior(values: Float[Array, "d m"], index: Array, sample: Sample, prior: Prior) -> Array:
+    target = rows_as_targets(sample, index[None])
+    return posterior.log_density(values, target, sample, jnp.arange(len(sample.weights)), prior)

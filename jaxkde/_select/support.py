@@ -1,0 +1,19 @@
+"""How far beyond its range a sample's support is taken to reach."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxkde._select.bayes import DEFAULT_BETA, default_alpha, rows_as_targets
+from jaxkde._sum import posterior
+from jaxkde._sum.mixture import Sample, effective_size
+from jaxkde._sum.posterior import Prior
+
+
+def margins(pilot: Sample, extremes: Int[Array, "2 d"]) -> Float[Array, "2 d"]:
+    """The bandwidths of each axis' lowest and highest row, in a fit on the sample's range."""
+    dimension, rows = pilot.at.u.shape
+    alpha = default_alpha(effective_size(pilot.weights))
+    prior = Prior(alpha, jnp.full(dimension, DEFAULT_BETA, alpha.dtype))
+    targets = rows_as_targets(pilot, extremes.ravel())
+    means = posterior.means(targets, pilot, jnp.arange(rows), prior, None)
+    return jnp.diagonal(means.reshape(dimension, 2, dimension), axis1=0, axis2=2)

@@ -1,0 +1,1 @@
+"""Sums over observations: exact in blocks, binned, and spread over devices."""

@@ -1,0 +1,118 @@
+"""The one reducer: work on a long last axis in blocks, on one device or many.
+
+Each block is rematerialised in reverse mode, so gradients need as little memory as values.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Bool, Float, PyTree
+
+# Numbers in one block. A CPU wants them in its cache; an accelerator wants few launches.
+_CPU_BLOCK = 2**20
+_ACCELERATOR_BLOCK = 2**26
+# Below this many items a block spends its time reading what all items share.
+_FEWEST_ITEMS = 16
+# With fewer pairs than this, compiling a shortcut costs more than it saves.
+FEW_PAIRS = 2**20
+
+
+def block_size(cost: int, platform: str) -> int:
+    """How many items go in a block, if each one takes `cost` numbers of working memory."""
+    budget = _CPU_BLOCK if platform == "cpu" else _ACCELERATOR_BLOCK
+    return max(budget // cost, min(_FEWEST_ITEMS, 16 * _CPU_BLOCK // cost), 1)
+
+
+def _cut(items: PyTree, cost: int, mesh: Mesh | None, size: int | None) -> tuple[PyTree, int]:
+    """Blocks on a new first axis, filled up with the last item, and the number of true items."""
+    count = jax.tree.leaves(items)[0].shape[-1]
+    devices = 1 if mesh is None else mesh.size
+    platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
+    size = max(size or 1, block_size(cost, platform))
+    blocks = devices * -(-count // (size * devices))
+    size = -(-count // blocks)
+
+    def cut(x: Array) -> Array:
+        x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, blocks * size - count)], mode="edge")
+        return jnp.moveaxis(x.reshape(*x.shape[:-1], blocks, size), -2, 0)
+
+    return jax.tree.map(cut, items), count
+
+
+def _spread(work: Callable[[PyTree], PyTree], blocks: PyTree, mesh: Mesh | None) -> PyTree:
+    """Run `work` on each device's blocks, and join the results on their first axis."""
+    if mesh is None:
+        return work(blocks)
+    split = PartitionSpec(mesh.axis_names)
+    result = jax.shard_map(work, mesh=mesh, in_specs=(split,), out_specs=split, check_vma=False)(
+        blocks
+    )
+    return jax.lax.with_sharding_constraint(result, jax.NamedSharding(mesh, PartitionSpec()))
+
+
+def map_blocks(
+    function: Callable[[Any], PyTree], items: PyTree, cost: int, mesh: Mesh | None
+) -> PyTree:
+    """`function(items)`, for a function that treats each place on the last axis alone."""
+    blocks, count = _cut(items, cost, mesh, None)
+    results = _spread(
+        lambda own: jax.lax.map(jax.checkpoint(function, prevent_cse=False), own), blocks, mesh
+    )
+
+    def join(x: Array) -> Array:
+        return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., :count]
+
+    return jax.tree.map(join, results)
+
+
+def sum_blocks(
+    function: Callable[[Any, Array], PyTree],
+    items: PyTree,
+    weights: Float[Array, " n"],
+    cost: int,
+    mesh: Mesh | None,
+    min_size: int | None = None,
+) -> PyTree:
+    """`function(items, weights)`, for a weighted sum over the last axis.
+
+    Each block's sum starts from zero, so no float32 total grows by tiny steps.
+    `min_size` is for results so large that adding them up would cost more than a block.
+    """
+    (blocks, block_weights), count = _cut((items, weights), cost, mesh, min_size)
+    real = jnp.arange(block_weights.size).reshape(block_weights.shape) < count
+    checkpointed = jax.checkpoint(function, prevent_cse=False)
+
+    def add_up(own: PyTree) -> PyTree:
+        shapes = jax.eval_shape(checkpointed, *jax.tree.map(lambda x: x[0], own))
+        total, _ = jax.lax.scan(
+            lambda total, block: (jax.tree.map(jnp.add, total, checkpointed(*block)), None),
+            jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes),
+            own,
+        )
+        return jax.tree.map(lambda x: x[None], total)
+
+    totals = _spread(add_up, (blocks, jnp.where(real, block_weights, 0)), mesh)
+    return jax.tree.map(lambda x: x.sum(axis=0), totals)
+
+
+@jax.custom_batching.custom_vmap
+def _throughout_batch(condition: Bool[Array, ""]) -> Bool[Array, ""]:
+    return condition
+
+
+@_throughout_batch.def_vmap
+def _reduce_batch(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
+    return _throughout_batch(condition.all()), False
+
+
+def shortcut_if(
+    condition: Bool[Array, ""], shortcut: Callable[[], PyTree], general: Callable[[], PyTree]
+) -> PyTree:
+    """Take a shortcut where it is valid. Under `vmap`, only if it is for the whole batch.
+
+    A plain `cond` would run both ways for a batch, and lose the point of the shortcut.
+    """
+    return jax.lax.cond(_throughout_batch(condition), shortcut, general)

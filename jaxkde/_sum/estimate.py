@@ -1,0 +1,155 @@
+"""A normalised estimate, evaluated from its table if it has a good one and exactly otherwise."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float
+
+from jaxkde._math import quadrature
+from jaxkde._math.tensor import log_weighted_sum, matmul, relative_to
+from jaxkde._math.unit import Unit, safe_divide
+from jaxkde._sum import exact, table, table_cdf
+from jaxkde._sum.blocks import map_blocks, shortcut_if, sum_blocks
+from jaxkde._sum.mixture import Mixture
+from jaxkde._sum.table import Table
+
+# Working memory for interpolating one point, generously, per axis.
+_LOOKUP_COST = 16
+
+
+class Estimate(NamedTuple):
+    mixture: Mixture
+    log_normalizer: Float[Array, ""]
+    table: Table | None = None
+    resolved: Bool[Array, ""] | None = None
+    """Whether the table is good, where a trace kept that from being settled at once."""
+
+    def either(self, tabled: Callable[[Table], Array], summed: Callable[[], Array]) -> Array:
+        if self.table is None:
+            return summed()
+        if self.resolved is None:
+            return tabled(self.table)
+        return shortcut_if(self.resolved, partial(tabled, self.table), summed)
+
+
+@partial(jax.jit, static_argnames="mesh")
+def summed(mixture: Mixture, mesh: Mesh | None) -> Estimate:
+    return Estimate(mixture, exact.log_normalizer(mixture, mesh))
+
+
+_build_table = jax.jit(table.build, static_argnames=("size", "mesh"))
+
+
+def tabled(mixture: Mixture, mesh: Mesh | None) -> Estimate:
+    """An estimate with the coarsest table that resolves it, or with none if none does."""
+    for size in table.sizes(*mixture.at.u.shape[::-1]):
+        values, log_normalizer, resolved = _build_table(mixture, size, mesh)
+        if isinstance(resolved, jax.core.Tracer):
+            estimate = Estimate(mixture, log_normalizer, values, resolved)
+            exactly = partial(exact.log_normalizer, mixture, mesh)
+            chosen = estimate.either(lambda _, value=log_normalizer: value, exactly)
+            return estimate._replace(log_normalizer=chosen)
+        if resolved:
+            return Estimate(mixture, log_normalizer, values)
+    return summed(mixture, mesh)
+
+
+def log_pdf(estimate: Estimate, points: Unit, mesh: Mesh | None) -> Float[Array, " m"]:
+    cost = _LOOKUP_COST * len(points.u)
+    log_density = estimate.either(
+        lambda values: map_blocks(partial(table.log_density, values), points, cost, mesh),
+        lambda: exact.log_density(points, estimate.mixture, mesh),
+    )
+    return log_density - estimate.log_normalizer
+
+
+def grid_pdf(estimate: Estimate, axes: Sequence[Unit], mesh: Mesh | None) -> Array:
+    density = estimate.either(
+        lambda values: jnp.exp(table.grid_log_density(values, axes)),
+        lambda: exact.grid_density(axes, estimate.mixture, mesh),
+    )
+    return density * jnp.exp(-estimate.log_normalizer)
+
+
+Probability = Callable[[Unit | None, Unit], Float[Array, " m"]]
+"""The mass between lower and upper corners `(d, m)`; `None` is the corner of the support."""
+
+
+def _summed_probability(mixture: Mixture, mesh: Mesh | None) -> Probability:
+    masses = exact.row_masses(mixture, mesh)
+    dimension = len(mixture.bandwidth)
+
+    def probability(lower: Unit | None, upper: Unit) -> Array:
+        def over_rows(rows: tuple[Unit, Array], weights: Array) -> Array:
+            def share(corners: Unit, axis: int) -> Array:
+                t = corners.take((axis, ..., None))
+                return quadrature.share_below(t, rows[0].take(axis), rows[1][axis])
+
+            def over_boxes(boxes: tuple[Unit | None, Unit]) -> Array:
+                low, high = boxes
+                sides = (
+                    share(high, k) - (0 if low is None else share(low, k)) for k in range(dimension)
+                )
+                return (math.prod(sides) * weights).sum(axis=-1)
+
+            return map_blocks(over_boxes, (lower, upper), len(weights), None)
+
+        cost = 4 * dimension * quadrature.node_count(masses.dtype)
+        return sum_blocks(over_rows, mixture.rows, masses / masses.sum(), cost, mesh)
+
+    return probability
+
+
+def _tabled_probability(values: Table, mesh: Mesh | None) -> Probability:
+    cdf, dimension = table_cdf.cumulative(values), len(values.rulers)
+
+    def over_boxes(boxes: tuple[Unit | None, Unit]) -> Array:
+        lower, upper = boxes
+        if lower is None:
+            return cdf(upper)
+        is_low = jnp.indices((2,) * dimension).reshape(dimension, -1, 1) == 1
+        corners = jax.tree.map(lambda a, b: jnp.where(is_low, a[:, None], b[:, None]), lower, upper)
+        return matmul(jnp.where(is_low, -1, 1).prod(axis=0)[:, 0], cdf(corners))
+
+    return lambda *boxes: map_blocks(over_boxes, boxes, _LOOKUP_COST * dimension, mesh)
+
+
+def with_probability(
+    estimate: Estimate, use: Callable[[Probability], Array], mesh: Mesh | None
+) -> Array:
+    """Call `use` with the estimate's probabilities, prepared once however often it asks."""
+    return estimate.either(
+        lambda values: use(_tabled_probability(values, mesh)),
+        lambda: use(_summed_probability(estimate.mixture, mesh)),
+    )
+
+
+def relative_error(estimate: Estimate, points: Unit, mesh: Mesh | None) -> Float[Array, " m"]:
+    """The standard error of the normalised estimate over the estimate itself.
+
+    A row moves the estimate by its share of the sum at the point, less its share of the
+    normaliser; the variance is the sum of the squares of these.
+    """
+
+    def over(mixture: Mixture, squares: Array) -> Array:
+        unit_mass = mixture._replace(weights=jnp.ones_like(squares))
+        masses = exact.row_masses(unit_mass, mesh) * jnp.exp(-estimate.log_normalizer)
+        roots = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
+
+        def spread(log_kernels: Array) -> Array:
+            shares = relative_to(log_kernels, log_weighted_sum(log_kernels, mixture.weights))
+            variance = ((roots * (shares - masses)) ** 2).sum(axis=-1)
+            return safe_divide(variance, jnp.sqrt(jnp.where(variance > 0, variance, 1)))
+
+        return exact.reduce_kernels(spread, points, mixture, mesh)
+
+    def over_atoms(values: Table) -> Array:
+        merged, _ = table.merged_rows(estimate.mixture, values.rulers[0].size, mesh)
+        return over(merged.mixture, merged.squares)
+
+    return estimate.either(over_atoms, lambda: over(estimate.mixture, estimate.mixture.weights**2))

@@ -1,0 +1,105 @@
+"""The estimate as an exact sum over observations."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, Float
+
+from jaxkde._math import quadrature
+from jaxkde._math.kernel import log_kernel
+from jaxkde._math.tensor import log_or_minus_inf, log_weighted_sum, matmul, outer
+from jaxkde._math.unit import Unit
+from jaxkde._sum import expansion
+from jaxkde._sum.blocks import FEW_PAIRS, map_blocks, shortcut_if, sum_blocks
+from jaxkde._sum.mixture import Mixture
+
+Result = TypeVar("Result")
+
+
+def axis_log_kernels(points: Unit, mixture: Mixture, axis: int) -> Float[Array, "m n"]:
+    """One axis' log kernels, at points `(m,)`."""
+    return log_kernel(points.take((..., None)), mixture.at.take(axis), mixture.bandwidth[axis])
+
+
+def direct_log_kernels(points: Unit, mixture: Mixture) -> Float[Array, "m n"]:
+    """The log product kernels at points `(d, m)`, pair by pair."""
+    first, *others = (axis_log_kernels(points.take(k), mixture, k) for k in range(len(points.u)))
+    return sum(others, start=first)
+
+
+def reduce_kernels(
+    reduce: Callable[[Float[Array, "block n"]], Array],
+    points: Unit,
+    mixture: Mixture,
+    mesh: Mesh | None,
+) -> Array:
+    """Reduce each point's log product kernels over the observations."""
+    count = len(mixture.weights)
+
+    def run(log_kernels: expansion.LogKernels) -> Array:
+        return map_blocks(lambda block: reduce(log_kernels(block)), points, count, mesh)
+
+    def direct() -> Array:
+        return run(lambda block: direct_log_kernels(block, mixture))
+
+    if count * points.u.size <= FEW_PAIRS:
+        return direct()
+    return shortcut_if(
+        expansion.is_accurate(mixture), lambda: run(expansion.log_kernels(mixture)), direct
+    )
+
+
+def log_density(points: Unit, mixture: Mixture, mesh: Mesh | None) -> Float[Array, " m"]:
+    """The log of the unnormalised estimate."""
+    return reduce_kernels(lambda k: log_weighted_sum(k, mixture.weights), points, mixture, mesh)
+
+
+def log_density_at_few(points: Unit, mixture: Mixture) -> Float[Array, " m"]:
+    """`log_density` in blocks of rows rather than of points, for points where it is not tiny."""
+
+    def add_up(rows: tuple[Unit, Array], weights: Array) -> Array:
+        bandwidth = mixture.bandwidth if mixture.bandwidth.shape[-1] == 1 else rows[1]
+        block = Mixture(rows[0], weights, bandwidth)
+        return matmul(jnp.exp(direct_log_kernels(points, block)), weights)
+
+    return jnp.log(sum_blocks(add_up, mixture.rows, mixture.weights, points.u.size, None))
+
+
+def per_kernel(
+    integral: Callable[[Unit, Array], Result], mixture: Mixture, mesh: Mesh | None
+) -> Result:
+    """A quadrature rule applied to the kernel of every observation on every axis."""
+    cost = 4 * len(mixture.bandwidth) * quadrature.node_count(mixture.weights.dtype)
+    return map_blocks(lambda rows: integral(*rows), mixture.rows, cost, mesh)
+
+
+def row_masses(mixture: Mixture, mesh: Mesh | None) -> Float[Array, " n"]:
+    """What each observation adds to the integral of the estimate."""
+    return mixture.weights * math.prod(per_kernel(quadrature.mass, mixture, mesh))
+
+
+def log_normalizer(mixture: Mixture, mesh: Mesh | None) -> Float[Array, ""]:
+    return log_or_minus_inf(row_masses(mixture, mesh).sum())
+
+
+def grid_density(axes: Sequence[Unit], mixture: Mixture, mesh: Mesh | None) -> Array:
+    """The unnormalised estimate on a tensor grid: a contraction of one matrix per axis."""
+    shape = [len(axis.u) for axis in axes]
+
+    def contract(rows: tuple[Unit, Array], weights: Array) -> Array:
+        block = Mixture(rows[0], weights, rows[1])
+        *others, last = (jnp.exp(axis_log_kernels(t, block, k)) for k, t in enumerate(axes))
+        return matmul(outer(others), (last * weights).T) if others else matmul(last, weights)
+
+    def unless_absent(rows: tuple[Unit, Array], weights: Array) -> Array:
+        empty = jax.lax.stop_gradient(weights).max() == 0
+        return shortcut_if(
+            empty, lambda: jnp.zeros(shape, weights.dtype), lambda: contract(rows, weights)
+        )
+
+    cost = math.prod(shape[:-1]) + sum(shape)
+    return sum_blocks(unless_absent, mixture.rows, mixture.weights, cost, mesh, 4 * shape[-1])

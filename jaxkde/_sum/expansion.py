@@ -1,0 +1,97 @@
+"""Blocks of log kernels as one matrix product.
+
+About a centre `c`, `log K(t, u) = log K(t, c) - KL(c || u)/h + (t - c)(logit u - logit c)/h`:
+an inner product of features of `t` and features of `u`. Where each row has its own bandwidth,
+`log K(t, c)` is a Chebyshev series in `log h`, whose terms are further features.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxkde._math import chebyshev
+from jaxkde._math.kernel import divergence, is_double, log_kernel
+from jaxkde._math.tensor import matmul
+from jaxkde._math.unit import Unit, difference
+from jaxkde._sum.mixture import Mixture
+
+LogKernels = Callable[[Unit], Float[Array, "m n"]]
+
+# The series keeps its accuracy while log h stays within this distance of its mid-range.
+_WIDEST_HALF_RANGE = 2.5
+
+
+def _terms(dtype: Any) -> int:
+    return 24 if is_double(dtype) else 10
+
+
+def _centre(mixture: Mixture) -> Unit:
+    mean = mixture.at.map(lambda x: (x * mixture.weights).sum(axis=-1, keepdims=True))
+    # The smaller side has the digits; the other must be its exact complement.
+    mean = jax.lax.stop_gradient(mean)
+    near = jnp.minimum(mean.u, mean.v)
+    return Unit(near, 1 - near).mirror_where(mean.u > mean.v)
+
+
+def _logit_from(centre: Unit, at: Unit) -> Array:
+    """`logit u - logit c`, with a small relative error however close the two are."""
+    gap = difference(at, centre)
+    near = jnp.abs(gap) < 0.5 * jnp.minimum(centre.u, centre.v)
+    gap = jnp.where(near, gap, 0)
+    close = jnp.log1p(gap / centre.u) - jnp.log1p(-gap / centre.v)
+    return jnp.where(near, close, at.logit - centre.logit)
+
+
+def _log_range(bandwidth: Array) -> tuple[Array, Array]:
+    logs = jnp.log(jax.lax.stop_gradient(bandwidth))
+    low, high = logs.min(axis=-1, keepdims=True), logs.max(axis=-1, keepdims=True)
+    return (low + high) / 2, jnp.maximum((high - low) / 2, 0.25)
+
+
+def is_accurate(mixture: Mixture) -> Bool[Array, ""]:
+    """Whether the terms that cancel in the product are small enough for the precision."""
+    mixture = jax.lax.stop_gradient(mixture)
+    centre = _centre(mixture)
+    cancelling = difference(mixture.at, centre) * (mixture.at.logit - centre.logit)
+    largest = (cancelling / mixture.bandwidth.min(axis=-1, keepdims=True)).sum(axis=0).max()
+    return (
+        (largest < (1e6 if is_double(largest.dtype) else 2500))
+        & (_log_range(mixture.bandwidth)[1].max() < _WIDEST_HALF_RANGE)
+        & ~mixture.at.on_bound.any()
+    )
+
+
+def log_kernels(mixture: Mixture) -> LogKernels:
+    """A function from points `(d, m)` to their log product kernels. Needs `is_accurate`."""
+    at, _, bandwidth = mixture
+    centre = _centre(mixture)
+    offset = -(divergence(centre, at) / bandwidth).sum(axis=0, keepdims=True)
+    slopes = _logit_from(centre, at) / bandwidth
+
+    if bandwidth.shape[-1] == 1:
+
+        def global_kernels(points: Unit) -> Array:
+            tilt = matmul(difference(points, centre).T, slopes)
+            return tilt + offset + log_kernel(points, centre, bandwidth).sum(axis=0)[:, None]
+
+        return global_kernels
+
+    terms = _terms(bandwidth.dtype)
+    middle, half = _log_range(bandwidth)
+    nodes = jnp.asarray(chebyshev.nodes(terms), bandwidth.dtype)[:, None, None]
+    node_bandwidths = jnp.exp(middle + half * nodes)
+    basis = chebyshev.basis((jnp.log(bandwidth) - middle) / half, terms)
+    sources = jnp.concatenate([*basis[1:], slopes, 1 / bandwidth])
+
+    def adaptive_kernels(points: Unit) -> Array:
+        # The part linear in 1/h is large, so it is taken out of the series and added whole.
+        linear = jax.lax.stop_gradient(divergence(points, centre))
+        rest = log_kernel(points, centre, node_bandwidths) + linear / node_bandwidths
+        series = matmul(chebyshev.to_coefficients(terms), rest)
+        features = jnp.concatenate([*series[1:], difference(points, centre), -linear])
+        return matmul(features.T, sources) + offset + series[0].sum(axis=0)[:, None]
+
+    return adaptive_kernels

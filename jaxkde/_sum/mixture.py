@@ -1,0 +1,72 @@
+"""The weighted observations that every sum runs over."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxkde._math.sequence import low_discrepancy
+from jaxkde._math.unit import Unit
+
+# Rows lighter than this share of the heaviest count in every sum, but steer no grid,
+# search range or estimated bound.
+NEGLIGIBLE = 1e-10
+
+
+class Sample(NamedTuple):
+    """Observations `(d, n)` and weights `(n,)` that sum to 1. A zero weight is an absent row."""
+
+    at: Unit
+    weights: Float[Array, " n"]
+
+
+class Mixture(NamedTuple):
+    """A sample with bandwidths: `(d, 1)` if they are global, `(d, n)` if each row has its own."""
+
+    at: Unit
+    weights: Float[Array, " n"]
+    bandwidth: Float[Array, "d #n"]
+
+    @property
+    def rows(self) -> tuple[Unit, Float[Array, "d n"]]:
+        return self.at, jnp.broadcast_to(self.bandwidth, self.at.u.shape)
+
+    def axes(self, index: Int[Array, " k"] | slice) -> "Mixture":
+        return Mixture(self.at.take(index), self.weights, self.bandwidth[index])
+
+
+def significant(weights: Float[Array, " n"]) -> Bool[Array, " n"]:
+    return weights > NEGLIGIBLE * weights.max()
+
+
+def effective_size(weights: Float[Array, " n"]) -> Float[Array, ""]:
+    """Kish's effective sample size."""
+    scaled = weights / jax.lax.stop_gradient(weights.max())
+    return scaled.sum() ** 2 / (scaled**2).sum()
+
+
+def pick_rows(weights: Float[Array, " n"], shares: Array) -> Array:
+    """The rows at the given shares, in [0, 1), of the cumulative weight."""
+    # A parallel sum rounds each entry its own way; the running maximum over present rows
+    # makes sure that an absent row owns no interval.
+    running = jax.lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
+    targets = jnp.minimum(shares, 1 - jnp.finfo(shares.dtype).eps) * running[-1]
+    return jnp.minimum(jnp.searchsorted(running, targets, side="right"), len(weights) - 1)
+
+
+def spread_rows(weights: Float[Array, " n"], size: int) -> Int[Array, " size"]:
+    """One row from each of `size` strata of equal weight, at offsets that dodge any period."""
+    strata = jnp.arange(size)
+    shares = (strata + low_discrepancy(strata, 1, weights.dtype)[0]) / size
+    return pick_rows(jax.lax.stop_gradient(weights), shares)
+
+
+def subsample(sample: Sample, size: int) -> tuple[Sample, Array]:
+    """At most `size` rows that stand for the sample, and their indices."""
+    if len(sample.weights) <= size:
+        return sample, jnp.arange(len(sample.weights))
+    index = spread_rows(sample.weights, size)
+    # Equal in value, since rows were picked by weight, but with the weights' gradient.
+    weights = sample.weights[index] / jax.lax.stop_gradient(sample.weights[index])
+    return Sample(sample.at.take((..., index)), weights / weights.sum()), index

@@ -1,0 +1,138 @@
+"""The log estimate on a grid that follows the data, to be interpolated at any point."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float
+
+from jaxkde._math import interpolation
+from jaxkde._math.interpolation import Stencil
+from jaxkde._math.sequence import low_discrepancy
+from jaxkde._math.tensor import log_or_minus_inf
+from jaxkde._math.unit import Unit, arc, difference
+from jaxkde._sum import atoms, exact
+from jaxkde._sum.blocks import map_blocks, shortcut_if
+from jaxkde._sum.mixture import Mixture, Sample, spread_rows
+from jaxkde._sum.ruler import Ruler, rulers, survey
+
+MAX_DIMENSION = 3
+_PROBES = 24
+# By dimension: the mean error of the log density that the probes may find, ...
+_TOLERANCE = {2: 7e-4, 3: 7e-3}
+# ... and the widest that a typical cell may be, in kernel widths.
+_WIDEST_CELL = {1: 0.3, 2: 1.2, 3: 2.0}
+
+
+class Table(NamedTuple):
+    rulers: tuple[Ruler, ...]
+    log_density: Float[Array, "..."]
+
+
+def sizes(rows: int, dimension: int) -> tuple[int, ...]:
+    """The nodes per axis to try, in order."""
+    if dimension == 3:
+        return (64, 112) if rows < 200_000 else (112,)
+    return (1024, 8192) if dimension == 1 else (256, 512, 1024)
+
+
+def _far_tails(nodes: Sequence[Unit], merged: Mixture, mesh: Mesh | None) -> Array:
+    """The largest term of the sum at each node: all that is left of it where it underflows."""
+    dimension, size = len(nodes), len(nodes[0].u)
+    log_weights = log_or_minus_inf(merged.weights)
+
+    def largest(reduce: Callable[..., Array], axes: Sequence[Unit], among: Array | slice) -> Array:
+        rows = Mixture(merged.at.take((..., among)), log_weights[among], merged.bandwidth[:, among])
+        first, *others = (exact.axis_log_kernels(t, rows, k) for k, t in enumerate(axes))
+        first, shape = first + rows.weights, [len(t.u) for t in axes]
+        *middle, last = others
+
+        def lines(index: Array) -> Array:
+            start = sum((k[i] for k, i in zip(middle, index[1:], strict=True)), first[index[0]])
+            return reduce(last[:, None] + start, axis=-1)
+
+        index = jnp.indices(shape[:-1]).reshape(dimension - 1, -1)
+        return map_blocks(lines, index, last.size, mesh).T.reshape(shape)
+
+    # The same few atoms dominate whole regions, so a coarse grid finds them.
+    coarse = jnp.linspace(0, size - 1, 20 if dimension == 2 else 8).astype(jnp.int32)
+    dominant = largest(jnp.argmax, [t.take(coarse) for t in nodes], slice(None))
+    return largest(jnp.max, nodes, dominant.ravel())
+
+
+def _tabulate(grid: Sequence[Ruler], merged: Mixture, mesh: Mesh | None) -> Array:
+    nodes = [ruler.nodes for ruler in grid]
+    if len(grid) == 1:
+        return exact.log_density(nodes[0].take(None), merged, mesh)
+    density = exact.grid_density(nodes, merged, mesh)
+    lost = density < float(jnp.finfo(density.dtype).tiny) ** 0.8
+    logs = jnp.log(jnp.where(lost, 1, density))
+    return shortcut_if(
+        ~lost.any(), lambda: logs, lambda: jnp.where(lost, _far_tails(nodes, merged, mesh), logs)
+    )
+
+
+def _probe_error(table: Table, mixture: Mixture, merged: Mixture) -> Float[Array, ""]:
+    """The mean error of the log density at points drawn from it: an estimate of the L1 error."""
+    index = spread_rows(merged.weights, _PROBES)
+    at, bandwidth = merged.at.take((..., index)), merged.bandwidth[:, index]
+    steps = 4 * low_discrepancy(jnp.arange(_PROBES), len(bandwidth), bandwidth.dtype) - 2
+    steps *= jnp.sqrt(bandwidth * (at.u * at.v + bandwidth))
+    probes = at.shift(jnp.clip(steps, -0.9 * at.u, 0.9 * at.v))
+    truth = exact.log_density_at_few(probes, mixture)
+    return jnp.abs(log_density(table, probes) - truth).mean()
+
+
+def _resolves(table: Table, mixture: Mixture, merged: atoms.Atoms) -> Bool[Array, ""]:
+    table, mixture, merged = jax.lax.stop_gradient((table, mixture, merged))
+    at, weights, bandwidth = merged.mixture
+    dimension = len(bandwidth)
+    # A row on a bound is a spike of no width, which no grid holds.
+    good = jnp.isfinite(table.log_density).all() & ((weights * at.on_bound).sum() == 0)
+    good &= merged.mixing < 2e-3
+    for axis, ruler in enumerate(table.rulers):
+        widths = arc(ruler.nodes.take(slice(-1)), ruler.nodes.take(slice(1, None)))
+        ratios = widths[ruler.cell(at.take(axis))] ** 2 / bandwidth[axis]
+        # The error grows with the fourth power of a cell's width, until it is total.
+        good &= (weights * jnp.minimum(ratios**2, 1e3)).sum() < _WIDEST_CELL[dimension] ** 4
+        good &= widths.min() > 0
+    if dimension > 1:
+        good &= _probe_error(table, mixture, merged.mixture) < _TOLERANCE[dimension]
+    return good
+
+
+def merged_rows(
+    mixture: Mixture, size: int, mesh: Mesh | None
+) -> tuple[atoms.Atoms, tuple[Ruler, ...]]:
+    """The atoms of a table of `size` nodes an axis, and its rulers."""
+    found = survey(Sample(mixture.at, mixture.weights), mesh)
+    merged, _ = atoms.merge(mixture, found, size, mesh)
+    grid = rulers(found, atoms.typical_bandwidth(mixture), size)
+    return atoms.occupied(merged, len(mixture.weights)), grid
+
+
+def build(
+    mixture: Mixture, size: int, mesh: Mesh | None
+) -> tuple[Table, Float[Array, ""], Bool[Array, ""]]:
+    """The table, its log normaliser, and whether it is fine enough to stand for the sum."""
+    merged, grid = merged_rows(mixture, size, mesh)
+    table = Table(grid, _tabulate(grid, merged.mixture, mesh))
+    return table, exact.log_normalizer(merged.mixture, mesh), _resolves(table, mixture, merged)
+
+
+def _cubic(ruler: Ruler, at: Unit) -> Stencil:
+    start = jnp.clip(ruler.cell(at) - 1, 0, ruler.size - 4)
+    offsets = [difference(at, ruler.nodes.take(start + k)) for k in range(4)]
+    return Stencil(start, interpolation.lagrange_weights(offsets))
+
+
+def log_density(table: Table, points: Unit) -> Float[Array, " m"]:
+    stencils = [_cubic(ruler, points.take(k)) for k, ruler in enumerate(table.rulers)]
+    return interpolation.at_points(table.log_density, stencils)
+
+
+def grid_log_density(table: Table, axes: Sequence[Unit]) -> Array:
+    stencils = [_cubic(ruler, t) for ruler, t in zip(table.rulers, axes, strict=True)]
+    return interpolation.on_grid(table.log_density, stencils)
