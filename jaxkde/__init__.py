@@ -18,7 +18,7 @@ from jaxkde._front.functions import (
 )
 from jaxkde._front.kde import KDE
 from jaxkde._front.selectors import UCV, Bayes
-from jaxkde._select.search import SearchResult
+from jaxkde._select.cross_validation import SearchResult
 from jaxkde._storage import load, save
 
 __version__ = "0.1.0"

@@ -31,10 +31,11 @@ class _Selection(NamedTuple):
 
 
 def _warn_of_point_masses(found: Observations, tied: ties.Ties) -> None:
-    shares = ties.point_masses(found.sample, tied)
-    if checks.is_traced(shares):
+    if found.census is None or checks.is_traced(tied):
         return
-    shares = jax.device_get(shares)
+    if not found.census.on_bound and np.isnan(jax.device_get(tied.profile.pile.u)).all():
+        return
+    shares = jax.device_get(ties.point_masses(found.sample, tied))
     for axis, place in np.argwhere(shares > 0).tolist():
         where = ("on its lower bound", "on its upper bound", "on one value")[place]
         checks.warn(

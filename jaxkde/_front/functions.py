@@ -19,7 +19,7 @@ from jaxkde._front.observations import check_bounds, observe
 from jaxkde._math import kernel
 from jaxkde._select import bayes, cross_validation
 from jaxkde._select.bayes import DEFAULT_BETA
-from jaxkde._select.search import SearchResult
+from jaxkde._select.cross_validation import SearchResult
 from jaxkde._sum import estimate, exact
 from jaxkde._sum.mixture import Mixture, Sample
 

@@ -194,7 +194,9 @@ def observe(
 
     def run() -> tuple[Frame, Sample, Census]:
         wide, row_weights = arrays.replicate((split(values, dtype, "data"), weights), mesh)
-        wide = jax.tree.map(lambda x: arrays.pad_rows(x.reshape(layout.rows, -1), length), wide)
+        wide = jax.tree.map(
+            lambda x: arrays.pad_rows(x.reshape(layout.rows, -1), length, "edge"), wide
+        )
         row_weights = None if weights is None else arrays.pad_rows(row_weights, length)
         given = Frame.of(bounds, dtype)
         return place(wide, row_weights, np.int32(layout.rows), given, margin)

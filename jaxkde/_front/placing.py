@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxkde._front.frame import Frame, Wide
 from jaxkde._math.unit import safe_divide, select
 from jaxkde._select import support
-from jaxkde._sum.mixture import Sample, significant
+from jaxkde._sum.blocks import ROW_COST, sum_blocks
+from jaxkde._sum.mixture import NEGLIGIBLE, Sample, significant
 
 
 class Census(NamedTuple):
@@ -24,7 +25,7 @@ class Census(NamedTuple):
     on_bound: Bool[Array, ""]
     width: Float[Array, " d"]
     spread: Float[Array, " d"]
-    """The range of the values."""
+    """About the range of the values, and 0 only if they are all equal."""
     typical: Float[Array, " d"]
     """One of the values."""
     inset: Float[Array, " d"]
@@ -40,10 +41,16 @@ def _choose(condition: Array, a: Wide, b: Wide) -> Wide:
     return jax.tree.map(partial(jnp.where, condition), a, b)
 
 
+def _sum_to_one(weights: Array) -> Array:
+    return safe_divide(weights, weights.sum())
+
+
 def _estimate_open_sides(
-    x: Wide, offsets: Array, weights: Array, given: Frame, margin: Array
+    x: Wide, reference: Wide, weights: Array, given: Frame, margin: Array
 ) -> Frame:
     counted = significant(weights)
+    x = _choose(counted, x, reference)
+    offsets = x.minus(reference)
     extremes = jnp.stack(
         [jnp.argmin(jnp.where(counted, sign * offsets, jnp.inf), axis=-1) for sign in (1, -1)]
     )
@@ -64,6 +71,16 @@ def _estimate_open_sides(
     )
 
 
+def _count(
+    frame: Frame, reference: Wide, block: Wide, weights: Array, floor: Array
+) -> tuple[Array, ...]:
+    located, present = frame.locate(block), weights > 0
+    kinds = [located.missing, jnp.isinf(block.high), located.outside, located.at.on_bound]
+    distances = jnp.where(weights > floor, jnp.abs(block.minus(reference)), 0)
+    counts = ((kind & present).sum(axis=-1) for kind in kinds)
+    return *counts, (weights > floor).sum(), distances.sum(axis=-1)
+
+
 @jax.jit
 def place(
     values: Wide, weights: Array | None, rows: Array, frame: Frame, margin: Array | None
@@ -71,42 +88,41 @@ def place(
     """Place the first `rows` of `values`. With a `margin`, infinite bounds are estimated."""
     x = jax.tree.map(jnp.transpose, values)
     dtype = x.high.dtype
+    heaviest, bad_weights = jnp.int32(0), jnp.int32(0)
     if weights is None:
-        weights = (jnp.arange(x.high.shape[-1]) < rows).astype(dtype)
-    usable = (weights >= 0) & jnp.isfinite(weights)
-    weights = jnp.where(usable, weights, 0)
-    weights = safe_divide(weights, jax.lax.stop_gradient(weights.max()))
-    present, counted, finite = weights > 0, significant(weights), jnp.isfinite(x.high)
-    missing = (present & jnp.isnan(x.high)).sum(axis=-1)
-    heaviest = jnp.argmax(weights)
+        weights = jnp.where(jnp.arange(x.high.shape[-1]) < rows, 1 / rows.astype(dtype), 0)
+    else:
+        usable = (weights >= 0) & jnp.isfinite(weights)
+        weights = jnp.where(usable, weights, 0)
+        heaviest, bad_weights = jnp.argmax(weights), (~usable).sum()
+        weights = _sum_to_one(safe_divide(weights, jax.lax.stop_gradient(weights[heaviest])))
     reference = jax.tree.map(lambda part: part[:, heaviest, None], x)
-    # Absent rows may hold anything, and padding does. A copy of a real row harms no sum.
-    x = _choose(finite & (jnp.arange(len(weights)) < rows), x, reference)
-    offsets = jax.lax.stop_gradient(jnp.where(counted, x.minus(reference), 0))
-    open_sides = jnp.isinf(frame.lower.high), jnp.isinf(frame.upper.high)
     if margin is not None:
-        frame = jax.lax.cond(
-            jnp.any(open_sides[0] | open_sides[1]),
-            partial(_estimate_open_sides, x, offsets, weights / weights.sum(), margin=margin),
-            lambda given: given,
-            frame,
-        )
-    located = frame.locate(x)
-    # Rows too light to set an estimated bound are not there to object to it either.
-    beyond = (located.below & open_sides[0]) | (located.above & open_sides[1])
-    weights = jnp.where(beyond.any(axis=0) & ~counted, 0, weights)
-    typical = located.at.take((..., heaviest, None))
-    at = select(located.outside, typical, located.at)
+        open_lower, open_upper = jnp.isinf(frame.lower.high), jnp.isinf(frame.upper.high)
+        estimate = partial(_estimate_open_sides, x, reference, weights, margin=margin)
+        frame = jax.lax.cond(jnp.any(open_lower | open_upper), estimate, lambda same: same, frame)
+        # Rows too light to set an estimated bound are not there to object to it either.
+        located = frame.locate(x)
+        beyond = ((located.below & open_lower) | (located.above & open_upper)).any(axis=0)
+        weights = _sum_to_one(jnp.where(beyond & ~significant(weights), 0, weights))
+    located, typical = frame.locate(x), frame.locate(reference).at
+    # Absent rows may hold anything. A copy of a real row harms no sum.
+    sample = Sample(select(located.outside | located.missing, typical, located.at), weights)
+
+    count = partial(_count, frame, reference, floor=NEGLIGIBLE * weights[heaviest])
+    missing, infinite, outside, on_bound, counted, distance = sum_blocks(
+        count, x, weights, ROW_COST, None
+    )
     census = Census(
-        bad_weights=(~usable).sum(),
-        rows=counted.sum(),
+        bad_weights=bad_weights,
+        rows=counted,
         missing=missing,
-        infinite=(present & ~finite).sum(axis=-1) - missing,
-        outside=((weights > 0) & located.outside).sum(axis=-1),
-        on_bound=(present & at.on_bound).any(),
+        infinite=infinite,
+        outside=outside,
+        on_bound=on_bound.any(),
         width=frame.width[:, 0],
-        spread=offsets.max(axis=-1) - offsets.min(axis=-1),
+        spread=4 * distance / jnp.maximum(counted, 1),
         typical=reference.high[:, 0],
         inset=(jnp.minimum(*typical) * frame.width)[:, 0],
     )
-    return frame, Sample(at, weights / weights.sum()), jax.lax.stop_gradient(census)
+    return frame, sample, jax.lax.stop_gradient(census)

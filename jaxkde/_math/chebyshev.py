@@ -1,4 +1,8 @@
-"""Chebyshev series on [-1, 1], from values at the nodes of the first kind."""
+"""Polynomial interpolants on [-1, 1], from values at the Chebyshev nodes of the first kind.
+
+Series for pairs of points are in Newton's form on Leja-ordered centres. That is as stable as
+Clenshaw's recurrence, and is a plain chain of products, which compiles to a single loop.
+"""
 
 from functools import cache
 
@@ -14,14 +18,8 @@ def nodes(count: int) -> np.ndarray:
 
 @cache
 def to_coefficients(count: int) -> np.ndarray:
-    """The matrix that takes values at the nodes to the coefficients of their interpolant."""
+    """The matrix that takes values at the nodes to the interpolant's Chebyshev coefficients."""
     return np.linalg.inv(chebyshev.chebvander(nodes(count), count - 1))
-
-
-@cache
-def to_antiderivative(count: int) -> np.ndarray:
-    """Likewise for the interpolant's integral from -1. Its column sums are Fejér's weights."""
-    return chebyshev.chebint(to_coefficients(count), lbnd=-1)
 
 
 def basis(x: Array, count: int) -> list[Array]:
@@ -31,10 +29,36 @@ def basis(x: Array, count: int) -> list[Array]:
     return terms
 
 
-def evaluate(coefficients: Float[Array, "terms ..."], x: Array) -> Array:
-    """Clenshaw's recurrence, unrolled so that it fuses into one loop."""
-    later, current = jnp.zeros_like(x), jnp.zeros_like(x)
-    twice = 2 * x
-    for order in range(len(coefficients) - 1, 0, -1):
-        later, current = current, twice * current + (coefficients[order] - later)
-    return x * current + (coefficients[0] - later)
+@cache
+def integration_weights(count: int) -> np.ndarray:
+    """Fejér's first rule."""
+    return chebyshev.chebint(to_coefficients(count), lbnd=-1).sum(axis=0)
+
+
+@cache
+def _centres(count: int) -> np.ndarray:
+    """Points of [-2, 2], where products of distances neither grow nor shrink, in Leja's order."""
+    left, chosen = list(2 * chebyshev.chebpts2(count)), [-2.0]
+    while len(chosen) < count:
+        chosen.append(max(left, key=lambda x: float(np.prod(np.abs(x - np.array(chosen))))))
+    return np.array(chosen)
+
+
+@cache
+def to_series(count: int, integrated: bool = False) -> np.ndarray:
+    """The matrix from values at the nodes to the series of their interpolant, or its integral."""
+    coefficients = to_coefficients(count)
+    if integrated:
+        coefficients = chebyshev.chebint(coefficients, lbnd=-1)
+    centres = _centres(len(coefficients))
+    factors = np.column_stack([np.ones_like(centres), centres[:, None] - centres[:-1]])
+    values = chebyshev.chebvander(centres / 2, len(centres) - 1) @ coefficients
+    return np.linalg.solve(np.cumprod(factors, axis=1), values)
+
+
+def evaluate(series: Float[Array, "terms ..."], x: Array) -> Array:
+    centres, twice = _centres(len(series)).tolist(), 2 * x
+    total = series[-1]
+    for order in range(len(series) - 2, -1, -1):
+        total = total * (twice - centres[order]) + series[order]
+    return total

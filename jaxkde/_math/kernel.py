@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -46,6 +47,7 @@ def unreachable(t: Unit, u: Unit) -> Array:
     return ((u.u <= 0) & (t.u > 0)) | ((u.v <= 0) & (t.v > 0))
 
 
+@jax.jit
 def divergence(t: Unit, u: Unit) -> Array:
     """Bernoulli `KL(t || u)`. A finite placeholder where `unreachable(t, u)`."""
     gap = difference(t, u)
@@ -74,6 +76,7 @@ def _log_poisson(t: Array, u: Array, gap: Array, rate: Array) -> Array:
     return jnp.where(small, plain, -rate * _deviance(t, u, gap)) - stirling
 
 
+@jax.jit
 def log_kernel(t: Unit, u: Unit, bandwidth: Array) -> Array:
     """`log K` at the point `t` for the observation `u`, broadcasting."""
     rate = 1 / bandwidth

@@ -67,7 +67,7 @@ def _integrand(
 
 
 def _integrate(values: Array) -> Array:
-    return matmul(chebyshev.to_antiderivative(len(values)).sum(axis=0), values)
+    return matmul(chebyshev.integration_weights(len(values)), values)
 
 
 def mass(at: Unit, bandwidth: Array) -> Array:
@@ -93,7 +93,7 @@ def moments(at: Unit, bandwidth: Array) -> tuple[Array, Array, Array]:
 def _antiderivative(window: _Window, at: Unit, bandwidth: Array) -> Float[Array, "terms ..."]:
     """The series of the kernel's share of mass between the window's start and a position."""
     values = _integrand(window, at, bandwidth)[1]
-    series = matmul(chebyshev.to_antiderivative(len(values)), values)
+    series = matmul(chebyshev.to_series(len(values), integrated=True), values)
     return series * safe_divide(1, _integrate(values))
 
 

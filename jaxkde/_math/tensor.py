@@ -5,17 +5,22 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxkde._math.unit import logit_limit
 
+# By default a GPU rounds the factors of a float32 product to 10 bits.
+_PRECISION = jax.lax.Precision.HIGHEST
+
 
 def matmul(a: ArrayLike, b: Array) -> Array:
-    """Contract the last axis of `a` with the first of `b`.
+    """Contract the last axis of `a` with the first of `b`."""
+    return jnp.tensordot(jnp.asarray(a, b.dtype), b, axes=1, precision=_PRECISION)
 
-    Every product goes through here: a GPU would otherwise round float32 to 10 bits.
-    """
-    return jnp.tensordot(jnp.asarray(a, b.dtype), b, axes=1, precision=jax.lax.Precision.HIGHEST)
+
+def inner(a: Array, b: Array) -> Array:
+    """Contract the last axes of both."""
+    return jnp.einsum("...j,...j->...", a, b, precision=_PRECISION)
 
 
 def along_axes(matrices: Sequence[Array], tensor: Array) -> Array:
@@ -32,6 +37,14 @@ def outer(vectors: Sequence[Array]) -> Array:
     for count, vector in enumerate(vectors[1:], start=1):
         product = jnp.expand_dims(product, count) * vector
     return product
+
+
+def scatter(
+    cells: int, index: Int[Array, " n"], channels: Sequence[Float[Array, " n"]]
+) -> Float[Array, "channels cells"]:
+    """The sum of each channel over the rows of each cell."""
+    totals = jnp.zeros(cells, channels[0].dtype).at[index]
+    return jnp.stack([totals.add(values, wrap_negative_indices=False) for values in channels])
 
 
 def log_or_minus_inf(x: Array) -> Array:

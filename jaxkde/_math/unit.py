@@ -47,6 +47,13 @@ def safe_divide(numerator: ArrayLike, denominator: Array) -> Array:
     return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), 0)
 
 
+def soft_log(x: Array) -> Array:
+    """`arcsinh x` at a third of its cost, but with an absolute rounding error near 0."""
+    size = jnp.where(x < 0, -x, x)
+    value = jnp.log(size + jnp.sqrt(x * x + 1))
+    return jnp.where(x < 0, -value, value)
+
+
 def select(condition: Array, a: Unit, b: Unit) -> Unit:
     return Unit(jnp.where(condition, a.u, b.u), jnp.where(condition, a.v, b.v))
 

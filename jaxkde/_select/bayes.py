@@ -28,15 +28,16 @@ def rows_as_targets(sample: Sample, index: Array) -> Targets:
 
 
 def _binned(sample: Sample, prior: Prior, mesh: Mesh | None) -> Float[Array, "d n"]:
-    pilot = Mixture(*sample, jax.lax.stop_gradient(prior.mean))
-    merged, cells = atoms.merge(pilot, survey(sample, mesh), _CELLS[len(prior.beta)], mesh)
+    pilot = jax.lax.stop_gradient(prior.mean)
+    grid = atoms.cell_rulers(survey(sample, mesh), pilot[:, 0], _CELLS[len(pilot)])
+    merged = atoms.merge(Mixture(*sample, pilot), grid, pilot[:, 0], mesh)
     at, weights, _ = merged.mixture
     rest = weights - safe_divide(merged.squares, weights)
     # For a row alone in its cell the rest is zero, and must not be a rounding error instead.
     rest = jnp.where(rest > 16 * jnp.finfo(rest.dtype).eps * weights, rest, 0)
     labels = jnp.arange(len(weights))
     means = posterior.means(Targets(at, labels, rest), Sample(at, weights), labels, prior, mesh)
-    return jnp.stack([axis[cells] for axis in means])
+    return means[:, atoms.cells(grid, sample.at)]
 
 
 @partial(jax.jit, static_argnames=("fast", "mesh"))

@@ -10,7 +10,7 @@ import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._math import interpolation
-from jaxkde._math.kernel import is_double
+from jaxkde._select.descent import descend
 
 Criterion = Callable[..., Float[Array, ""]]
 """Takes one scalar bandwidth per axis."""
@@ -20,21 +20,12 @@ WIDEST = 100.0
 # By dimension. Above two, all axes are scanned together.
 _SCAN_POINTS = {1: 24, 2: 14}
 _REFINEMENT = 6
-_MAX_STEPS = 60
-# A first-order optimiser needs many more steps than L-BFGS.
-_MAX_CALLER_STEPS = 1000
 
 
-class SearchResult(NamedTuple):
-    """The outcome of a search for one bandwidth per axis."""
-
+class Minimum(NamedTuple):
     bandwidth: Float[Array, " d"]
-    value: Float[Array, ""]
-    """The criterion at `bandwidth`."""
     converged: Bool[Array, ""]
-    """Whether the gradient vanished, or points out of the search range."""
     at_limit: Bool[Array, ""]
-    """Whether a bandwidth is at an end of the search range, and so is no true minimum."""
     steps: Int[Array, ""]
 
 
@@ -80,66 +71,16 @@ def _scan(criterion: Criterion, low: Array, high: Array) -> tuple[Array, Array]:
     return point(between[index]), jnp.maximum(curvature, 1e-5 * size)
 
 
-class _Progress(NamedTuple):
-    position: Array
-    state: Any
-    gradient: Array
-    moved: Array
-    steps: Array
-
-
-def _polish(
-    objective: Callable[[Array], Array],
-    start: Array,
-    optimizer: optax.GradientTransformation | None,
-) -> tuple[Array, Array, Array]:
-    """Descend an objective of about unit curvature: the end, its gradient's size, the steps."""
-    double = is_double(start.dtype)
-    tolerance = 1e-9 if double else 2e-3
-    limit = _MAX_STEPS if optimizer is None else _MAX_CALLER_STEPS
-    if optimizer is None:
-        # Close to the minimum, values differ by rounding alone and only slopes can be trusted.
-        linesearch = optax.scale_by_zoom_linesearch(
-            8, approx_dec_rtol=1e-12 if double else 1e-5, initial_guess_strategy="one"
-        )
-        optimizer = optax.lbfgs(memory_size=6, scale_init_precond=True, linesearch=linesearch)
-    else:
-        tolerance = max(tolerance, 1e-6)
-    optimizer = optax.with_extra_args_support(optimizer)
-    state = optimizer.init(start)
-    # A line search has already evaluated the point that it ends on.
-    remembers = optax.tree.get(state, "grad") is not None
-
-    def step(progress: _Progress) -> _Progress:
-        position, state = progress.position, progress.state
-        if remembers:
-            value, gradient = optax.value_and_grad_from_state(objective)(position, state=state)
-        else:
-            value, gradient = jax.value_and_grad(objective)(position)
-        updates, state = optimizer.update(
-            gradient, state, position, value=value, grad=gradient, value_fn=objective
-        )
-        gradient = optax.tree.get(state, "grad") if remembers else gradient
-        moved = jnp.where(remembers, jnp.abs(updates).max(), jnp.inf)
-        return _Progress(
-            position + updates, state, jnp.abs(gradient).max(), moved, progress.steps + 1
-        )
-
-    def unfinished(progress: _Progress) -> Array:
-        going = (progress.gradient > tolerance) & (progress.moved > tolerance / 100)
-        return going & (progress.steps < limit)
-
-    far = jnp.full((), jnp.inf, start.dtype)
-    end = jax.lax.while_loop(unfinished, step, _Progress(start, state, far, far, jnp.int32(0)))
-    return end.position, end.gradient < (1e-5 if double else 0.05), end.steps
-
-
 def minimise(
     criterion: Criterion,
+    guide: Criterion,
     narrowest: Float[Array, " d"],
     optimizer: optax.GradientTransformation | None,
-) -> SearchResult:
-    """Search between `narrowest` and `WIDEST`. Gradients follow the optimum, not the search."""
+) -> Minimum:
+    """Search between `narrowest` and `WIDEST`. Gradients follow the optimum, not the search.
+
+    The scan uses `guide`, which may be a cheap likeness of the criterion.
+    """
     low = jnp.log(jnp.minimum(narrowest, WIDEST / 100))
     high = jnp.full_like(low, np.log(WIDEST))
 
@@ -151,7 +92,7 @@ def minimise(
         return jnp.where((logs <= low) | (logs >= high), held, jax.grad(at_logs)(logs))
 
     def solve(_: Any, guess: Array) -> tuple[Array, Array]:
-        start, curvature = _scan(criterion, low, high)
+        start, curvature = _scan(guide, low, high)
         middle, half = (high + low) / 2, (high - low) / 2
         # A sine keeps any optimiser inside the range, and makes each end a smooth minimum
         # if the criterion falls towards it. Its slope is 1 at the start, away from the ends.
@@ -161,7 +102,7 @@ def minimise(
         def logs_at(position: Array) -> Array:
             return middle + half * jnp.sin(angle + stride * position)
 
-        position, converged, steps = _polish(
+        position, converged, steps = descend(
             lambda x: at_logs(logs_at(x)) / curvature, jnp.zeros_like(guess), optimizer
         )
         logs = logs_at(position)
@@ -175,6 +116,4 @@ def minimise(
         stationary, jnp.zeros_like(low), solve, solve_linear, has_aux=True
     )
     at_limit = ((logs <= low) | (logs >= high)).any()
-    return SearchResult(
-        jnp.exp(logs), at_logs(logs), converged > 0, at_limit, steps.astype(jnp.int32)
-    )
+    return Minimum(jnp.exp(logs), converged > 0, at_limit, steps.astype(jnp.int32))

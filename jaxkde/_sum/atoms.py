@@ -1,5 +1,6 @@
 """Rows merged by grid cell into atoms, which keep their weight, centroid and spread."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,13 +10,11 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
+from jaxkde._math.tensor import matmul, scatter
 from jaxkde._math.unit import Unit, from_logit, safe_divide, select
-from jaxkde._sum.blocks import sum_blocks
-from jaxkde._sum.mixture import Mixture
+from jaxkde._sum.blocks import ROW_COST, sum_blocks
+from jaxkde._sum.mixture import Mixture, Rows
 from jaxkde._sum.ruler import Ruler, Survey, rulers
-
-# Cells per axis that rows exactly on the two bounds have to themselves.
-_RESERVED = 2
 
 
 class Atoms(NamedTuple):
@@ -23,89 +22,91 @@ class Atoms(NamedTuple):
     """Each bandwidth is widened by the spread that merging took away."""
     squares: Float[Array, " cells"]
     """The sum of the squared weights of each atom's rows."""
-    mixing: Float[Array, ""]
-    """The mean variance of `log h` within atoms, which merging cannot make up for."""
+    tilts: Float[Array, "pairs cells"]
+    """The covariance of the logits on each pair of axes, which no product kernel holds."""
+    mixing: Float[Array, " cells"]
+    """The variance of `log h`, which one bandwidth does not hold either."""
 
 
-def typical_bandwidth(mixture: Mixture) -> Float[Array, " d"]:
-    logs = jnp.log(mixture.bandwidth)
-    mean = logs[:, 0] if logs.shape[-1] == 1 else (logs * mixture.weights).sum(axis=-1)
-    return jax.lax.stop_gradient(jnp.exp(mean))
+def axis_pairs(dimension: int) -> list[tuple[int, int]]:
+    return list(itertools.combinations(range(dimension), 2))
 
 
-def scatter(
-    cells: int, index: Int[Array, " n"], channels: Sequence[Float[Array, " n"]]
-) -> Float[Array, "channels cells"]:
-    """The sum of each channel over the rows of each cell."""
-    values = jnp.stack(channels, axis=-1)
-    totals = jnp.zeros((cells, len(channels)), values.dtype)
-    return totals.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False).T
+def typical_bandwidth(mixture: Mixture, mesh: Mesh | None) -> Float[Array, " d"]:
+    _, weights, bandwidth = jax.lax.stop_gradient(mixture)
+    if not mixture.adaptive:
+        return bandwidth[:, 0]
+    mean = sum_blocks(lambda h, w: matmul(jnp.log(h), w), bandwidth, weights, ROW_COST, mesh)
+    return jnp.exp(mean)
 
 
-def _cell(ruler: Ruler, at: Unit) -> Array:
-    return jnp.where(at.u <= 0, 0, jnp.where(at.v <= 0, ruler.size, ruler.cell(at) + 1))
+def cell_rulers(found: Survey, bandwidth: Float[Array, " d"], size: int) -> tuple[Ruler, ...]:
+    """Rulers for `size` cells an axis, of which one at each end is for rows on that bound."""
+    return rulers(found, bandwidth, size - 1, logit_share=0.1)
+
+
+def _axis_cells(grid: Sequence[Ruler], at: Unit) -> list[Array]:
+    def cell(ruler: Ruler, x: Unit) -> Array:
+        return jnp.where(x.u <= 0, 0, jnp.where(x.v <= 0, ruler.size, ruler.cell(x) + 1))
+
+    return [cell(ruler, at.take(axis)) for axis, ruler in enumerate(grid)]
+
+
+def cells(grid: Sequence[Ruler], at: Unit) -> Int[Array, " n"]:
+    """The atom of each row."""
+    shape = [ruler.size + 1 for ruler in grid]
+    return jnp.ravel_multi_index(_axis_cells(grid, at), shape, mode="clip")
 
 
 def merge(
-    mixture: Mixture, found: Survey, size: int, mesh: Mesh | None
-) -> tuple[Atoms, Int[Array, " n"]]:
-    """The atoms of all `size**d` cells, empty ones too, and the cell of each row."""
-    dimension, adaptive = len(mixture.bandwidth), mixture.bandwidth.shape[-1] > 1
-    shape, typical = (size,) * dimension, typical_bandwidth(mixture)
-    grid = rulers(found, typical, size + 1 - _RESERVED, logit_share=0.1)
-    cells = jnp.stack([_cell(ruler, mixture.at.take(k)) for k, ruler in enumerate(grid)])
-    # Sums are of offsets from the node of each cell that is nearer to the data's centre.
-    anchors = []
-    for ruler in grid:
-        logit = jnp.pad(ruler.nodes.logit, 1, mode="edge")
-        anchors.append(jnp.clip(ruler.warp.centre, logit[:-1], logit[1:]))
-
-    def flat(index: Array) -> Array:
-        return jnp.ravel_multi_index(tuple(index), shape, mode="clip")
-
-    def add_up(rows: tuple[Unit, Array, Array], weights: Array) -> Array:
-        at, bandwidth, index = rows
-        offsets = [logit - anchors[k][index[k]] for k, logit in enumerate(at.logit)]
-        channels = [weights, weights**2, *(weights * x for x in offsets)]
-        channels += [weights * x**2 for x in offsets]
-        if adaptive:
-            logs = jnp.log(bandwidth * (1 / typical[:, None]))
-            channels += [*(weights * x for x in logs), weights * (logs**2).sum(axis=0)]
-        return scatter(math.prod(shape), flat(index), channels)
-
-    # Equal weights become ones, which add up without rounding.
+    mixture: Mixture, grid: Sequence[Ruler], typical: Float[Array, " d"], mesh: Mesh | None
+) -> Atoms:
+    """The atoms of all cells, empty ones too."""
+    dimension, size = len(grid), grid[0].size + 1
+    shape, pairs = (size,) * dimension, axis_pairs(dimension)
+    # Sums are of offsets from the point of each cell that is nearest to the data's centre.
+    edges = [jnp.pad(ruler.nodes.logit, 1, mode="edge") for ruler in grid]
+    anchors = [jnp.clip(r.warp.centre, z[:-1], z[1:]) for r, z in zip(grid, edges, strict=True)]
     heaviest = jax.lax.stop_gradient(mixture.weights.max())
-    sums = sum_blocks(
-        add_up, (*mixture.rows, cells), mixture.weights / heaviest, 32, mesh, math.prod(shape)
-    )
+
+    def add_up(rows: Rows, weights: Array) -> Array:
+        at, bandwidth = rows
+        # Equal weights become ones, which add up without rounding.
+        weights /= heaviest
+        index = _axis_cells(grid, at)
+        x = [at.take(k).logit - anchors[k][index[k]] for k in range(dimension)]
+        values = [*x, *(each**2 for each in x), *(x[j] * x[k] for j, k in pairs)]
+        if bandwidth is not None:
+            logs = [jnp.log(h * (1 / usual)) for h, usual in zip(bandwidth, typical, strict=True)]
+            values += [*logs, sum((each**2 for each in logs[1:]), start=logs[0] ** 2)]
+        channels = [weights, weights**2, *(weights * value for value in values)]
+        return scatter(math.prod(shape), jnp.ravel_multi_index(index, shape, mode="clip"), channels)
+
+    sums = sum_blocks(add_up, mixture.rows, mixture.weights, ROW_COST, mesh, 2 * math.prod(shape))
     # The gradient of a centroid divides by its weight squared, which must not underflow.
     weights = jnp.where(sums[0] > float(jnp.finfo(sums.dtype).tiny) ** 0.4, sums[0], 0)
-    means = safe_divide(sums[2:], weights)
-    offset, square = means[:dimension], means[dimension : 2 * dimension]
+    ends = [dimension, 2 * dimension, 2 * dimension + len(pairs)]
+    offset, square, product, logs = jnp.split(safe_divide(sums[2:], weights), ends)
     index = jnp.indices(shape).reshape(dimension, -1)
-    at = from_logit(
-        jnp.stack([anchor[i] for anchor, i in zip(anchors, index, strict=True)]) + offset
-    )
+    at = from_logit(jnp.take_along_axis(jnp.stack(anchors), index, axis=1) + offset)
     at = select(index == 0, Unit(0 * at.u, 0 * at.v + 1), at)
     at = select(index == size - 1, Unit(0 * at.u + 1, 0 * at.v), at)
-    bandwidth, mixing = mixture.bandwidth, jnp.zeros((), weights.dtype)
-    if adaptive:
-        logs = means[2 * dimension : -1]
-        bandwidth = typical[:, None] * jnp.exp(logs)
-        mixing = (weights * (means[-1] - (logs**2).sum(axis=0))).sum() * heaviest
+    bandwidth, mixing = mixture.bandwidth, jnp.zeros_like(weights)
+    if mixture.adaptive:
+        bandwidth = typical[:, None] * jnp.exp(logs[:-1])
+        mixing = logs[-1] - (logs[:-1] ** 2).sum(axis=0)
     bandwidth += at.u * at.v * jnp.maximum(square - offset**2, 0)
-    merged = Mixture(at, weights * heaviest, bandwidth)
-    return Atoms(merged, sums[1] * heaviest**2, mixing), flat(cells)
+    first, second = jnp.array(pairs, jnp.int32).reshape(-1, 2).T
+    tilts = product - offset[first] * offset[second]
+    return Atoms(Mixture(at, weights * heaviest, bandwidth), sums[1] * heaviest**2, tilts, mixing)
 
 
 def occupied(atoms: Atoms, rows: int) -> Atoms:
     """The atoms that hold a row first, and no more atoms than there are rows."""
-    at, weights, bandwidth = atoms.mixture
-    size = min(rows, len(weights))
-    filled = jax.lax.stop_gradient(weights) > 0
+    filled = jax.lax.stop_gradient(atoms.mixture.weights) > 0
+    size = min(rows, len(filled))
     (index,) = jnp.nonzero(filled, size=size, fill_value=jnp.argmax(filled))
+    picked = jax.tree.map(lambda x: x[..., index], atoms)
     real = jnp.arange(size) < filled.sum()
-    mixture = Mixture(
-        at.take((..., index)), jnp.where(real, weights[index], 0), bandwidth[:, index]
-    )
-    return Atoms(mixture, jnp.where(real, atoms.squares[index], 0), atoms.mixing)
+    mixture = picked.mixture._replace(weights=jnp.where(real, picked.mixture.weights, 0))
+    return picked._replace(mixture=mixture, squares=jnp.where(real, picked.squares, 0))

@@ -3,6 +3,7 @@
 Each block is rematerialised in reverse mode, so gradients need as little memory as values.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +19,8 @@ _ACCELERATOR_BLOCK = 2**26
 _FEWEST_ITEMS = 16
 # With fewer pairs than this, compiling a shortcut costs more than it saves.
 FEW_PAIRS = 2**20
+# The cost of an item whose work involves no other item.
+ROW_COST = 32
 
 
 def block_size(cost: int, platform: str) -> int:
@@ -32,11 +35,15 @@ def _cut(items: PyTree, cost: int, mesh: Mesh | None, size: int | None) -> tuple
     devices = 1 if mesh is None else mesh.size
     platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
     size = max(size or 1, block_size(cost, platform))
+    # Padded lengths are multiples of a power of two; a block that is one needs no padded copy.
+    size = 1 << (size.bit_length() - 1)
     blocks = devices * -(-count // (size * devices))
     size = -(-count // blocks)
 
     def cut(x: Array) -> Array:
         x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, blocks * size - count)], mode="edge")
+        if x.size == x.shape[-1]:  # The same result, but the compiler sees that it is no copy.
+            return x.reshape(blocks, *x.shape[:-1], size)
         return jnp.moveaxis(x.reshape(*x.shape[:-1], blocks, size), -2, 0)
 
     return jax.tree.map(cut, items), count
@@ -63,7 +70,8 @@ def map_blocks(
     )
 
     def join(x: Array) -> Array:
-        return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., :count]
+        moved = x if math.prod(x.shape[1:-1]) == 1 else jnp.moveaxis(x, 0, -2)
+        return moved.reshape(*x.shape[1:-1], -1)[..., :count]
 
     return jax.tree.map(join, results)
 
@@ -82,7 +90,9 @@ def sum_blocks(
     `min_size` is for results so large that adding them up would cost more than a block.
     """
     (blocks, block_weights), count = _cut((items, weights), cost, mesh, min_size)
-    real = jnp.arange(block_weights.size).reshape(block_weights.shape) < count
+    if block_weights.size > count:
+        real = jnp.arange(block_weights.size).reshape(block_weights.shape) < count
+        block_weights = jnp.where(real, block_weights, 0)
     checkpointed = jax.checkpoint(function, prevent_cse=False)
 
     def add_up(own: PyTree) -> PyTree:
@@ -94,7 +104,7 @@ def sum_blocks(
         )
         return jax.tree.map(lambda x: x[None], total)
 
-    totals = _spread(add_up, (blocks, jnp.where(real, block_weights, 0)), mesh)
+    totals = _spread(add_up, (blocks, block_weights), mesh)
     return jax.tree.map(lambda x: x.sum(axis=0), totals)
 
 

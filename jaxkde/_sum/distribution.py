@@ -13,7 +13,7 @@ from jaxkde._math.unit import Unit, difference, from_logit, logit_limit, safe_di
 from jaxkde._sum import exact
 from jaxkde._sum.blocks import map_blocks
 from jaxkde._sum.estimate import Estimate, Probability, log_pdf, with_probability
-from jaxkde._sum.mixture import Mixture, pick_rows, spread_rows
+from jaxkde._sum.mixture import Mixture, Rows, pick_rows, spread_rows
 
 # The mass above a level is then known to about 0.003, one standard error at the worst.
 _LEVEL_DRAWS = 16384
@@ -52,7 +52,12 @@ def _draw_from_rows(
 ) -> Unit:
     rows = jax.tree.map(lambda x: x[:, index], mixture.rows)
     cost = 4 * len(shares) * quadrature.node_count(shares.dtype)
-    return map_blocks(lambda block: quadrature.invert(*block), (shares, *rows), cost, mesh)
+
+    def invert(block: tuple[Array, Rows]) -> Unit:
+        at, _, bandwidth = mixture.of_rows(block[1])
+        return quadrature.invert(block[0], at, bandwidth)
+
+    return map_blocks(invert, (shares, rows), cost, mesh)
 
 
 def draw(mixture: Mixture, key: Array, count: int, mesh: Mesh | None) -> Unit:

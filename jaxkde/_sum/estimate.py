@@ -15,7 +15,7 @@ from jaxkde._math.tensor import log_weighted_sum, matmul, relative_to
 from jaxkde._math.unit import Unit, safe_divide
 from jaxkde._sum import exact, table, table_cdf
 from jaxkde._sum.blocks import map_blocks, shortcut_if, sum_blocks
-from jaxkde._sum.mixture import Mixture
+from jaxkde._sum.mixture import Mixture, Rows
 from jaxkde._sum.table import Table
 
 # Working memory for interpolating one point, generously, per axis.
@@ -85,10 +85,12 @@ def _summed_probability(mixture: Mixture, mesh: Mesh | None) -> Probability:
     dimension = len(mixture.bandwidth)
 
     def probability(lower: Unit | None, upper: Unit) -> Array:
-        def over_rows(rows: tuple[Unit, Array], weights: Array) -> Array:
+        def over_rows(rows: Rows, weights: Array) -> Array:
+            at, _, bandwidth = mixture.of_rows(rows)
+
             def share(corners: Unit, axis: int) -> Array:
                 t = corners.take((axis, ..., None))
-                return quadrature.share_below(t, rows[0].take(axis), rows[1][axis])
+                return quadrature.share_below(t, at.take(axis), bandwidth[axis])
 
             def over_boxes(boxes: tuple[Unit | None, Unit]) -> Array:
                 low, high = boxes

@@ -15,7 +15,7 @@ from jaxkde._math.tensor import log_or_minus_inf, log_weighted_sum, matmul, oute
 from jaxkde._math.unit import Unit
 from jaxkde._sum import expansion
 from jaxkde._sum.blocks import FEW_PAIRS, map_blocks, shortcut_if, sum_blocks
-from jaxkde._sum.mixture import Mixture
+from jaxkde._sum.mixture import Mixture, Rows
 
 Result = TypeVar("Result")
 
@@ -58,23 +58,14 @@ def log_density(points: Unit, mixture: Mixture, mesh: Mesh | None) -> Float[Arra
     return reduce_kernels(lambda k: log_weighted_sum(k, mixture.weights), points, mixture, mesh)
 
 
-def log_density_at_few(points: Unit, mixture: Mixture) -> Float[Array, " m"]:
-    """`log_density` in blocks of rows rather than of points, for points where it is not tiny."""
-
-    def add_up(rows: tuple[Unit, Array], weights: Array) -> Array:
-        bandwidth = mixture.bandwidth if mixture.bandwidth.shape[-1] == 1 else rows[1]
-        block = Mixture(rows[0], weights, bandwidth)
-        return matmul(jnp.exp(direct_log_kernels(points, block)), weights)
-
-    return jnp.log(sum_blocks(add_up, mixture.rows, mixture.weights, points.u.size, None))
-
-
 def per_kernel(
     integral: Callable[[Unit, Array], Result], mixture: Mixture, mesh: Mesh | None
 ) -> Result:
     """A quadrature rule applied to the kernel of every observation on every axis."""
     cost = 4 * len(mixture.bandwidth) * quadrature.node_count(mixture.weights.dtype)
-    return map_blocks(lambda rows: integral(*rows), mixture.rows, cost, mesh)
+    return map_blocks(
+        lambda rows: integral(rows[0], mixture.of_rows(rows).bandwidth), mixture.rows, cost, mesh
+    )
 
 
 def row_masses(mixture: Mixture, mesh: Mesh | None) -> Float[Array, " n"]:
@@ -90,12 +81,12 @@ def grid_density(axes: Sequence[Unit], mixture: Mixture, mesh: Mesh | None) -> A
     """The unnormalised estimate on a tensor grid: a contraction of one matrix per axis."""
     shape = [len(axis.u) for axis in axes]
 
-    def contract(rows: tuple[Unit, Array], weights: Array) -> Array:
-        block = Mixture(rows[0], weights, rows[1])
+    def contract(rows: Rows, weights: Array) -> Array:
+        block = mixture.of_rows(rows, weights)
         *others, last = (jnp.exp(axis_log_kernels(t, block, k)) for k, t in enumerate(axes))
         return matmul(outer(others), (last * weights).T) if others else matmul(last, weights)
 
-    def unless_absent(rows: tuple[Unit, Array], weights: Array) -> Array:
+    def unless_absent(rows: Rows, weights: Array) -> Array:
         empty = jax.lax.stop_gradient(weights).max() == 0
         return shortcut_if(
             empty, lambda: jnp.zeros(shape, weights.dtype), lambda: contract(rows, weights)

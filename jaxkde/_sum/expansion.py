@@ -71,7 +71,7 @@ def log_kernels(mixture: Mixture) -> LogKernels:
     offset = -(divergence(centre, at) / bandwidth).sum(axis=0, keepdims=True)
     slopes = _logit_from(centre, at) / bandwidth
 
-    if bandwidth.shape[-1] == 1:
+    if not mixture.adaptive:
 
         def global_kernels(points: Unit) -> Array:
             tilt = matmul(difference(points, centre).T, slopes)

@@ -16,10 +16,9 @@ from jaxtyping import Array, Float
 
 from jaxkde._math import quadrature
 from jaxkde._math.kernel import divergence
-from jaxkde._math.tensor import along_axes, outer
+from jaxkde._math.tensor import along_axes, outer, scatter
 from jaxkde._math.unit import Unit, arc, difference, safe_divide
-from jaxkde._sum.atoms import scatter
-from jaxkde._sum.blocks import sum_blocks
+from jaxkde._sum.blocks import ROW_COST, sum_blocks
 from jaxkde._sum.mixture import Sample
 from jaxkde._sum.risk import Risk, RiskFunction
 from jaxkde._sum.ruler import Ruler, rulers, survey
@@ -44,12 +43,13 @@ def _bin_linearly(sample: Sample, grid: Sequence[Ruler], mesh: Mesh | None) -> t
         parts = [
             math.prod(side[c] for side, c in zip(sides, corner, strict=True)) for corner in corners
         ]
+        weights /= heaviest
         channels = [w * part for part in parts for w in (weights, weights**2)]
         index = jnp.ravel_multi_index(tuple(cells), shape, mode="clip")
         return scatter(math.prod(shape), index, channels)
 
     heaviest = jax.lax.stop_gradient(sample.weights.max())
-    by_cell = sum_blocks(add_up, sample.at, sample.weights / heaviest, 32, mesh, math.prod(shape))
+    by_cell = sum_blocks(add_up, sample.at, sample.weights, ROW_COST, mesh, math.prod(shape))
     by_corner = by_cell.reshape(len(corners), 2, *shape)
     axes = tuple(range(1, len(grid) + 1))
     sums = sum(jnp.roll(part, c, axes) for part, c in zip(by_corner, corners, strict=True))
@@ -63,7 +63,7 @@ def _own_term(diagonal: Array, above: Array, below: Array) -> Array:
 
 
 def grid_risk(
-    sample: Sample, copies: Array, pilot: Float[Array, " d"], normalised: bool, mesh: Mesh | None
+    sample: Sample, copies: Array, pilot: Float[Array, " d"], normalised: Array, mesh: Mesh | None
 ) -> tuple[RiskFunction, Float[Array, " d"]]:
     """The binned risk, and the smallest bandwidths that its grid resolves.
 
@@ -105,7 +105,7 @@ def grid_risk(
         )
         density = along_axes(kernels, weights)
         overlap, own, variance = (along_axes(x, squares) for x in (overlaps, owns, trues))
-        total = (volumes * density).sum() if normalised else 1.0
+        total = jnp.where(normalised, (volumes * density).sum(), 1)
         residual = density / total - histogram
         distance = ((volumes * residual - 2 * excess) * residual).sum()
         # Leaving a row out also scales up the others.

@@ -1,6 +1,6 @@
 """The weighted observations that every sum runs over."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,8 @@ from jaxkde._math.unit import Unit
 # Rows lighter than this share of the heaviest count in every sum, but steer no grid,
 # search range or estimated bound.
 NEGLIGIBLE = 1e-10
+
+Rows = tuple[Unit, Float[Array, "d n"] | None]
 
 
 class Sample(NamedTuple):
@@ -29,8 +31,17 @@ class Mixture(NamedTuple):
     bandwidth: Float[Array, "d #n"]
 
     @property
-    def rows(self) -> tuple[Unit, Float[Array, "d n"]]:
-        return self.at, jnp.broadcast_to(self.bandwidth, self.at.u.shape)
+    def rows(self) -> Rows:
+        """What differs between rows, to be cut into blocks."""
+        return self.at, self.bandwidth if self.adaptive else None
+
+    @property
+    def adaptive(self) -> bool:
+        return self.bandwidth.shape[-1] > 1
+
+    def of_rows(self, rows: Rows, weights: Any = None) -> "Mixture":
+        """A block of `rows` as a mixture again."""
+        return Mixture(rows[0], weights, self.bandwidth if rows[1] is None else rows[1])
 
     def axes(self, index: Int[Array, " k"] | slice) -> "Mixture":
         return Mixture(self.at.take(index), self.weights, self.bandwidth[index])

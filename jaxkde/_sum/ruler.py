@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from jaxkde._math.unit import Unit, arc, from_logit, logit_limit, safe_divide, select
-from jaxkde._sum.blocks import sum_blocks
-from jaxkde._sum.mixture import Sample, significant
+from jaxkde._math.tensor import matmul, scatter
+from jaxkde._math.unit import Unit, arc, from_logit, logit_limit, safe_divide, select, soft_log
+from jaxkde._sum.blocks import ROW_COST, sum_blocks
+from jaxkde._sum.mixture import NEGLIGIBLE, Sample
 
 _FINE_BINS = 8192
 # Nodes are evenly spaced up to this many kernel widths from the data, and then thin out.
@@ -33,9 +34,9 @@ class Warp(NamedTuple):
 
     def position(self, at: Unit) -> Array:
         at = jax.lax.stop_gradient(at)
-        x = (jnp.log(at.u / at.v) - self.centre) * (1 / self.scale)
-        # arcsinh, at a third of its cost; the digits lost near 0 are far below one bin.
-        warped = jnp.sign(x) * jnp.log(jnp.abs(x) + jnp.sqrt(x * x + 1))
+        limit = logit_limit(at.u.dtype)
+        logit = jnp.clip(jnp.log(at.u / at.v), -limit, limit)
+        warped = soft_log((logit - self.centre) * (1 / self.scale))
         return jnp.clip(_FINE_BINS / 2 + warped * self._bins_per_unit, 0, _FINE_BINS - 0.01)
 
     def point(self, position: Array) -> Unit:
@@ -79,20 +80,27 @@ def _power_of_two(x: Array) -> Array:
 def survey(sample: Sample, mesh: Mesh | None) -> Survey:
     """One survey per axis, stacked."""
     at, weights = jax.lax.stop_gradient(sample)
-    counted = significant(weights).astype(weights.dtype)
-    logit, share = at.logit, counted / counted.sum()
-    centre = (logit * share).sum(axis=-1)
-    spread = (jnp.abs(logit - centre[:, None]) * share).sum(axis=-1)
+    floor = NEGLIGIBLE * weights.max()
+    # Offsets from a row keep the variance of a narrow sample from cancelling.
+    reference = at.take((..., jnp.argmax(weights[:1024]), None)).logit
+
+    def moments(block: Unit, weights: Array) -> Array:
+        offsets = block.logit - reference
+        return jnp.stack([matmul(offsets**power, weights) for power in (1, 2)])
+
+    mean, square = sum_blocks(moments, at, weights, ROW_COST, mesh)
+    spread = jnp.sqrt(jnp.maximum(square - mean**2, 0))
     # Rounded, so that the grid stands still when the data move a little.
     scale = _power_of_two(jnp.clip(spread, jnp.finfo(spread.dtype).eps * 64, 2))
-    warp = Warp(jnp.round(centre / scale) * scale, scale)
+    warp = Warp(jnp.round((reference[:, 0] + mean) / scale) * scale, scale)
 
-    def histogram(block: Unit, counts: Array) -> Array:
+    def histogram(block: Unit, weights: Array) -> Array:
         fine = jax.vmap(Warp.position)(warp, block).astype(jnp.int32)
-        return jnp.stack([jnp.zeros(_FINE_BINS, counts.dtype).at[f].add(counts) for f in fine])
+        counted = (weights > floor).astype(weights.dtype)
+        return jnp.concatenate([scatter(_FINE_BINS, index, [counted]) for index in fine])
 
-    counts = sum_blocks(histogram, at, counted, 8 * len(centre), mesh)
-    return Survey(warp, counts / counted.sum())
+    counts = sum_blocks(histogram, at, weights, ROW_COST, mesh)
+    return Survey(warp, counts / counts.sum(axis=-1, keepdims=True))
 
 
 def _running_share(lengths: Array) -> Array:

@@ -11,15 +11,15 @@ from jaxtyping import Array, Bool, Float
 from jaxkde._math import interpolation
 from jaxkde._math.interpolation import Stencil
 from jaxkde._math.sequence import low_discrepancy
-from jaxkde._math.tensor import log_or_minus_inf
+from jaxkde._math.tensor import inner, log_or_minus_inf
 from jaxkde._math.unit import Unit, arc, difference
 from jaxkde._sum import atoms, exact
-from jaxkde._sum.blocks import map_blocks, shortcut_if
-from jaxkde._sum.mixture import Mixture, Sample, spread_rows
+from jaxkde._sum.blocks import map_blocks, shortcut_if, sum_blocks
+from jaxkde._sum.mixture import Mixture, Rows, Sample, spread_rows
 from jaxkde._sum.ruler import Ruler, rulers, survey
 
 MAX_DIMENSION = 3
-_PROBES = 24
+_PROBES = 32
 # By dimension: the mean error of the log density that the probes may find, ...
 _TOLERANCE = {2: 7e-4, 3: 7e-3}
 # ... and the widest that a typical cell may be, in kernel widths.
@@ -74,24 +74,37 @@ def _tabulate(grid: Sequence[Ruler], merged: Mixture, mesh: Mesh | None) -> Arra
     )
 
 
-def _probe_error(table: Table, mixture: Mixture, merged: Mixture) -> Float[Array, ""]:
+def _probe_error(table: Table, merged: atoms.Atoms) -> Float[Array, ""]:
     """The mean error of the log density at points drawn from it: an estimate of the L1 error."""
-    index = spread_rows(merged.weights, _PROBES)
-    at, bandwidth = merged.at.take((..., index)), merged.bandwidth[:, index]
+    mixture = merged.mixture
+    index = spread_rows(mixture.weights, _PROBES)
+    at, bandwidth = mixture.at.take((..., index)), mixture.bandwidth[:, index]
     steps = 4 * low_discrepancy(jnp.arange(_PROBES), len(bandwidth), bandwidth.dtype) - 2
     steps *= jnp.sqrt(bandwidth * (at.u * at.v + bandwidth))
     probes = at.shift(jnp.clip(steps, -0.9 * at.u, 0.9 * at.v))
-    truth = exact.log_density_at_few(probes, mixture)
-    return jnp.abs(log_density(table, probes) - truth).mean()
+
+    def add_up(items: tuple[Rows, Array], weights: Array) -> Array:
+        block, tilts = mixture.of_rows(items[0]), items[1]
+        # The sum over the atoms, with the first term of what their tilts would have added.
+        slopes = [
+            difference(probes.take((k, ..., None)), block.at.take(k)) * (1 / h)
+            for k, h in enumerate(block.bandwidth)
+        ]
+        pairs = atoms.axis_pairs(len(slopes))
+        factor = 1 + sum(t * slopes[j] * slopes[k] for t, (j, k) in zip(tilts, pairs, strict=True))
+        return inner(jnp.exp(exact.direct_log_kernels(probes, block)), factor * weights)
+
+    truth = sum_blocks(add_up, (mixture.rows, merged.tilts), mixture.weights, 8 * _PROBES, None)
+    return jnp.abs(log_density(table, probes) - jnp.log(truth)).mean()
 
 
-def _resolves(table: Table, mixture: Mixture, merged: atoms.Atoms) -> Bool[Array, ""]:
-    table, mixture, merged = jax.lax.stop_gradient((table, mixture, merged))
+def _resolves(table: Table, merged: atoms.Atoms) -> Bool[Array, ""]:
+    table, merged = jax.lax.stop_gradient((table, merged))
     at, weights, bandwidth = merged.mixture
     dimension = len(bandwidth)
     # A row on a bound is a spike of no width, which no grid holds.
     good = jnp.isfinite(table.log_density).all() & ((weights * at.on_bound).sum() == 0)
-    good &= merged.mixing < 2e-3
+    good &= (weights * merged.mixing).sum() < 2e-3
     for axis, ruler in enumerate(table.rulers):
         widths = arc(ruler.nodes.take(slice(-1)), ruler.nodes.take(slice(1, None)))
         ratios = widths[ruler.cell(at.take(axis))] ** 2 / bandwidth[axis]
@@ -99,7 +112,7 @@ def _resolves(table: Table, mixture: Mixture, merged: atoms.Atoms) -> Bool[Array
         good &= (weights * jnp.minimum(ratios**2, 1e3)).sum() < _WIDEST_CELL[dimension] ** 4
         good &= widths.min() > 0
     if dimension > 1:
-        good &= _probe_error(table, mixture, merged.mixture) < _TOLERANCE[dimension]
+        good &= _probe_error(table, merged) < _TOLERANCE[dimension]
     return good
 
 
@@ -108,9 +121,9 @@ def merged_rows(
 ) -> tuple[atoms.Atoms, tuple[Ruler, ...]]:
     """The atoms of a table of `size` nodes an axis, and its rulers."""
     found = survey(Sample(mixture.at, mixture.weights), mesh)
-    merged, _ = atoms.merge(mixture, found, size, mesh)
-    grid = rulers(found, atoms.typical_bandwidth(mixture), size)
-    return atoms.occupied(merged, len(mixture.weights)), grid
+    typical = atoms.typical_bandwidth(mixture, mesh)
+    merged = atoms.merge(mixture, atoms.cell_rulers(found, typical, size), typical, mesh)
+    return atoms.occupied(merged, len(mixture.weights)), rulers(found, typical, size)
 
 
 def build(
@@ -119,7 +132,7 @@ def build(
     """The table, its log normaliser, and whether it is fine enough to stand for the sum."""
     merged, grid = merged_rows(mixture, size, mesh)
     table = Table(grid, _tabulate(grid, merged.mixture, mesh))
-    return table, exact.log_normalizer(merged.mixture, mesh), _resolves(table, mixture, merged)
+    return table, exact.log_normalizer(merged.mixture, mesh), _resolves(table, merged)
 
 
 def _cubic(ruler: Ruler, at: Unit) -> Stencil:
