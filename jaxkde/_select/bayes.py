@@ -42,10 +42,13 @@ def _binned(sample: Sample, prior: Prior, mesh: Mesh | None) -> Float[Array, "d 
 
 @partial(jax.jit, static_argnames=("fast", "mesh"))
 def bandwidths(sample: Sample, prior: Prior, fast: bool, mesh: Mesh | None) -> Float[Array, "d n"]:
-    if fast and len(prior.beta) <= table.MAX_DIMENSION:
+    dimension, count = sample.at.u.shape
+    binnable = dimension <= table.MAX_DIMENSION
+    # Bins that do not halve the number of rows save nothing.
+    if fast and binnable and count > 2 * _CELLS[dimension] ** dimension:
         return _binned(sample, prior, mesh)
-    rows = jnp.arange(len(sample.weights))
-    sources, labels = subsample(sample, _SOURCES) if fast else (sample, rows)
+    rows = jnp.arange(count)
+    sources, labels = subsample(sample, _SOURCES) if fast and not binnable else (sample, rows)
     targets = Targets(sample.at, rows, jnp.zeros_like(sample.weights))
     return posterior.means(targets, sources, labels, prior, mesh)
 

@@ -25,11 +25,12 @@ from jaxkde._sum.risk import RiskFunction, left_out_weight, pair_risk
 _SUBSAMPLE = 2048
 # With more rows, the scan of an exact search is binned; its polish is exact all the same.
 _EXACT_SCAN_ROWS = 512
-# UCV is as likely to err low as high, but erring low costs far more. Counting its variance
-# term once more removes the minima at tiny bandwidths. That alone would widen the kernel by
-# 2**(2/(d + 4)), and _NARROWING / (d + 4) in log h takes most of this back.
-_EXTRA_VARIANCE = 1.0
-_NARROWING = 1.0
+# UCV's minimum is noisy, and erring low costs far more than erring high. Counting the variance
+# term three times finds the bandwidth for a third of the rows, which is much steadier. The
+# rate n**(-2/(d + 4)) then takes it back to all rows, and a little further for the Bayes step,
+# which widens it: by _NARROWING / (d + 4) in log h.
+_EXTRA_VARIANCE = 2.0
+_NARROWING = 2.5
 
 
 def paper_risk(sample: Sample, mesh: Mesh | None) -> RiskFunction:

@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import jaxkde
+from jaxkde import plot
+
+
+@pytest.fixture
+def kde():
+    eruptions, waiting = jaxkde.datasets.old_faithful().T
+    table = {"eruptions": eruptions, "waiting": waiting}
+    yield jaxkde.fit(table, [(1, 6), (40, 100)], bandwidth=0.02)
+    pyplot.close("all")
+
+
+def test_density_draws_the_pdf_with_its_extras(kde):
+    line, (_, own) = kde.marginal("waiting"), pyplot.subplots()
+    ax = plot.density(line, ax=own, histogram=True, rug=True, interval=0.9)
+    x, y = ax.lines[0].get_data()
+    assert ax is own and ax.get_xlabel() == "waiting" and (x[0], x[-1]) == (40, 100)
+    np.testing.assert_allclose(y, line.pdf(x))
+    assert sum(bar.get_height() * bar.get_width() for bar in ax.patches) == pytest.approx(1)
+    assert len(ax.lines[1].get_xdata()) == 272 and len(ax.collections) == 1
+
+
+def test_a_narrow_sample_in_wide_bounds_fills_the_picture(rng):
+    kde = jaxkde.fit(1.7e9 + rng.normal(300, 0.5, 50), (1.7e9, 1.7e9 + 600), bandwidth=1e-6)
+    x, y = plot.density(kde).lines[0].get_data()
+    pyplot.close("all")
+    assert np.ptp(x) < 10 and np.trapezoid(y, x) == pytest.approx(1, abs=1e-3)
+
+
+def test_contours_lie_at_the_probability_levels(kde):
+    ax = plot.contour(kde, levels=[0.5, 0.9])
+    assert (ax.get_xlabel(), ax.get_ylabel()) == kde.names
+    np.testing.assert_allclose(ax.collections[0].levels, kde.density_level([0.9, 0.5]))
+    assert {text.get_text() for text in ax.texts} == {"50%", "90%"}
+
+
+def test_surface_and_corner(kde):
+    assert plot.surface(kde).get_zlabel() == "density"
+    axes = plot.corner(kde)
+    assert [ax.get_xlabel() for ax in axes[1]] == ["eruptions", "waiting"]
+    assert axes[1, 0].get_ylabel() == "waiting" and not axes[0, 1].axison
+    with pytest.raises(ValueError, match="marginal"):
+        plot.density(kde)

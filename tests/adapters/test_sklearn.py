@@ -1,0 +1,46 @@
+import numpy as np
+import pandas as pd
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import jaxkde
+from jaxkde.sklearn import BoundedKDE
+
+EXPECTED_FAILURES = {
+    "check_sample_weight_equivalence_on_dense_data": (
+        "Weights are importances, not counts: bounds and bandwidths use the effective sample size."
+    ),
+}
+
+
+# A given bandwidth runs the same adapter code, without compiling a search for each check's shape.
+@parametrize_with_checks(
+    [BoundedKDE(bandwidth=0.1)], expected_failed_checks=lambda _: EXPECTED_FAILURES
+)
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+def test_scores_and_draws_are_those_of_the_kde(rng):
+    frame, weights = pd.DataFrame({"share": rng.beta(2, 4, 480)}), rng.uniform(1, 2, 480)
+    model = BoundedKDE({"share": (0, 1)}).fit(frame, sample_weight=weights)
+    expected = jaxkde.fit(frame, (0, 1), weights=weights).logpdf(frame)
+    np.testing.assert_allclose(model.score_samples(frame), expected, rtol=1e-6)
+    np.testing.assert_allclose(model.score(frame), expected.sum(), rtol=1e-5)
+    assert model.score(pd.DataFrame({"share": [1.1]})) == -np.inf
+    assert model.sample(5, random_state=0).shape == (5, 1)
+    np.testing.assert_array_equal(model.sample(5, random_state=0), model.sample(5, random_state=0))
+
+
+def test_a_search_survives_points_beyond_an_estimated_support(rng):
+    data = np.append(rng.normal(size=59), 9.0)[:, None]
+    pipeline = make_pipeline(StandardScaler(), BoundedKDE())
+    search = GridSearchCV(pipeline, {"boundedkde__bandwidth": [1e-5, 0.03, 30.0]}, cv=3).fit(
+        data[:-1]
+    )
+    assert np.isfinite(search.cv_results_["mean_test_score"]).all()
+    assert search.best_params_ == {"boundedkde__bandwidth": 0.03}
+    beyond = search.best_estimator_.score_samples([[9.0], [12.0]])
+    assert -np.inf < beyond[1] < beyond[0]

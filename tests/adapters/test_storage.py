@@ -1,0 +1,104 @@
+import copy
+import pickle
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxkde
+from tests import formulas
+
+SAVED = Path(__file__).parents[1] / "data"
+DATA, X = np.array([0.1, 0.25, 0.3, 0.7]), np.linspace(0, 1, 8)
+
+
+@pytest.fixture
+def kde():
+    return jaxkde.fit(DATA, (0, 1), bandwidth="bayes")
+
+
+@pytest.fixture
+def path(tmp_path, kde):
+    jaxkde.save(tmp_path / "kde.npz", kde)
+    return tmp_path / "kde.npz"
+
+
+@pytest.mark.parametrize("method", ["exact", "fast"])
+def test_round_trips_are_exact(tmp_path, rng, method):
+    kde = jaxkde.fit({"größe": rng.beta(2, 4, 4000)}, (0, 1), bandwidth="bayes", method=method)
+    jaxkde.save(tmp_path / "no suffix", kde)
+    for twin in [
+        jaxkde.load(tmp_path / "no suffix"),
+        pickle.loads(pickle.dumps(kde)),
+        copy.deepcopy(kde),
+    ]:
+        assert repr(twin) == repr(kde)
+        assert jax.tree.structure(twin) == jax.tree.structure(kde)
+        np.testing.assert_array_equal(twin.logpdf(X[:, None]), kde.logpdf(X[:, None]))
+
+
+@pytest.mark.parametrize("name", ["v1_exact.npz", "v1_fast.npz", "v1_exact.pickle"])
+def test_files_of_version_1_open(name):
+    """Each holds DATA in a column "share" on (0, 1), with weights 1 to 4 and Bayes(4, 0.2)."""
+    file = SAVED / name
+    kde = jaxkde.load(file) if file.suffix == ".npz" else pickle.loads(file.read_bytes())
+    weights, (nodes, lengths) = np.arange(1.0, 5), formulas.gauss(64)
+    h = formulas.bayes_bandwidths(DATA[:, None], 4, 0.2, weights)
+
+    def density(x):
+        return np.exp(formulas.log_density(x[:, None], DATA[:, None], h, weights))
+
+    assert kde.names == ("share",) and kde.prior.alpha == 4 and kde.method in name
+    np.testing.assert_allclose(kde.bandwidth, h, rtol=1e-5)
+    np.testing.assert_allclose(kde.pdf(X[:, None]), density(X) / (lengths @ density(nodes)), 1e-4)
+
+
+def test_damage_anywhere_is_an_error_or_harmless(path, kde):
+    good, failures = path.read_bytes(), 0
+    flipped = [good[:k] + bytes([good[k] ^ 16]) + good[k + 1 :] for k in range(0, len(good), 37)]
+    for content in [b"", b"text", good[: len(good) // 2], *flipped]:
+        path.write_bytes(content)
+        try:
+            loaded = jaxkde.load(path)
+        except ValueError as error:
+            failures += "damaged" in str(error)
+        else:
+            np.testing.assert_array_equal(loaded.pdf(X), kde.pdf(X))
+    assert failures > len(flipped) / 2
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"format_version": 2}, "version 2.*Upgrade"),
+        ({"weights": np.ones(3)}, "damaged"),
+        ({"header": np.array([{}], object)}, "damaged"),
+    ],
+)
+def test_newer_and_altered_files(path, change, message):
+    with np.load(path, allow_pickle=False) as archive:
+        arrays = dict(archive)
+    np.savez(path, **{**arrays, **change})
+    with pytest.raises(ValueError, match=message):
+        jaxkde.load(path)
+
+
+def test_float64_is_never_rounded_silently(path):
+    with jax.enable_x64(True):
+        jaxkde.save(path, jaxkde.fit(DATA, (0, 1), bandwidth=0.1))
+        assert jaxkde.load(path).pdf(0.5).dtype == np.float64
+    with pytest.raises(ValueError, match="jax_enable_x64"):
+        jaxkde.load(path)
+
+
+def test_a_failed_save_keeps_the_old_file(path, kde, monkeypatch):
+    def fail(file, **_):
+        file.write(b"half")
+        raise OSError("disk full")
+
+    before = path.read_bytes()
+    monkeypatch.setattr(np, "savez", fail)
+    with pytest.raises(OSError, match="disk full"):
+        jaxkde.save(path, kde)
+    assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]

@@ -1,0 +1,65 @@
+"""The paper's formulas on the unit cube, in plain NumPy and SciPy, and tools to compare with."""
+
+import jax
+import numpy as np
+from scipy import special, stats
+
+
+def log_kernel(t, u, h):
+    return stats.beta.logpdf(u, 1 + t / h, 1 + (1 - t) / h)
+
+
+def log_density(points, data, h, weights=None):
+    """Points `(m, d)` and data `(n, d)`."""
+    logs = log_kernel(points[:, None].astype(float), data.astype(float), h).sum(axis=-1)
+    weights = np.ones(len(data)) if weights is None else weights
+    return special.logsumexp(logs, b=weights / weights.sum(), axis=1)
+
+
+def bayes_bandwidths(data, alpha, beta, weights):
+    """The theorem as printed, with its A and C terms, for rows off the bounds."""
+    t, u = data[:, None], data[None]
+    b = beta + special.rel_entr(t, u) + special.rel_entr(1 - t, 1 - u)
+    a_term = special.gamma(alpha + 0.5) * (b / beta) ** -alpha * b**-0.5
+    c_term = special.gamma(alpha - 0.5) * (b / beta) ** -alpha * b**0.5
+    pair = (a_term + c_term).prod(axis=-1) * weights * (1 - np.eye(len(data)))
+    means = (a_term / (alpha - 0.5) + c_term / (alpha - 1.5)) * b / (a_term + c_term)
+    return np.einsum("ij,ijd->id", pair, means) / pair.sum(axis=1, keepdims=True)
+
+
+def gauss(size, lower=0.0, upper=1.0):
+    nodes, weights = special.roots_legendre(size)
+    return lower + (upper - lower) * (nodes + 1) / 2, (upper - lower) * weights / 2
+
+
+def ucv(data, h, weights):
+    nodes, lengths = gauss(600)
+    weights = weights / weights.sum()
+    kernels = np.exp(log_kernel(nodes[:, None, None], data, h))
+    overlaps = np.einsum("t,tid,tjd->ijd", lengths, kernels, kernels, optimize=True).prod(axis=-1)
+    pairs = np.exp(log_kernel(data[:, None], data, h).sum(axis=-1)) * (1 - np.eye(len(data)))
+    return weights @ overlaps @ weights - 2 * weights @ (pairs @ weights / (1 - weights))
+
+
+def distance(a, b, lower=0.0, upper=1.0):
+    """The L1 distance between two one-dimensional KDEs."""
+    nodes, lengths = gauss(1024, lower, upper)
+    return lengths @ np.abs(np.asarray(a.pdf(nodes)) - np.asarray(b.pdf(nodes)))
+
+
+def assert_gradients(function, arguments, rtol=1e-5, step=1e-6, forward=True):
+    """Compare derivatives with central differences, along a random direction of each argument."""
+    rng, compiled = np.random.default_rng(1), jax.jit(function)
+    reverse = jax.jit(jax.grad(function))(arguments)
+    tangent = jax.jit(lambda direction: jax.jvp(function, (arguments,), (direction,))[1])
+    for name, value in arguments.items():
+        direction = rng.normal(size=np.shape(value))
+        ahead, behind = (
+            compiled({**arguments, name: value + s * direction}) for s in (step, -step)
+        )
+        expected = (ahead - behind) / (2 * step)
+        assert abs(expected) > 1e-8, f"the function does not depend on {name}"
+        np.testing.assert_allclose((reverse[name] * direction).sum(), expected, rtol, err_msg=name)
+        if forward:
+            along = {key: np.zeros_like(other) for key, other in arguments.items()}
+            np.testing.assert_allclose(tangent({**along, name: direction}), expected, rtol)

@@ -1,0 +1,59 @@
+import itertools
+
+import numpy as np
+import optax
+import pytest
+
+import jaxkde
+from tests import formulas
+
+
+@pytest.mark.parametrize("dimension", [1, 3])
+def test_criterion_matches_numerical_integration(precision, rng, dimension):
+    data, weights = rng.beta(1, 3, (40, dimension)), rng.exponential(size=40)
+    for h in [2e-3, 0.05, 5.0]:
+        bandwidth = h * np.arange(1, dimension + 1)
+        np.testing.assert_allclose(
+            jaxkde.ucv(2 * data, (0, 2), bandwidth, weights=weights) * 2**dimension,
+            formulas.ucv(data, bandwidth, weights),
+            rtol=2e-4 if precision == "float32" else 1e-8,
+        )
+
+
+@pytest.mark.parametrize(("rows", "dimension", "steps"), [(60, 1, 120), (60, 2, 20), (600, 1, 30)])
+def test_at_least_as_good_as_a_dense_scan(rng, rows, dimension, steps):
+    scan = list(itertools.product(np.geomspace(1e-5, 10, steps), repeat=dimension))
+    for shapes in [(2, 4), (5, 1), (0.6, 0.6), (1, 1), (80, 120)] * (3 if rows < 100 else 1):
+        data = rng.beta(*shapes, (rows, dimension))
+        result = jaxkde.ucv_bandwidth(data, (0, 1))
+        best = min(float(jaxkde.ucv(data, (0, 1), h)) for h in scan)
+        assert result.converged
+        assert result.value <= best + 2e-5 * abs(best), shapes
+        np.testing.assert_allclose(result.value, jaxkde.ucv(data, (0, 1), result.bandwidth), 1e-5)
+
+
+@pytest.mark.parametrize("rows", [60, 600])
+def test_reports_each_limit(rng, rows):
+    inside = jaxkde.ucv_bandwidth(rng.beta(4, 4, (rows, 1)), (0, 1))
+    tied = jaxkde.ucv_bandwidth(np.repeat(rng.beta(4, 4, (rows // 2, 1)), 2, axis=0), (0, 1))
+    flat = jaxkde.ucv_bandwidth((np.arange(rows)[:, None] + 0.5) / rows, (0, 1))
+    assert not inside.at_limit and inside.steps > 0
+    assert tied.at_limit and tied.bandwidth < 1e-5
+    assert flat.at_limit and flat.bandwidth > 10
+
+
+def test_the_callers_optimizer(rng):
+    data = rng.beta(2, 4, (60, 1))
+    default = jaxkde.ucv_bandwidth(data, (0, 1))
+    adam = jaxkde.ucv_bandwidth(data, (0, 1), optax.adam(0.05))
+    assert adam.converged
+    np.testing.assert_allclose(adam.bandwidth, default.bandwidth, rtol=0.02)
+    with pytest.warns(jaxkde.KDEWarning, match="did not converge"):
+        stuck = jaxkde.fit(data, (0, 1), bandwidth=jaxkde.UCV(optax.sgd(0.0)))
+    assert not stuck.converged
+
+
+def test_fit_agrees_with_the_pure_search_where_there_are_no_ties(rng):
+    data = rng.beta(2, 4, (60, 1))
+    kde = jaxkde.fit(data, (0, 1), bandwidth="ucv")
+    np.testing.assert_allclose(kde.bandwidth, jaxkde.ucv_bandwidth(data, (0, 1)).bandwidth, 1e-2)

@@ -1,0 +1,96 @@
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import NamedSharding, PartitionSpec
+
+import jaxkde
+from jaxkde._sum import blocks
+
+
+@pytest.fixture
+def mesh():
+    return jax.make_mesh((3,), ("rows",), axis_types=(jax.sharding.AxisType.Explicit,))
+
+
+@pytest.mark.parametrize("count", [1, 2, 100, 101])
+def test_blocks_cover_each_item_once(count):
+    mesh = jax.sharding.Mesh(np.array(jax.devices()), ("rows",))
+    items = jnp.arange(2.0 * count).reshape(2, count)
+
+    @jax.jit
+    def run(x):
+        total = blocks.sum_blocks(lambda b, w: (b * w).sum(axis=-1), x, x[1], 2**20, mesh)
+        return total, blocks.map_blocks(jnp.negative, x, 2**20, mesh)
+
+    total, negated = run(items)
+    np.testing.assert_allclose(total, items @ items[1], rtol=1e-6)
+    np.testing.assert_array_equal(negated, -items)
+
+
+@pytest.mark.parametrize(("bandwidth", "method"), [("ucv", "exact"), ("auto", "fast")])
+def test_a_mesh_gives_the_single_device_fit(mesh, rng, bandwidth, method):
+    data, x = rng.beta(2, 4, 499 if method == "exact" else 4001), np.linspace(0, 1, 11)
+    one, many = (
+        jaxkde.fit(data, (0, 1), bandwidth=bandwidth, method=method, mesh=m) for m in (None, mesh)
+    )
+    assert len(many.logpdf(x).sharding.device_set) == 3
+    np.testing.assert_allclose(many.bandwidth, one.bandwidth, rtol=5e-3)
+    np.testing.assert_allclose(many.pdf(x), one.pdf(x), atol=2e-3)
+
+
+def test_sharded_data_under_jit_and_grad(mesh, rng):
+    data, x = rng.beta(2, 4, 99).astype(np.float32), np.linspace(0.1, 0.9, 5)
+
+    def loss(values, mesh=None):
+        return jaxkde.fit(values, (0, 1), bandwidth="bayes", mesh=mesh).logpdf(x).sum()
+
+    expected, slopes = jax.jit(jax.value_and_grad(loss))(data)
+    sharded = jax.device_put(data, NamedSharding(mesh, PartitionSpec("rows")))
+    np.testing.assert_allclose(loss(sharded), expected, rtol=1e-5)
+    spread = jax.jit(jax.grad(lambda values: loss(values, mesh)))
+    assert "manual_computation" in spread.lower(data).as_text()
+    np.testing.assert_allclose(spread(data), slopes, rtol=1e-3, atol=1e-4)
+    with jax.set_mesh(mesh):
+        np.testing.assert_allclose(loss(sharded, mesh), expected, rtol=1e-5)
+        np.testing.assert_allclose(jax.jit(lambda v: loss(v, mesh))(sharded), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["exact", "fast"])
+def test_exports_for_cuda_without_callbacks_or_low_precision(method):
+    def loss(data, points):
+        kde = jaxkde.fit(data, (0, 1), method=method)
+        return kde.logpdf(points).sum() + kde.cdf(points).sum() + kde.grid(8)[1].sum()
+
+    shapes = [jax.ShapeDtypeStruct((rows, 2), np.float32) for rows in (10_000, 500)]
+    exported = jax.export.export(jax.jit(jax.value_and_grad(loss, (0, 1))), platforms=["cuda"])
+    text = exported(*shapes).mlir_module()
+    assert not re.search("callback|outfeed|infeed|stablehlo.send", text)
+    products = re.findall(r"stablehlo\.(?:dot|convolution).*", text)
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+def test_an_accelerator_gets_larger_blocks():
+    assert blocks.block_size(10_000, "gpu") >= 32 * blocks.block_size(10_000, "cpu")
+
+
+def test_device_data_stay_on_the_device(monkeypatch, rng):
+    # On a CPU no transfer guard fires, so watch the conversions themselves.
+    data, weights = (jnp.asarray(rng.random(500), np.float32) for _ in range(2))
+    sizes = []
+
+    def watch(module, name):
+        original = getattr(module, name)
+
+        def watched(value, *args, **kwargs):
+            sizes.extend(x.size for x in jax.tree.leaves(value) if isinstance(x, jax.Array))
+            return original(value, *args, **kwargs)
+
+        monkeypatch.setattr(module, name, watched)
+
+    for target in [(np, "asarray"), (np, "array"), (jax, "device_get")]:
+        watch(*target)
+    jaxkde.fit(data, (0, 1), bandwidth="bayes", weights=weights).logpdf(data)
+    assert sizes and max(sizes) <= 3
