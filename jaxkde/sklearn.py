@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxkde import _extras
-from jaxkde._front import reading
+from jaxkde._front import arrays, reading
 from jaxkde._front.fit import fit
 
 with _extras.needs("sklearn", "scikit-learn"):
@@ -74,7 +74,9 @@ class BoundedKDE(DensityMixin, BaseEstimator):
         lower, upper = np.where(self._estimated, self.bounds_ + inwards, [-np.inf, np.inf]).T
         nearest = np.clip(X, lower, upper)
         penalty = (np.abs(X - nearest) / self._tail_length).sum(axis=1)
-        return np.asarray(self.kde_.logpdf(nearest), np.float64) - penalty
+        # Padded alike, a row's score has the same last digit alone as in a small batch.
+        padded = arrays.pad_rows(nearest, max(len(X), 64), "edge")
+        return np.asarray(self.kde_.logpdf(padded), np.float64)[: len(X)] - penalty
 
     def score(self, X: Any, y: Any = None) -> float:
         """The total log likelihood of the rows of `X`."""

@@ -6,7 +6,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 # Read when JAX first runs something, which is after this file is imported.
-os.environ["XLA_FLAGS"] = f"{os.getenv('XLA_FLAGS', '')} --xla_force_host_platform_device_count=3"
+# Compiling is most of the suite's time, so by default it skips the machine-code optimiser.
+_FLAGS = os.getenv("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ["XLA_FLAGS"] = f"{_FLAGS} --xla_force_host_platform_device_count=3"
 os.environ["MPLBACKEND"] = "agg"
 
 settings.register_profile(

@@ -94,7 +94,7 @@ def fit(
         >>> import jaxkde
         >>> kde = jaxkde.fit([0.1, 0.2, 0.25, 0.7], bounds=(0, 1), bandwidth=0.1)
         >>> print(f"{kde.pdf(0.2):.3f} {kde.pdf(-0.1):.3f} {kde.cdf(1.0):.3f}")
-        1.921 0.000 1.000
+        2.061 0.000 1.000
     """
     checks.require_option(method, ("auto", "exact", "fast"), "method")
     checks.require_option(on_bound, ("inside", "keep"), "on_bound")

@@ -3,7 +3,7 @@
 `data`, `bounds`, `weights` and `mesh` are as for `fit`, except that bounds must be given.
 """
 
-from functools import partial
+import itertools
 from typing import Any
 
 import jax
@@ -20,7 +20,8 @@ from jaxkde._math import kernel
 from jaxkde._select import bayes, cross_validation
 from jaxkde._select.bayes import DEFAULT_BETA
 from jaxkde._select.cross_validation import SearchResult
-from jaxkde._sum import estimate, exact
+from jaxkde._sum import exact
+from jaxkde._sum.blocks import compiled
 from jaxkde._sum.mixture import Mixture, Sample
 
 
@@ -47,9 +48,8 @@ def log_kernel(x: Any, observation: Any, bounds: Any, bandwidth: Any) -> Array:
     x, observation, bandwidth = values = [reading.numeric(v, name) for name, v in given.items()]
     np.broadcast_shapes(*(v.shape for v in values))
     # A Python number has no precision of its own to insist on.
-    dtype = working_type(
-        *(v for v, raw in zip(values[:2], given.values()) if hasattr(raw, "dtype"))
-    )
+    typed = [hasattr(given[name], "dtype") for name in ("x", "observation")]
+    dtype = working_type(*itertools.compress(values, typed))
     bounds = reading.read_bounds(bounds, None, 1)
     check_bounds(bounds, None, may_be_open=False)
     bandwidth = bandwidth.astype(dtype)
@@ -65,7 +65,7 @@ def log_kernel(x: Any, observation: Any, bounds: Any, bandwidth: Any) -> Array:
     return result
 
 
-@partial(jax.jit, static_argnames="mesh")
+@compiled
 def _log_density(x: Wide, frame: Frame, mixture: Mixture, valid: Array, mesh: Mesh | None) -> Array:
     queries = points.locate(frame, x)
     values = exact.log_density(queries.at, mixture, mesh) - frame.log_volume
@@ -93,7 +93,7 @@ def log_normalizer(
     """The log of the integral of the unnormalised estimate."""
     found = observe(data, bounds, weights, mesh=mesh)
     values, valid = found.read_bandwidth(bandwidth)
-    result = estimate.summed(Mixture(*found.sample, values), found.mesh).log_normalizer
+    result = exact.log_normalizer(Mixture(*found.sample, values), found.mesh)
     return result * checks.taint(found.valid & valid, found.dtype)
 
 
@@ -145,7 +145,7 @@ def bayes_log_posterior(
     return result.reshape(values.shape[:-1]) * checks.taint(found.valid & valid, found.dtype)
 
 
-@partial(jax.jit, static_argnames="mesh")
+@compiled
 def _ucv(sample: Sample, bandwidth: Array, mesh: Mesh | None) -> Array:
     return cross_validation.paper_risk(sample, mesh)(*bandwidth[:, 0]).ucv
 

@@ -14,12 +14,11 @@ from jaxkde._front.frame import Wide
 from jaxkde._front.state import State
 from jaxkde._math.unit import Unit, difference, select
 from jaxkde._sum import distribution, estimate
+from jaxkde._sum.blocks import compiled
 from jaxkde._sum.mixture import Mixture
 
-_compiled = partial(jax.jit, static_argnames="mesh")
 
-
-@_compiled
+@compiled
 def log_pdf(state: State, x: Wide, mesh: Mesh | None) -> Float[Array, " m"]:
     queries = points.locate(state.frame, x)
     values = estimate.log_pdf(state.estimate, queries.at, mesh) - state.frame.log_volume
@@ -33,7 +32,7 @@ def exp(log_values: Array) -> Array:
     return jnp.where(missing, log_values, jnp.exp(jnp.where(missing, 0, log_values)))
 
 
-@_compiled
+@compiled
 def grid(state: State, steps: Sequence[Unit], mesh: Mesh | None) -> tuple[tuple[Array, ...], Array]:
     coordinates, axes = [], []
     for axis, at in enumerate(steps):
@@ -45,7 +44,7 @@ def grid(state: State, steps: Sequence[Unit], mesh: Mesh | None) -> tuple[tuple[
     return tuple(coordinates), values * state.taint
 
 
-@_compiled
+@compiled
 def probability(state: State, lower: Wide | None, upper: Wide, mesh: Mesh | None) -> Array:
     high = state.frame.locate(jax.tree.map(jnp.transpose, upper))
     low = None if lower is None else state.frame.locate(jax.tree.map(jnp.transpose, lower))
@@ -64,7 +63,7 @@ def probability(state: State, lower: Wide | None, upper: Wide, mesh: Mesh | None
     return jnp.where(valid, values, jnp.nan) * state.taint
 
 
-@_compiled
+@compiled
 def quantile(state: State, q: Float[Array, " m"], mesh: Mesh | None) -> Float[Array, " m"]:
     between = (q > 0) & (q < 1)
     found = distribution.quantile(state.estimate, jnp.where(between, q, 0.5), mesh)
@@ -79,21 +78,21 @@ def draws(state: State, key: Array, count: int, mesh: Mesh | None) -> Float[Arra
     return jax.lax.stop_gradient(state.frame.to_data(at).T * state.taint)
 
 
-@_compiled
+@compiled
 def moments(state: State, mesh: Mesh | None) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
     mean, covariance = distribution.moments(state.estimate.mixture, mesh)
     width = state.frame.width * state.taint
     return state.frame.to_data(mean)[:, 0] * state.taint, covariance * width * width.T
 
 
-@_compiled
+@compiled
 def density_level(state: State, mass: Float[Array, " m"], mesh: Mesh | None) -> Array:
     level = jnp.exp(distribution.log_level(state.estimate, mass, mesh) - state.frame.log_volume)
     valid = (mass >= 0) & (mass <= 1)
     return jax.lax.stop_gradient(level * checks.taint(valid, mass.dtype) * state.taint)
 
 
-@_compiled
+@compiled
 def relative_error(state: State, x: Wide, mesh: Mesh | None) -> Float[Array, " m"]:
     return estimate.relative_error(state.estimate, points.locate(state.frame, x).at, mesh)
 
@@ -106,7 +105,7 @@ def interval(density: Array, relative_error: Array, level: Array) -> tuple[Array
     return density * jnp.maximum(1 - reach, 0) ** 2, density * (1 + reach) ** 2
 
 
-marginal = _compiled(distribution.marginal)
+marginal = compiled(distribution.marginal)
 
 
 @jax.jit

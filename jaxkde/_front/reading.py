@@ -151,7 +151,7 @@ def axis_index(axis: Any, names: Names, dimension: int, what: str) -> int:
 
 
 def _is_scalar(value: Any) -> bool:
-    return value is None or not isinstance(value, list | tuple) and np.ndim(value) == 0
+    return value is None or (not isinstance(value, list | tuple) and np.ndim(value) == 0)
 
 
 def read_bounds(bounds: Any, names: Names, dimension: int) -> Numeric:

@@ -38,7 +38,7 @@ def _deviance(t: Array, u: Array, gap: Array) -> Array:
     ratio = gap * (1 / jnp.where(invertible, t, 1))
     near = invertible & (jnp.abs(ratio) < (0.03 if is_double(t.dtype) else 0.28))
     ratio = jnp.where(near, ratio, 0)
-    far = t * (jnp.log(jnp.maximum(t, tiny**0.5)) - safe_log(u)) - gap
+    far = t * (jnp.log(jnp.maximum(t, tiny**0.5)) - jnp.log(jnp.where(u > 0, u, tiny))) - gap
     return jnp.where(near, gap * ratio * _polynomial(_DEVIANCE, ratio), far)
 
 
@@ -49,7 +49,7 @@ def unreachable(t: Unit, u: Unit) -> Array:
 
 @jax.jit
 def divergence(t: Unit, u: Unit) -> Array:
-    """Bernoulli `KL(t || u)`. A finite placeholder where `unreachable(t, u)`."""
+    """Bernoulli `KL(t || u)`. A large finite placeholder where `unreachable(t, u)`."""
     gap = difference(t, u)
     return _deviance(t.u, u.u, gap) + _deviance(t.v, u.v, -gap)
 

@@ -1,6 +1,6 @@
 """Products and sums over arrays, in the forms that keep their digits."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -45,6 +45,22 @@ def scatter(
     """The sum of each channel over the rows of each cell."""
     totals = jnp.zeros(cells, channels[0].dtype).at[index]
     return jnp.stack([totals.add(values, wrap_negative_indices=False) for values in channels])
+
+
+def running(operation: Callable[[Array, Array], Array], x: Array, reverse: bool = False) -> Array:
+    """The running maximum, minimum, or sum of terms that are not negative, of a short vector."""
+
+    def in_turn(x: Array) -> Array:
+        first = jnp.zeros_like(x[0]) if operation is jnp.add else x[-1 if reverse else 0]
+        return jax.lax.scan(lambda a, b: (operation(a, b),) * 2, first, x, reverse=reverse)[1]
+
+    def at_once(x: Array) -> Array:
+        if operation is jnp.add:  # A parallel sum can round an entry below the one before it.
+            return jax.lax.cummax(jax.lax.cumsum(x))
+        return (jax.lax.cummax if operation is jnp.maximum else jax.lax.cummin)(x, reverse=reverse)
+
+    # The parallel form suits a GPU. On a CPU it is no faster, and is slow to compile.
+    return jax.lax.platform_dependent(x, cpu=in_turn, default=at_once)
 
 
 def log_or_minus_inf(x: Array) -> Array:

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from jaxkde._math.unit import safe_divide
+from jaxkde._math.unit import Unit, safe_divide
 from jaxkde._sum import atoms, posterior, table
+from jaxkde._sum.blocks import compiled
 from jaxkde._sum.mixture import Mixture, Sample, subsample
 from jaxkde._sum.posterior import Prior, Targets
-from jaxkde._sum.ruler import survey
+from jaxkde._sum.ruler import Ruler, survey
 
 DEFAULT_BETA = 0.25
 # A bandwidth varies far more slowly than the density, so its cells can be coarse.
@@ -27,30 +28,44 @@ def rows_as_targets(sample: Sample, index: Array) -> Targets:
     return Targets(sample.at.take((..., index)), index, jnp.zeros_like(sample.weights[index]))
 
 
-def _binned(sample: Sample, prior: Prior, mesh: Mesh | None) -> Float[Array, "d n"]:
-    pilot = jax.lax.stop_gradient(prior.mean)
-    grid = atoms.cell_rulers(survey(sample, mesh), pilot[:, 0], _CELLS[len(pilot)])
-    merged = atoms.merge(Mixture(*sample, pilot), grid, pilot[:, 0], mesh)
+@compiled
+def _of_atoms(merged: atoms.Atoms, prior: Prior, mesh: Mesh | None) -> Float[Array, "d cells"]:
     at, weights, _ = merged.mixture
     rest = weights - safe_divide(merged.squares, weights)
     # For a row alone in its cell the rest is zero, and must not be a rounding error instead.
     rest = jnp.where(rest > 16 * jnp.finfo(rest.dtype).eps * weights, rest, 0)
     labels = jnp.arange(len(weights))
-    means = posterior.means(Targets(at, labels, rest), Sample(at, weights), labels, prior, mesh)
-    return means[:, atoms.cells(grid, sample.at)]
+    return posterior.means(Targets(at, labels, rest), Sample(at, weights), labels, prior, mesh)
 
 
-@partial(jax.jit, static_argnames=("fast", "mesh"))
-def bandwidths(sample: Sample, prior: Prior, fast: bool, mesh: Mesh | None) -> Float[Array, "d n"]:
-    dimension, count = sample.at.u.shape
-    binnable = dimension <= table.MAX_DIMENSION
-    # Bins that do not halve the number of rows save nothing.
-    if fast and binnable and count > 2 * _CELLS[dimension] ** dimension:
-        return _binned(sample, prior, mesh)
-    rows = jnp.arange(count)
-    sources, labels = subsample(sample, _SOURCES) if fast and not binnable else (sample, rows)
+@jax.jit
+def _look_up(values: Array, grid: tuple[Ruler, ...], at: Unit) -> Float[Array, "d n"]:
+    return values[:, atoms.cells(grid, at)]
+
+
+def _binned(sample: Sample, prior: Prior, mesh: Mesh | None) -> Float[Array, "d n"]:
+    pilot = Mixture(*sample, jax.lax.stop_gradient(prior.mean))
+    typical = atoms.typical_bandwidth(pilot, mesh)
+    grid = atoms.cell_rulers(survey(sample, mesh), typical, _CELLS[len(typical)])
+    means = _of_atoms(atoms.merge(pilot, grid, typical, mesh), prior, mesh)
+    return _look_up(means, grid, sample.at)
+
+
+@partial(jax.jit, static_argnames=("subsampled", "mesh"))
+def _of_rows(sample: Sample, prior: Prior, subsampled: bool, mesh: Mesh | None) -> Array:
+    rows = jnp.arange(len(sample.weights))
+    sources, labels = subsample(sample, _SOURCES) if subsampled else (sample, rows)
     targets = Targets(sample.at, rows, jnp.zeros_like(sample.weights))
     return posterior.means(targets, sources, labels, prior, mesh)
+
+
+def bandwidths(sample: Sample, prior: Prior, fast: bool, mesh: Mesh | None) -> Float[Array, "d n"]:
+    dimension, rows = sample.at.u.shape
+    binnable = dimension <= table.MAX_DIMENSION
+    # Below this, the exact sums take no longer than the binned ones.
+    if fast and binnable and rows > max(2 * _CELLS[dimension] ** dimension, 4096):
+        return _binned(sample, prior, mesh)
+    return _of_rows(sample, prior, fast and not binnable, mesh)
 
 
 @jax.jit

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._select import ties as tie_rules
 from jaxkde._select.bayes import default_alpha
-from jaxkde._select.search import minimise
+from jaxkde._select.search import Minimum, minimise
 from jaxkde._select.ties import Ties
 from jaxkde._sum import table
 from jaxkde._sum.grid_risk import grid_risk
@@ -45,11 +46,25 @@ def _narrowest(ties: Ties, size: Array) -> Float[Array, " d"]:
     return jax.lax.stop_gradient(jnp.exp2(jnp.round(2 * jnp.log2(width))))
 
 
-def _binned_risk(
-    sample: Sample, ties: Ties, copies: Array, normalised: Array, mesh: Mesh | None
-) -> tuple[RiskFunction, Float[Array, " d"]]:
-    rate = (effective_size(sample.weights) / copies) ** (-2 / (len(ties.cell) + 4))
-    return grid_risk(sample, copies, (0.1 * ties.profile.extent) ** 2 * rate, normalised, mesh)
+def _pilot(ties: Ties, size: Array) -> Float[Array, " d"]:
+    """A rough, small bandwidth to lay out a grid for."""
+    return (0.1 * ties.profile.extent) ** 2 * size ** (-2 / (len(ties.cell) + 4))
+
+
+def _criterion(risk: RiskFunction, tuned: Array | bool, *bandwidths: Array) -> Array:
+    ucv, variance = risk(*bandwidths)
+    return ucv + jnp.where(tuned, _EXTRA_VARIANCE * variance, 0)
+
+
+def _minimise(
+    risk: RiskFunction,
+    guide: RiskFunction,
+    tuned: bool,
+    narrowest: Float[Array, " d"],
+    optimizer: optax.GradientTransformation | None,
+) -> Minimum:
+    criterion, likeness = (Partial(_criterion, each, tuned) for each in (risk, guide))
+    return minimise(criterion, likeness, narrowest, optimizer)
 
 
 def _scans_binned(sample: Sample) -> bool:
@@ -77,14 +92,15 @@ def paper_search(
 ) -> SearchResult:
     one = jnp.ones_like(sample.at.u[:, 0])
     ties = tie_rules.find(sample, one)
-    narrowest = _narrowest(ties, effective_size(sample.weights))
+    size = effective_size(sample.weights)
+    narrowest = _narrowest(ties, size)
     guide = risk = paper_risk(sample, mesh)
     lowered = np.zeros((1, len(one)), bool)
     if _scans_binned(sample):
-        guide, _ = _binned_risk(sample, ties, one[0], jnp.array(False), mesh)
+        guide, _ = grid_risk(sample, one[0], _pilot(ties, size), False, mesh)
         # Bins hide the plunge that ties cause at the narrowest bandwidths, so try those too.
         lowered = np.array(list(itertools.product([False, True], repeat=len(one))))
-    found = minimise(lambda *h: risk(*h).ucv, lambda *h: guide(*h).ucv, narrowest, optimizer)
+    found = _minimise(risk, guide, False, narrowest, optimizer)
     candidates = jnp.where(lowered, narrowest, found.bandwidth)
     values = jax.lax.map(lambda h: risk(*h).ucv, candidates)
     best = jnp.argmin(jnp.nan_to_num(values, nan=jnp.inf))
@@ -102,43 +118,80 @@ class Choice(NamedTuple):
     """Where the criterion was still falling at the narrowest kernel that can be tried."""
 
 
-@partial(jax.jit, static_argnames=("fast", "optimizer", "mesh"))
+class _Setting(NamedTuple):
+    sample: Sample
+    copies: Float[Array, ""]
+    size: Float[Array, ""]
+    """The effective number of distinct rows."""
+    pilot: Float[Array, " d"]
+    narrowest: Float[Array, " d"]
+    floor: Float[Array, " d"]
+    """What rounding allows."""
+    scaling: Float[Array, ""]
+    """From the criterion's minimiser to the bandwidth."""
+
+
+@jax.jit
+def _set_up(sample: Sample, ties: Ties, tuned: bool) -> _Setting:
+    floor = tie_rules.rounding_floor(sample, ties)
+    sample, copies = tie_rules.for_selection(sample, ties)
+    size = effective_size(sample.weights) / copies
+    scaling = jnp.where(tuned, math.exp(-_NARROWING / (len(floor) + 4)), jnp.ones_like(size))
+    pilot, narrowest = _pilot(ties, size), _narrowest(ties, size)
+    return _Setting(sample, copies, size, pilot, narrowest, floor, scaling)
+
+
+@partial(jax.jit, static_argnames=("subsampled", "mesh"))
+def _by_pairs(
+    setting: _Setting, tuned: bool, subsampled: bool, mesh: Mesh | None
+) -> tuple[RiskFunction, Array]:
+    """The exact risk, on a subsample if asked, and the scaling that then goes with it."""
+    used = subsample(setting.sample, _SUBSAMPLE)[0] if subsampled else setting.sample
+    keys = tie_rules.keys(used.at)
+    left_out, scaling = left_out_weight(used, keys, mesh), setting.scaling
+    if used is not setting.sample:
+        share = 1 / (used.weights * left_out).sum() / setting.size
+        scaling *= jnp.minimum(share, 1) ** (2 / (len(keys) + 4))
+    return pair_risk(used, keys, left_out, tuned, mesh), scaling
+
+
+@jax.jit
+def _lowest(narrowest: Array, floor: Array, scaling: Array) -> Float[Array, " d"]:
+    return jnp.maximum(narrowest, floor / scaling)
+
+
+@jax.jit
+def _conclude(
+    found: Minimum, size: Array, narrowest: Array, floor: Array, scaling: Array
+) -> Choice:
+    bandwidth, alpha = found.bandwidth * scaling, default_alpha(size)
+    prior = Prior(alpha, bandwidth * (alpha - 1))
+    collapsed = (found.bandwidth < 1.001 * narrowest) & (floor < narrowest * scaling)
+    return Choice(bandwidth, prior, found.converged, found.at_limit, collapsed)
+
+
 def choose(
     sample: Sample,
     ties: Ties,
-    tuned: Bool[Array, ""],
+    tuned: bool,
     fast: bool,
     optimizer: optax.GradientTransformation | None,
     mesh: Mesh | None,
 ) -> Choice:
-    """Cross-validate on data with ties: by plain UCV, or by the default's steadier rule."""
-    floor = tie_rules.rounding_floor(sample, ties)
-    sample, copies = tie_rules.for_selection(sample, ties)
-    dimension = len(floor)
-    size = effective_size(sample.weights) / copies
-    narrowest, scaling = _narrowest(ties, size), jnp.ones_like(size)
-    if fast and dimension <= table.MAX_DIMENSION:
-        risk, resolved = _binned_risk(sample, ties, copies, tuned, mesh)
+    """Cross-validate on data with ties: by plain UCV, or by the default's steadier rule.
+
+    The stages are compiled apart, since the costly ones of a binned search fit every n.
+    """
+    setting = _set_up(sample, ties, tuned)
+    narrowest, scaling = setting.narrowest, setting.scaling
+    binned = partial(grid_risk, setting.sample, setting.copies, setting.pilot, tuned, mesh)
+    if fast and len(narrowest) <= table.MAX_DIMENSION:
+        risk, resolved = binned()
         guide, narrowest = risk, jnp.maximum(narrowest, resolved)
     else:
-        used = subsample(sample, _SUBSAMPLE)[0] if fast else sample
-        keys = tie_rules.keys(used.at)
-        left_out = left_out_weight(used, keys, mesh)
-        guide = risk = pair_risk(used, keys, left_out, tuned, mesh)
-        if _scans_binned(used):
-            guide, _ = _binned_risk(used, ties, copies, tuned, mesh)
-        if used is not sample:
-            used_size = 1 / (used.weights * left_out).sum()
-            scaling = jnp.minimum(used_size / size, 1) ** (2 / (dimension + 4))
-    scaling *= jnp.where(tuned, math.exp(-_NARROWING / (dimension + 4)), 1)
-
-    def criterion(of: RiskFunction, *bandwidths: Array) -> Array:
-        ucv, variance = of(*bandwidths)
-        return ucv + jnp.where(tuned, _EXTRA_VARIANCE * variance, 0)
-
-    lowest = jnp.maximum(narrowest, floor / scaling)
-    found = minimise(partial(criterion, risk), partial(criterion, guide), lowest, optimizer)
-    bandwidth, alpha = found.bandwidth * scaling, default_alpha(size)
-    prior = Prior(alpha, bandwidth * (alpha - 1))
-    collapsed = (found.bandwidth < 1.001 * narrowest) & (floor < narrowest)
-    return Choice(bandwidth, prior, found.converged, found.at_limit, collapsed)
+        risk, scaling = _by_pairs(setting, tuned, fast, mesh)
+        guide = binned()[0] if _scans_binned(sample) else risk
+    limits = narrowest, setting.floor, scaling
+    return _conclude(
+        _minimise(risk, guide, tuned, _lowest(*limits), optimizer), setting.size, *limits
+    )

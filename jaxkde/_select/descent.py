@@ -22,25 +22,30 @@ def _tolerance(dtype: Any) -> float:
     return 1e-10 if is_double(dtype) else 2e-3
 
 
+def _improves(value: Array, gradient: Array, old_value: Array, old_gradient: Array) -> Array:
+    # Close to the minimum, values differ by rounding alone and only slopes can be trusted.
+    level = value <= old_value + 1000 * jnp.finfo(value.dtype).eps * jnp.abs(value)
+    return (value <= old_value) | (level & (jnp.abs(gradient).max() < jnp.abs(old_gradient).max()))
+
+
 def _lbfgs(objective: Objective, start: Array) -> tuple[Array, Array, Array]:
     """L-BFGS with step halving: the end, the gradient there, and the evaluations spent.
 
     optax's own line searches would compile the objective twice more.
     """
     tolerance = _tolerance(start.dtype)
-    noise = 30 * jnp.finfo(start.dtype).eps
     preconditioner = optax.scale_by_lbfgs(memory_size=2 + len(start))
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         best, move, count = carry
-        position, value, _, state = best
+        position, value, old_gradient, state = best
         trial = position + move
         trial_value, gradient = jax.value_and_grad(objective)(trial)
         direction, state = preconditioner.update(gradient, state, trial)
         # Where the objective is concave the preconditioner points uphill: turn it round.
         direction *= -jnp.sign((direction * gradient).sum())
         direction /= jnp.maximum(jnp.abs(direction).max() / _LONGEST_STEP, 1)
-        better = trial_value <= value + noise * jnp.abs(trial_value)
+        better = _improves(trial_value, gradient, value, old_gradient)
         accepted = (trial, trial_value, gradient, state), direction
         best, move = optax.tree.where(better, accepted, (best, move / 2))
         return best, move, count + 1
@@ -61,13 +66,12 @@ def _with(
 ) -> tuple[Array, Array, Array]:
     """Like `_lbfgs`, with the caller's optimiser. The end is the best point that it saw."""
     tolerance = max(_tolerance(start.dtype), 1e-6)
-    noise = 30 * jnp.finfo(start.dtype).eps
     update = optax.with_extra_args_support(optimizer).update
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         best, position, state, count = carry
         value, gradient = jax.value_and_grad(objective)(position)
-        better = value <= best[1] + noise * jnp.abs(value)
+        better = _improves(value, gradient, *best[1:])
         best = optax.tree.where(better, (position, value, gradient), best)
         move, state = update(
             gradient, state, position, value=value, grad=gradient, value_fn=objective

@@ -1,6 +1,8 @@
 """Minimising a criterion over log bandwidths: a scan, a polish, and an implicit gradient."""
 
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +15,7 @@ from jaxkde._math import interpolation
 from jaxkde._select.descent import descend
 
 Criterion = Callable[..., Float[Array, ""]]
-"""Takes one scalar bandwidth per axis."""
+"""A pytree that takes one scalar bandwidth per axis."""
 
 # Beyond this the estimate is flat to within a percent.
 WIDEST = 100.0
@@ -29,9 +31,15 @@ class Minimum(NamedTuple):
     steps: Int[Array, ""]
 
 
-def _scan(criterion: Criterion, low: Array, high: Array) -> tuple[Array, Array]:
+def _limits(narrowest: Float[Array, " d"]) -> tuple[Array, Array]:
+    low = jnp.log(jnp.minimum(narrowest, WIDEST / 100))
+    return low, jnp.full_like(low, math.log(WIDEST))
+
+
+@jax.jit
+def _scan(criterion: Criterion, narrowest: Array) -> tuple[Array, Array]:
     """The best log bandwidths of a coarse scan, and the criterion's curvature there."""
-    dimension = len(low)
+    (low, high), dimension = _limits(narrowest), len(narrowest)
     count = _SCAN_POINTS.get(dimension, 14)
     span = high - low if dimension <= 2 else (high - low).max(keepdims=True)
     spacing = span / (count - 1)
@@ -71,18 +79,15 @@ def _scan(criterion: Criterion, low: Array, high: Array) -> tuple[Array, Array]:
     return point(between[index]), jnp.maximum(curvature, 1e-5 * size)
 
 
-def minimise(
+@partial(jax.jit, static_argnames="optimizer")
+def _polish(
     criterion: Criterion,
-    guide: Criterion,
     narrowest: Float[Array, " d"],
+    start: Float[Array, " d"],
+    curvature: Float[Array, ""],
     optimizer: optax.GradientTransformation | None,
 ) -> Minimum:
-    """Search between `narrowest` and `WIDEST`. Gradients follow the optimum, not the search.
-
-    The scan uses `guide`, which may be a cheap likeness of the criterion.
-    """
-    low = jnp.log(jnp.minimum(narrowest, WIDEST / 100))
-    high = jnp.full_like(low, np.log(WIDEST))
+    low, high = _limits(narrowest)
 
     def at_logs(logs: Array) -> Array:
         return criterion(*jnp.exp(logs))
@@ -91,8 +96,7 @@ def minimise(
         held = jnp.where(logs <= low, logs - low, logs - high)
         return jnp.where((logs <= low) | (logs >= high), held, jax.grad(at_logs)(logs))
 
-    def solve(_: Any, guess: Array) -> tuple[Array, Array]:
-        start, curvature = _scan(guide, low, high)
+    def solve(_: Any, start: Array) -> tuple[Array, Array]:
         middle, half = (high + low) / 2, (high - low) / 2
         # A sine keeps any optimiser inside the range, and makes each end a smooth minimum
         # if the criterion falls towards it. Its slope is 1 at the start, away from the ends.
@@ -103,7 +107,7 @@ def minimise(
             return middle + half * jnp.sin(angle + stride * position)
 
         position, converged, steps = descend(
-            lambda x: at_logs(logs_at(x)) / curvature, jnp.zeros_like(guess), optimizer
+            lambda x: at_logs(logs_at(x)) / curvature, jnp.zeros_like(start), optimizer
         )
         logs = logs_at(position)
         logs = jnp.where(logs < low + 0.02, low, jnp.where(logs > high - 0.02, high, logs))
@@ -113,7 +117,21 @@ def minimise(
         return jnp.linalg.solve(jax.jacfwd(linear)(y), y)
 
     logs, (converged, steps) = jax.lax.custom_root(
-        stationary, jnp.zeros_like(low), solve, solve_linear, has_aux=True
+        stationary, start, solve, solve_linear, has_aux=True
     )
     at_limit = ((logs <= low) | (logs >= high)).any()
     return Minimum(jnp.exp(logs), converged > 0, at_limit, steps.astype(jnp.int32))
+
+
+def minimise(
+    criterion: Criterion,
+    guide: Criterion,
+    narrowest: Float[Array, " d"],
+    optimizer: optax.GradientTransformation | None,
+) -> Minimum:
+    """Search between `narrowest` and `WIDEST`. Gradients follow the optimum, not the search.
+
+    The scan uses `guide`, which may be a cheap likeness of the criterion.
+    """
+    start, curvature = _scan(*jax.lax.stop_gradient((guide, narrowest)))
+    return _polish(criterion, narrowest, start, curvature, optimizer)

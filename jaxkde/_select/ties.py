@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._math.sequence import low_discrepancy
+from jaxkde._math.tensor import running
 from jaxkde._math.unit import Unit, arc, difference, select
 from jaxkde._sum.mixture import Sample, significant, spread_rows
 
@@ -42,35 +43,48 @@ class Profile(NamedTuple):
     """The 45th, 50th and 55th percentiles."""
 
 
+def _lattice(ordered: Unit, chosen: Bool[Array, " m"]) -> tuple[Array, Array, Array]:
+    """Among the chosen values: the step, whether they lie on its lattice, and the median gap."""
+    index = jnp.arange(len(chosen))
+    last = jnp.pad(
+        running(jnp.maximum, jnp.where(chosen, index, -1))[:-1], (1, 0), constant_values=-1
+    )
+    follows, before = chosen & (last >= 0), ordered.take(last)
+    gaps = difference(ordered, before)
+    sorted_gaps, sorted_arcs = jnp.sort(
+        jnp.where(follows, jnp.stack([gaps, arc(ordered, before)]), 2)
+    )
+    step = sorted_gaps[jnp.maximum(follows.sum() - 1, 0) // 4]
+    multiples = gaps / step
+    short = follows & (multiples < 4.5)
+    slack = 0.05 + 4 * jnp.finfo(step.dtype).eps * jnp.minimum(ordered.u, ordered.v) / step
+    fitting = short & (jnp.abs(multiples - jnp.round(multiples)) < slack) & (multiples > 0.5)
+    return step, fitting.sum() >= jnp.maximum(0.9 * short.sum(), 1), sorted_arcs[follows.sum() // 2]
+
+
 def _profile(at: Unit, present: Bool[Array, " m"]) -> Profile:
     u, minus_v = jax.lax.sort((jnp.where(present, at.u, 2), -at.v), num_keys=2)
     ordered, rows = Unit(u, -minus_v), present.sum()
     index = jnp.arange(len(u))
-    before = ordered.take(jnp.maximum(index - 1, 0))
-    gaps = difference(ordered, before)
-    new = (gaps > 0) & (index < rows)
-    distinct, run = new.sum() + 1, jnp.cumsum(new)
+    rises = difference(ordered, ordered.map(lambda x: jnp.roll(x, 1))) > 0
+    first = (rises | (index == 0)) & (index < rows)
+    distinct, run = first.sum(), running(jnp.add, first.astype(index.dtype)) - 1
     counts = jnp.zeros_like(index).at[run].add((index < rows).astype(index.dtype))
-    sorted_gaps, sorted_arcs = jnp.sort(jnp.where(new, jnp.stack([gaps, arc(ordered, before)]), 2))
-    step = sorted_gaps[jnp.maximum(distinct - 2, 0) // 4]
-
-    multiples = gaps / step
-    short = new & (multiples < 4.5)
-    slack = 0.05 + 4 * jnp.finfo(u.dtype).eps * jnp.minimum(ordered.u, ordered.v) / step
-    fitting = short & (jnp.abs(multiples - jnp.round(multiples)) < slack) & (multiples > 0.5)
-    lattice = (fitting.sum() >= 0.9 * short.sum()) & (distinct < rows) & (distinct > 1)
-
     top = jnp.argmax(counts)
     usual = (rows - counts[top]) / jnp.maximum(distinct - 1, 1)
+    # Marks and ages heap on whole numbers, with a few finer values that hide the lattice.
+    heaps = first & (counts[run] > jnp.maximum(usual, 4))
+    steps, regular, gaps = jax.vmap(_lattice, (None, 0))(ordered, jnp.stack([first, heaps]))
+    heaped = regular[1] & (heaps.sum() > 4) & ~regular[0]
     piled = (counts[top] > 8 * usual) & (counts[top] > 0.02 * rows) & (distinct > 1)
     divisors = jnp.arange(1, _MOST_COPIES + 1)
     divides = (counts % divisors[:, None] == 0).all(axis=1) & (distinct > 3)
     return Profile(
         distinct=distinct,
-        step=step,
-        lattice=lattice,
+        step=jnp.where(heaped, steps[1], steps[0]),
+        lattice=(regular[0] | heaped) & (distinct < rows),
         # The median of exponential gaps is log 2 of their mean.
-        extent=jnp.minimum(sorted_arcs[(distinct - 1) // 2] * distinct / 0.693, jnp.pi),
+        extent=jnp.minimum(gaps[0] * distinct / 0.693, jnp.pi),
         pile=ordered.take(jnp.argmax(run == top)).map(lambda x: jnp.where(piled, x, jnp.nan)),
         copies=(counts.astype(u.dtype) ** 2).sum() / jnp.maximum(rows, 1),
         repeats=jnp.where(divides, divisors, 1).max(),

@@ -3,16 +3,18 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from jaxkde._math.tensor import matmul, scatter
 from jaxkde._math.unit import Unit, from_logit, safe_divide, select
-from jaxkde._sum.blocks import ROW_COST, sum_blocks
+from jaxkde._sum.blocks import ROW_COST, compiled, sum_blocks
 from jaxkde._sum.mixture import Mixture, Rows
 from jaxkde._sum.ruler import Ruler, Survey, rulers
 
@@ -32,6 +34,7 @@ def axis_pairs(dimension: int) -> list[tuple[int, int]]:
     return list(itertools.combinations(range(dimension), 2))
 
 
+@compiled
 def typical_bandwidth(mixture: Mixture, mesh: Mesh | None) -> Float[Array, " d"]:
     _, weights, bandwidth = jax.lax.stop_gradient(mixture)
     if not mixture.adaptive:
@@ -58,6 +61,7 @@ def cells(grid: Sequence[Ruler], at: Unit) -> Int[Array, " n"]:
     return jnp.ravel_multi_index(_axis_cells(grid, at), shape, mode="clip")
 
 
+@compiled
 def merge(
     mixture: Mixture, grid: Sequence[Ruler], typical: Float[Array, " d"], mesh: Mesh | None
 ) -> Atoms:
@@ -69,8 +73,8 @@ def merge(
     anchors = [jnp.clip(r.warp.centre, z[:-1], z[1:]) for r, z in zip(grid, edges, strict=True)]
     heaviest = jax.lax.stop_gradient(mixture.weights.max())
 
-    def add_up(rows: Rows, weights: Array) -> Array:
-        at, bandwidth = rows
+    def add_up(shared: tuple[Any, ...], rows: Rows, weights: Array) -> Array:
+        (grid, anchors, typical, heaviest), (at, bandwidth) = shared, rows
         # Equal weights become ones, which add up without rounding.
         weights /= heaviest
         index = _axis_cells(grid, at)
@@ -82,7 +86,8 @@ def merge(
         channels = [weights, weights**2, *(weights * value for value in values)]
         return scatter(math.prod(shape), jnp.ravel_multi_index(index, shape, mode="clip"), channels)
 
-    sums = sum_blocks(add_up, mixture.rows, mixture.weights, ROW_COST, mesh, 2 * math.prod(shape))
+    bound = Partial(add_up, (grid, anchors, typical, heaviest))
+    sums = sum_blocks(bound, mixture.rows, mixture.weights, ROW_COST, mesh, 2 * math.prod(shape))
     # The gradient of a centroid divides by its weight squared, which must not underflow.
     weights = jnp.where(sums[0] > float(jnp.finfo(sums.dtype).tiny) ** 0.4, sums[0], 0)
     ends = [dimension, 2 * dimension, 2 * dimension + len(pairs)]
@@ -101,10 +106,10 @@ def merge(
     return Atoms(Mixture(at, weights * heaviest, bandwidth), sums[1] * heaviest**2, tilts, mixing)
 
 
-def occupied(atoms: Atoms, rows: int) -> Atoms:
-    """The atoms that hold a row first, and no more atoms than there are rows."""
+@partial(jax.jit, static_argnames="size")
+def occupied(atoms: Atoms, size: int) -> Atoms:
+    """`size` atoms, of which those that hold a row come first."""
     filled = jax.lax.stop_gradient(atoms.mixture.weights) > 0
-    size = min(rows, len(filled))
     (index,) = jnp.nonzero(filled, size=size, fill_value=jnp.argmax(filled))
     picked = jax.tree.map(lambda x: x[..., index], atoms)
     real = jnp.arange(size) < filled.sum()

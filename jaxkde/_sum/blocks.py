@@ -1,15 +1,19 @@
 """The one reducer: work on a long last axis in blocks, on one device or many.
 
 Each block is rematerialised in reverse mode, so gradients need as little memory as values.
+Arrays that all blocks share must be bound with `jax.tree_util.Partial`: `shard_map` can neither
+index nor differentiate a loop over values that a function has closed over.
 """
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, PyTree
 
 # Numbers in one block. A CPU wants them in its cache; an accelerator wants few launches.
@@ -21,6 +25,8 @@ _FEWEST_ITEMS = 16
 FEW_PAIRS = 2**20
 # The cost of an item whose work involves no other item.
 ROW_COST = 32
+
+compiled = partial(jax.jit, static_argnames="mesh")
 
 
 def block_size(cost: int, platform: str) -> int:
@@ -49,15 +55,22 @@ def _cut(items: PyTree, cost: int, mesh: Mesh | None, size: int | None) -> tuple
     return jax.tree.map(cut, items), count
 
 
-def _spread(work: Callable[[PyTree], PyTree], blocks: PyTree, mesh: Mesh | None) -> PyTree:
-    """Run `work` on each device's blocks, and join the results on their first axis."""
+def _spread(
+    work: Callable[..., PyTree], function: Callable, blocks: PyTree, mesh: Mesh | None
+) -> PyTree:
+    """Run `work(function, blocks)` on each device's blocks; join the results on their first axis."""
+
+    def run(function: Callable, blocks: PyTree) -> PyTree:
+        return work(jax.checkpoint(lambda *block: function(*block), prevent_cse=False), blocks)
+
     if mesh is None:
-        return work(blocks)
-    split = PartitionSpec(mesh.axis_names)
-    result = jax.shard_map(work, mesh=mesh, in_specs=(split,), out_specs=split, check_vma=False)(
-        blocks
+        return run(function, blocks)
+    whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
+    spread = jax.shard_map(
+        run, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
     )
-    return jax.lax.with_sharding_constraint(result, jax.NamedSharding(mesh, PartitionSpec()))
+    result = spread(function if isinstance(function, Partial) else Partial(function), blocks)
+    return jax.lax.with_sharding_constraint(result, jax.NamedSharding(mesh, whole))
 
 
 def map_blocks(
@@ -65,15 +78,22 @@ def map_blocks(
 ) -> PyTree:
     """`function(items)`, for a function that treats each place on the last axis alone."""
     blocks, count = _cut(items, cost, mesh, None)
-    results = _spread(
-        lambda own: jax.lax.map(jax.checkpoint(function, prevent_cse=False), own), blocks, mesh
-    )
 
     def join(x: Array) -> Array:
         moved = x if math.prod(x.shape[1:-1]) == 1 else jnp.moveaxis(x, 0, -2)
         return moved.reshape(*x.shape[1:-1], -1)[..., :count]
 
-    return jax.tree.map(join, results)
+    return jax.tree.map(join, _spread(jax.lax.map, function, blocks, mesh))
+
+
+def _add_up(function: Callable[..., PyTree], blocks: PyTree) -> PyTree:
+    shapes = jax.eval_shape(function, *jax.tree.map(lambda x: x[0], blocks))
+    total, _ = jax.lax.scan(
+        lambda total, block: (jax.tree.map(jnp.add, total, function(*block)), None),
+        jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes),
+        blocks,
+    )
+    return jax.tree.map(lambda x: x[None], total)
 
 
 def sum_blocks(
@@ -93,18 +113,7 @@ def sum_blocks(
     if block_weights.size > count:
         real = jnp.arange(block_weights.size).reshape(block_weights.shape) < count
         block_weights = jnp.where(real, block_weights, 0)
-    checkpointed = jax.checkpoint(function, prevent_cse=False)
-
-    def add_up(own: PyTree) -> PyTree:
-        shapes = jax.eval_shape(checkpointed, *jax.tree.map(lambda x: x[0], own))
-        total, _ = jax.lax.scan(
-            lambda total, block: (jax.tree.map(jnp.add, total, checkpointed(*block)), None),
-            jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes),
-            own,
-        )
-        return jax.tree.map(lambda x: x[None], total)
-
-    totals = _spread(add_up, (blocks, block_weights), mesh)
+    totals = _spread(_add_up, function, (blocks, block_weights), mesh)
     return jax.tree.map(lambda x: x.sum(axis=0), totals)
 
 

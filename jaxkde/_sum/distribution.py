@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from jaxkde._math import quadrature
@@ -53,11 +54,11 @@ def _draw_from_rows(
     rows = jax.tree.map(lambda x: x[:, index], mixture.rows)
     cost = 4 * len(shares) * quadrature.node_count(shares.dtype)
 
-    def invert(block: tuple[Array, Rows]) -> Unit:
+    def invert(mixture: Mixture, block: tuple[Array, Rows]) -> Unit:
         at, _, bandwidth = mixture.of_rows(block[1])
         return quadrature.invert(block[0], at, bandwidth)
 
-    return map_blocks(invert, (shares, rows), cost, mesh)
+    return map_blocks(Partial(invert, mixture), (shares, rows), cost, mesh)
 
 
 def draw(mixture: Mixture, key: Array, count: int, mesh: Mesh | None) -> Unit:

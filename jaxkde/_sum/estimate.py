@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from jaxkde._math import quadrature
@@ -37,18 +38,14 @@ class Estimate(NamedTuple):
         return shortcut_if(self.resolved, partial(tabled, self.table), summed)
 
 
-@partial(jax.jit, static_argnames="mesh")
 def summed(mixture: Mixture, mesh: Mesh | None) -> Estimate:
     return Estimate(mixture, exact.log_normalizer(mixture, mesh))
-
-
-_build_table = jax.jit(table.build, static_argnames=("size", "mesh"))
 
 
 def tabled(mixture: Mixture, mesh: Mesh | None) -> Estimate:
     """An estimate with the coarsest table that resolves it, or with none if none does."""
     for size in table.sizes(*mixture.at.u.shape[::-1]):
-        values, log_normalizer, resolved = _build_table(mixture, size, mesh)
+        values, log_normalizer, resolved = table.build(mixture, size, mesh)
         if isinstance(resolved, jax.core.Tracer):
             estimate = Estimate(mixture, log_normalizer, values, resolved)
             exactly = partial(exact.log_normalizer, mixture, mesh)
@@ -62,7 +59,7 @@ def tabled(mixture: Mixture, mesh: Mesh | None) -> Estimate:
 def log_pdf(estimate: Estimate, points: Unit, mesh: Mesh | None) -> Float[Array, " m"]:
     cost = _LOOKUP_COST * len(points.u)
     log_density = estimate.either(
-        lambda values: map_blocks(partial(table.log_density, values), points, cost, mesh),
+        lambda values: map_blocks(Partial(table.log_density, values), points, cost, mesh),
         lambda: exact.log_density(points, estimate.mixture, mesh),
     )
     return log_density - estimate.log_normalizer
@@ -76,6 +73,7 @@ def grid_pdf(estimate: Estimate, axes: Sequence[Unit], mesh: Mesh | None) -> Arr
     return density * jnp.exp(-estimate.log_normalizer)
 
 
+Boxes = tuple[Unit | None, Unit]
 Probability = Callable[[Unit | None, Unit], Float[Array, " m"]]
 """The mass between lower and upper corners `(d, m)`; `None` is the corner of the support."""
 
@@ -85,24 +83,30 @@ def _summed_probability(mixture: Mixture, mesh: Mesh | None) -> Probability:
     dimension = len(mixture.bandwidth)
 
     def probability(lower: Unit | None, upper: Unit) -> Array:
-        def over_rows(rows: Rows, weights: Array) -> Array:
+        def over_rows(mixture: Mixture, corners: Boxes, rows: Rows, weights: Array) -> Array:
             at, _, bandwidth = mixture.of_rows(rows)
 
             def share(corners: Unit, axis: int) -> Array:
                 t = corners.take((axis, ..., None))
                 return quadrature.share_below(t, at.take(axis), bandwidth[axis])
 
-            def over_boxes(boxes: tuple[Unit | None, Unit]) -> Array:
+            def over_boxes(boxes: Boxes) -> Array:
                 low, high = boxes
                 sides = (
                     share(high, k) - (0 if low is None else share(low, k)) for k in range(dimension)
                 )
                 return (math.prod(sides) * weights).sum(axis=-1)
 
-            return map_blocks(over_boxes, (lower, upper), len(weights), None)
+            return map_blocks(over_boxes, corners, len(weights), None)
 
         cost = 4 * dimension * quadrature.node_count(masses.dtype)
-        return sum_blocks(over_rows, mixture.rows, masses / masses.sum(), cost, mesh)
+        return sum_blocks(
+            Partial(over_rows, mixture, (lower, upper)),
+            mixture.rows,
+            masses / masses.sum(),
+            cost,
+            mesh,
+        )
 
     return probability
 
@@ -110,7 +114,7 @@ def _summed_probability(mixture: Mixture, mesh: Mesh | None) -> Probability:
 def _tabled_probability(values: Table, mesh: Mesh | None) -> Probability:
     cdf, dimension = table_cdf.cumulative(values), len(values.rulers)
 
-    def over_boxes(boxes: tuple[Unit | None, Unit]) -> Array:
+    def over_boxes(cdf: Callable[[Unit], Array], boxes: Boxes) -> Array:
         lower, upper = boxes
         if lower is None:
             return cdf(upper)
@@ -118,7 +122,9 @@ def _tabled_probability(values: Table, mesh: Mesh | None) -> Probability:
         corners = jax.tree.map(lambda a, b: jnp.where(is_low, a[:, None], b[:, None]), lower, upper)
         return matmul(jnp.where(is_low, -1, 1).prod(axis=0)[:, 0], cdf(corners))
 
-    return lambda *boxes: map_blocks(over_boxes, boxes, _LOOKUP_COST * dimension, mesh)
+    return lambda *boxes: map_blocks(
+        Partial(over_boxes, cdf), boxes, _LOOKUP_COST * dimension, mesh
+    )
 
 
 def with_probability(
@@ -143,12 +149,14 @@ def relative_error(estimate: Estimate, points: Unit, mesh: Mesh | None) -> Float
         masses = exact.row_masses(unit_mass, mesh) * jnp.exp(-estimate.log_normalizer)
         roots = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
 
-        def spread(log_kernels: Array) -> Array:
-            shares = relative_to(log_kernels, log_weighted_sum(log_kernels, mixture.weights))
+        def spread(weights: Array, roots: Array, masses: Array, log_kernels: Array) -> Array:
+            shares = relative_to(log_kernels, log_weighted_sum(log_kernels, weights))
             variance = ((roots * (shares - masses)) ** 2).sum(axis=-1)
             return safe_divide(variance, jnp.sqrt(jnp.where(variance > 0, variance, 1)))
 
-        return exact.reduce_kernels(spread, points, mixture, mesh)
+        return exact.reduce_kernels(
+            Partial(spread, mixture.weights, roots, masses), points, mixture, mesh
+        )
 
     def over_atoms(values: Table) -> Array:
         merged, _ = table.merged_rows(estimate.mixture, values.rulers[0].size, mesh)

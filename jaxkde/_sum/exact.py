@@ -7,6 +7,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxkde._math import quadrature
@@ -14,7 +15,7 @@ from jaxkde._math.kernel import log_kernel
 from jaxkde._math.tensor import log_or_minus_inf, log_weighted_sum, matmul, outer
 from jaxkde._math.unit import Unit
 from jaxkde._sum import expansion
-from jaxkde._sum.blocks import FEW_PAIRS, map_blocks, shortcut_if, sum_blocks
+from jaxkde._sum.blocks import FEW_PAIRS, compiled, map_blocks, shortcut_if, sum_blocks
 from jaxkde._sum.mixture import Mixture, Rows
 
 Result = TypeVar("Result")
@@ -25,7 +26,7 @@ def axis_log_kernels(points: Unit, mixture: Mixture, axis: int) -> Float[Array, 
     return log_kernel(points.take((..., None)), mixture.at.take(axis), mixture.bandwidth[axis])
 
 
-def direct_log_kernels(points: Unit, mixture: Mixture) -> Float[Array, "m n"]:
+def direct_log_kernels(mixture: Mixture, points: Unit) -> Float[Array, "m n"]:
     """The log product kernels at points `(d, m)`, pair by pair."""
     first, *others = (axis_log_kernels(points.take(k), mixture, k) for k in range(len(points.u)))
     return sum(others, start=first)
@@ -41,10 +42,12 @@ def reduce_kernels(
     count = len(mixture.weights)
 
     def run(log_kernels: expansion.LogKernels) -> Array:
-        return map_blocks(lambda block: reduce(log_kernels(block)), points, count, mesh)
+        return map_blocks(
+            Partial(lambda f, g, block: f(g(block)), reduce, log_kernels), points, count, mesh
+        )
 
     def direct() -> Array:
-        return run(lambda block: direct_log_kernels(block, mixture))
+        return run(Partial(direct_log_kernels, mixture))
 
     if count * points.u.size <= FEW_PAIRS:
         return direct()
@@ -55,17 +58,20 @@ def reduce_kernels(
 
 def log_density(points: Unit, mixture: Mixture, mesh: Mesh | None) -> Float[Array, " m"]:
     """The log of the unnormalised estimate."""
-    return reduce_kernels(lambda k: log_weighted_sum(k, mixture.weights), points, mixture, mesh)
+    return reduce_kernels(Partial(log_weighted_sum, weights=mixture.weights), points, mixture, mesh)
 
 
 def per_kernel(
     integral: Callable[[Unit, Array], Result], mixture: Mixture, mesh: Mesh | None
 ) -> Result:
     """A quadrature rule applied to the kernel of every observation on every axis."""
+
+    def apply(mixture: Mixture, rows: Rows) -> Result:
+        at, _, bandwidth = mixture.of_rows(rows)
+        return integral(at, bandwidth)
+
     cost = 4 * len(mixture.bandwidth) * quadrature.node_count(mixture.weights.dtype)
-    return map_blocks(
-        lambda rows: integral(rows[0], mixture.of_rows(rows).bandwidth), mixture.rows, cost, mesh
-    )
+    return map_blocks(Partial(apply, mixture), mixture.rows, cost, mesh)
 
 
 def row_masses(mixture: Mixture, mesh: Mesh | None) -> Float[Array, " n"]:
@@ -73,24 +79,23 @@ def row_masses(mixture: Mixture, mesh: Mesh | None) -> Float[Array, " n"]:
     return mixture.weights * math.prod(per_kernel(quadrature.mass, mixture, mesh))
 
 
+@compiled
 def log_normalizer(mixture: Mixture, mesh: Mesh | None) -> Float[Array, ""]:
     return log_or_minus_inf(row_masses(mixture, mesh).sum())
+
+
+def _contract(axes: Sequence[Unit], mixture: Mixture, rows: Rows, weights: Array) -> Array:
+    def add_up() -> Array:
+        block = mixture.of_rows(rows)
+        *others, last = (jnp.exp(axis_log_kernels(t, block, k)) for k, t in enumerate(axes))
+        return matmul(outer(others), (last * weights).T) if others else matmul(last, weights)
+
+    absent = jax.lax.stop_gradient(weights).max() == 0
+    return shortcut_if(absent, lambda: jnp.zeros([len(t.u) for t in axes], weights.dtype), add_up)
 
 
 def grid_density(axes: Sequence[Unit], mixture: Mixture, mesh: Mesh | None) -> Array:
     """The unnormalised estimate on a tensor grid: a contraction of one matrix per axis."""
     shape = [len(axis.u) for axis in axes]
-
-    def contract(rows: Rows, weights: Array) -> Array:
-        block = mixture.of_rows(rows, weights)
-        *others, last = (jnp.exp(axis_log_kernels(t, block, k)) for k, t in enumerate(axes))
-        return matmul(outer(others), (last * weights).T) if others else matmul(last, weights)
-
-    def unless_absent(rows: Rows, weights: Array) -> Array:
-        empty = jax.lax.stop_gradient(weights).max() == 0
-        return shortcut_if(
-            empty, lambda: jnp.zeros(shape, weights.dtype), lambda: contract(rows, weights)
-        )
-
-    cost = math.prod(shape[:-1]) + sum(shape)
-    return sum_blocks(unless_absent, mixture.rows, mixture.weights, cost, mesh, 4 * shape[-1])
+    contract, cost = Partial(_contract, axes, mixture), math.prod(shape[:-1]) + sum(shape)
+    return sum_blocks(contract, mixture.rows, mixture.weights, cost, mesh, 4 * shape[-1])

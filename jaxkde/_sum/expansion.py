@@ -6,10 +6,10 @@ an inner product of features of `t` and features of `u`. Where each row has its 
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from jaxkde._math import chebyshev
@@ -22,10 +22,6 @@ LogKernels = Callable[[Unit], Float[Array, "m n"]]
 
 # The series keeps its accuracy while log h stays within this distance of its mid-range.
 _WIDEST_HALF_RANGE = 2.5
-
-
-def _terms(dtype: Any) -> int:
-    return 24 if is_double(dtype) else 10
 
 
 def _centre(mixture: Mixture) -> Unit:
@@ -64,34 +60,31 @@ def is_accurate(mixture: Mixture) -> Bool[Array, ""]:
     )
 
 
+def _global(centre: Unit, bandwidth: Array, offset: Array, slopes: Array, points: Unit) -> Array:
+    tilt = matmul(difference(points, centre).T, slopes)
+    return tilt + offset + log_kernel(points, centre, bandwidth).sum(axis=0)[:, None]
+
+
+def _adaptive(centre: Unit, nodes: Array, offset: Array, sources: Array, points: Unit) -> Array:
+    # The part linear in 1/h is large, so it is taken out of the series and added whole.
+    linear = jax.lax.stop_gradient(divergence(points, centre))
+    rest = log_kernel(points, centre, nodes) + linear / nodes
+    series = matmul(chebyshev.to_coefficients(len(nodes)), rest)
+    features = jnp.concatenate([*series[1:], difference(points, centre), -linear])
+    return matmul(features.T, sources) + offset + series[0].sum(axis=0)[:, None]
+
+
 def log_kernels(mixture: Mixture) -> LogKernels:
     """A function from points `(d, m)` to their log product kernels. Needs `is_accurate`."""
     at, _, bandwidth = mixture
     centre = _centre(mixture)
     offset = -(divergence(centre, at) / bandwidth).sum(axis=0, keepdims=True)
     slopes = _logit_from(centre, at) / bandwidth
-
     if not mixture.adaptive:
-
-        def global_kernels(points: Unit) -> Array:
-            tilt = matmul(difference(points, centre).T, slopes)
-            return tilt + offset + log_kernel(points, centre, bandwidth).sum(axis=0)[:, None]
-
-        return global_kernels
-
-    terms = _terms(bandwidth.dtype)
+        return Partial(_global, centre, bandwidth, offset, slopes)
+    terms = 24 if is_double(bandwidth.dtype) else 10
     middle, half = _log_range(bandwidth)
     nodes = jnp.asarray(chebyshev.nodes(terms), bandwidth.dtype)[:, None, None]
-    node_bandwidths = jnp.exp(middle + half * nodes)
     basis = chebyshev.basis((jnp.log(bandwidth) - middle) / half, terms)
     sources = jnp.concatenate([*basis[1:], slopes, 1 / bandwidth])
-
-    def adaptive_kernels(points: Unit) -> Array:
-        # The part linear in 1/h is large, so it is taken out of the series and added whole.
-        linear = jax.lax.stop_gradient(divergence(points, centre))
-        rest = log_kernel(points, centre, node_bandwidths) + linear / node_bandwidths
-        series = matmul(chebyshev.to_coefficients(terms), rest)
-        features = jnp.concatenate([*series[1:], difference(points, centre), -linear])
-        return matmul(features.T, sources) + offset + series[0].sum(axis=0)[:, None]
-
-    return adaptive_kernels
+    return Partial(_adaptive, centre, jnp.exp(middle + half * nodes), offset, sources)

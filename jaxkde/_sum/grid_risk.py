@@ -12,13 +12,14 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array, Float
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxkde._math import quadrature
 from jaxkde._math.kernel import divergence
-from jaxkde._math.tensor import along_axes, outer, scatter
+from jaxkde._math.tensor import along_axes, matmul, outer, scatter
 from jaxkde._math.unit import Unit, arc, difference, safe_divide
-from jaxkde._sum.blocks import ROW_COST, sum_blocks
+from jaxkde._sum.blocks import ROW_COST, compiled, sum_blocks
 from jaxkde._sum.mixture import Sample
 from jaxkde._sum.risk import Risk, RiskFunction
 from jaxkde._sum.ruler import Ruler, rulers, survey
@@ -26,18 +27,20 @@ from jaxkde._sum.ruler import Ruler, rulers, survey
 _NODES = {1: 512, 2: 160, 3: 72}
 
 
+@compiled
 def _bin_linearly(sample: Sample, grid: Sequence[Ruler], mesh: Mesh | None) -> tuple[Array, Array]:
     """The weights, and the squared weights, that fall to each node."""
     shape = tuple(ruler.size for ruler in grid)
     corners = list(itertools.product((0, 1), repeat=len(grid)))
-    widths = [quadrature.cell_widths(ruler.nodes)[1:] for ruler in grid]
 
-    def add_up(at: Unit, weights: Array) -> Array:
+    def add_up(grid: Sequence[Ruler], heaviest: Array, at: Unit, weights: Array) -> Array:
         cells, sides = [], []
         for axis, ruler in enumerate(grid):
             cell = ruler.cell(at.take(axis))
             run = difference(at.take(axis), ruler.nodes.take(cell))
-            fraction = jnp.clip(safe_divide(run, widths[axis][cell]), 0, 1)
+            fraction = jnp.clip(
+                safe_divide(run, quadrature.cell_widths(ruler.nodes)[1:][cell]), 0, 1
+            )
             cells.append(cell)
             sides.append((1 - fraction, fraction))
         parts = [
@@ -49,7 +52,9 @@ def _bin_linearly(sample: Sample, grid: Sequence[Ruler], mesh: Mesh | None) -> t
         return scatter(math.prod(shape), index, channels)
 
     heaviest = jax.lax.stop_gradient(sample.weights.max())
-    by_cell = sum_blocks(add_up, sample.at, sample.weights, ROW_COST, mesh, math.prod(shape))
+    by_cell = sum_blocks(
+        Partial(add_up, grid, heaviest), sample.at, sample.weights, ROW_COST, mesh, math.prod(shape)
+    )
     by_corner = by_cell.reshape(len(corners), 2, *shape)
     axes = tuple(range(1, len(grid) + 1))
     sums = sum(jnp.roll(part, c, axes) for part, c in zip(by_corner, corners, strict=True))
@@ -62,61 +67,70 @@ def _own_term(diagonal: Array, above: Array, below: Array) -> Array:
     return (2 * diagonal + (beside[:-1] + beside[1:]) / 4) / 3
 
 
+def _margins(weights: Array) -> list[Array]:
+    weights, axes = jax.lax.stop_gradient(weights), range(weights.ndim)
+    return [weights.sum(axis=[other for other in axes if other != axis]) for axis in axes]
+
+
+def _smoother(t: Unit, lengths: Array, bandwidth: Array) -> tuple[Array, Array, Array, Array]:
+    """One axis' kernel matrix; a row's overlap with itself and its own term; its true overlap."""
+    kernel = jnp.exp(divergence(t.take((..., None)), t) * (-1 / bandwidth))
+    # The kernel integrates to 1 over the observation; making it do so here cancels most of
+    # the error of the grid.
+    kernel *= safe_divide(1, matmul(kernel, lengths))[:, None]
+    neighbours = matmul(lengths, kernel[:, 1:] * kernel[:, :-1])
+    overlap = _own_term(matmul(lengths, kernel**2), neighbours, neighbours)
+    own = _own_term(*(jnp.diagonal(kernel, k) for k in (0, 1, -1)))
+    return kernel, overlap, own, quadrature.square_mass(t, bandwidth)
+
+
+def _evaluate(
+    nodes: Sequence[Unit], weights: Array, squares: Array, normalised: ArrayLike, *bandwidths: Array
+) -> Risk:
+    lengths = [quadrature.trapezoid(t) for t in nodes]
+    # Any reference gives the same minimum. The floor keeps it finite in the tiniest cells.
+    floors = [
+        jnp.maximum(q, 1e-3 * (q * m).sum())
+        for q, m in zip(lengths, _margins(weights), strict=True)
+    ]
+    volumes, histogram = outer(lengths), weights / outer(floors)
+    kernels, *own_terms = zip(*map(_smoother, nodes, lengths, bandwidths), strict=True)
+    density = along_axes(kernels, weights)
+    overlap, own, variance = (along_axes(terms, squares) for terms in own_terms)
+    total = jnp.where(normalised, (volumes * density).sum(), 1)
+    residual = density / total - histogram
+    distance = ((volumes * residual - 2 * (weights - volumes * histogram)) * residual).sum()
+    # Leaving a row out also scales up the others.
+    rescaling = ((weights * density).sum() - own) * squares.sum() / (1 - squares.sum())
+    ucv = distance + (variance - overlap) / total**2 + 2 * (own - rescaling) / total
+    return Risk(ucv, variance / total**2)
+
+
+@jax.jit
+def _resolved(nodes: Sequence[Unit], weights: Array) -> Float[Array, " d"]:
+    def finest(t: Unit, margin: Array) -> Array:
+        # The cell width that a tenth of the weight falls below.
+        widths = arc(t.take(slice(-2)), t.take(slice(2, None))) / 2
+        below = matmul(widths[:, None] >= widths, margin[1:-1])
+        return jnp.where(below > 0.1, widths, jnp.pi).min()
+
+    return (0.6 * jnp.stack(list(map(finest, nodes, _margins(weights))))) ** 2
+
+
 def grid_risk(
-    sample: Sample, copies: Array, pilot: Float[Array, " d"], normalised: Array, mesh: Mesh | None
+    sample: Sample,
+    copies: Array,
+    pilot: Float[Array, " d"],
+    normalised: ArrayLike,
+    mesh: Mesh | None,
 ) -> tuple[RiskFunction, Float[Array, " d"]]:
     """The binned risk, and the smallest bandwidths that its grid resolves.
 
     Each row stands `copies` times in the sample, on average. The grid suits kernels of about
     the `pilot` bandwidths.
     """
-    dimension = len(pilot)
-    grid = rulers(survey(sample, mesh), pilot, _NODES[dimension], logit_share=0.1, mass_share=0.3)
+    grid = rulers(survey(sample, mesh), pilot, _NODES[len(pilot)], logit_share=0.1, mass_share=0.3)
     weights, squares = _bin_linearly(sample, grid, mesh)
-    squares *= copies
     nodes = [ruler.nodes for ruler in grid]
-    lengths = [quadrature.trapezoid(t) for t in nodes]
-    margins = [
-        jax.lax.stop_gradient(jnp.moveaxis(weights, k, 0)).reshape(len(q), -1).sum(axis=1)
-        for k, q in enumerate(lengths)
-    ]
-    # Any reference gives the same minimum. The floor keeps it finite in the tiniest cells.
-    floors = [jnp.maximum(q, 1e-3 * (q * m).sum()) for q, m in zip(lengths, margins, strict=True)]
-    volumes, histogram = outer(lengths), weights / outer(floors)
-    excess = weights - volumes * histogram
-    divergences = [divergence(t.take((..., None)), t) for t in nodes]
-    one_row = squares.sum()
-
-    def smoother(axis: int, bandwidth: Array) -> tuple[Array, Array, Array, Array]:
-        t, q = nodes[axis], lengths[axis]
-        kernel = jnp.exp(divergences[axis] * (-1 / bandwidth))
-        # The kernel integrates to 1 over the observation; making it do so here cancels
-        # most of the error of the grid.
-        kernel *= safe_divide(1, (kernel * q).sum(axis=1, keepdims=True))
-        weighted = kernel * q[:, None]
-        neighbours = (weighted[:, 1:] * kernel[:, :-1]).sum(axis=0)
-        overlap = _own_term((weighted * kernel).sum(axis=0), neighbours, neighbours)
-        own = _own_term(*(jnp.diagonal(kernel, k) for k in (0, 1, -1)))
-        return kernel, overlap, own, quadrature.square_mass(t, bandwidth)
-
-    def risk(*bandwidths: Array) -> Risk:
-        kernels, overlaps, owns, trues = zip(
-            *map(smoother, range(dimension), bandwidths), strict=True
-        )
-        density = along_axes(kernels, weights)
-        overlap, own, variance = (along_axes(x, squares) for x in (overlaps, owns, trues))
-        total = jnp.where(normalised, (volumes * density).sum(), 1)
-        residual = density / total - histogram
-        distance = ((volumes * residual - 2 * excess) * residual).sum()
-        # Leaving a row out also scales up the others.
-        rescaling = ((weights * density).sum() - own) * one_row / (1 - one_row)
-        ucv = distance + (variance - overlap) / total**2 + 2 * (own - rescaling) / total
-        return Risk(ucv, variance / total**2)
-
-    def finest(t: Unit, margin: Array) -> Array:
-        # The cell width that a tenth of the weight falls below.
-        widths = arc(t.take(slice(-2)), t.take(slice(2, None))) / 2
-        order = jnp.argsort(widths)
-        return widths[order][jnp.argmax(jnp.cumsum(margin[1:-1][order]) > 0.1)]
-
-    return risk, (0.6 * jnp.stack(list(map(finest, nodes, margins)))) ** 2
+    risk = Partial(_evaluate, nodes, weights, squares * copies, normalised)
+    return risk, _resolved(nodes, weights)

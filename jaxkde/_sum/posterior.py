@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from jaxkde._math.kernel import divergence, rough_divergence, unreachable
@@ -76,7 +77,9 @@ def means(
 ) -> Float[Array, "d m"]:
     """Posterior mean bandwidths; the prior mean for a row that no source can explain."""
 
-    def block_means(block: Targets, rough: bool) -> Array:
+    def block_means(
+        sources: Sample, labels: Array, prior: Prior, block: Targets, rough: bool
+    ) -> Array:
         shapes, scales, weights = _components(block, sources, labels, prior, rough)
         sums = [
             (weights * (b - b / (b + s))).sum(axis=-1) / (s[:, 0] - 1)
@@ -87,7 +90,9 @@ def means(
 
     def run(rough: bool) -> Array:
         cost = len(labels) * len(prior.beta)
-        return map_blocks(partial(block_means, rough=rough), targets, cost, mesh)
+        return map_blocks(
+            Partial(partial(block_means, rough=rough), sources, labels, prior), targets, cost, mesh
+        )
 
     if len(labels) * targets.at.u.size <= FEW_PAIRS:
         return run(rough=False)

@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import cache
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array, Float
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxkde._math import quadrature
 from jaxkde._math.kernel import divergence, log_peak, unreachable
-from jaxkde._math.overlap import overlap
+from jaxkde._math.overlap import Overlap, overlap
 from jaxkde._math.tensor import inner
-from jaxkde._math.unit import safe_divide, select
+from jaxkde._math.unit import Unit, safe_divide, select
 from jaxkde._sum.blocks import map_blocks, sum_blocks
 from jaxkde._sum.mixture import Sample
 
@@ -26,17 +28,16 @@ class Risk(NamedTuple):
 
 
 RiskFunction = Callable[..., Risk]
-"""Takes one scalar bandwidth per axis, so that a scan of one axis reuses the others' work."""
+"""A pytree that takes one scalar bandwidth per axis, so that scanning one reuses the others' work."""
 
 
 def left_out_weight(sample: Sample, keys: Array, mesh: Mesh | None) -> Float[Array, " n"]:
     """For each row, the weight of the rows that share one of its keys `(k, n)`, itself too."""
-    return map_blocks(
-        lambda own: jnp.where(_shared(own, keys), sample.weights, 0).sum(axis=-1),
-        keys,
-        keys.size,
-        mesh,
-    )
+
+    def add_up(weights: Array, keys: Array, own: Array) -> Array:
+        return jnp.where(_shared(own, keys), weights, 0).sum(axis=-1)
+
+    return map_blocks(Partial(add_up, sample.weights, keys), keys, keys.size, mesh)
 
 
 def _shared(own: Array, keys: Array) -> Array:
@@ -56,51 +57,75 @@ def _product_sum(weights: Array, logs: list[Array]) -> Array:
     return inner(weights, jnp.exp(sum(logs[1:], start=logs[0]))).sum()
 
 
+class _Rows(NamedTuple):
+    at: Unit
+    off_bounds: Unit
+    """With a placeholder for each value on a bound."""
+    keys: Array
+    weights: Array
+    smooth: Array
+    """The weights, but 0 on a bound, where a kernel has no mass and overlaps with nothing."""
+    held_out: Array
+    """The weights over the weight of the rows that are not left out with them."""
+
+
+def _pair_sums(
+    columns: _Rows, overlaps: list[Overlap], rows: tuple[_Rows, list[Array]], counted: Array
+) -> Array:
+    """A block's part of the integral of the squared estimate, and of the held-out mean."""
+    own, peaks = jax.tree.map(lambda x: x[..., None], rows)
+    left, shared, kernels = _shared(rows[0].keys, columns.keys), [], []
+    for k, pairs in enumerate(overlaps):
+        t, u = own.at.take(k), columns.at.take(k)
+        left |= unreachable(t, u)
+        kernels.append(peaks[k] - divergence(t, u) * (1 / pairs.bandwidth))
+        shared.append(pairs.log_between(own.off_bounds.take(k), columns.off_bounds.take(k)))
+    counted = counted[:, None]
+    others = jnp.where(left, 0, counted * own.held_out * columns.weights)
+    square = _product_sum(counted * own.smooth * columns.smooth, shared)
+    return jnp.stack([square, _product_sum(others, kernels)])
+
+
+def _evaluate(
+    sample: Sample,
+    keys: Array,
+    left_out: Array,
+    normalised: ArrayLike | None,
+    *bandwidths: Array,
+    mesh: Mesh | None,
+) -> Risk:
+    at, weights = sample
+    rest = 1 - left_out
+    rows = _Rows(
+        at=at,
+        off_bounds=select(at.on_bound, at.map(lambda x: jnp.full_like(x, 0.5)), at),
+        keys=keys,
+        weights=weights,
+        smooth=jnp.where(at.on_bound.any(axis=0), 0, weights),
+        held_out=safe_divide(weights, jnp.where(rest > 8 * jnp.finfo(rest.dtype).eps, rest, 0)),
+    )
+    axes = [(rows.off_bounds.take(k), h) for k, h in enumerate(bandwidths)]
+    overlaps = [overlap(*axis) for axis in axes]
+    peaks = [log_peak(at.take(k), h) for k, h in enumerate(bandwidths)]
+    add_up, ones = Partial(_pair_sums, rows, overlaps), jnp.ones_like(weights)
+    square, cross = sum_blocks(add_up, (rows, peaks), ones, 16 * len(weights), mesh)
+    own = [pairs.log_own(x) for pairs, (x, _) in zip(overlaps, axes, strict=True)]
+    variance = _product_sum(rows.smooth * left_out, own)
+    total: Array | float = 1.0
+    if normalised is not None:
+        masses = math.prod((quadrature.mass(*axis) for axis in axes), start=rows.smooth)
+        total = jnp.where(normalised, masses.sum(), 1)
+    return Risk(square / total**2 - 2 * cross / total, variance / total**2)
+
+
+@cache
+def _evaluate_on(mesh: Mesh | None) -> Callable[..., Risk]:
+    # One function per mesh, so that equal risks are equal pytrees and share compiled code.
+    return lambda *arguments: _evaluate(*arguments, mesh=mesh)
+
+
 def pair_risk(
-    sample: Sample, keys: Array, left_out: Array, normalised: Array | None, mesh: Mesh | None
+    sample: Sample, keys: Array, left_out: Array, normalised: ArrayLike | None, mesh: Mesh | None
 ) -> RiskFunction:
     """The exact risk, leaving out together the rows that share a key."""
-    at, weights = sample
-    # A row on a bound has no mass, so it overlaps with nothing.
-    smooth = jnp.where(at.on_bound.any(axis=0), 0, weights)
-    off_bounds = select(at.on_bound, at.map(lambda x: jnp.full_like(x, 0.5)), at)
-    rest = 1 - left_out
-    held_out = safe_divide(weights, jnp.where(rest > 8 * jnp.finfo(rest.dtype).eps, rest, 0))
-
-    def risk(*bandwidths: Array) -> Risk:
-        axes = range(len(bandwidths))
-        overlaps = [overlap(off_bounds.take(k), bandwidths[k]) for k in axes]
-        peaks = [log_peak(at.take(k), bandwidths[k]) for k in axes]
-
-        def add_up(rows: tuple[Any, ...], counted: Array) -> Array:
-            own, own_off_bounds, own_peaks, own_smooth, own_held_out = jax.tree.map(
-                lambda x: x[..., None], rows[1:]
-            )
-            square = _product_sum(
-                counted[:, None] * own_smooth * smooth,
-                [overlaps[k].log_between(own_off_bounds.take(k), off_bounds.take(k)) for k in axes],
-            )
-            left = _shared(rows[0], keys)
-            kernels = []
-            for k in axes:
-                t, u = own.take(k), at.take(k)
-                left |= unreachable(t, u)
-                kernels.append(
-                    own_peaks[k] - jnp.where(left, 0, divergence(t, u)) * (1 / bandwidths[k])
-                )
-            others = jnp.where(left, 0, counted[:, None] * own_held_out * weights)
-            return jnp.stack([square, _product_sum(others, kernels)])
-
-        rows = (keys, at, off_bounds, peaks, smooth, held_out)
-        cost = 16 * len(weights)
-        square, cross = sum_blocks(add_up, rows, jnp.ones_like(weights), cost, mesh)
-        variance = _product_sum(
-            smooth * left_out, [overlaps[k].log_own(off_bounds.take(k)) for k in axes]
-        )
-        total: Array | float = 1.0
-        if normalised is not None:
-            masses = (quadrature.mass(at.take(k), bandwidths[k]) for k in axes)
-            total = jnp.where(normalised, (weights * math.prod(masses)).sum(), 1)
-        return Risk(square / total**2 - 2 * cross / total, variance / total**2)
-
-    return risk
+    return Partial(_evaluate_on(mesh), sample, keys, left_out, normalised)

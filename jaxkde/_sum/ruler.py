@@ -4,16 +4,19 @@ A fine histogram of a warped logit finds the rows. A ruler is a piecewise-linear
 histogram's bins to a few hundred nodes, so a point finds its cell without a search.
 """
 
+from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
-from jaxkde._math.tensor import matmul, scatter
-from jaxkde._math.unit import Unit, arc, from_logit, logit_limit, safe_divide, select, soft_log
-from jaxkde._sum.blocks import ROW_COST, sum_blocks
+from jaxkde._math.tensor import matmul, running, scatter
+from jaxkde._math.unit import Unit, arc, from_logit, logit_limit, safe_divide, soft_log
+from jaxkde._sum.blocks import ROW_COST, compiled, sum_blocks
 from jaxkde._sum.mixture import NEGLIGIBLE, Sample
 
 _FINE_BINS = 8192
@@ -77,6 +80,7 @@ def _power_of_two(x: Array) -> Array:
     return jnp.exp2(jnp.round(jnp.log2(x)))
 
 
+@compiled
 def survey(sample: Sample, mesh: Mesh | None) -> Survey:
     """One survey per axis, stacked."""
     at, weights = jax.lax.stop_gradient(sample)
@@ -84,65 +88,69 @@ def survey(sample: Sample, mesh: Mesh | None) -> Survey:
     # Offsets from a row keep the variance of a narrow sample from cancelling.
     reference = at.take((..., jnp.argmax(weights[:1024]), None)).logit
 
-    def moments(block: Unit, weights: Array) -> Array:
+    def moments(reference: Array, block: Unit, weights: Array) -> Array:
         offsets = block.logit - reference
         return jnp.stack([matmul(offsets**power, weights) for power in (1, 2)])
 
-    mean, square = sum_blocks(moments, at, weights, ROW_COST, mesh)
+    mean, square = sum_blocks(Partial(moments, reference), at, weights, ROW_COST, mesh)
     spread = jnp.sqrt(jnp.maximum(square - mean**2, 0))
     # Rounded, so that the grid stands still when the data move a little.
     scale = _power_of_two(jnp.clip(spread, jnp.finfo(spread.dtype).eps * 64, 2))
     warp = Warp(jnp.round((reference[:, 0] + mean) / scale) * scale, scale)
 
-    def histogram(block: Unit, weights: Array) -> Array:
+    def histogram(warp: Warp, floor: Array, block: Unit, weights: Array) -> Array:
         fine = jax.vmap(Warp.position)(warp, block).astype(jnp.int32)
         counted = (weights > floor).astype(weights.dtype)
         return jnp.concatenate([scatter(_FINE_BINS, index, [counted]) for index in fine])
 
-    counts = sum_blocks(histogram, at, weights, ROW_COST, mesh)
+    counts = sum_blocks(Partial(histogram, warp, floor), at, weights, ROW_COST, mesh)
     return Survey(warp, counts / counts.sum(axis=-1, keepdims=True))
 
 
 def _running_share(lengths: Array) -> Array:
-    running = jnp.concatenate([jnp.zeros(1, lengths.dtype), jax.lax.cummax(jnp.cumsum(lengths))])
-    return safe_divide(running, running[-1])
+    totals = jnp.pad(running(jnp.add, lengths), (1, 0))
+    return safe_divide(totals, totals[-1])
 
 
-def _ruler(
-    found: Survey, bandwidth: Array, size: int, logit_share: float, mass_share: float
-) -> Ruler:
-    dtype = bandwidth.dtype
-    edges = jnp.arange(_FINE_BINS + 1, dtype=dtype)
+def _marks(found: Survey, bandwidth: Array, logit_share: Array, mass_share: Array) -> Array:
+    edges = jnp.arange(_FINE_BINS + 1, dtype=bandwidth.dtype)
     points = found.warp.point(edges)
     starts, ends = points.take(slice(-1)), points.take(slice(1, None))
     index, occupied = jnp.arange(_FINE_BINS), found.shares > 0
-    before = jax.lax.cummax(jnp.where(occupied, index, -1))
-    after = jax.lax.cummin(jnp.where(occupied, index, _FINE_BINS), reverse=True)
+    before = running(jnp.maximum, jnp.where(occupied, index, -1))
+    after = running(jnp.minimum, jnp.where(occupied, index, _FINE_BINS), reverse=True)
     distance = jnp.minimum(
         jnp.where(before >= 0, arc(ends, ends.take(before)), jnp.inf),
         jnp.where(after < _FINE_BINS, arc(starts, starts.take(after)), jnp.inf),
     )
     widths = distance / _power_of_two(bandwidth) ** 0.5
-    marks = _running_share(arc(starts, ends) / jnp.maximum(widths / _MARGIN, 1))
-    marks *= 1 - logit_share - mass_share
-    if logit_share:
-        # Within h of a bound, a kernel still depends on the logarithm of the distance to it.
-        logit = points.logit
-        steps = jnp.diff(jnp.arcsinh(logit / 2))
-        spanned = (before >= 0) & (after < _FINE_BINS) & (widths < _MARGIN)
-        marks += logit_share * _running_share(jnp.where(spanned, steps, 0))
-    if mass_share:
-        # Through a few quantiles only: a grid that followed the noise would see none.
-        levels = jnp.linspace(1e-4, 1 - 1e-4, 33, dtype=dtype)
-        quantiles = jnp.interp(levels, _running_share(found.shares), edges)
-        marks += mass_share * jnp.interp(edges, quantiles, levels)
-    marks = (marks - marks[0]) * ((size - 1) / (marks[-1] - marks[0]))
-    node_index = jnp.arange(size, dtype=dtype)
-    nodes = found.warp.point(jnp.interp(node_index, marks, edges))
-    outermost = found.warp.point(jnp.where(node_index == 0, edges[0], edges[-1]))
-    return Ruler(
-        found.warp, marks, select((node_index == 0) | (node_index == size - 1), outermost, nodes)
+    by_width = _running_share(arc(starts, ends) / jnp.maximum(widths / _MARGIN, 1))
+    # Within h of a bound, a kernel still depends on the logarithm of the distance to it.
+    spanned = (before >= 0) & (after < _FINE_BINS) & (widths < _MARGIN)
+    by_logit = _running_share(jnp.where(spanned, jnp.diff(jnp.arcsinh(points.logit / 2)), 0))
+    # Through a few quantiles only: a grid that followed the noise would see none.
+    levels = jnp.linspace(1e-4, 1 - 1e-4, 33, dtype=edges.dtype)
+    by_mass = jnp.interp(edges, jnp.interp(levels, _running_share(found.shares), edges), levels)
+    marks = (
+        (1 - logit_share - mass_share) * by_width + logit_share * by_logit + mass_share * by_mass
     )
+    return (marks - marks[0]) / (marks[-1] - marks[0])
+
+
+# The shares are traced, so that every kind of ruler uses the same compiled code.
+_all_marks = jax.jit(jax.vmap(_marks, (0, 0, None, None)))
+
+
+@partial(jax.jit, static_argnames="size")
+def _divide(warps: Warp, marks: Float[Array, "d bins+1"], size: int) -> tuple[Ruler, ...]:
+    def one(warp: Warp, marks: Array) -> Ruler:
+        edges, index = (jnp.arange(k, dtype=marks.dtype) for k in (_FINE_BINS + 1, size))
+        positions = jnp.interp(index, marks, edges)
+        positions = jnp.where(index == 0, 0, jnp.where(index == size - 1, _FINE_BINS, positions))
+        return Ruler(warp, marks, warp.point(positions))
+
+    stacked = jax.vmap(one)(warps, marks * (size - 1))
+    return tuple(jax.tree.map(itemgetter(axis), stacked) for axis in range(len(marks)))
 
 
 def rulers(
@@ -157,7 +165,5 @@ def rulers(
     The shares are the parts of the nodes that go to the approach of a bound, and to wherever
     rows are dense.
     """
-    stacked = jax.vmap(lambda axis, h: _ruler(axis, h, size, logit_share, mass_share))(
-        found, jax.lax.stop_gradient(bandwidth)
-    )
-    return tuple(jax.tree.map(lambda x, k=k: x[k], stacked) for k in range(len(bandwidth)))
+    marks = _all_marks(found, jax.lax.stop_gradient(bandwidth), logit_share, mass_share)
+    return _divide(found.warp, marks, size)

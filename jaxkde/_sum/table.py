@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from jaxkde._math import interpolation
@@ -14,7 +15,7 @@ from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.tensor import inner, log_or_minus_inf
 from jaxkde._math.unit import Unit, arc, difference
 from jaxkde._sum import atoms, exact
-from jaxkde._sum.blocks import map_blocks, shortcut_if, sum_blocks
+from jaxkde._sum.blocks import compiled, map_blocks, shortcut_if, sum_blocks
 from jaxkde._sum.mixture import Mixture, Rows, Sample, spread_rows
 from jaxkde._sum.ruler import Ruler, rulers, survey
 
@@ -49,15 +50,17 @@ def _far_tails(nodes: Sequence[Unit], merged: Mixture, mesh: Mesh | None) -> Arr
         first, shape = first + rows.weights, [len(t.u) for t in axes]
         *middle, last = others
 
-        def lines(index: Array) -> Array:
+        def lines(first: Array, middle: list[Array], last: Array, index: Array) -> Array:
             start = sum((k[i] for k, i in zip(middle, index[1:], strict=True)), first[index[0]])
             return reduce(last[:, None] + start, axis=-1)
 
         index = jnp.indices(shape[:-1]).reshape(dimension - 1, -1)
-        return map_blocks(lines, index, last.size, mesh).T.reshape(shape)
+        return map_blocks(Partial(lines, first, middle, last), index, last.size, mesh).T.reshape(
+            shape
+        )
 
     # The same few atoms dominate whole regions, so a coarse grid finds them.
-    coarse = jnp.linspace(0, size - 1, 20 if dimension == 2 else 8).astype(jnp.int32)
+    coarse = jnp.linspace(0, size - 1, 16 if dimension == 2 else 8).astype(jnp.int32)
     dominant = largest(jnp.argmax, [t.take(coarse) for t in nodes], slice(None))
     return largest(jnp.max, nodes, dominant.ravel())
 
@@ -92,7 +95,7 @@ def _probe_error(table: Table, merged: atoms.Atoms) -> Float[Array, ""]:
         ]
         pairs = atoms.axis_pairs(len(slopes))
         factor = 1 + sum(t * slopes[j] * slopes[k] for t, (j, k) in zip(tilts, pairs, strict=True))
-        return inner(jnp.exp(exact.direct_log_kernels(probes, block)), factor * weights)
+        return inner(jnp.exp(exact.direct_log_kernels(block, probes)), factor * weights)
 
     truth = sum_blocks(add_up, (mixture.rows, merged.tilts), mixture.weights, 8 * _PROBES, None)
     return jnp.abs(log_density(table, probes) - jnp.log(truth)).mean()
@@ -123,16 +126,24 @@ def merged_rows(
     found = survey(Sample(mixture.at, mixture.weights), mesh)
     typical = atoms.typical_bandwidth(mixture, mesh)
     merged = atoms.merge(mixture, atoms.cell_rulers(found, typical, size), typical, mesh)
-    return atoms.occupied(merged, len(mixture.weights)), rulers(found, typical, size)
+    return atoms.occupied(merged, min(len(mixture.weights), size ** len(typical))), rulers(
+        found, typical, size
+    )
+
+
+@compiled
+def _from_atoms(
+    merged: atoms.Atoms, grid: tuple[Ruler, ...], mesh: Mesh | None
+) -> tuple[Table, Float[Array, ""], Bool[Array, ""]]:
+    table = Table(grid, _tabulate(grid, merged.mixture, mesh))
+    return table, exact.log_normalizer(merged.mixture, mesh), _resolves(table, merged)
 
 
 def build(
     mixture: Mixture, size: int, mesh: Mesh | None
 ) -> tuple[Table, Float[Array, ""], Bool[Array, ""]]:
     """The table, its log normaliser, and whether it is fine enough to stand for the sum."""
-    merged, grid = merged_rows(mixture, size, mesh)
-    table = Table(grid, _tabulate(grid, merged.mixture, mesh))
-    return table, exact.log_normalizer(merged.mixture, mesh), _resolves(table, merged)
+    return _from_atoms(*merged_rows(mixture, size, mesh), mesh)
 
 
 def _cubic(ruler: Ruler, at: Unit) -> Stencil:

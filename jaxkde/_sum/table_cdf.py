@@ -1,9 +1,10 @@
 """Probabilities from a table of the log estimate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxkde._math import interpolation
@@ -50,8 +51,8 @@ def cumulative(table: Table) -> Callable[[Unit], Float[Array, " m"]]:
         )
         return Stencil(cell, [1 - own, own - following, following])
 
-    def cdf(points: Unit) -> Array:
-        stencils = [stencil(r, fine[k], points.take(k)) for k, r in enumerate(table.rulers)]
+    def cdf(rulers: Sequence[Ruler], fine: Sequence[Unit], sums: Array, points: Unit) -> Array:
+        stencils = [stencil(r, fine[k], points.take(k)) for k, r in enumerate(rulers)]
         return interpolation.at_points(sums, stencils)
 
-    return cdf
+    return Partial(cdf, table.rulers, fine, sums)

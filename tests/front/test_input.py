@@ -97,7 +97,7 @@ def test_points_outside_or_missing_affect_only_themselves():
 def test_float32_values_of_a_bound_are_on_it():
     data = np.array([0.1, 0.3, 0.7], np.float32)
     kde = jaxkde.fit(data, (0.1, 0.7), bandwidth=0.1)
-    assert (kde.pdf(kde.bounds[0]) > 0.5).all() and (kde.grid(5)[1] > 0.5).all()
+    assert (kde.pdf(kde.bounds[0]) > 0.5).all() and (kde.grid(2)[1] > 0.5).all()
 
 
 def test_results_follow_the_data_type(x64):

@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,7 +30,7 @@ def integral(observations, h, upper=1.0):
     def product(t):
         return np.exp(sum(formulas.log_kernel(t, x, h) for x in observations))
 
-    pieces = zip(marks[:-1], marks[1:], strict=True)
+    pieces = itertools.pairwise(marks)
     return sum(integrate.fixed_quad(product, a, b, n=120)[0] for a, b in pieces)
 
 

@@ -59,7 +59,7 @@ def test_sharded_data_under_jit_and_grad(mesh, rng):
 
 
 @pytest.mark.parametrize("method", ["exact", "fast"])
-def test_exports_for_cuda_without_callbacks_or_low_precision(method):
+def test_exports_for_cuda_with_no_host_work_and_full_precision(method):
     def loss(data, points):
         kde = jaxkde.fit(data, (0, 1), method=method)
         return kde.logpdf(points).sum() + kde.cdf(points).sum() + kde.grid(8)[1].sum()

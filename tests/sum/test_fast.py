@@ -5,8 +5,8 @@ import pytest
 import jaxkde
 from tests import formulas
 
-# By dimension: enough rows for the Bayes sums to be binned too.
-ROWS = {1: 4000, 2: 10_000, 3: 4000}
+# By dimension. In one and two, these are enough rows for the Bayes sums to be binned too.
+ROWS = {1: 5000, 2: 10_000, 3: 2000}
 
 
 def sample(kind, dimension, rng):

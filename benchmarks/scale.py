@@ -1,0 +1,79 @@
+"""The fast engine at a million rows, from a float64 NumPy array to the result."""
+
+import subprocess
+import sys
+from functools import partial
+
+import jax
+import numpy as np
+from KDEpy import FFTKDE
+
+import jaxkde
+from benchmarks import peers
+from benchmarks.timing import race, start_table
+
+ROWS = 1_000_000
+
+
+def sample(rows, dimension, seed=0):
+    return np.random.default_rng(seed).beta(2, 4, (rows, dimension))
+
+
+def fit_and_grid(data, bandwidth):
+    return jaxkde.fit(data, (0, 1), bandwidth=bandwidth).grid(1024 if data.shape[1] == 1 else 256)
+
+
+def low_dimension(d):
+    data, x = sample(ROWS, d), sample(ROWS, d, seed=1)
+    bayes, getdist = partial(fit_and_grid, data, "bayes"), partial(peers.getdist_density, data)
+    peer = (
+        ("KDEpy", lambda: FFTKDE(bw="ISJ").fit(data).evaluate(1024))
+        if d == 1
+        else ("getdist", getdist)
+    )
+    race(f"bayes fit and grid, d = {d}", bayes, *peer, within=1, repeats=9)
+    for name, within in [("ucv", 1.5), ("auto", 1.5 if d == 1 else 2.5)]:
+        ours = partial(fit_and_grid, data, name)
+        race(f"{name} fit and grid, d = {d}", ours, "getdist", getdist, within=within)
+    kde = jaxkde.fit(data, (0, 1), bandwidth="bayes")
+    race(
+        f"logpdf at 1,000,000 points, d = {d}", partial(kde.logpdf, x), "bayes fit", bayes, within=5
+    )
+    race(f"cdf at 1,000,000 points, d = {d}", partial(kde.cdf, x))
+    race(f"1,000,000 draws, d = {d}", partial(kde.sample, jax.random.key(0), ROWS), repeats=3)
+    if d == 1:
+        race("1,000 quantiles, d = 1", partial(kde.quantile, np.linspace(0, 1, 1000)))
+    larger = sample(10 * ROWS, d)
+    for name in ("bayes", "auto"):
+        ours, smaller = partial(fit_and_grid, larger, name), partial(fit_and_grid, data, name)
+        race(
+            f"{name}, n = 10,000,000, d = {d}", ours, "n = 1,000,000", smaller, within=12, repeats=3
+        )
+
+
+_ALONE = """
+import resource, sys, time, jax, numpy, jaxkde
+data = numpy.random.default_rng(0).beta(2, 4, ({rows}, {dimension}))
+start = time.perf_counter()
+jax.block_until_ready(jaxkde.fit(data, (0, 1), bandwidth={bandwidth!r}))
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+print(f"| {bandwidth} | {rows:,} | {dimension} | {{time.perf_counter() - start:.0f}} s | {{peak / 1e9:.1f}} GB |")
+"""
+
+
+def whole_processes():
+    print("\nOne fit in a new process, compiling included\n")
+    print("| fit | n | d | time | peak host memory |\n|---|---|---|---|---|", flush=True)
+    cases = [(name, ROWS, d) for d in (3, 5) for name in ("bayes", "ucv")]
+    cases += [("auto", rows, d) for d in (1, 2) for rows in (ROWS, 10 * ROWS)]
+    for bandwidth, rows, dimension in cases:
+        script = _ALONE.format(bandwidth=bandwidth, rows=rows, dimension=dimension)
+        subprocess.run([sys.executable, "-c", script], check=True)
+
+
+if __name__ == "__main__":
+    # First, since on Linux a child's peak memory starts from its parent's.
+    whole_processes()
+    start_table(f"The fast engine, n = {ROWS:,}")
+    for dimension in (1, 2):
+        low_dimension(dimension)

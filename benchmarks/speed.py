@@ -1,0 +1,99 @@
+"""The exact engine beside its peers, in float32, through the public API."""
+
+import subprocess
+import sys
+from functools import partial
+
+import jax
+import numpy as np
+from beta_kde import BetaKDE
+from jax.scipy.stats import gaussian_kde
+from scipy import stats
+from statsmodels.nonparametric.kernel_density import KDEMultivariate
+from statsmodels.nonparametric.kernels_asymmetric import pdf_kernel_asym
+
+import jaxkde
+from benchmarks.timing import race, seconds, start_table
+
+ROWS = 10_000
+
+
+def sample(rows, dimension, seed=0):
+    return np.random.default_rng(seed).beta(2, 4, (rows, dimension)).astype(np.float32)
+
+
+def numpy_bayes(data, beta=0.25):
+    """The same formula in float32, with its logarithms hoisted, in blocks that suit the cache."""
+    s, u = np.float32(len(data) ** 0.4 - 0.5), data.T[:, None]
+    log_u, log_v, means = np.log(u), np.log1p(-u), []
+    for start in range(0, len(data), 50):
+        t = data[start : start + 50].T[..., None]
+        b = beta + t * (np.log(t) - log_u) + (1 - t) * (np.log1p(-t) - log_v)
+        logs = (np.log(b + s) - (s + 1) * np.log(b)).sum(axis=0)
+        np.fill_diagonal(logs[:, start:], -np.inf)
+        weights = np.exp(logs - logs.max(axis=1, keepdims=True))
+        means.append((weights * b * (1 + b / (s - 1)) / (b + s)).sum(axis=2) / weights.sum(axis=1))
+    return np.concatenate(means, axis=1).T
+
+
+def evaluation(dimension):
+    data, x = sample(ROWS, dimension), sample(ROWS, dimension, seed=1)
+    fixed = partial(jaxkde.fit(data, (0, 1), bandwidth=0.01).logpdf, x)
+    adaptive = partial(jaxkde.fit(data, (0, 1), bandwidth="bayes").logpdf, x)
+    in_scipy = partial(stats.gaussian_kde(data.T).logpdf, x.T)
+    label = f"logpdf, global h, d = {dimension}"
+    race(label, fixed, "SciPy", in_scipy, faster=20)
+    race(
+        label,
+        fixed,
+        "JAX",
+        partial(jax.jit(gaussian_kde.logpdf), gaussian_kde(data.T), x.T),
+        faster=8,
+    )
+    if dimension == 1:
+        in_statsmodels = partial(pdf_kernel_asym, x[:, 0], data[:, 0], 0.01, "beta")
+        race(label, fixed, "statsmodels", in_statsmodels, faster=100, repeats=1)
+    race(f"logpdf, Bayes h, d = {dimension}", adaptive, "SciPy", in_scipy, faster=8)
+    ours = partial(jaxkde.bayes_bandwidths, data, (0, 1))
+    race(f"bayes_bandwidths, d = {dimension}", ours, "NumPy", partial(numpy_bayes, data), faster=10)
+    np.testing.assert_allclose(ours(), numpy_bayes(data), rtol=1e-3)
+
+
+def searches():
+    line, plane = sample(1000, 1).astype(float), sample(1000, 2).astype(float)
+    lscv = partial(BetaKDE(bandwidth="LSCV").fit, line)
+    cv_ls = partial(KDEMultivariate, plane, "cc", bw="cv_ls")
+    ours = [partial(jaxkde.ucv_bandwidth, data, (0, 1)) for data in (line, plane)]
+    race("ucv_bandwidth, n = 1,000, d = 1", ours[0], "beta-kde", lscv, faster=30)
+    race("ucv_bandwidth, n = 1,000, d = 2", ours[1], "statsmodels", cv_ls, faster=10)
+
+
+def new_process():
+    def run(imports, call):
+        csv = jaxkde.datasets.__path__[0] + "/old_faithful.csv"
+        load = f"import numpy; x = numpy.loadtxt({csv!r}, delimiter=',', skiprows=1)"
+        script = f"{imports}; {load}; {call}.block_until_ready()"
+        return lambda: subprocess.run([sys.executable, "-c", script], check=True).returncode
+
+    ours = run("import jaxkde", "jaxkde.fit(x, [(1, 6), (40, 100)], bandwidth='bayes').pdf(x)")
+    theirs = run("from jax.scipy.stats import gaussian_kde", "gaussian_kde(x.T).pdf(x.T)")
+    race("new process: import, fit Old Faithful, pdf", ours, "JAX", theirs, within=2)
+
+
+def many_groups():
+    jax.clear_caches()
+    sizes = np.random.default_rng(0).integers(200, 401, 20)
+    times = [seconds(partial(jaxkde.fit, sample(n, 1), (0, 1))) for n in sizes]
+    print(
+        f"\n20 default fits with n from 200 to 400: {sum(times):.1f} s, "
+        f"{sum(times) / times[0]:.1f} x the first alone (target 4 x)"
+    )
+
+
+if __name__ == "__main__":
+    start_table(f"Exact sums, n = m = {ROWS:,} unless stated")
+    for dimension in (1, 2, 5):
+        evaluation(dimension)
+    searches()
+    new_process()
+    many_groups()
