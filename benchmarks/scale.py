@@ -56,8 +56,9 @@ import resource, sys, time, jax, numpy, jaxkde
 data = numpy.random.default_rng(0).beta(2, 4, ({rows}, {dimension}))
 start = time.perf_counter()
 jax.block_until_ready(jaxkde.fit(data, (0, 1), bandwidth={bandwidth!r}))
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-print(f"| {bandwidth} | {rows:,} | {dimension} | {{time.perf_counter() - start:.0f}} s | {{peak / 1e9:.1f}} GB |")
+seconds, unit = time.perf_counter() - start, 1 if sys.platform == "darwin" else 1024
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+print(f"| {bandwidth} | {rows:,} | {dimension} | {{seconds:.0f}} s | {{peak / 1e9:.1f}} GB |")
 """
 
 

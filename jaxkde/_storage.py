@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -40,11 +41,11 @@ def load(path: str | os.PathLike[str]) -> KDE:
     """
     with open(path, "rb") as file:
         try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                if damaged := archive.zip.testzip():
-                    raise ValueError(f"the checksum of {damaged!r} is wrong")
-                arrays = dict(archive)
-            return restore(arrays)
+            if damaged := zipfile.ZipFile(file).testzip():
+                raise ValueError(f"the checksum of {damaged!r} is wrong")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as archive:
+                return restore(archive)
         except record.UnreadableRecordError as error:
             raise ValueError(f"Cannot load {path}: {error}") from None
         except MemoryError:

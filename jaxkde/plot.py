@@ -39,9 +39,9 @@ def _rows(kde: KDE, data: Any = None) -> tuple[np.ndarray, np.ndarray]:
         points = reading.read_points(data, kde.names, kde.dimension, not kde.point_shape, "data")
         rows = np.asarray(points, np.float64).reshape(-1, kde.dimension)
         return rows, np.ones(len(rows))
-    at, weights, _ = kde._state.estimate.mixture
+    at, shares, _ = kde._state.estimate.mixture
     lower, upper = kde._state.frame.precise_bounds().T
-    u, v, weights = (np.asarray(x, np.float64) for x in (at.u.T, at.v.T, weights))
+    u, v, weights = (np.asarray(x, np.float64) for x in (at.u.T, at.v.T, shares))
     rows = np.where(u <= v, lower + u * (upper - lower), upper - v * (upper - lower))
     visible = weights > 1e-6 * weights.max()
     return rows[visible], weights[visible]
@@ -63,7 +63,7 @@ def _views(kde: KDE) -> np.ndarray:
 
 def _values(kde: KDE, size: int) -> tuple[list[np.ndarray], np.ndarray]:
     """Coordinates over the view, and the density there. In float64, unlike `kde.grid`."""
-    mesh = np.meshgrid(*(np.linspace(*view, size) for view in _views(kde)), indexing="ij")
+    mesh = np.meshgrid(*[np.linspace(a, b, size) for a, b in _views(kde)], indexing="ij")
     points = np.stack(mesh, axis=-1).reshape(*mesh[0].shape, *kde.point_shape)
     return list(mesh), np.asarray(kde.pdf(points))
 
@@ -130,7 +130,8 @@ def contour(
     labels = {h: f"{levels[k]:.0%}" for h, k in zip(drawn.levels, first, strict=True)}
     ax.clabel(drawn, fmt=labels, fontsize="x-small")
     if data is not None:
-        ax.scatter(*_marks(_rows(kde, data)[0]).T, s=4, color="0.5", linewidths=0, zorder=0)
+        marks = _marks(_rows(kde, data)[0])
+        ax.scatter(marks[:, 0], marks[:, 1], s=4, color="0.5", linewidths=0, zorder=0)
     ax.set(xlabel=_label(kde, 0), ylabel=_label(kde, 1))
     return ax
 

@@ -5,10 +5,14 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-# Read when JAX first runs something, which is after this file is imported.
-# Compiling is most of the suite's time, so by default it skips the machine-code optimiser.
-_FLAGS = os.getenv("XLA_FLAGS", "--xla_backend_optimization_level=0")
-os.environ["XLA_FLAGS"] = f"{_FLAGS} --xla_force_host_platform_device_count=3"
+# Compiling is most of the suite's time, so unless XLA_FLAGS is set it compiles the quick way.
+QUICK = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+if jax.__version_info__ < (0, 11):
+    QUICK += " --xla_cpu_use_fusion_emitters=false"
+# JAX reads this when it first runs something, which is after this file is imported.
+os.environ["XLA_FLAGS"] = (
+    f"{os.getenv('XLA_FLAGS', QUICK)} --xla_force_host_platform_device_count=3"
+)
 os.environ["MPLBACKEND"] = "agg"
 
 settings.register_profile(

@@ -56,11 +56,10 @@ def split(values: Numeric, dtype: Any, what: str) -> Wide:
         return Wide(high.astype(dtype), low.astype(dtype))
     try:
         with np.errstate(over="raise", invalid="ignore", under="ignore"):
-            high = values.astype(dtype)
-            low = np.subtract(values, high, out=np.empty_like(high), casting="same_kind")
+            rounded = values.astype(dtype)
+            return Wide(rounded, np.subtract(values, rounded, out=np.empty_like(rounded)))
     except FloatingPointError:
         raise ValueError(f"{what} has values too large for float32; {ENABLE_X64}.") from None
-    return Wide(high, low)
 
 
 class Located(NamedTuple):

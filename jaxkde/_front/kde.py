@@ -178,7 +178,7 @@ class KDE:
 
     def marginal(self, axes: Name | Sequence[Name]) -> "KDE":
         """The density of the given axes, in the given order."""
-        kept = self._axes([axes] if isinstance(axes, str | numbers.Integral) else axes, "axes")
+        kept = self._axes([axes] if isinstance(axes, str | int | np.integer) else axes, "axes")
         dropped = np.setdiff1d(np.arange(self.dimension), kept)
         mesh = self._description.mesh
         mixture = queries.marginal(self._state.estimate.mixture, kept, dropped, mesh=mesh)
@@ -245,10 +245,10 @@ class KDE:
         checks.require(lambda p: (p >= 0) & (p <= 1), shares, f"{what} must be from 0 to 1")
         return self._batches(shares[..., None])[0]
 
-    def _on_grid(self, shares: Sequence[np.ndarray]) -> tuple[tuple[Array, ...], Array]:
+    def _on_grid(self, shares: Sequence[Any]) -> tuple[tuple[Array, ...], Array]:
         """The grid through the given shares of the way across each axis."""
         self._require_resolved("a grid's coordinates")
-        steps = [Unit(s.astype(self._dtype), (1 - s).astype(self._dtype)) for s in shares]
+        steps = [Unit(*(x.astype(self._dtype) for x in (s, 1 - s))) for s in shares]
         return queries.grid(self._state, steps, self._description.mesh)
 
     def _relative_error(self, x: Any) -> Array:

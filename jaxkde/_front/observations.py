@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
@@ -65,16 +66,16 @@ class Observations:
             coarse &= 64 * spacing > np.sqrt(h * (census.inset / census.width + h)) * census.width
         return tuple(np.flatnonzero(coarse).tolist())
 
-    def read_bandwidth(self, value: Any, per_row: bool = True) -> tuple[Numeric, Any]:
+    def read_bandwidth(self, value: Any, per_row: bool = True) -> tuple[jax.Array, Any]:
         """Given bandwidths as `(d, 1)` or `(d, n)`, and whether they are valid."""
         rows, dimension = self.layout.rows, self.layout.dimension
         values = reading.numeric(value, "bandwidth").astype(self.dtype)
         valid = require_above(values, 0, "bandwidth")
         if values.shape in [(), (dimension,)]:
-            return (values + np.zeros(dimension, self.dtype))[:, None], valid
+            return jnp.asarray((values + np.zeros(dimension, self.dtype))[:, None]), valid
         if per_row and values.shape in [(rows, dimension)] + [(rows,)] * (dimension == 1):
             values = arrays.replicate(values, self.mesh).reshape(rows, dimension)
-            return arrays.pad_rows(values, len(self.sample.weights), "edge").T, valid
+            return jnp.array(arrays.pad_rows(values, len(self.sample.weights), "edge").T), valid
         each_row = f", or ({rows}, {dimension}) for one per row" * per_row
         raise ValueError(
             f"bandwidth must be a scalar, or have shape ({dimension},){each_row}; "
@@ -140,8 +141,8 @@ def _check(
         (census.infinite, "infinite values. Drop those rows"),
     ]
     for counts, fault in faults:
-        for axis in np.flatnonzero(counts):
-            raise ValueError(f"data {column(names, axis.item())} has {counts[axis]} {fault}.")
+        for axis in np.flatnonzero(counts).tolist():
+            raise ValueError(f"data {column(names, axis)} has {counts[axis]} {fault}.")
     if census.rows < fewest:
         raise ValueError(_too_few(int(census.rows), fewest))
     for axis, (lower, upper) in enumerate(bounds):

@@ -150,6 +150,10 @@ def axis_index(axis: Any, names: Names, dimension: int, what: str) -> int:
     raise ValueError(f"{what} names the axis {axis!r}, but the axes are {known}.")
 
 
+def _is_pair(value: Any) -> bool:
+    return not _is_scalar(value) and len(value) == 2 and all(map(_is_scalar, value))
+
+
 def _is_scalar(value: Any) -> bool:
     return value is None or (not isinstance(value, list | tuple) and np.ndim(value) == 0)
 
@@ -160,16 +164,13 @@ def read_bounds(bounds: Any, names: Names, dimension: int) -> Numeric:
         bounds = jax.device_get(bounds)
     if isinstance(bounds, Mapping):
         by_axis = {axis_index(k, names, dimension, "bounds"): pair for k, pair in bounds.items()}
-        pairs = [by_axis.get(axis) for axis in range(dimension)]
-    elif bounds is None or (
-        not _is_scalar(bounds) and len(bounds) == 2 and all(map(_is_scalar, bounds))
-    ):
+        pairs: list[Any] = [by_axis.get(axis) for axis in range(dimension)]
+    elif bounds is None or _is_pair(bounds):
         pairs = [bounds] * dimension
     else:
         pairs = [] if _is_scalar(bounds) else list(bounds)
     pairs = [(None, None) if pair is None else pair for pair in pairs]
-    well_formed = all(not _is_scalar(p) and len(p) == 2 and all(map(_is_scalar, p)) for p in pairs)
-    if len(pairs) != dimension or not well_formed:
+    if len(pairs) != dimension or not all(map(_is_pair, pairs)):
         raise ValueError(
             f"bounds must be one (lower, upper) pair, or one for each of the {dimension} columns "
             f"of data; got {bounds!r}."

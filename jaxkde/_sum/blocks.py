@@ -58,7 +58,7 @@ def _cut(items: PyTree, cost: int, mesh: Mesh | None, size: int | None) -> tuple
 def _spread(
     work: Callable[..., PyTree], function: Callable, blocks: PyTree, mesh: Mesh | None
 ) -> PyTree:
-    """Run `work(function, blocks)` on each device's blocks; join the results on their first axis."""
+    """Run `work(function, blocks)` on each device, and join the results on their first axis."""
 
     def run(function: Callable, blocks: PyTree) -> PyTree:
         return work(jax.checkpoint(lambda *block: function(*block), prevent_cse=False), blocks)

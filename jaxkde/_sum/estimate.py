@@ -46,14 +46,16 @@ def tabled(mixture: Mixture, mesh: Mesh | None) -> Estimate:
     """An estimate with the coarsest table that resolves it, or with none if none does."""
     for size in table.sizes(*mixture.at.u.shape[::-1]):
         values, log_normalizer, resolved = table.build(mixture, size, mesh)
-        if isinstance(resolved, jax.core.Tracer):
-            estimate = Estimate(mixture, log_normalizer, values, resolved)
-            exactly = partial(exact.log_normalizer, mixture, mesh)
-            chosen = estimate.either(lambda _, value=log_normalizer: value, exactly)
-            return estimate._replace(log_normalizer=chosen)
-        if resolved:
-            return Estimate(mixture, log_normalizer, values)
-    return summed(mixture, mesh)
+        if isinstance(resolved, jax.core.Tracer) or resolved:
+            break
+    else:
+        return summed(mixture, mesh)
+    if not isinstance(resolved, jax.core.Tracer):
+        return Estimate(mixture, log_normalizer, values)
+    exactly = partial(exact.log_normalizer, mixture, mesh)
+    return Estimate(
+        mixture, shortcut_if(resolved, lambda: log_normalizer, exactly), values, resolved
+    )
 
 
 def log_pdf(estimate: Estimate, points: Unit, mesh: Mesh | None) -> Float[Array, " m"]:

@@ -57,7 +57,8 @@ def _bin_linearly(sample: Sample, grid: Sequence[Ruler], mesh: Mesh | None) -> t
     )
     by_corner = by_cell.reshape(len(corners), 2, *shape)
     axes = tuple(range(1, len(grid) + 1))
-    sums = sum(jnp.roll(part, c, axes) for part, c in zip(by_corner, corners, strict=True))
+    shifted = [jnp.roll(part, c, axes) for part, c in zip(by_corner, corners, strict=True)]
+    sums = jnp.stack(shifted).sum(axis=0)
     return sums[0] * heaviest, sums[1] * heaviest**2
 
 

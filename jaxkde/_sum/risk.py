@@ -28,7 +28,7 @@ class Risk(NamedTuple):
 
 
 RiskFunction = Callable[..., Risk]
-"""A pytree that takes one scalar bandwidth per axis, so that scanning one reuses the others' work."""
+"""A pytree that takes one scalar bandwidth per axis, so that a scan shares each axis' work."""
 
 
 def left_out_weight(sample: Sample, keys: Array, mesh: Mesh | None) -> Float[Array, " n"]:

@@ -8,25 +8,17 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import jaxkde
 from jaxkde.sklearn import BoundedKDE
 
-EXPECTED_FAILURES = {
-    "check_sample_weight_equivalence_on_dense_data": (
-        "Weights are importances, not counts: bounds and bandwidths use the effective sample size."
-    ),
-}
-
 
 # A given bandwidth runs the same adapter code, without compiling a search for each check's shape.
-@parametrize_with_checks(
-    [BoundedKDE(bandwidth=0.1)], expected_failed_checks=lambda _: EXPECTED_FAILURES
-)
+@parametrize_with_checks([BoundedKDE(bandwidth=0.1)])
 def test_estimator_checks(estimator, check):
     check(estimator)
 
 
 def test_scores_and_draws_are_those_of_the_kde(rng):
     frame, weights = pd.DataFrame({"share": rng.beta(2, 4, 480)}), rng.uniform(1, 2, 480)
-    model = BoundedKDE({"share": (0, 1)}).fit(frame, sample_weight=weights)
-    expected = jaxkde.fit(frame, (0, 1), weights=weights).logpdf(frame)
+    model = BoundedKDE({"share": (0, 1)}, "bayes").fit(frame, sample_weight=weights)
+    expected = jaxkde.fit(frame, (0, 1), bandwidth="bayes", weights=weights).logpdf(frame)
     np.testing.assert_allclose(model.score_samples(frame), expected, rtol=1e-6)
     np.testing.assert_allclose(model.score(frame), expected.sum(), rtol=1e-5)
     assert model.score(pd.DataFrame({"share": [1.1]})) == -np.inf

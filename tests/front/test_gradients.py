@@ -44,7 +44,7 @@ def test_the_matrix_product_form(x64, rng):
 
 @pytest.mark.parametrize(
     ("bandwidth", "method", "rows", "rtol"),
-    [("auto", "exact", 40, 1e-4), ("ucv", "fast", 3000, 0.03)],
+    [("auto", "exact", 40, 1e-4), pytest.param("ucv", "fast", 3000, 0.03, marks=pytest.mark.slow)],
 )
 def test_through_the_search(x64, rng, bandwidth, method, rows, rtol):
     def loss(a):
@@ -75,7 +75,11 @@ def test_a_zero_weight_has_its_one_sided_derivative(x64):
 
 @pytest.mark.parametrize(
     ("bandwidth", "method", "on_bound"),
-    [("bayes", "exact", "keep"), ("auto", "exact", "inside"), ("bayes", "fast", "inside")],
+    [
+        ("bayes", "exact", "keep"),
+        pytest.param("auto", "exact", "inside", marks=pytest.mark.slow),
+        ("bayes", "fast", "inside"),
+    ],
 )
 def test_bounds_ties_zero_weights_and_masked_points_stay_finite(rng, bandwidth, method, on_bound):
     rows = 40 if method == "exact" else 2100

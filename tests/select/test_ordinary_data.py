@@ -118,6 +118,7 @@ def test_tiny_samples_give_a_sane_density(fit, rng, rows):
         assert density.max() < 10 / np.ptp(data)
 
 
+@pytest.mark.slow
 def test_one_rounded_axis_beside_a_continuous_one(fit, rng):
     data = rng.beta(3, 3, (fit.rows, 2))
     rounded = np.column_stack([data[:, 0].round(1), data[:, 1]])

@@ -48,11 +48,17 @@ def test_the_callers_optimizer(rng):
     adam = jaxkde.ucv_bandwidth(data, (0, 1), optax.adam(0.05))
     assert adam.converged
     np.testing.assert_allclose(adam.bandwidth, default.bandwidth, rtol=0.02)
+
+
+@pytest.mark.slow
+def test_a_search_that_does_not_converge_says_so(rng):
+    data = rng.beta(2, 4, (60, 1))
     with pytest.warns(jaxkde.KDEWarning, match="did not converge"):
         stuck = jaxkde.fit(data, (0, 1), bandwidth=jaxkde.UCV(optax.sgd(0.0)))
     assert not stuck.converged
 
 
+@pytest.mark.slow
 def test_fit_agrees_with_the_pure_search_where_there_are_no_ties(rng):
     data = rng.beta(2, 4, (60, 1))
     kde = jaxkde.fit(data, (0, 1), bandwidth="ucv")

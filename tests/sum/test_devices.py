@@ -30,7 +30,10 @@ def test_blocks_cover_each_item_once(count):
     np.testing.assert_array_equal(negated, -items)
 
 
-@pytest.mark.parametrize(("bandwidth", "method"), [("ucv", "exact"), ("auto", "fast")])
+@pytest.mark.parametrize(
+    ("bandwidth", "method"),
+    [pytest.param("ucv", "exact", marks=pytest.mark.slow), ("auto", "fast")],
+)
 def test_a_mesh_gives_the_single_device_fit(mesh, rng, bandwidth, method):
     data, x = rng.beta(2, 4, 499 if method == "exact" else 4001), np.linspace(0, 1, 11)
     one, many = (
@@ -56,6 +59,21 @@ def test_sharded_data_under_jit_and_grad(mesh, rng):
     with jax.set_mesh(mesh):
         np.testing.assert_allclose(loss(sharded, mesh), expected, rtol=1e-5)
         np.testing.assert_allclose(jax.jit(lambda v: loss(v, mesh))(sharded), expected, rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["exact", "fast"])
+def test_every_method_on_a_mesh(mesh, rng, method):
+    data, x = rng.beta(2, 4, (9001, 2)), rng.uniform(0.1, 0.7, (130, 2))
+
+    def answers(mesh):
+        kde = jaxkde.fit(data, (0, 1), bandwidth="bayes", method=method, mesh=mesh)
+        pointwise = kde.logpdf(x), kde.integrate_box(x / 2, x), kde.standard_error(x)
+        line = kde.condition({0: 0.3}).quantile(0.4), kde.marginal(1).mean()
+        return *pointwise, *line, kde.grid(5)[1], kde.density_level(0.5)
+
+    for many, one in zip(answers(mesh), answers(None), strict=True):
+        np.testing.assert_allclose(many, one, rtol=2e-3, atol=1e-5)
 
 
 @pytest.mark.parametrize("method", ["exact", "fast"])

@@ -45,13 +45,18 @@ def test_close_to_exact(kind, dimension, rng):
     assert_close(fast, exact, 1e-2 if dimension == 3 else 1e-3, rng)
 
 
-def test_float64_and_the_whole_distribution(x64, rng):
-    data = rng.beta(2, 4, 4000)
+@pytest.mark.parametrize(
+    "precision", ["float32", pytest.param("float64", marks=pytest.mark.slow)], indirect=True
+)
+def test_the_whole_distribution(precision, rng):
+    data = rng.beta(2, 4, ROWS[1])
     fast, exact = (jaxkde.fit(data, (0, 1), bandwidth=2e-3, method=m) for m in ("fast", "exact"))
     x = np.linspace(0, 1, 64)
     np.testing.assert_allclose(fast.grid(64)[1], exact.pdf(x), rtol=2e-3)
     np.testing.assert_allclose(fast.cdf(x), exact.cdf(x), atol=1e-5)
-    np.testing.assert_allclose(fast.cdf(fast.quantile(x)), x, atol=1e-9)
+    np.testing.assert_allclose(
+        fast.cdf(fast.quantile(x)), x, atol=1e-9 if precision == "float64" else 1e-6
+    )
     np.testing.assert_allclose(fast.standard_error(x[:50]), exact.standard_error(x[:50]), rtol=0.01)
     assert (np.diff(fast.cdf(np.linspace(-0.1, 1.1, 100_000))) >= 0).all()
 
@@ -68,7 +73,7 @@ def test_boxes_marginals_and_conditionals(rng):
 
 
 @pytest.mark.parametrize("bandwidth", ["ucv", "auto"])
-@pytest.mark.parametrize("dimension", [1, 2])
+@pytest.mark.parametrize("dimension", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_selects_what_the_exact_engine_does(bandwidth, dimension, rng):
     data = rng.beta(2, 4, (500, 2))[:, :dimension]
     exact = jaxkde.fit(data, (0, 1), bandwidth=bandwidth, method="exact")
@@ -80,6 +85,7 @@ def test_selects_what_the_exact_engine_does(bandwidth, dimension, rng):
     np.testing.assert_allclose(fast.bandwidth[:500], exact.bandwidth, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_selects_on_a_subsample_above_three_dimensions(rng):
     data = rng.beta(2, 4, (6000, 4))
     kde = jaxkde.fit(data, (0, 1))
@@ -90,6 +96,12 @@ def test_selects_on_a_subsample_above_three_dimensions(rng):
 
     h = np.median(kde.bandwidth)
     assert all(error(kde) < error(jaxkde.fit(data, (0, 1), bandwidth=h * s)) for s in (0.6, 1.6))
+
+
+def test_bayes_sums_against_a_subsample_above_three_dimensions(rng):
+    data = rng.beta(2, 4, (4000, 4))
+    fast = jaxkde.fit(data, (0, 1), bandwidth="bayes", method="fast")
+    assert 0 < np.abs(fast.bandwidth / jaxkde.bayes_bandwidths(data, (0, 1)) - 1).mean() < 0.02
 
 
 @pytest.mark.parametrize("fault", ["narrow kernels", "unequal kernels", "kept on a bound"])

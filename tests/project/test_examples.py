@@ -1,0 +1,37 @@
+"""The examples assert their own outcomes."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+def run(script, *arguments):
+    command = [sys.executable, "-W", "error::DeprecationWarning", EXAMPLES / script, *arguments]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=400)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+@pytest.mark.parametrize(
+    ("script", "printed"),
+    [
+        ("train_simulator.py", "recovered"),
+        ("bootstrap.py", "formula"),
+        ("posterior_as_prior.py", "conjugate"),
+        ("two_processes.py", "process 1: KDE(n=30000"),
+    ],
+)
+def test_example(script, printed):
+    assert printed in run(script)
+
+
+def test_the_quick_study(tmp_path):
+    run("paper/reproduce.py", "--quick", "--output", tmp_path)
+    tables = (tmp_path / "tables.md").read_text()
+    assert tables.count("## ") == 4 and "nan" not in tables
+    assert all(f"\n| {scenario} | 100 |" in tables for scenario in "ABCDEFGHI")
+    assert len(list(tmp_path.glob("*.png"))) == 4

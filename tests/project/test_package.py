@@ -1,0 +1,74 @@
+import ast
+import graphlib
+import os
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+FLOORS = ["_math", "_sum", "_select", "_front"]
+
+WITHOUT_EXTRAS = """
+import sys
+import jaxkde
+
+assert jaxkde.__file__.startswith(sys.argv[1]), jaxkde.__file__
+libraries = {"plot": "matplotlib", "sklearn": "sklearn", "numpyro": "numpyro"}
+assert not {*libraries.values(), "pandas", "polars"} & set(sys.modules)
+for extra, library in libraries.items():
+    sys.modules[library] = None
+    try:
+        getattr(jaxkde, extra)
+    except ImportError as error:
+        print(error)
+print(jaxkde.fit(jaxkde.datasets.cholesterol(), (1, 2), bandwidth=0.1))
+"""
+
+
+def test_the_wheel_works_outside_the_checkout_and_without_extras(tmp_path):
+    build = [
+        sys.executable,
+        "-m",
+        "hatchling",
+        "build",
+        "--target",
+        "wheel",
+        "--directory",
+        tmp_path,
+    ]
+    subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        assert "jaxkde/py.typed" in wheel.namelist()
+        wheel.extractall(tmp_path / "site")
+    environment = {**os.environ, "PYTHONPATH": str(tmp_path / "site")}
+    command = [sys.executable, "-c", WITHOUT_EXTRAS, tmp_path]
+    output = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
+    assert all(f"jaxkde[{extra}]" in output for extra in ("plot", "sklearn", "numpyro"))
+    assert "KDE(n=82" in output
+
+
+def imports_by_module():
+    paths = {
+        ".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in ROOT.glob("jaxkde/**/*.py")
+    }
+    graph = {}
+    for module, path in paths.items():
+        nodes = [
+            n for n in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(n, ast.ImportFrom)
+        ]
+        named = {n.module for n in nodes} | {f"{n.module}.{a.name}" for n in nodes for a in n.names}
+        assert not any(name.startswith("jax._") for name in named), module
+        graph[module] = named & paths.keys()
+    return graph
+
+
+def test_imports_run_one_way():
+    def floor(module):
+        folder = module.split(".")[1]
+        return FLOORS.index(folder) if folder in FLOORS else len(FLOORS)
+
+    graph = imports_by_module()
+    graphlib.TopologicalSorter(graph).prepare()
+    upward = [(a, b) for a, imported in graph.items() for b in imported if floor(b) > floor(a)]
+    assert graph["jaxkde._front.fit"] and upward == []
