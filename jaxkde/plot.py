@@ -144,7 +144,9 @@ def surface(kde: KDE, *, ax: Any = None, size: int = 80, **style: Any) -> Axes:
         raise ValueError('plot.surface needs axes that were made with projection="3d".')
     (x, y), values = _values(kde, size)
     ax.plot_surface(x, y, values, **{"cmap": "viridis", "rcount": size, "ccount": size, **style})
-    ax.set(xlabel=_label(kde, 0), ylabel=_label(kde, 1), zlabel="density")
+    ax.set(xlabel=_label(kde, 0), ylabel=_label(kde, 1))
+    ax.set_zlabel("density", labelpad=12)
+    ax.tick_params(axis="z", pad=6)
     ax.set_box_aspect(None, zoom=0.85)
     return ax
 

@@ -70,11 +70,12 @@ def sensitivity(plan, results):
 
 def timing(plan):
     yield "Seconds to select bandwidths in Scenario B, once compiled"
-    yield "n", "ucv", "bayes"
+    names = ("bayes",) if plan.sizes else ("bayes", "ucv")
+    yield "n", *names
     rng = np.random.default_rng(0)
     for size in plan.sizes or (10, 25, 50, 100, 200, 500, 1000):
         data, cells = SCENARIOS["B"].draw(rng, size), []
-        for name in ("ucv", "bayes"):
+        for name in names:
             times = []
             for _ in range(4):
                 start = time.perf_counter()

@@ -24,7 +24,7 @@ def pad_rows(array: Any, length: int, mode: Any = "constant") -> Any:
 
 
 def own_mesh(mesh: Mesh | None, data: Any) -> Mesh | None:
-    """The caller's mesh, or else the one that the data are spread over, with automatic axes."""
+    """The caller's mesh, or else the one that the data are spread over."""
     if mesh is None and isinstance(data, jax.Array) and not isinstance(data, jax.core.Tracer):
         spread = isinstance(data.sharding, NamedSharding) and len(data.sharding.device_set) > 1
         mesh = data.sharding.mesh if spread else None  # type: ignore[attr-defined]
@@ -32,6 +32,9 @@ def own_mesh(mesh: Mesh | None, data: Any) -> Mesh | None:
         return None
     if not isinstance(mesh, Mesh):
         raise ValueError(f"mesh must be a jax.sharding.Mesh; got {type(mesh).__name__}.")
+    # Explicit axes work only inside jax.set_mesh, and there nothing else does.
+    if jax.sharding.get_abstract_mesh() == mesh.abstract_mesh:
+        return mesh
     return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
 
 
@@ -42,13 +45,12 @@ def replicate(tree: PyTree, mesh: Mesh | None) -> PyTree:
     everywhere = NamedSharding(mesh, PartitionSpec())
 
     def place(array: Any) -> jax.Array:
-        own = jax.typeof(array).sharding if isinstance(array, jax.Array) else None
-        if own is not None and AxisType.Explicit in own.mesh.axis_types:
-            array = (
-                jax.sharding.reshard(array, NamedSharding(own.mesh, PartitionSpec()))
-                if isinstance(array, jax.core.Tracer)
-                else array
-            )
+        # A tracer with explicit axes must be gathered on its own mesh before it can leave it.
+        own = jax.typeof(array).sharding.mesh if isinstance(array, jax.core.Tracer) else None
+        if own is not None and AxisType.Explicit in own.axis_types:
+            array = jax.sharding.reshard(array, NamedSharding(own, PartitionSpec()))
+            if own == mesh.abstract_mesh:
+                return array
         try:
             return jax.device_put(array, everywhere)
         except AssertionError as error:

@@ -113,9 +113,9 @@ def fit(
         large = found.layout.rows > (_EXACT_SEARCH_ROWS if searches else EXACT_ROWS)
         method = "fast" if large else "exact"
 
-    sample, any_on_bound = found.sample, found.census is None or found.census.on_bound
-    moves = on_bound == "inside" and any_on_bound
-    tied = ties.find(sample, found.frame.width[:, 0]) if searches or moves else None
+    sample, width, traced = found.sample, found.frame.width[:, 0], found.census is None
+    moves = on_bound == "inside" and (found.census is None or found.census.on_bound)
+    tied = ties.find(sample, width) if searches or (moves and not traced) else None
     if tied is not None:
         _warn_of_point_masses(found, tied)
     if searches:
@@ -129,7 +129,7 @@ def fit(
 
     values = selection.bandwidth
     if moves:
-        sample = ties.move_inside(sample, tied, values)
+        sample = ties.move_inside(sample, width, tied, values)
     if selection.prior is not None:
         values = bayes.bandwidths(sample, selection.prior, method == "fast", found.mesh)
     valid = found.valid & selection.valid

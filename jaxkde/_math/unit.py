@@ -54,6 +54,11 @@ def soft_log(x: Array) -> Array:
     return jnp.where(x < 0, -value, value)
 
 
+def power_of_two(x: Array) -> Array:
+    """The nearest one: a scale that stands still, with no gradient, when the data move a little."""
+    return jnp.exp2(jnp.round(jnp.log2(jax.lax.stop_gradient(x))))
+
+
 def select(condition: Array, a: Unit, b: Unit) -> Unit:
     return Unit(jnp.where(condition, a.u, b.u), jnp.where(condition, a.v, b.v))
 

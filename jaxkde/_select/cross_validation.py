@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxkde._math.unit import power_of_two
 from jaxkde._select import ties as tie_rules
 from jaxkde._select.bayes import default_alpha
 from jaxkde._select.search import Minimum, minimise
@@ -43,7 +44,7 @@ def paper_risk(sample: Sample, mesh: Mesh | None) -> RiskFunction:
 def _narrowest(ties: Ties, size: Array) -> Float[Array, " d"]:
     """A bandwidth far below any useful one, rounded so that it has no gradient."""
     width = 3e-4 * ties.profile.extent * (100 / size) ** 0.2
-    return jax.lax.stop_gradient(jnp.exp2(jnp.round(2 * jnp.log2(width))))
+    return power_of_two(width**2)
 
 
 def _pilot(ties: Ties, size: Array) -> Float[Array, " d"]:
@@ -126,7 +127,7 @@ class _Setting(NamedTuple):
     pilot: Float[Array, " d"]
     narrowest: Float[Array, " d"]
     floor: Float[Array, " d"]
-    """What rounding allows."""
+    """What rounding and steep edges allow."""
     scaling: Float[Array, ""]
     """From the criterion's minimiser to the bandwidth."""
 
@@ -136,6 +137,10 @@ def _set_up(sample: Sample, ties: Ties, tuned: bool) -> _Setting:
     floor = tie_rules.rounding_floor(sample, ties)
     sample, copies = tie_rules.for_selection(sample, ties)
     size = effective_size(sample.weights) / copies
+    # A density that is infinite at a bound makes UCV spend everything on that edge.
+    # A kernel as wide as some root-n rows keeps the rest of it smooth.
+    edge_floor = power_of_two((0.4 * ties.profile.extent) ** 2 / size)
+    floor = jnp.maximum(floor, jnp.where(tuned & ties.profile.steep, edge_floor, 0))
     scaling = jnp.where(tuned, math.exp(-_NARROWING / (len(floor) + 4)), jnp.ones_like(size))
     pilot, narrowest = _pilot(ties, size), _narrowest(ties, size)
     return _Setting(sample, copies, size, pilot, narrowest, floor, scaling)

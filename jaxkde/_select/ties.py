@@ -13,7 +13,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.tensor import running
-from jaxkde._math.unit import Unit, arc, difference, select
+from jaxkde._math.unit import Unit, arc, difference, safe_log, select
+from jaxkde._sum.blocks import shortcut_if
 from jaxkde._sum.mixture import Sample, significant, spread_rows
 
 # Sorting is slow, so larger samples are judged by this many of their rows.
@@ -39,6 +40,8 @@ class Profile(NamedTuple):
     """How often the value of a typical row occurs."""
     repeats: Array
     """The largest number that divides every value's count."""
+    steep: Array
+    """Whether the density seems to rise to a bound at least as fast as distance**-0.4."""
     middle: Unit
     """The 45th, 50th and 55th percentiles."""
 
@@ -60,6 +63,16 @@ def _lattice(ordered: Unit, chosen: Bool[Array, " m"]) -> tuple[Array, Array, Ar
     slack = 0.05 + 4 * jnp.finfo(step.dtype).eps * jnp.minimum(ordered.u, ordered.v) / step
     fitting = short & (jnp.abs(multiples - jnp.round(multiples)) < slack) & (multiples > 0.5)
     return step, fitting.sum() >= jnp.maximum(0.9 * short.sum(), 1), sorted_arcs[follows.sum() // 2]
+
+
+def _is_steep(distances: Array, rows: Array) -> Array:
+    """Hill's estimate of the power at a bound, from the sorted distances of the nearest rows."""
+    index = jnp.arange(len(distances))
+    start = ((distances <= 0) & (index < rows)).sum()
+    end = jnp.minimum(start + 2 * jnp.sqrt(rows).astype(index.dtype), rows - 1)
+    logs = safe_log(distances[end]) - safe_log(distances)
+    total = jnp.where((index >= start) & (index < end), logs, 0).sum()
+    return (0.6 * total > end - start) & (end - start >= 10)
 
 
 def _profile(at: Unit, present: Bool[Array, " m"]) -> Profile:
@@ -88,6 +101,7 @@ def _profile(at: Unit, present: Bool[Array, " m"]) -> Profile:
         pile=ordered.take(jnp.argmax(run == top)).map(lambda x: jnp.where(piled, x, jnp.nan)),
         copies=(counts.astype(u.dtype) ** 2).sum() / jnp.maximum(rows, 1),
         repeats=jnp.where(divides, divisors, 1).max(),
+        steep=_is_steep(u, rows) | _is_steep(ordered.v[rows - 1 - index], rows),
         middle=ordered.take(rows * jnp.array([9, 10, 11]) // 20),
     )
 
@@ -158,13 +172,21 @@ def _move_off_bounds(at: Unit, distance: Array) -> Unit:
 
 
 @jax.jit
-def move_inside(sample: Sample, ties: Ties, bandwidth: Float[Array, "d #n"]) -> Sample:
+def move_inside(
+    sample: Sample, width: Float[Array, " d"], ties: Ties | None, bandwidth: Float[Array, "d #n"]
+) -> Sample:
     """Move values off the bounds, where their kernels have no mass.
 
-    A quarter of the rounding cell is the mean of what was rounded there. Half a bandwidth is
+    A quarter of the rounding cell is the mean of what was rounded there. One bandwidth is
     where a kernel has most of its mass back.
     """
-    distance = jnp.maximum(ties.cell[:, None] / 4, jnp.minimum(bandwidth / 2, _FURTHEST_MOVE))
+    if ties is None:
+        # Finding the cell sorts the rows, which a training loop should not pay for in vain.
+        none = ~sample.at.on_bound.any()
+        cell = shortcut_if(none, lambda: jnp.zeros_like(width), lambda: find(sample, width).cell)
+    else:
+        cell = ties.cell
+    distance = jnp.maximum(cell[:, None] / 4, jnp.minimum(bandwidth, _FURTHEST_MOVE))
     return sample._replace(at=_move_off_bounds(sample.at, distance))
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AxisType, Mesh, PartitionSpec
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -69,8 +69,11 @@ def _spread(
     spread = jax.shard_map(
         run, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
     )
-    result = spread(function if isinstance(function, Partial) else Partial(function), blocks)
-    return jax.lax.with_sharding_constraint(result, jax.NamedSharding(mesh, whole))
+    explicit = AxisType.Explicit in mesh.axis_types
+    move = jax.sharding.reshard if explicit else jax.lax.with_sharding_constraint
+    function = function if isinstance(function, Partial) else Partial(function)
+    result = spread(function, move(blocks, jax.NamedSharding(mesh, split)))
+    return move(result, jax.NamedSharding(mesh, whole))
 
 
 def map_blocks(

@@ -15,7 +15,15 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from jaxkde._math.tensor import matmul, running, scatter
-from jaxkde._math.unit import Unit, arc, from_logit, logit_limit, safe_divide, soft_log
+from jaxkde._math.unit import (
+    Unit,
+    arc,
+    from_logit,
+    logit_limit,
+    power_of_two,
+    safe_divide,
+    soft_log,
+)
 from jaxkde._sum.blocks import ROW_COST, compiled, sum_blocks
 from jaxkde._sum.mixture import NEGLIGIBLE, Sample
 
@@ -76,10 +84,6 @@ class Ruler(NamedTuple):
         return jnp.clip(index, 0, self.size - 2)
 
 
-def _power_of_two(x: Array) -> Array:
-    return jnp.exp2(jnp.round(jnp.log2(x)))
-
-
 @compiled
 def survey(sample: Sample, mesh: Mesh | None) -> Survey:
     """One survey per axis, stacked."""
@@ -94,8 +98,7 @@ def survey(sample: Sample, mesh: Mesh | None) -> Survey:
 
     mean, square = sum_blocks(Partial(moments, reference), at, weights, ROW_COST, mesh)
     spread = jnp.sqrt(jnp.maximum(square - mean**2, 0))
-    # Rounded, so that the grid stands still when the data move a little.
-    scale = _power_of_two(jnp.clip(spread, jnp.finfo(spread.dtype).eps * 64, 2))
+    scale = power_of_two(jnp.clip(spread, jnp.finfo(spread.dtype).eps * 64, 2))
     warp = Warp(jnp.round((reference[:, 0] + mean) / scale) * scale, scale)
 
     def histogram(warp: Warp, floor: Array, block: Unit, weights: Array) -> Array:
@@ -123,7 +126,7 @@ def _marks(found: Survey, bandwidth: Array, logit_share: Array, mass_share: Arra
         jnp.where(before >= 0, arc(ends, ends.take(before)), jnp.inf),
         jnp.where(after < _FINE_BINS, arc(starts, starts.take(after)), jnp.inf),
     )
-    widths = distance / _power_of_two(bandwidth) ** 0.5
+    widths = distance / power_of_two(bandwidth) ** 0.5
     by_width = _running_share(arc(starts, ends) / jnp.maximum(widths / _MARGIN, 1))
     # Within h of a bound, a kernel still depends on the logarithm of the distance to it.
     spanned = (before >= 0) & (after < _FINE_BINS) & (widths < _MARGIN)

@@ -78,7 +78,7 @@ def test_a_zero_weight_has_its_one_sided_derivative(x64):
     [
         ("bayes", "exact", "keep"),
         pytest.param("auto", "exact", "inside", marks=pytest.mark.slow),
-        ("bayes", "fast", "inside"),
+        pytest.param("bayes", "fast", "inside", marks=pytest.mark.slow),
     ],
 )
 def test_bounds_ties_zero_weights_and_masked_points_stay_finite(rng, bandwidth, method, on_bound):

@@ -141,6 +141,14 @@ def test_the_default_tunes_the_prior_where_the_papers_fails(rng):
     np.testing.assert_allclose(again.bandwidth, tuned.bandwidth, rtol=1e-5)
 
 
+@pytest.mark.parametrize("rows", [480, 3900])
+@pytest.mark.parametrize("shapes", [(0.3, 0.3), (3, 0.3)])
+def test_the_default_stays_smooth_beside_an_infinite_edge(rng, rows, shapes):
+    truth, x = stats.beta(*shapes), np.linspace(0.5, 0.95, 40)
+    kde = jaxkde.fit(truth.rvs(rows, random_state=rng), (0, 1))
+    assert np.abs(np.diff(kde.pdf(x))).sum() < 4 * np.ptp(truth.pdf(x)) + 2 * truth.pdf(0.5)
+
+
 def test_nearby_sizes_share_their_compiled_code(rng, compilations):
     jaxkde.fit(rng.beta(2, 4, 300), (0, 1))
     compilations.clear()

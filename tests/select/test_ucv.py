@@ -20,7 +20,10 @@ def test_criterion_matches_numerical_integration(precision, rng, dimension):
         )
 
 
-@pytest.mark.parametrize(("rows", "dimension", "steps"), [(60, 1, 120), (60, 2, 20), (600, 1, 30)])
+@pytest.mark.parametrize(
+    ("rows", "dimension", "steps"),
+    [(60, 1, 120), pytest.param(60, 2, 20, marks=pytest.mark.slow), (600, 1, 30)],
+)
 def test_at_least_as_good_as_a_dense_scan(rng, rows, dimension, steps):
     scan = list(itertools.product(np.geomspace(1e-5, 10, steps), repeat=dimension))
     for shapes in [(2, 4), (5, 1), (0.6, 0.6), (1, 1), (80, 120)] * (3 if rows < 100 else 1):

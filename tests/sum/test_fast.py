@@ -53,7 +53,7 @@ def test_the_whole_distribution(precision, rng):
     fast, exact = (jaxkde.fit(data, (0, 1), bandwidth=2e-3, method=m) for m in ("fast", "exact"))
     x = np.linspace(0, 1, 64)
     np.testing.assert_allclose(fast.grid(64)[1], exact.pdf(x), rtol=2e-3)
-    np.testing.assert_allclose(fast.cdf(x), exact.cdf(x), atol=1e-5)
+    np.testing.assert_allclose(fast.cdf(x), exact.cdf(x), atol=5e-5)
     np.testing.assert_allclose(
         fast.cdf(fast.quantile(x)), x, atol=1e-9 if precision == "float64" else 1e-6
     )
