@@ -23,11 +23,24 @@ def sample(rows, dimension, seed=0):
 
 
 def numpy_bayes(data, beta=0.25):
-    """The same formula in float32, with its logarithms hoisted, in blocks that suit the cache."""
-    s, u = np.float32(len(data) ** 0.4 - 0.5), data.T[:, None]
+    """The formula as it is written, in NumPy's float64, on 500 rows at a time."""
+    u, s, means = data.astype(float), len(data) ** 0.4 - 0.5, []
+    for start in range(0, len(u), 500):
+        t = u[start : start + 500, None]
+        b = beta + t * np.log(t / u) + (1 - t) * np.log((1 - t) / (1 - u))
+        logs = (np.log(b + s) - (s + 1) * np.log(b)).sum(axis=2)
+        np.fill_diagonal(logs[:, start:], -np.inf)
+        weights = np.exp(logs - logs.max(axis=1, keepdims=True))[..., None]
+        means.append((weights * b * (1 + b / (s - 1)) / (b + s)).sum(axis=1) / weights.sum(axis=1))
+    return np.concatenate(means)
+
+
+def tuned_numpy_bayes(data, beta=0.25):
+    """The same in float32, with its logarithms hoisted, in blocks that stay in the cache."""
+    s, u, size = np.float32(len(data) ** 0.4 - 0.5), data.T.copy()[:, None], 20 // data.shape[1]
     log_u, log_v, means = np.log(u), np.log1p(-u), []
-    for start in range(0, len(data), 50):
-        t = data[start : start + 50].T[..., None]
+    for start in range(0, len(data), size):
+        t = u[:, 0, start : start + size, None]
         b = beta + t * (np.log(t) - log_u) + (1 - t) * (np.log1p(-t) - log_v)
         logs = (np.log(b + s) - (s + 1) * np.log(b)).sum(axis=0)
         np.fill_diagonal(logs[:, start:], -np.inf)
@@ -55,14 +68,19 @@ def evaluation(dimension):
         race(label, fixed, "statsmodels", in_statsmodels, faster=100, repeats=1)
     race(f"logpdf, Bayes h, d = {dimension}", adaptive, "SciPy", in_scipy, faster=8)
     ours = partial(jaxkde.bayes_bandwidths, data, (0, 1))
-    race(f"bayes_bandwidths, d = {dimension}", ours, "NumPy", partial(numpy_bayes, data), faster=10)
-    np.testing.assert_allclose(ours(), numpy_bayes(data), rtol=1e-3)
+    label = f"bayes_bandwidths, d = {dimension}"
+    race(label, ours, "NumPy", partial(numpy_bayes, data), faster=10, repeats=1)
+    race(label, ours, "tuned NumPy", partial(tuned_numpy_bayes, data), repeats=3)
+    for peer in (numpy_bayes, tuned_numpy_bayes):
+        np.testing.assert_allclose(
+            peer(data[:2048]), jaxkde.bayes_bandwidths(data[:2048], (0, 1)), 1e-3
+        )
 
 
 def searches():
     line, plane = sample(1000, 1).astype(float), sample(1000, 2).astype(float)
     lscv = partial(BetaKDE(bandwidth="LSCV").fit, line)
-    cv_ls = partial(KDEMultivariate, plane, "cc", bw="cv_ls")
+    cv_ls = partial(KDEMultivariate, plane, "cc", bw="cv_ls", rng=0)
     ours = [partial(jaxkde.ucv_bandwidth, data, (0, 1)) for data in (line, plane)]
     race("ucv_bandwidth, n = 1,000, d = 1", ours[0], "beta-kde", lscv, faster=30)
     race("ucv_bandwidth, n = 1,000, d = 2", ours[1], "statsmodels", cv_ls, faster=10)

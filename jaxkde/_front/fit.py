@@ -23,7 +23,7 @@ _SELECTORS = {"auto": None, "bayes": Bayes(), "ucv": UCV()}
 
 class _Selection(NamedTuple):
     bandwidth: Any
-    """As given or searched for; with a prior, its mean."""
+    """As given or searched for; with a prior, its mean, if values are to be moved by it."""
     prior: Prior | None = None
     valid: Any = True
     converged: Any = True
@@ -113,29 +113,29 @@ def fit(
         large = found.layout.rows > (_EXACT_SEARCH_ROWS if searches else EXACT_ROWS)
         method = "fast" if large else "exact"
 
-    sample, width, traced = found.sample, found.frame.width[:, 0], found.census is None
+    sample, traced = found.sample, found.census is None
     moves = on_bound == "inside" and (found.census is None or found.census.on_bound)
-    tied = ties.find(sample, width) if searches or (moves and not traced) else None
+    tied = ties.find(sample, found.width) if searches or (moves and not traced) else None
     if tied is not None:
         _warn_of_point_masses(found, tied)
     if searches:
         selection = _search(found, tied, selector, method == "fast")
     elif selects:
         prior, valid = found.read_prior(selector.alpha, selector.beta)
-        selection = _Selection(prior.mean, prior, valid)
+        selection = _Selection(prior.mean if moves else None, prior, valid)
     else:
         values, valid = found.read_bandwidth(bandwidth)
         selection = _Selection(values, valid=valid)
 
-    values = selection.bandwidth
+    values, binned = selection.bandwidth, None
     if moves:
-        sample = ties.move_inside(sample, width, tied, values)
+        sample = ties.move_inside(sample, found.width, tied, values)
     if selection.prior is not None:
-        values = bayes.bandwidths(sample, selection.prior, method == "fast", found.mesh)
+        values, binned = bayes.bandwidths(sample, selection.prior, method == "fast", found.mesh)
     valid = found.valid & selection.valid
     state = State(
         found.frame,
-        normalise(Mixture(*sample, values), method, found.mesh),
+        normalise(Mixture(*sample, values), method, found.mesh, binned),
         checks.taint(valid, found.dtype),
         selection.prior,
         jnp.asarray(selection.converged & valid),

@@ -109,7 +109,7 @@ def bayes_bandwidths(
     """The posterior mean bandwidths of every observation. See `Bayes` for the prior."""
     found = observe(data, bounds, weights, fewest_rows=2, mesh=mesh)
     prior, valid = found.read_prior(alpha, beta)
-    values = bayes.bandwidths(found.sample, prior, False, found.mesh)
+    values, _ = bayes.bandwidths(found.sample, prior, False, found.mesh)
     return values[:, : found.layout.rows].T * checks.taint(found.valid & valid, found.dtype)
 
 

@@ -122,6 +122,10 @@ class KDE:
 
     def integrate_box(self, lower: Any, upper: Any) -> Array:
         """The probability between two corners, which broadcast and may be infinite."""
+        lower, upper = (
+            np.full(self.point_shape, x) if isinstance(x, float | int) else x
+            for x in (lower, upper)
+        )
         corners = [self._read_values(lower, "lower"), self._read_values(upper, "upper")]
         zeros = np.zeros(np.broadcast_shapes(*(corner.shape for corner in corners)), bool)
         checks.require(lambda a: ~(a > corners[1]), corners[0], "lower must be at most upper")

@@ -54,6 +54,10 @@ class Observations:
     def dtype(self) -> Any:
         return self.sample.weights.dtype
 
+    @property
+    def width(self) -> jax.Array:
+        return self.frame.width[:, 0]
+
     def coarse_axes(self, bandwidth: Any = None) -> tuple[int, ...]:
         """Where float32, in data units, has too few values across the data and their kernels."""
         census = self.census

@@ -41,13 +41,15 @@ class Description:
     mesh: Mesh | None
 
 
-def normalise(mixture: Mixture, method: str, mesh: Mesh | None) -> Estimate:
+def normalise(
+    mixture: Mixture, method: str, mesh: Mesh | None, binned: table.Binned | None = None
+) -> Estimate:
     """The estimate of a mixture by the given engine, with a warning where that falls back."""
     dimension, rows = mixture.at.u.shape
     if method == "exact" or dimension > table.MAX_DIMENSION:
         result = estimate.summed(mixture, mesh)
     else:
-        result = estimate.tabled(mixture, mesh)
+        result = estimate.tabled(mixture, mesh, binned)
         if result.table is None and rows > EXACT_ROWS:
             warn(
                 "No grid resolves this density: its kernels are too narrow or too unequal for "

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
+from jaxkde._math.tensor import scatter
 from jaxkde._math.unit import Unit, safe_divide
 from jaxkde._sum import atoms, posterior, table
 from jaxkde._sum.blocks import compiled
@@ -16,7 +17,9 @@ from jaxkde._sum.ruler import Ruler, survey
 
 DEFAULT_BETA = 0.25
 # A bandwidth varies far more slowly than the density, so its cells can be coarse.
-_CELLS = {1: 1024, 2: 64, 3: 22}
+_CELLS = {1: 1024, 2: 48, 3: 22}
+# Up to these many rows, the exact sums take hardly longer than the binned ones.
+_FEWEST_BINNED = {1: 4096, 2: 8192, 3: 20_480}
 _SOURCES = 1024
 
 
@@ -28,14 +31,28 @@ def rows_as_targets(sample: Sample, index: Array) -> Targets:
     return Targets(sample.at.take((..., index)), index, jnp.zeros_like(sample.weights[index]))
 
 
-@compiled
-def _of_atoms(merged: atoms.Atoms, prior: Prior, mesh: Mesh | None) -> Float[Array, "d cells"]:
-    at, weights, _ = merged.mixture
-    rest = weights - safe_divide(merged.squares, weights)
+def _of_atoms(sample: Sample, squares: Array, prior: Prior, mesh: Mesh | None) -> Array:
+    rest = sample.weights - safe_divide(squares, sample.weights)
     # For a row alone in its cell the rest is zero, and must not be a rounding error instead.
-    rest = jnp.where(rest > 16 * jnp.finfo(rest.dtype).eps * weights, rest, 0)
-    labels = jnp.arange(len(weights))
-    return posterior.means(Targets(at, labels, rest), Sample(at, weights), labels, prior, mesh)
+    rest = jnp.where(rest > 16 * jnp.finfo(rest.dtype).eps * sample.weights, rest, 0)
+    labels = jnp.arange(len(rest))
+    return posterior.means(Targets(sample.at, labels, rest), sample, labels, prior, mesh)
+
+
+@compiled
+def _adapt(
+    fine: atoms.Atoms, grid: tuple[Ruler, ...] | None, prior: Prior, mesh: Mesh | None
+) -> tuple[atoms.Atoms, Float[Array, "d cells"]]:
+    """Give atoms their posterior means in place of the prior's, from the coarser `grid` if any."""
+    (at, weights, widened), pilot = fine.mixture, jax.lax.stop_gradient(prior.mean)
+    if grid is None:
+        means = _of_atoms(Sample(at, weights), fine.squares, prior, mesh)
+    else:
+        coarse = atoms.merge(Mixture(at, weights, pilot), grid, pilot[:, 0], mesh).mixture
+        cells = atoms.cells(grid, at)
+        (squares,) = scatter(len(coarse.weights), cells, [fine.squares])
+        means = _of_atoms(Sample(coarse.at, coarse.weights), squares, prior, mesh)[:, cells]
+    return fine._replace(mixture=Mixture(at, weights, means + (widened - pilot))), means
 
 
 @jax.jit
@@ -43,12 +60,18 @@ def _look_up(values: Array, grid: tuple[Ruler, ...], at: Unit) -> Float[Array, "
     return values[:, atoms.cells(grid, at)]
 
 
-def _binned(sample: Sample, prior: Prior, mesh: Mesh | None) -> Float[Array, "d n"]:
-    pilot = Mixture(*sample, jax.lax.stop_gradient(prior.mean))
-    typical = atoms.typical_bandwidth(pilot, mesh)
-    grid = atoms.cell_rulers(survey(sample, mesh), typical, _CELLS[len(typical)])
-    means = _of_atoms(atoms.merge(pilot, grid, typical, mesh), prior, mesh)
-    return _look_up(means, grid, sample.at)
+def _binned(sample: Sample, prior: Prior, mesh: Mesh | None) -> tuple[Array, table.Binned]:
+    """The rows are binned once, as finely as their table needs."""
+    dimension, rows = sample.at.u.shape
+    pilot, size = (
+        Mixture(*sample, jax.lax.stop_gradient(prior.mean)),
+        table.sizes(rows, dimension)[0],
+    )
+    found, typical = survey(sample, mesh), atoms.typical_bandwidth(pilot, mesh)
+    grid, cells = atoms.cell_rulers(found, typical, size), _CELLS[dimension]
+    coarse = atoms.cell_rulers(found, typical, cells) if cells < size else None
+    merged, means = _adapt(atoms.merge(pilot, grid, typical, mesh), coarse, prior, mesh)
+    return _look_up(means, grid, sample.at), table.from_cells(merged, found, typical, size, rows)
 
 
 @partial(jax.jit, static_argnames=("subsampled", "mesh"))
@@ -59,13 +82,15 @@ def _of_rows(sample: Sample, prior: Prior, subsampled: bool, mesh: Mesh | None) 
     return posterior.means(targets, sources, labels, prior, mesh)
 
 
-def bandwidths(sample: Sample, prior: Prior, fast: bool, mesh: Mesh | None) -> Float[Array, "d n"]:
+def bandwidths(
+    sample: Sample, prior: Prior, fast: bool, mesh: Mesh | None
+) -> tuple[Float[Array, "d n"], table.Binned | None]:
+    """The bandwidths, and the binned rows if there are any, to make a table from."""
     dimension, rows = sample.at.u.shape
     binnable = dimension <= table.MAX_DIMENSION
-    # Below this, the exact sums take no longer than the binned ones.
-    if fast and binnable and rows > max(2 * _CELLS[dimension] ** dimension, 4096):
+    if fast and binnable and rows > _FEWEST_BINNED[dimension]:
         return _binned(sample, prior, mesh)
-    return _of_rows(sample, prior, fast and not binnable, mesh)
+    return _of_rows(sample, prior, fast and not binnable, mesh), None
 
 
 @jax.jit

@@ -17,7 +17,7 @@ from jaxkde._math.unit import Unit, safe_divide
 from jaxkde._sum import exact, table, table_cdf
 from jaxkde._sum.blocks import map_blocks, shortcut_if, sum_blocks
 from jaxkde._sum.mixture import Mixture, Rows
-from jaxkde._sum.table import Table
+from jaxkde._sum.table import Binned, Table
 
 # Working memory for interpolating one point, generously, per axis.
 _LOOKUP_COST = 16
@@ -42,10 +42,14 @@ def summed(mixture: Mixture, mesh: Mesh | None) -> Estimate:
     return Estimate(mixture, exact.log_normalizer(mixture, mesh))
 
 
-def tabled(mixture: Mixture, mesh: Mesh | None) -> Estimate:
-    """An estimate with the coarsest table that resolves it, or with none if none does."""
+def tabled(mixture: Mixture, mesh: Mesh | None, binned: Binned | None = None) -> Estimate:
+    """An estimate with the coarsest table that resolves it, or with none if none does.
+
+    `binned` is for the first size, if the rows have been binned already.
+    """
     for size in table.sizes(*mixture.at.u.shape[::-1]):
-        values, log_normalizer, resolved = table.build(mixture, size, mesh)
+        binned = binned or table.bin_rows(mixture, size, mesh)
+        (values, log_normalizer, resolved), binned = table.build(binned, mesh), None
         if isinstance(resolved, jax.core.Tracer) or resolved:
             break
     else:
@@ -161,7 +165,7 @@ def relative_error(estimate: Estimate, points: Unit, mesh: Mesh | None) -> Float
         )
 
     def over_atoms(values: Table) -> Array:
-        merged, _ = table.merged_rows(estimate.mixture, values.rulers[0].size, mesh)
+        merged, _ = table.bin_rows(estimate.mixture, values.rulers[0].size, mesh)
         return over(merged.mixture, merged.squares)
 
     return estimate.either(over_atoms, lambda: over(estimate.mixture, estimate.mixture.weights**2))

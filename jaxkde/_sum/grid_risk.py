@@ -24,7 +24,7 @@ from jaxkde._sum.mixture import Sample
 from jaxkde._sum.risk import Risk, RiskFunction
 from jaxkde._sum.ruler import Ruler, rulers, survey
 
-_NODES = {1: 512, 2: 160, 3: 72}
+_NODES = {1: 320, 2: 144, 3: 72}
 
 
 @compiled

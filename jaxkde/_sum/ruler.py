@@ -89,17 +89,16 @@ def survey(sample: Sample, mesh: Mesh | None) -> Survey:
     """One survey per axis, stacked."""
     at, weights = jax.lax.stop_gradient(sample)
     floor = NEGLIGIBLE * weights.max()
-    # Offsets from a row keep the variance of a narrow sample from cancelling.
-    reference = at.take((..., jnp.argmax(weights[:1024]), None)).logit
-
-    def moments(reference: Array, block: Unit, weights: Array) -> Array:
-        offsets = block.logit - reference
-        return jnp.stack([matmul(offsets**power, weights) for power in (1, 2)])
-
-    mean, square = sum_blocks(Partial(moments, reference), at, weights, ROW_COST, mesh)
-    spread = jnp.sqrt(jnp.maximum(square - mean**2, 0))
+    # The warp only places the fine bins, so a glance at some rows will do.
+    glance = slice(None, None, len(weights) // _FINE_BINS + 1)
+    logits, shares = (
+        at.take((..., glance)).logit,
+        safe_divide(weights[glance], weights[glance].sum()),
+    )
+    mean = matmul(logits, shares)
+    spread = jnp.sqrt(matmul((logits - mean[:, None]) ** 2, shares))
     scale = power_of_two(jnp.clip(spread, jnp.finfo(spread.dtype).eps * 64, 2))
-    warp = Warp(jnp.round((reference[:, 0] + mean) / scale) * scale, scale)
+    warp = Warp(jnp.round(mean / scale) * scale, scale)
 
     def histogram(warp: Warp, floor: Array, block: Unit, weights: Array) -> Array:
         fine = jax.vmap(Warp.position)(warp, block).astype(jnp.int32)

@@ -17,7 +17,7 @@ from jaxkde._math.unit import Unit, arc, difference
 from jaxkde._sum import atoms, exact
 from jaxkde._sum.blocks import compiled, map_blocks, shortcut_if, sum_blocks
 from jaxkde._sum.mixture import Mixture, Rows, Sample, spread_rows
-from jaxkde._sum.ruler import Ruler, rulers, survey
+from jaxkde._sum.ruler import Ruler, Survey, rulers, survey
 
 MAX_DIMENSION = 3
 _PROBES = 32
@@ -25,6 +25,13 @@ _PROBES = 32
 _TOLERANCE = {2: 7e-4, 3: 7e-3}
 # ... and the widest that a typical cell may be, in kernel widths.
 _WIDEST_CELL = {1: 0.3, 2: 1.2, 3: 2.0}
+
+
+class Binned(NamedTuple):
+    """The occupied atoms that a table is summed from, and the rulers of its nodes."""
+
+    merged: atoms.Atoms
+    rulers: tuple[Ruler, ...]
 
 
 class Table(NamedTuple):
@@ -36,7 +43,13 @@ def sizes(rows: int, dimension: int) -> tuple[int, ...]:
     """The nodes per axis to try, in order."""
     if dimension == 3:
         return (64, 112) if rows < 200_000 else (112,)
-    return (1024, 8192) if dimension == 1 else (256, 512, 1024)
+    return (1024, 8192) if dimension == 1 else (192, 448, 1024)
+
+
+def _argmax(x: Array, axis: int) -> Array:
+    # Two plain maxima, which a CPU takes twenty times faster than one jnp.argmax.
+    index = jnp.arange(x.shape[axis], dtype=x.dtype)
+    return jnp.where(x >= x.max(axis, keepdims=True), index, 0).max(axis).astype(jnp.int32)
 
 
 def _far_tails(nodes: Sequence[Unit], merged: Mixture, mesh: Mesh | None) -> Array:
@@ -61,7 +74,7 @@ def _far_tails(nodes: Sequence[Unit], merged: Mixture, mesh: Mesh | None) -> Arr
 
     # The same few atoms dominate whole regions, so a coarse grid finds them.
     coarse = jnp.linspace(0, size - 1, 16 if dimension == 2 else 8).astype(jnp.int32)
-    dominant = largest(jnp.argmax, [t.take(coarse) for t in nodes], slice(None))
+    dominant = largest(_argmax, [t.take(coarse) for t in nodes], slice(None))
     return largest(jnp.max, nodes, dominant.ravel())
 
 
@@ -119,31 +132,25 @@ def _resolves(table: Table, merged: atoms.Atoms) -> Bool[Array, ""]:
     return good
 
 
-def merged_rows(
-    mixture: Mixture, size: int, mesh: Mesh | None
-) -> tuple[atoms.Atoms, tuple[Ruler, ...]]:
-    """The atoms of a table of `size` nodes an axis, and its rulers."""
+def from_cells(merged: atoms.Atoms, found: Survey, typical: Array, size: int, rows: int) -> Binned:
+    occupied = atoms.occupied(merged, min(rows, len(merged.squares)))
+    return Binned(occupied, rulers(found, typical, size))
+
+
+def bin_rows(mixture: Mixture, size: int, mesh: Mesh | None) -> Binned:
+    """Merge the rows for a table of `size` nodes an axis."""
     found = survey(Sample(mixture.at, mixture.weights), mesh)
     typical = atoms.typical_bandwidth(mixture, mesh)
     merged = atoms.merge(mixture, atoms.cell_rulers(found, typical, size), typical, mesh)
-    return atoms.occupied(merged, min(len(mixture.weights), size ** len(typical))), rulers(
-        found, typical, size
-    )
+    return from_cells(merged, found, typical, size, len(mixture.weights))
 
 
 @compiled
-def _from_atoms(
-    merged: atoms.Atoms, grid: tuple[Ruler, ...], mesh: Mesh | None
-) -> tuple[Table, Float[Array, ""], Bool[Array, ""]]:
+def build(binned: Binned, mesh: Mesh | None) -> tuple[Table, Float[Array, ""], Bool[Array, ""]]:
+    """The table, its log normaliser, and whether it is fine enough to stand for the sum."""
+    merged, grid = binned
     table = Table(grid, _tabulate(grid, merged.mixture, mesh))
     return table, exact.log_normalizer(merged.mixture, mesh), _resolves(table, merged)
-
-
-def build(
-    mixture: Mixture, size: int, mesh: Mesh | None
-) -> tuple[Table, Float[Array, ""], Bool[Array, ""]]:
-    """The table, its log normaliser, and whether it is fine enough to stand for the sum."""
-    return _from_atoms(*merged_rows(mixture, size, mesh), mesh)
 
 
 def _cubic(ruler: Ruler, at: Unit) -> Stencil:

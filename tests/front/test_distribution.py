@@ -34,7 +34,7 @@ def test_probabilities(plane):
     np.testing.assert_allclose(plane.cdf(upper), corner, atol=1e-8)
     boxes = plane.integrate_box([lower, [-np.inf, -9], upper], upper)
     np.testing.assert_allclose(boxes, [box, corner, 0], atol=1e-8)
-    assert plane.integrate_box([-np.inf] * 2, [np.inf] * 2) == 1
+    assert plane.integrate_box(-np.inf, np.inf) == 1
 
 
 def test_moments(plane):
