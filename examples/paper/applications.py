@@ -51,12 +51,12 @@ def log_densities(estimator, case, weights):
 
 
 def likelihoods(plan):
-    estimators = ("bayes", "Gaussian", "gamma") + ("ucv", "auto") * (not plan.sizes)
+    estimators = ("bayes", "Gaussian", "gamma") + ("ucv", "auto") * (not plan.quick)
     yield "Held-out log likelihood: the mean over rows, but the sum for Old Faithful"
     yield "data", "rows fitted", *estimators
     rng = np.random.default_rng(0)
     for name, case in APPLICATIONS.items():
-        for size in case.training_sizes[: 1 if plan.sizes else None]:
+        for size in case.training_sizes[: 1 if plan.quick else None]:
             splits = np.array(
                 [rng.permutation(len(case.data)) < size for _ in range(plan.replications)]
             )

@@ -15,18 +15,14 @@ import jaxkde
 
 class Plan(NamedTuple):
     replications: int
-    sizes: tuple | None
-    """None is the paper's own."""
-    searched: int
-    """The highest dimension in which "ucv" and "auto" are run."""
+    sizes: list | None
+    """Of the simulated samples. None is the paper's own."""
+    quick: bool = False
+    """Whether to leave out all but one search, and all but one split of the real data."""
 
     def replications_in(self, dimension):
         """Fewer where a search is slow and the ISE varies little."""
         return self.replications if dimension <= 2 else min(self.replications, 10)
-
-
-FULL = Plan(replications=100, sizes=None, searched=5)
-QUICK = Plan(replications=2, sizes=(100,), searched=1)
 
 
 def markdown(table):
@@ -38,9 +34,11 @@ def markdown(table):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="one size and two replications")
+    parser.add_argument("--replications", type=int, default=100)
+    parser.add_argument("--sizes", type=int, nargs="+", help="only these simulated sample sizes")
     parser.add_argument("--output", type=Path, default=Path("output/paper"))
     options = parser.parse_args()
-    plan = QUICK if options.quick else FULL
+    plan = Plan(2, [100], True) if options.quick else Plan(options.replications, options.sizes)
     options.output.mkdir(parents=True, exist_ok=True)
     # The marks' zeros are a point mass, as the study knows.
     warnings.filterwarnings("ignore", ".*point mass", jaxkde.KDEWarning)
@@ -58,7 +56,7 @@ def main():
 
     selectors = ("bayes",) if options.quick else ("bayes", "ucv", "auto")
     drawn = {
-        "scenarios": figures.scenarios(plan.sizes or (50, 200), selectors),
+        "scenarios": figures.scenarios(plan.sizes if plan.quick else (50, 200), selectors),
         "sensitivity": figures.sensitivity(by_prior),
         "cholesterol_and_marks": figures.cholesterol_and_marks(selectors),
         "old_faithful": figures.old_faithful(),

@@ -46,7 +46,8 @@ def selectors(plan):
     for name, scenario in SCENARIOS.items():
         for size in plan.sizes or scenario.sizes:
             count = plan.replications_in(scenario.dimension)
-            chosen = ["bayes", "ucv", "auto"] if scenario.dimension <= plan.searched else ["bayes"]
+            searched = scenario.dimension == 1 or not plan.quick
+            chosen = ["bayes", "ucv", "auto"] if searched else ["bayes"]
             cells = [beside(mean_ise(name, size, s, count), s, name, size) for s in chosen]
             yield name, size, count, *cells, *[""] * (3 - len(cells))
 
@@ -56,7 +57,7 @@ def sensitivity(plan, results):
     yield "Mean ISE x 1,000 by prior"
     yield "scenario", "n", "beta", *(f"alpha = {alpha}" for alpha in ALPHAS)
     cases = [("B", 100), ("B", 200), *((name, 500) for name in "ABCD")]
-    for name, size in cases[:1] if plan.sizes else cases:
+    for name, size in [case for case in cases if case[1] in (plan.sizes or case)] or cases[:1]:
         for beta in BETAS:
             errors = [
                 mean_ise(name, size, jaxkde.Bayes(a, beta), plan.replications) for a in ALPHAS
@@ -70,10 +71,10 @@ def sensitivity(plan, results):
 
 def timing(plan):
     yield "Seconds to select bandwidths in Scenario B, once compiled"
-    names = ("bayes",) if plan.sizes else ("bayes", "ucv")
+    names = ("bayes",) if plan.quick else ("bayes", "ucv")
     yield "n", *names
     rng = np.random.default_rng(0)
-    for size in plan.sizes or (10, 25, 50, 100, 200, 500, 1000):
+    for size in plan.sizes if plan.quick else (10, 25, 50, 100, 200, 500, 1000):
         data, cells = SCENARIOS["B"].draw(rng, size), []
         for name in names:
             times = []

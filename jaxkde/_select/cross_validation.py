@@ -38,7 +38,7 @@ _NARROWING = 2.5
 def paper_risk(sample: Sample, mesh: Mesh | None) -> RiskFunction:
     """Each row is left out alone, whatever its ties, and the estimate is not normalised."""
     rows = jnp.arange(len(sample.weights))[None]
-    return pair_risk(sample, rows, sample.weights, normalised=None, mesh=mesh)
+    return pair_risk(sample, rows, sample.weights, normalised=False, mesh=mesh)
 
 
 def _narrowest(ties: Ties, size: Array) -> Float[Array, " d"]:

@@ -1,9 +1,8 @@
 """What cross-validation needs of a sum, and the exact way to get it."""
 
-import math
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -69,17 +68,34 @@ class _Rows(NamedTuple):
     """The weights over the weight of the rows that are not left out with them."""
 
 
+def _groups(dimension: int) -> list[int | slice]:
+    """Each axis alone, which runs fastest; or all as one, where compiling each would take long."""
+    return list(range(dimension)) if dimension <= 5 else [slice(None)]
+
+
+def _summed(group: int | slice, function: Callable[..., Array], *arguments: Any) -> Array:
+    """A function of one axis, summed over the axes of a group."""
+    if isinstance(group, int):
+        return function(*arguments)
+    return jax.vmap(function)(*arguments).sum(axis=0)
+
+
+def _log_kernels(t: Unit, u: Unit, peaks: Array, bandwidth: Array) -> Array:
+    return peaks - divergence(t, u) * (1 / bandwidth)
+
+
 def _pair_sums(
     columns: _Rows, overlaps: list[Overlap], rows: tuple[_Rows, list[Array]], counted: Array
 ) -> Array:
     """A block's part of the integral of the squared estimate, and of the held-out mean."""
     own, peaks = jax.tree.map(lambda x: x[..., None], rows)
     left, shared, kernels = _shared(rows[0].keys, columns.keys), [], []
-    for k, pairs in enumerate(overlaps):
+    for k, pairs, peak in zip(_groups(len(own.at.u)), overlaps, peaks, strict=True):
         t, u = own.at.take(k), columns.at.take(k)
-        left |= unreachable(t, u)
-        kernels.append(peaks[k] - divergence(t, u) * (1 / pairs.bandwidth))
-        shared.append(pairs.log_between(own.off_bounds.take(k), columns.off_bounds.take(k)))
+        left |= _summed(k, unreachable, t, u) > 0
+        kernels.append(_summed(k, _log_kernels, t, u, peak, pairs.bandwidth))
+        t, u = own.off_bounds.take(k), columns.off_bounds.take(k)
+        shared.append(_summed(k, Overlap.log_between, pairs, t, u))
     counted = counted[:, None]
     others = jnp.where(left, 0, counted * own.held_out * columns.weights)
     square = _product_sum(counted * own.smooth * columns.smooth, shared)
@@ -90,7 +106,7 @@ def _evaluate(
     sample: Sample,
     keys: Array,
     left_out: Array,
-    normalised: ArrayLike | None,
+    normalised: ArrayLike,
     *bandwidths: Array,
     mesh: Mesh | None,
 ) -> Risk:
@@ -104,17 +120,17 @@ def _evaluate(
         smooth=jnp.where(at.on_bound.any(axis=0), 0, weights),
         held_out=safe_divide(weights, jnp.where(rest > 8 * jnp.finfo(rest.dtype).eps, rest, 0)),
     )
-    axes = [(rows.off_bounds.take(k), h) for k, h in enumerate(bandwidths)]
-    overlaps = [overlap(*axis) for axis in axes]
-    peaks = [log_peak(at.take(k), h) for k, h in enumerate(bandwidths)]
+    overlaps, peaks, own, log_masses = [], [], [], []
+    for k in _groups(len(bandwidths)):
+        x, h = rows.off_bounds.take(k), jnp.asarray(bandwidths[k])
+        overlaps.append(overlap(x, h) if isinstance(k, int) else jax.vmap(overlap)(x, h))
+        peaks.append(log_peak(at.take(k), h[..., None]))
+        own.append(_summed(k, Overlap.log_own, overlaps[-1], x))
+        log_masses.append(_summed(k, lambda *axis: jnp.log(quadrature.mass(*axis)), x, h))
     add_up, ones = Partial(_pair_sums, rows, overlaps), jnp.ones_like(weights)
     square, cross = sum_blocks(add_up, (rows, peaks), ones, 16 * len(weights), mesh)
-    own = [pairs.log_own(x) for pairs, (x, _) in zip(overlaps, axes, strict=True)]
     variance = _product_sum(rows.smooth * left_out, own)
-    total: Array | float = 1.0
-    if normalised is not None:
-        masses = math.prod((quadrature.mass(*axis) for axis in axes), start=rows.smooth)
-        total = jnp.where(normalised, masses.sum(), 1)
+    total = jnp.where(normalised, _product_sum(rows.smooth, log_masses), 1)
     return Risk(square / total**2 - 2 * cross / total, variance / total**2)
 
 
@@ -125,7 +141,7 @@ def _evaluate_on(mesh: Mesh | None) -> Callable[..., Risk]:
 
 
 def pair_risk(
-    sample: Sample, keys: Array, left_out: Array, normalised: ArrayLike | None, mesh: Mesh | None
+    sample: Sample, keys: Array, left_out: Array, normalised: ArrayLike, mesh: Mesh | None
 ) -> RiskFunction:
     """The exact risk, leaving out together the rows that share a key."""
     return Partial(_evaluate_on(mesh), sample, keys, left_out, normalised)

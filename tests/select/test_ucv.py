@@ -8,7 +8,7 @@ import jaxkde
 from tests import formulas
 
 
-@pytest.mark.parametrize("dimension", [1, 3])
+@pytest.mark.parametrize("dimension", [1, 6])
 def test_criterion_matches_numerical_integration(precision, rng, dimension):
     data, weights = rng.beta(1, 3, (40, dimension)), rng.exponential(size=40)
     for h in [2e-3, 0.05, 5.0]:
