@@ -1,6 +1,7 @@
 """How good an estimate is: against a known density, or on data that it has not seen."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,6 +15,8 @@ from jaxkde._math.tensor import along_axes
 __all__ = ["heldout_log_likelihood", "ise"]
 
 _MOST_NODES = 2**21
+# Finding the nodes is an eigenvalue problem, far slower than the sum itself.
+_gauss_legendre = cache(np.polynomial.legendre.leggauss)
 
 
 def ise(kde: KDE, density: Callable[[Any], Any], size: int | None = None) -> Float[Array, ""]:
@@ -30,7 +33,7 @@ def ise(kde: KDE, density: Callable[[Any], Any], size: int | None = None) -> Flo
         size = min(1024 if dimension == 1 else 256, int(_MOST_NODES ** (1 / dimension)))
         if size < 8:
             raise ValueError(f"A grid cannot resolve {dimension} dimensions; pass size to insist.")
-    nodes, weights = np.polynomial.legendre.leggauss(size)
+    nodes, weights = _gauss_legendre(size)
     axes, values = kde._on_grid([(nodes + 1) / 2] * dimension)
     points = jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, *kde.point_shape)
     truth = jnp.asarray(density(points), values.dtype)
