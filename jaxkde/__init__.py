@@ -4,7 +4,6 @@ import importlib
 from types import ModuleType
 
 from jaxkde import datasets, metrics
-from jaxkde._front.checks import KDEWarning
 from jaxkde._front.fit import fit
 from jaxkde._front.functions import (
     bayes_bandwidths,
@@ -18,6 +17,7 @@ from jaxkde._front.functions import (
 )
 from jaxkde._front.kde import KDE
 from jaxkde._front.selectors import UCV, Bayes
+from jaxkde._input.checks import KDEWarning
 from jaxkde._select.cross_validation import SearchResult
 from jaxkde._storage import load, save
 

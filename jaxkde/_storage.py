@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from jaxkde._front import record
-from jaxkde._front.kde import KDE, restore
+from jaxkde._front.kde import KDE, restore, to_record
 
 
 def save(path: str | os.PathLike[str], kde: KDE) -> None:
     """Write `kde` to exactly `path`. If that fails, a file already there is left as it was."""
     if not isinstance(kde, KDE):
         raise ValueError(f"save(path, kde) needs a KDE; got {type(kde).__name__}.")
-    arrays: dict[str, Any] = record.to_record(kde._state, kde._description)
+    arrays: dict[str, Any] = dict(to_record(kde))
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save {path}: the folder {target.parent} does not exist.")

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkde._front import checks, reading
 from jaxkde._front.kde import KDE
+from jaxkde._input import checks, reading
 from jaxkde._math.tensor import along_axes
 
 __all__ = ["heldout_log_likelihood", "ise"]
@@ -34,7 +34,7 @@ def ise(kde: KDE, density: Callable[[Any], Any], size: int | None = None) -> Flo
         if size < 8:
             raise ValueError(f"A grid cannot resolve {dimension} dimensions; pass size to insist.")
     nodes, weights = _gauss_legendre(size)
-    axes, values = kde._on_grid([(nodes + 1) / 2] * dimension)
+    axes, values = kde.grid_at([(nodes + 1) / 2] * dimension)
     points = jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, *kde.point_shape)
     truth = jnp.asarray(density(points), values.dtype)
     if truth.size != values.size:
@@ -56,4 +56,4 @@ def heldout_log_likelihood(kde: KDE, data: Any, *, weights: Any = None) -> Float
     weights = reading.read_weights(weights, values.size, values.dtype)
     valid = checks.require(lambda total: total > 0, weights.sum(), "weights must sum above 0")
     mean = (weights * jnp.where(weights > 0, values, 0)).sum() / weights.sum()
-    return mean * checks.taint(valid & (weights >= 0).all(), values.dtype)
+    return mean * checks.nan_unless(valid & (weights >= 0).all(), values.dtype)

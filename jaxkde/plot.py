@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxkde import _extras
-from jaxkde._front import reading
 from jaxkde._front.kde import KDE
+from jaxkde._input import reading
 
 with _extras.needs("plot", "matplotlib"):
     from matplotlib import pyplot
@@ -39,10 +39,7 @@ def _rows(kde: KDE, data: Any = None) -> tuple[np.ndarray, np.ndarray]:
         points = reading.read_points(data, kde.names, kde.dimension, not kde.point_shape, "data")
         rows = np.asarray(points, np.float64).reshape(-1, kde.dimension)
         return rows, np.ones(len(rows))
-    at, shares, _ = kde._state.estimate.mixture
-    lower, upper = kde._state.frame.precise_bounds().T
-    u, v, weights = (np.asarray(x, np.float64) for x in (at.u.T, at.v.T, shares))
-    rows = np.where(u <= v, lower + u * (upper - lower), upper - v * (upper - lower))
+    rows, weights = kde.fitted_rows()
     visible = weights > 1e-6 * weights.max()
     return rows[visible], weights[visible]
 
@@ -53,7 +50,7 @@ def _marks(rows: np.ndarray) -> np.ndarray:
 
 def _views(kde: KDE) -> np.ndarray:
     """The range `(d, 2)` to show: the bounds, or less where the density is far from one."""
-    bounds, (rows, _) = kde._state.frame.precise_bounds(), _rows(kde)
+    bounds, (rows, _) = kde.precise_bounds(), _rows(kde)
     ends = np.column_stack([rows.min(axis=0), rows.max(axis=0)])
     h = np.median(np.atleast_2d(kde.bandwidth), axis=0)[:, None]
     variance = np.abs((ends - bounds[:, :1]) * (bounds[:, 1:] - ends)) + h * np.diff(bounds) ** 2

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from jaxkde import _extras
-from jaxkde._front import arrays, reading
 from jaxkde._front.fit import fit
+from jaxkde._input import padding, reading
 
 with _extras.needs("sklearn", "scikit-learn"):
     from sklearn.base import BaseEstimator, DensityMixin
@@ -55,7 +55,7 @@ class BoundedKDE(DensityMixin, BaseEstimator):
             method=self.method,
             on_bound=self.on_bound,
         )
-        self.bounds_ = self.kde_._state.frame.precise_bounds()
+        self.bounds_ = self.kde_.precise_bounds()
         self.bandwidth_ = np.asarray(self.kde_.bandwidth)
         self._estimated = np.isinf(reading.read_bounds(self.bounds, names, X.shape[1]))
         self._tail_length = np.diff(self.bounds_).ravel() / len(X)
@@ -75,7 +75,7 @@ class BoundedKDE(DensityMixin, BaseEstimator):
         nearest = np.clip(X, lower, upper)
         penalty = (np.abs(X - nearest) / self._tail_length).sum(axis=1)
         # Padded alike, a row's score has the same last digit alone as in a small batch.
-        padded = arrays.pad_rows(nearest, max(len(X), 64), "edge")
+        padded = padding.pad_rows(nearest, max(len(X), 64), "edge")
         return np.asarray(self.kde_.logpdf(padded), np.float64)[: len(X)] - penalty
 
     def score(self, X: Any, y: Any = None) -> float:

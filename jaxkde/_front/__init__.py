@@ -1,1 +1,1 @@
-"""The public functions. Input is checked, and units are converted, here and only here."""
+"""The public functions, and the record that is saved."""

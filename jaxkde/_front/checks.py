@@ -1,73 +1,26 @@
-"""Checking values: an error where they are concrete, and a NaN factor under a trace."""
-
-import os
-import sys
-import warnings
-from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import Any
+"""What a fit has to warn of."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
 
-Name = str | int
-Names = tuple[Name, ...] | None
+from jaxkde._input import checks
 
-ENABLE_X64 = 'use float64 with jax.config.update("jax_enable_x64", True)'
-_PACKAGE = str(Path(__file__).parents[1]) + os.sep
-
-
-class KDEWarning(UserWarning):
-    """The result is valid, but may not be what was wanted."""
+# Pickles of release 0.1 look for the class here.
+from jaxkde._input.checks import KDEWarning as KDEWarning
+from jaxkde._input.observations import Observations
+from jaxkde._select import ties
 
 
-def warn(message: str) -> None:
-    """Warn from the line that called into the package."""
-    level, frame = 1, sys._getframe()
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, KDEWarning, stacklevel=level)
-
-
-def is_traced(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def column(names: Names, axis: int) -> str:
-    return f"column {axis if names is None else names[axis]!r}"
-
-
-def require(holds: Callable[[Any], Any], value: Any, rule: str) -> Any:
-    """Whether `holds(value)` everywhere. Raises `rule` instead if it is known not to."""
-    # Concrete values are checked even when some caller is being traced.
-    with jax.ensure_compile_time_eval():
-        failures = (~holds(value)).sum()
-    if is_traced(failures):
-        return failures == 0
-    if count := int(jax.device_get(failures)):
-        one = np.size(value) == 1
-        found = f"got {np.ravel(value)[0]:g}" if one else f"{count} of {np.size(value)} are not"
-        raise ValueError(f"{rule}; {found}.")
-    return True
-
-
-def require_above(value: Any, floor: float, argument: str) -> Any:
-    return require(
-        lambda x: (x > floor) & (x < np.inf),
-        value,
-        f"{argument} must be finite and above {floor:g}",
-    )
-
-
-def require_option(value: object, options: Sequence[str], argument: str) -> None:
-    if not isinstance(value, str) or value not in options:
-        raise ValueError(
-            f"{argument} must be one of {', '.join(map(repr, options))}; got {value!r}."
+def warn_of_point_masses(observed: Observations, tied: ties.Ties) -> None:
+    if observed.diagnostics is None or checks.is_traced(tied):
+        return
+    if not observed.diagnostics.on_bound and np.isnan(jax.device_get(tied.profile.pile.u)).all():
+        return
+    shares = jax.device_get(ties.point_masses(observed.sample, tied))
+    for axis, place in np.argwhere(shares > 0).tolist():
+        where = ("on its lower bound", "on its upper bound", "on one value")[place]
+        checks.warn(
+            f"{shares[axis, place]:.0%} of data {checks.column(observed.layout.names, axis)} lies "
+            f"{where}. That is a point mass, which no density describes: the estimate smooths "
+            "it into a peak. Consider modelling that share apart from the rest."
         )
-
-
-def taint(valid: Any, dtype: Any) -> Float[Array, "..."]:
-    """1 where valid and NaN elsewhere. As a factor it reaches gradients too, unlike a `where`."""
-    return jnp.where(valid, jnp.ones((), dtype), jnp.nan)

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxkde._front import arrays, checks
+from jaxkde._engine.binned import table
+from jaxkde._front.checks import warn_of_point_masses
 from jaxkde._front.kde import KDE
-from jaxkde._front.observations import Observations, observe
 from jaxkde._front.selectors import UCV, Bayes
 from jaxkde._front.state import EXACT_ROWS, Description, State, normalise
-from jaxkde._select import bayes, cross_validation, ties
-from jaxkde._sum.mixture import Mixture
-from jaxkde._sum.posterior import Prior
+from jaxkde._input import checks
+from jaxkde._input.observations import Observations, observe
+from jaxkde._select import bayes, bayes_binned, cross_validation, ties
+from jaxkde._select.bayes import Prior
 
 # A search sums over all pairs some fifty times, so it turns to the fast engine sooner.
 _EXACT_SEARCH_ROWS = 2048
@@ -30,31 +31,16 @@ class _Selection(NamedTuple):
     at_limit: Any = False
 
 
-def _warn_of_point_masses(found: Observations, tied: ties.Ties) -> None:
-    if found.census is None or checks.is_traced(tied):
-        return
-    if not found.census.on_bound and np.isnan(jax.device_get(tied.profile.pile.u)).all():
-        return
-    shares = jax.device_get(ties.point_masses(found.sample, tied))
-    for axis, place in np.argwhere(shares > 0).tolist():
-        where = ("on its lower bound", "on its upper bound", "on one value")[place]
-        checks.warn(
-            f"{shares[axis, place]:.0%} of data {checks.column(found.layout.names, axis)} lies "
-            f"{where}. That is a point mass, which no density describes: the estimate smooths "
-            "it into a peak. Consider modelling that share apart from the rest."
-        )
-
-
-def _search(found: Observations, tied: Any, selector: UCV | None, fast: bool) -> _Selection:
+def _search(observed: Observations, tied: Any, selector: UCV | None, fast: bool) -> _Selection:
     tuned, optimizer = selector is None, selector and selector.optimizer
-    choice = cross_validation.choose(found.sample, tied, tuned, fast, optimizer, found.mesh)
+    choice = cross_validation.choose(observed.sample, tied, tuned, fast, optimizer)
     if not checks.is_traced(choice):
         converged, collapsed = jax.device_get((choice.converged, choice.collapsed))
         if not converged:
             checks.warn("The search for a bandwidth did not converge; its last step is used.")
         for axis in np.flatnonzero(collapsed).tolist():
             checks.warn(
-                f"The bandwidth of {checks.column(found.layout.names, axis)} is the narrowest "
+                f"The bandwidth of {checks.column(observed.layout.names, axis)} is the narrowest "
                 "that the search can resolve: the data have a spike or finer structure there."
             )
     prior = choice.prior if tuned else None
@@ -106,42 +92,45 @@ def fit(
         selector = bandwidth
         name = {Bayes: "bayes", UCV: "ucv"}.get(type(bandwidth), "given")
     selects, searches = name != "given", name in ("auto", "ucv")
-    found = observe(
+    observed = observe(
         data, bounds, weights, fewest_rows=1 + selects, varying=selects, margin=1.0, mesh=mesh
     )
     if method == "auto":
-        large = found.layout.rows > (_EXACT_SEARCH_ROWS if searches else EXACT_ROWS)
+        large = observed.layout.rows > (_EXACT_SEARCH_ROWS if searches else EXACT_ROWS)
         method = "fast" if large else "exact"
 
-    sample, traced = found.sample, found.census is None
-    moves = on_bound == "inside" and (found.census is None or found.census.on_bound)
-    tied = ties.find(sample, found.width) if searches or (moves and not traced) else None
+    sample, traced = observed.sample, observed.diagnostics is None
+    moves = on_bound == "inside" and (observed.diagnostics is None or observed.diagnostics.on_bound)
+    tied = ties.find(sample, observed.width) if searches or (moves and not traced) else None
     if tied is not None:
-        _warn_of_point_masses(found, tied)
+        warn_of_point_masses(observed, tied)
     if searches:
-        selection = _search(found, tied, selector, method == "fast")
+        selection = _search(observed, tied, selector, method == "fast")
     elif selects:
-        prior, valid = found.read_prior(selector.alpha, selector.beta)
+        prior, valid = observed.read_prior(selector.alpha, selector.beta)
         selection = _Selection(prior.mean if moves else None, prior, valid)
     else:
-        values, valid = found.read_bandwidth(bandwidth)
+        values, valid = observed.read_bandwidth(bandwidth)
         selection = _Selection(values, valid=valid)
 
     values, binned = selection.bandwidth, None
     if moves:
-        sample = ties.move_inside(sample, found.width, tied, values)
-    if selection.prior is not None:
-        values, binned = bayes.bandwidths(sample, selection.prior, method == "fast", found.mesh)
-    valid = found.valid & selection.valid
+        sample = ties.move_inside(sample, observed.width, tied, values)
+    if selection.prior is not None and method == "fast" and bayes_binned.suits(sample):
+        values, binned = bayes_binned.bandwidths(sample, selection.prior)
+    elif selection.prior is not None:
+        subsampled = method == "fast" and observed.layout.dimension > table.MAX_DIMENSION
+        values = bayes.bandwidths(sample, selection.prior, subsampled)
+    valid = observed.valid & selection.valid
     state = State(
-        found.frame,
-        normalise(Mixture(*sample, values), method, found.mesh, binned),
-        checks.taint(valid, found.dtype),
+        observed.frame,
+        normalise(sample.with_bandwidth(values), method, binned),
+        checks.nan_unless(valid, observed.dtype),
         selection.prior,
         jnp.asarray(selection.converged & valid),
         jnp.asarray(selection.at_limit),
     )
     adaptive = selection.prior is not None or values.shape[-1] > 1
-    unresolved = found.coarse_axes(values)
-    description = Description(found.layout, name, adaptive, method, unresolved, found.mesh)
-    return KDE(arrays.replicate(state, found.mesh), description)
+    unresolved = observed.coarse_axes(values)
+    description = Description(observed.layout, name, adaptive, method, unresolved)
+    return KDE(sample.engine.replicate(state), description)

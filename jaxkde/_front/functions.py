@@ -13,26 +13,27 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from jaxkde._front import checks, points, reading
-from jaxkde._front.frame import Frame, Wide, split, working_type
-from jaxkde._front.observations import check_bounds, observe
+from jaxkde._engine.exact import sums
+from jaxkde._engine.mixture import Mixture, Sample
+from jaxkde._input import checks, points, reading
+from jaxkde._input.frame import Frame, TwoFloat, split, working_type
+from jaxkde._input.observations import check_bounds, observe
 from jaxkde._math import kernel
 from jaxkde._select import bayes, cross_validation
 from jaxkde._select.bayes import DEFAULT_BETA
 from jaxkde._select.cross_validation import SearchResult
-from jaxkde._sum import exact
-from jaxkde._sum.blocks import compiled
-from jaxkde._sum.mixture import Mixture, Sample
 
 
 @jax.jit
-def _log_kernel(x: Wide, observation: Wide, frame: Frame, bandwidth: Array) -> tuple[Array, Array]:
+def _log_kernel(
+    x: TwoFloat, observation: TwoFloat, frame: Frame, bandwidth: Array
+) -> tuple[Array, Array]:
     frame = frame.axes((0, 0))
     t, u = frame.locate(x), frame.locate(observation)
     values = kernel.log_kernel(t.at, u.at, bandwidth) - frame.log_volume
     inside = ~u.outside & ~u.missing
     valid = inside & ~t.missing & frame.valid & (bandwidth > 0) & jnp.isfinite(bandwidth)
-    return jnp.where(t.outside, -jnp.inf, values) * checks.taint(valid, values.dtype), inside
+    return jnp.where(t.outside, -jnp.inf, values) * checks.nan_unless(valid, values.dtype), inside
 
 
 def log_kernel(x: Any, observation: Any, bounds: Any, bandwidth: Any) -> Array:
@@ -65,25 +66,25 @@ def log_kernel(x: Any, observation: Any, bounds: Any, bandwidth: Any) -> Array:
     return result
 
 
-@compiled
-def _log_density(x: Wide, frame: Frame, mixture: Mixture, valid: Array, mesh: Mesh | None) -> Array:
+@jax.jit
+def _log_density(x: TwoFloat, frame: Frame, mixture: Mixture, valid: Array) -> Array:
     queries = points.locate(frame, x)
-    values = exact.log_density(queries.at, mixture, mesh) - frame.log_volume
-    return queries.mask(values, -jnp.inf) * checks.taint(valid, values.dtype)
+    values = sums.log_density(queries.at, mixture) - frame.log_volume
+    return queries.mask(values, -jnp.inf) * checks.nan_unless(valid, values.dtype)
 
 
 def log_density(
     x: Any, data: Any, bounds: Any, bandwidth: Any, *, weights: Any = None, mesh: Mesh | None = None
 ) -> Array:
     """The log of the unnormalised estimate at `x`, for a scalar, `(d,)` or `(n, d)` bandwidth."""
-    found = observe(data, bounds, weights, mesh=mesh)
-    values, valid = found.read_bandwidth(bandwidth)
-    layout = found.layout
+    observed = observe(data, bounds, weights, mesh=mesh)
+    values, valid = observed.read_bandwidth(bandwidth)
+    layout = observed.layout
     x = reading.read_points(x, layout.names, layout.dimension, layout.flat, "x")
-    (batch,) = points.batches([x], found.dtype, found.mesh)
-    mixture = Mixture(*found.sample, values)
+    (batch,) = points.batches([x], observed.dtype, observed.sample.engine)
+    mixture = observed.sample.with_bandwidth(values)
     return batch.restore(
-        _log_density(batch.points, found.frame, mixture, found.valid & valid, found.mesh)
+        _log_density(batch.points, observed.frame, mixture, observed.valid & valid)
     )
 
 
@@ -91,10 +92,10 @@ def log_normalizer(
     data: Any, bounds: Any, bandwidth: Any, *, weights: Any = None, mesh: Mesh | None = None
 ) -> Float[Array, ""]:
     """The log of the integral of the unnormalised estimate."""
-    found = observe(data, bounds, weights, mesh=mesh)
-    values, valid = found.read_bandwidth(bandwidth)
-    result = exact.log_normalizer(Mixture(*found.sample, values), found.mesh)
-    return result * checks.taint(found.valid & valid, found.dtype)
+    observed = observe(data, bounds, weights, mesh=mesh)
+    values, valid = observed.read_bandwidth(bandwidth)
+    result = sums.log_normalizer(observed.sample.with_bandwidth(values))
+    return result * checks.nan_unless(observed.valid & valid, observed.dtype)
 
 
 def bayes_bandwidths(
@@ -107,10 +108,12 @@ def bayes_bandwidths(
     mesh: Mesh | None = None,
 ) -> Float[Array, "n d"]:
     """The posterior mean bandwidths of every observation. See `Bayes` for the prior."""
-    found = observe(data, bounds, weights, fewest_rows=2, mesh=mesh)
-    prior, valid = found.read_prior(alpha, beta)
-    values, _ = bayes.bandwidths(found.sample, prior, False, found.mesh)
-    return values[:, : found.layout.rows].T * checks.taint(found.valid & valid, found.dtype)
+    observed = observe(data, bounds, weights, fewest_rows=2, mesh=mesh)
+    prior, valid = observed.read_prior(alpha, beta)
+    values = bayes.bandwidths(observed.sample, prior)
+    return values[:, : observed.layout.rows].T * checks.nan_unless(
+        observed.valid & valid, observed.dtype
+    )
 
 
 def bayes_log_posterior(
@@ -127,37 +130,41 @@ def bayes_log_posterior(
 
     `bandwidth` is `(..., d)`, or a scalar for all axes; with `(n,)` data it has any shape.
     """
-    found = observe(data, bounds, weights, fewest_rows=2)
-    prior, valid = found.read_prior(alpha, beta)
-    layout = found.layout
+    observed = observe(data, bounds, weights, fewest_rows=2)
+    prior, valid = observed.read_prior(alpha, beta)
+    layout = observed.layout
     index = reading.numeric(index, "index")
     if index.ndim or not jnp.issubdtype(index.dtype, jnp.integer):
         raise ValueError(f"index must be one integer; got {index.dtype} of shape {index.shape}.")
     rule = f"index must be one of the {layout.rows} rows"
     valid &= checks.require(lambda i: (i >= -layout.rows) & (i < layout.rows), index, rule)
-    values = reading.numeric(bandwidth, "bandwidth").astype(found.dtype)
+    values = reading.numeric(bandwidth, "bandwidth").astype(observed.dtype)
     valid &= checks.require_above(values, 0, "bandwidth")
     if values.ndim == 0 and not layout.flat:
-        values = values + np.zeros(layout.dimension, found.dtype)
+        values = values + np.zeros(layout.dimension, observed.dtype)
     values = reading.read_points(values, None, layout.dimension, layout.flat, "bandwidth")
     columns = values.reshape(-1, layout.dimension).T
-    result = bayes.log_posterior(columns, index % layout.rows, found.sample, prior)
-    return result.reshape(values.shape[:-1]) * checks.taint(found.valid & valid, found.dtype)
+    result = bayes.log_posterior(columns, index % layout.rows, observed.sample, prior)
+    return result.reshape(values.shape[:-1]) * checks.nan_unless(
+        observed.valid & valid, observed.dtype
+    )
 
 
-@compiled
-def _ucv(sample: Sample, bandwidth: Array, mesh: Mesh | None) -> Array:
-    return cross_validation.paper_risk(sample, mesh)(*bandwidth[:, 0]).ucv
+@jax.jit
+def _ucv(sample: Sample, bandwidth: Array) -> Array:
+    return cross_validation.paper_risk(sample)(*bandwidth[:, 0]).ucv
 
 
 def ucv(
     data: Any, bounds: Any, bandwidth: Any, *, weights: Any = None, mesh: Mesh | None = None
 ) -> Float[Array, ""]:
     """The unbiased cross-validation criterion, for a scalar or `(d,)` bandwidth."""
-    found = observe(data, bounds, weights, fewest_rows=2, mesh=mesh)
-    values, valid = found.read_bandwidth(bandwidth, per_row=False)
-    scale = jnp.exp(-found.frame.log_volume) * checks.taint(found.valid & valid, found.dtype)
-    return _ucv(found.sample, values, found.mesh) * scale
+    observed = observe(data, bounds, weights, fewest_rows=2, mesh=mesh)
+    values, valid = observed.read_bandwidth(bandwidth, per_row=False)
+    scale = jnp.exp(-observed.frame.log_volume) * checks.nan_unless(
+        observed.valid & valid, observed.dtype
+    )
+    return _ucv(observed.sample, values) * scale
 
 
 def ucv_bandwidth(
@@ -173,13 +180,13 @@ def ucv_bandwidth(
     Ties drive the criterion to the lower limit of the search, which `at_limit` reports.
     `fit(..., bandwidth="ucv")` deals with them.
     """
-    found = observe(data, bounds, weights, fewest_rows=2, varying=True, mesh=mesh)
-    result = cross_validation.paper_search(found.sample, optimizer, found.mesh)
-    taint = checks.taint(found.valid, found.dtype)
+    observed = observe(data, bounds, weights, fewest_rows=2, varying=True, mesh=mesh)
+    result = cross_validation.paper_search(observed.sample, optimizer)
+    validity = checks.nan_unless(observed.valid, observed.dtype)
     return result._replace(
-        bandwidth=result.bandwidth * taint,
-        value=result.value * jnp.exp(-found.frame.log_volume) * taint,
-        converged=result.converged & found.valid,
+        bandwidth=result.bandwidth * validity,
+        value=result.value * jnp.exp(-observed.frame.log_volume) * validity,
+        converged=result.converged & observed.valid,
     )
 
 
@@ -188,7 +195,7 @@ def _rounded_outwards(frame: Frame) -> Float[Array, "d 2"]:
     """So that the bounds hold data of more digits than they have themselves."""
     rounded = jax.lax.stop_gradient(jax.lax.optimization_barrier(frame.bounds))
     lost = jnp.concatenate(
-        [s.minus(Wide(rounded[:, k, None], None)) for k, s in enumerate(frame)], -1
+        [s.minus(TwoFloat(rounded[:, k, None], None)) for k, s in enumerate(frame)], -1
     )
     outwards = jnp.array([-jnp.inf, jnp.inf], rounded.dtype)
     step = jnp.nextafter(rounded, outwards) - rounded
@@ -204,10 +211,13 @@ def estimate_support(data: Any, margin: Any = 1.0, *, weights: Any = None) -> Fl
     if margin.ndim:
         raise ValueError(f"margin must be a scalar; got shape {margin.shape}.")
     valid = checks.require(lambda m: (m >= 0) & (m < np.inf), margin, "margin must not be negative")
-    found = observe(data, None, weights, fewest_rows=2, varying=True, margin=margin)
-    for axis in found.coarse_axes():
+    observed = observe(data, None, weights, fewest_rows=2, varying=True, margin=margin)
+    for axis in observed.coarse_axes():
+        name = checks.column(observed.layout.names, axis)
         checks.warn(
-            f"float32 is too coarse at the magnitude of {checks.column(found.layout.names, axis)} "
+            f"float32 is too coarse at the magnitude of {name} "
             f"to hold its bounds, which are rounded outwards; {checks.ENABLE_X64}."
         )
-    return _rounded_outwards(found.frame) * checks.taint(found.valid & valid, found.dtype)
+    return _rounded_outwards(observed.frame) * checks.nan_unless(
+        observed.valid & valid, observed.dtype
+    )

@@ -10,13 +10,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxkde._front import arrays, checks, points, queries, reading, record, summary
-from jaxkde._front.checks import ENABLE_X64, Name, Names
-from jaxkde._front.observations import Layout
+from jaxkde._engine.mixture import Mixture
+from jaxkde._front import queries, record, summary
 from jaxkde._front.selectors import Bayes
 from jaxkde._front.state import Description, State, normalise
+from jaxkde._input import checks, points, reading
+from jaxkde._input.checks import ENABLE_X64, Name, Names
+from jaxkde._input.observations import Layout
 from jaxkde._math.unit import Unit
-from jaxkde._sum.mixture import Mixture
 
 
 @jax.tree_util.register_dataclass
@@ -64,7 +65,7 @@ class KDE:
     @property
     def bandwidth(self) -> Float[Array, " d"] | Float[Array, "n d"]:
         """The unitless bandwidths: one per axis, or one per row and axis."""
-        values = self._state.estimate.mixture.bandwidth * self._state.taint[..., None, None]
+        values = self._state.estimate.mixture.bandwidth * self._state.validity[..., None, None]
         if self._description.adaptive:
             return values[..., : self._description.layout.rows].swapaxes(-1, -2)
         return values[..., 0]
@@ -72,13 +73,17 @@ class KDE:
     @property
     def log_normalizer(self) -> Float[Array, ""]:
         """The log of the integral of the paper's estimator, which `pdf` is divided by."""
-        return self._state.estimate.log_normalizer * self._state.taint
+        return self._state.estimate.log_normalizer * self._state.validity
 
     @property
     def prior(self) -> Bayes | None:
         """The prior of adaptive bandwidths, as given or as tuned; otherwise None."""
-        prior, taint = self._state.prior, self._state.taint
-        return None if prior is None else Bayes(prior.alpha * taint, prior.beta * taint[..., None])
+        prior, validity = self._state.prior, self._state.validity
+        return (
+            None
+            if prior is None
+            else Bayes(prior.alpha * validity, prior.beta * validity[..., None])
+        )
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -90,10 +95,24 @@ class KDE:
         """Whether that search ended on a limit, as it does on flat or coarsely rounded data."""
         return self._state.at_limit
 
+    def precise_bounds(self) -> np.ndarray:
+        """`bounds` in float64 NumPy, with the digits that float32 drops. Not under a trace."""
+        return self._state.frame.precise_bounds()
+
+    def fitted_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows `(n, d)` that the kernels stand on, and their weights, in float64 NumPy.
+
+        Values that lay on a bound have been moved inside. Not under a trace.
+        """
+        mixture, rows = self._state.estimate.mixture, self._description.layout.rows
+        u, v, weights = (np.asarray(x, np.float64).T[:rows] for x in (*mixture.at, mixture.weights))
+        lower, upper = self.precise_bounds().T
+        return np.where(u <= v, lower + u * (upper - lower), upper - v * (upper - lower)), weights
+
     def logpdf(self, x: Any) -> Array:
         """The log density: -inf outside the bounds, and finite everywhere inside."""
         batch = self._read(x, "x")
-        return batch.restore(queries.log_pdf(self._state, batch.points, self._description.mesh))
+        return batch.restore(queries.log_pdf(self._state, batch.points))
 
     def pdf(self, x: Any) -> Array:
         """The density: 0 outside the bounds."""
@@ -112,13 +131,23 @@ class KDE:
             )
         if math.prod(map(int, sizes)) >= 2**31:
             raise ValueError(f"A grid of shape {sizes} is too large; take a marginal first.")
-        return self._on_grid([np.linspace(0, 1, s) for s in sizes])
+        return self.grid_at([np.linspace(0, 1, s) for s in sizes])
+
+    def grid_at(self, shares: Sequence[Any]) -> tuple[tuple[Array, ...], Array]:
+        """Like `grid`, through the given shares, from 0 to 1, of the way across each axis."""
+        steps: list[Any] = [reading.numeric(s, "shares") for s in shares]
+        if len(steps) != self.dimension or any(s.ndim != 1 or not s.size for s in steps):
+            raise ValueError(f"shares must be {self.dimension} vectors, one for each axis.")
+        for s in steps:
+            checks.require(lambda p: (p >= 0) & (p <= 1), s, "shares must be from 0 to 1")
+        self._require_resolved("a grid's coordinates")
+        axes = [Unit(*(x.astype(self._dtype) for x in (s, 1 - s))) for s in steps]
+        return queries.grid(self._state, axes)
 
     def cdf(self, x: Any) -> Array:
         """The probability that every coordinate is at most that of `x`."""
         batch = self._read(x, "x")
-        mesh = self._description.mesh
-        return batch.restore(queries.probability(self._state, None, batch.points, mesh))
+        return batch.restore(queries.probability(self._state, None, batch.points))
 
     def integrate_box(self, lower: Any, upper: Any) -> Array:
         """The probability between two corners, which broadcast and may be infinite."""
@@ -130,8 +159,7 @@ class KDE:
         zeros = np.zeros(np.broadcast_shapes(*(corner.shape for corner in corners)), bool)
         checks.require(lambda a: ~(a > corners[1]), corners[0], "lower must be at most upper")
         low, high = self._batches(*(corner + zeros for corner in corners))
-        mesh = self._description.mesh
-        return high.restore(queries.probability(self._state, low.points, high.points, mesh))
+        return high.restore(queries.probability(self._state, low.points, high.points))
 
     def quantile(self, q: ArrayLike | Sequence[float]) -> Array:
         """The inverse of `cdf`, in one dimension. The result has the shape of `q`."""
@@ -143,7 +171,7 @@ class KDE:
         self._require_resolved("quantiles")
         batch = self._read_shares(q, "q")
         shares = batch.points.high[:, 0]
-        return batch.restore(queries.quantile(self._state, shares, self._description.mesh))
+        return batch.restore(queries.quantile(self._state, shares))
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         """Draws of shape `shape + point_shape`. They carry no gradient."""
@@ -152,23 +180,23 @@ class KDE:
             raise ValueError(f"shape must hold integers that are not negative; got {shape!r}.")
         self._require_resolved("draws")
         count = int(math.prod(shape))
-        draws = queries.draws(self._state, key, max(count, 1), self._description.mesh)
+        draws = queries.draws(self._state, key, max(count, 1))
         return draws[:count].reshape(*shape, *self.point_shape)
 
     def mean(self) -> Float[Array, " d"]:
         """The mean of this density, which smoothing moves a little from that of the data."""
         self._require_resolved("the mean")
-        return queries.moments(self._state, self._description.mesh)[0]
+        return queries.moments(self._state)[0]
 
     def cov(self) -> Float[Array, "d d"]:
         """The covariance of this density, kernels included."""
-        return queries.moments(self._state, self._description.mesh)[1]
+        return queries.moments(self._state)[1]
 
     def density_level(self, mass: ArrayLike | Sequence[float]) -> Array:
         """The height whose upper level set holds `mass`, to within 0.01. It has no gradient."""
         batch = self._read_shares(mass, "mass")
         shares = batch.points.high[:, 0]
-        return batch.restore(queries.density_level(self._state, shares, self._description.mesh))
+        return batch.restore(queries.density_level(self._state, shares))
 
     def standard_error(self, x: Any) -> Array:
         """The standard deviation of `pdf(x)` over samples of independent rows. It omits bias."""
@@ -184,9 +212,8 @@ class KDE:
         """The density of the given axes, in the given order."""
         kept = self._axes([axes] if isinstance(axes, str | int | np.integer) else axes, "axes")
         dropped = np.setdiff1d(np.arange(self.dimension), kept)
-        mesh = self._description.mesh
-        mixture = queries.marginal(self._state.estimate.mixture, kept, dropped, mesh=mesh)
-        return self._derived(kept, mixture, self._state.taint)
+        mixture = queries.marginal(self._state.estimate.mixture, kept, dropped)
+        return self._derived(kept, mixture, self._state.validity)
 
     def condition(self, values: Mapping[Name, ArrayLike]) -> "KDE":
         """The density of the other axes, given `{axis: value}`."""
@@ -200,24 +227,28 @@ class KDE:
         if given.ndim != 2:
             raise ValueError("condition takes one value per axis; use jax.vmap for several.")
         point = self._batches(given)[0].points
-        mixture, taint = queries.conditional(self._state, kept, fixed, point)
-        if not checks.is_traced(taint) and np.isnan(taint) and not np.isnan(self._state.taint):
+        mixture, validity = queries.conditional(self._state, kept, fixed, point)
+        if (
+            not checks.is_traced(validity)
+            and np.isnan(validity)
+            and not np.isnan(self._state.validity)
+        ):
             bounds = dict(
                 zip(values, self._state.frame.precise_bounds()[fixed].tolist(), strict=True)
             )
             raise ValueError(f"condition {dict(values)} lies outside the bounds {bounds}.")
-        return self._derived(kept, mixture, taint)
+        return self._derived(kept, mixture, validity)
 
     def __repr__(self) -> str:
         return summary.describe(self._state, self._description)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the versioned record, so that a pickle does not depend on private classes.
-        return restore, (record.to_record(self._state, self._description),)
+        return restore, (to_record(self),)
 
     @property
     def _dtype(self) -> Any:
-        return self._state.taint.dtype
+        return self._state.validity.dtype
 
     def _too_coarse(self, what: str) -> str:
         name = checks.column(self.names, self._description.unresolved_axes[0])
@@ -231,7 +262,7 @@ class KDE:
             raise ValueError(self._too_coarse(what))
 
     def _read_values(self, x: Any, what: str) -> reading.Numeric:
-        if self._state.taint.ndim:
+        if self._state.validity.ndim:
             raise ValueError("This KDE is a batch of fits; call its methods under jax.vmap.")
         values = reading.read_points(x, self.names, self.dimension, not self.point_shape, what)
         if self._description.unresolved_axes and values.dtype == np.float32:
@@ -239,7 +270,7 @@ class KDE:
         return values
 
     def _batches(self, *values: reading.Numeric) -> list[points.Batch]:
-        return points.batches(values, self._dtype, self._description.mesh)
+        return points.batches(values, self._dtype, self._state.estimate.mixture.engine)
 
     def _read(self, x: Any, what: str) -> points.Batch:
         return self._batches(self._read_values(x, what))[0]
@@ -249,15 +280,9 @@ class KDE:
         checks.require(lambda p: (p >= 0) & (p <= 1), shares, f"{what} must be from 0 to 1")
         return self._batches(shares[..., None])[0]
 
-    def _on_grid(self, shares: Sequence[Any]) -> tuple[tuple[Array, ...], Array]:
-        """The grid through the given shares of the way across each axis."""
-        self._require_resolved("a grid's coordinates")
-        steps = [Unit(*(x.astype(self._dtype) for x in (s, 1 - s))) for s in shares]
-        return queries.grid(self._state, steps, self._description.mesh)
-
     def _relative_error(self, x: Any) -> Array:
-        batch, mesh = self._read(x, "x"), self._description.mesh
-        return batch.restore(queries.relative_error(self._state, batch.points, mesh))
+        batch = self._read(x, "x")
+        return batch.restore(queries.relative_error(self._state, batch.points))
 
     def _axes(self, axes: Sequence[Any], what: str) -> np.ndarray:
         index = [reading.axis_index(axis, self.names, self.dimension, what) for axis in axes]
@@ -265,13 +290,13 @@ class KDE:
             raise ValueError(f"{what} must name one or more axes, each once; got {list(axes)}.")
         return np.array(index)
 
-    def _derived(self, kept: np.ndarray, mixture: Mixture, taint: Array) -> "KDE":
+    def _derived(self, kept: np.ndarray, mixture: Mixture, validity: Array) -> "KDE":
         old, prior = self._description, self._state.prior
         names = None if self.names is None else tuple(self.names[axis] for axis in kept)
         state = self._state._replace(
             frame=self._state.frame.axes(kept),
-            estimate=normalise(mixture, old.method, old.mesh),
-            taint=taint,
+            estimate=normalise(mixture, old.method),
+            validity=validity,
             prior=prior and prior._replace(beta=prior.beta[kept]),
         )
         description = replace(
@@ -279,7 +304,11 @@ class KDE:
             layout=Layout(old.layout.rows, len(kept), names, flat=len(kept) == 1),
             unresolved_axes=tuple(k for k, axis in enumerate(kept) if axis in old.unresolved_axes),
         )
-        return KDE(arrays.replicate(state, old.mesh), description)
+        return KDE(mixture.engine.replicate(state), description)
+
+
+def to_record(kde: KDE) -> record.Record:
+    return record.to_record(kde._state, kde._description)
 
 
 def restore(saved: record.Record) -> KDE:

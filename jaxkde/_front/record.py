@@ -2,23 +2,22 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkde._front.checks import ENABLE_X64
-from jaxkde._front.frame import Frame, Wide
-from jaxkde._front.observations import Layout
+from jaxkde._engine.binned.grid import AxisGrid, LogitScale
+from jaxkde._engine.binned.table import Table
+from jaxkde._engine.estimate import Estimate
+from jaxkde._engine.mixture import Mixture
 from jaxkde._front.state import Description, State
+from jaxkde._input.checks import ENABLE_X64
+from jaxkde._input.frame import Frame, TwoFloat
+from jaxkde._input.observations import Layout
 from jaxkde._math.unit import Unit
-from jaxkde._sum.estimate import Estimate
-from jaxkde._sum.mixture import Mixture
-from jaxkde._sum.posterior import Prior
-from jaxkde._sum.ruler import Ruler, Warp
-from jaxkde._sum.table import Table
+from jaxkde._select.bayes import Prior
 
 FORMAT = "jaxkde"
 VERSION = 1
@@ -31,29 +30,41 @@ class UnreadableRecordError(ValueError):
 
 
 def _named(header: Mapping[str, Any]) -> State:
-    """A state that holds the name of each of its arrays in place of the array."""
+    """A state that holds the name of each of its arrays in place of the array.
 
-    def pair(kind: Any, name: str) -> Any:
-        return kind(*(f"{name}_{part}" for part in kind._fields))
-
+    The names are the format: they stay as they are, whatever the code comes to call things.
+    """
     name: Any = str
-    rulers = tuple(
-        Ruler(pair(Warp, f"ruler{k}"), name(f"ruler{k}_marks"), pair(Unit, f"ruler{k}"))
-        for k in range(header["dimension"])
-    )
+
+    def axis_grid(k: int) -> AxisGrid:
+        return AxisGrid(
+            fine=LogitScale(centre=name(f"ruler{k}_centre"), scale=name(f"ruler{k}_scale")),
+            marks=name(f"ruler{k}_marks"),
+            nodes=Unit(u=name(f"ruler{k}_u"), v=name(f"ruler{k}_v")),
+        )
+
+    table = Table(tuple(map(axis_grid, range(header["dimension"]))), log_density=name("table"))
+    prior = Prior(alpha=name("prior_alpha"), beta=name("prior_beta"))
     estimate = Estimate(
-        Mixture(pair(Unit, "data"), name("weights"), name("bandwidth")),
-        name("log_normalizer"),
-        Table(rulers, name("table")) if header["table"] else None,
-        name("table_resolved") if header["table_flag"] else None,
+        mixture=Mixture(
+            at=Unit(u=name("data_u"), v=name("data_v")),
+            weights=name("weights"),
+            bandwidth=name("bandwidth"),
+        ),
+        log_normalizer=name("log_normalizer"),
+        table=table if header["table"] else None,
+        resolved=name("table_resolved") if header["table_flag"] else None,
     )
     return State(
-        Frame(pair(Wide, "lower"), pair(Wide, "upper")),
-        estimate,
-        name("taint"),
-        pair(Prior, "prior") if header["prior"] else None,
-        name("converged"),
-        name("at_limit"),
+        frame=Frame(
+            lower=TwoFloat(high="lower_high", low="lower_low"),
+            upper=TwoFloat(high="upper_high", low="upper_low"),
+        ),
+        estimate=estimate,
+        validity=name("taint"),
+        prior=prior if header["prior"] else None,
+        converged=name("converged"),
+        at_limit=name("at_limit"),
     )
 
 
@@ -61,7 +72,10 @@ def to_record(state: State, description: Description) -> dict[str, np.ndarray]:
     """The mesh is left out: the devices of one run mean nothing to the next."""
     header = {
         "format": FORMAT,
-        **asdict(description.layout),
+        "rows": description.layout.rows,
+        "dimension": description.layout.dimension,
+        "names": description.layout.names,
+        "flat": description.layout.flat,
         "selector": description.selector,
         "adaptive": description.adaptive,
         "method": description.method,
@@ -104,6 +118,5 @@ def from_record(record: Record) -> tuple[State, Description]:
         header["adaptive"],
         header["method"],
         tuple(header["unresolved_axes"]),
-        mesh=None,
     )
     return jax.tree.map(read, _named(header)), description

@@ -4,16 +4,16 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
-from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
-from jaxkde._front.checks import is_traced, warn
-from jaxkde._front.frame import Frame
-from jaxkde._front.observations import Layout
-from jaxkde._sum import estimate, table
-from jaxkde._sum.estimate import Estimate
-from jaxkde._sum.mixture import Mixture
-from jaxkde._sum.posterior import Prior
+from jaxkde._engine import estimate
+from jaxkde._engine.binned import table
+from jaxkde._engine.estimate import Estimate
+from jaxkde._engine.mixture import Mixture
+from jaxkde._input.checks import is_traced, warn
+from jaxkde._input.frame import Frame
+from jaxkde._input.observations import Layout
+from jaxkde._select.bayes import Prior
 
 # Up to here, an exact sum at as many points as there are rows takes well under a second.
 EXACT_ROWS = 20_000
@@ -22,7 +22,7 @@ EXACT_ROWS = 20_000
 class State(NamedTuple):
     frame: Frame
     estimate: Estimate
-    taint: Float[Array, ""]
+    validity: Float[Array, ""]
     """1, or NaN if the arguments were bad under a trace. Every result is multiplied by it."""
     prior: Prior | None
     converged: Bool[Array, ""]
@@ -38,18 +38,15 @@ class Description:
     method: str
     unresolved_axes: tuple[int, ...]
     """Where float32 cannot tell apart the values in data units."""
-    mesh: Mesh | None
 
 
-def normalise(
-    mixture: Mixture, method: str, mesh: Mesh | None, binned: table.Binned | None = None
-) -> Estimate:
+def normalise(mixture: Mixture, method: str, binned: table.Binned | None = None) -> Estimate:
     """The estimate of a mixture by the given engine, with a warning where that falls back."""
     dimension, rows = mixture.at.u.shape
     if method == "exact" or dimension > table.MAX_DIMENSION:
-        result = estimate.summed(mixture, mesh)
+        result = estimate.summed(mixture)
     else:
-        result = estimate.tabled(mixture, mesh, binned)
+        result = estimate.tabled(mixture, binned)
         if result.table is None and rows > EXACT_ROWS:
             warn(
                 "No grid resolves this density: its kernels are too narrow or too unequal for "

@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxkde._front.checks import is_traced
+from jaxkde._engine.binned import table
 from jaxkde._front.state import Description, State
-from jaxkde._sum import table
+from jaxkde._input.checks import is_traced
 
 
 def _numbers(values: Any) -> str:
@@ -15,7 +15,7 @@ def _numbers(values: Any) -> str:
 
 
 def _fitted_values(state: State, description: Description) -> list[str]:
-    if np.isnan(state.taint):
+    if np.isnan(state.validity):
         return ["invalid: bad arguments under a trace"]
     digits = 13 if description.unresolved_axes else 7
     pairs = (f"({a:.{digits}g}, {b:.{digits}g})" for a, b in state.frame.precise_bounds())
@@ -47,7 +47,7 @@ def describe(state: State, description: Description) -> str:
         parts.append(f"names={list(layout.names)}")
     parts += [f"bandwidth={description.selector!r}", f"method={description.method!r}"]
     # A pytree's leaves may be tracers, batches, or no arrays at all.
-    if isinstance(state.taint, jax.Array | np.ndarray) and not is_traced(state):
-        batch = state.taint.shape
+    if isinstance(state.validity, jax.Array | np.ndarray) and not is_traced(state):
+        batch = state.validity.shape
         parts += [f"batch={batch}"] if batch else _fitted_values(state, description)
     return f"KDE({', '.join(parts)})"

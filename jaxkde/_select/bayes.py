@@ -1,26 +1,47 @@
-"""Bayesian adaptive bandwidths: the posterior mean of each observation's own."""
+"""Bayesian adaptive bandwidths: the posterior of each observation's own (Theorem 4.1)."""
 
+import math
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh
-from jaxtyping import Array, Float
+from jax.scipy.special import gammaln
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, Int
 
-from jaxkde._math.tensor import scatter
+from jaxkde._engine.blocks import FEW_PAIRS, ONE_DEVICE, shortcut_if
+from jaxkde._engine.mixture import Sample, subsample
+from jaxkde._math.kernel import divergence, rough_divergence, unreachable
+from jaxkde._math.tensor import log_or_minus_inf, log_weighted_sum
 from jaxkde._math.unit import Unit, safe_divide
-from jaxkde._sum import atoms, posterior, table
-from jaxkde._sum.blocks import compiled
-from jaxkde._sum.mixture import Mixture, Sample, subsample
-from jaxkde._sum.posterior import Prior, Targets
-from jaxkde._sum.ruler import Ruler, survey
 
 DEFAULT_BETA = 0.25
-# A bandwidth varies far more slowly than the density, so its cells can be coarse.
-_CELLS = {1: 1024, 2: 48, 3: 22}
-# Up to these many rows, the exact sums take hardly longer than the binned ones.
-_FEWEST_BINNED = {1: 4096, 2: 8192, 3: 20_480}
+# Above three axes, the fast engine sums against this many rows.
 _SOURCES = 1024
+
+
+class Prior(NamedTuple):
+    """The inverse-gamma prior of each bandwidth: one shape, and a scale per axis."""
+
+    alpha: Float[Array, ""]
+    beta: Float[Array, " d"]
+
+    @property
+    def mean(self) -> Float[Array, "d 1"]:
+        return (self.beta / (self.alpha - 1))[:, None]
+
+
+class Targets(NamedTuple):
+    """The rows whose posterior is wanted.
+
+    A source with a target's own label weighs `own_weight` for it: 0 for a single row, and
+    what is left of a bin without one of its rows.
+    """
+
+    at: Unit
+    labels: Int[Array, " m"]
+    own_weight: Float[Array, " m"]
 
 
 def default_alpha(size: Float[Array, ""]) -> Float[Array, ""]:
@@ -31,69 +52,91 @@ def rows_as_targets(sample: Sample, index: Array) -> Targets:
     return Targets(sample.at.take((..., index)), index, jnp.zeros_like(sample.weights[index]))
 
 
-def _of_atoms(sample: Sample, squares: Array, prior: Prior, mesh: Mesh | None) -> Array:
-    rest = sample.weights - safe_divide(squares, sample.weights)
-    # For a row alone in its cell the rest is zero, and must not be a rounding error instead.
-    rest = jnp.where(rest > 16 * jnp.finfo(rest.dtype).eps * sample.weights, rest, 0)
-    labels = jnp.arange(len(rest))
-    return posterior.means(Targets(sample.at, labels, rest), sample, labels, prior, mesh)
+class _Components(NamedTuple):
+    """The posterior mixes over sources. Per axis: shapes `(m, 1)` and scales `(m, n)`."""
+
+    shapes: list[Array]
+    scales: list[Array]
+    weights: Float[Array, "m n"]
 
 
-@compiled
-def _adapt(
-    fine: atoms.Atoms, grid: tuple[Ruler, ...] | None, prior: Prior, mesh: Mesh | None
-) -> tuple[atoms.Atoms, Float[Array, "d cells"]]:
-    """Give atoms their posterior means in place of the prior's, from the coarser `grid` if any."""
-    (at, weights, widened), pilot = fine.mixture, jax.lax.stop_gradient(prior.mean)
-    if grid is None:
-        means = _of_atoms(Sample(at, weights), fine.squares, prior, mesh)
-    else:
-        coarse = atoms.merge(Mixture(at, weights, pilot), grid, pilot[:, 0], mesh).mixture
-        cells = atoms.cells(grid, at)
-        (squares,) = scatter(len(coarse.weights), cells, [fine.squares])
-        means = _of_atoms(Sample(coarse.at, coarse.weights), squares, prior, mesh)[:, cells]
-    return fine._replace(mixture=Mixture(at, weights, means + (widened - pilot))), means
+def _components(
+    targets: Targets, sources: Sample, labels: Array, prior: Prior, rough: bool = False
+) -> _Components:
+    own = targets.labels[:, None] == labels
+    log_weights = log_or_minus_inf(sources.weights)
+    exponent = jnp.where(own, log_or_minus_inf(targets.own_weight)[:, None], log_weights)
+    shapes, scales, factors = [], [], []
+    for axis, beta in enumerate(prior.beta):
+        t, u = targets.at.take((axis, ..., None)), sources.at.take(axis)
+        shape = jnp.where(t.on_bound, prior.alpha, prior.alpha - 0.5)
+        scale = beta + (rough_divergence(t, u) if rough else divergence(t, u))
+        exponent -= (shape + 1) * jnp.log(scale * (1 / beta))
+        if not rough:
+            exponent = jnp.where(unreachable(t, u), -jnp.inf, exponent)
+        shapes.append(shape)
+        scales.append(scale)
+        # Close to 1, so that their product needs no logarithm.
+        factors.append((scale + shape) * (1 / (beta + shape)))
+    peak = jax.lax.stop_gradient(exponent).max(axis=-1, keepdims=True)
+    weights = jnp.exp(exponent - jnp.maximum(peak, jnp.finfo(peak.dtype).min))
+    return _Components(shapes, scales, math.prod(factors, start=weights))
 
 
-@jax.jit
-def _look_up(values: Array, grid: tuple[Ruler, ...], at: Unit) -> Float[Array, "d n"]:
-    return values[:, atoms.cells(grid, at)]
+def means(
+    targets: Targets, sources: Sample, labels: Int[Array, " n"], prior: Prior
+) -> Float[Array, "d m"]:
+    """Posterior mean bandwidths; the prior mean for a row that no source can explain."""
+
+    def block_means(
+        sources: Sample, labels: Array, prior: Prior, block: Targets, rough: bool
+    ) -> Array:
+        shapes, scales, weights = _components(block, sources, labels, prior, rough)
+        sums = [
+            (weights * (b - b / (b + s))).sum(axis=-1) / (s[:, 0] - 1)
+            for s, b in zip(shapes, scales, strict=True)
+        ]
+        total = weights.sum(axis=-1)
+        return jnp.where(total == 0, prior.mean, jnp.stack(sums) / jnp.where(total == 0, 1, total))
+
+    def run(rough: bool) -> Array:
+        cost = len(labels) * len(prior.beta)
+        return sources.engine.map(
+            Partial(partial(block_means, rough=rough), sources, labels, prior), targets, cost
+        )
+
+    if len(labels) * targets.at.u.size <= FEW_PAIRS:
+        return run(rough=False)
+    # The divergence is added to beta, so a large beta hides its rounding.
+    hidden = prior.beta.min() > 1e5 * jnp.finfo(prior.beta.dtype).eps
+    inside = ~sources.at.on_bound.any() & ~targets.at.on_bound.any()
+    return shortcut_if(hidden & inside, lambda: run(rough=True), lambda: run(rough=False))
 
 
-def _binned(sample: Sample, prior: Prior, mesh: Mesh | None) -> tuple[Array, table.Binned]:
-    """The rows are binned once, as finely as their table needs."""
-    dimension, rows = sample.at.u.shape
-    pilot, size = (
-        Mixture(*sample, jax.lax.stop_gradient(prior.mean)),
-        table.sizes(rows, dimension)[0],
-    )
-    found, typical = survey(sample, mesh), atoms.typical_bandwidth(pilot, mesh)
-    grid, cells = atoms.cell_rulers(found, typical, size), _CELLS[dimension]
-    coarse = atoms.cell_rulers(found, typical, cells) if cells < size else None
-    merged, means = _adapt(atoms.merge(pilot, grid, typical, mesh), coarse, prior, mesh)
-    return _look_up(means, grid, sample.at), table.from_cells(merged, found, typical, size, rows)
-
-
-@partial(jax.jit, static_argnames=("subsampled", "mesh"))
-def _of_rows(sample: Sample, prior: Prior, subsampled: bool, mesh: Mesh | None) -> Array:
+@partial(jax.jit, static_argnames="subsampled")
+def bandwidths(sample: Sample, prior: Prior, subsampled: bool = False) -> Float[Array, "d n"]:
+    """The posterior means of every row, given all the others or a subsample of them."""
     rows = jnp.arange(len(sample.weights))
     sources, labels = subsample(sample, _SOURCES) if subsampled else (sample, rows)
-    targets = Targets(sample.at, rows, jnp.zeros_like(sample.weights))
-    return posterior.means(targets, sources, labels, prior, mesh)
-
-
-def bandwidths(
-    sample: Sample, prior: Prior, fast: bool, mesh: Mesh | None
-) -> tuple[Float[Array, "d n"], table.Binned | None]:
-    """The bandwidths, and the binned rows if there are any, to make a table from."""
-    dimension, rows = sample.at.u.shape
-    binnable = dimension <= table.MAX_DIMENSION
-    if fast and binnable and rows > _FEWEST_BINNED[dimension]:
-        return _binned(sample, prior, mesh)
-    return _of_rows(sample, prior, fast and not binnable, mesh), None
+    return means(Targets(sample.at, rows, jnp.zeros_like(sample.weights)), sources, labels, prior)
 
 
 @jax.jit
-def log_posterior(values: Float[Array, "d m"], index: Array, sample: Sample, prior: Prior) -> Array:
-    target = rows_as_targets(sample, index[None])
-    return posterior.log_density(values, target, sample, jnp.arange(len(sample.weights)), prior)
+def log_posterior(
+    bandwidths: Float[Array, "d m"], index: Array, sources: Sample, prior: Prior
+) -> Float[Array, " m"]:
+    """The log posterior density of one row's bandwidths."""
+    target, labels = rows_as_targets(sources, index[None]), jnp.arange(len(sources.weights))
+    shapes, scales, weights = _components(target, sources, labels, prior)
+    s, b, total = jnp.stack(shapes), jnp.stack(scales), weights.sum()
+
+    def block_density(block: Array) -> Array:
+        h = block[..., None]
+        # s IG(s + 1, B) + B IG(s, B), over B + s, shares all but one factor.
+        logs = (s + 1) * jnp.log(b / h) - b / h - gammaln(s) + jnp.log1p(1 / h) - jnp.log(b + s)
+        mixed = log_weighted_sum(logs.sum(axis=0), safe_divide(weights[0], total))
+        ratio = prior.beta[:, None] / block
+        alone = prior.alpha * jnp.log(ratio) - ratio - gammaln(prior.alpha) - jnp.log(block)
+        return jnp.where(total > 0, mixed, alone.sum(axis=0))
+
+    return ONE_DEVICE.map(block_density, bandwidths, b.size)

@@ -9,20 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.sharding import Mesh
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxkde._engine.binned import table
+from jaxkde._engine.mixture import Sample, effective_size, subsample
 from jaxkde._math.unit import power_of_two
 from jaxkde._select import ties as tie_rules
-from jaxkde._select.bayes import default_alpha
+from jaxkde._select.bayes import Prior, default_alpha
 from jaxkde._select.search import Minimum, minimise
 from jaxkde._select.ties import Ties
-from jaxkde._sum import table
-from jaxkde._sum.grid_risk import grid_risk
-from jaxkde._sum.mixture import Sample, effective_size, subsample
-from jaxkde._sum.posterior import Prior
-from jaxkde._sum.risk import RiskFunction, left_out_weight, pair_risk
+from jaxkde._select.ucv import RiskFunction, left_out_weight, pair_risk
+from jaxkde._select.ucv_binned import grid_risk
 
 _SUBSAMPLE = 2048
 # With more rows, the scan of an exact search is binned; its polish is exact all the same.
@@ -35,10 +33,10 @@ _EXTRA_VARIANCE = 2.0
 _NARROWING = 2.5
 
 
-def paper_risk(sample: Sample, mesh: Mesh | None) -> RiskFunction:
+def paper_risk(sample: Sample) -> RiskFunction:
     """Each row is left out alone, whatever its ties, and the estimate is not normalised."""
     rows = jnp.arange(len(sample.weights))[None]
-    return pair_risk(sample, rows, sample.weights, normalised=False, mesh=mesh)
+    return pair_risk(sample, rows, sample.weights, normalised=False)
 
 
 def _narrowest(ties: Ties, size: Array) -> Float[Array, " d"]:
@@ -87,26 +85,24 @@ class SearchResult(NamedTuple):
     """How often the optimiser evaluated the criterion and its gradient."""
 
 
-@partial(jax.jit, static_argnames=("optimizer", "mesh"))
-def paper_search(
-    sample: Sample, optimizer: optax.GradientTransformation | None, mesh: Mesh | None
-) -> SearchResult:
+@partial(jax.jit, static_argnames="optimizer")
+def paper_search(sample: Sample, optimizer: optax.GradientTransformation | None) -> SearchResult:
     one = jnp.ones_like(sample.at.u[:, 0])
     ties = tie_rules.find(sample, one)
     size = effective_size(sample.weights)
     narrowest = _narrowest(ties, size)
-    guide = risk = paper_risk(sample, mesh)
+    guide = risk = paper_risk(sample)
     lowered = np.zeros((1, len(one)), bool)
     if _scans_binned(sample):
-        guide, _ = grid_risk(sample, one[0], _pilot(ties, size), False, mesh)
+        guide, _ = grid_risk(sample, one[0], _pilot(ties, size), False)
         # Bins hide the plunge that ties cause at the narrowest bandwidths, so try those too.
         lowered = np.array(list(itertools.product([False, True], repeat=len(one))))
-    found = _minimise(risk, guide, False, narrowest, optimizer)
-    candidates = jnp.where(lowered, narrowest, found.bandwidth)
+    minimum = _minimise(risk, guide, False, narrowest, optimizer)
+    candidates = jnp.where(lowered, narrowest, minimum.bandwidth)
     values = jax.lax.map(lambda h: risk(*h).ucv, candidates)
     best = jnp.argmin(jnp.nan_to_num(values, nan=jnp.inf))
-    at_limit = found.at_limit | (best > 0)
-    return SearchResult(candidates[best], values[best], found.converged, at_limit, found.steps)
+    at_limit = minimum.at_limit | (best > 0)
+    return SearchResult(candidates[best], values[best], minimum.converged, at_limit, minimum.steps)
 
 
 class Choice(NamedTuple):
@@ -146,18 +142,16 @@ def _set_up(sample: Sample, ties: Ties, tuned: bool) -> _Setting:
     return _Setting(sample, copies, size, pilot, narrowest, floor, scaling)
 
 
-@partial(jax.jit, static_argnames=("subsampled", "mesh"))
-def _by_pairs(
-    setting: _Setting, tuned: bool, subsampled: bool, mesh: Mesh | None
-) -> tuple[RiskFunction, Array]:
+@partial(jax.jit, static_argnames="subsampled")
+def _by_pairs(setting: _Setting, tuned: bool, subsampled: bool) -> tuple[RiskFunction, Array]:
     """The exact risk, on a subsample if asked, and the scaling that then goes with it."""
     used = subsample(setting.sample, _SUBSAMPLE)[0] if subsampled else setting.sample
     keys = tie_rules.keys(used.at)
-    left_out, scaling = left_out_weight(used, keys, mesh), setting.scaling
+    left_out, scaling = left_out_weight(used, keys), setting.scaling
     if used is not setting.sample:
         share = 1 / (used.weights * left_out).sum() / setting.size
         scaling *= jnp.minimum(share, 1) ** (2 / (len(keys) + 4))
-    return pair_risk(used, keys, left_out, tuned, mesh), scaling
+    return pair_risk(used, keys, left_out, tuned), scaling
 
 
 @jax.jit
@@ -167,12 +161,12 @@ def _lowest(narrowest: Array, floor: Array, scaling: Array) -> Float[Array, " d"
 
 @jax.jit
 def _conclude(
-    found: Minimum, size: Array, narrowest: Array, floor: Array, scaling: Array
+    minimum: Minimum, size: Array, narrowest: Array, floor: Array, scaling: Array
 ) -> Choice:
-    bandwidth, alpha = found.bandwidth * scaling, default_alpha(size)
+    bandwidth, alpha = minimum.bandwidth * scaling, default_alpha(size)
     prior = Prior(alpha, bandwidth * (alpha - 1))
-    collapsed = (found.bandwidth < 1.001 * narrowest) & (floor < narrowest * scaling)
-    return Choice(bandwidth, prior, found.converged, found.at_limit, collapsed)
+    collapsed = (minimum.bandwidth < 1.001 * narrowest) & (floor < narrowest * scaling)
+    return Choice(bandwidth, prior, minimum.converged, minimum.at_limit, collapsed)
 
 
 def choose(
@@ -181,7 +175,6 @@ def choose(
     tuned: bool,
     fast: bool,
     optimizer: optax.GradientTransformation | None,
-    mesh: Mesh | None,
 ) -> Choice:
     """Cross-validate on data with ties: by plain UCV, or by the default's steadier rule.
 
@@ -189,12 +182,12 @@ def choose(
     """
     setting = _set_up(sample, ties, tuned)
     narrowest, scaling = setting.narrowest, setting.scaling
-    binned = partial(grid_risk, setting.sample, setting.copies, setting.pilot, tuned, mesh)
+    binned = partial(grid_risk, setting.sample, setting.copies, setting.pilot, tuned)
     if fast and len(narrowest) <= table.MAX_DIMENSION:
         risk, resolved = binned()
         guide, narrowest = risk, jnp.maximum(narrowest, resolved)
     else:
-        risk, scaling = _by_pairs(setting, tuned, fast, mesh)
+        risk, scaling = _by_pairs(setting, tuned, fast)
         guide = binned()[0] if _scans_binned(sample) else risk
     limits = narrowest, setting.floor, scaling
     return _conclude(

@@ -3,10 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxkde._select.bayes import DEFAULT_BETA, default_alpha, rows_as_targets
-from jaxkde._sum import posterior
-from jaxkde._sum.mixture import Sample, effective_size
-from jaxkde._sum.posterior import Prior
+from jaxkde._engine.mixture import Sample, effective_size
+from jaxkde._select import bayes
+from jaxkde._select.bayes import DEFAULT_BETA, Prior, default_alpha, rows_as_targets
 
 
 def margins(pilot: Sample, extremes: Int[Array, "2 d"]) -> Float[Array, "2 d"]:
@@ -15,5 +14,5 @@ def margins(pilot: Sample, extremes: Int[Array, "2 d"]) -> Float[Array, "2 d"]:
     alpha = default_alpha(effective_size(pilot.weights))
     prior = Prior(alpha, jnp.full(dimension, DEFAULT_BETA, alpha.dtype))
     targets = rows_as_targets(pilot, extremes.ravel())
-    means = posterior.means(targets, pilot, jnp.arange(rows), prior, None)
+    means = bayes.means(targets, pilot, jnp.arange(rows), prior)
     return jnp.diagonal(means.reshape(dimension, 2, dimension), axis1=0, axis2=2)

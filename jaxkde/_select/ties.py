@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxkde._engine.blocks import shortcut_if
+from jaxkde._engine.mixture import Sample, significant, spread_rows
 from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.tensor import running
 from jaxkde._math.unit import Unit, arc, difference, safe_log, select
-from jaxkde._sum.blocks import shortcut_if
-from jaxkde._sum.mixture import Sample, significant, spread_rows
 
 # Sorting is slow, so larger samples are judged by this many of their rows.
 _SORTED_ROWS = 8192
@@ -119,7 +119,7 @@ class Ties(NamedTuple):
 @jax.jit
 def find(sample: Sample, width: Float[Array, " d"]) -> Ties:
     """Look for ties. A cell is fixed in data units, so its gradient follows the `width`."""
-    at, weights = jax.lax.stop_gradient(sample)
+    at, weights, _ = jax.lax.stop_gradient(sample)
     present = significant(weights)
     if len(weights) > _SORTED_ROWS:
         index = spread_rows(present.astype(weights.dtype), _SORTED_ROWS)
@@ -133,7 +133,7 @@ def find(sample: Sample, width: Float[Array, " d"]) -> Ties:
 
 def _copies(sample: Sample, ties: Ties) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """How often a typical row occurs, and the exact number if the rows lie on a lattice."""
-    at, weights = jax.lax.stop_gradient(sample)
+    at, weights, _ = jax.lax.stop_gradient(sample)
     axis = jnp.argmax(ties.profile.distinct + _SORTED_ROWS * (ties.cell == 0))
     values, present = at.take(axis), significant(weights)
     whole = len(weights) <= _SORTED_ROWS
@@ -153,7 +153,7 @@ def _copies(sample: Sample, ties: Ties) -> tuple[Float[Array, ""], Int[Array, ""
 
 def _ranks(sample: Sample) -> Int[Array, " n"]:
     """A number for each row that skips absent ones, and ignores their order if sorting is cheap."""
-    at, weights = jax.lax.stop_gradient(sample)
+    at, weights, _ = jax.lax.stop_gradient(sample)
     present = significant(weights)
     if len(weights) > _SORTED_ROWS:
         return jnp.cumsum(present)
@@ -197,7 +197,7 @@ def for_selection(sample: Sample, ties: Ties) -> tuple[Sample, Float[Array, ""]]
     point_mass = ((at.on_bound | ties.piled(at)) & (cell == 0)).any(axis=0)
     enough = ((weights > 0) & ~point_mass).sum() >= 5
     weights = jnp.where(point_mass & enough, 0, weights)
-    kept = Sample(at, weights / weights.sum())
+    kept = sample._replace(weights=weights / weights.sum())
     copies, repeats = _copies(kept, ties)
     offsets = low_discrepancy(_ranks(kept) // repeats, len(cell), weights.dtype) - 0.5
     at = at.shift(cell * offsets)
@@ -208,7 +208,7 @@ def for_selection(sample: Sample, ties: Ties) -> tuple[Sample, Float[Array, ""]]
 
 def rounding_floor(sample: Sample, ties: Ties) -> Float[Array, " d"]:
     """The bandwidth below which the estimate shows the lattice as a comb."""
-    at, weights = sample
+    at, weights, _ = sample
     cell = ties.cell[:, None]
     return 0.3 * (weights * cell**2 / (at.u * at.v + jnp.where(cell > 0, cell, 1))).sum(axis=-1)
 
@@ -216,7 +216,7 @@ def rounding_floor(sample: Sample, ties: Ties) -> Float[Array, " d"]:
 @jax.jit
 def point_masses(sample: Sample, ties: Ties) -> Float[Array, "d 3"]:
     """The share of weight in a point mass on the lower bound, the upper bound and between."""
-    at, weights = sample
+    at, weights, _ = sample
     cell, present = ties.cell[:, None], significant(weights)
 
     def share(rows: Array, neighbours: Array) -> Array:

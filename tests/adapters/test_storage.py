@@ -1,9 +1,11 @@
 import copy
+import json
 import pickle
 from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxkde
@@ -52,6 +54,40 @@ def test_files_of_version_1_open(name):
     assert kde.names == ("share",) and kde.prior.alpha == 4 and kde.method in name
     np.testing.assert_allclose(kde.bandwidth, h, rtol=1e-5)
     np.testing.assert_allclose(kde.pdf(X[:, None]), density(X) / (lengths @ density(nodes)), 1e-4)
+
+
+def released(name):
+    """What release 0.1.0 pickled, beside the values that it computed."""
+    return pickle.loads((SAVED / f"v1_{name}.pickle").read_bytes())
+
+
+def test_a_pickled_default_fit_of_version_1_opens():
+    saved = released("auto")
+    assert repr(saved["kde"]) == saved["repr"]
+    np.testing.assert_allclose(saved["kde"].logpdf(saved["x"]), saved["logpdf"], rtol=1e-5)
+
+
+def test_a_pickled_estimator_of_version_1_opens():
+    saved = released("sklearn")
+    scores = saved["model"].score_samples(pd.DataFrame(saved["x"]))
+    assert saved["model"].bandwidth == jaxkde.Bayes(4.0, 0.2)
+    np.testing.assert_allclose(scores, saved["scores"], rtol=1e-5)
+
+
+def test_every_other_public_name_of_version_1_unpickles():
+    saved = released("others")
+    assert all(value is getattr(jaxkde, name) for name, value in saved["functions"].items())
+    assert saved["ucv"] == jaxkde.UCV() and saved["bayes"] == jaxkde.Bayes(3.0, 0.1)
+    assert isinstance(saved["result"], jaxkde.SearchResult) and saved["result"].converged
+    np.testing.assert_allclose(saved["distribution"].log_prob(0.3), saved["log_prob"], rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["v1_exact.npz", "v1_fast.npz"])
+def test_the_format_keeps_its_names(tmp_path, name):
+    jaxkde.save(tmp_path / name, jaxkde.load(SAVED / name))
+    with np.load(SAVED / name) as old, np.load(tmp_path / name) as new:
+        assert sorted(new) == sorted(old)
+        assert json.loads(str(new["header"])) == json.loads(str(old["header"]))
 
 
 def test_damage_anywhere_is_an_error_or_harmless(path, kde):

@@ -7,7 +7,7 @@ import zipfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
-FLOORS = ["_math", "_sum", "_select", "_front"]
+FLOORS = ["_math", "_engine", "_select", "_input", "_front"]
 
 WITHOUT_EXTRAS = """
 import sys
@@ -72,3 +72,23 @@ def test_imports_run_one_way():
     graphlib.TopologicalSorter(graph).prepare()
     upward = [(a, b) for a, imported in graph.items() for b in imported if floor(b) > floor(a)]
     assert graph["jaxkde._front.fit"] and upward == []
+
+
+def test_adapters_leave_the_inside_of_a_kde_alone():
+    for path in ROOT.glob("jaxkde/*.py"):
+        nodes = [
+            n for n in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(n, ast.Attribute)
+        ]
+        private = [n for n in nodes if n.attr.startswith("_") and not n.attr.startswith("__")]
+        assert [n.attr for n in private if ast.unparse(n.value) != "self"] == [], path.name
+
+
+def test_only_the_engine_knows_of_devices():
+    def mentions(path):
+        return "jax.sharding" in path.read_text("utf-8")
+
+    # The front names the type of its argument `mesh`.
+    assert {p.parent.name for p in ROOT.glob("jaxkde/**/*.py") if mentions(p)} == {
+        "_engine",
+        "_front",
+    }

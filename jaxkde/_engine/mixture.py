@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxkde._engine.blocks import ONE_DEVICE, Engine
 from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.unit import Unit
 
@@ -21,6 +22,10 @@ class Sample(NamedTuple):
 
     at: Unit
     weights: Float[Array, " n"]
+    engine: Engine = ONE_DEVICE
+
+    def with_bandwidth(self, bandwidth: Float[Array, "d #n"]) -> "Mixture":
+        return Mixture(self.at, self.weights, bandwidth, self.engine)
 
 
 class Mixture(NamedTuple):
@@ -29,6 +34,11 @@ class Mixture(NamedTuple):
     at: Unit
     weights: Float[Array, " n"]
     bandwidth: Float[Array, "d #n"]
+    engine: Engine = ONE_DEVICE
+
+    @property
+    def sample(self) -> Sample:
+        return Sample(self.at, self.weights, self.engine)
 
     @property
     def rows(self) -> Rows:
@@ -44,7 +54,7 @@ class Mixture(NamedTuple):
         return Mixture(rows[0], weights, self.bandwidth if rows[1] is None else rows[1])
 
     def axes(self, index: Int[Array, " k"] | slice) -> "Mixture":
-        return Mixture(self.at.take(index), self.weights, self.bandwidth[index])
+        return self._replace(at=self.at.take(index), bandwidth=self.bandwidth[index])
 
 
 def significant(weights: Float[Array, " n"]) -> Bool[Array, " n"]:
@@ -80,4 +90,4 @@ def subsample(sample: Sample, size: int) -> tuple[Sample, Array]:
     index = spread_rows(sample.weights, size)
     # Equal in value, since rows were picked by weight, but with the weights' gradient.
     weights = sample.weights[index] / jax.lax.stop_gradient(sample.weights[index])
-    return Sample(sample.at.take((..., index)), weights / weights.sum()), index
+    return Sample(sample.at.take((..., index)), weights / weights.sum(), sample.engine), index

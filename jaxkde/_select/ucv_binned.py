@@ -11,35 +11,34 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxkde._engine.binned.grid import AxisGrid, histogram, lay_grid
+from jaxkde._engine.blocks import ROW_COST
+from jaxkde._engine.mixture import Sample
 from jaxkde._math import quadrature
 from jaxkde._math.kernel import divergence
 from jaxkde._math.tensor import along_axes, matmul, outer, scatter
 from jaxkde._math.unit import Unit, arc, difference, safe_divide
-from jaxkde._sum.blocks import ROW_COST, compiled, sum_blocks
-from jaxkde._sum.mixture import Sample
-from jaxkde._sum.risk import Risk, RiskFunction
-from jaxkde._sum.ruler import Ruler, rulers, survey
+from jaxkde._select.ucv import Risk, RiskFunction
 
 _NODES = {1: 320, 2: 144, 3: 72}
 
 
-@compiled
-def _bin_linearly(sample: Sample, grid: Sequence[Ruler], mesh: Mesh | None) -> tuple[Array, Array]:
+@jax.jit
+def _bin_linearly(sample: Sample, grid: Sequence[AxisGrid]) -> tuple[Array, Array]:
     """The weights, and the squared weights, that fall to each node."""
-    shape = tuple(ruler.size for ruler in grid)
+    shape = tuple(line.size for line in grid)
     corners = list(itertools.product((0, 1), repeat=len(grid)))
 
-    def add_up(grid: Sequence[Ruler], heaviest: Array, at: Unit, weights: Array) -> Array:
+    def add_up(grid: Sequence[AxisGrid], heaviest: Array, at: Unit, weights: Array) -> Array:
         cells, sides = [], []
-        for axis, ruler in enumerate(grid):
-            cell = ruler.cell(at.take(axis))
-            run = difference(at.take(axis), ruler.nodes.take(cell))
+        for axis, line in enumerate(grid):
+            cell = line.cell(at.take(axis))
+            run = difference(at.take(axis), line.nodes.take(cell))
             fraction = jnp.clip(
-                safe_divide(run, quadrature.cell_widths(ruler.nodes)[1:][cell]), 0, 1
+                safe_divide(run, quadrature.cell_widths(line.nodes)[1:][cell]), 0, 1
             )
             cells.append(cell)
             sides.append((1 - fraction, fraction))
@@ -52,8 +51,8 @@ def _bin_linearly(sample: Sample, grid: Sequence[Ruler], mesh: Mesh | None) -> t
         return scatter(math.prod(shape), index, channels)
 
     heaviest = jax.lax.stop_gradient(sample.weights.max())
-    by_cell = sum_blocks(
-        Partial(add_up, grid, heaviest), sample.at, sample.weights, ROW_COST, mesh, math.prod(shape)
+    by_cell = sample.engine.sum(
+        Partial(add_up, grid, heaviest), sample.at, sample.weights, ROW_COST, math.prod(shape)
     )
     by_corner = by_cell.reshape(len(corners), 2, *shape)
     axes = tuple(range(1, len(grid) + 1))
@@ -123,15 +122,14 @@ def grid_risk(
     copies: Array,
     pilot: Float[Array, " d"],
     normalised: ArrayLike,
-    mesh: Mesh | None,
 ) -> tuple[RiskFunction, Float[Array, " d"]]:
     """The binned risk, and the smallest bandwidths that its grid resolves.
 
     Each row stands `copies` times in the sample, on average. The grid suits kernels of about
     the `pilot` bandwidths.
     """
-    grid = rulers(survey(sample, mesh), pilot, _NODES[len(pilot)], logit_share=0.1, mass_share=0.3)
-    weights, squares = _bin_linearly(sample, grid, mesh)
-    nodes = [ruler.nodes for ruler in grid]
+    grid = lay_grid(histogram(sample), pilot, _NODES[len(pilot)], logit_share=0.1, mass_share=0.3)
+    weights, squares = _bin_linearly(sample, grid)
+    nodes = [line.nodes for line in grid]
     risk = Partial(_evaluate, nodes, weights, squares * copies, normalised)
     return risk, _resolved(nodes, weights)

@@ -7,7 +7,7 @@ import pytest
 from jax.sharding import NamedSharding, PartitionSpec
 
 import jaxkde
-from jaxkde._sum import blocks
+from jaxkde._engine import blocks
 
 
 @pytest.fixture
@@ -17,13 +17,13 @@ def mesh():
 
 @pytest.mark.parametrize("count", [1, 2, 100, 101])
 def test_blocks_cover_each_item_once(count):
-    mesh = jax.sharding.Mesh(np.array(jax.devices()), ("rows",))
+    engine = blocks.Engine(jax.sharding.Mesh(np.array(jax.devices()), ("rows",)))
     items = jnp.arange(2.0 * count).reshape(2, count)
 
     @jax.jit
     def run(x):
-        total = blocks.sum_blocks(lambda b, w: (b * w).sum(axis=-1), x, x[1], 2**20, mesh)
-        return total, blocks.map_blocks(jnp.negative, x, 2**20, mesh)
+        total = engine.sum(lambda b, w: (b * w).sum(axis=-1), x, x[1], 2**20)
+        return total, engine.map(jnp.negative, x, 2**20)
 
     total, negated = run(items)
     np.testing.assert_allclose(total, items @ items[1], rtol=1e-6)

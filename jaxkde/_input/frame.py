@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxkde._front.checks import ENABLE_X64
-from jaxkde._front.reading import Numeric
+from jaxkde._input.checks import ENABLE_X64
+from jaxkde._input.reading import Numeric
 from jaxkde._math.unit import Unit
 
 
@@ -23,13 +23,13 @@ def working_type(*arrays: Any) -> Any:
     return np.dtype(np.float32) if narrow else jax.dtypes.canonicalize_dtype(np.float64)
 
 
-class Wide(NamedTuple):
+class TwoFloat(NamedTuple):
     """The number `high + low`. `low` is None if the input had no more digits than `high`."""
 
     high: Any
     low: Any
 
-    def minus(self, other: "Wide") -> Array:
+    def minus(self, other: "TwoFloat") -> Array:
         rest = (0 if self.low is None else self.low) - (0 if other.low is None else other.low)
         return (self.high - other.high) + rest
 
@@ -37,27 +37,27 @@ class Wide(NamedTuple):
     def rounded(self) -> Array:
         return self.high if self.low is None else self.high + self.low
 
-    def filled(self) -> "Wide":
+    def filled(self) -> "TwoFloat":
         library = jnp if isinstance(self.high, jax.Array) else np
-        return Wide(self.high, library.zeros_like(self.high) if self.low is None else self.low)
+        return TwoFloat(self.high, library.zeros_like(self.high) if self.low is None else self.low)
 
 
-def split(values: Numeric, dtype: Any, what: str) -> Wide:
+def split(values: Numeric, dtype: Any, what: str) -> TwoFloat:
     is_float = jnp.issubdtype(values.dtype, jnp.floating)
     if dtype == np.float64 or values.dtype.itemsize <= (4 if is_float else 2):
-        return Wide(values.astype(dtype, copy=False), None)
+        return TwoFloat(values.astype(dtype, copy=False), None)
     if isinstance(values, jax.Array):
         if not is_float:
             # The low bits of an integer are exact in a float, and so is the rest.
-            return Wide((values >> 8 << 8).astype(dtype), (values & 255).astype(dtype))
+            return TwoFloat((values >> 8 << 8).astype(dtype), (values & 255).astype(dtype))
         # A plain round trip through float32 is something the compiler may skip.
         high = jax.lax.reduce_precision(values, exponent_bits=8, mantissa_bits=23)
         low = jnp.where(jnp.isfinite(high), jax.lax.stop_gradient(values - high), 0)
-        return Wide(high.astype(dtype), low.astype(dtype))
+        return TwoFloat(high.astype(dtype), low.astype(dtype))
     try:
         with np.errstate(over="raise", invalid="ignore", under="ignore"):
             rounded = values.astype(dtype)
-            return Wide(rounded, np.subtract(values, rounded, out=np.empty_like(rounded)))
+            return TwoFloat(rounded, np.subtract(values, rounded, out=np.empty_like(rounded)))
     except FloatingPointError:
         raise ValueError(f"{what} has values too large for float32; {ENABLE_X64}.") from None
 
@@ -77,8 +77,8 @@ class Located(NamedTuple):
 class Frame(NamedTuple):
     """The bounds, `(d, 1)` each, to go with points `(d, m)`."""
 
-    lower: Wide
-    upper: Wide
+    lower: TwoFloat
+    upper: TwoFloat
 
     @classmethod
     def of(cls, bounds: Numeric, dtype: Any) -> "Frame":
@@ -109,14 +109,14 @@ class Frame(NamedTuple):
         sides = [np.asarray(side.high, np.float64) + np.asarray(side.low) for side in self]
         return np.concatenate(sides, axis=-1)
 
-    def _inset(self, x: Wide, bound: Wide, distance: Array) -> Array:
+    def _inset(self, x: TwoFloat, bound: TwoFloat, distance: Array) -> Array:
         # 0.1 in float32 is not 0.1, yet float32 data that hold it are on a bound of 0.1.
         same = (x.high == bound.rounded) & (jnp.abs(distance) < 1e-3 * self.width)
         if x.low is not None:
             same &= (x.low == 0) & (distance < 0)
         return distance - jax.lax.stop_gradient(jnp.where(same, distance, 0))
 
-    def locate(self, x: Wide) -> Located:
+    def locate(self, x: TwoFloat) -> Located:
         finite = jnp.isfinite(x.high)
         safe = jax.tree.map(lambda part: jnp.where(finite, part, 0), x)
         up = self._inset(safe, self.lower, safe.minus(self.lower))

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkde._front.checks import Name, Names, require
+from jaxkde._input.checks import Name, Names, require
 
 Numeric = np.ndarray | jax.Array
 

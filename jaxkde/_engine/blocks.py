@@ -7,12 +7,13 @@ index nor differentiate a loop over values that a function has closed over.
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import AxisType, Mesh, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -25,8 +26,6 @@ _FEWEST_ITEMS = 16
 FEW_PAIRS = 2**20
 # The cost of an item whose work involves no other item.
 ROW_COST = 32
-
-compiled = partial(jax.jit, static_argnames="mesh")
 
 
 def block_size(cost: int, platform: str) -> int:
@@ -72,21 +71,8 @@ def _spread(
     explicit = AxisType.Explicit in mesh.axis_types
     move = jax.sharding.reshard if explicit else jax.lax.with_sharding_constraint
     function = function if isinstance(function, Partial) else Partial(function)
-    result = spread(function, move(blocks, jax.NamedSharding(mesh, split)))
-    return move(result, jax.NamedSharding(mesh, whole))
-
-
-def map_blocks(
-    function: Callable[[Any], PyTree], items: PyTree, cost: int, mesh: Mesh | None
-) -> PyTree:
-    """`function(items)`, for a function that treats each place on the last axis alone."""
-    blocks, count = _cut(items, cost, mesh, None)
-
-    def join(x: Array) -> Array:
-        moved = x if math.prod(x.shape[1:-1]) == 1 else jnp.moveaxis(x, 0, -2)
-        return moved.reshape(*x.shape[1:-1], -1)[..., :count]
-
-    return jax.tree.map(join, _spread(jax.lax.map, function, blocks, mesh))
+    result = spread(function, move(blocks, NamedSharding(mesh, split)))
+    return move(result, NamedSharding(mesh, whole))
 
 
 def _add_up(function: Callable[..., PyTree], blocks: PyTree) -> PyTree:
@@ -99,25 +85,81 @@ def _add_up(function: Callable[..., PyTree], blocks: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x[None], total)
 
 
-def sum_blocks(
-    function: Callable[[Any, Array], PyTree],
-    items: PyTree,
-    weights: Float[Array, " n"],
-    cost: int,
-    mesh: Mesh | None,
-    min_size: int | None = None,
-) -> PyTree:
-    """`function(items, weights)`, for a weighted sum over the last axis.
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Engine:
+    """Where sums run: on the devices of a mesh, or on one. Each set of rows carries its own."""
 
-    Each block's sum starts from zero, so no float32 total grows by tiny steps.
-    `min_size` is for results so large that adding them up would cost more than a block.
-    """
-    (blocks, block_weights), count = _cut((items, weights), cost, mesh, min_size)
-    if block_weights.size > count:
-        real = jnp.arange(block_weights.size).reshape(block_weights.shape) < count
-        block_weights = jnp.where(real, block_weights, 0)
-    totals = _spread(_add_up, function, (blocks, block_weights), mesh)
-    return jax.tree.map(lambda x: x.sum(axis=0), totals)
+    mesh: Mesh | None = None
+
+    @classmethod
+    def of(cls, mesh: Any, data: Any) -> "Engine":
+        """On the caller's mesh, or else on the one that the data are spread over."""
+        if mesh is None and isinstance(data, jax.Array) and not isinstance(data, jax.core.Tracer):
+            spread = isinstance(data.sharding, NamedSharding) and len(data.sharding.device_set) > 1
+            mesh = data.sharding.mesh if spread else None  # type: ignore[attr-defined]
+        if mesh is None:
+            return cls()
+        if not isinstance(mesh, Mesh):
+            raise ValueError(f"mesh must be a jax.sharding.Mesh; got {type(mesh).__name__}.")
+        # Explicit axes work only inside jax.set_mesh, and there nothing else does.
+        if jax.sharding.get_abstract_mesh() == mesh.abstract_mesh:
+            return cls(mesh)
+        automatic = (AxisType.Auto,) * len(mesh.axis_names)
+        return cls(Mesh(mesh.devices, mesh.axis_names, axis_types=automatic))
+
+    def replicate(self, tree: PyTree) -> PyTree:
+        """Give every device the whole of each array."""
+        return tree if self.mesh is None else jax.tree.map(partial(_to_all, self.mesh), tree)
+
+    def map(self, function: Callable[[Any], PyTree], items: PyTree, cost: int) -> PyTree:
+        """`function(items)`, for a function that treats each place on the last axis alone."""
+        blocks, count = _cut(items, cost, self.mesh, None)
+
+        def join(x: Array) -> Array:
+            moved = x if math.prod(x.shape[1:-1]) == 1 else jnp.moveaxis(x, 0, -2)
+            return moved.reshape(*x.shape[1:-1], -1)[..., :count]
+
+        return jax.tree.map(join, _spread(jax.lax.map, function, blocks, self.mesh))
+
+    def sum(
+        self,
+        function: Callable[[Any, Array], PyTree],
+        items: PyTree,
+        weights: Float[Array, " n"],
+        cost: int,
+        min_size: int | None = None,
+    ) -> PyTree:
+        """`function(items, weights)`, for a weighted sum over the last axis.
+
+        Each block's sum starts from zero, so no float32 total grows by tiny steps.
+        `min_size` is for results so large that adding them up would cost more than a block.
+        """
+        (blocks, block_weights), count = _cut((items, weights), cost, self.mesh, min_size)
+        if block_weights.size > count:
+            real = jnp.arange(block_weights.size).reshape(block_weights.shape) < count
+            block_weights = jnp.where(real, block_weights, 0)
+        totals = _spread(_add_up, function, (blocks, block_weights), self.mesh)
+        return jax.tree.map(lambda x: x.sum(axis=0), totals)
+
+
+ONE_DEVICE = Engine()
+
+
+def _to_all(mesh: Mesh, array: Any) -> Array:
+    # A tracer with explicit axes must be gathered on its own mesh before it can leave it.
+    own = jax.typeof(array).sharding.mesh if isinstance(array, jax.core.Tracer) else None
+    if own is not None and AxisType.Explicit in own.axis_types:
+        array = jax.sharding.reshard(array, NamedSharding(own, PartitionSpec()))
+        if own == mesh.abstract_mesh:
+            return array
+    try:
+        return jax.device_put(array, NamedSharding(mesh, PartitionSpec()))
+    except AssertionError as error:
+        raise ValueError(
+            "The processes of this mesh passed different arrays. Join their parts first, "
+            "with jax.make_array_from_process_local_data."
+        ) from error
 
 
 @jax.custom_batching.custom_vmap

@@ -5,19 +5,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
+from jaxkde._engine.binned import centroids
+from jaxkde._engine.binned.grid import AxisGrid, Histogram, histogram, lay_grid
+from jaxkde._engine.blocks import ONE_DEVICE, shortcut_if
+from jaxkde._engine.exact import sums
+from jaxkde._engine.mixture import Mixture, Rows, spread_rows
 from jaxkde._math import interpolation
 from jaxkde._math.interpolation import Stencil
 from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.tensor import inner, log_or_minus_inf
 from jaxkde._math.unit import Unit, arc, difference
-from jaxkde._sum import atoms, exact
-from jaxkde._sum.blocks import compiled, map_blocks, shortcut_if, sum_blocks
-from jaxkde._sum.mixture import Mixture, Rows, Sample, spread_rows
-from jaxkde._sum.ruler import Ruler, Survey, rulers, survey
 
 MAX_DIMENSION = 3
 _PROBES = 32
@@ -28,14 +28,14 @@ _WIDEST_CELL = {1: 0.3, 2: 1.2, 3: 2.0}
 
 
 class Binned(NamedTuple):
-    """The occupied atoms that a table is summed from, and the rulers of its nodes."""
+    """The occupied centroids that a table is summed from, and the grid of its nodes."""
 
-    merged: atoms.Atoms
-    rulers: tuple[Ruler, ...]
+    merged: centroids.Centroids
+    grid: tuple[AxisGrid, ...]
 
 
 class Table(NamedTuple):
-    rulers: tuple[Ruler, ...]
+    grid: tuple[AxisGrid, ...]
     log_density: Float[Array, "..."]
 
 
@@ -52,14 +52,14 @@ def _argmax(x: Array, axis: int) -> Array:
     return jnp.where(x >= x.max(axis, keepdims=True), index, 0).max(axis).astype(jnp.int32)
 
 
-def _far_tails(nodes: Sequence[Unit], merged: Mixture, mesh: Mesh | None) -> Array:
+def _far_tails(nodes: Sequence[Unit], merged: Mixture) -> Array:
     """The largest term of the sum at each node: all that is left of it where it underflows."""
     dimension, size = len(nodes), len(nodes[0].u)
     log_weights = log_or_minus_inf(merged.weights)
 
     def largest(reduce: Callable[..., Array], axes: Sequence[Unit], among: Array | slice) -> Array:
         rows = Mixture(merged.at.take((..., among)), log_weights[among], merged.bandwidth[:, among])
-        first, *others = (exact.axis_log_kernels(t, rows, k) for k, t in enumerate(axes))
+        first, *others = (sums.axis_log_kernels(t, rows, k) for k, t in enumerate(axes))
         first, shape = first + rows.weights, [len(t.u) for t in axes]
         *middle, last = others
 
@@ -68,29 +68,29 @@ def _far_tails(nodes: Sequence[Unit], merged: Mixture, mesh: Mesh | None) -> Arr
             return reduce(last[:, None] + start, axis=-1)
 
         index = jnp.indices(shape[:-1]).reshape(dimension - 1, -1)
-        return map_blocks(Partial(lines, first, middle, last), index, last.size, mesh).T.reshape(
+        return merged.engine.map(Partial(lines, first, middle, last), index, last.size).T.reshape(
             shape
         )
 
-    # The same few atoms dominate whole regions, so a coarse grid finds them.
+    # The same few centroids dominate whole regions, so a coarse grid finds them.
     coarse = jnp.linspace(0, size - 1, 16 if dimension == 2 else 8).astype(jnp.int32)
     dominant = largest(_argmax, [t.take(coarse) for t in nodes], slice(None))
     return largest(jnp.max, nodes, dominant.ravel())
 
 
-def _tabulate(grid: Sequence[Ruler], merged: Mixture, mesh: Mesh | None) -> Array:
-    nodes = [ruler.nodes for ruler in grid]
+def _tabulate(grid: Sequence[AxisGrid], merged: Mixture) -> Array:
+    nodes = [line.nodes for line in grid]
     if len(grid) == 1:
-        return exact.log_density(nodes[0].take(None), merged, mesh)
-    density = exact.grid_density(nodes, merged, mesh)
+        return sums.log_density(nodes[0].take(None), merged)
+    density = sums.grid_density(nodes, merged)
     lost = density < float(jnp.finfo(density.dtype).tiny) ** 0.8
     logs = jnp.log(jnp.where(lost, 1, density))
     return shortcut_if(
-        ~lost.any(), lambda: logs, lambda: jnp.where(lost, _far_tails(nodes, merged, mesh), logs)
+        ~lost.any(), lambda: logs, lambda: jnp.where(lost, _far_tails(nodes, merged), logs)
     )
 
 
-def _probe_error(table: Table, merged: atoms.Atoms) -> Float[Array, ""]:
+def _probe_error(table: Table, merged: centroids.Centroids) -> Float[Array, ""]:
     """The mean error of the log density at points drawn from it: an estimate of the L1 error."""
     mixture = merged.mixture
     index = spread_rows(mixture.weights, _PROBES)
@@ -101,29 +101,29 @@ def _probe_error(table: Table, merged: atoms.Atoms) -> Float[Array, ""]:
 
     def add_up(items: tuple[Rows, Array], weights: Array) -> Array:
         block, tilts = mixture.of_rows(items[0]), items[1]
-        # The sum over the atoms, with the first term of what their tilts would have added.
+        # The sum over the centroids, with the first term of what their tilts would have added.
         slopes = [
             difference(probes.take((k, ..., None)), block.at.take(k)) * (1 / h)
             for k, h in enumerate(block.bandwidth)
         ]
-        pairs = atoms.axis_pairs(len(slopes))
+        pairs = centroids.axis_pairs(len(slopes))
         factor = 1 + sum(t * slopes[j] * slopes[k] for t, (j, k) in zip(tilts, pairs, strict=True))
-        return inner(jnp.exp(exact.direct_log_kernels(block, probes)), factor * weights)
+        return inner(jnp.exp(sums.direct_log_kernels(block, probes)), factor * weights)
 
-    truth = sum_blocks(add_up, (mixture.rows, merged.tilts), mixture.weights, 8 * _PROBES, None)
+    truth = ONE_DEVICE.sum(add_up, (mixture.rows, merged.tilts), mixture.weights, 8 * _PROBES)
     return jnp.abs(log_density(table, probes) - jnp.log(truth)).mean()
 
 
-def _resolves(table: Table, merged: atoms.Atoms) -> Bool[Array, ""]:
+def _resolves(table: Table, merged: centroids.Centroids) -> Bool[Array, ""]:
     table, merged = jax.lax.stop_gradient((table, merged))
-    at, weights, bandwidth = merged.mixture
+    at, weights, bandwidth, _ = merged.mixture
     dimension = len(bandwidth)
     # A row on a bound is a spike of no width, which no grid holds.
     good = jnp.isfinite(table.log_density).all() & ((weights * at.on_bound).sum() == 0)
     good &= (weights * merged.mixing).sum() < 2e-3
-    for axis, ruler in enumerate(table.rulers):
-        widths = arc(ruler.nodes.take(slice(-1)), ruler.nodes.take(slice(1, None)))
-        ratios = widths[ruler.cell(at.take(axis))] ** 2 / bandwidth[axis]
+    for axis, line in enumerate(table.grid):
+        widths = arc(line.nodes.take(slice(-1)), line.nodes.take(slice(1, None)))
+        ratios = widths[line.cell(at.take(axis))] ** 2 / bandwidth[axis]
         # The error grows with the fourth power of a cell's width, until it is total.
         good &= (weights * jnp.minimum(ratios**2, 1e3)).sum() < _WIDEST_CELL[dimension] ** 4
         good &= widths.min() > 0
@@ -132,38 +132,40 @@ def _resolves(table: Table, merged: atoms.Atoms) -> Bool[Array, ""]:
     return good
 
 
-def from_cells(merged: atoms.Atoms, found: Survey, typical: Array, size: int, rows: int) -> Binned:
-    occupied = atoms.occupied(merged, min(rows, len(merged.squares)))
-    return Binned(occupied, rulers(found, typical, size))
+def from_cells(
+    merged: centroids.Centroids, occupancy: Histogram, typical: Array, size: int, rows: int
+) -> Binned:
+    occupied = centroids.occupied(merged, min(rows, len(merged.squares)))
+    return Binned(occupied, lay_grid(occupancy, typical, size))
 
 
-def bin_rows(mixture: Mixture, size: int, mesh: Mesh | None) -> Binned:
+def bin_rows(mixture: Mixture, size: int) -> Binned:
     """Merge the rows for a table of `size` nodes an axis."""
-    found = survey(Sample(mixture.at, mixture.weights), mesh)
-    typical = atoms.typical_bandwidth(mixture, mesh)
-    merged = atoms.merge(mixture, atoms.cell_rulers(found, typical, size), typical, mesh)
-    return from_cells(merged, found, typical, size, len(mixture.weights))
+    occupancy = histogram(mixture.sample)
+    typical = centroids.typical_bandwidth(mixture)
+    merged = centroids.merge(mixture, centroids.cell_grid(occupancy, typical, size), typical)
+    return from_cells(merged, occupancy, typical, size, len(mixture.weights))
 
 
-@compiled
-def build(binned: Binned, mesh: Mesh | None) -> tuple[Table, Float[Array, ""], Bool[Array, ""]]:
+@jax.jit
+def build(binned: Binned) -> tuple[Table, Float[Array, ""], Bool[Array, ""]]:
     """The table, its log normaliser, and whether it is fine enough to stand for the sum."""
     merged, grid = binned
-    table = Table(grid, _tabulate(grid, merged.mixture, mesh))
-    return table, exact.log_normalizer(merged.mixture, mesh), _resolves(table, merged)
+    table = Table(grid, _tabulate(grid, merged.mixture))
+    return table, sums.log_normalizer(merged.mixture), _resolves(table, merged)
 
 
-def _cubic(ruler: Ruler, at: Unit) -> Stencil:
-    start = jnp.clip(ruler.cell(at) - 1, 0, ruler.size - 4)
-    offsets = [difference(at, ruler.nodes.take(start + k)) for k in range(4)]
+def _cubic(line: AxisGrid, at: Unit) -> Stencil:
+    start = jnp.clip(line.cell(at) - 1, 0, line.size - 4)
+    offsets = [difference(at, line.nodes.take(start + k)) for k in range(4)]
     return Stencil(start, interpolation.lagrange_weights(offsets))
 
 
 def log_density(table: Table, points: Unit) -> Float[Array, " m"]:
-    stencils = [_cubic(ruler, points.take(k)) for k, ruler in enumerate(table.rulers)]
+    stencils = [_cubic(line, points.take(k)) for k, line in enumerate(table.grid)]
     return interpolation.at_points(table.log_density, stencils)
 
 
 def grid_log_density(table: Table, axes: Sequence[Unit]) -> Array:
-    stencils = [_cubic(ruler, t) for ruler, t in zip(table.rulers, axes, strict=True)]
+    stencils = [_cubic(line, t) for line, t in zip(table.grid, axes, strict=True)]
     return interpolation.on_grid(table.log_density, stencils)

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
+from jaxkde._engine.mixture import Mixture
 from jaxkde._math import chebyshev
 from jaxkde._math.kernel import divergence, is_double, log_kernel
 from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import Unit, difference
-from jaxkde._sum.mixture import Mixture
 
 LogKernels = Callable[[Unit], Float[Array, "m n"]]
 
@@ -76,7 +76,7 @@ def _adaptive(centre: Unit, nodes: Array, offset: Array, sources: Array, points:
 
 def log_kernels(mixture: Mixture) -> LogKernels:
     """A function from points `(d, m)` to their log product kernels. Needs `is_accurate`."""
-    at, _, bandwidth = mixture
+    at, _, bandwidth, _ = mixture
     centre = _centre(mixture)
     offset = -(divergence(centre, at) / bandwidth).sum(axis=0, keepdims=True)
     slopes = _logit_from(centre, at) / bandwidth

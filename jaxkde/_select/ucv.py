@@ -1,22 +1,19 @@
-"""What cross-validation needs of a sum, and the exact way to get it."""
+"""The unbiased cross-validation criterion, as an exact sum over pairs."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxkde._engine.mixture import Sample
 from jaxkde._math import quadrature
 from jaxkde._math.kernel import divergence, log_peak, unreachable
 from jaxkde._math.overlap import Overlap, overlap
 from jaxkde._math.tensor import inner
 from jaxkde._math.unit import Unit, safe_divide, select
-from jaxkde._sum.blocks import map_blocks, sum_blocks
-from jaxkde._sum.mixture import Sample
 
 
 class Risk(NamedTuple):
@@ -30,13 +27,13 @@ RiskFunction = Callable[..., Risk]
 """A pytree that takes one scalar bandwidth per axis, so that a scan shares each axis' work."""
 
 
-def left_out_weight(sample: Sample, keys: Array, mesh: Mesh | None) -> Float[Array, " n"]:
+def left_out_weight(sample: Sample, keys: Array) -> Float[Array, " n"]:
     """For each row, the weight of the rows that share one of its keys `(k, n)`, itself too."""
 
     def add_up(weights: Array, keys: Array, own: Array) -> Array:
         return jnp.where(_shared(own, keys), weights, 0).sum(axis=-1)
 
-    return map_blocks(Partial(add_up, sample.weights, keys), keys, keys.size, mesh)
+    return sample.engine.map(Partial(add_up, sample.weights, keys), keys, keys.size)
 
 
 def _shared(own: Array, keys: Array) -> Array:
@@ -108,9 +105,8 @@ def _evaluate(
     left_out: Array,
     normalised: ArrayLike,
     *bandwidths: Array,
-    mesh: Mesh | None,
 ) -> Risk:
-    at, weights = sample
+    at, weights, _ = sample
     rest = 1 - left_out
     rows = _Rows(
         at=at,
@@ -128,20 +124,12 @@ def _evaluate(
         own.append(_summed(k, Overlap.log_own, overlaps[-1], x))
         log_masses.append(_summed(k, lambda *axis: jnp.log(quadrature.mass(*axis)), x, h))
     add_up, ones = Partial(_pair_sums, rows, overlaps), jnp.ones_like(weights)
-    square, cross = sum_blocks(add_up, (rows, peaks), ones, 16 * len(weights), mesh)
+    square, cross = sample.engine.sum(add_up, (rows, peaks), ones, 16 * len(weights))
     variance = _product_sum(rows.smooth * left_out, own)
     total = jnp.where(normalised, _product_sum(rows.smooth, log_masses), 1)
     return Risk(square / total**2 - 2 * cross / total, variance / total**2)
 
 
-@cache
-def _evaluate_on(mesh: Mesh | None) -> Callable[..., Risk]:
-    # One function per mesh, so that equal risks are equal pytrees and share compiled code.
-    return lambda *arguments: _evaluate(*arguments, mesh=mesh)
-
-
-def pair_risk(
-    sample: Sample, keys: Array, left_out: Array, normalised: ArrayLike, mesh: Mesh | None
-) -> RiskFunction:
+def pair_risk(sample: Sample, keys: Array, left_out: Array, normalised: ArrayLike) -> RiskFunction:
     """The exact risk, leaving out together the rows that share a key."""
-    return Partial(_evaluate_on(mesh), sample, keys, left_out, normalised)
+    return Partial(_evaluate, sample, keys, left_out, normalised)

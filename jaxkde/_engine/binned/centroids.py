@@ -1,4 +1,4 @@
-"""Rows merged by grid cell into atoms, which keep their weight, centroid and spread."""
+"""Rows merged by grid cell into centroids, which keep their weight, centroid and spread."""
 
 import itertools
 import math
@@ -8,22 +8,23 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
+from jaxkde._engine.binned.grid import AxisGrid, Histogram, lay_grid
+from jaxkde._engine.blocks import ROW_COST
+from jaxkde._engine.mixture import Mixture, Rows
 from jaxkde._math.tensor import matmul, scatter
 from jaxkde._math.unit import Unit, from_logit, safe_divide, select
-from jaxkde._sum.blocks import ROW_COST, compiled, sum_blocks
-from jaxkde._sum.mixture import Mixture, Rows
-from jaxkde._sum.ruler import Ruler, Survey, rulers
 
 
-class Atoms(NamedTuple):
+class Centroids(NamedTuple):
+    """One weighted row for each grid cell, at the mean logit of the rows in it."""
+
     mixture: Mixture
     """Each bandwidth is widened by the spread that merging took away."""
     squares: Float[Array, " cells"]
-    """The sum of the squared weights of each atom's rows."""
+    """The sum of the squared weights of each centroid's rows."""
     tilts: Float[Array, "pairs cells"]
     """The covariance of the logits on each pair of axes, which no product kernel holds."""
     mixing: Float[Array, " cells"]
@@ -34,43 +35,43 @@ def axis_pairs(dimension: int) -> list[tuple[int, int]]:
     return list(itertools.combinations(range(dimension), 2))
 
 
-@compiled
-def typical_bandwidth(mixture: Mixture, mesh: Mesh | None) -> Float[Array, " d"]:
-    _, weights, bandwidth = jax.lax.stop_gradient(mixture)
+@jax.jit
+def typical_bandwidth(mixture: Mixture) -> Float[Array, " d"]:
+    _, weights, bandwidth, _ = jax.lax.stop_gradient(mixture)
     if not mixture.adaptive:
         return bandwidth[:, 0]
-    mean = sum_blocks(lambda h, w: matmul(jnp.log(h), w), bandwidth, weights, ROW_COST, mesh)
+    mean = mixture.engine.sum(lambda h, w: matmul(jnp.log(h), w), bandwidth, weights, ROW_COST)
     return jnp.exp(mean)
 
 
-def cell_rulers(found: Survey, bandwidth: Float[Array, " d"], size: int) -> tuple[Ruler, ...]:
-    """Rulers for `size` cells an axis, of which one at each end is for rows on that bound."""
-    return rulers(found, bandwidth, size - 1, logit_share=0.1)
+def cell_grid(
+    occupancy: Histogram, bandwidth: Float[Array, " d"], size: int
+) -> tuple[AxisGrid, ...]:
+    """A grid of `size` cells an axis, of which one at each end is for rows on that bound."""
+    return lay_grid(occupancy, bandwidth, size - 1, logit_share=0.1)
 
 
-def _axis_cells(grid: Sequence[Ruler], at: Unit) -> list[Array]:
-    def cell(ruler: Ruler, x: Unit) -> Array:
-        return jnp.where(x.u <= 0, 0, jnp.where(x.v <= 0, ruler.size, ruler.cell(x) + 1))
+def _axis_cells(grid: Sequence[AxisGrid], at: Unit) -> list[Array]:
+    def cell(line: AxisGrid, x: Unit) -> Array:
+        return jnp.where(x.u <= 0, 0, jnp.where(x.v <= 0, line.size, line.cell(x) + 1))
 
-    return [cell(ruler, at.take(axis)) for axis, ruler in enumerate(grid)]
+    return [cell(line, at.take(axis)) for axis, line in enumerate(grid)]
 
 
-def cells(grid: Sequence[Ruler], at: Unit) -> Int[Array, " n"]:
-    """The atom of each row."""
-    shape = [ruler.size + 1 for ruler in grid]
+def cells(grid: Sequence[AxisGrid], at: Unit) -> Int[Array, " n"]:
+    """The centroid of each row."""
+    shape = [line.size + 1 for line in grid]
     return jnp.ravel_multi_index(_axis_cells(grid, at), shape, mode="clip")
 
 
-@compiled
-def merge(
-    mixture: Mixture, grid: Sequence[Ruler], typical: Float[Array, " d"], mesh: Mesh | None
-) -> Atoms:
-    """The atoms of all cells, empty ones too."""
+@jax.jit
+def merge(mixture: Mixture, grid: Sequence[AxisGrid], typical: Float[Array, " d"]) -> Centroids:
+    """The centroids of all cells, empty ones too."""
     dimension, size = len(grid), grid[0].size + 1
     shape, pairs = (size,) * dimension, axis_pairs(dimension)
     # Sums are of offsets from the point of each cell that is nearest to the data's centre.
-    edges = [jnp.pad(ruler.nodes.logit, 1, mode="edge") for ruler in grid]
-    anchors = [jnp.clip(r.warp.centre, z[:-1], z[1:]) for r, z in zip(grid, edges, strict=True)]
+    edges = [jnp.pad(line.nodes.logit, 1, mode="edge") for line in grid]
+    anchors = [jnp.clip(r.fine.centre, z[:-1], z[1:]) for r, z in zip(grid, edges, strict=True)]
     heaviest = jax.lax.stop_gradient(mixture.weights.max())
 
     def add_up(shared: tuple[Any, ...], rows: Rows, weights: Array) -> Array:
@@ -87,7 +88,7 @@ def merge(
         return scatter(math.prod(shape), jnp.ravel_multi_index(index, shape, mode="clip"), channels)
 
     bound = Partial(add_up, (grid, anchors, typical, heaviest))
-    sums = sum_blocks(bound, mixture.rows, mixture.weights, ROW_COST, mesh, 2 * math.prod(shape))
+    sums = mixture.engine.sum(bound, mixture.rows, mixture.weights, ROW_COST, 2 * math.prod(shape))
     # The gradient of a centroid divides by its weight squared, which must not underflow.
     weights = jnp.where(sums[0] > float(jnp.finfo(sums.dtype).tiny) ** 0.4, sums[0], 0)
     ends = [dimension, 2 * dimension, 2 * dimension + len(pairs)]
@@ -103,15 +104,20 @@ def merge(
     bandwidth += at.u * at.v * jnp.maximum(square - offset**2, 0)
     first, second = jnp.array(pairs, jnp.int32).reshape(-1, 2).T
     tilts = product - offset[first] * offset[second]
-    return Atoms(Mixture(at, weights * heaviest, bandwidth), sums[1] * heaviest**2, tilts, mixing)
+    return Centroids(
+        Mixture(at, weights * heaviest, bandwidth, mixture.engine),
+        sums[1] * heaviest**2,
+        tilts,
+        mixing,
+    )
 
 
 @partial(jax.jit, static_argnames="size")
-def occupied(atoms: Atoms, size: int) -> Atoms:
-    """`size` atoms, of which those that hold a row come first."""
-    filled = jax.lax.stop_gradient(atoms.mixture.weights) > 0
+def occupied(centroids: Centroids, size: int) -> Centroids:
+    """`size` centroids, of which those that hold a row come first."""
+    filled = jax.lax.stop_gradient(centroids.mixture.weights) > 0
     (index,) = jnp.nonzero(filled, size=size, fill_value=jnp.argmax(filled))
-    picked = jax.tree.map(lambda x: x[..., index], atoms)
+    picked = jax.tree.map(lambda x: x[..., index], centroids)
     real = jnp.arange(size) < filled.sum()
     mixture = picked.mixture._replace(weights=jnp.where(real, picked.mixture.weights, 0))
     return picked._replace(mixture=mixture, squares=jnp.where(real, picked.squares, 0))

@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
+from jaxkde._engine.binned import table, table_cdf
+from jaxkde._engine.binned.table import Binned, Table
+from jaxkde._engine.blocks import ONE_DEVICE, Engine, shortcut_if
+from jaxkde._engine.exact import sums
+from jaxkde._engine.mixture import Mixture, Rows
 from jaxkde._math import quadrature
 from jaxkde._math.tensor import log_weighted_sum, matmul, relative_to
 from jaxkde._math.unit import Unit, safe_divide
-from jaxkde._sum import exact, table, table_cdf
-from jaxkde._sum.blocks import map_blocks, shortcut_if, sum_blocks
-from jaxkde._sum.mixture import Mixture, Rows
-from jaxkde._sum.table import Binned, Table
 
 # Working memory for interpolating one point, generously, per axis.
 _LOOKUP_COST = 16
@@ -38,43 +38,45 @@ class Estimate(NamedTuple):
         return shortcut_if(self.resolved, partial(tabled, self.table), summed)
 
 
-def summed(mixture: Mixture, mesh: Mesh | None) -> Estimate:
-    return Estimate(mixture, exact.log_normalizer(mixture, mesh))
+def summed(mixture: Mixture) -> Estimate:
+    return Estimate(mixture, sums.log_normalizer(mixture))
 
 
-def tabled(mixture: Mixture, mesh: Mesh | None, binned: Binned | None = None) -> Estimate:
+def tabled(mixture: Mixture, binned: Binned | None = None) -> Estimate:
     """An estimate with the coarsest table that resolves it, or with none if none does.
 
     `binned` is for the first size, if the rows have been binned already.
     """
     for size in table.sizes(*mixture.at.u.shape[::-1]):
-        binned = binned or table.bin_rows(mixture, size, mesh)
-        (values, log_normalizer, resolved), binned = table.build(binned, mesh), None
+        binned = binned or table.bin_rows(mixture, size)
+        (values, log_normalizer, resolved), binned = table.build(binned), None
         if isinstance(resolved, jax.core.Tracer) or resolved:
             break
     else:
-        return summed(mixture, mesh)
+        return summed(mixture)
     if not isinstance(resolved, jax.core.Tracer):
         return Estimate(mixture, log_normalizer, values)
-    exactly = partial(exact.log_normalizer, mixture, mesh)
+    exactly = partial(sums.log_normalizer, mixture)
     return Estimate(
         mixture, shortcut_if(resolved, lambda: log_normalizer, exactly), values, resolved
     )
 
 
-def log_pdf(estimate: Estimate, points: Unit, mesh: Mesh | None) -> Float[Array, " m"]:
+def log_pdf(estimate: Estimate, points: Unit) -> Float[Array, " m"]:
     cost = _LOOKUP_COST * len(points.u)
     log_density = estimate.either(
-        lambda values: map_blocks(Partial(table.log_density, values), points, cost, mesh),
-        lambda: exact.log_density(points, estimate.mixture, mesh),
+        lambda values: estimate.mixture.engine.map(
+            Partial(table.log_density, values), points, cost
+        ),
+        lambda: sums.log_density(points, estimate.mixture),
     )
     return log_density - estimate.log_normalizer
 
 
-def grid_pdf(estimate: Estimate, axes: Sequence[Unit], mesh: Mesh | None) -> Array:
+def grid_pdf(estimate: Estimate, axes: Sequence[Unit]) -> Array:
     density = estimate.either(
         lambda values: jnp.exp(table.grid_log_density(values, axes)),
-        lambda: exact.grid_density(axes, estimate.mixture, mesh),
+        lambda: sums.grid_density(axes, estimate.mixture),
     )
     return density * jnp.exp(-estimate.log_normalizer)
 
@@ -84,13 +86,13 @@ Probability = Callable[[Unit | None, Unit], Float[Array, " m"]]
 """The mass between lower and upper corners `(d, m)`; `None` is the corner of the support."""
 
 
-def _summed_probability(mixture: Mixture, mesh: Mesh | None) -> Probability:
-    masses = exact.row_masses(mixture, mesh)
+def _summed_probability(mixture: Mixture) -> Probability:
+    masses = sums.row_masses(mixture)
     dimension = len(mixture.bandwidth)
 
     def probability(lower: Unit | None, upper: Unit) -> Array:
         def over_rows(mixture: Mixture, corners: Boxes, rows: Rows, weights: Array) -> Array:
-            at, _, bandwidth = mixture.of_rows(rows)
+            at, _, bandwidth, _ = mixture.of_rows(rows)
 
             def share(corners: Unit, axis: int) -> Array:
                 t = corners.take((axis, ..., None))
@@ -103,22 +105,21 @@ def _summed_probability(mixture: Mixture, mesh: Mesh | None) -> Probability:
                 )
                 return (math.prod(sides) * weights).sum(axis=-1)
 
-            return map_blocks(over_boxes, corners, len(weights), None)
+            return ONE_DEVICE.map(over_boxes, corners, len(weights))
 
         cost = 4 * dimension * quadrature.node_count(masses.dtype)
-        return sum_blocks(
+        return mixture.engine.sum(
             Partial(over_rows, mixture, (lower, upper)),
             mixture.rows,
             masses / masses.sum(),
             cost,
-            mesh,
         )
 
     return probability
 
 
-def _tabled_probability(values: Table, mesh: Mesh | None) -> Probability:
-    cdf, dimension = table_cdf.cumulative(values), len(values.rulers)
+def _tabled_probability(values: Table, engine: Engine) -> Probability:
+    cdf, dimension = table_cdf.cumulative(values), len(values.grid)
 
     def over_boxes(cdf: Callable[[Unit], Array], boxes: Boxes) -> Array:
         lower, upper = boxes
@@ -128,22 +129,18 @@ def _tabled_probability(values: Table, mesh: Mesh | None) -> Probability:
         corners = jax.tree.map(lambda a, b: jnp.where(is_low, a[:, None], b[:, None]), lower, upper)
         return matmul(jnp.where(is_low, -1, 1).prod(axis=0)[:, 0], cdf(corners))
 
-    return lambda *boxes: map_blocks(
-        Partial(over_boxes, cdf), boxes, _LOOKUP_COST * dimension, mesh
-    )
+    return lambda *boxes: engine.map(Partial(over_boxes, cdf), boxes, _LOOKUP_COST * dimension)
 
 
-def with_probability(
-    estimate: Estimate, use: Callable[[Probability], Array], mesh: Mesh | None
-) -> Array:
+def with_probability(estimate: Estimate, use: Callable[[Probability], Array]) -> Array:
     """Call `use` with the estimate's probabilities, prepared once however often it asks."""
     return estimate.either(
-        lambda values: use(_tabled_probability(values, mesh)),
-        lambda: use(_summed_probability(estimate.mixture, mesh)),
+        lambda values: use(_tabled_probability(values, estimate.mixture.engine)),
+        lambda: use(_summed_probability(estimate.mixture)),
     )
 
 
-def relative_error(estimate: Estimate, points: Unit, mesh: Mesh | None) -> Float[Array, " m"]:
+def relative_error(estimate: Estimate, points: Unit) -> Float[Array, " m"]:
     """The standard error of the normalised estimate over the estimate itself.
 
     A row moves the estimate by its share of the sum at the point, less its share of the
@@ -152,7 +149,7 @@ def relative_error(estimate: Estimate, points: Unit, mesh: Mesh | None) -> Float
 
     def over(mixture: Mixture, squares: Array) -> Array:
         unit_mass = mixture._replace(weights=jnp.ones_like(squares))
-        masses = exact.row_masses(unit_mass, mesh) * jnp.exp(-estimate.log_normalizer)
+        masses = sums.row_masses(unit_mass) * jnp.exp(-estimate.log_normalizer)
         roots = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
 
         def spread(weights: Array, roots: Array, masses: Array, log_kernels: Array) -> Array:
@@ -160,12 +157,12 @@ def relative_error(estimate: Estimate, points: Unit, mesh: Mesh | None) -> Float
             variance = ((roots * (shares - masses)) ** 2).sum(axis=-1)
             return safe_divide(variance, jnp.sqrt(jnp.where(variance > 0, variance, 1)))
 
-        return exact.reduce_kernels(
-            Partial(spread, mixture.weights, roots, masses), points, mixture, mesh
-        )
+        return sums.reduce_kernels(Partial(spread, mixture.weights, roots, masses), points, mixture)
 
-    def over_atoms(values: Table) -> Array:
-        merged, _ = table.bin_rows(estimate.mixture, values.rulers[0].size, mesh)
+    def over_centroids(values: Table) -> Array:
+        merged, _ = table.bin_rows(estimate.mixture, values.grid[0].size)
         return over(merged.mixture, merged.squares)
 
-    return estimate.either(over_atoms, lambda: over(estimate.mixture, estimate.mixture.weights**2))
+    return estimate.either(
+        over_centroids, lambda: over(estimate.mixture, estimate.mixture.weights**2)
+    )

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkde._front.frame import Frame, Wide
+from jaxkde._engine.blocks import ONE_DEVICE, ROW_COST
+from jaxkde._engine.mixture import NEGLIGIBLE, Sample, significant
+from jaxkde._input.frame import Frame, TwoFloat
 from jaxkde._math.unit import safe_divide, select
 from jaxkde._select import support
-from jaxkde._sum.blocks import ROW_COST, sum_blocks
-from jaxkde._sum.mixture import NEGLIGIBLE, Sample, significant
 
 
-class Census(NamedTuple):
+class Diagnostics(NamedTuple):
     """All that the host learns of the data. Rows of zero weight are not counted."""
 
     bad_weights: Int[Array, ""]
@@ -37,7 +37,7 @@ class Census(NamedTuple):
         return (faults == 0) & (self.rows >= fewest_rows) & sized.all()
 
 
-def _choose(condition: Array, a: Wide, b: Wide) -> Wide:
+def _choose(condition: Array, a: TwoFloat, b: TwoFloat) -> TwoFloat:
     return jax.tree.map(partial(jnp.where, condition), a, b)
 
 
@@ -46,7 +46,7 @@ def _sum_to_one(weights: Array) -> Array:
 
 
 def _estimate_open_sides(
-    x: Wide, reference: Wide, weights: Array, given: Frame, margin: Array
+    x: TwoFloat, reference: TwoFloat, weights: Array, given: Frame, margin: Array
 ) -> Frame:
     counted = significant(weights)
     x = _choose(counted, x, reference)
@@ -66,13 +66,17 @@ def _estimate_open_sides(
         jnp.asarray(margin, span.dtype) * span * support.margins(pilot, extremes)[..., None]
     )
     return Frame(
-        _choose(jnp.isinf(given.lower.high), Wide(lowest.high, lowest.low - below), given.lower),
-        _choose(jnp.isinf(given.upper.high), Wide(highest.high, highest.low + above), given.upper),
+        _choose(
+            jnp.isinf(given.lower.high), TwoFloat(lowest.high, lowest.low - below), given.lower
+        ),
+        _choose(
+            jnp.isinf(given.upper.high), TwoFloat(highest.high, highest.low + above), given.upper
+        ),
     )
 
 
 def _count(
-    frame: Frame, reference: Wide, block: Wide, weights: Array, floor: Array
+    frame: Frame, reference: TwoFloat, block: TwoFloat, weights: Array, floor: Array
 ) -> tuple[Array, ...]:
     located, present = frame.locate(block), weights > 0
     kinds = [located.missing, jnp.isinf(block.high), located.outside, located.at.on_bound]
@@ -82,10 +86,10 @@ def _count(
 
 
 @jax.jit
-def place(
-    values: Wide, weights: Array | None, rows: Array, frame: Frame, margin: Array | None
-) -> tuple[Frame, Sample, Census]:
-    """Place the first `rows` of `values`. With a `margin`, infinite bounds are estimated."""
+def rescale(
+    values: TwoFloat, weights: Array | None, rows: Array, frame: Frame, margin: Array | None
+) -> tuple[Frame, Sample, Diagnostics]:
+    """Rescale the first `rows` of `values`. With a `margin`, infinite bounds are estimated."""
     x = jax.tree.map(jnp.transpose, values)
     dtype = x.high.dtype
     heaviest, bad_weights = jnp.int32(0), jnp.int32(0)
@@ -110,10 +114,10 @@ def place(
     sample = Sample(select(located.outside | located.missing, typical, located.at), weights)
 
     count = partial(_count, frame, reference, floor=NEGLIGIBLE * weights[heaviest])
-    missing, infinite, outside, on_bound, counted, distance = sum_blocks(
-        count, x, weights, ROW_COST, None
+    missing, infinite, outside, on_bound, counted, distance = ONE_DEVICE.sum(
+        count, x, weights, ROW_COST
     )
-    census = Census(
+    diagnostics = Diagnostics(
         bad_weights=bad_weights,
         rows=counted,
         missing=missing,
@@ -125,4 +129,4 @@ def place(
         typical=reference.high[:, 0],
         inset=(jnp.minimum(*typical) * frame.width)[:, 0],
     )
-    return frame, sample, jax.lax.stop_gradient(census)
+    return frame, sample, jax.lax.stop_gradient(diagnostics)

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from jaxkde._engine.binned.grid import AxisGrid
+from jaxkde._engine.binned.table import Table, grid_log_density
 from jaxkde._math import interpolation
 from jaxkde._math.interpolation import Stencil
 from jaxkde._math.quadrature import cell_widths, trapezoid
 from jaxkde._math.tensor import outer
 from jaxkde._math.unit import Unit, difference, safe_divide
-from jaxkde._sum.ruler import Ruler
-from jaxkde._sum.table import Table, grid_log_density
 
 
 def cumulative(table: Table) -> Callable[[Unit], Float[Array, " m"]]:
@@ -24,7 +24,7 @@ def cumulative(table: Table) -> Callable[[Unit], Float[Array, " m"]]:
         between = x[:-1, None] + jnp.diff(x)[:, None] * jnp.arange(parts, dtype=x.dtype) / parts
         return jnp.append(between.ravel(), x[-1:])
 
-    fine = [ruler.nodes.map(refine) for ruler in table.rulers]
+    fine = [line.nodes.map(refine) for line in table.grid]
     sums = jnp.exp(grid_log_density(table, fine)) * outer([trapezoid(t) for t in fine])
     for axis in range(sums.ndim):
         sums = jnp.cumsum(sums, axis=axis)
@@ -35,8 +35,8 @@ def cumulative(table: Table) -> Callable[[Unit], Float[Array, " m"]]:
     sums = rising + (sums - jax.lax.stop_gradient(sums))
     sums = jnp.pad(sums / sums.ravel()[-1], [(1, 0)] * sums.ndim)
 
-    def stencil(ruler: Ruler, nodes: Unit, at: Unit) -> Stencil:
-        cell = ruler.cell(at) * parts
+    def stencil(line: AxisGrid, nodes: Unit, at: Unit) -> Stencil:
+        cell = line.cell(at) * parts
         # Rounding may put a point in the cell next to its own; the nodes themselves decide.
         cell = jnp.maximum(cell - 1, 0)
         for _ in range(parts + 1):
@@ -51,8 +51,8 @@ def cumulative(table: Table) -> Callable[[Unit], Float[Array, " m"]]:
         )
         return Stencil(cell, [1 - own, own - following, following])
 
-    def cdf(rulers: Sequence[Ruler], fine: Sequence[Unit], sums: Array, points: Unit) -> Array:
-        stencils = [stencil(r, fine[k], points.take(k)) for k, r in enumerate(rulers)]
+    def cdf(grid: Sequence[AxisGrid], fine: Sequence[Unit], sums: Array, points: Unit) -> Array:
+        stencils = [stencil(r, fine[k], points.take(k)) for k, r in enumerate(grid)]
         return interpolation.at_points(sums, stencils)
 
-    return Partial(cdf, table.rulers, fine, sums)
+    return Partial(cdf, table.grid, fine, sums)

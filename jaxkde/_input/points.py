@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh
 from jaxtyping import Array, Bool
 
-from jaxkde._front import arrays
-from jaxkde._front.checks import is_traced
-from jaxkde._front.frame import Frame, Wide, split
-from jaxkde._front.reading import Numeric
+from jaxkde._engine.blocks import Engine
+from jaxkde._input import padding
+from jaxkde._input.checks import is_traced
+from jaxkde._input.frame import Frame, TwoFloat, split
+from jaxkde._input.reading import Numeric
 from jaxkde._math.unit import Unit, select
 
 
 class Batch(NamedTuple):
-    points: Wide
+    points: TwoFloat
     shape: tuple[int, ...]
 
     def restore(self, values: Array) -> Array:
@@ -25,13 +25,13 @@ class Batch(NamedTuple):
         return values[: math.prod(self.shape)].reshape(self.shape)
 
 
-def batches(values: Sequence[Numeric], dtype: Any, mesh: Mesh | None) -> list[Batch]:
+def batches(values: Sequence[Numeric], dtype: Any, engine: Engine) -> list[Batch]:
     """Flatten points of one shape `(..., d)`, padded if that may spare a compilation."""
     *shape, dimension = values[0].shape
     count = math.prod(shape)
-    length = max(count, 1) if is_traced(values) else arrays.bucket(count)
-    wide = arrays.replicate([split(x, dtype, "the array of points") for x in values], mesh)
-    rows = jax.tree.map(lambda x: arrays.pad_rows(x.reshape(count, dimension), length), wide)
+    length = max(count, 1) if is_traced(values) else padding.bucket(count)
+    wide = engine.replicate([split(x, dtype, "the array of points") for x in values])
+    rows = jax.tree.map(lambda x: padding.pad_rows(x.reshape(count, dimension), length), wide)
     return [Batch(points, tuple(shape)) for points in rows]
 
 
@@ -45,7 +45,7 @@ class Queries(NamedTuple):
         return jnp.where(self.missing, jnp.nan, jnp.where(self.inside, values, outside))
 
 
-def locate(frame: Frame, points: Wide) -> Queries:
+def locate(frame: Frame, points: TwoFloat) -> Queries:
     located = frame.locate(jax.tree.map(jnp.transpose, points))
     missing = located.missing.any(axis=0)
     inside = ~located.outside.any(axis=0) & ~missing

@@ -6,16 +6,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 
-from jaxkde._front import arrays, reading
-from jaxkde._front.checks import ENABLE_X64, Names, column, is_traced, require_above
-from jaxkde._front.frame import Frame, split, working_type
-from jaxkde._front.placing import Census, place
-from jaxkde._front.reading import Numeric
-from jaxkde._select.bayes import default_alpha
-from jaxkde._sum.mixture import Sample, effective_size
-from jaxkde._sum.posterior import Prior
+from jaxkde._engine.blocks import Engine
+from jaxkde._engine.mixture import Sample, effective_size
+from jaxkde._input import padding, reading
+from jaxkde._input.checks import ENABLE_X64, Names, column, is_traced, require_above
+from jaxkde._input.frame import Frame, split, working_type
+from jaxkde._input.reading import Numeric
+from jaxkde._input.rescaling import Diagnostics, rescale
+from jaxkde._select.bayes import Prior, default_alpha
 
 MAX_DIMENSION = 32
 _SMALLEST_BUCKET = 64
@@ -44,11 +43,10 @@ class Observations:
     sample: Sample
     """Longer than `layout.rows`, by rows of zero weight, unless the data were traced."""
     valid: Any
-    census: Census | None
+    diagnostics: Diagnostics | None
     """None under a trace."""
     rounded: bool
     """Whether the data had more digits than the working type."""
-    mesh: Mesh | None
 
     @property
     def dtype(self) -> Any:
@@ -60,14 +58,19 @@ class Observations:
 
     def coarse_axes(self, bandwidth: Any = None) -> tuple[int, ...]:
         """Where float32, in data units, has too few values across the data and their kernels."""
-        census = self.census
-        if census is None or not self.rounded:
+        diagnostics = self.diagnostics
+        if diagnostics is None or not self.rounded:
             return ()
-        spacing = np.finfo(np.float32).eps * np.abs(census.typical)
-        coarse = 256 * spacing > np.where(census.spread > 0, census.spread, census.width)
+        spacing = np.finfo(np.float32).eps * np.abs(diagnostics.typical)
+        coarse = 256 * spacing > np.where(
+            diagnostics.spread > 0, diagnostics.spread, diagnostics.width
+        )
         if coarse.any() and bandwidth is not None and not is_traced(bandwidth):
             h = np.minimum(jax.device_get(bandwidth.min(axis=-1)), 1)
-            coarse &= 64 * spacing > np.sqrt(h * (census.inset / census.width + h)) * census.width
+            coarse &= (
+                64 * spacing
+                > np.sqrt(h * (diagnostics.inset / diagnostics.width + h)) * diagnostics.width
+            )
         return tuple(np.flatnonzero(coarse).tolist())
 
     def read_bandwidth(self, value: Any, per_row: bool = True) -> tuple[jax.Array, Any]:
@@ -78,8 +81,8 @@ class Observations:
         if values.shape in [(), (dimension,)]:
             return jnp.asarray((values + np.zeros(dimension, self.dtype))[:, None]), valid
         if per_row and values.shape in [(rows, dimension)] + [(rows,)] * (dimension == 1):
-            values = arrays.replicate(values, self.mesh).reshape(rows, dimension)
-            return jnp.array(arrays.pad_rows(values, len(self.sample.weights), "edge").T), valid
+            values = self.sample.engine.replicate(values).reshape(rows, dimension)
+            return jnp.array(padding.pad_rows(values, len(self.sample.weights), "edge").T), valid
         each_row = f", or ({rows}, {dimension}) for one per row" * per_row
         raise ValueError(
             f"bandwidth must be a scalar, or have shape ({dimension},){each_row}; "
@@ -127,46 +130,46 @@ def _too_few(rows: int, fewest_rows: int) -> str:
 
 def check_bounds(bounds: Numeric, names: Names, may_be_open: bool) -> None:
     for axis, (lower, upper) in enumerate([] if is_traced(bounds) else bounds):
-        found = f"{column(names, axis)} has ({lower:.15g}, {upper:.15g})"
+        given = f"{column(names, axis)} has ({lower:.15g}, {upper:.15g})"
         if not lower < upper:
-            raise ValueError(f"bounds must have lower < upper; {found}.")
+            raise ValueError(f"bounds must have lower < upper; {given}.")
         if not may_be_open and np.isinf([lower, upper]).any():
-            raise ValueError(f"bounds must be finite here; {found}. estimate_support gives some.")
+            raise ValueError(f"bounds must be finite here; {given}. estimate_support gives some.")
 
 
 def _check(
-    census: Census, found: Observations, bounds: Numeric, fewest: int, varying: bool
+    diagnostics: Diagnostics, observed: Observations, bounds: Numeric, fewest: int, varying: bool
 ) -> None:
-    if census.rows == 0:
+    if diagnostics.rows == 0:
         raise ValueError("weights are all zero; at least one must be positive.")
-    names = found.layout.names
+    names = observed.layout.names
     faults = [
-        (census.missing, "missing values (NaN, NA or masked). Drop or fill those rows"),
-        (census.infinite, "infinite values. Drop those rows"),
+        (diagnostics.missing, "missing values (NaN, NA or masked). Drop or fill those rows"),
+        (diagnostics.infinite, "infinite values. Drop those rows"),
     ]
     for counts, fault in faults:
         for axis in np.flatnonzero(counts).tolist():
             raise ValueError(f"data {column(names, axis)} has {counts[axis]} {fault}.")
-    if census.rows < fewest:
-        raise ValueError(_too_few(int(census.rows), fewest))
+    if diagnostics.rows < fewest:
+        raise ValueError(_too_few(int(diagnostics.rows), fewest))
     for axis, (lower, upper) in enumerate(bounds):
         name = f"data {column(names, axis)}"
-        if census.outside[axis]:
+        if diagnostics.outside[axis]:
             raise ValueError(
-                f"{name} has {census.outside[axis]} values outside the bounds "
+                f"{name} has {diagnostics.outside[axis]} values outside the bounds "
                 f"({lower:.15g}, {upper:.15g}). Widen the bounds, or drop those rows."
             )
-        if census.spread[axis] == 0 and (varying or np.isinf([lower, upper]).any()):
+        if diagnostics.spread[axis] == 0 and (varying or np.isinf([lower, upper]).any()):
             raise ValueError(
                 f"{name} is constant, so neither a bandwidth nor bounds can be chosen for it. "
                 "Drop it, or give the bounds and a bandwidth."
             )
-        digits = 64 * np.finfo(found.dtype).eps * census.inset[axis]
-        if not 0 < census.width[axis] < np.inf or (
-            varying and found.rounded and census.spread[axis] < digits
+        digits = 64 * np.finfo(observed.dtype).eps * diagnostics.inset[axis]
+        if not 0 < diagnostics.width[axis] < np.inf or (
+            varying and observed.rounded and diagnostics.spread[axis] < digits
         ):
             raise ValueError(
-                f"{name} cannot be resolved in {found.dtype} within the bounds "
+                f"{name} cannot be resolved in {observed.dtype} within the bounds "
                 f"({lower:.15g}, {upper:.15g}). Give tighter bounds, rescale it, or {ENABLE_X64}."
             )
 
@@ -179,7 +182,7 @@ def observe(
     fewest_rows: int = 1,
     varying: bool = False,
     margin: Any = None,
-    mesh: Mesh | None = None,
+    mesh: Any = None,
 ) -> Observations:
     """Read and check the arguments that every function shares.
 
@@ -194,29 +197,30 @@ def observe(
     if weights is not None:
         reading.require_aligned(data, weights)
         weights = reading.read_weights(weights, layout.rows, dtype)
-    mesh = arrays.own_mesh(mesh, values)
-    length = layout.rows if is_traced(values) else arrays.bucket(layout.rows, _SMALLEST_BUCKET)
+    engine = Engine.of(mesh, values)
+    length = layout.rows if is_traced(values) else padding.bucket(layout.rows, _SMALLEST_BUCKET)
 
-    def run() -> tuple[Frame, Sample, Census]:
-        wide, row_weights = arrays.replicate((split(values, dtype, "data"), weights), mesh)
+    def run() -> tuple[Frame, Sample, Diagnostics]:
+        wide, row_weights = engine.replicate((split(values, dtype, "data"), weights))
         wide = jax.tree.map(
-            lambda x: arrays.pad_rows(x.reshape(layout.rows, -1), length, "edge"), wide
+            lambda x: padding.pad_rows(x.reshape(layout.rows, -1), length, "edge"), wide
         )
-        row_weights = None if weights is None else arrays.pad_rows(row_weights, length)
+        row_weights = None if weights is None else padding.pad_rows(row_weights, length)
         given = Frame.of(bounds, dtype)
-        return place(wide, row_weights, np.int32(layout.rows), given, margin)
+        return rescale(wide, row_weights, np.int32(layout.rows), given, margin)
 
-    frame, sample, census = run()
-    if is_traced(census) and not is_traced((values, bounds, weights, margin)):
+    frame, sample, diagnostics = run()
+    if is_traced(diagnostics) and not is_traced((values, bounds, weights, margin)):
         # Concrete data that a traced function closes over can still be checked.
         with jax.ensure_compile_time_eval():
-            frame, sample, census = run()
+            frame, sample, diagnostics = run()
+    sample = sample._replace(engine=engine)
     rounded = values.dtype.itemsize > dtype.itemsize or values.dtype.kind in "iu"
     rounded &= dtype == np.float32
-    if is_traced((census, bounds)):
-        valid = census.valid(fewest_rows, varying)
-        return Observations(layout, frame, sample, valid, None, rounded, mesh)
-    census = jax.device_get(census)
-    found = Observations(layout, frame, sample, True, census, rounded, mesh)
-    _check(census, found, bounds, fewest_rows, varying)
-    return found
+    if is_traced((diagnostics, bounds)):
+        valid = diagnostics.valid(fewest_rows, varying)
+        return Observations(layout, frame, sample, valid, None, rounded)
+    diagnostics = jax.device_get(diagnostics)
+    observed = Observations(layout, frame, sample, True, diagnostics, rounded)
+    _check(diagnostics, observed, bounds, fewest_rows, varying)
+    return observed

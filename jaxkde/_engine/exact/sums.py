@@ -6,17 +6,16 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from jaxkde._engine.blocks import FEW_PAIRS, shortcut_if
+from jaxkde._engine.exact import expansion
+from jaxkde._engine.mixture import Mixture, Rows
 from jaxkde._math import quadrature
 from jaxkde._math.kernel import log_kernel
 from jaxkde._math.tensor import log_or_minus_inf, log_weighted_sum, matmul, outer
 from jaxkde._math.unit import Unit
-from jaxkde._sum import expansion
-from jaxkde._sum.blocks import FEW_PAIRS, compiled, map_blocks, shortcut_if, sum_blocks
-from jaxkde._sum.mixture import Mixture, Rows
 
 Result = TypeVar("Result")
 
@@ -36,14 +35,13 @@ def reduce_kernels(
     reduce: Callable[[Float[Array, "block n"]], Array],
     points: Unit,
     mixture: Mixture,
-    mesh: Mesh | None,
 ) -> Array:
     """Reduce each point's log product kernels over the observations."""
     count = len(mixture.weights)
 
     def run(log_kernels: expansion.LogKernels) -> Array:
-        return map_blocks(
-            Partial(lambda f, g, block: f(g(block)), reduce, log_kernels), points, count, mesh
+        return mixture.engine.map(
+            Partial(lambda f, g, block: f(g(block)), reduce, log_kernels), points, count
         )
 
     def direct() -> Array:
@@ -56,32 +54,30 @@ def reduce_kernels(
     )
 
 
-def log_density(points: Unit, mixture: Mixture, mesh: Mesh | None) -> Float[Array, " m"]:
+def log_density(points: Unit, mixture: Mixture) -> Float[Array, " m"]:
     """The log of the unnormalised estimate."""
-    return reduce_kernels(Partial(log_weighted_sum, weights=mixture.weights), points, mixture, mesh)
+    return reduce_kernels(Partial(log_weighted_sum, weights=mixture.weights), points, mixture)
 
 
-def per_kernel(
-    integral: Callable[[Unit, Array], Result], mixture: Mixture, mesh: Mesh | None
-) -> Result:
+def per_kernel(integral: Callable[[Unit, Array], Result], mixture: Mixture) -> Result:
     """A quadrature rule applied to the kernel of every observation on every axis."""
 
     def apply(mixture: Mixture, rows: Rows) -> Result:
-        at, _, bandwidth = mixture.of_rows(rows)
+        at, _, bandwidth, _ = mixture.of_rows(rows)
         return integral(at, bandwidth)
 
     cost = 4 * len(mixture.bandwidth) * quadrature.node_count(mixture.weights.dtype)
-    return map_blocks(Partial(apply, mixture), mixture.rows, cost, mesh)
+    return mixture.engine.map(Partial(apply, mixture), mixture.rows, cost)
 
 
-def row_masses(mixture: Mixture, mesh: Mesh | None) -> Float[Array, " n"]:
+def row_masses(mixture: Mixture) -> Float[Array, " n"]:
     """What each observation adds to the integral of the estimate."""
-    return mixture.weights * math.prod(per_kernel(quadrature.mass, mixture, mesh))
+    return mixture.weights * math.prod(per_kernel(quadrature.mass, mixture))
 
 
-@compiled
-def log_normalizer(mixture: Mixture, mesh: Mesh | None) -> Float[Array, ""]:
-    return log_or_minus_inf(row_masses(mixture, mesh).sum())
+@jax.jit
+def log_normalizer(mixture: Mixture) -> Float[Array, ""]:
+    return log_or_minus_inf(row_masses(mixture).sum())
 
 
 def _contract(axes: Sequence[Unit], mixture: Mixture, rows: Rows, weights: Array) -> Array:
@@ -94,8 +90,8 @@ def _contract(axes: Sequence[Unit], mixture: Mixture, rows: Rows, weights: Array
     return shortcut_if(absent, lambda: jnp.zeros([len(t.u) for t in axes], weights.dtype), add_up)
 
 
-def grid_density(axes: Sequence[Unit], mixture: Mixture, mesh: Mesh | None) -> Array:
+def grid_density(axes: Sequence[Unit], mixture: Mixture) -> Array:
     """The unnormalised estimate on a tensor grid: a contraction of one matrix per axis."""
     shape = [len(axis.u) for axis in axes]
     contract, cost = Partial(_contract, axes, mixture), math.prod(shape[:-1]) + sum(shape)
-    return sum_blocks(contract, mixture.rows, mixture.weights, cost, mesh, 4 * shape[-1])
+    return mixture.engine.sum(contract, mixture.rows, mixture.weights, cost, 4 * shape[-1])

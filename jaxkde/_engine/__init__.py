@@ -1,0 +1,1 @@
+"""Sums over observations. `estimate` is the one interface to the exact and the binned ones."""

@@ -1,0 +1,1 @@
+"""Sums over rows that are merged by grid cell, kept as a table."""

@@ -1,0 +1,1 @@
+"""Reading tables, checking them, and converting their bounds and units."""

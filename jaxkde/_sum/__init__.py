@@ -1,1 +1,0 @@
-"""Sums over observations: exact in blocks, binned, and spread over devices."""
