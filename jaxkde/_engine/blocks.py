@@ -178,5 +178,8 @@ def shortcut_if(
     """Take a shortcut where it is valid. Under `vmap`, only if it is for the whole batch.
 
     A plain `cond` would run both ways for a batch, and lose the point of the shortcut.
+    Outside a trace, the way that is not taken is not compiled.
     """
+    if not isinstance(condition, jax.core.Tracer):
+        return shortcut() if jax.device_get(condition) else general()
     return jax.lax.cond(_throughout_batch(condition), shortcut, general)

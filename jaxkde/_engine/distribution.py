@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxkde._engine.estimate import Estimate, Probability, log_pdf, with_probability
 from jaxkde._engine.exact import sums
@@ -50,14 +50,19 @@ def _draw_from_rows(mixture: Mixture, index: Int[Array, " m"], shares: Float[Arr
 
     def invert(mixture: Mixture, block: tuple[Array, Rows]) -> Unit:
         at, _, bandwidth, _ = mixture.of_rows(block[1])
-        return quadrature.invert(block[0], at, bandwidth)
+        flat = at.map(jnp.ravel), jnp.broadcast_to(bandwidth, at.u.shape).ravel()
+        return quadrature.invert(block[0].ravel(), *flat).map(lambda x: x.reshape(at.u.shape))
 
     return mixture.engine.map(Partial(invert, mixture), (shares, rows), cost)
 
 
-def draw(mixture: Mixture, key: Array, count: int) -> Unit:
-    mixture = jax.lax.stop_gradient(mixture)
-    shares = jax.random.uniform(key, (len(mixture.bandwidth) + 1, count), mixture.weights.dtype)
+def draw(mixture: Mixture, key: Array, count: ArrayLike, length: int) -> Unit:
+    """`length` draws, of which the first `count` are the same whatever that length."""
+    mixture, rows = jax.lax.stop_gradient(mixture), len(mixture.bandwidth) + 1
+    stream = jax.random.uniform(key, (rows * length,), mixture.weights.dtype)
+    shares = jax.vmap(lambda k: jax.lax.dynamic_slice(stream, [k * count], [length]))(
+        jnp.arange(rows)
+    )
     index = pick_rows(sums.row_masses(mixture), shares[0])
     return _draw_from_rows(mixture, index, shares[1:])
 

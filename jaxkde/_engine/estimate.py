@@ -1,22 +1,24 @@
 """A normalised estimate, evaluated from its table if it has a good one and exactly otherwise."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
-from jaxkde._engine.binned import table, table_cdf
-from jaxkde._engine.binned.table import Binned, Table
+from jaxkde._engine.binned import centroids, grid, table, table_cdf
+from jaxkde._engine.binned.centroids import Centroids
+from jaxkde._engine.binned.grid import Grid
+from jaxkde._engine.binned.table import Table
 from jaxkde._engine.blocks import ONE_DEVICE, Engine, shortcut_if
 from jaxkde._engine.exact import sums
 from jaxkde._engine.mixture import Mixture, Rows
 from jaxkde._math import quadrature
-from jaxkde._math.tensor import log_weighted_sum, matmul, relative_to
+from jaxkde._math.tensor import log_weighted_sum, matmul, product, relative_to
 from jaxkde._math.unit import Unit, safe_divide
 
 # Working memory for interpolating one point, generously, per axis.
@@ -42,24 +44,41 @@ def summed(mixture: Mixture) -> Estimate:
     return Estimate(mixture, sums.log_normalizer(mixture))
 
 
-def tabled(mixture: Mixture, binned: Binned | None = None) -> Estimate:
+class Adapted(NamedTuple):
+    """The centroids of a grid's cells, and the rows in them, with their final bandwidths."""
+
+    merged: Centroids
+    bandwidth: Float[Array, "d n"]
+    error: float
+    """The L1 distance from the estimate with exact bandwidths, roughly; 0 under a trace."""
+
+
+Adapt = Callable[[Centroids, Grid], Adapted]
+
+
+def tabled(mixture: Mixture, adapt: Adapt | None = None) -> tuple[Estimate, float]:
     """An estimate with the coarsest table that resolves it, or with none if none does.
 
-    `binned` is for the first size, if the rows have been binned already.
+    The second result is the error that `adapt` is left with.
     """
-    for size in table.sizes(*mixture.at.u.shape[::-1]):
-        binned = binned or table.bin_rows(mixture, size)
-        (values, log_normalizer, resolved), binned = table.build(binned), None
-        if isinstance(resolved, jax.core.Tracer) or resolved:
-            break
-    else:
-        return summed(mixture)
-    if not isinstance(resolved, jax.core.Tracer):
-        return Estimate(mixture, log_normalizer, values)
-    exactly = partial(sums.log_normalizer, mixture)
-    return Estimate(
-        mixture, shortcut_if(resolved, lambda: log_normalizer, exactly), values, resolved
-    )
+    pilot, spread, (dimension, rows) = mixture, grid.histogram(mixture), mixture.at.u.shape
+    sizes, error = table.sizes(rows, dimension), 0.0
+    for size in sizes:
+        cells, nodes = grid.lay_grids(spread, size - 1)
+        merged = centroids.merge(pilot, cells, spread.typical)
+        if adapt is not None:
+            merged, bandwidth, error = adapt(merged, cells)
+            mixture = pilot._replace(bandwidth=bandwidth)
+            if error > table.DISTANCE[dimension] and size != sizes[-1]:
+                continue
+        values, log_normalizer, resolved = table.build(centroids.occupied(merged, rows), nodes)
+        if isinstance(resolved, jax.core.Tracer):
+            exactly = partial(sums.log_normalizer, mixture)
+            log_normalizer = shortcut_if(resolved, Partial(jnp.asarray, log_normalizer), exactly)
+            return Estimate(mixture, log_normalizer, values, resolved), error
+        if jax.device_get(resolved):
+            return Estimate(mixture, log_normalizer, values), error
+    return summed(mixture), error
 
 
 def log_pdf(estimate: Estimate, points: Unit) -> Float[Array, " m"]:
@@ -68,7 +87,8 @@ def log_pdf(estimate: Estimate, points: Unit) -> Float[Array, " m"]:
         lambda values: estimate.mixture.engine.map(
             Partial(table.log_density, values), points, cost
         ),
-        lambda: sums.log_density(points, estimate.mixture),
+        # Kernels that defeat a table mostly defeat the matrix product too.
+        lambda: sums.log_density(points, estimate.mixture, expand=estimate.table is None),
     )
     return log_density - estimate.log_normalizer
 
@@ -94,18 +114,18 @@ def _summed_probability(mixture: Mixture) -> Probability:
         def over_rows(mixture: Mixture, corners: Boxes, rows: Rows, weights: Array) -> Array:
             at, _, bandwidth, _ = mixture.of_rows(rows)
 
-            def share(corners: Unit, axis: int) -> Array:
-                t = corners.take((axis, ..., None))
-                return quadrature.share_below(t, at.take(axis), bandwidth[axis])
+            def share(corners: Unit) -> Array:
+                sources = at.take(np.s_[:, None])
+                return quadrature.share_below(
+                    corners.take((..., None)), sources, bandwidth[:, None]
+                )
 
             def over_boxes(boxes: Boxes) -> Array:
                 low, high = boxes
-                sides = (
-                    share(high, k) - (0 if low is None else share(low, k)) for k in range(dimension)
-                )
-                return (math.prod(sides) * weights).sum(axis=-1)
+                sides = share(high) - (0 if low is None else share(low))
+                return (product(sides) * weights).sum(axis=-1)
 
-            return ONE_DEVICE.map(over_boxes, corners, len(weights))
+            return ONE_DEVICE.map(over_boxes, corners, at.u.size)
 
         cost = 4 * dimension * quadrature.node_count(masses.dtype)
         return mixture.engine.sum(
@@ -160,7 +180,11 @@ def relative_error(estimate: Estimate, points: Unit) -> Float[Array, " m"]:
         return sums.reduce_kernels(Partial(spread, mixture.weights, roots, masses), points, mixture)
 
     def over_centroids(values: Table) -> Array:
-        merged, _ = table.bin_rows(estimate.mixture, values.grid[0].size)
+        mixture, spread = estimate.mixture, grid.histogram(estimate.mixture)
+        merged = centroids.merge(
+            mixture, grid.lay_grids(spread, values.grid[0].size)[0], spread.typical
+        )
+        merged = centroids.occupied(merged, len(mixture.weights))
         return over(merged.mixture, merged.squares)
 
     return estimate.either(

@@ -91,3 +91,18 @@ def subsample(sample: Sample, size: int) -> tuple[Sample, Array]:
     # Equal in value, since rows were picked by weight, but with the weights' gradient.
     weights = sample.weights[index] / jax.lax.stop_gradient(sample.weights[index])
     return Sample(sample.at.take((..., index)), weights / weights.sum(), sample.engine), index
+
+
+def representatives(sample: Sample, size: int) -> tuple[Sample, Array]:
+    """Like `subsample`, but with no row twice, and with every row that counts if they all fit."""
+    weights = jnp.where(significant(sample.weights), sample.weights, 0)
+    if len(weights) <= size:
+        return Sample(sample.at, weights / weights.sum()), jnp.arange(len(weights))
+    fixed, strata = jax.lax.stop_gradient(weights), jnp.arange(size)
+    fit = (fixed > 0).sum() <= size
+    offsets = jnp.where(fit, 0.5, low_discrepancy(strata, 1, weights.dtype)[0])
+    index = pick_rows(jnp.where(fit, fixed > 0, fixed), (strata + offsets) / size)
+    # A row counts by its weight over its chance of being picked.
+    weights = weights[index] / jnp.where(fit, 1, jnp.minimum(fixed[index] * size, 1))
+    weights = jnp.where((strata == 0) | (index != jnp.roll(index, 1)), weights, 0)
+    return Sample(sample.at.take((..., index)), weights / weights.sum()), index

@@ -1,50 +1,105 @@
 """The way in."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import Array
 
 from jaxkde._engine.binned import table
-from jaxkde._front.checks import warn_of_point_masses
+from jaxkde._engine.estimate import Estimate
+from jaxkde._engine.mixture import Sample
+from jaxkde._front.checks import warn_of_point_masses, warn_of_search
 from jaxkde._front.kde import KDE
 from jaxkde._front.selectors import UCV, Bayes
 from jaxkde._front.state import EXACT_ROWS, Description, State, normalise
 from jaxkde._input import checks
 from jaxkde._input.observations import Observations, observe
-from jaxkde._select import bayes, bayes_binned, cross_validation, ties
+from jaxkde._select import bayes, bayes_binned, cross_validation, default, point_masses, ties
 from jaxkde._select.bayes import Prior
+from jaxkde._select.point_masses import PointMasses
+from jaxkde._select.ties import Ties
 
 # A search sums over all pairs some fifty times, so it turns to the fast engine sooner.
 _EXACT_SEARCH_ROWS = 2048
+# Above three axes, a tuned prior's sums run over all pairs up to here: it takes under a second.
+_EXACT_TUNED_ROWS = 8192
 _SELECTORS = {"auto": None, "bayes": Bayes(), "ucv": UCV()}
 
 
 class _Selection(NamedTuple):
-    bandwidth: Any
-    """As given or searched for; with a prior, its mean, if values are to be moved by it."""
+    bandwidth: Array
+    """As given or searched for; with a prior, its mean."""
     prior: Prior | None = None
     valid: Any = True
     converged: Any = True
     at_limit: Any = False
 
 
-def _search(observed: Observations, tied: Any, selector: UCV | None, fast: bool) -> _Selection:
-    tuned, optimizer = selector is None, selector and selector.optimizer
-    choice = cross_validation.choose(observed.sample, tied, tuned, fast, optimizer)
-    if not checks.is_traced(choice):
-        converged, collapsed = jax.device_get((choice.converged, choice.collapsed))
-        if not converged:
-            checks.warn("The search for a bandwidth did not converge; its last step is used.")
-        for axis in np.flatnonzero(collapsed).tolist():
-            checks.warn(
-                f"The bandwidth of {checks.column(observed.layout.names, axis)} is the narrowest "
-                "that the search can resolve: the data have a spike or finer structure there."
-            )
-    prior = choice.prior if tuned else None
-    return _Selection(choice.bandwidth[:, None], prior, True, choice.converged, choice.at_limit)
+def _find_ties(observed: Observations) -> tuple[Ties, PointMasses | None]:
+    tied = ties.find(observed.sample, observed.width)
+    if not checks.is_traced(tied) and observed.diagnostics is not None:
+        piled = (jax.device_get(tied.profile.pile) >= 0).any()
+        if not piled and not observed.diagnostics.on_bound:
+            return tied, None
+    masses = point_masses.find(observed.sample, tied)
+    warn_of_point_masses(masses, observed.layout.names)
+    return tied, masses
+
+
+def _search(
+    observed: Observations, selector: UCV | None, fast: bool, tied: Ties, masses: PointMasses | None
+) -> _Selection:
+    prior = None
+    if selector is None:
+        choice, prior = default.choose(observed.sample, tied, masses and masses.narrow)
+    else:
+        choice = cross_validation.choose(observed.sample, tied, fast, selector.optimizer)
+    warn_of_search(choice, observed.layout.names)
+    return _Selection(choice.bandwidth, prior, True, choice.converged, choice.at_limit)
+
+
+def _read(observed: Observations, selector: Any) -> _Selection:
+    if isinstance(selector, Bayes):
+        prior, mean, valid = observed.read_prior(selector.alpha, selector.beta)
+        return _Selection(mean, prior, valid)
+    values, valid = observed.read_bandwidth(selector)
+    return _Selection(values, valid=valid)
+
+
+def _adapt(
+    place: Callable[[Array], Sample],
+    selection: _Selection,
+    method: str,
+    tuned: bool,
+    masses: PointMasses | None,
+) -> Estimate:
+    """The estimate with each row's posterior mean bandwidth, but narrow ones for `masses`."""
+    mean, prior = selection.bandwidth, selection.prior
+    assert prior is not None
+
+    def narrowed(values: Array) -> Array:
+        return values if masses is None else point_masses.narrowed(masses, mean, values)
+
+    pilot = narrowed(mean)
+    sample = place(pilot)
+    dimension, rows = sample.at.u.shape
+    if method == "fast" and bayes_binned.suits(sample):
+        adapt = partial(bayes_binned.adapt, sample, prior)
+        result = normalise(sample.with_bandwidth(pilot), method, adapt)
+        if result.table is not None or rows > EXACT_ROWS:
+            values = narrowed(result.mixture.bandwidth)
+            return result._replace(mixture=result.mixture._replace(bandwidth=values))
+        # Cells too wide for a table are too wide for the Bayes sums.
+        method = "exact"
+    many = dimension > table.MAX_DIMENSION and (not tuned or rows > _EXACT_TUNED_ROWS)
+    subsampled = method == "fast" and many
+    values = narrowed(bayes.bandwidths(sample, prior, subsampled, tuned))
+    # Placed anew, as they would be if these bandwidths were given.
+    return normalise((place(values) if tuned else sample).with_bandwidth(values), method)
 
 
 def fit(
@@ -95,42 +150,46 @@ def fit(
     observed = observe(
         data, bounds, weights, fewest_rows=1 + selects, varying=selects, margin=1.0, mesh=mesh
     )
+    tuned = name == "auto" or (name == "bayes" and selector.tuned)
     if method == "auto":
-        large = observed.layout.rows > (_EXACT_SEARCH_ROWS if searches else EXACT_ROWS)
+        large = observed.layout.rows > (_EXACT_SEARCH_ROWS if searches or tuned else EXACT_ROWS)
         method = "fast" if large else "exact"
 
-    sample, traced = observed.sample, observed.diagnostics is None
-    moves = on_bound == "inside" and (observed.diagnostics is None or observed.diagnostics.on_bound)
-    tied = ties.find(sample, observed.width) if searches or (moves and not traced) else None
-    if tied is not None:
-        warn_of_point_masses(observed, tied)
-    if searches:
-        selection = _search(observed, tied, selector, method == "fast")
-    elif selects:
-        prior, valid = observed.read_prior(selector.alpha, selector.beta)
-        selection = _Selection(prior.mean if moves else None, prior, valid)
-    else:
-        values, valid = observed.read_bandwidth(bandwidth)
-        selection = _Selection(values, valid=valid)
+    traced, inside = observed.diagnostics is None, on_bound == "inside"
+    moves = inside and (observed.diagnostics is None or bool(observed.diagnostics.on_bound))
+    needs_ties = searches or tuned or (moves and not traced)
+    tied, masses = _find_ties(observed) if needs_ties else (None, None)
+    masses = masses if inside else None
 
-    values, binned = selection.bandwidth, None
-    if moves:
-        sample = ties.move_inside(sample, observed.width, tied, values)
-    if selection.prior is not None and method == "fast" and bayes_binned.suits(sample):
-        values, binned = bayes_binned.bandwidths(sample, selection.prior)
-    elif selection.prior is not None:
-        subsampled = method == "fast" and observed.layout.dimension > table.MAX_DIMENSION
-        values = bayes.bandwidths(sample, selection.prior, subsampled)
-    valid = observed.valid & selection.valid
+    def place(values: Array) -> Sample:
+        """The rows, with those on a bound moved inside to suit their bandwidths."""
+        if not moves:
+            return observed.sample
+        if tied is None:
+            return point_masses.move_inside_if_any(observed.sample, values, observed.width)
+        per_row = values.shape[-1] > 1
+        return point_masses.move_inside(
+            observed.sample, values, tied.cell, masses if per_row else None
+        )
+
+    if searches and tied is not None:
+        selection = _search(observed, selector, method == "fast", tied, masses)
+    else:
+        selection = _read(observed, selector)
+    if selection.prior is None:
+        estimate = normalise(place(selection.bandwidth).with_bandwidth(selection.bandwidth), method)
+    else:
+        estimate = _adapt(place, selection, method, tuned, masses if tuned else None)
+
+    valid, values = observed.valid & selection.valid, estimate.mixture.bandwidth
+    converged = selection.converged if valid is True else selection.converged & valid
+    flags = jax.device_put(
+        [np.bool_(x) if isinstance(x, bool) else x for x in (converged, selection.at_limit)]
+    )
     state = State(
-        observed.frame,
-        normalise(sample.with_bandwidth(values), method, binned),
-        checks.nan_unless(valid, observed.dtype),
-        selection.prior,
-        jnp.asarray(selection.converged & valid),
-        jnp.asarray(selection.at_limit),
+        observed.frame, estimate, checks.nan_unless(valid, observed.dtype), selection.prior, *flags
     )
     adaptive = selection.prior is not None or values.shape[-1] > 1
     unresolved = observed.coarse_axes(values)
-    description = Description(observed.layout, name, adaptive, method, unresolved)
-    return KDE(sample.engine.replicate(state), description)
+    description = Description(observed.layout, name, adaptive, method, unresolved, tuned)
+    return KDE(observed.sample.engine.replicate(state), description)

@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
@@ -22,6 +21,8 @@ from jaxkde._math import kernel
 from jaxkde._select import bayes, cross_validation
 from jaxkde._select.bayes import DEFAULT_BETA
 from jaxkde._select.cross_validation import SearchResult
+from jaxkde._select.descent import Optimizer
+from jaxkde._select.ucv import pair_risk
 
 
 @jax.jit
@@ -109,7 +110,7 @@ def bayes_bandwidths(
 ) -> Float[Array, "n d"]:
     """The posterior mean bandwidths of every observation. See `Bayes` for the prior."""
     observed = observe(data, bounds, weights, fewest_rows=2, mesh=mesh)
-    prior, valid = observed.read_prior(alpha, beta)
+    prior, _, valid = observed.read_prior(alpha, beta)
     values = bayes.bandwidths(observed.sample, prior)
     return values[:, : observed.layout.rows].T * checks.nan_unless(
         observed.valid & valid, observed.dtype
@@ -131,7 +132,7 @@ def bayes_log_posterior(
     `bandwidth` is `(..., d)`, or a scalar for all axes; with `(n,)` data it has any shape.
     """
     observed = observe(data, bounds, weights, fewest_rows=2)
-    prior, valid = observed.read_prior(alpha, beta)
+    prior, _, valid = observed.read_prior(alpha, beta)
     layout = observed.layout
     index = reading.numeric(index, "index")
     if index.ndim or not jnp.issubdtype(index.dtype, jnp.integer):
@@ -152,7 +153,7 @@ def bayes_log_posterior(
 
 @jax.jit
 def _ucv(sample: Sample, bandwidth: Array) -> Array:
-    return cross_validation.paper_risk(sample)(*bandwidth[:, 0]).ucv
+    return pair_risk(sample).value(bandwidth[:, 0])
 
 
 def ucv(
@@ -170,12 +171,12 @@ def ucv(
 def ucv_bandwidth(
     data: Any,
     bounds: Any,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer | None = None,
     *,
     weights: Any = None,
     mesh: Mesh | None = None,
 ) -> SearchResult:
-    """Minimise `ucv` over one bandwidth per axis: a scan, then L-BFGS or `optimizer`.
+    """Minimise `ucv` over one bandwidth per axis: a scan, then L-BFGS or an optax `optimizer`.
 
     Ties drive the criterion to the lower limit of the search, which `at_limit` reports.
     `fit(..., bandwidth="ucv")` deals with them.

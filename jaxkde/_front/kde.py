@@ -14,7 +14,7 @@ from jaxkde._engine.mixture import Mixture
 from jaxkde._front import queries, record, summary
 from jaxkde._front.selectors import Bayes
 from jaxkde._front.state import Description, State, normalise
-from jaxkde._input import checks, points, reading
+from jaxkde._input import checks, padding, points, reading
 from jaxkde._input.checks import ENABLE_X64, Name, Names
 from jaxkde._input.observations import Layout
 from jaxkde._math.unit import Unit
@@ -79,10 +79,10 @@ class KDE:
     def prior(self) -> Bayes | None:
         """The prior of adaptive bandwidths, as given or as tuned; otherwise None."""
         prior, validity = self._state.prior, self._state.validity
-        return (
-            None
-            if prior is None
-            else Bayes(prior.alpha * validity, prior.beta * validity[..., None])
+        if prior is None:
+            return None
+        return Bayes(
+            prior.alpha * validity, prior.beta * validity[..., None], self._description.tuned
         )
 
     @property
@@ -112,11 +112,12 @@ class KDE:
     def logpdf(self, x: Any) -> Array:
         """The log density: -inf outside the bounds, and finite everywhere inside."""
         batch = self._read(x, "x")
-        return batch.restore(queries.log_pdf(self._state, batch.points))
+        return batch.restore(queries.density(self._state, batch.points)[0])
 
     def pdf(self, x: Any) -> Array:
         """The density: 0 outside the bounds."""
-        return queries.exp(self.logpdf(x))
+        batch = self._read(x, "x")
+        return batch.restore(queries.density(self._state, batch.points)[1])
 
     def grid(self, size: int | Sequence[int]) -> tuple[tuple[Array, ...], Array]:
         """`size` even steps across each axis' bounds, and the density on their tensor grid.
@@ -180,8 +181,9 @@ class KDE:
             raise ValueError(f"shape must hold integers that are not negative; got {shape!r}.")
         self._require_resolved("draws")
         count = int(math.prod(shape))
-        draws = queries.draws(self._state, key, max(count, 1))
-        return draws[:count].reshape(*shape, *self.point_shape)
+        length = max(count, 1) if checks.is_traced((self._state, key)) else padding.bucket(count)
+        draws = queries.draws(self._state, key, np.int32(count), length)
+        return padding.trim(draws, (*map(int, shape), *self.point_shape))
 
     def mean(self) -> Float[Array, " d"]:
         """The mean of this density, which smoothing moves a little from that of the data."""

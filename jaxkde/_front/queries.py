@@ -6,31 +6,35 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxkde._engine import distribution, estimate
+from jaxkde._engine.exact import sums
 from jaxkde._engine.mixture import Mixture
+from jaxkde._engine.programs import program
 from jaxkde._front.state import State
 from jaxkde._input import checks, points
 from jaxkde._input.frame import TwoFloat
 from jaxkde._math.unit import Unit, difference, select
 
 
-@jax.jit
-def log_pdf(state: State, x: TwoFloat) -> Float[Array, " m"]:
+def _kernels(state: State, integrated: bool, points: int) -> int:
+    values = state.estimate.mixture.at.u
+    return values.size * points + integrated * sums.integrals(values)
+
+
+@partial(program, kernels=lambda state, x: _kernels(state, False, len(x.high)))
+def density(state: State, x: TwoFloat) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
+    """The log density and the density, so that one program serves both."""
     queries = points.locate(state.frame, x)
     values = estimate.log_pdf(state.estimate, queries.at) - state.frame.log_volume
-    return queries.mask(values * state.validity, -jnp.inf * jax.lax.stop_gradient(state.validity))
+    logs = queries.mask(values * state.validity, -jnp.inf * jax.lax.stop_gradient(state.validity))
+    # The gradient must ignore a NaN that the caller masks.
+    missing = jnp.isnan(logs)
+    return logs, jnp.where(missing, logs, jnp.exp(jnp.where(missing, 0, logs)))
 
 
-@jax.jit
-def exp(log_values: Array) -> Array:
-    """`exp`, whose gradient ignores a NaN that the caller masks."""
-    missing = jnp.isnan(log_values)
-    return jnp.where(missing, log_values, jnp.exp(jnp.where(missing, 0, log_values)))
-
-
-@jax.jit
+@program
 def grid(state: State, steps: Sequence[Unit]) -> tuple[tuple[Array, ...], Array]:
     coordinates, axes = [], []
     for axis, at in enumerate(steps):
@@ -42,7 +46,7 @@ def grid(state: State, steps: Sequence[Unit]) -> tuple[tuple[Array, ...], Array]
     return tuple(coordinates), values * state.validity
 
 
-@jax.jit
+@partial(program, kernels=lambda state, _, upper: _kernels(state, True, len(upper.high)))
 def probability(state: State, lower: TwoFloat | None, upper: TwoFloat) -> Array:
     high = state.frame.locate(jax.tree.map(jnp.transpose, upper))
     low = None if lower is None else state.frame.locate(jax.tree.map(jnp.transpose, lower))
@@ -61,7 +65,8 @@ def probability(state: State, lower: TwoFloat | None, upper: TwoFloat) -> Array:
     return jnp.where(valid, values, jnp.nan) * state.validity
 
 
-@jax.jit
+# Each step of the bisection integrates the kernels anew.
+@partial(program, kernels=lambda state, q: 8 * _kernels(state, True, len(q)))
 def quantile(state: State, q: Float[Array, " m"]) -> Float[Array, " m"]:
     between = (q > 0) & (q < 1)
     point = distribution.quantile(state.estimate, jnp.where(between, q, 0.5))
@@ -70,27 +75,32 @@ def quantile(state: State, q: Float[Array, " m"]) -> Float[Array, " m"]:
     return values * checks.nan_unless((q >= 0) & (q <= 1), q.dtype) * state.validity
 
 
-@partial(jax.jit, static_argnames="count")
-def draws(state: State, key: Array, count: int) -> Float[Array, "count d"]:
-    at = distribution.draw(state.estimate.mixture, key, count)
+def _draw_kernels(state: State, key: Array, count: ArrayLike, length: int) -> int:
+    values = state.estimate.mixture.at.u
+    return sums.integrals(values) * (values.shape[-1] + length) // values.shape[-1]
+
+
+@partial(program, static="length", kernels=_draw_kernels)
+def draws(state: State, key: Array, count: ArrayLike, length: int) -> Float[Array, "length d"]:
+    at = distribution.draw(state.estimate.mixture, key, count, length)
     return jax.lax.stop_gradient(state.frame.to_data(at).T * state.validity)
 
 
-@jax.jit
+@program
 def moments(state: State) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
     mean, covariance = distribution.moments(state.estimate.mixture)
     width = state.frame.width * state.validity
     return state.frame.to_data(mean)[:, 0] * state.validity, covariance * width * width.T
 
 
-@jax.jit
+@program
 def density_level(state: State, mass: Float[Array, " m"]) -> Array:
     level = jnp.exp(distribution.log_level(state.estimate, mass) - state.frame.log_volume)
     valid = (mass >= 0) & (mass <= 1)
     return jax.lax.stop_gradient(level * checks.nan_unless(valid, mass.dtype) * state.validity)
 
 
-@jax.jit
+@program
 def relative_error(state: State, x: TwoFloat) -> Float[Array, " m"]:
     return estimate.relative_error(state.estimate, points.locate(state.frame, x).at)
 

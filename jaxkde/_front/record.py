@@ -84,6 +84,8 @@ def to_record(state: State, description: Description) -> dict[str, np.ndarray]:
         "table": state.estimate.table is not None,
         "table_flag": state.estimate.resolved is not None,
     }
+    if description.tuned:
+        header["tuned"] = True
     names, values = jax.tree.leaves(_named(header)), jax.tree.leaves(state)
     arrays = {name: np.asarray(value) for name, value in zip(names, values, strict=True)}
     header["shapes"] = {name: array.shape for name, array in arrays.items()}
@@ -118,5 +120,6 @@ def from_record(record: Record) -> tuple[State, Description]:
         header["adaptive"],
         header["method"],
         tuple(header["unresolved_axes"]),
+        header.get("tuned", False),
     )
     return jax.tree.map(read, _named(header)), description

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 
 import jax
-import optax
 from jaxtyping import ArrayLike
 
 from jaxkde._select.bayes import DEFAULT_BETA
+from jaxkde._select.descent import Optimizer
 
 
 @jax.tree_util.register_dataclass
@@ -19,10 +19,13 @@ class Bayes:
     Attributes:
         alpha: The prior's shape, above 3/2. `None` is `max(n**0.4, 2.5)`, for the effective n.
         beta: The prior's scale, positive: one for all axes, or one per axis.
+        tuned: Treat the data as "auto" does, whose `kde.prior` has it set: point masses get
+            narrow kernels, and the fast engine takes over at the same number of rows.
     """
 
     alpha: ArrayLike | None = None
     beta: ArrayLike | list[float] | tuple[float, ...] = DEFAULT_BETA
+    tuned: bool = field(default=False, metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
@@ -31,7 +34,7 @@ class UCV:
     """One bandwidth per axis, by unbiased cross-validation.
 
     Attributes:
-        optimizer: Polishes the best point of a scan over log bandwidths. `None` is L-BFGS.
+        optimizer: From optax. Polishes the best point of a scan over log h. `None` is L-BFGS.
     """
 
-    optimizer: optax.GradientTransformation | None = field(default=None, metadata={"static": True})
+    optimizer: Optimizer | None = field(default=None, metadata={"static": True})

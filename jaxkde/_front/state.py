@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxkde._engine import estimate
 from jaxkde._engine.binned import table
-from jaxkde._engine.estimate import Estimate
+from jaxkde._engine.estimate import Adapt, Estimate
 from jaxkde._engine.mixture import Mixture
 from jaxkde._input.checks import is_traced, warn
 from jaxkde._input.frame import Frame
@@ -38,15 +38,23 @@ class Description:
     method: str
     unresolved_axes: tuple[int, ...]
     """Where float32 cannot tell apart the values in data units."""
+    tuned: bool = False
+    """Whether the prior is the default's, or was given as such."""
 
 
-def normalise(mixture: Mixture, method: str, binned: table.Binned | None = None) -> Estimate:
+def normalise(mixture: Mixture, method: str, adapt: Adapt | None = None) -> Estimate:
     """The estimate of a mixture by the given engine, with a warning where that falls back."""
     dimension, rows = mixture.at.u.shape
     if method == "exact" or dimension > table.MAX_DIMENSION:
         result = estimate.summed(mixture)
     else:
-        result = estimate.tabled(mixture, binned)
+        result, error = estimate.tabled(mixture, adapt)
+        if error > table.DISTANCE[dimension] and (result.table is not None or rows > EXACT_ROWS):
+            warn(
+                f"The fast engine is at an L1 distance of about {error:.1g} from the exact "
+                "estimate, since it bins the rows, and the bandwidths of those that lie far from "
+                'the others depend on just where they are. For exact sums, pass method="exact".'
+            )
         if result.table is None and rows > EXACT_ROWS:
             warn(
                 "No grid resolves this density: its kernels are too narrow or too unequal for "

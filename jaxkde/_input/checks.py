@@ -70,4 +70,6 @@ def require_option(value: object, options: Sequence[str], argument: str) -> None
 
 def nan_unless(valid: Any, dtype: Any) -> Float[Array, "..."]:
     """1 where valid and NaN elsewhere. As a factor it reaches gradients too, unlike a `where`."""
+    if valid is True:
+        return jax.device_put(np.ones((), dtype))
     return jnp.where(valid, jnp.ones((), dtype), jnp.nan)

@@ -17,7 +17,7 @@ from jaxkde._input.rescaling import Diagnostics, rescale
 from jaxkde._select.bayes import Prior, default_alpha
 
 MAX_DIMENSION = 32
-_SMALLEST_BUCKET = 64
+_SMALLEST_BUCKET = 128
 
 
 @dataclass(frozen=True)
@@ -32,14 +32,16 @@ class Layout:
 
 
 @jax.jit
-def _prior(weights: jax.Array, alpha: jax.Array | None, beta: jax.Array) -> Prior:
-    return Prior(default_alpha(effective_size(weights)) if alpha is None else alpha, beta)
+def _prior(weights: jax.Array, alpha: jax.Array | None, beta: jax.Array) -> tuple[Prior, jax.Array]:
+    prior = Prior(default_alpha(effective_size(weights)) if alpha is None else alpha, beta)
+    return prior, prior.mean
 
 
 @dataclass(frozen=True)
 class Observations:
     layout: Layout
     frame: Frame
+    width: jax.Array
     sample: Sample
     """Longer than `layout.rows`, by rows of zero weight, unless the data were traced."""
     valid: Any
@@ -51,10 +53,6 @@ class Observations:
     @property
     def dtype(self) -> Any:
         return self.sample.weights.dtype
-
-    @property
-    def width(self) -> jax.Array:
-        return self.frame.width[:, 0]
 
     def coarse_axes(self, bandwidth: Any = None) -> tuple[int, ...]:
         """Where float32, in data units, has too few values across the data and their kernels."""
@@ -79,7 +77,7 @@ class Observations:
         values = reading.numeric(value, "bandwidth").astype(self.dtype)
         valid = require_above(values, 0, "bandwidth")
         if values.shape in [(), (dimension,)]:
-            return jnp.asarray((values + np.zeros(dimension, self.dtype))[:, None]), valid
+            return jax.device_put((values + np.zeros(dimension, self.dtype))[:, None]), valid
         if per_row and values.shape in [(rows, dimension)] + [(rows,)] * (dimension == 1):
             values = self.sample.engine.replicate(values).reshape(rows, dimension)
             return jnp.array(padding.pad_rows(values, len(self.sample.weights), "edge").T), valid
@@ -89,7 +87,8 @@ class Observations:
             f"got {values.shape}."
         )
 
-    def read_prior(self, alpha: Any, beta: Any) -> tuple[Prior, Any]:
+    def read_prior(self, alpha: Any, beta: Any) -> tuple[Prior, jax.Array, Any]:
+        """The prior, its mean, and whether it is valid."""
         dimension, valid = self.layout.dimension, True
         if alpha is not None:
             alpha = reading.numeric(alpha, "alpha").astype(self.dtype)
@@ -102,7 +101,7 @@ class Observations:
                 f"beta must be a scalar or have shape ({dimension},); got {beta.shape}."
             )
         valid &= require_above(beta, 0, "beta")
-        return _prior(self.sample.weights, alpha, beta + np.zeros(dimension, self.dtype)), valid
+        return *_prior(self.sample.weights, alpha, beta + np.zeros(dimension, self.dtype)), valid
 
 
 def _layout(values: Numeric, names: Names, fewest_rows: int) -> Layout:
@@ -200,7 +199,7 @@ def observe(
     engine = Engine.of(mesh, values)
     length = layout.rows if is_traced(values) else padding.bucket(layout.rows, _SMALLEST_BUCKET)
 
-    def run() -> tuple[Frame, Sample, Diagnostics]:
+    def run() -> tuple[Frame, jax.Array, Sample, Diagnostics]:
         wide, row_weights = engine.replicate((split(values, dtype, "data"), weights))
         wide = jax.tree.map(
             lambda x: padding.pad_rows(x.reshape(layout.rows, -1), length, "edge"), wide
@@ -209,18 +208,18 @@ def observe(
         given = Frame.of(bounds, dtype)
         return rescale(wide, row_weights, np.int32(layout.rows), given, margin)
 
-    frame, sample, diagnostics = run()
+    frame, width, sample, diagnostics = run()
     if is_traced(diagnostics) and not is_traced((values, bounds, weights, margin)):
         # Concrete data that a traced function closes over can still be checked.
         with jax.ensure_compile_time_eval():
-            frame, sample, diagnostics = run()
+            frame, width, sample, diagnostics = run()
     sample = sample._replace(engine=engine)
     rounded = values.dtype.itemsize > dtype.itemsize or values.dtype.kind in "iu"
     rounded &= dtype == np.float32
     if is_traced((diagnostics, bounds)):
         valid = diagnostics.valid(fewest_rows, varying)
-        return Observations(layout, frame, sample, valid, None, rounded)
+        return Observations(layout, frame, width, sample, valid, None, rounded)
     diagnostics = jax.device_get(diagnostics)
-    observed = Observations(layout, frame, sample, True, diagnostics, rounded)
+    observed = Observations(layout, frame, width, sample, True, diagnostics, rounded)
     _check(diagnostics, observed, bounds, fewest_rows, varying)
     return observed

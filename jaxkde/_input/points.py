@@ -19,10 +19,11 @@ from jaxkde._math.unit import Unit, select
 class Batch(NamedTuple):
     points: TwoFloat
     shape: tuple[int, ...]
+    from_host: bool
 
     def restore(self, values: Array) -> Array:
         """One value per padded point, in the caller's shape."""
-        return values[: math.prod(self.shape)].reshape(self.shape)
+        return padding.trim(values, self.shape, self.from_host)
 
 
 def batches(values: Sequence[Numeric], dtype: Any, engine: Engine) -> list[Batch]:
@@ -32,7 +33,8 @@ def batches(values: Sequence[Numeric], dtype: Any, engine: Engine) -> list[Batch
     length = max(count, 1) if is_traced(values) else padding.bucket(count)
     wide = engine.replicate([split(x, dtype, "the array of points") for x in values])
     rows = jax.tree.map(lambda x: padding.pad_rows(x.reshape(count, dimension), length), wide)
-    return [Batch(points, tuple(shape)) for points in rows]
+    from_host = not any(isinstance(x, jax.Array) for x in values)
+    return [Batch(points, tuple(shape), from_host) for points in rows]
 
 
 class Queries(NamedTuple):

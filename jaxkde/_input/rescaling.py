@@ -1,7 +1,7 @@
 """The compiled pass that takes data to the unit cube and counts what is wrong with them."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._engine.blocks import ONE_DEVICE, ROW_COST
 from jaxkde._engine.mixture import NEGLIGIBLE, Sample, significant
+from jaxkde._engine.programs import bookkeeping
 from jaxkde._input.frame import Frame, TwoFloat
 from jaxkde._math.unit import safe_divide, select
 from jaxkde._select import support
@@ -85,10 +86,10 @@ def _count(
     return *counts, (weights > floor).sum(), distances.sum(axis=-1)
 
 
-@jax.jit
+@bookkeeping
 def rescale(
-    values: TwoFloat, weights: Array | None, rows: Array, frame: Frame, margin: Array | None
-) -> tuple[Frame, Sample, Diagnostics]:
+    values: TwoFloat, weights: Array | None, rows: Any, frame: Frame, margin: Array | None
+) -> tuple[Frame, Float[Array, " d"], Sample, Diagnostics]:
     """Rescale the first `rows` of `values`. With a `margin`, infinite bounds are estimated."""
     x = jax.tree.map(jnp.transpose, values)
     dtype = x.high.dtype
@@ -129,4 +130,4 @@ def rescale(
         typical=reference.high[:, 0],
         inset=(jnp.minimum(*typical) * frame.width)[:, 0],
     )
-    return frame, sample, jax.lax.stop_gradient(diagnostics)
+    return frame, frame.width[:, 0], sample, jax.lax.stop_gradient(diagnostics)

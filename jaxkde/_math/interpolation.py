@@ -1,10 +1,13 @@
 """Local interpolation in tables of any dimension."""
 
-import math
+import operator
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 
@@ -17,21 +20,26 @@ class Stencil(NamedTuple):
 
 def lagrange_weights(offsets: Sequence[Array]) -> list[Array]:
     """The polynomial's weights, given the distance from each node to the point."""
-    return [
-        math.prod(
-            (other / (other - own) for j, other in enumerate(offsets) if j != i),
-            start=jnp.ones_like(own),
-        )
-        for i, own in enumerate(offsets)
-    ]
+    # Scaled to the stencil, so that the products neither underflow nor overflow. The nodes
+    # stand still, so what depends on them alone has no gradient.
+    scale = jax.lax.stop_gradient(1 / (offsets[0] - offsets[-1]))
+    offsets = [offset * scale for offset in offsets]
+
+    def weight(own: Array, others: list[Array]) -> Array:
+        spans = jax.lax.stop_gradient(reduce(operator.mul, [other - own for other in others]))
+        return reduce(operator.mul, others) / spans
+
+    return [weight(own, offsets[:i] + offsets[i + 1 :]) for i, own in enumerate(offsets)]
 
 
-def even_cubic(position: Array, size: int) -> Stencil:
-    """The cubic stencil at a fractional index into `size` evenly spaced nodes."""
-    start = jnp.clip(position.astype(jnp.int32) - 1, 0, size - 4)
-    x = position - start
+def even_cubic_matrix(positions: np.ndarray, size: int) -> np.ndarray:
+    """From the values at `size` evenly spaced nodes to cubics at fractional indices."""
+    start = np.clip(positions.astype(int) - 1, 0, size - 4)
+    x, matrix = positions - start, np.zeros((len(positions), size))
     a, b, c = x - 1, x - 2, x - 3
-    return Stencil(start, [a * b * c * (-1 / 6), x * b * c / 2, x * a * c / -2, x * a * b / 6])
+    for k, weights in enumerate([a * b * c / -6, x * b * c / 2, x * a * c / -2, x * a * b / 6]):
+        matrix[np.arange(len(positions)), start + k] = weights
+    return matrix
 
 
 def _blend(values: Sequence[Array], weights: Sequence[Array]) -> Array:

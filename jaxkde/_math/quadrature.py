@@ -9,12 +9,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
+from numpy.polynomial import legendre
 
 from jaxkde._math import chebyshev
-from jaxkde._math.kernel import is_double, log_kernel
+from jaxkde._math.kernel import is_double, log_kernel, log_peak
 from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import Unit, difference, safe_divide, safe_log, select
+
+# So many nodes resolve any kernel that is at least this wide.
+_ROUGH_NODES, _ROUGH_BANDWIDTH = 32, 1 / 32
 
 
 def node_count(dtype: Any) -> int:
@@ -73,6 +78,29 @@ def _integrate(values: Array) -> Array:
 def mass(at: Unit, bandwidth: Array) -> Array:
     """`∫ K(t, u) dt`: about `1 + h` inside, and 0 for an observation on a bound."""
     return _integrate(_integrand(_window(at, bandwidth), at, bandwidth)[1])
+
+
+def rough_mass(at: Unit, bandwidth: Float[Array, " d"]) -> Float[Array, "d n"]:
+    """`mass` to within 0.005, for rows off the bounds, in a fifth of its compiled code.
+
+    Over `1 + h`, a narrow kernel's mass depends on `u/h` alone. So a wider one stands in for it,
+    which the same nodes resolve for every row.
+    """
+    angles, lengths = legendre.leggauss(_ROUGH_NODES)
+    angles = (angles + 1) * np.pi / 4
+    t, lengths = np.sin(angles) ** 2, lengths * np.pi / 4 * np.sin(2 * angles)
+    t, rest, entropy = (
+        x.astype(bandwidth.dtype) for x in (t, 1 - t, -t * np.log(t) - (1 - t) * np.log1p(-t))
+    )
+    h = bandwidth[:, None]
+    wider = jnp.maximum(h, _ROUGH_BANDWIDTH)
+    near = jnp.minimum(jnp.minimum(*at) * (wider / h), 0.5)
+    logs = jnp.log(near)[..., None] * t + jnp.log1p(-near)[..., None] * rest + entropy
+    kernels = jnp.exp(
+        logs * (1 / wider)[..., None]
+        + log_peak(Unit(jnp.asarray(t), jnp.asarray(rest)), wider)[:, None]
+    )
+    return (kernels * lengths.astype(h.dtype)).sum(axis=-1) * (1 + h) / (1 + wider)
 
 
 def square_mass(at: Unit, bandwidth: Array) -> Array:

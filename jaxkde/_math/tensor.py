@@ -1,16 +1,21 @@
 """Products and sums over arrays, in the forms that keep their digits."""
 
+import math
 from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import itemgetter
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxkde._math.unit import logit_limit
 
 # By default a GPU rounds the factors of a float32 product to 10 bits.
 _PRECISION = jax.lax.Precision.HIGHEST
+# Up to this many factors, a written-out product is smaller than a loop.
+_UNROLLED = 3
 
 
 def matmul(a: ArrayLike, b: Array) -> Array:
@@ -23,7 +28,7 @@ def inner(a: Array, b: Array) -> Array:
     return jnp.einsum("...j,...j->...", a, b, precision=_PRECISION)
 
 
-def along_axes(matrices: Sequence[Array], tensor: Array) -> Array:
+def along_axes(matrices: Sequence[Any], tensor: Array) -> Array:
     """Apply one matrix, or contract one vector, along each axis of `tensor`."""
     for matrix in matrices:
         tensor = matmul(matrix, tensor)
@@ -39,6 +44,70 @@ def outer(vectors: Sequence[Array]) -> Array:
     return product
 
 
+def _few(by_axis: PyTree, unroll: int) -> list[PyTree]:
+    """The arguments of each axis, if there are few enough to write them out."""
+    count = len(jax.tree.leaves(by_axis)[0])
+    return [jax.tree.map(itemgetter(k), by_axis) for k in range(count * (count <= unroll))]
+
+
+def _recomputed(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    # In reverse mode a loop would stack each of its intermediate arrays, with a loop for each.
+    return jax.checkpoint(lambda axis: function(*axis), prevent_cse=False)
+
+
+def fold_axes(
+    operations: PyTree, term: Callable[..., PyTree], *by_axis: PyTree, unroll: int = 1
+) -> PyTree:
+    """Add or multiply `term(*one axis of each argument)`, in one loop over the axes.
+
+    One array with the axes in front would do that too, but a CPU runs it ten times slower.
+    """
+
+    def combine(a: PyTree, b: PyTree) -> PyTree:
+        return jax.tree.map(lambda operation, x, y: operation(x, y), operations, a, b)
+
+    if axes := _few(by_axis, unroll):
+        return reduce(combine, [term(*axis) for axis in axes])
+    term = _recomputed(term)
+    shapes = jax.eval_shape(term, jax.tree.map(itemgetter(0), by_axis))
+    start = jax.tree.map(lambda op, x: jnp.full(x.shape, op.identity, x.dtype), operations, shapes)
+    return jax.lax.scan(
+        lambda a, axis: (combine(a, term(axis)), None), start, by_axis, unroll=unroll
+    )[0]
+
+
+def map_axes(function: Callable[..., PyTree], *by_axis: PyTree, unroll: int = 1) -> PyTree:
+    """Like `fold_axes`, with the results stacked."""
+    if axes := _few(by_axis, unroll):
+        return jax.tree.map(lambda *x: jnp.stack(x), *[function(*axis) for axis in axes])
+    function = _recomputed(function)
+    return jax.lax.scan(lambda _, axis: (None, function(axis)), None, by_axis, unroll=unroll)[1]
+
+
+def product(factors: Float[Array, "d ..."]) -> Array:
+    """The product over the first axis, in a program whose size levels off with its length."""
+    if len(factors) <= _UNROLLED:
+        return math.prod(factors[1:], start=factors[0])
+    return jax.lax.scan(lambda total, x: (total * x, None), factors[0], factors[1:])[0]
+
+
+def totals(*terms: Array) -> Sequence[Array]:
+    """The sums over a short last axis, all in one loop. Not for gradients.
+
+    The compiler would split each sum alone into three loops.
+    """
+    terms = tuple(
+        jnp.broadcast_arrays(*(x.astype(jnp.int32) if x.dtype == bool else x for x in terms))
+    )
+    zeros = tuple(jnp.zeros((), x.dtype) for x in terms)
+    return jax.lax.reduce(terms, zeros, lambda a, b: tuple(map(jnp.add, a, b)), [terms[0].ndim - 1])
+
+
+def take(x: Array, index: Array) -> Array:
+    """`x[index]`, with an index beyond either end standing for that end."""
+    return x.at[index].get(mode="clip", wrap_negative_indices=False)
+
+
 def scatter(
     cells: int, index: Int[Array, " n"], channels: Sequence[Float[Array, " n"]]
 ) -> Float[Array, "channels cells"]:
@@ -47,8 +116,16 @@ def scatter(
     return jnp.stack([totals.add(values, wrap_negative_indices=False) for values in channels])
 
 
+def first_true(chosen: Bool[Array, " n"], size: int) -> tuple[Int[Array, " size"], Array]:
+    """The first `size` indices of the chosen, filled up with the first; and which are real."""
+    ranks, places = running(jnp.add, chosen.astype(jnp.int32)), jnp.arange(size, dtype=jnp.int32)
+    real = places < ranks[-1]
+    index = jnp.searchsorted(ranks, jnp.where(real, places, 0), side="right")
+    return jnp.minimum(index, len(chosen) - 1), real
+
+
 def running(operation: Callable[[Array, Array], Array], x: Array, reverse: bool = False) -> Array:
-    """The running maximum, minimum, or sum of terms that are not negative, of a short vector."""
+    """The running maximum, minimum, or sum of terms that are not negative."""
 
     def in_turn(x: Array) -> Array:
         first = jnp.zeros_like(x[0]) if operation is jnp.add else x[-1 if reverse else 0]

@@ -1,6 +1,6 @@
 """Points of the unit interval, held by their distance to each end."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -84,3 +84,7 @@ def arc(a: Unit, b: Unit) -> Array:
     """
     spread = jnp.sqrt(a.u) * jnp.sqrt(b.v) + jnp.sqrt(b.u) * jnp.sqrt(a.v)
     return safe_divide(2 * jnp.abs(difference(a, b)), spread)
+
+
+def stack(points: Sequence[Unit]) -> Unit:
+    return Unit(*map(jnp.stack, zip(*points, strict=True)))

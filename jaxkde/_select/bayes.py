@@ -1,6 +1,5 @@
 """Bayesian adaptive bandwidths: the posterior of each observation's own (Theorem 4.1)."""
 
-import math
 from functools import partial
 from typing import NamedTuple
 
@@ -11,12 +10,15 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from jaxkde._engine.blocks import FEW_PAIRS, ONE_DEVICE, shortcut_if
-from jaxkde._engine.mixture import Sample, subsample
+from jaxkde._engine.mixture import Sample, effective_size, subsample
+from jaxkde._engine.programs import program
 from jaxkde._math.kernel import divergence, rough_divergence, unreachable
-from jaxkde._math.tensor import log_or_minus_inf, log_weighted_sum
+from jaxkde._math.tensor import fold_axes, log_or_minus_inf, log_weighted_sum, map_axes
 from jaxkde._math.unit import Unit, safe_divide
 
 DEFAULT_BETA = 0.25
+# The posterior mean needs more than 3/2.
+LEAST_ALPHA = 2.5
 # Above three axes, the fast engine sums against this many rows.
 _SOURCES = 1024
 
@@ -45,80 +47,97 @@ class Targets(NamedTuple):
 
 
 def default_alpha(size: Float[Array, ""]) -> Float[Array, ""]:
-    return jnp.maximum(size**0.4, 2.5)
+    return jnp.maximum(size**0.4, LEAST_ALPHA)
 
 
 def rows_as_targets(sample: Sample, index: Array) -> Targets:
     return Targets(sample.at.take((..., index)), index, jnp.zeros_like(sample.weights[index]))
 
 
-class _Components(NamedTuple):
-    """The posterior mixes over sources. Per axis: shapes `(m, 1)` and scales `(m, n)`."""
-
-    shapes: list[Array]
-    scales: list[Array]
-    weights: Float[Array, "m n"]
+def shape_at(t: Unit, prior: Prior) -> Array:
+    return jnp.where(t.on_bound, prior.alpha, prior.alpha - 0.5)
 
 
-def _components(
+def pair_weight(shape: Array, scale: Array, beta: Array) -> tuple[Array, Array]:
+    """One axis' part of a source's weight, up to a constant: a log, and a factor near 1."""
+    per_beta, per_sum = jax.lax.stop_gradient((1 / beta, 1 / (beta + shape)))
+    return -(shape + 1) * jnp.log(scale * per_beta), (scale + shape) * per_sum
+
+
+def pair_mean(shape: Array, scale: Array) -> Array:
+    """`shape - 1` times the posterior mean of a bandwidth, given its source."""
+    return scale - scale / (scale + shape)
+
+
+def _scales(t: Unit, u: Unit, beta: Array, rough: bool) -> Float[Array, "m n"]:
+    return beta + (rough_divergence if rough else divergence)(t.take((..., None)), u)
+
+
+def _mixing_weights(
     targets: Targets, sources: Sample, labels: Array, prior: Prior, rough: bool = False
-) -> _Components:
+) -> Float[Array, "m n"]:
+    """The posterior of each target mixes over the sources, in these proportions."""
+
+    def of_axis(t: Unit, u: Unit, beta: Array) -> tuple[Array, Array]:
+        logs, factor = pair_weight(shape_at(t, prior)[:, None], _scales(t, u, beta, rough), beta)
+        return logs if rough else jnp.where(
+            unreachable(t.take((..., None)), u), -jnp.inf, logs
+        ), factor
+
     own = targets.labels[:, None] == labels
     log_weights = log_or_minus_inf(sources.weights)
     exponent = jnp.where(own, log_or_minus_inf(targets.own_weight)[:, None], log_weights)
-    shapes, scales, factors = [], [], []
-    for axis, beta in enumerate(prior.beta):
-        t, u = targets.at.take((axis, ..., None)), sources.at.take(axis)
-        shape = jnp.where(t.on_bound, prior.alpha, prior.alpha - 0.5)
-        scale = beta + (rough_divergence(t, u) if rough else divergence(t, u))
-        exponent -= (shape + 1) * jnp.log(scale * (1 / beta))
-        if not rough:
-            exponent = jnp.where(unreachable(t, u), -jnp.inf, exponent)
-        shapes.append(shape)
-        scales.append(scale)
-        # Close to 1, so that their product needs no logarithm.
-        factors.append((scale + shape) * (1 / (beta + shape)))
+    by_axis = targets.at, sources.at, prior.beta
+    logs, factor = fold_axes((jnp.add, jnp.multiply), of_axis, *by_axis, unroll=1 + rough)
+    exponent += logs
     peak = jax.lax.stop_gradient(exponent).max(axis=-1, keepdims=True)
-    weights = jnp.exp(exponent - jnp.maximum(peak, jnp.finfo(peak.dtype).min))
-    return _Components(shapes, scales, math.prod(factors, start=weights))
+    return jnp.exp(exponent - jnp.maximum(peak, jnp.finfo(peak.dtype).min)) * factor
 
 
 def means(
-    targets: Targets, sources: Sample, labels: Int[Array, " n"], prior: Prior
+    targets: Targets, sources: Sample, labels: Int[Array, " n"], prior: Prior, rough: bool = False
 ) -> Float[Array, "d m"]:
     """Posterior mean bandwidths; the prior mean for a row that no source can explain."""
 
-    def block_means(
-        sources: Sample, labels: Array, prior: Prior, block: Targets, rough: bool
-    ) -> Array:
-        shapes, scales, weights = _components(block, sources, labels, prior, rough)
-        sums = [
-            (weights * (b - b / (b + s))).sum(axis=-1) / (s[:, 0] - 1)
-            for s, b in zip(shapes, scales, strict=True)
-        ]
-        total = weights.sum(axis=-1)
-        return jnp.where(total == 0, prior.mean, jnp.stack(sums) / jnp.where(total == 0, 1, total))
+    def block_means(sources: Sample, labels: Array, prior: Prior, block: Targets) -> Array:
+        weights = _mixing_weights(block, sources, labels, prior, rough)
 
-    def run(rough: bool) -> Array:
-        cost = len(labels) * len(prior.beta)
-        return sources.engine.map(
-            Partial(partial(block_means, rough=rough), sources, labels, prior), targets, cost
-        )
+        def add_up(t: Unit, u: Unit, beta: Array) -> Array:
+            given_source = pair_mean(shape_at(t, prior)[:, None], _scales(t, u, beta, rough))
+            # The mask keeps this one loop; a CPU would otherwise store each of its steps.
+            return jnp.where(weights > 0, weights * given_source, 0).sum(axis=-1)
 
-    if len(labels) * targets.at.u.size <= FEW_PAIRS:
-        return run(rough=False)
-    # The divergence is added to beta, so a large beta hides its rounding.
-    hidden = prior.beta.min() > 1e5 * jnp.finfo(prior.beta.dtype).eps
-    inside = ~sources.at.on_bound.any() & ~targets.at.on_bound.any()
-    return shortcut_if(hidden & inside, lambda: run(rough=True), lambda: run(rough=False))
+        sums = map_axes(add_up, block.at, sources.at, prior.beta, unroll=1 + rough)
+        total = weights.sum(axis=-1) * (shape_at(block.at, prior) - 1)
+        return jnp.where(total == 0, prior.mean, sums / jnp.where(total == 0, 1, total))
+
+    cost = len(labels) * min(len(prior.beta), 4)
+    return sources.engine.map(Partial(block_means, sources, labels, prior), targets, cost)
 
 
-@partial(jax.jit, static_argnames="subsampled")
-def bandwidths(sample: Sample, prior: Prior, subsampled: bool = False) -> Float[Array, "d n"]:
+def _pairs(sample: Sample, *_: object) -> int:
+    return len(sample.weights) * sample.at.u.size
+
+
+@partial(program, static=("subsampled", "tuned"), kernels=_pairs)
+def bandwidths(
+    sample: Sample, prior: Prior, subsampled: bool = False, tuned: bool = False
+) -> Float[Array, "d n"]:
     """The posterior means of every row, given all the others or a subsample of them."""
     rows = jnp.arange(len(sample.weights))
     sources, labels = subsample(sample, _SOURCES) if subsampled else (sample, rows)
-    return means(Targets(sample.at, rows, jnp.zeros_like(sample.weights)), sources, labels, prior)
+    targets = Targets(sample.at, rows, jnp.zeros_like(sample.weights))
+    if tuned and subsampled:
+        # Among fewer sources, every row would be lonely at the scale that was tuned for them all.
+        share = jnp.minimum(_SOURCES / effective_size(sample.weights), 1)
+        shrink = share ** (2 / (len(prior.beta) + 4))
+        return means(targets, sources, labels, prior._replace(beta=prior.beta / shrink)) * shrink
+    summed = partial(means, targets, sources, labels, prior)
+    if tuned or len(labels) * sample.at.u.size <= FEW_PAIRS:
+        return summed()
+    # The divergence is added to beta, so a large beta hides its rounding. A tuned one may be tiny.
+    hidden = prior.beta.min() > 1e5 * jnp.finfo(prior.beta.dtype).eps
+    return shortcut_if(hidden & ~sample.at.on_bound.any(), partial(summed, rough=True), summed)
 
 
 @jax.jit
@@ -127,8 +146,10 @@ def log_posterior(
 ) -> Float[Array, " m"]:
     """The log posterior density of one row's bandwidths."""
     target, labels = rows_as_targets(sources, index[None]), jnp.arange(len(sources.weights))
-    shapes, scales, weights = _components(target, sources, labels, prior)
-    s, b, total = jnp.stack(shapes), jnp.stack(scales), weights.sum()
+    weights = _mixing_weights(target, sources, labels, prior)
+    s = shape_at(target.at, prior)[..., None]
+    b = map_axes(partial(_scales, rough=False), target.at, sources.at, prior.beta)
+    total = weights.sum()
 
     def block_density(block: Array) -> Array:
         h = block[..., None]

@@ -1,69 +1,158 @@
-"""The Bayes bandwidths of many rows, from the sums over their centroids."""
+"""The Bayes bandwidths of many rows, from the sums over their centroids.
+
+A source's weight is a product over the axes, so on a grid the sums are one matrix per axis.
+"""
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from jaxkde._engine.binned import centroids, table
-from jaxkde._engine.binned.grid import AxisGrid, histogram
-from jaxkde._engine.mixture import Mixture, Sample
-from jaxkde._math.tensor import scatter
+from jaxkde._engine.binned.centroids import Centroids
+from jaxkde._engine.binned.grid import Grid
+from jaxkde._engine.blocks import shortcut_if
+from jaxkde._engine.estimate import Adapted
+from jaxkde._engine.mixture import Sample, spread_rows
+from jaxkde._engine.programs import bookkeeping, light_program, program
+from jaxkde._math.kernel import divergence, unreachable
+from jaxkde._math.tensor import map_axes, matmul
 from jaxkde._math.unit import Unit, safe_divide
 from jaxkde._select import bayes
 from jaxkde._select.bayes import Prior, Targets
 
-# A bandwidth varies far more slowly than the density, so its cells can be coarse.
-_CELLS = {1: 1024, 2: 48, 3: 22}
 # Up to these many rows, the exact sums take hardly longer than the binned ones.
 _FEWEST_BINNED = {1: 4096, 2: 8192, 3: 20_480}
-
-
-def _of_centroids(sample: Sample, squares: Array, prior: Prior) -> Array:
-    rest = sample.weights - safe_divide(squares, sample.weights)
-    # For a row alone in its cell the rest is zero, and must not be a rounding error instead.
-    rest = jnp.where(rest > 16 * jnp.finfo(rest.dtype).eps * sample.weights, rest, 0)
-    labels = jnp.arange(len(rest))
-    return bayes.means(Targets(sample.at, labels, rest), sample, labels, prior)
-
-
-@jax.jit
-def _adapt(
-    fine: centroids.Centroids, grid: tuple[AxisGrid, ...] | None, prior: Prior
-) -> tuple[centroids.Centroids, Float[Array, "d cells"]]:
-    """Give centroids their posterior means for the prior's, from the coarser `grid` if any."""
-    (at, weights, widened, engine), pilot = fine.mixture, jax.lax.stop_gradient(prior.mean)
-    if grid is None:
-        means = _of_centroids(fine.mixture.sample, fine.squares, prior)
-    else:
-        coarse = centroids.merge(Mixture(at, weights, pilot, engine), grid, pilot[:, 0]).mixture
-        cells = centroids.cells(grid, at)
-        (squares,) = scatter(len(coarse.weights), cells, [fine.squares])
-        means = _of_centroids(coarse.sample, squares, prior)[:, cells]
-    return fine._replace(mixture=Mixture(at, weights, means + (widened - pilot), engine)), means
-
-
-@jax.jit
-def _look_up(values: Array, grid: tuple[AxisGrid, ...], at: Unit) -> Float[Array, "d n"]:
-    return values[:, centroids.cells(grid, at)]
-
-
-def bandwidths(sample: Sample, prior: Prior) -> tuple[Array, table.Binned]:
-    """The bandwidths, and the rows binned once, as finely as their table needs."""
-    dimension, rows = sample.at.u.shape
-    pilot, size = (
-        sample.with_bandwidth(jax.lax.stop_gradient(prior.mean)),
-        table.sizes(rows, dimension)[0],
-    )
-    occupancy, typical = histogram(sample), centroids.typical_bandwidth(pilot)
-    grid, cells = centroids.cell_grid(occupancy, typical, size), _CELLS[dimension]
-    coarse = centroids.cell_grid(occupancy, typical, cells) if cells < size else None
-    merged, means = _adapt(centroids.merge(pilot, grid, typical), coarse, prior)
-    return _look_up(means, grid, sample.at), table.from_cells(
-        merged, occupancy, typical, size, rows
-    )
+# So many centroids whose sums underflow are summed pair by pair.
+_MOST_FAR_OUT = 128
+# A centroid this much narrower than the prior's mean is a point mass, and keeps its kernel.
+_POINT_MASS = 7
+# From this alpha on, a bandwidth hardly depends on where in their cells its neighbours lie.
+_STEADY_ALPHA = 20
+_PROBES = 128
+# The L1 distance over the mean relative error of the bandwidths: measured from 0.2 to 0.5.
+_SENSITIVITY = 0.4
 
 
 def suits(sample: Sample) -> bool:
     """Whether there are enough rows, on few enough axes, for binning to pay."""
     dimension, rows = sample.at.u.shape
     return dimension <= table.MAX_DIMENSION and rows > _FEWEST_BINNED[dimension]
+
+
+def _rest(merged: Centroids) -> Float[Array, " cells"]:
+    """The weight of each cell without one of its rows."""
+    weights = merged.mixture.weights
+    rest = weights - safe_divide(merged.squares, weights)
+    # For a row alone in its cell that is zero, and must not be a rounding error instead.
+    return jnp.where(rest > 16 * jnp.finfo(rest.dtype).eps * weights, rest, 0)
+
+
+def _by_pairs(merged: Centroids, prior: Prior, index: Array | slice) -> Float[Array, "d m"]:
+    sample, labels = merged.mixture.sample, jnp.arange(len(merged.squares))
+    targets = Targets(sample.at.take((..., index)), labels[index], _rest(merged)[index])
+    return bayes.means(targets, sample, labels, prior)
+
+
+@program
+def _on_a_line(merged: Centroids, prior: Prior) -> Float[Array, "1 cells"]:
+    return _by_pairs(merged, prior, slice(None))
+
+
+@light_program
+def _by_axes(merged: Centroids, prior: Prior) -> tuple[Array, Bool[Array, " cells"], Array]:
+    """The means, the occupied cells where they underflowed, and whether there are none."""
+    (at, weights, _, _), dimension = merged.mixture, len(prior.beta)
+    shape = (round(len(weights) ** (1 / dimension)),) * dimension
+    # Each slice of the grid stands at the mean of its rows.
+    moments = (jnp.stack([*at, jnp.ones_like(at.u)], axis=1) * weights).reshape(
+        dimension, 3, *shape
+    )
+    u, v, total = jnp.stack(
+        [
+            x.sum(axis=[1 + k for k in range(dimension) if k != axis])
+            for axis, x in enumerate(moments)
+        ],
+        axis=1,
+    )
+    places = Unit(u, v).map(lambda x: jnp.where(total > 0, safe_divide(x, total), 0.5))
+
+    def matrices(t: Unit, beta: Array) -> tuple[Array, Array]:
+        target = t.take((..., None))
+        alpha, scales = bayes.shape_at(target, prior), beta + divergence(target, t)
+        logs, factors = bayes.pair_weight(alpha, scales, beta)
+        factors = jnp.where(unreachable(target, t), 0, jnp.exp(logs) * factors)
+        return factors, factors * bayes.pair_mean(alpha, scales) / (beta * (alpha - 1))
+
+    plain, with_mean = map_axes(matrices, places, prior.beta)
+
+    def add_up(special: Array) -> Array:
+        """The sum of the weights, times the mean on the `special` axis if there is one."""
+        others, own = jnp.zeros(shape, weights.dtype), jnp.ones(shape, weights.dtype)
+        for axis in range(dimension):
+            matrix = jnp.where(special == axis, with_mean[axis], plain[axis])
+            diagonal = jnp.diagonal(matrix).reshape(-1, *[1] * (dimension - 1 - axis))
+            beside = jnp.where(jnp.eye(len(matrix), dtype=bool), 0, matrix)
+            # The own cell's term is carried apart: taking it off afterwards would lose the others.
+            sources = jnp.moveaxis(others + own * weights.reshape(shape), axis, 0)
+            others, own = (
+                diagonal * others + jnp.moveaxis(matmul(beside, sources), 0, axis),
+                diagonal * own,
+            )
+        return others.ravel() + own.ravel() * _rest(merged)
+
+    sums = jax.lax.map(add_up, jnp.arange(dimension + 1))
+    summed = sums[-1] > float(jnp.finfo(sums.dtype).tiny) ** 0.75
+    # Scaled first, since the gradient of a quotient squares its denominator.
+    sums *= jax.lax.stop_gradient(jnp.where(summed, 1 / sums[-1], 0))
+    means = jnp.where(summed, prior.beta[:, None] * safe_divide(sums[:-1], sums[-1]), prior.mean)
+    far_out = ~summed & (weights > 0)
+    return means, far_out, ~far_out.any()
+
+
+@program
+def _mend(means: Array, far_out: Array, merged: Centroids, prior: Prior) -> tuple[Array, Array]:
+    """The means with those of the heaviest centroids that are far out; and the others' weight."""
+    weights = jax.lax.stop_gradient(jnp.where(far_out, merged.mixture.weights, 0))
+    heaviest, index = jax.lax.top_k(weights, _MOST_FAR_OUT)
+    # Like the grid, these few stand still under a gradient, which would double the program.
+    exact = _by_pairs(*jax.lax.stop_gradient((merged, prior)), index)
+    mended = means.at[:, index].set(exact, unique_indices=True)
+    return jnp.where(far_out, mended, means), weights.sum() - heaviest.sum()
+
+
+@bookkeeping
+def _assign(
+    merged: Centroids, means: Array, prior: Prior, grid: Grid, at: Unit
+) -> tuple[Centroids, Array]:
+    pilot = merged.mixture.bandwidth - merged.widening
+    own = jnp.where(_POINT_MASS * pilot < prior.mean, pilot, means)
+    mixture = merged.mixture._replace(bandwidth=own + merged.widening)
+    return merged._replace(mixture=mixture), means[:, centroids.cells(grid, at)]
+
+
+@program
+def _probe(sample: Sample, prior: Prior, bandwidths: Float[Array, "d n"]) -> Float[Array, ""]:
+    """The L1 distance that the bandwidths' error causes, judged by exact sums for a few rows."""
+    index = spread_rows(sample.weights, _PROBES)
+    labels = jnp.arange(len(sample.weights))
+    exact = bayes.means(bayes.rows_as_targets(sample, index), sample, labels, prior)
+    return _SENSITIVITY * jnp.abs(jnp.log(bandwidths[:, index] / exact)).mean()
+
+
+def adapt(sample: Sample, prior: Prior, merged: Centroids, grid: Grid) -> Adapted:
+    """An `estimate.Adapt`."""
+    if len(grid) == 1:
+        return Adapted(*_assign(merged, _on_a_line(merged, prior), prior, grid, sample.at), 0.0)
+    found, far_out, whole = _by_axes(merged, prior)
+    nothing = np.zeros((), found.dtype)
+    means, missed = shortcut_if(
+        whole, lambda: (found, nothing), lambda: _mend(found, far_out, merged, prior)
+    )
+    merged, bandwidths = _assign(merged, means, prior, grid, sample.at)
+    if isinstance(bandwidths, jax.core.Tracer):
+        return Adapted(merged, bandwidths, 0.0)
+    alpha, error = jax.device_get((prior.alpha, missed))
+    if alpha < _STEADY_ALPHA:
+        error = max(error, jax.device_get(_probe(sample, prior, bandwidths)))
+    return Adapted(merged, bandwidths, float(error))

@@ -3,25 +3,38 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxkde._engine.programs import light_program
 from jaxkde._math import interpolation
-from jaxkde._select.descent import descend
+from jaxkde._math.kernel import is_double
+from jaxkde._math.tensor import along_axes, map_axes, matmul
+from jaxkde._math.unit import power_of_two, safe_divide
+from jaxkde._select.descent import Method
+from jaxkde._select.profile import Profile
 
-Criterion = Callable[..., Float[Array, ""]]
-"""A pytree that takes one scalar bandwidth per axis."""
+
+class Criterion(Protocol):
+    """A pytree that scores one bandwidth per axis."""
+
+    def value(self, bandwidth: Float[Array, " d"]) -> Array: ...
+
+    def value_and_slopes(self, bandwidth: Float[Array, " d"]) -> tuple[Array, Array]:
+        """The criterion, and its derivatives in the log bandwidths."""
+
 
 # Beyond this the estimate is flat to within a percent.
 WIDEST = 100.0
 # By dimension. Above two, all axes are scanned together.
 _SCAN_POINTS = {1: 24, 2: 14}
 _REFINEMENT = 6
+# Twice this many leave a spacing of about 0.15 in log h, over which the criterion is a parabola.
+_ZOOM_POINTS = 20
 
 
 class Minimum(NamedTuple):
@@ -31,14 +44,68 @@ class Minimum(NamedTuple):
     steps: Int[Array, ""]
 
 
+class Choice(NamedTuple):
+    bandwidth: Float[Array, "d 1"]
+    converged: Bool[Array, ""]
+    at_limit: Bool[Array, ""]
+    collapsed: Bool[Array, " d"]
+    """Where the criterion was still falling at the narrowest kernel that can be tried."""
+
+
+class Range(NamedTuple):
+    """Where to search, and how to get from the criterion's minimiser to the bandwidth."""
+
+    narrowest: Float[Array, " d"]
+    """Far below any useful bandwidth, and rounded so that it has no gradient."""
+    pilot: Float[Array, " d"]
+    """A rough, small bandwidth: a third of the width that suits a bell."""
+    floor: Float[Array, " d"]
+    """What the data's rounding allows."""
+    scaling: Float[Array, ""]
+
+    @classmethod
+    def of(cls, profile: Profile, size: Array, floor: Array) -> "Range":
+        narrowest = power_of_two((3e-4 * profile.extent * (100 / size) ** 0.2) ** 2)
+        pilot = (0.1 * profile.extent) ** 2 * size ** (-2 / (len(floor) + 4))
+        return cls(narrowest, jax.lax.stop_gradient(pilot), floor, jnp.ones_like(size))
+
+    def for_subsample(self, share: Array) -> "Range":
+        """If the criterion sees only this share of the rows: h falls as n**(-2/(d + 4))."""
+        rate = 2 / (len(self.floor) + 4)
+        return self._replace(scaling=self.scaling * jnp.minimum(share, 1) ** rate)
+
+    @property
+    def lowest(self) -> Float[Array, " d"]:
+        return jnp.maximum(self.narrowest, self.floor / self.scaling)
+
+    def conclude(self, minimum: Minimum) -> Choice:
+        unfloored = self.floor < self.narrowest * self.scaling
+        collapsed = (minimum.bandwidth < 1.001 * self.narrowest) & unfloored
+        bandwidth = (minimum.bandwidth * self.scaling)[:, None]
+        return Choice(bandwidth, minimum.converged, minimum.at_limit, collapsed)
+
+
 def _limits(narrowest: Float[Array, " d"]) -> tuple[Array, Array]:
     low = jnp.log(jnp.minimum(narrowest, WIDEST / 100))
     return low, jnp.full_like(low, math.log(WIDEST))
 
 
-@jax.jit
-def _scan(criterion: Criterion, narrowest: Array) -> tuple[Array, Array]:
-    """The best log bandwidths of a coarse scan, and the criterion's curvature there."""
+def slopes_by_autodiff(value: Callable[[Array], Array], bandwidth: Array) -> tuple[Array, Array]:
+    result, gradient = jax.value_and_grad(value)(bandwidth)
+    return result, gradient * bandwidth
+
+
+def on_diagonal(value: Callable[[Array], Array], candidates: Float[Array, "d k"]) -> Array:
+    return jax.lax.map(value, candidates.T)
+
+
+@light_program
+def scan(criterion: Any, narrowest: Float[Array, " d"]) -> tuple[Array, Array]:
+    """The best log bandwidths of a coarse scan, and the criterion's curvature there.
+
+    The criterion's `table` scores candidates `(d, k)`: in all pairs for two axes, and else in turn.
+    """
+    criterion, narrowest = jax.lax.stop_gradient((criterion, narrowest))
     (low, high), dimension = _limits(narrowest), len(narrowest)
     count = _SCAN_POINTS.get(dimension, 14)
     span = high - low if dimension <= 2 else (high - low).max(keepdims=True)
@@ -47,91 +114,135 @@ def _scan(criterion: Criterion, narrowest: Array) -> tuple[Array, Array]:
     def point(index: Array) -> Array:
         return jnp.minimum(low + index * spacing, high)
 
-    candidates = jnp.exp(point(jnp.arange(count, dtype=low.dtype)[:, None])).T
-    if dimension == 1:
-        values = jax.vmap(criterion)(*candidates)
-    elif dimension == 2:
-        values = jax.vmap(jax.vmap(criterion, (None, 0)), (0, None))(*candidates)
-    else:
-        values = jax.lax.map(lambda h: criterion(*h), candidates.T)
+    values = criterion.table(jnp.exp(point(jnp.arange(count, dtype=low.dtype)[:, None])).T)
     # Two minima can swap ranks between the points, so look between them too. The criterion
     # grows like a power of 1/h, which arcsinh makes tame enough to interpolate.
-    values = jnp.where(
-        jnp.isfinite(values), values, jnp.nanmax(jnp.where(jnp.isinf(values), jnp.nan, values))
-    )
+    finite = jnp.isfinite(values)
+    values = jnp.where(finite, values, jnp.where(finite, values, -jnp.inf).max())
     best = values.min()
     size = jnp.maximum(jnp.abs(best), jnp.abs(values.ravel()[-1] - best))
-    between = jnp.linspace(0, count - 1, (count - 1) * _REFINEMENT + 1, dtype=low.dtype)
-    stencils = [interpolation.even_cubic(between, count)] * values.ndim
-    fine = interpolation.on_grid(jnp.arcsinh((values - best) / size), stencils)
+    between = np.linspace(0, count - 1, (count - 1) * _REFINEMENT + 1, dtype=low.dtype)
+    cubic = interpolation.even_cubic_matrix(between, count)
+    fine = along_axes([cubic] * values.ndim, jnp.arcsinh((values - best) / size))
     # Only next to a local minimum of the scan: elsewhere a dip is the cubic's overshoot.
     lowest = values <= jax.lax.reduce_window(
         values, np.inf, jax.lax.min, (3,) * values.ndim, (1,) * values.ndim, "SAME"
     )
-    nearest = jnp.round(between).astype(jnp.int32)
-    fine = jnp.where(lowest[jnp.ix_(*[nearest] * values.ndim)], fine, jnp.inf)
-    index = jnp.stack(jnp.unravel_index(jnp.argmin(fine), fine.shape))
-    centre = jnp.clip(nearest[index], 1, count - 2)
-    steps = jnp.eye(values.ndim, dtype=centre.dtype)
-    bends = values[tuple((centre + steps).T)] + values[tuple((centre - steps).T)]
-    bends = jnp.abs(bends - 2 * values[tuple(centre)]) / spacing**2
-    curvature = bends.max() * values.ndim / dimension
-    return point(between[index]), jnp.maximum(curvature, 1e-5 * size)
+    nearest = np.round(between).astype(np.int32)
+    fine = jnp.where(lowest[np.ix_(*[nearest] * values.ndim)], fine, jnp.inf)
+    strides = len(between) ** np.arange(values.ndim, dtype=np.int32)[::-1]
+    index = jax.lax.argmin(fine.ravel(), 0, jnp.int32) // strides % len(between)
+    centre = jnp.clip(jnp.asarray(nearest)[index], 1, count - 2)
+    around = centre + np.array([-1, 0, 1])[:, None, None] * np.eye(values.ndim, dtype=np.int32)
+    before, middle, after = values[tuple(jnp.moveaxis(around, -1, 0))]
+    curvature = (jnp.abs(before + after - 2 * middle) / spacing**2).max() * values.ndim / dimension
+    return point(index.astype(low.dtype) / _REFINEMENT), jnp.maximum(curvature, 1e-5 * size)
 
 
-@partial(jax.jit, static_argnames="optimizer")
-def _polish(
+def _descend_within(
+    criterion: Criterion, low: Array, high: Array, start: Array, curvature: Array, method: Method
+) -> tuple[Array, Array, Array]:
+    middle, half = (high + low) / 2, (high - low) / 2
+    # A sine keeps any optimiser inside the range, and makes each end a smooth minimum
+    # if the criterion falls towards it. Its slope is 1 at the start, away from the ends.
+    angle = jnp.arcsin(jnp.clip((start - middle) / half, -0.999, 0.999))
+    stride = 1 / (half * jnp.maximum(jnp.cos(angle), 0.2))
+
+    def objective(position: Array) -> tuple[Array, Array]:
+        turned = angle + stride * position
+        value, slopes = criterion.value_and_slopes(jnp.exp(middle + half * jnp.sin(turned)))
+        return value / curvature, slopes * half * jnp.cos(turned) * stride / curvature
+
+    position, converged, steps = method(objective, jnp.zeros_like(start))
+    logs = middle + half * jnp.sin(angle + stride * position)
+    logs = jnp.where(logs < low + 0.02, low, jnp.where(logs > high - 0.02, high, logs))
+    return logs, converged, steps
+
+
+@jax.custom_jvp
+def _stationary(logs: Array, criterion: Criterion, low: Array, high: Array) -> Array:
+    """`logs`, moving with the criterion's minimum. Only a gradient pays for tracing how."""
+    return logs
+
+
+@_stationary.defjvp
+def _stationary_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    logs, (_, criterion, low, high) = _stationary(*primals), primals
+    held, eye = (logs <= low) | (logs >= high), np.eye(len(logs), dtype=logs.dtype)
+    # Central differences in h, of first derivatives, make a third of the program that second
+    # derivatives would. Their relative error is about 1e-3 in float32, and 1e-8 in float64.
+    step = 1e-4 if is_double(logs.dtype) else 0.05
+    around = jnp.exp(logs + step * np.concatenate([eye, -eye]))
+
+    def across(function: Callable[..., Array], criterion: Criterion) -> Array:
+        values = map_axes(partial(function, criterion), around)
+        return (values[: len(logs)] - values[len(logs) :]) / (2 * step)
+
+    hessian = across(lambda c, h: c.value_and_slopes(h)[1], criterion)
+    _, change = jax.jvp(partial(across, lambda c, h: c.value(h)), (criterion,), (tangents[1],))
+    inverse = jnp.linalg.inv(jnp.where(held[:, None], eye, hessian))
+    return logs, matmul(inverse, jnp.where(held, jnp.where(logs <= low, tangents[2], 0), -change))
+
+
+@partial(light_program, static="method")
+def polish(
     criterion: Criterion,
     narrowest: Float[Array, " d"],
     start: Float[Array, " d"],
     curvature: Float[Array, ""],
-    optimizer: optax.GradientTransformation | None,
+    method: Method,
 ) -> Minimum:
+    """Descend between `narrowest` and `WIDEST`. Gradients follow the optimum, not the search."""
     low, high = _limits(narrowest)
-
-    def at_logs(logs: Array) -> Array:
-        return criterion(*jnp.exp(logs))
-
-    def stationary(logs: Array) -> Array:
-        held = jnp.where(logs <= low, logs - low, logs - high)
-        return jnp.where((logs <= low) | (logs >= high), held, jax.grad(at_logs)(logs))
-
-    def solve(_: Any, start: Array) -> tuple[Array, Array]:
-        middle, half = (high + low) / 2, (high - low) / 2
-        # A sine keeps any optimiser inside the range, and makes each end a smooth minimum
-        # if the criterion falls towards it. Its slope is 1 at the start, away from the ends.
-        angle = jnp.arcsin(jnp.clip((start - middle) / half, -0.999, 0.999))
-        stride = 1 / (half * jnp.maximum(jnp.cos(angle), 0.2))
-
-        def logs_at(position: Array) -> Array:
-            return middle + half * jnp.sin(angle + stride * position)
-
-        position, converged, steps = descend(
-            lambda x: at_logs(logs_at(x)) / curvature, jnp.zeros_like(start), optimizer
-        )
-        logs = logs_at(position)
-        logs = jnp.where(logs < low + 0.02, low, jnp.where(logs > high - 0.02, high, logs))
-        return logs, jnp.stack([converged, steps]).astype(logs.dtype)
-
-    def solve_linear(linear: Callable[[Array], Array], y: Array) -> Array:
-        return jnp.linalg.solve(jax.jacfwd(linear)(y), y)
-
-    logs, (converged, steps) = jax.lax.custom_root(
-        stationary, start, solve, solve_linear, has_aux=True
-    )
-    at_limit = ((logs <= low) | (logs >= high)).any()
-    return Minimum(jnp.exp(logs), converged > 0, at_limit, steps.astype(jnp.int32))
+    fixed = jax.lax.stop_gradient((criterion, low, high, start, curvature))
+    logs, converged, steps = _descend_within(*fixed, method)
+    logs = _stationary(logs, criterion, low, high)
+    return Minimum(jnp.exp(logs), converged, ((logs <= low) | (logs >= high)).any(), steps)
 
 
-def minimise(
-    criterion: Criterion,
-    guide: Criterion,
-    narrowest: Float[Array, " d"],
-    optimizer: optax.GradientTransformation | None,
-) -> Minimum:
-    """Search between `narrowest` and `WIDEST`. Gradients follow the optimum, not the search.
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _scored(score: Callable[..., Array], values: Array, criterion: Any, logs: Array) -> Array:
+    """The `values` that a scan has found at `logs`, with their gradient."""
+    return values
 
-    The scan uses `guide`, which may be a cheap likeness of the criterion.
+
+@_scored.defjvp
+def _scored_jvp(score: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def again(criterion: Any, logs: Array) -> Array:
+        return jax.vmap(partial(score, criterion))(jnp.exp(logs))
+
+    return _scored(score, *primals), jax.jvp(
+        lambda c: again(c, primals[2]), primals[1:2], tangents[1:2]
+    )[1]
+
+
+def zoom(score: Callable[[Any, Array], Array], criterion: Any, narrowest: Array) -> Minimum:
+    """Minimise `score(criterion, h)` on one axis, by two scans and a parabola.
+
+    With no optimiser and no derivative, this compiles in a fraction of the time of `polish`.
     """
-    start, curvature = _scan(*jax.lax.stop_gradient((guide, narrowest)))
-    return _polish(criterion, narrowest, start, curvature, optimizer)
+    (low,), (high,) = _limits(narrowest)
+    fixed, floor = jax.lax.stop_gradient((criterion, jnp.floor(low)))
+    places = jnp.arange(_ZOOM_POINTS, dtype=low.dtype)
+
+    def closer(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        logs = state[0][0] + (state[0][2] - state[0][0]) * places / (_ZOOM_POINTS - 1)
+        values = jax.lax.map(lambda x: score(fixed, jnp.exp(x)), logs)
+        # One point below the range stays in, so that a minimum at its end has two neighbours.
+        allowed = jnp.isfinite(values) & (logs + (logs[1] - logs[0]) > jax.lax.stop_gradient(low))
+        best = jax.lax.argmin(jnp.where(allowed, values, jnp.inf), 0, jnp.int32)
+        around = jnp.clip(best, 1, _ZOOM_POINTS - 2) + np.arange(-1, 2, dtype=np.int32)
+        return (logs[around], values[around]), None
+
+    whole = floor + (high - floor) * np.array([0, 0.5, 1], low.dtype)
+    (logs, values), _ = jax.lax.scan(closer, (whole, whole), length=2)
+    before, middle, after = _scored(score, values, criterion, logs)
+    bend = before + after - 2 * middle
+    offset = jnp.where(
+        2 * bend > jnp.abs(before - after),
+        safe_divide(before - after, 2 * bend),
+        jnp.sign(before - after),
+    )
+    best = jnp.clip(logs[1] + (logs[2] - logs[1]) * offset, low, high)
+    at_limit = (best <= low) | (best >= high - 1e-3)
+    return Minimum(jnp.exp(best)[None], jnp.isfinite(best), at_limit, jnp.int32(2 * _ZOOM_POINTS))

@@ -1,135 +1,132 @@
 """The unbiased cross-validation criterion, as an exact sum over pairs."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float, Int, PyTree
 
+from jaxkde._engine.blocks import Engine
 from jaxkde._engine.mixture import Sample
-from jaxkde._math import quadrature
 from jaxkde._math.kernel import divergence, log_peak, unreachable
-from jaxkde._math.overlap import Overlap, overlap
-from jaxkde._math.tensor import inner
+from jaxkde._math.overlap import log_overlap, lowest_variance
+from jaxkde._math.tensor import fold_axes, map_axes, matmul
 from jaxkde._math.unit import Unit, safe_divide, select
+from jaxkde._select.search import on_diagonal
 
-
-class Risk(NamedTuple):
-    ucv: Float[Array, ""]
-    """The unbiased cross-validation criterion, up to a constant."""
-    variance: Float[Array, ""]
-    """The part of it that estimates the integrated variance."""
-
-
-RiskFunction = Callable[..., Risk]
-"""A pytree that takes one scalar bandwidth per axis, so that a scan shares each axis' work."""
-
-
-def left_out_weight(sample: Sample, keys: Array) -> Float[Array, " n"]:
-    """For each row, the weight of the rows that share one of its keys `(k, n)`, itself too."""
-
-    def add_up(weights: Array, keys: Array, own: Array) -> Array:
-        return jnp.where(_shared(own, keys), weights, 0).sum(axis=-1)
-
-    return sample.engine.map(Partial(add_up, sample.weights, keys), keys, keys.size)
-
-
-def _shared(own: Array, keys: Array) -> Array:
-    shared = own[0, :, None] == keys[0]
-    for mine, theirs in zip(own[1:], keys[1:], strict=True):
-        shared |= mine[:, None] == theirs
-    return shared
-
-
-def _product_sum(weights: Array, logs: list[Array]) -> Array:
-    """`sum(weights * exp(sum(logs)))`, as an inner product.
-
-    With two axes, a scan over both then exponentiates each axis once and multiplies matrices.
-    """
-    if len(logs) == 2:
-        weights, logs = weights * jnp.exp(logs[0]), logs[1:]
-    return inner(weights, jnp.exp(sum(logs[1:], start=logs[0]))).sum()
+# The working memory of a pair, in numbers: a scan holds it for each of its candidates.
+_PAIR_COST = 16
 
 
 class _Rows(NamedTuple):
     at: Unit
-    off_bounds: Unit
-    """With a placeholder for each value on a bound."""
-    keys: Array
-    weights: Array
+    keys: Int[Array, "k n"]
+    """Rows that agree in any of these are left out together."""
     smooth: Array
     """The weights, but 0 on a bound, where a kernel has no mass and overlaps with nothing."""
     held_out: Array
     """The weights over the weight of the rows that are not left out with them."""
 
 
-def _groups(dimension: int) -> list[int | slice]:
-    """Each axis alone, which runs fastest; or all as one, where compiling each would take long."""
-    return list(range(dimension)) if dimension <= 5 else [slice(None)]
+def _shared(own: Array, keys: Array) -> Array:
+    return fold_axes(jnp.logical_or, lambda mine, theirs: mine[:, None] == theirs, own, keys)
 
 
-def _summed(group: int | slice, function: Callable[..., Array], *arguments: Any) -> Array:
-    """A function of one axis, summed over the axes of a group."""
-    if isinstance(group, int):
-        return function(*arguments)
-    return jax.vmap(function)(*arguments).sum(axis=0)
+def _off_bounds(at: Unit) -> Unit:
+    """With a placeholder for each value on a bound."""
+    return select(at.on_bound, at.map(lambda x: jnp.full_like(x, 0.5)), at)
 
 
-def _log_kernels(t: Unit, u: Unit, peaks: Array, bandwidth: Array) -> Array:
-    return peaks - divergence(t, u) * (1 / bandwidth)
+@jax.jit
+def _log_terms(t: Unit, u: Unit, lowest: Array, bandwidth: Array) -> tuple[Array, Array]:
+    """One axis' log factors, for each pair, of `∫ f**2` and of the leave-one-out estimate."""
+    t = t.take((..., None))
+    kernels = log_peak(t, bandwidth) - divergence(t, u) * (1 / bandwidth)
+    overlaps = log_overlap(_off_bounds(t), _off_bounds(u), bandwidth, lowest)
+    return overlaps, jnp.where(unreachable(t, u), -jnp.inf, kernels)
 
 
-def _pair_sums(
-    columns: _Rows, overlaps: list[Overlap], rows: tuple[_Rows, list[Array]], counted: Array
-) -> Array:
-    """A block's part of the integral of the squared estimate, and of the held-out mean."""
-    own, peaks = jax.tree.map(lambda x: x[..., None], rows)
-    left, shared, kernels = _shared(rows[0].keys, columns.keys), [], []
-    for k, pairs, peak in zip(_groups(len(own.at.u)), overlaps, peaks, strict=True):
-        t, u = own.at.take(k), columns.at.take(k)
-        left |= _summed(k, unreachable, t, u) > 0
-        kernels.append(_summed(k, _log_kernels, t, u, peak, pairs.bandwidth))
-        t, u = own.off_bounds.take(k), columns.off_bounds.take(k)
-        shared.append(_summed(k, Overlap.log_between, pairs, t, u))
-    counted = counted[:, None]
-    others = jnp.where(left, 0, counted * own.held_out * columns.weights)
-    square = _product_sum(counted * own.smooth * columns.smooth, shared)
-    return jnp.stack([square, _product_sum(others, kernels)])
+class PairRisk(NamedTuple):
+    """A `search.Criterion`."""
+
+    rows: _Rows
+    weights: Float[Array, " n"]
+    lowest: Float[Array, " d"]
+    engine: Engine
+
+    def _add_up(self, of_block: Callable[..., PyTree], bandwidths: Array) -> PyTree:
+        """Add up `of_block(the pairs' weights in both terms, each axis' arguments, bandwidths)`."""
+
+        def block(risk: PairRisk, bandwidths: Array, own: _Rows, counted: Array) -> PyTree:
+            square = (counted * own.smooth)[:, None] * risk.rows.smooth
+            others = (-2 * counted * own.held_out)[:, None] * risk.weights
+            others = jnp.where(_shared(own.keys, risk.rows.keys), 0, others)
+            return of_block((square, others), (own.at, risk.rows.at, risk.lowest), bandwidths)
+
+        ones, cost = jnp.ones_like(self.weights), _PAIR_COST * len(self.weights)
+        return self.engine.sum(Partial(block, self, bandwidths), self.rows, ones, cost)
+
+    def value(self, bandwidth: Float[Array, " d"]) -> Array:
+        def of_block(weights: tuple[Array, Array], axes: PyTree, bandwidth: Array) -> Array:
+            return _weighted(weights, fold_axes((jnp.add,) * 2, _log_terms, *axes, bandwidth))[0]
+
+        return self._add_up(of_block, bandwidth)
+
+    def value_and_slopes(self, bandwidth: Float[Array, " d"]) -> tuple[Array, Array]:
+        # Each axis has one bandwidth, so one forward pass gives the slopes of them all.
+        def with_slopes(t: Unit, u: Unit, lowest: Array, h: Array) -> PyTree:
+            return jax.jvp(lambda h: _log_terms(t, u, lowest, h), (h,), (h,))
+
+        def of_block(weights: tuple[Array, Array], axes: PyTree, bandwidth: Array) -> PyTree:
+            logs, slopes = map_axes(with_slopes, *axes, bandwidth)
+            value, terms = _weighted(
+                weights, fold_axes((jnp.add,) * 2, lambda *x: x, *logs, unroll=2)
+            )
+            pairs = zip(slopes, terms, strict=True)
+            return value, sum(matmul(s.reshape(len(s), -1), t.ravel()) for s, t in pairs)
+
+        return self._add_up(of_block, bandwidth)
+
+    def table(self, candidates: Float[Array, "d k"]) -> Array:
+        if len(candidates) != 2:
+            return on_diagonal(self.value, candidates)
+
+        # The factors of the two axes meet in a matrix product.
+        def of_block(weights: tuple[Array, Array], axes: PyTree, candidates: Array) -> Array:
+            def factors(t: Unit, u: Unit, lowest: Array, h: Array) -> PyTree:
+                logs = map_axes(Partial(_log_terms, t, u, lowest), h)
+                return [jnp.exp(x).reshape(len(h), -1) for x in logs]
+
+            pairs = zip(weights, map_axes(factors, *axes, candidates), strict=True)
+            return jnp.add(*(matmul(x[0] * w.ravel(), x[1].T) for w, x in pairs))
+
+        return self._add_up(of_block, candidates)
 
 
-def _evaluate(
-    sample: Sample,
-    keys: Array,
-    left_out: Array,
-    normalised: ArrayLike,
-    *bandwidths: Array,
-) -> Risk:
-    at, weights, _ = sample
-    rest = 1 - left_out
+def _weighted(weights: PyTree, logs: PyTree) -> tuple[Array, list[Array]]:
+    terms = [w * jnp.exp(x) for w, x in zip(weights, logs, strict=True)]
+    return (terms[0] + terms[1]).sum(), terms
+
+
+def left_out_weight(sample: Sample, keys: Int[Array, "k n"]) -> Float[Array, " n"]:
+    """For each row, the weight of the rows that share one of its keys, itself too."""
+
+    def add_up(weights: Array, keys: Array, own: Array) -> Array:
+        return jnp.where(_shared(own, keys), weights, 0).sum(axis=-1)
+
+    return sample.engine.map(Partial(add_up, sample.weights, keys), keys, keys.shape[-1])
+
+
+def pair_risk(sample: Sample, keys: Array | None = None, left_out: Array | None = None) -> PairRisk:
+    """The exact risk, leaving out together the rows that share a key, or else each row alone."""
+    at, weights, engine = sample
+    rest = 1 - (weights if left_out is None else left_out)
     rows = _Rows(
         at=at,
-        off_bounds=select(at.on_bound, at.map(lambda x: jnp.full_like(x, 0.5)), at),
-        keys=keys,
-        weights=weights,
+        keys=jnp.arange(len(weights))[None] if keys is None else keys,
         smooth=jnp.where(at.on_bound.any(axis=0), 0, weights),
         held_out=safe_divide(weights, jnp.where(rest > 8 * jnp.finfo(rest.dtype).eps, rest, 0)),
     )
-    overlaps, peaks, own, log_masses = [], [], [], []
-    for k in _groups(len(bandwidths)):
-        x, h = rows.off_bounds.take(k), jnp.asarray(bandwidths[k])
-        overlaps.append(overlap(x, h) if isinstance(k, int) else jax.vmap(overlap)(x, h))
-        peaks.append(log_peak(at.take(k), h[..., None]))
-        own.append(_summed(k, Overlap.log_own, overlaps[-1], x))
-        log_masses.append(_summed(k, lambda *axis: jnp.log(quadrature.mass(*axis)), x, h))
-    add_up, ones = Partial(_pair_sums, rows, overlaps), jnp.ones_like(weights)
-    square, cross = sample.engine.sum(add_up, (rows, peaks), ones, 16 * len(weights))
-    variance = _product_sum(rows.smooth * left_out, own)
-    total = jnp.where(normalised, _product_sum(rows.smooth, log_masses), 1)
-    return Risk(square / total**2 - 2 * cross / total, variance / total**2)
-
-
-def pair_risk(sample: Sample, keys: Array, left_out: Array, normalised: ArrayLike) -> RiskFunction:
-    """The exact risk, leaving out together the rows that share a key."""
-    return Partial(_evaluate, sample, keys, left_out, normalised)
+    return PairRisk(rows, weights, lowest_variance(_off_bounds(at)), engine)

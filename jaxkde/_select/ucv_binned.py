@@ -1,135 +1,199 @@
-"""Cross-validation on linearly binned rows, where the sums factor into one matrix per axis.
+"""The UCV criterion on linearly binned rows, where the sums factor into one matrix per axis.
 
 At a million rows the criterion varies in its fifth digit. So it is computed as the distance
 between the estimate and the histogram, in which what does not depend on the bandwidth never
 appears, and each row's own term is replaced by its true value.
+
+Nodes are laid in the angle `arcsin(sqrt(u))`, in which a kernel is `sqrt(h)/2` wide everywhere.
 """
 
 import itertools
 import math
-from collections.abc import Sequence
+from functools import partial, reduce
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxkde._engine.binned.grid import AxisGrid, histogram, lay_grid
 from jaxkde._engine.blocks import ROW_COST
 from jaxkde._engine.mixture import Sample
-from jaxkde._math import quadrature
 from jaxkde._math.kernel import divergence
-from jaxkde._math.tensor import along_axes, matmul, outer, scatter
-from jaxkde._math.unit import Unit, arc, difference, safe_divide
-from jaxkde._select.ucv import Risk, RiskFunction
+from jaxkde._math.tensor import along_axes, inner, matmul, outer, scatter, take, totals
+from jaxkde._math.unit import Unit, difference, power_of_two, safe_divide
+from jaxkde._select.search import on_diagonal, slopes_by_autodiff
 
 _NODES = {1: 320, 2: 144, 3: 72}
+# The part of the nodes that goes wherever rows are dense. The rest is spread by length.
+_MASS_SHARE = 0.3
 
 
-@jax.jit
-def _bin_linearly(sample: Sample, grid: Sequence[AxisGrid]) -> tuple[Array, Array]:
+def _angle(at: Unit, mirrored: Bool[Array, "..."]) -> Array:
+    return jnp.arctan2(*at.mirror_where(mirrored).map(jnp.sqrt))
+
+
+def _lay_nodes(quantiles: Array, pilot: Array, narrowest: Array, size: int) -> Array:
+    """Angles that are evenly spaced among the quantiles, and thin out in the gaps between them."""
+    # Rounded quantiles stand still when the data move a little, as their gradient assumes.
+    gaps = jnp.diff(quantiles)
+    nearest = jnp.minimum(jnp.pad(gaps, (1, 0), mode="edge"), jnp.pad(gaps, (0, 1), mode="edge"))
+    unit = power_of_two(jnp.maximum(nearest, jnp.sqrt(narrowest)) / 4)
+    knots = jnp.clip(jnp.round(quantiles / unit) * unit, 0, jnp.pi / 2)
+    knots = jnp.pad(knots, 1, constant_values=(0, jnp.pi / 2))
+    index, gaps = jnp.arange(len(knots) - 1), jnp.maximum(jnp.diff(knots), 0)
+    reach = power_of_two(2 * jnp.sqrt(pilot))
+    lengths = jnp.arcsinh(gaps / (2 * reach))
+    masses = ((gaps > 0) & (index > 0) & (index < len(gaps) - 1)).astype(gaps.dtype)
+    shares = lengths + masses * _MASS_SHARE / (1 - _MASS_SHARE) * lengths.sum() / len(gaps)
+    (ends,) = totals(jnp.where(index <= index[:, None], shares, 0))
+    wanted = (jnp.arange(size, dtype=gaps.dtype) + 0.5) * (ends[-1] / size)
+    (gap,) = totals(ends[:-1] <= wanted[:, None])
+    left = (ends[gap] - wanted) / shares[gap]
+    step = reach * jnp.sinh(2 * lengths[gap] * jnp.minimum(left, 1 - left))
+    return jnp.where(left > 0.5, knots[gap] + step, knots[gap + 1] - step)
+
+
+def _bin_linearly(sample: Sample, nodes: Unit, mirrored: Array) -> tuple[Array, Array]:
     """The weights, and the squared weights, that fall to each node."""
-    shape = tuple(line.size for line in grid)
-    corners = list(itertools.product((0, 1), repeat=len(grid)))
+    dimension, size = nodes.u.shape
+    shape, corners = (size,) * dimension, list(itertools.product((0, 1), repeat=dimension))
 
-    def add_up(grid: Sequence[AxisGrid], heaviest: Array, at: Unit, weights: Array) -> Array:
-        cells, sides = [], []
-        for axis, line in enumerate(grid):
-            cell = line.cell(at.take(axis))
-            run = difference(at.take(axis), line.nodes.take(cell))
-            fraction = jnp.clip(
-                safe_divide(run, quadrature.cell_widths(line.nodes)[1:][cell]), 0, 1
-            )
-            cells.append(cell)
-            sides.append((1 - fraction, fraction))
+    def locate(nodes: Unit, mirrored: Array, at: Unit) -> tuple[Array, Array]:
+        at, cell = at.mirror_where(mirrored), jnp.zeros(at.u.shape, jnp.int32)
+        # A search that is written out runs in one pass over the rows.
+        for power in reversed(range((size - 2).bit_length())):
+            further = jnp.minimum(cell + (1 << power), size - 2)
+            cell = jnp.where(take(nodes.u, further) < at.u, further, cell)
+        low, high = nodes.map(lambda x: take(x, cell)), nodes.map(lambda x: take(x, cell + 1))
+        return cell, jnp.clip(safe_divide(difference(at, low), difference(high, low)), 0, 1)
+
+    def add_up(nodes: Unit, mirrored: Array, heaviest: Array, at: Unit, weights: Array) -> Array:
+        cells, fractions = zip(
+            *(locate(nodes.take(k), mirrored[k], at.take(k)) for k in range(dimension)), strict=True
+        )
         parts = [
-            math.prod(side[c] for side, c in zip(sides, corner, strict=True)) for corner in corners
+            math.prod(f if up else 1 - f for f, up in zip(fractions, corner, strict=True))
+            for corner in corners
         ]
         weights /= heaviest
         channels = [w * part for part in parts for w in (weights, weights**2)]
         index = jnp.ravel_multi_index(tuple(cells), shape, mode="clip")
-        return scatter(math.prod(shape), index, channels)
+        return scatter(size**dimension, index, channels)
 
     heaviest = jax.lax.stop_gradient(sample.weights.max())
-    by_cell = sample.engine.sum(
-        Partial(add_up, grid, heaviest), sample.at, sample.weights, ROW_COST, math.prod(shape)
-    )
-    by_corner = by_cell.reshape(len(corners), 2, *shape)
-    axes = tuple(range(1, len(grid) + 1))
-    shifted = [jnp.roll(part, c, axes) for part, c in zip(by_corner, corners, strict=True)]
-    sums = jnp.stack(shifted).sum(axis=0)
+    bound = Partial(add_up, nodes, mirrored, heaviest)
+    by_cell = sample.engine.sum(bound, sample.at, sample.weights, ROW_COST, size**dimension)
+    by_corner, axes = by_cell.reshape(len(corners), 2, *shape), tuple(range(1, dimension + 1))
+    sums = reduce(jnp.add, map(partial(jnp.roll, axis=axes), by_corner, corners))
     return sums[0] * heaviest, sums[1] * heaviest**2
 
 
-def _own_term(diagonal: Array, above: Array, below: Array) -> Array:
+def _own_term(diagonal: Array, beside: Array) -> Array:
     """A matrix's mean quadratic form in the two bin weights of one row, per node."""
-    beside = jnp.pad(above + below, 1)
+    beside = jnp.pad(beside, 1)
     return (2 * diagonal + (beside[:-1] + beside[1:]) / 4) / 3
 
 
-def _margins(weights: Array) -> list[Array]:
-    weights, axes = jax.lax.stop_gradient(weights), range(weights.ndim)
-    return [weights.sum(axis=[other for other in axes if other != axis]) for axis in axes]
+class _Axis(NamedTuple):
+    divergences: Float[Array, "size size"]
+    bands: Float[Array, "2 size-1"]
+    """The diagonals of that matrix next above and below the main one."""
+    lengths: Float[Array, " size"]
+    """Of each node's cell."""
+    arcs: Float[Array, " size"]
+
+    def smoother(self, bandwidth: Array) -> tuple[Array, Array, Array, Array]:
+        """The kernel matrix; a row's overlap with itself and its own term; its true overlap."""
+        kernel, bands = (jnp.exp(x * (-1 / bandwidth)) for x in (self.divergences, self.bands))
+        # The kernel integrates to 1 over the observation; making it do so here cancels most of
+        # the error of the grid.
+        peaks = safe_divide(1, matmul(kernel, self.lengths))
+        kernel *= peaks[:, None]
+        square = matmul(self.lengths, kernel**2)
+        overlap = _own_term(square, 2 * matmul(self.lengths, kernel[:, 1:] * kernel[:, :-1]))
+        own = _own_term(peaks, bands[0] * peaks[:-1] + bands[1] * peaks[1:])
+        # A kernel narrower than its cell is a bell, whose square the nodes cannot integrate.
+        widths = self.arcs**2 / bandwidth
+        bell = safe_divide(jnp.sqrt(1 / (4 * jnp.pi * bandwidth)) * self.arcs, self.lengths)
+        return kernel, overlap, own, bell + (square - bell) * jnp.exp(-((widths / 2) ** 2))
 
 
-def _smoother(t: Unit, lengths: Array, bandwidth: Array) -> tuple[Array, Array, Array, Array]:
-    """One axis' kernel matrix; a row's overlap with itself and its own term; its true overlap."""
-    kernel = jnp.exp(divergence(t.take((..., None)), t) * (-1 / bandwidth))
-    # The kernel integrates to 1 over the observation; making it do so here cancels most of
-    # the error of the grid.
-    kernel *= safe_divide(1, matmul(kernel, lengths))[:, None]
-    neighbours = matmul(lengths, kernel[:, 1:] * kernel[:, :-1])
-    overlap = _own_term(matmul(lengths, kernel**2), neighbours, neighbours)
-    own = _own_term(*(jnp.diagonal(kernel, k) for k in (0, 1, -1)))
-    return kernel, overlap, own, quadrature.square_mass(t, bandwidth)
+class BinnedRisk(NamedTuple):
+    """A `search.Criterion`, up to a constant."""
+
+    axes: _Axis
+    weights: Array
+    squares: Array
+    histogram: Array
+    """Any reference would give the same minimum; this one keeps the terms small."""
+
+    def terms(self, *bandwidths: Array, normalised: bool = False) -> tuple[Array, Array]:
+        """The criterion, and the part of it that estimates the integrated variance."""
+        axes = [jax.tree.map(lambda x, k=k: x[k], self.axes) for k in range(len(bandwidths))]
+        kernels, *own_terms = zip(*map(_Axis.smoother, axes, bandwidths), strict=True)
+        weights, squares, volumes = self.weights, self.squares, outer(list(self.axes.lengths))
+        density = along_axes(kernels, weights)
+        overlap, own, variance = (along_axes(terms, squares) for terms in own_terms)
+        total = inner(volumes.ravel(), density.ravel()) if normalised else 1
+        residual = density / total - self.histogram
+        pull = volumes * residual - 2 * (weights - volumes * self.histogram)
+        distance = inner(pull.ravel(), residual.ravel())
+        # Leaving a row out also scales up the others.
+        alone = jnp.minimum(squares.sum(), 0.5)
+        rescaling = (inner(weights.ravel(), density.ravel()) - own) * alone / (1 - alone)
+        ucv = distance + (variance - overlap) / total**2 + 2 * (own - rescaling) / total
+        return ucv, variance / total**2
+
+    def value(self, bandwidth: Float[Array, " d"]) -> Array:
+        return self.terms(*bandwidth)[0]
+
+    def value_and_slopes(self, bandwidth: Float[Array, " d"]) -> tuple[Array, Array]:
+        return slopes_by_autodiff(self.value, bandwidth)
+
+    def table(self, candidates: Float[Array, "d k"]) -> Array:
+        if len(candidates) != 2:
+            return on_diagonal(self.value, candidates)
+        return jax.vmap(jax.vmap(self.terms, (None, 0)), (0, None))(*candidates)[0]
 
 
-def _evaluate(
-    nodes: Sequence[Unit], weights: Array, squares: Array, normalised: ArrayLike, *bandwidths: Array
-) -> Risk:
-    lengths = [quadrature.trapezoid(t) for t in nodes]
-    # Any reference gives the same minimum. The floor keeps it finite in the tiniest cells.
-    floors = [
-        jnp.maximum(q, 1e-3 * (q * m).sum())
-        for q, m in zip(lengths, _margins(weights), strict=True)
-    ]
-    volumes, histogram = outer(lengths), weights / outer(floors)
-    kernels, *own_terms = zip(*map(_smoother, nodes, lengths, bandwidths), strict=True)
-    density = along_axes(kernels, weights)
-    overlap, own, variance = (along_axes(terms, squares) for terms in own_terms)
-    total = jnp.where(normalised, (volumes * density).sum(), 1)
-    residual = density / total - histogram
-    distance = ((volumes * residual - 2 * (weights - volumes * histogram)) * residual).sum()
-    # Leaving a row out also scales up the others.
-    rescaling = ((weights * density).sum() - own) * squares.sum() / (1 - squares.sum())
-    ucv = distance + (variance - overlap) / total**2 + 2 * (own - rescaling) / total
-    return Risk(ucv, variance / total**2)
-
-
-@jax.jit
-def _resolved(nodes: Sequence[Unit], weights: Array) -> Float[Array, " d"]:
-    def finest(t: Unit, margin: Array) -> Array:
-        # The cell width that a tenth of the weight falls below.
-        widths = arc(t.take(slice(-2)), t.take(slice(2, None))) / 2
-        below = matmul(widths[:, None] >= widths, margin[1:-1])
-        return jnp.where(below > 0.1, widths, jnp.pi).min()
-
-    return (0.6 * jnp.stack(list(map(finest, nodes, _margins(weights))))) ** 2
-
-
-def grid_risk(
+def binned_risk(
     sample: Sample,
-    copies: Array,
+    copies: Array | float,
+    quantiles: Unit,
     pilot: Float[Array, " d"],
-    normalised: ArrayLike,
-) -> tuple[RiskFunction, Float[Array, " d"]]:
-    """The binned risk, and the smallest bandwidths that its grid resolves.
+    narrowest: Float[Array, " d"],
+) -> tuple[BinnedRisk, Float[Array, " d"]]:
+    """The binned risk, and the smallest bandwidths that its nodes resolve.
 
-    Each row stands `copies` times in the sample, on average. The grid suits kernels of about
-    the `pilot` bandwidths.
+    Each row stands `copies` times in the sample, on average. The nodes suit kernels of about
+    the `pilot` bandwidths, and see nothing finer than the `narrowest`.
     """
-    grid = lay_grid(histogram(sample), pilot, _NODES[len(pilot)], logit_share=0.1, mass_share=0.3)
-    weights, squares = _bin_linearly(sample, grid)
-    nodes = [line.nodes for line in grid]
-    risk = Partial(_evaluate, nodes, weights, squares * copies, normalised)
-    return risk, _resolved(nodes, weights)
+    dimension, centre = len(pilot), quantiles.take((..., quantiles.u.shape[-1] // 2))
+    # The kernel is symmetric, and an angle has most digits near 0.
+    mirrored = centre.u > centre.v
+    angles = _angle(quantiles, mirrored[:, None])
+    angles = jnp.where(mirrored[:, None], angles[:, ::-1], angles)
+    nodes = jax.vmap(_lay_nodes, (0, 0, 0, None))(angles, pilot, narrowest, _NODES[dimension])
+    reflected = jnp.concatenate([-nodes[:, :1], nodes, jnp.pi - nodes[:, -1:]], axis=-1)
+    arcs = jnp.maximum(reflected[:, 2:] - reflected[:, :-2], 0)
+    lengths, at = (
+        arcs * jnp.sin(nodes) * jnp.cos(nodes),
+        Unit(jnp.sin(nodes) ** 2, jnp.cos(nodes) ** 2),
+    )
+    weights, squares = _bin_linearly(sample, at, mirrored)
+    divergences = jax.vmap(lambda t: divergence(t.take((..., None)), t))(at)
+    index = jnp.arange(_NODES[dimension] - 1)
+    bands = divergences[:, jnp.stack([index, index + 1]), jnp.stack([index + 1, index])]
+
+    fixed = jax.lax.stop_gradient(weights)
+    margins = jnp.stack(
+        [jnp.moveaxis(fixed, k, 0).reshape(len(fixed), -1).sum(axis=1) for k in range(dimension)]
+    )
+    # The floor keeps the reference finite in the tiniest cells.
+    floors = jnp.maximum(lengths, 1e-3 * inner(lengths, margins)[:, None])
+    axes = _Axis(divergences, bands, lengths, arcs)
+    risk = BinnedRisk(axes, weights, squares * copies, weights / outer(list(floors)))
+    # The cell width that a tenth of the weight falls below.
+    (below,) = totals(jnp.where(arcs[:, None] <= arcs[..., None], margins[:, None], 0))
+    return risk, (0.6 * jnp.where(below > 0.1, arcs, jnp.pi).min(axis=-1)) ** 2

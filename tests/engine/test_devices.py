@@ -44,6 +44,7 @@ def test_a_mesh_gives_the_single_device_fit(mesh, rng, bandwidth, method):
     np.testing.assert_allclose(many.pdf(x), one.pdf(x), atol=2e-3)
 
 
+@pytest.mark.slow
 def test_sharded_data_under_jit_and_grad(mesh, rng):
     data, x = rng.beta(2, 4, 99).astype(np.float32), np.linspace(0.1, 0.9, 5)
 
@@ -76,7 +77,7 @@ def test_every_method_on_a_mesh(mesh, rng, method):
         np.testing.assert_allclose(many, one, rtol=2e-3, atol=1e-5)
 
 
-@pytest.mark.parametrize("method", ["exact", "fast"])
+@pytest.mark.parametrize("method", [pytest.param("exact", marks=pytest.mark.slow), "fast"])
 def test_exports_for_cuda_with_no_host_work_and_full_precision(method):
     def loss(data, points):
         kde = jaxkde.fit(data, (0, 1), method=method)

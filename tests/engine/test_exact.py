@@ -32,7 +32,16 @@ def test_far_from_all_data_is_finite_and_right(rng):
     np.testing.assert_allclose(jaxkde.log_density(points, data, (0, 1), 1e-6), expected, rtol=1e-4)
 
 
-@pytest.mark.parametrize(("dimension", "nodes"), [(1, 256), (2, 64), (3, 32), (4, 20), (5, 16)])
+@pytest.mark.parametrize(
+    ("dimension", "nodes"),
+    [
+        (1, 256),
+        (2, 64),
+        (3, 32),
+        pytest.param(4, 20, marks=pytest.mark.slow),
+        pytest.param(5, 16, marks=pytest.mark.slow),
+    ],
+)
 def test_pdf_integrates_to_one(rng, dimension, nodes):
     kde = jaxkde.fit(1 + 4 * rng.beta(1, 3, (20, dimension)), (1, 5), bandwidth=0.2)
     x, lengths = formulas.gauss(nodes, 1, 5)

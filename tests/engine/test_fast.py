@@ -32,7 +32,7 @@ def assert_close(fast, exact, tolerance, rng):
 
 
 @pytest.mark.parametrize("kind", ["narrow", "U-shaped", "on a bound", "outlier"])
-@pytest.mark.parametrize("dimension", [1, 2, 3])
+@pytest.mark.parametrize("dimension", [1, 2, pytest.param(3, marks=pytest.mark.slow)])
 def test_close_to_exact(kind, dimension, rng):
     data = sample(kind, dimension, rng)
     weights = rng.uniform(0.5, 2, len(data))
@@ -61,6 +61,7 @@ def test_the_whole_distribution(precision, rng):
     assert (np.diff(fast.cdf(np.linspace(-0.1, 1.1, 100_000))) >= 0).all()
 
 
+@pytest.mark.slow
 def test_boxes_marginals_and_conditionals(rng):
     data = rng.beta(2, 4, (ROWS[2], 2)) @ [[0.7, 0.3], [0.3, 0.7]]
     fast, exact = (jaxkde.fit(data, (0, 1), bandwidth="bayes", method=m) for m in ("fast", "exact"))
@@ -72,7 +73,7 @@ def test_boxes_marginals_and_conditionals(rng):
     assert formulas.distance(fast.condition({0: 0.6}), exact.condition({0: 0.6})) < 1e-3
 
 
-@pytest.mark.parametrize("bandwidth", ["ucv", "auto"])
+@pytest.mark.parametrize("bandwidth", [pytest.param("ucv", marks=pytest.mark.slow), "auto"])
 @pytest.mark.parametrize("dimension", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_selects_what_the_exact_engine_does(bandwidth, dimension, rng):
     data = rng.beta(2, 4, (500, 2))[:, :dimension]
@@ -104,7 +105,14 @@ def test_bayes_sums_against_a_subsample_above_three_dimensions(rng):
     assert 0 < np.abs(fast.bandwidth / jaxkde.bayes_bandwidths(data, (0, 1)) - 1).mean() < 0.02
 
 
-@pytest.mark.parametrize("fault", ["narrow kernels", "unequal kernels", "kept on a bound"])
+@pytest.mark.parametrize(
+    "fault",
+    [
+        "narrow kernels",
+        pytest.param("unequal kernels", marks=pytest.mark.slow),
+        pytest.param("kept on a bound", marks=pytest.mark.slow),
+    ],
+)
 def test_what_no_grid_holds_is_summed_exactly_and_announced(fault, rng):
     data, bandwidth = rng.random(21_000), np.full(21_000, 1e-3)
     if fault == "narrow kernels":
@@ -132,6 +140,7 @@ def test_under_jit_and_vmap_each_fit_is_tabled_or_exact_as_it_needs(rng):
     np.testing.assert_allclose(jax.jit(jax.vmap(logpdf))(bandwidths), expected, 1e-4, 1e-4)
 
 
+@pytest.mark.slow
 def test_twenty_million_rows_in_float32():
     # A float32 count stops growing at 2**24, which the first value alone passes.
     data = np.full(20_000_000, 0.25, np.float32)

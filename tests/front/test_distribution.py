@@ -13,7 +13,7 @@ from tests.formulas import gauss
 BOUNDS = np.array([(1, 5), (-2, 0)])
 
 
-@pytest.fixture(params=["bayes", 0.03])
+@pytest.fixture(params=["bayes", pytest.param(0.03, marks=pytest.mark.slow)])
 def plane(request, x64, rng):
     unit = rng.beta(1, 2, (50, 2)) @ [[0.7, 0.3], [0.3, 0.7]]
     data = BOUNDS[:, 0] + unit * np.diff(BOUNDS).T
@@ -100,6 +100,7 @@ def test_standard_error_is_the_spread_over_samples(rng):
     assert low.min() >= 0 and ((covered > 0.88) & (covered < 0.98)).all()
 
 
+@pytest.mark.slow
 def test_every_method_under_jit_and_vmap(rng):
     def everything(data):
         kde = jaxkde.fit(data, (0, 1), bandwidth=0.05)
@@ -133,3 +134,23 @@ def test_every_method_under_jit_and_vmap(rng):
 def test_bad_questions(ask, message):
     with pytest.raises(ValueError, match=message):
         ask(jaxkde.fit([[0.2, 0.3], [0.5, 0.9]], (0, 1), bandwidth=0.1))
+
+
+def test_padding_changes_no_draw(rng):
+    kde, key = jaxkde.fit(rng.beta(2, 4, 40), (0, 1), bandwidth=0.02), jax.random.key(0)
+    unpadded = jax.jit(lambda kde: kde.sample(key, (7, 3)))(kde)
+    np.testing.assert_allclose(kde.sample(key, (7, 3)), unpadded, atol=1e-5)
+    assert kde.sample(key, 0).shape == (0,) and kde.sample(key).shape == ()
+
+
+def test_fitted_rows_precise_bounds_and_chosen_grids():
+    seconds, bounds = 1.7e9 + np.array([60.25, 300.5, 480.75]), (1.7e9, 1.7e9 + 600)
+    kde = jaxkde.fit(seconds, bounds, bandwidth=0.1, weights=[1, 1, 2])
+    rows, weights = kde.fitted_rows()
+    np.testing.assert_allclose(rows[:, 0], seconds, atol=1e-3, rtol=0)
+    assert weights.tolist() == [0.25, 0.25, 0.5] and tuple(kde.precise_bounds()[0]) == bounds
+    near = jaxkde.fit(seconds - 1.7e9, (0, 600), bandwidth=0.1)
+    (x,), values = near.grid_at([[0.1, 0.75]])
+    np.testing.assert_allclose([x, values], [[60, 450], near.pdf([60, 450])], rtol=1e-5)
+    with pytest.raises(ValueError, match="from 0 to 1"):
+        near.grid_at([[0.1, 60]])

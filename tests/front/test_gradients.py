@@ -27,6 +27,7 @@ def test_through_the_bayes_formula(x64, rng):
     assert_gradients(loss, {**arguments(rng, 12, 2), "alpha": 4.0, "beta": np.array([0.2, 0.1])})
 
 
+@pytest.mark.slow
 def test_quantiles_and_estimated_bounds(x64, rng):
     def loss(a):
         return jaxkde.fit(a["data"], (0, None), bandwidth=a["h"], on_bound="keep").quantile(a["q"])
@@ -34,11 +35,12 @@ def test_quantiles_and_estimated_bounds(x64, rng):
     assert_gradients(loss, {"data": rng.beta(2, 4, 12), "h": np.full(12, 0.05), "q": 0.3})
 
 
-def test_the_matrix_product_form(x64, rng):
+@pytest.mark.parametrize("points", [pytest.param(1100, marks=pytest.mark.slow), 4400])
+def test_the_matrix_product_form(x64, rng, points):
     def loss(a):
         return jaxkde.log_density(a["x"], a["data"], (0, 1), a["h"]).mean()
 
-    values = {"x": rng.uniform(0.1, 0.9, 1100), "data": rng.beta(3, 3, 1000)}
+    values = {"x": rng.uniform(0.1, 0.9, points), "data": rng.beta(3, 3, 1000)}
     assert_gradients(loss, {**values, "h": rng.uniform(0.01, 0.05, 1000)}, forward=False)
 
 
@@ -54,6 +56,17 @@ def test_through_the_search(x64, rng, bandwidth, method, rows, rtol):
 
     values = {"data": rng.beta(2, 4, rows), "weights": rng.uniform(0.5, 2, rows)}
     assert_gradients(loss, values, rtol, step=1e-6 if method == "exact" else 1e-8, forward=False)
+
+
+@pytest.mark.slow
+def test_through_the_likelihood_search(x64, rng):
+    def loss(a):
+        kde = jaxkde.fit(a["data"], (0, 1), weights=a["weights"], on_bound="keep")
+        return jnp.log(kde.bandwidth).mean() + kde.logpdf(np.full(2, 0.3))
+
+    assert_gradients(
+        loss, {"data": rng.beta(2, 4, (40, 2)), "weights": rng.uniform(0.5, 2, 40)}, 1e-4
+    )
 
 
 def test_twice_with_respect_to_the_points(x64, rng):

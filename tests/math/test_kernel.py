@@ -6,6 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxkde
+from jaxkde._math import kernel
+from jaxkde._math.unit import Unit
 
 
 def precise(t, u, h):
@@ -45,3 +47,27 @@ def test_bad_observations():
     with pytest.raises(ValueError, match="observation has 1 values"):
         jaxkde.log_kernel(0.5, [0.5, 1.5], (0, 1), 0.1)
     assert np.isnan(jax.jit(lambda u: jaxkde.log_kernel(0.5, u, (0, 1), 0.1))(1.5))
+
+
+@jax.jit
+@jax.grad
+def slopes(arguments):
+    t, u, h = arguments
+    return kernel.log_kernel(Unit(t, 1 - t), Unit(u, 1 - u), h)
+
+
+@given(t=st.floats(0.001, 0.999), u=st.floats(0.001, 0.999), log_h=st.floats(-5, 2))
+def test_derivatives_match_those_of_the_beta_density(precision, t, u, log_h):
+    def exact(t, u, h):
+        a, b = t / h, (1 - t) / h
+        return a * mpmath.log(u) + b * mpmath.log(1 - u) - mpmath.log(mpmath.beta(1 + a, 1 + b))
+
+    point = np.array([t, u, 10**log_h], precision)
+    with mpmath.workdps(40):
+        at = [mpmath.mpf(float(x)) for x in point]
+        expected = np.array(
+            [mpmath.diff(exact, at, order) for order in np.eye(3, dtype=int).tolist()], float
+        )
+    # In the scale of each: a kernel's width for the points, and h for the bandwidth.
+    scale, tolerance = point[2] ** np.array([0.5, 0.5, 1]), 2e-3 if precision == "float32" else 1e-9
+    np.testing.assert_allclose(slopes(point) * scale, expected * scale, tolerance, tolerance)

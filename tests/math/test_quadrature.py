@@ -8,11 +8,12 @@ from hypothesis import strategies as st
 from scipy import integrate
 
 from jaxkde._math import quadrature
-from jaxkde._math.overlap import overlap
+from jaxkde._math.overlap import log_overlap, lowest_variance
 from jaxkde._math.unit import Unit
 from tests import formulas
 
 mass, share_below = jax.jit(quadrature.mass), jax.jit(quadrature.share_below)
+rough_mass, overlap = jax.jit(quadrature.rough_mass), jax.jit(log_overlap)
 
 
 def unit(u):
@@ -53,6 +54,12 @@ def test_whole_and_partial_mass(precision, log_u, log_h, widths):
 def test_overlap_of_two_kernels(precision, logit, apart, log_h):
     h, u = 10**log_h, 1 / (1 + np.exp(-logit))
     v = min(u + apart * np.sqrt(h * u), 0.99)
-    value = overlap(unit([u, v]), jnp.asarray(h)).log_between(unit(u), unit(v))
+    value = overlap(unit(u), unit(v), jnp.asarray(h), lowest_variance(unit([u, v])))
     tolerance = 3e-4 if precision == "float32" else 1e-8
     np.testing.assert_allclose(value, np.log(integral([u, v], h)), atol=tolerance)
+
+
+@given(log_u=st.floats(-20, -0.3), log_h=st.floats(-6, 2))
+def test_rough_mass(log_u, log_h):
+    at, h = unit(np.full((1, 1), 10**log_u)), jnp.full(1, 10**log_h)
+    np.testing.assert_allclose(rough_mass(at, h), integral([10**log_u], 10**log_h), atol=5e-3)

@@ -22,13 +22,14 @@ def run(script, *arguments):
         ("train_simulator.py", "recovered"),
         ("bootstrap.py", "formula"),
         ("posterior_as_prior.py", "conjugate"),
-        ("two_processes.py", "process 1: KDE(n=30000"),
+        pytest.param("two_processes.py", "process 1: KDE(n=30000", marks=pytest.mark.slow),
     ],
 )
 def test_example(script, printed):
     assert printed in run(script)
 
 
+@pytest.mark.slow
 def test_the_quick_study(tmp_path):
     run("paper/reproduce.py", "--quick", "--output", tmp_path)
     tables = (tmp_path / "tables.md").read_text()

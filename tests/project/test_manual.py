@@ -25,6 +25,7 @@ def scratch_folder(tmp_path, monkeypatch):
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_demo(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["demo.py"])
     runpy.run_path(str(ROOT / "examples" / "demo.py"), run_name="__main__")

@@ -49,6 +49,7 @@ def test_posterior_has_unit_mass_and_the_bandwidth_as_its_mean(x64, index):
         pytest.param((2, 4), 2, None, 0.25, 4.1682, 1.2423, id="E"),
     ],
 )
+@pytest.mark.slow
 def test_scenarios_match_the_paper(rng, shapes, dimension, alpha, beta, mean, sd):
     def truth(x):
         return (jax.scipy.stats.beta.pdf((x - 1) / 4, *shapes) / 4).prod(axis=-1)

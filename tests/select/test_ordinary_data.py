@@ -24,7 +24,14 @@ class Fitter:
         return self(np.resize(data, self.rows), bounds, weights=np.arange(self.rows) < len(data))
 
 
-@pytest.fixture(params=["auto-exact", "ucv-exact", "auto-fast", "ucv-fast"])
+@pytest.fixture(
+    params=[
+        "auto-exact",
+        "ucv-exact",
+        pytest.param("auto-fast", marks=pytest.mark.slow),
+        "ucv-fast",
+    ]
+)
 def fit(request):
     return Fitter(*request.param.split("-"))
 

@@ -22,7 +22,11 @@ def test_criterion_matches_numerical_integration(precision, rng, dimension):
 
 @pytest.mark.parametrize(
     ("rows", "dimension", "steps"),
-    [(60, 1, 120), pytest.param(60, 2, 20, marks=pytest.mark.slow), (600, 1, 30)],
+    [
+        (60, 1, 120),
+        pytest.param(60, 2, 20, marks=pytest.mark.slow),
+        pytest.param(600, 1, 30, marks=pytest.mark.slow),
+    ],
 )
 def test_at_least_as_good_as_a_dense_scan(rng, rows, dimension, steps):
     scan = list(itertools.product(np.geomspace(1e-5, 10, steps), repeat=dimension))
@@ -35,7 +39,7 @@ def test_at_least_as_good_as_a_dense_scan(rng, rows, dimension, steps):
         np.testing.assert_allclose(result.value, jaxkde.ucv(data, (0, 1), result.bandwidth), 1e-5)
 
 
-@pytest.mark.parametrize("rows", [60, 600])
+@pytest.mark.parametrize("rows", [60, pytest.param(600, marks=pytest.mark.slow)])
 def test_reports_each_limit(rng, rows):
     inside = jaxkde.ucv_bandwidth(rng.beta(4, 4, (rows, 1)), (0, 1))
     tied = jaxkde.ucv_bandwidth(np.repeat(rng.beta(4, 4, (rows // 2, 1)), 2, axis=0), (0, 1))

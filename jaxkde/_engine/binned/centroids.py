@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
-from jaxkde._engine.binned.grid import AxisGrid, Histogram, lay_grid
+from jaxkde._engine.binned.grid import AxisGrid
 from jaxkde._engine.blocks import ROW_COST
 from jaxkde._engine.mixture import Mixture, Rows
-from jaxkde._math.tensor import matmul, scatter
+from jaxkde._engine.programs import bookkeeping
+from jaxkde._math.tensor import first_true, scatter
 from jaxkde._math.unit import Unit, from_logit, safe_divide, select
 
 
@@ -23,6 +24,7 @@ class Centroids(NamedTuple):
 
     mixture: Mixture
     """Each bandwidth is widened by the spread that merging took away."""
+    widening: Float[Array, "d cells"]
     squares: Float[Array, " cells"]
     """The sum of the squared weights of each centroid's rows."""
     tilts: Float[Array, "pairs cells"]
@@ -33,22 +35,6 @@ class Centroids(NamedTuple):
 
 def axis_pairs(dimension: int) -> list[tuple[int, int]]:
     return list(itertools.combinations(range(dimension), 2))
-
-
-@jax.jit
-def typical_bandwidth(mixture: Mixture) -> Float[Array, " d"]:
-    _, weights, bandwidth, _ = jax.lax.stop_gradient(mixture)
-    if not mixture.adaptive:
-        return bandwidth[:, 0]
-    mean = mixture.engine.sum(lambda h, w: matmul(jnp.log(h), w), bandwidth, weights, ROW_COST)
-    return jnp.exp(mean)
-
-
-def cell_grid(
-    occupancy: Histogram, bandwidth: Float[Array, " d"], size: int
-) -> tuple[AxisGrid, ...]:
-    """A grid of `size` cells an axis, of which one at each end is for rows on that bound."""
-    return lay_grid(occupancy, bandwidth, size - 1, logit_share=0.1)
 
 
 def _axis_cells(grid: Sequence[AxisGrid], at: Unit) -> list[Array]:
@@ -64,9 +50,9 @@ def cells(grid: Sequence[AxisGrid], at: Unit) -> Int[Array, " n"]:
     return jnp.ravel_multi_index(_axis_cells(grid, at), shape, mode="clip")
 
 
-@jax.jit
+@bookkeeping
 def merge(mixture: Mixture, grid: Sequence[AxisGrid], typical: Float[Array, " d"]) -> Centroids:
-    """The centroids of all cells, empty ones too."""
+    """The centroids of all cells, empty ones too. Each axis has a cell for each bound."""
     dimension, size = len(grid), grid[0].size + 1
     shape, pairs = (size,) * dimension, axis_pairs(dimension)
     # Sums are of offsets from the point of each cell that is nearest to the data's centre.
@@ -101,23 +87,24 @@ def merge(mixture: Mixture, grid: Sequence[AxisGrid], typical: Float[Array, " d"
     if mixture.adaptive:
         bandwidth = typical[:, None] * jnp.exp(logs[:-1])
         mixing = logs[-1] - (logs[:-1] ** 2).sum(axis=0)
-    bandwidth += at.u * at.v * jnp.maximum(square - offset**2, 0)
+    widening = at.u * at.v * jnp.maximum(square - offset**2, 0)
     first, second = jnp.array(pairs, jnp.int32).reshape(-1, 2).T
     tilts = product - offset[first] * offset[second]
-    return Centroids(
-        Mixture(at, weights * heaviest, bandwidth, mixture.engine),
-        sums[1] * heaviest**2,
-        tilts,
-        mixing,
-    )
+    merged = Mixture(at, weights * heaviest, bandwidth + widening, mixture.engine)
+    return Centroids(merged, widening, sums[1] * heaviest**2, tilts, mixing)
 
 
-@partial(jax.jit, static_argnames="size")
-def occupied(centroids: Centroids, size: int) -> Centroids:
-    """`size` centroids, of which those that hold a row come first."""
+def occupied(centroids: Centroids, rows: int) -> Centroids:
+    """No more centroids than there are rows, with those that hold a row first."""
+    dimension, cells = centroids.widening.shape
+    # A grid on several axes is mostly empty, and a sum skips the blocks that are.
+    return centroids if dimension == 1 and cells <= rows else _compact(centroids, min(rows, cells))
+
+
+@partial(bookkeeping, static="size")
+def _compact(centroids: Centroids, size: int) -> Centroids:
     filled = jax.lax.stop_gradient(centroids.mixture.weights) > 0
-    (index,) = jnp.nonzero(filled, size=size, fill_value=jnp.argmax(filled))
+    index, real = first_true(filled, size)
     picked = jax.tree.map(lambda x: x[..., index], centroids)
-    real = jnp.arange(size) < filled.sum()
     mixture = picked.mixture._replace(weights=jnp.where(real, picked.mixture.weights, 0))
     return picked._replace(mixture=mixture, squares=jnp.where(real, picked.squares, 0))

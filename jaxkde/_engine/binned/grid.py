@@ -10,11 +10,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from jaxkde._engine.blocks import ROW_COST
-from jaxkde._engine.mixture import NEGLIGIBLE, Sample
+from jaxkde._engine.mixture import NEGLIGIBLE, Mixture, Rows
+from jaxkde._engine.programs import bookkeeping
 from jaxkde._math.tensor import matmul, running, scatter
 from jaxkde._math.unit import (
     Unit,
@@ -27,8 +29,10 @@ from jaxkde._math.unit import (
 )
 
 _FINE_BINS = 8192
-# Nodes are evenly spaced up to this many kernel widths from the data, and then thin out.
-_MARGIN = 1.5
+# At this many kernel widths from the data, nodes are twice as far apart as among them.
+_MARGIN = 2.5
+# The part of the cells that goes to the approach of a bound.
+_LOGIT_SHARE = 0.1
 
 
 class LogitScale(NamedTuple):
@@ -58,10 +62,13 @@ class LogitScale(NamedTuple):
 
 
 class Histogram(NamedTuple):
-    """Where the rows of one axis lie: the share of them in each fine bin."""
+    """Where the rows of one axis lie, and how wide their kernels are; or of each axis, stacked."""
 
     fine: LogitScale
-    shares: Float[Array, " bins"]
+    bandwidths: Float[Array, " bins"]
+    """The geometric mean in each fine bin: infinite if it is empty."""
+    typical: Float[Array, ""]
+    """The geometric mean of them all."""
 
 
 class AxisGrid(NamedTuple):
@@ -85,88 +92,78 @@ class AxisGrid(NamedTuple):
         return jnp.clip(index, 0, self.size - 2)
 
 
-@jax.jit
-def histogram(sample: Sample) -> Histogram:
-    """One histogram per axis, stacked."""
-    at, weights, _ = jax.lax.stop_gradient(sample)
-    floor = NEGLIGIBLE * weights.max()
+Grid = tuple[AxisGrid, ...]
+
+
+@bookkeeping
+def histogram(mixture: Mixture) -> Histogram:
+    mixture = jax.lax.stop_gradient(mixture)
+    at, weights, bandwidth, engine = mixture
     # The scale only places the fine bins, so a glance at some rows will do.
     glance = slice(None, None, len(weights) // _FINE_BINS + 1)
-    logits, shares = (
-        at.take((..., glance)).logit,
-        safe_divide(weights[glance], weights[glance].sum()),
-    )
+    logits = at.take((..., glance)).logit
+    shares = safe_divide(weights[glance], weights[glance].sum())
     mean = matmul(logits, shares)
     spread = jnp.sqrt(matmul((logits - mean[:, None]) ** 2, shares))
     scale = power_of_two(jnp.clip(spread, jnp.finfo(spread.dtype).eps * 64, 2))
     fine = LogitScale(jnp.round(mean / scale) * scale, scale)
 
-    def count(fine: LogitScale, floor: Array, block: Unit, weights: Array) -> Array:
-        bins = jax.vmap(LogitScale.position)(fine, block).astype(jnp.int32)
-        counted = (weights > floor).astype(weights.dtype)
-        return jnp.concatenate([scatter(_FINE_BINS, index, [counted]) for index in bins])
+    def count(fine: LogitScale, floor: Array, rows: Rows, weights: Array) -> Array:
+        (at, h), counted = rows, (weights > floor).astype(weights.dtype)
+        bins = jax.vmap(LogitScale.position)(fine, at).astype(jnp.int32)
+        channels = [
+            [counted] + ([] if h is None else [counted * jnp.log(h[k])]) for k in range(len(bins))
+        ]
+        return jnp.stack([scatter(_FINE_BINS, *axis) for axis in zip(bins, channels, strict=True)])
 
-    counts = sample.engine.sum(Partial(count, fine, floor), at, weights, ROW_COST)
-    return Histogram(fine, counts / counts.sum(axis=-1, keepdims=True))
+    counter = Partial(count, fine, NEGLIGIBLE * weights.max())
+    counts, *logs = jnp.moveaxis(engine.sum(counter, mixture.rows, weights, ROW_COST), 1, 0)
+    local = jnp.exp(safe_divide(logs[0], counts)) if logs else bandwidth
+    typical = jnp.exp(logs[0].sum(axis=-1) / counts.sum(axis=-1)) if logs else bandwidth[:, 0]
+    return Histogram(fine, jnp.where(counts > 0, local, jnp.inf), typical)
 
 
-def _running_share(lengths: Array) -> Array:
-    totals = jnp.pad(running(jnp.add, lengths), (1, 0))
-    return safe_divide(totals, totals[-1])
-
-
-def _marks(occupancy: Histogram, bandwidth: Array, logit_share: Array, mass_share: Array) -> Array:
-    edges = jnp.arange(_FINE_BINS + 1, dtype=bandwidth.dtype)
-    points = occupancy.fine.point(edges)
+def _marks(rows: Histogram) -> Float[Array, "2 bins+1"]:
+    """The share of the nodes below each edge of the fine bins: for cells, and for a table."""
+    points = rows.fine.point(jnp.arange(_FINE_BINS + 1, dtype=rows.typical.dtype))
     starts, ends = points.take(slice(-1)), points.take(slice(1, None))
-    index, occupied = jnp.arange(_FINE_BINS), occupancy.shares > 0
-    before = running(jnp.maximum, jnp.where(occupied, index, -1))
-    after = running(jnp.minimum, jnp.where(occupied, index, _FINE_BINS), reverse=True)
-    distance = jnp.minimum(
-        jnp.where(before >= 0, arc(ends, ends.take(before)), jnp.inf),
-        jnp.where(after < _FINE_BINS, arc(starts, starts.take(after)), jnp.inf),
+    occupied = rows.bandwidths < jnp.inf
+    side = np.where(np.arange(_FINE_BINS + 1) < _FINE_BINS // 2, -1, 1).astype(rows.typical.dtype)
+    x = side * arc(points, points.take(_FINE_BINS // 2)) / _MARGIN
+    # The spacing that a place needs is the least of any kernel's width plus its distance.
+    widths = jnp.where(
+        occupied, power_of_two(jnp.where(occupied, rows.bandwidths, 1)) ** 0.5, jnp.inf
     )
-    widths = distance / power_of_two(bandwidth) ** 0.5
-    by_width = _running_share(arc(starts, ends) / jnp.maximum(widths / _MARGIN, 1))
+    left, right = jax.vmap(partial(running, jnp.minimum))(
+        jnp.stack([widths - x[1:], (widths + x[:-1])[::-1]])
+    )
+    spacing = jnp.minimum(left + x[1:], right[::-1] - x[:-1])
+    by_width = arc(starts, ends) / jnp.maximum(spacing, widths.min())
     # Within h of a bound, a kernel still depends on the logarithm of the distance to it.
-    spanned = (before >= 0) & (after < _FINE_BINS) & (widths < _MARGIN)
-    by_logit = _running_share(jnp.where(spanned, jnp.diff(jnp.arcsinh(points.logit / 2)), 0))
-    # Through a few quantiles only: a grid that followed the noise would see none.
-    levels = jnp.linspace(1e-4, 1 - 1e-4, 33, dtype=edges.dtype)
-    by_mass = jnp.interp(edges, jnp.interp(levels, _running_share(occupancy.shares), edges), levels)
-    marks = (
-        (1 - logit_share - mass_share) * by_width + logit_share * by_logit + mass_share * by_mass
+    spanned = jnp.isfinite(left) & jnp.isfinite(right[::-1])
+    by_logit = jnp.where(spanned, jnp.diff(soft_log(points.logit / 2)), 0)
+    sums = jnp.pad(
+        jax.vmap(partial(running, jnp.add))(jnp.stack([by_logit, by_width])), [(0, 0), (1, 0)]
     )
-    return (marks - marks[0]) / (marks[-1] - marks[0])
+    by_logit, by_width = safe_divide(sums, sums[:, -1:])
+    marks = jnp.stack([(1 - _LOGIT_SHARE) * by_width + _LOGIT_SHARE * by_logit, by_width])
+    return marks / marks[:, -1:]
 
 
-# The shares are traced, so that every kind of grid uses the same compiled code.
-_all_marks = jax.jit(jax.vmap(_marks, (0, 0, None, None)))
+@partial(bookkeeping, static="size")
+def lay_grids(rows: Histogram, size: int) -> tuple[Grid, Grid]:
+    """Two grids of `size` nodes an axis: one whose cells merge the rows, and one for a table."""
 
-
-@partial(jax.jit, static_argnames="size")
-def _divide(scales: LogitScale, marks: Float[Array, "d bins+1"], size: int) -> tuple[AxisGrid, ...]:
-    def one(fine: LogitScale, marks: Array) -> AxisGrid:
-        edges, index = (jnp.arange(k, dtype=marks.dtype) for k in (_FINE_BINS + 1, size))
+    def divide(fine: LogitScale, marks: Array) -> AxisGrid:
+        edges, index = (np.arange(k, dtype=marks.dtype) for k in (_FINE_BINS + 1, size))
         positions = jnp.interp(index, marks, edges)
         positions = jnp.where(index == 0, 0, jnp.where(index == size - 1, _FINE_BINS, positions))
         return AxisGrid(fine, marks, fine.point(positions))
 
-    stacked = jax.vmap(one)(scales, marks * (size - 1))
-    return tuple(jax.tree.map(itemgetter(axis), stacked) for axis in range(len(marks)))
-
-
-def lay_grid(
-    occupancy: Histogram,
-    bandwidth: Float[Array, " d"],
-    size: int,
-    logit_share: float = 0.0,
-    mass_share: float = 0.0,
-) -> tuple[AxisGrid, ...]:
-    """A grid of `size` nodes for each axis, for kernels of about the given bandwidths.
-
-    The shares are the parts of the nodes that go to the approach of a bound, and to wherever
-    rows are dense.
-    """
-    marks = _all_marks(occupancy, jax.lax.stop_gradient(bandwidth), logit_share, mass_share)
-    return _divide(occupancy.fine, marks, size)
+    marks = jax.vmap(_marks)(rows) * (size - 1)
+    stacked = jax.vmap(jax.vmap(divide, (None, 0)))(rows.fine, marks)
+    cells, nodes = (
+        tuple(jax.tree.map(itemgetter((axis, kind)), stacked) for axis in range(len(marks)))
+        for kind in range(2)
+    )
+    return cells, nodes

@@ -5,42 +5,40 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from jaxkde._engine.binned import centroids
-from jaxkde._engine.binned.grid import AxisGrid, Histogram, histogram, lay_grid
+from jaxkde._engine.binned.grid import AxisGrid, Grid
 from jaxkde._engine.blocks import ONE_DEVICE, shortcut_if
 from jaxkde._engine.exact import sums
 from jaxkde._engine.mixture import Mixture, Rows, spread_rows
+from jaxkde._engine.programs import program
 from jaxkde._math import interpolation
 from jaxkde._math.interpolation import Stencil
+from jaxkde._math.kernel import divergence, unreachable
 from jaxkde._math.sequence import low_discrepancy
-from jaxkde._math.tensor import inner, log_or_minus_inf
-from jaxkde._math.unit import Unit, arc, difference
+from jaxkde._math.tensor import inner, log_or_minus_inf, map_axes
+from jaxkde._math.unit import Unit, arc, difference, stack
 
 MAX_DIMENSION = 3
 _PROBES = 32
-# By dimension: the mean error of the log density that the probes may find, ...
+# By dimension: the L1 distance from the exact estimate that the manual promises, ...
+DISTANCE = {1: 1e-3, 2: 1e-3, 3: 1e-2}
+# ... the mean error of the log density that the probes may find, ...
 _TOLERANCE = {2: 7e-4, 3: 7e-3}
 # ... and the widest that a typical cell may be, in kernel widths.
 _WIDEST_CELL = {1: 0.3, 2: 1.2, 3: 2.0}
 
 
-class Binned(NamedTuple):
-    """The occupied centroids that a table is summed from, and the grid of its nodes."""
-
-    merged: centroids.Centroids
-    grid: tuple[AxisGrid, ...]
-
-
 class Table(NamedTuple):
-    grid: tuple[AxisGrid, ...]
+    grid: Grid
     log_density: Float[Array, "..."]
 
 
 def sizes(rows: int, dimension: int) -> tuple[int, ...]:
-    """The nodes per axis to try, in order."""
+    """The cells per axis to try, in order."""
     if dimension == 3:
         return (64, 112) if rows < 200_000 else (112,)
     return (1024, 8192) if dimension == 1 else (192, 448, 1024)
@@ -52,42 +50,52 @@ def _argmax(x: Array, axis: int) -> Array:
     return jnp.where(x >= x.max(axis, keepdims=True), index, 0).max(axis).astype(jnp.int32)
 
 
-def _far_tails(nodes: Sequence[Unit], merged: Mixture) -> Array:
-    """The largest term of the sum at each node: all that is left of it where it underflows."""
-    dimension, size = len(nodes), len(nodes[0].u)
-    log_weights = log_or_minus_inf(merged.weights)
+def _rough_log_kernels(t: Unit, at: Unit, bandwidth: Array) -> Float[Array, "m n"]:
+    """With the height of a bell, which is close enough where the logs are in the hundreds."""
+    height = jnp.log(1 + 1 / (2 * jnp.pi * bandwidth * (at.u * at.v + bandwidth))) / 2
+    t = t.take((..., None))
+    logs = jax.lax.stop_gradient(height) - divergence(t, at) * (1 / bandwidth)
+    return jnp.where(unreachable(t, at), -jnp.inf, logs)
 
-    def largest(reduce: Callable[..., Array], axes: Sequence[Unit], among: Array | slice) -> Array:
-        rows = Mixture(merged.at.take((..., among)), log_weights[among], merged.bandwidth[:, among])
-        first, *others = (sums.axis_log_kernels(t, rows, k) for k, t in enumerate(axes))
-        first, shape = first + rows.weights, [len(t.u) for t in axes]
-        *middle, last = others
+
+@program
+def _fill_far_tails(table: Table, lost: Array, merged: Mixture) -> Table:
+    """Where the sum underflows, its largest term is all that is left of it."""
+    nodes = stack([line.nodes for line in table.grid])
+    dimension, size = nodes.u.shape
+
+    def largest(reduce: Callable[..., Array], nodes: Unit, rows: Mixture) -> Array:
+        first, *middle, last = map_axes(_rough_log_kernels, nodes, rows.at, rows.bandwidth)
+        first, shape = first + log_or_minus_inf(rows.weights), [len(last)] * dimension
 
         def lines(first: Array, middle: list[Array], last: Array, index: Array) -> Array:
             start = sum((k[i] for k, i in zip(middle, index[1:], strict=True)), first[index[0]])
             return reduce(last[:, None] + start, axis=-1)
 
-        index = jnp.indices(shape[:-1]).reshape(dimension - 1, -1)
+        index = np.indices(shape[:-1], np.int32).reshape(dimension - 1, -1)
         return merged.engine.map(Partial(lines, first, middle, last), index, last.size).T.reshape(
             shape
         )
 
     # The same few centroids dominate whole regions, so a coarse grid finds them.
-    coarse = jnp.linspace(0, size - 1, 16 if dimension == 2 else 8).astype(jnp.int32)
-    dominant = largest(_argmax, [t.take(coarse) for t in nodes], slice(None))
-    return largest(jnp.max, nodes, dominant.ravel())
+    coarse = np.linspace(0, size - 1, 16 if dimension == 2 else 8).astype(np.int32)
+    dominant = largest(_argmax, nodes.take((..., coarse)), jax.lax.stop_gradient(merged)).ravel()
+    tails = largest(jnp.max, nodes, jax.tree.map(lambda x: x[..., dominant], merged))
+    return table._replace(log_density=jnp.where(lost, tails, table.log_density))
 
 
-def _tabulate(grid: Sequence[AxisGrid], merged: Mixture) -> Array:
+@program
+def _tabulate(grid: Grid, merged: Mixture) -> tuple[Table, Array, Bool[Array, ""]]:
+    """The table, where in it the sum underflowed, and whether it nowhere did."""
     nodes = [line.nodes for line in grid]
     if len(grid) == 1:
-        return sums.log_density(nodes[0].take(None), merged)
-    density = sums.grid_density(nodes, merged)
-    lost = density < float(jnp.finfo(density.dtype).tiny) ** 0.8
-    logs = jnp.log(jnp.where(lost, 1, density))
-    return shortcut_if(
-        ~lost.any(), lambda: logs, lambda: jnp.where(lost, _far_tails(nodes, merged), logs)
-    )
+        logs = sums.log_density(nodes[0].take(None), merged)
+        lost = jnp.zeros_like(logs, bool)
+    else:
+        density = sums.grid_density(nodes, merged)
+        lost = density < float(jnp.finfo(density.dtype).tiny) ** 0.8
+        logs = jnp.log(jnp.where(lost, 1, density))
+    return Table(grid, logs), lost, ~lost.any()
 
 
 def _probe_error(table: Table, merged: centroids.Centroids) -> Float[Array, ""]:
@@ -114,6 +122,7 @@ def _probe_error(table: Table, merged: centroids.Centroids) -> Float[Array, ""]:
     return jnp.abs(log_density(table, probes) - jnp.log(truth)).mean()
 
 
+@program
 def _resolves(table: Table, merged: centroids.Centroids) -> Bool[Array, ""]:
     table, merged = jax.lax.stop_gradient((table, merged))
     at, weights, bandwidth, _ = merged.mixture
@@ -132,26 +141,16 @@ def _resolves(table: Table, merged: centroids.Centroids) -> Bool[Array, ""]:
     return good
 
 
-def from_cells(
-    merged: centroids.Centroids, occupancy: Histogram, typical: Array, size: int, rows: int
-) -> Binned:
-    occupied = centroids.occupied(merged, min(rows, len(merged.squares)))
-    return Binned(occupied, lay_grid(occupancy, typical, size))
-
-
-def bin_rows(mixture: Mixture, size: int) -> Binned:
-    """Merge the rows for a table of `size` nodes an axis."""
-    occupancy = histogram(mixture.sample)
-    typical = centroids.typical_bandwidth(mixture)
-    merged = centroids.merge(mixture, centroids.cell_grid(occupancy, typical, size), typical)
-    return from_cells(merged, occupancy, typical, size, len(mixture.weights))
-
-
-@jax.jit
-def build(binned: Binned) -> tuple[Table, Float[Array, ""], Bool[Array, ""]]:
+def build(
+    merged: centroids.Centroids, grid: Grid
+) -> tuple[Table, Float[Array, ""], Bool[Array, ""]]:
     """The table, its log normaliser, and whether it is fine enough to stand for the sum."""
-    merged, grid = binned
-    table = Table(grid, _tabulate(grid, merged.mixture))
+    summed, lost, whole = _tabulate(grid, merged.mixture)
+    table = summed
+    if len(grid) > 1:
+        table = shortcut_if(
+            whole, lambda: summed, lambda: _fill_far_tails(summed, lost, merged.mixture)
+        )
     return table, sums.log_normalizer(merged.mixture), _resolves(table, merged)
 
 

@@ -1,0 +1,22 @@
+"""Real posterior draws: the first half of each file to fit, and the second to score."""
+
+from pathlib import Path
+
+import numpy as np
+
+# The bounds that the model sets, by column.
+KNOWN_BOUNDS = {
+    "garch": {1: (0, None), 2: (0, 1), 3: (0, 1)},
+    "planck": {0: (0.04, None), 2: (0, 1), 3: (0, 10)},
+    "eight_schools": {9: (0, None)},
+}
+
+
+def load(name):
+    """The rows to fit, the rows to score, and bounds whose open sides are a range beyond all."""
+    draws = np.loadtxt(Path(__file__).parent / "data" / f"{name}.csv", delimiter=",", skiprows=1)
+    ranges = np.ptp(draws, axis=0)
+    bounds = np.column_stack([draws.min(axis=0) - ranges, draws.max(axis=0) + ranges])
+    for axis, (lower, upper) in KNOWN_BOUNDS[name].items():
+        bounds[axis] = lower, bounds[axis, 1] if upper is None else upper
+    return *np.split(draws, 2), bounds

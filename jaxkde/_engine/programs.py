@@ -1,0 +1,70 @@
+"""Compiling so that a first call is quick.
+
+On a CPU, compiling takes some 15 ms for each loop of a program, however little the loop does.
+These decorators are `jax.jit` with options that lower that, where later calls do not pay for it.
+Only an outermost `jit` takes options, so under a trace they are plain.
+"""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Static = str | tuple[str, ...]
+
+# More pieces than cores gain nothing, and each piece takes memory maps of its own.
+_PLAIN = {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32)}
+# XLA's older emitters take half the time. JAX 0.11 no longer has them.
+_OLDER = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_QUICK = {**_PLAIN, **_OLDER, "xla_backend_optimization_level": 1}
+_QUICKEST = {**_QUICK, "xla_backend_optimization_level": 0}
+# Unoptimised code takes a few milliseconds for so many kernels, or for arrays of so many numbers.
+_FEW_KERNELS = 2**16
+_FEW_NUMBERS = 4096
+
+with jax.ensure_compile_time_eval():
+    _UNTRACED = get_opaque_trace_state()
+
+
+def _compile(
+    function: Function, static: Static, options: dict, is_tiny: Callable[..., bool] | None
+) -> Function:
+    nested, usual, tiny = (
+        jax.jit(function, static_argnames=static, compiler_options=each)
+        for each in (None, options, _QUICKEST)
+    )
+
+    @functools.wraps(function)
+    def run(*arguments: Any) -> Any:
+        # The optimisation level would reach an accelerator's code too.
+        if get_opaque_trace_state() != _UNTRACED or jax.default_backend() != "cpu":
+            return nested(*arguments)
+        return (tiny if is_tiny and is_tiny(*arguments) else usual)(*arguments)
+
+    return cast(Function, run)
+
+
+def program(
+    function: Function, static: Static = (), kernels: Callable[..., int] | None = None
+) -> Function:
+    """For loops over pairs, which need the best code unless they evaluate few `kernels`."""
+    return _compile(function, static, _PLAIN, kernels and (lambda *a: kernels(*a) <= _FEW_KERNELS))
+
+
+def light_program(function: Function, static: Static = ()) -> Function:
+    """For many short loops beside simple long ones."""
+    return _compile(function, static, _QUICK, None)
+
+
+def bookkeeping(function: Function, static: Static = ()) -> Function:
+    """For work in proportion to the arguments, which is not worth optimising if they are tiny."""
+
+    def is_tiny(*arguments: Any) -> bool:
+        return max(map(np.size, jax.tree.leaves(arguments))) <= _FEW_NUMBERS
+
+    return _compile(function, static, _QUICK, is_tiny)

@@ -1,0 +1,175 @@
+"""The default: a prior whose scale and shape are tuned to the data.
+
+The scale comes from a search for a global bandwidth, which is the same whatever the engine. On
+one axis that minimises squared error, on binned rows. On more, squared error would spend
+everything on the densest spot, so it maximises the likelihood of a subsample.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxkde._engine.mixture import Sample, effective_size, representatives, significant
+from jaxkde._engine.programs import bookkeeping, light_program
+from jaxkde._math.tensor import inner
+from jaxkde._math.unit import power_of_two
+from jaxkde._select import descent, search
+from jaxkde._select import ties as tie_rules
+from jaxkde._select.bayes import LEAST_ALPHA, Prior, default_alpha
+from jaxkde._select.likelihood import MOST_SHARED, likelihood
+from jaxkde._select.search import Choice, Minimum, Range
+from jaxkde._select.ties import SORTED_ROWS, Ties
+from jaxkde._select.ucv_binned import BinnedRisk, binned_risk
+
+# UCV's minimum is noisy, and erring low costs far more than erring high. Counting the variance
+# term several times finds the bandwidth for a part of the rows, which is much steadier.
+_EXTRA_VARIANCE = 3.0
+# The rate n**(-2/(d + 4)) then takes each criterion's minimum back to all rows, and a little
+# further for the Bayes step, which widens it: by this over d + 4, in log h.
+_UCV_NARROWING = 2.8
+_LIKELIHOOD_NARROWING = 4.0
+# A million pairs, which a step of the search sums in a few milliseconds.
+_SUBSAMPLE = 1024
+# About how sharply the likelihood, in nats a row, bends in a log bandwidth.
+_CURVATURE = 0.1
+# A row is lone if it scores this many nats less than it would beside another: three kernel widths.
+_LONE = 4.5
+# The least alpha costs some 4% more squared error, so lone rows must stand to gain this a row.
+# The bar is lower on one axis, where the criterion has paid no heed to the tails.
+_WORTHWHILE_ON_A_LINE, _WORTHWHILE = 0.005, 0.03
+# Lone rows pull a global bandwidth up, but get their own. So the others' stays within this many
+# pilots, which is some 1.6 times the width that suits a bell.
+_WIDEST_BESIDE_LONE = 32
+# The bandwidth that suits a bell, in pilots. The search starts there.
+_BELL = 12
+
+
+def _tune(
+    limits: Range, minimum: Minimum, size: Array, isolation: Array, weights: Array
+) -> tuple[Choice, Prior]:
+    """The prior whose mean is the bandwidth. Its shape decides what lone rows get.
+
+    Under the paper's shape every row gets nearly the mean, and a new point beside a lone row
+    loses up to about alpha nats. Under the least, a kernel is as wide as its row is lonely.
+    """
+    choice, usual = limits.conclude(minimum), default_alpha(size)
+    loss = inner(weights, jnp.clip(isolation - _LONE, 0, usual))
+    lone = loss > (_WORTHWHILE if len(limits.floor) > 1 else _WORTHWHILE_ON_A_LINE)
+    alpha = jnp.where(lone, LEAST_ALPHA, usual)
+    widest = jnp.where(lone, power_of_two(_WIDEST_BESIDE_LONE * limits.pilot), jnp.inf)
+    choice = choice._replace(
+        bandwidth=jnp.minimum(choice.bandwidth, jnp.maximum(widest, limits.floor)[:, None])
+    )
+    return choice, Prior(alpha, choice.bandwidth[:, 0] * (alpha - 1))
+
+
+def _range(sample: Sample, ties: Ties, size: Array, narrowing: float) -> Range:
+    profile = ties.profile
+    # A density that is infinite at a bound makes a criterion spend everything on that edge.
+    # A kernel as wide as some root-n rows keeps the rest of it smooth.
+    edge = jnp.where(profile.steep, power_of_two((0.4 * profile.extent) ** 2 / size), 0)
+    limits = Range.of(profile, size, jnp.maximum(tie_rules.rounding_floor(sample, ties.cell), edge))
+    return limits._replace(scaling=limits.scaling * math.exp(-narrowing / (len(edge) + 4)))
+
+
+def _overdispersion(sample: Sample, ties: Ties) -> Float[Array, " d"]:
+    """How many rows are worth one, by the noise in the counts of each axis' values."""
+    # Sorting sees a copy only if it sees both rows.
+    unseen = significant(sample.weights).sum() / ties.profile.rows
+    return 1 + (ties.profile.dispersion - 1) * unseen
+
+
+def _size(sample: Sample, copies: Array) -> Float[Array, ""]:
+    """What the rows are worth as independent ones."""
+    return jnp.maximum(effective_size(sample.weights) / copies, 2)
+
+
+class _Line(NamedTuple):
+    risk: BinnedRisk
+    limits: Range
+    size: Float[Array, ""]
+    neighbours: Float[Array, " sorted"]
+    """The divergence of each distinct value from the nearest other."""
+    share: Float[Array, ""]
+    """Of the rows, for each of those values."""
+
+
+@bookkeeping
+def _bin_line(sample: Sample, untied: Sample, copies: Array, ties: Ties) -> _Line:
+    profile = ties.profile
+    copies = jnp.maximum(copies, _overdispersion(untied, ties)[0])
+    size = _size(untied, copies)
+    limits = _range(sample, ties, size, _UCV_NARROWING)
+    pilot = jnp.maximum(limits.pilot, jax.lax.stop_gradient(limits.floor))
+    risk, resolved = binned_risk(untied, copies, profile.quantiles, pilot, limits.narrowest)
+    limits = limits._replace(narrowest=jnp.maximum(limits.narrowest, resolved))
+    # Gaps among the sorted rows are wider than among all, and so would their kernels be.
+    neighbours = profile.isolation[0] ** 2 / 2 * jnp.minimum(profile.rows / size, 1) ** 0.4
+    # Padded, so that one search serves every n.
+    neighbours = jnp.pad(neighbours, (0, SORTED_ROWS - len(neighbours)))
+    return _Line(risk, limits, size, neighbours, 1 / profile.rows[0].astype(size.dtype))
+
+
+def _steadied(risk: BinnedRisk, bandwidth: Array) -> Array:
+    ucv, variance = risk.terms(bandwidth, normalised=True)
+    return ucv + _EXTRA_VARIANCE * variance
+
+
+@light_program
+def _search_line(line: _Line) -> tuple[Choice, Prior]:
+    minimum = search.zoom(_steadied, line.risk, line.limits.lowest)
+    isolation = line.neighbours / (minimum.bandwidth * line.limits.scaling)
+    return _tune(line.limits, minimum, line.size, isolation, jnp.full_like(isolation, line.share))
+
+
+class _Subsample(NamedTuple):
+    sample: Sample
+    point_mass: Bool[Array, "d m"]
+    cell: Float[Array, " d"]
+    distinct: Array
+    limits: Range
+    size: Float[Array, ""]
+    """What all the rows are worth; 0 if the subsample is all of them."""
+
+
+@bookkeeping
+def _subsample(sample: Sample, ties: Ties, set_aside: Array | None) -> _Subsample:
+    # Values that repeat off any lattice were copied, however few they are.
+    ties = ties._replace(cell=jnp.where(ties.profile.lattice, ties.cell, 0))
+    # The likelihood itself counts the copies among rows that are all in it.
+    whole = len(sample.weights) <= _SUBSAMPLE
+    copies = 1.0 if whole else tie_rules.count_copies(sample, ties)[0]
+    partly = jnp.log(jnp.minimum(_overdispersion(sample, ties), MOST_SHARED)).mean()
+    size = _size(sample, jnp.maximum(copies, jnp.exp(partly)))
+    chosen, index = representatives(sample, _SUBSAMPLE)
+    point_mass = (chosen.at.on_bound | ties.piled(chosen.at)) & (ties.cell == 0)[:, None]
+    if set_aside is not None:
+        point_mass |= set_aside[:, index]
+    limits = _range(chosen, ties, size, _LIKELIHOOD_NARROWING)
+    return _Subsample(
+        chosen, point_mass, ties.cell, ties.profile.distinct, limits, jnp.where(whole, 0, size)
+    )
+
+
+@light_program
+def _search_subsample(rows: _Subsample) -> tuple[Choice, Prior]:
+    criterion, seen = likelihood(rows.sample, rows.cell, rows.distinct, rows.point_mass)
+    size = jnp.maximum(rows.size, seen)
+    limits = rows.limits.for_subsample(seen / size)
+    start = jnp.log(_BELL * rows.limits.pilot * rows.limits.scaling / limits.scaling)
+    curvature = jnp.asarray(_CURVATURE, start.dtype)
+    minimum = search.polish(criterion, limits.lowest, start, curvature, descent.bfgs)
+    fixed, bandwidth = jax.lax.stop_gradient((criterion, minimum.bandwidth * rows.limits.scaling))
+    return _tune(limits, minimum, size, fixed.isolation(bandwidth), criterion.weights)
+
+
+def choose(
+    sample: Sample, ties: Ties, set_aside: Bool[Array, "d n"] | None
+) -> tuple[Choice, Prior]:
+    """`set_aside` are point masses, which get kernels of their own."""
+    if len(ties.cell) > 1:
+        return _search_subsample(_subsample(sample, ties, set_aside))
+    return _search_line(_bin_line(sample, *tie_rules.untied(sample, ties, set_aside), ties))

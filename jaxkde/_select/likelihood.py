@@ -1,0 +1,150 @@
+"""The leave-one-out likelihood of the normalised estimate, on a subsample of fixed size.
+
+Every array has the axes in front and is used whole, so the program is the same for any d.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxkde._engine.mixture import Sample
+from jaxkde._math import quadrature
+from jaxkde._math.kernel import divergence, log_peak
+from jaxkde._math.tensor import fold_axes, inner, log_or_minus_inf, map_axes, matmul
+from jaxkde._math.unit import Unit, difference, safe_divide, safe_log
+from jaxkde._select.profile import key
+from jaxkde._select.ties import FURTHEST_MOVE, move_off_bounds
+
+# The likelihood's maximum is noisy, and erring low costs far more than erring high. It loses half
+# the estimate's relative variance; taking off this much more finds a steadier, wider kernel.
+_EXTRA_VARIANCE = 2.0
+# With fewer values than this, neighbours on a lattice are no guide to how many ties to expect.
+_FEWEST_LEVELS = 12
+# A value that more rows share is a heap or a level, and says little of their independence.
+MOST_SHARED = 16
+
+
+class Likelihood(NamedTuple):
+    """A `search.Criterion`: the mean loss of a row."""
+
+    at: Unit
+    weights: Float[Array, " m"]
+    smooth: Bool[Array, "d m"]
+    """False for a point mass, whose kernel does not depend on the bandwidth."""
+    divergences: Float[Array, "d m*m"]
+    log_shares: Float[Array, "m m"]
+    """The weight of each source in the estimate that leaves out each row."""
+    copies: Float[Array, " m"]
+    log_floor: Float[Array, ""]
+    """A flat density, which bounds what a far outlier can do to the others."""
+
+    def _sums(self, bandwidth: Array) -> tuple[Array, Array, Array]:
+        """Each source's share of each row's estimate, and its log without the kernel's height."""
+        logs = self.log_shares - matmul(1 / bandwidth, self.divergences).reshape(
+            self.log_shares.shape
+        )
+        peak = jnp.maximum(jax.lax.stop_gradient(logs).max(axis=-1), jnp.finfo(logs.dtype).min / 4)
+        terms = jnp.exp(logs - peak[:, None])
+        total = terms.sum(axis=-1)
+        return terms, safe_divide(1, total), safe_log(total) + peak
+
+    def _own_logs(self, bandwidth: Array) -> tuple[Array, Array]:
+        """The log height and the log mass of each kernel."""
+        height, mass = (
+            log_peak(self.at, bandwidth[:, None]),
+            quadrature.rough_mass(self.at, bandwidth),
+        )
+        return jnp.where(self.smooth, height, 0), jnp.where(self.smooth, safe_log(mass), 0)
+
+    def _scores(self, bandwidth: Array, heights: Array, masses: Array) -> tuple[Array, ...]:
+        """Each row's score before the floor; its variance, its shares, and its kernel's mass."""
+        masses = self.weights * jnp.exp(masses.sum(axis=0))
+        terms, scale, log_sums = self._sums(bandwidth)
+        variance = matmul(terms**2, self.copies) * scale**2
+        logs = heights.sum(axis=0) + log_sums - jnp.log(masses.sum())
+        return logs - _EXTRA_VARIANCE * variance, variance, terms * scale[:, None], masses
+
+    def value(self, bandwidth: Float[Array, " d"]) -> Array:
+        scores, *_ = self._scores(bandwidth, *self._own_logs(bandwidth))
+        return -inner(self.weights, jnp.logaddexp(scores, self.log_floor))
+
+    def value_and_slopes(self, bandwidth: Float[Array, " d"]) -> tuple[Array, Array]:
+        own, (dheights, dmasses) = jax.jvp(self._own_logs, (bandwidth,), (bandwidth,))
+        scores, variance, shares, masses = self._scores(bandwidth, *own)
+        floored = jnp.logaddexp(scores, self.log_floor)
+        counted = self.weights * jnp.exp(scores - floored)
+        # By the chain rule, with one pass over the pairs for all axes.
+        by_logs = shares * (1 + 2 * _EXTRA_VARIANCE * (variance[:, None] - shares * self.copies))
+        slopes = matmul(self.divergences, (counted[:, None] * by_logs).ravel()) / bandwidth
+        slopes += matmul(dheights, counted) - matmul(dmasses, masses) * counted.sum() / masses.sum()
+        return -inner(self.weights, floored), -slopes
+
+    def isolation(self, bandwidth: Float[Array, " d"]) -> Float[Array, " m"]:
+        """The nats by which each row scores less than if one source stood on it."""
+        log_sums = self._sums(bandwidth)[2]
+        alone = log_sums < jnp.finfo(log_sums.dtype).min / 8
+        return jnp.where(alone, 0, jnp.log(inner(self.weights, self.weights)) - log_sums)
+
+
+def _chance(sample: Sample, equal: Array, adjacent: Array) -> Array:
+    """The part of the equal pairs that is chance: as many as are one step apart, to one side."""
+    weights = jax.lax.stop_gradient(sample.weights)
+    pairs = jnp.where(jnp.eye(len(weights), dtype=bool), 0, weights[:, None] * weights)
+    expected, found = (pairs * adjacent).sum(), jnp.where(equal, pairs, 0).sum()
+    return jnp.where(found > expected, safe_divide(expected, found), 1)
+
+
+def likelihood(
+    sample: Sample, cell: Float[Array, " d"], distinct: Array, point_mass: Bool[Array, "d m"]
+) -> tuple[Likelihood, Float[Array, ""]]:
+    """The criterion, and what its rows are worth as independent ones.
+
+    A source that shares a value with a row is left out with it, since a sampler or a heap has
+    copied that value. On a lattice of `cell`, as many stay in as chance explains.
+    """
+    weights, dtype = sample.weights, sample.weights.dtype
+
+    def compare(at: Unit, cell: Array, distinct: Array, point_mass: Array) -> tuple[Array, ...]:
+        equal = key(at)[:, None] == key(at)
+        gaps = jnp.abs(difference(at.take((..., None)), at))
+        adjacent = (gaps > 0.5 * cell) & (gaps < 1.5 * cell)
+        tied = equal & ~point_mass
+        kept = _chance(sample, tied, adjacent / 2)
+        kept = jnp.where((cell > 0) & (distinct < _FEWEST_LEVELS), 1, kept)
+        # A point mass explains its own rows, and no others.
+        logs = jnp.where(point_mass[:, None] == point_mass, 0, -jnp.inf).astype(dtype)
+        steps = jnp.where(equal, 0, jnp.where(adjacent, 1, 2)).astype(dtype)
+        shared = matmul(jnp.where(tied, 1 - kept, 0), weights)
+        copies = jnp.clip(safe_divide(shared, weights), 1, MOST_SHARED)
+        return jnp.where(tied, log_or_minus_inf(kept), logs), steps, jnp.log(copies)
+
+    fixed = jax.lax.stop_gradient((sample.at, cell))
+    log_kept, steps, log_copies = fold_axes((jnp.add,) * 3, compare, *fixed, distinct, point_mass)
+    # Whole rows that are equal, too, stay in as often as those one step apart would suggest.
+    same = steps == 0
+    whole = _chance(sample, same, (steps == 1) / (2 * len(cell)))
+    whole = jnp.where((cell > 0).all() & (distinct < _FEWEST_LEVELS).all(), 1, whole)
+    kept = jnp.minimum(jnp.exp(log_kept), jnp.where(same, whole, 1))
+    kept = jnp.where(jnp.eye(len(weights), dtype=bool), 0, kept)
+    others = matmul(kept, weights)
+    log_shares = log_or_minus_inf(kept * weights) - safe_log(others)[:, None]
+    # Rows that share some of their values count as partial copies.
+    partly = jnp.exp(jax.lax.stop_gradient(log_copies) / len(cell))
+    copies = jnp.maximum(
+        safe_divide(matmul(jnp.where(same, 1 - kept, 0), weights), weights), partly
+    )
+
+    at = move_off_bounds(sample.at, jnp.where(cell > 0, cell / 4, FURTHEST_MOVE)[:, None])
+    size = 1 / inner(weights**2, copies)
+    criterion = Likelihood(
+        at=at,
+        weights=weights,
+        smooth=~point_mass,
+        divergences=map_axes(lambda t: divergence(t.take((..., None)), t).ravel(), at),
+        log_shares=log_shares,
+        copies=copies,
+        log_floor=-2 * jnp.log(size + 1),
+    )
+    return criterion, size

@@ -1,0 +1,84 @@
+"""Values on a bound, and values that hold a large share of the weight.
+
+A kernel on a bound has no mass, so its row is moved inside. A point mass has no density: the
+best that a kernel can do for it is to be narrow, and to keep all of its share.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxkde._engine.blocks import shortcut_if
+from jaxkde._engine.mixture import Sample, significant
+from jaxkde._engine.programs import bookkeeping
+from jaxkde._math.tensor import totals
+from jaxkde._math.unit import difference
+from jaxkde._select import ties as tie_rules
+from jaxkde._select.profile import from_key
+from jaxkde._select.ties import FURTHEST_MOVE, Ties
+
+# Smoothing a smaller share on a bound moves the cdf by less than 0.01.
+_LEAST_SHARE = 0.03
+# A seventh of the others' width: nothing leaks, and a quadrature or a grid still finds it.
+_NARROWING = 50
+# This many bandwidths from a bound, a kernel has over 99% of its mass.
+_CLEARANCE = 4
+
+
+class PointMasses(NamedTuple):
+    shares: Float[Array, "3 d"]
+    """Of the weight, in one on the lower bound, one on the upper, and one between; or 0."""
+    narrow: Bool[Array, "d n"]
+    """The values that are to have a narrow kernel."""
+
+
+@bookkeeping
+def find(sample: Sample, ties: Ties) -> PointMasses:
+    (at, weights, _), profile, cell = sample, ties.profile, ties.cell[:, None]
+    places = jnp.stack([at.u <= 0, at.v <= 0, ties.piled(at) & ~at.on_bound])
+    to_pile = jnp.abs(difference(at, from_key(jnp.maximum(profile.pile, 0)[:, None])))
+    beside = (jnp.stack([*at, to_pile]) < 1.5 * cell) & ~places
+    shares, neighbours = jnp.where(jnp.stack([places, beside]), weights, 0).sum(axis=-1)
+    (rows,) = totals(places & significant(weights))
+    shares = jnp.where((shares > 3 * neighbours) & (rows > 4), shares, 0)
+    # Inside the range of the data, a smaller share may be a heap of coarsely recorded values.
+    least = jnp.where(profile.pile_is_extreme, _LEAST_SHARE, 0.5)
+    chosen = shares > jnp.where(jnp.arange(3)[:, None] < 2, _LEAST_SHARE, least)
+    return PointMasses(shares, (places & chosen[..., None]).any(axis=0))
+
+
+@bookkeeping
+def narrowed(masses: PointMasses, usual: Float[Array, "d 1"], others: Array) -> Array:
+    """The bandwidths `others`, but for point masses, whose own are well below the `usual` one."""
+    return jnp.where(masses.narrow, jnp.minimum(usual, FURTHEST_MOVE) / _NARROWING, others)
+
+
+@bookkeeping
+def move_inside(
+    sample: Sample, bandwidth: Float[Array, "d #n"], cell: Array, masses: PointMasses | None
+) -> Sample:
+    """Move values off the bounds.
+
+    A quarter of the rounding cell is the mean of what was rounded there. One bandwidth is
+    where a kernel has most of its mass back.
+    """
+    distance = jnp.maximum(cell[:, None] / 4, jnp.minimum(bandwidth, FURTHEST_MOVE))
+    if masses is not None:
+        clear = _CLEARANCE * bandwidth
+        distance = jnp.where(masses.narrow & (clear < FURTHEST_MOVE), clear, distance)
+    return sample._replace(at=tie_rules.move_off_bounds(sample.at, distance))
+
+
+def move_inside_if_any(sample: Sample, bandwidth: Array, width: Float[Array, " d"]) -> Sample:
+    """Under a trace. Finding ties sorts the rows, which a loop must not pay for in vain."""
+
+    def measure() -> tuple[Array, PointMasses | None]:
+        ties = tie_rules.find(sample, width)
+        return ties.cell, find(sample, ties) if bandwidth.shape[-1] > 1 else None
+
+    def nothing() -> tuple[Array, PointMasses | None]:
+        none = PointMasses(jnp.zeros((3, len(width)), width.dtype), sample.at.on_bound)
+        return jnp.zeros_like(width), none if bandwidth.shape[-1] > 1 else None
+
+    return move_inside(sample, bandwidth, *shortcut_if(~sample.at.on_bound.any(), nothing, measure))

@@ -1,0 +1,64 @@
+"""A first call takes as long as its programs are many and large, so both are capped."""
+
+import json
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxkde
+
+# In a new process, where nothing has been compiled yet.
+GROUPS = """
+import json, jax, numpy as np, jaxkde
+names = []
+def record(event, duration, fun_name="", **_):
+    if event.endswith("backend_compile_duration"):
+        names.append(fun_name)
+rng, key, counts = np.random.default_rng(0), jax.random.key(0), []
+jax.monitoring.register_event_duration_secs_listener(record)
+for n in (30, 31, 77, 128):
+    kde = jaxkde.fit(rng.beta(2, 4, n), (0, 1))
+    kde.pdf(rng.random(n))
+    counts.append(len(names))
+    kde.logpdf(rng.random(n)), kde.cdf(rng.random(n)), kde.sample(key, n)
+    counts.append(len(names))
+print(json.dumps(counts))
+"""
+
+
+def test_a_first_fit_is_few_programs_and_further_groups_are_none():
+    first, *later = json.loads(subprocess.check_output([sys.executable, "-c", GROUPS]))
+    assert 0 < first <= 7 and set(later) == {first + 2}
+
+
+def operations(bandwidth, rows, dimension, transform=lambda f: f):
+    def loss(data, points):
+        return jaxkde.fit(data, (0, 1), bandwidth=bandwidth).logpdf(points).sum()
+
+    shapes = [jax.ShapeDtypeStruct((n, dimension), np.float32) for n in (rows, 16)]
+    return jax.jit(transform(loss)).lower(*shapes).as_text().count("stablehlo.")
+
+
+@pytest.mark.parametrize(
+    ("bandwidth", "rows", "dimension", "most"),
+    [
+        ("auto", 500, 1, 5100),
+        ("auto", 500, 2, 5000),
+        ("ucv", 500, 2, 7800),
+        ("auto", 10**6, 2, 13_200),
+    ],
+)
+def test_the_size_of_a_fit(bandwidth, rows, dimension, most):
+    assert most / 2 < operations(bandwidth, rows, dimension) < most
+
+
+def test_the_size_of_a_gradient():
+    assert 5000 < operations("auto", 1000, 2, jax.grad) < 10_600
+
+
+@pytest.mark.parametrize("bandwidth", ["auto", "ucv"])
+def test_a_fit_does_not_grow_with_its_axes(bandwidth):
+    assert operations(bandwidth, 500, 32) < 1.02 * operations(bandwidth, 500, 5)
