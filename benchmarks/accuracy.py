@@ -4,10 +4,11 @@ import argparse
 import warnings
 
 import numpy as np
+from scipy import stats
 from tqdm import tqdm
 
 import jaxkde
-from benchmarks import densities, peers
+from benchmarks import densities, peers, posteriors
 
 SIZES = (100, 500, 5000)
 
@@ -58,6 +59,15 @@ def five_dimensions(replications):
     print(f"\nScenario I: mean ISE {np.mean([error() for _ in range(replications)]):.2e}")
 
 
+def real_posteriors():
+    print("\n| posterior | axes | ours | SciPy | alpha |\n|---|---|---|---|---|")
+    for name in posteriors.KNOWN_BOUNDS:
+        data, new, bounds = posteriors.load(name)
+        kde, other = jaxkde.fit(data, bounds), stats.gaussian_kde(data.T)
+        scores = kde.logpdf(new).mean(), other.logpdf(new.T).mean(), kde.prior.alpha
+        print(f"| {name} | {len(bounds)} | {' | '.join(f'{s:.2f}' for s in scores)} |")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=30)
@@ -70,6 +80,7 @@ def main():
     plane = {"SciPy": peers.scipy_pdf}
     compare(densities.TWO_DIMENSIONS, plane, quadrature(2, 64), max(replications // 3, 1))
     five_dimensions(max(replications // 10, 1))
+    real_posteriors()
 
 
 if __name__ == "__main__":

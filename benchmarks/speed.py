@@ -1,7 +1,5 @@
 """The exact engine beside its peers, in float32, through the public API."""
 
-import subprocess
-import sys
 from functools import partial
 
 import jax
@@ -13,7 +11,7 @@ from statsmodels.nonparametric.kernel_density import KDEMultivariate
 from statsmodels.nonparametric.kernels_asymmetric import pdf_kernel_asym
 
 import jaxkde
-from benchmarks.timing import race, seconds, start_table
+from benchmarks.timing import race, start_table
 
 ROWS = 10_000
 
@@ -86,32 +84,8 @@ def searches():
     race("ucv_bandwidth, n = 1,000, d = 2", ours[1], "statsmodels", cv_ls, faster=10)
 
 
-def new_process():
-    def run(imports, call):
-        csv = jaxkde.datasets.__path__[0] + "/old_faithful.csv"
-        load = f"import numpy; x = numpy.loadtxt({csv!r}, delimiter=',', skiprows=1)"
-        script = f"{imports}; {load}; {call}.block_until_ready()"
-        return lambda: subprocess.run([sys.executable, "-c", script], check=True).returncode
-
-    ours = run("import jaxkde", "jaxkde.fit(x, [(1, 6), (40, 100)], bandwidth='bayes').pdf(x)")
-    theirs = run("from jax.scipy.stats import gaussian_kde", "gaussian_kde(x.T).pdf(x.T)")
-    race("new process: import, fit Old Faithful, pdf", ours, "JAX", theirs, within=2)
-
-
-def many_groups():
-    jax.clear_caches()
-    sizes = np.random.default_rng(0).integers(200, 401, 20)
-    times = [seconds(partial(jaxkde.fit, sample(n, 1), (0, 1))) for n in sizes]
-    print(
-        f"\n20 default fits with n from 200 to 400: {sum(times):.1f} s, "
-        f"{sum(times) / times[0]:.1f} x the first alone (target 4 x)"
-    )
-
-
 if __name__ == "__main__":
     start_table(f"Exact sums, n = m = {ROWS:,} unless stated")
     for dimension in (1, 2, 5):
         evaluation(dimension)
     searches()
-    new_process()
-    many_groups()

@@ -1,0 +1,77 @@
+"""A whole new process with no compilation cache, beside the same with JAX's gaussian_kde."""
+
+import os
+import statistics
+import subprocess
+import sys
+import time
+
+START = "import jax, numpy as np; rng = np.random.default_rng(0)\n"
+OURS = "import jaxkde; fit = lambda x, h='auto': jaxkde.fit(x, (0, 1), bandwidth=h)\n"
+THEIRS = "from jax.scipy.stats import gaussian_kde\n"
+DATA = "x, p = rng.beta(2, 4, ({rows}, {d})), rng.beta(2, 4, (200, {d}))\n"
+GROUPS = """
+p, key = rng.beta(2, 4, 200), jax.random.key(0)
+for n in rng.permutation(np.geomspace(30, 3000, 25).astype(int)).tolist():
+    x = rng.beta(2, 4, n)
+    jax.block_until_ready({work})
+"""
+CHOLESTEROL = (
+    "x = np.genfromtxt({path!r}, delimiter=',', names=True)['cholesterol']; "
+    "key = jax.random.key(0)\n"
+)
+
+
+def seconds(script):
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    start = time.perf_counter()
+    subprocess.run([sys.executable, "-c", START + script], check=True, env=environment)
+    return time.perf_counter() - start
+
+
+def race(label, ours, theirs, repeats=3):
+    turns = [(seconds(OURS + ours), seconds(THEIRS + theirs)) for _ in range(repeats)]
+    own, other = map(statistics.median, zip(*turns, strict=True))
+    print(f"| {label} | {own:.1f} s | {other:.1f} s | {own / other:.2f} |", flush=True)
+
+
+def one_fit(bandwidth, rows, d):
+    data = DATA.format(rows=rows, d=d)
+    race(
+        f'"{bandwidth}", n = {rows:,}, d = {d}',
+        data + f"fit(x, {bandwidth!r}).pdf(p).block_until_ready()",
+        data + "gaussian_kde(x.T).pdf(p.T).block_until_ready()",
+    )
+
+
+def readme():
+    path = os.path.join(os.path.dirname(__file__), "..", "jaxkde", "datasets", "cholesterol.csv")
+    data = CHOLESTEROL.format(path=path)
+    ours = "k = jaxkde.fit(x, (1, 2)); jax.block_until_ready((k.pdf(1.6), {}))"
+    theirs = "k = gaussian_kde(x); jax.block_until_ready((k.pdf(1.6), {}))"
+    race("cholesterol: `pdf`", data + ours.format(""), data + theirs.format(""))
+    race(
+        "cholesterol: `pdf`, `cdf`, draws, and for us `quantile`",
+        data + ours.format("k.cdf(1.6), k.quantile(0.9), k.sample(key, 1000)"),
+        data + theirs.format("k.integrate_box_1d(1.0, 1.6), k.resample(key, (1000,))"),
+    )
+
+
+def groups():
+    ours = "((k := fit(x)).pdf(p), k.cdf(p), k.sample(key, n))"
+    theirs = (
+        "((k := gaussian_kde(x)).pdf(p), jax.vmap(k.integrate_box_1d, (None, 0))(0.0, p), "
+        "k.resample(key, (n,)))"
+    )
+    label = "25 groups of 30 to 3,000: `pdf`, `cdf`, n draws"
+    race(label, GROUPS.format(work=ours), GROUPS.format(work=theirs), repeats=1)
+
+
+if __name__ == "__main__":
+    print(f"\n{__doc__}\n\n| work | ours | JAX | ratio |\n|---|---|---|---|")
+    for case in [(500, 1), (500, 2), (5000, 5), (1_000_000, 1), (1_000_000, 2)]:
+        one_fit("auto", *case)
+    one_fit("ucv", 500, 2)
+    one_fit("bayes", 500, 2)
+    readme()
+    groups()
