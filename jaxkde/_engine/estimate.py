@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
@@ -18,11 +17,13 @@ from jaxkde._engine.blocks import ONE_DEVICE, Engine, shortcut_if
 from jaxkde._engine.exact import sums
 from jaxkde._engine.mixture import Mixture, Rows
 from jaxkde._math import quadrature
-from jaxkde._math.tensor import log_weighted_sum, matmul, product, relative_to
+from jaxkde._math.tensor import fold_axes, log_weighted_sum, matmul, relative_to
 from jaxkde._math.unit import Unit, safe_divide
 
 # Working memory for interpolating one point, generously, per axis.
 _LOOKUP_COST = 16
+# In a loop, each axis' series would be fitted anew for every block of boxes.
+_WRITTEN_OUT = 3
 
 
 class Estimate(NamedTuple):
@@ -114,18 +115,16 @@ def _summed_probability(mixture: Mixture) -> Probability:
         def over_rows(mixture: Mixture, corners: Boxes, rows: Rows, weights: Array) -> Array:
             at, _, bandwidth, _ = mixture.of_rows(rows)
 
-            def share(corners: Unit) -> Array:
-                sources = at.take(np.s_[:, None])
-                return quadrature.share_below(
-                    corners.take((..., None)), sources, bandwidth[:, None]
-                )
+            def side(boxes: Boxes, at: Unit, bandwidth: Array) -> Array:
+                low, high = jax.tree.map(lambda x: x[:, None], boxes)
+                below = 0 if low is None else quadrature.share_below(low, at, bandwidth)
+                return quadrature.share_below(high, at, bandwidth) - below
 
             def over_boxes(boxes: Boxes) -> Array:
-                low, high = boxes
-                sides = share(high) - (0 if low is None else share(low))
-                return (product(sides) * weights).sum(axis=-1)
+                shares = fold_axes(jnp.multiply, side, boxes, at, bandwidth, unroll=_WRITTEN_OUT)
+                return (shares * weights).sum(axis=-1)
 
-            return ONE_DEVICE.map(over_boxes, corners, at.u.size)
+            return ONE_DEVICE.map(over_boxes, corners, len(weights))
 
         cost = 4 * dimension * quadrature.node_count(masses.dtype)
         return mixture.engine.sum(
