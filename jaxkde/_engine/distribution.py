@@ -2,12 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxkde._engine.estimate import Estimate, Probability, log_pdf, with_probability
 from jaxkde._engine.exact import sums
-from jaxkde._engine.mixture import Mixture, Rows, pick_rows, spread_rows
+from jaxkde._engine.mixture import Mixture, pick_rows, spread_rows
 from jaxkde._math import quadrature
 from jaxkde._math.kernel import is_double, log_kernel
 from jaxkde._math.sequence import low_discrepancy
@@ -46,14 +45,8 @@ def moments(mixture: Mixture) -> tuple[Unit, Float[Array, "d d"]]:
 
 def _draw_from_rows(mixture: Mixture, index: Int[Array, " m"], shares: Float[Array, "d m"]) -> Unit:
     rows = jax.tree.map(lambda x: x[:, index], mixture.rows)
-    cost = 4 * len(shares) * quadrature.node_count(shares.dtype)
-
-    def invert(mixture: Mixture, block: tuple[Array, Rows]) -> Unit:
-        at, _, bandwidth, _ = mixture.of_rows(block[1])
-        flat = at.map(jnp.ravel), jnp.broadcast_to(bandwidth, at.u.shape).ravel()
-        return quadrature.invert(block[0].ravel(), *flat).map(lambda x: x.reshape(at.u.shape))
-
-    return mixture.engine.map(Partial(invert, mixture), (shares, rows), cost)
+    picked = mixture.of_rows(rows, shares[0])._replace(engine=mixture.engine)
+    return sums.per_kernel(quadrature.invert, picked, shares)
 
 
 def draw(mixture: Mixture, key: Array, count: ArrayLike, length: int) -> Unit:

@@ -17,13 +17,11 @@ from jaxkde._engine.blocks import ONE_DEVICE, Engine, shortcut_if
 from jaxkde._engine.exact import sums
 from jaxkde._engine.mixture import Mixture, Rows
 from jaxkde._math import quadrature
-from jaxkde._math.tensor import fold_axes, log_weighted_sum, matmul, relative_to
+from jaxkde._math.tensor import WRITTEN_OUT, fold_axes, log_weighted_sum, matmul, relative_to
 from jaxkde._math.unit import Unit, safe_divide
 
 # Working memory for interpolating one point, generously, per axis.
 _LOOKUP_COST = 16
-# In a loop, each axis' series would be fitted anew for every block of boxes.
-_WRITTEN_OUT = 3
 
 
 class Estimate(NamedTuple):
@@ -112,7 +110,7 @@ def _summed_probability(mixture: Mixture) -> Probability:
     dimension = len(mixture.bandwidth)
 
     def probability(lower: Unit | None, upper: Unit) -> Array:
-        def over_rows(mixture: Mixture, corners: Boxes, rows: Rows, weights: Array) -> Array:
+        def add_up(mixture: Mixture, corners: Boxes, rows: Rows, weights: Array) -> Array:
             at, _, bandwidth, _ = mixture.of_rows(rows)
 
             def side(boxes: Boxes, at: Unit, bandwidth: Array) -> Array:
@@ -121,14 +119,15 @@ def _summed_probability(mixture: Mixture) -> Probability:
                 return quadrature.share_below(high, at, bandwidth) - below
 
             def over_boxes(boxes: Boxes) -> Array:
-                shares = fold_axes(jnp.multiply, side, boxes, at, bandwidth, unroll=_WRITTEN_OUT)
+                # In a loop, each axis' series would be fitted anew for every block of boxes.
+                shares = fold_axes(jnp.multiply, side, boxes, at, bandwidth, unroll=WRITTEN_OUT)
                 return (shares * weights).sum(axis=-1)
 
             return ONE_DEVICE.map(over_boxes, corners, len(weights))
 
         cost = 4 * dimension * quadrature.node_count(masses.dtype)
         return mixture.engine.sum(
-            Partial(over_rows, mixture, (lower, upper)),
+            Partial(add_up, mixture, (lower, upper)),
             mixture.rows,
             masses / masses.sum(),
             cost,
@@ -159,6 +158,20 @@ def with_probability(estimate: Estimate, use: Callable[[Probability], Array]) ->
     )
 
 
+def over_rows(estimate: Estimate, use: Callable[[Mixture, Array], Array]) -> Array:
+    """Call `use` with the rows, merged as for the table if there is one, and squared weights."""
+    mixture = estimate.mixture
+
+    def over_centroids(values: Table) -> Array:
+        spread = grid.histogram(mixture)
+        cells, _ = grid.lay_grids(spread, values.grid[0].size)
+        merged = centroids.merge(mixture, cells, spread.typical)
+        merged = centroids.occupied(merged, len(mixture.weights))
+        return use(merged.mixture, merged.squares)
+
+    return estimate.either(over_centroids, lambda: use(mixture, mixture.weights**2))
+
+
 def relative_error(estimate: Estimate, points: Unit) -> Float[Array, " m"]:
     """The standard error of the normalised estimate over the estimate itself.
 
@@ -178,14 +191,4 @@ def relative_error(estimate: Estimate, points: Unit) -> Float[Array, " m"]:
 
         return sums.reduce_kernels(Partial(spread, mixture.weights, roots, masses), points, mixture)
 
-    def over_centroids(values: Table) -> Array:
-        mixture, spread = estimate.mixture, grid.histogram(estimate.mixture)
-        merged = centroids.merge(
-            mixture, grid.lay_grids(spread, values.grid[0].size)[0], spread.typical
-        )
-        merged = centroids.occupied(merged, len(mixture.weights))
-        return over(merged.mixture, merged.squares)
-
-    return estimate.either(
-        over_centroids, lambda: over(estimate.mixture, estimate.mixture.weights**2)
-    )
+    return over_rows(estimate, over)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-# While compiling outweighs running, lengths are far apart. Above these they waste 12% at most.
+# While compiling outweighs running, lengths are far apart. Above these they waste 25% at most.
 _SHORT_LENGTHS = (1, 16, 128, 512, 1024, 2048, 4096)
 
 

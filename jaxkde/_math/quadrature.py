@@ -162,13 +162,12 @@ def _share_below_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def bisect(rising: Callable[[Array], Array], low: Array, high: Array, steps: int) -> Array:
     """Where the increasing function `rising` crosses zero, elementwise."""
 
-    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        below = rising(middle) < 0
-        return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
+    # Carrying both ends would have the compiler evaluate the function once for each.
+    def halve(middle: Array, share: Array) -> tuple[Array, None]:
+        return middle + jnp.where(rising(middle) < 0, share, -share) * (high - low), None
 
-    low, high = jax.lax.fori_loop(0, steps, halve, (low, high))
-    return (low + high) / 2
+    shares = jnp.asarray(0.5 ** np.arange(2, steps + 2), low.dtype)
+    return jax.lax.scan(halve, (low + high) / 2, shares)[0]
 
 
 def invert(share: Array, at: Unit, bandwidth: Array) -> Unit:

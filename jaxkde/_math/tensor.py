@@ -1,6 +1,5 @@
 """Products and sums over arrays, in the forms that keep their digits."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import itemgetter
@@ -14,8 +13,8 @@ from jaxkde._math.unit import logit_limit
 
 # By default a GPU rounds the factors of a float32 product to 10 bits.
 _PRECISION = jax.lax.Precision.HIGHEST
-# Up to this many factors, a written-out product is smaller than a loop.
-_UNROLLED = 3
+# Up to this many axes, simple terms that are written out are smaller and faster than a loop.
+WRITTEN_OUT = 3
 
 
 def matmul(a: ArrayLike, b: Array) -> Array:
@@ -82,13 +81,6 @@ def map_axes(function: Callable[..., PyTree], *by_axis: PyTree, unroll: int = 1)
         return jax.tree.map(lambda *x: jnp.stack(x), *[function(*axis) for axis in axes])
     function = _recomputed(function)
     return jax.lax.scan(lambda _, axis: (None, function(axis)), None, by_axis, unroll=unroll)[1]
-
-
-def product(factors: Float[Array, "d ..."]) -> Array:
-    """The product over the first axis, in a program whose size levels off with its length."""
-    if len(factors) <= _UNROLLED:
-        return math.prod(factors[1:], start=factors[0])
-    return jax.lax.scan(lambda total, x: (total * x, None), factors[0], factors[1:])[0]
 
 
 def totals(*terms: Array) -> Sequence[Array]:

@@ -17,12 +17,12 @@ from jaxkde._engine.programs import program
 from jaxkde._math import quadrature
 from jaxkde._math.kernel import log_kernel
 from jaxkde._math.tensor import (
+    WRITTEN_OUT,
     fold_axes,
     log_or_minus_inf,
     log_weighted_sum,
     matmul,
     outer,
-    product,
 )
 from jaxkde._math.unit import Unit
 
@@ -84,17 +84,18 @@ def log_density(points: Unit, mixture: Mixture, expand: bool = True) -> Float[Ar
     )
 
 
-def per_kernel(integral: Callable[[Unit, Array], Result], mixture: Mixture) -> Result:
-    """A quadrature rule applied to the kernel of every observation on every axis."""
+def per_kernel(integral: Callable[..., Result], mixture: Mixture, *others: Array) -> Result:
+    """`integral(*others, at, bandwidth)` for the kernel of every observation on every axis."""
 
-    def apply(mixture: Mixture, rows: Rows) -> Result:
-        at, _, bandwidth, _ = mixture.of_rows(rows)
+    def apply(mixture: Mixture, block: tuple[Rows, Sequence[Array]]) -> Result:
+        at, _, bandwidth, _ = mixture.of_rows(block[0])
+        arguments = *block[1], at, jnp.broadcast_to(bandwidth, at.u.shape)
         # As one long axis, which a CPU runs several times faster.
-        flat = integral(at.map(jnp.ravel), jnp.broadcast_to(bandwidth, at.u.shape).ravel())
+        flat = integral(*jax.tree.map(jnp.ravel, arguments))
         return jax.tree.map(lambda x: x.reshape(at.u.shape), flat)
 
     cost = 4 * len(mixture.bandwidth) * quadrature.node_count(mixture.weights.dtype)
-    return mixture.engine.map(Partial(apply, mixture), mixture.rows, cost)
+    return mixture.engine.map(Partial(apply, mixture), (mixture.rows, others), cost)
 
 
 def integrals(values: Array) -> int:
@@ -104,7 +105,8 @@ def integrals(values: Array) -> int:
 
 def row_masses(mixture: Mixture) -> Float[Array, " n"]:
     """What each observation adds to the integral of the estimate."""
-    return mixture.weights * product(per_kernel(quadrature.mass, mixture))
+    masses = per_kernel(quadrature.mass, mixture)
+    return mixture.weights * fold_axes(jnp.multiply, jnp.asarray, masses, unroll=WRITTEN_OUT)
 
 
 @partial(program, kernels=lambda mixture: integrals(mixture.at.u))
