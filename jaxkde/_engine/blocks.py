@@ -126,7 +126,7 @@ class Engine:
         self,
         function: Callable[[Any, Array], PyTree],
         items: PyTree,
-        weights: Float[Array, " n"],
+        weights: Float[Array, "... n"],
         cost: int,
         min_size: int | None = None,
     ) -> PyTree:
@@ -136,8 +136,10 @@ class Engine:
         `min_size` is for results so large that adding them up would cost more than a block.
         """
         (blocks, block_weights), count = _cut((items, weights), cost, self.mesh, min_size)
-        if block_weights.size > count:
-            real = jnp.arange(block_weights.size).reshape(block_weights.shape) < count
+        length = len(block_weights) * block_weights.shape[-1]
+        if length > count:
+            blocks_of_one = len(block_weights), *[1] * (weights.ndim - 1), -1
+            real = jnp.arange(length).reshape(blocks_of_one) < count
             block_weights = jnp.where(real, block_weights, 0)
         totals = _spread(_add_up, function, (blocks, block_weights), self.mesh)
         return jax.tree.map(lambda x: x.sum(axis=0), totals)

@@ -1,20 +1,87 @@
 """What follows from the estimate being a mixture of products of one-dimensional kernels."""
 
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxkde._engine.estimate import Estimate, Probability, log_pdf, with_probability
+from jaxkde._engine import estimate
+from jaxkde._engine.estimate import Estimate, Probability
 from jaxkde._engine.exact import sums
-from jaxkde._engine.mixture import Mixture, pick_rows, spread_rows
+from jaxkde._engine.mixture import Mixture, pick_rows, strata
 from jaxkde._math import quadrature
-from jaxkde._math.kernel import is_double, log_kernel
+from jaxkde._math.kernel import log_kernel
 from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.tensor import log_weighted_sum, matmul, relative_to
-from jaxkde._math.unit import Unit, difference, from_logit, logit_limit, safe_divide
+from jaxkde._math.unit import Unit, difference, from_logit, logit_limit
 
 # The mass above a level is then known to about 0.003, one standard error at the worst.
 _LEVEL_DRAWS = 16384
+
+
+class Model(Protocol):
+    """A density in the data's frame. Points are `(d, m)`."""
+
+    def log_pdf(self, at: Unit) -> Float[Array, " m"]: ...
+
+    def grid_pdf(self, axes: Sequence[Unit]) -> Array: ...
+
+    def relative_error(self, at: Unit) -> Float[Array, " m"]: ...
+
+    def moments(self) -> tuple[Unit, Float[Array, "d d"]]:
+        """The mean `(d, 1)` and the covariance."""
+
+    def points(self, shares: Float[Array, "d+1 m"]) -> Unit:
+        """Draws, if the shares are uniform. The first picks a row."""
+
+    def with_probability(self, use: Callable[[Probability], Array]) -> Array:
+        """Call `use` with the probabilities of boxes, whose corners have been through `to_box`."""
+
+    def to_box(self, at: Unit) -> Unit:
+        """A rising map of each axis' support onto the unit interval."""
+
+    def from_box(self, shares: Unit) -> Unit: ...
+
+
+class Plain(NamedTuple):
+    """The `Model` of the paper: the kernels on the frame itself."""
+
+    estimate: Estimate
+
+    def log_pdf(self, at: Unit) -> Float[Array, " m"]:
+        return estimate.log_pdf(self.estimate, at)
+
+    def grid_pdf(self, axes: Sequence[Unit]) -> Array:
+        return estimate.grid_pdf(self.estimate, axes)
+
+    def relative_error(self, at: Unit) -> Float[Array, " m"]:
+        return estimate.relative_error(self.estimate, at)
+
+    def moments(self) -> tuple[Unit, Float[Array, "d d"]]:
+        mixture = self.estimate.mixture
+        masses, shifts, variances = sums.per_kernel(quadrature.moments, mixture)
+        shares = mixture.weights * masses.prod(axis=0)
+        shares /= shares.sum()
+        mean = mixture.at.shift(shifts).map(lambda x: (x * shares).sum(axis=-1, keepdims=True))
+        offsets = difference(mixture.at, mean) + shifts
+        within = jnp.diag((variances * shares).sum(axis=-1))
+        return mean, matmul(offsets * shares, offsets.T) + within
+
+    def points(self, shares: Float[Array, "d+1 m"]) -> Unit:
+        mixture = self.estimate.mixture
+        return from_rows(mixture, pick_rows(sums.row_masses(mixture), shares[0]), shares[1:])
+
+    def with_probability(self, use: Callable[[Probability], Array]) -> Array:
+        return estimate.with_probability(self.estimate, use)
+
+    def to_box(self, at: Unit) -> Unit:
+        return at
+
+    def from_box(self, shares: Unit) -> Unit:
+        return shares
 
 
 def marginal(mixture: Mixture, kept: Int[Array, " k"], dropped: Int[Array, " j"]) -> Mixture:
@@ -24,63 +91,50 @@ def marginal(mixture: Mixture, kept: Int[Array, " k"], dropped: Int[Array, " j"]
 
 def conditional(
     mixture: Mixture, kept: Int[Array, " k"], fixed: Int[Array, " j"], values: Unit
-) -> Mixture:
-    """The mixture over the kept axes, where the fixed ones take the values `(j, 1)`."""
+) -> tuple[Mixture, Float[Array, ""]]:
+    """The mixture over the kept axes, where the fixed ones take the values `(j, 1)`.
+
+    The second result is the log of the sum that its weights had.
+    """
     at, weights, bandwidth, _ = mixture.axes(fixed)
     logs = log_kernel(values, at, bandwidth).sum(axis=0)
-    weights *= relative_to(logs, log_weighted_sum(logs, weights))
-    return mixture.axes(kept)._replace(weights=weights / weights.sum())
+    log_total = log_weighted_sum(logs, weights)
+    weights *= relative_to(logs, log_total)
+    return mixture.axes(kept)._replace(weights=weights / weights.sum()), log_total
 
 
-def moments(mixture: Mixture) -> tuple[Unit, Float[Array, "d d"]]:
-    """The mean `(d, 1)` and the covariance."""
-    masses, shifts, variances = sums.per_kernel(quadrature.moments, mixture)
-    shares = mixture.weights * masses.prod(axis=0)
-    shares /= shares.sum()
-    mean = mixture.at.shift(shifts).map(lambda x: (x * shares).sum(axis=-1, keepdims=True))
-    offsets = difference(mixture.at, mean) + shifts
-    within = jnp.diag((variances * shares).sum(axis=-1))
-    return mean, matmul(offsets * shares, offsets.T) + within
-
-
-def _draw_from_rows(mixture: Mixture, index: Int[Array, " m"], shares: Float[Array, "d m"]) -> Unit:
+def from_rows(mixture: Mixture, index: Int[Array, " m"], shares: Float[Array, "d m"]) -> Unit:
+    """The points at the given shares of the kernels of the given rows."""
     rows = jax.tree.map(lambda x: x[:, index], mixture.rows)
     picked = mixture.of_rows(rows, shares[0])._replace(engine=mixture.engine)
     return sums.per_kernel(quadrature.invert, picked, shares)
 
 
-def draw(mixture: Mixture, key: Array, count: ArrayLike, length: int) -> Unit:
-    """`length` draws, of which the first `count` are the same whatever that length."""
-    mixture, rows = jax.lax.stop_gradient(mixture), len(mixture.bandwidth) + 1
-    stream = jax.random.uniform(key, (rows * length,), mixture.weights.dtype)
-    shares = jax.vmap(lambda k: jax.lax.dynamic_slice(stream, [k * count], [length]))(
+def uniforms(key: Array, rows: int, count: ArrayLike, length: int, dtype: Any) -> Array:
+    """`(rows, length)`, of which the first `count` columns are the same whatever that length."""
+    stream = jax.random.uniform(key, (rows * length,), dtype)
+    return jax.vmap(lambda k: jax.lax.dynamic_slice(stream, [k * count], [length]))(
         jnp.arange(rows)
     )
-    index = pick_rows(sums.row_masses(mixture), shares[0])
-    return _draw_from_rows(mixture, index, shares[1:])
 
 
-def log_level(estimate: Estimate, mass: Float[Array, " m"]) -> Array:
+def log_level(model: Model, dimension: int, mass: Float[Array, " m"]) -> Array:
     """The log height above which the density holds `mass`: a quantile of its own values."""
-    estimate = jax.lax.stop_gradient(estimate)
-    mixture = estimate.mixture
-    index = spread_rows(sums.row_masses(mixture), _LEVEL_DRAWS)
-    shares = low_discrepancy(jnp.arange(_LEVEL_DRAWS), len(mixture.bandwidth), mass.dtype)
-    heights = log_pdf(estimate, _draw_from_rows(mixture, index, shares))
+    shares = low_discrepancy(jnp.arange(_LEVEL_DRAWS), dimension, mass.dtype)
+    heights = model.log_pdf(model.points(jnp.vstack([strata(_LEVEL_DRAWS, mass.dtype), shares])))
     return jnp.where(mass == 1, -jnp.inf, jnp.quantile(heights, 1 - mass))
 
 
-def quantile(estimate: Estimate, q: Float[Array, " m"]) -> Unit:
-    """The points `(1, m)` where the cdf reaches `q`, strictly between 0 and 1."""
-    limit = jnp.full_like(q, logit_limit(q.dtype))
-    steps = 64 if is_double(q.dtype) else 32
+def quantiles(model: Model, q: Float[Array, "d m"]) -> Unit:
+    """Where on the box each axis' own cdf reaches `q`, which is strictly between 0 and 1."""
+    dimension, count = q.shape
+    own = np.repeat(np.eye(dimension, dtype=bool), count, axis=1)
 
     def invert(probability: Probability) -> Array:
-        return jax.lax.custom_root(
-            lambda logit: probability(None, from_logit(logit[None])) - q,
-            jnp.zeros_like(q),
-            lambda excess, _: quadrature.bisect(excess, -limit, limit, steps),
-            lambda slope, y: y * safe_divide(1, slope(jnp.ones_like(y))),
-        )
+        def excess(logits: Array) -> Array:
+            u, v = from_logit(logits)
+            return probability(None, Unit(jnp.where(own, u, 1), jnp.where(own, v, 0))) - q.ravel()
 
-    return from_logit(with_probability(estimate, invert)[None])
+        return quadrature.root(excess, jnp.full(q.size, logit_limit(q.dtype), q.dtype))
+
+    return from_logit(model.with_probability(invert).reshape(q.shape))

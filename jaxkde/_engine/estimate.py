@@ -18,7 +18,7 @@ from jaxkde._engine.exact import sums
 from jaxkde._engine.mixture import Mixture, Rows
 from jaxkde._math import quadrature
 from jaxkde._math.tensor import WRITTEN_OUT, fold_axes, log_weighted_sum, matmul, relative_to
-from jaxkde._math.unit import Unit, safe_divide
+from jaxkde._math.unit import Unit, safe_sqrt
 
 # Working memory for interpolating one point, generously, per axis.
 _LOOKUP_COST = 16
@@ -182,12 +182,11 @@ def relative_error(estimate: Estimate, points: Unit) -> Float[Array, " m"]:
     def over(mixture: Mixture, squares: Array) -> Array:
         unit_mass = mixture._replace(weights=jnp.ones_like(squares))
         masses = sums.row_masses(unit_mass) * jnp.exp(-estimate.log_normalizer)
-        roots = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
+        roots = safe_sqrt(squares)
 
         def spread(weights: Array, roots: Array, masses: Array, log_kernels: Array) -> Array:
             shares = relative_to(log_kernels, log_weighted_sum(log_kernels, weights))
-            variance = ((roots * (shares - masses)) ** 2).sum(axis=-1)
-            return safe_divide(variance, jnp.sqrt(jnp.where(variance > 0, variance, 1)))
+            return safe_sqrt(((roots * (shares - masses)) ** 2).sum(axis=-1))
 
         return sums.reduce_kernels(Partial(spread, mixture.weights, roots, masses), points, mixture)
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._engine.blocks import ONE_DEVICE, Engine
 from jaxkde._math.sequence import low_discrepancy
-from jaxkde._math.unit import Unit
+from jaxkde._math.unit import Unit, power_of_two
 
 # Rows lighter than this share of the heaviest count in every sum, but steer no grid,
 # search range or estimated bound.
@@ -76,11 +76,30 @@ def pick_rows(weights: Float[Array, " n"], shares: Array) -> Array:
     return jnp.minimum(jnp.searchsorted(running, targets, side="right"), len(weights) - 1)
 
 
+def strata(size: int, dtype: Any) -> Float[Array, " size"]:
+    """One share from each of `size` equal strata, at offsets that dodge any period."""
+    index = jnp.arange(size)
+    return (index + low_discrepancy(index, 1, dtype)[0]) / size
+
+
 def spread_rows(weights: Float[Array, " n"], size: int) -> Int[Array, " size"]:
-    """One row from each of `size` strata of equal weight, at offsets that dodge any period."""
-    strata = jnp.arange(size)
-    shares = (strata + low_discrepancy(strata, 1, weights.dtype)[0]) / size
-    return pick_rows(jax.lax.stop_gradient(weights), shares)
+    """One row from each of `size` strata of equal weight."""
+    return pick_rows(jax.lax.stop_gradient(weights), strata(size, weights.dtype))
+
+
+def steady_picks(weights: Float[Array, " n"], size: int) -> tuple[Array, Array]:
+    """Rows by weight that stay the same when the weights move a little; and their own weights."""
+    chances = jnp.where(significant(weights), power_of_two(weights / weights.max()), 0)
+    index = spread_rows(chances, size)
+    picked = weights[index] / chances[index]
+    return index, picked / picked.sum()
+
+
+def steady_rows(weights: Float[Array, " n"], size: int) -> tuple[Array, Array]:
+    """`steady_picks`, or all the rows if they are no more."""
+    return (
+        (jnp.arange(len(weights)), weights) if len(weights) <= size else steady_picks(weights, size)
+    )
 
 
 def subsample(sample: Sample, size: int) -> tuple[Sample, Array]:
@@ -98,11 +117,11 @@ def representatives(sample: Sample, size: int) -> tuple[Sample, Array]:
     weights = jnp.where(significant(sample.weights), sample.weights, 0)
     if len(weights) <= size:
         return Sample(sample.at, weights / weights.sum()), jnp.arange(len(weights))
-    fixed, strata = jax.lax.stop_gradient(weights), jnp.arange(size)
+    fixed, places = jax.lax.stop_gradient(weights), jnp.arange(size)
     fit = (fixed > 0).sum() <= size
-    offsets = jnp.where(fit, 0.5, low_discrepancy(strata, 1, weights.dtype)[0])
-    index = pick_rows(jnp.where(fit, fixed > 0, fixed), (strata + offsets) / size)
+    offsets = jnp.where(fit, 0.5, low_discrepancy(places, 1, weights.dtype)[0])
+    index = pick_rows(jnp.where(fit, fixed > 0, fixed), (places + offsets) / size)
     # A row counts by its weight over its chance of being picked.
     weights = weights[index] / jnp.where(fit, 1, jnp.minimum(fixed[index] * size, 1))
-    weights = jnp.where((strata == 0) | (index != jnp.roll(index, 1)), weights, 0)
+    weights = jnp.where((places == 0) | (index != jnp.roll(index, 1)), weights, 0)
     return Sample(sample.at.take((..., index)), weights / weights.sum()), index

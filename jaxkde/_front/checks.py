@@ -1,18 +1,29 @@
-"""What a fit has to warn of."""
+"""What a fit has to warn of, or refuse, once it has seen the data."""
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
+from jaxkde._engine.mixture import Sample, spread_rows
+from jaxkde._engine.programs import bookkeeping
+from jaxkde._front.state import State
 from jaxkde._input import checks
 
 # Pickles of release 0.1 look for the class here.
 from jaxkde._input.checks import KDEWarning as KDEWarning
 from jaxkde._input.checks import Names
+from jaxkde._input.reading import Numeric
 from jaxkde._select.point_masses import PointMasses
 from jaxkde._select.search import Choice
+from jaxkde._select.ties import Ties
+from jaxkde._warp import regression
+from jaxkde._warp.fitting import Source
+from jaxkde._warp.warp import Warp
 
 # A smaller point mass may be narrowed, but is no cause for alarm.
 _NOTABLE_SHARE = 0.1
+# Columns are collinear if so many rows lie this close to a plane, in their own spread.
+_GLANCED_ROWS, _THINNEST = 1024, 1e-5
 
 
 def warn_of_point_masses(masses: PointMasses, names: Names) -> None:
@@ -28,8 +39,8 @@ def warn_of_point_masses(masses: PointMasses, names: Names) -> None:
         )
 
 
-def warn_of_search(choice: Choice, names: Names) -> None:
-    if checks.is_traced(choice):
+def warn_of_search(choice: Choice | None, names: Names) -> None:
+    if choice is None or checks.is_traced(choice):
         return
     converged, collapsed = jax.device_get((choice.converged, choice.collapsed))
     if not converged:
@@ -38,4 +49,76 @@ def warn_of_search(choice: Choice, names: Names) -> None:
         checks.warn(
             f"The bandwidth of {checks.column(names, axis)} is the narrowest that the search "
             "can resolve: the data have a spike or finer structure there."
+        )
+
+
+def warn_of_margins(warp: Warp, ties: Ties, names: Names) -> None:
+    if checks.is_traced((warp, ties)):
+        return
+    sizes, distinct = jax.device_get((warp.axes.size, ties.profile.distinct))
+    for axis in np.flatnonzero(distinct <= 2).tolist():
+        checks.warn(
+            f"data {checks.column(names, axis)} has only two values, which say nothing of a "
+            "margin's shape. Each is spread as far as the other; consider a fit for each instead."
+        )
+    for axis in np.flatnonzero((sizes < regression.FEWEST_ROWS - 0.5) & (distinct > 2))[
+        :1
+    ].tolist():
+        checks.warn(
+            f"data {checks.column(names, axis)} has too few rows for a warp: with their weights "
+            f"and repeats, they are worth {sizes[axis]:.2g}. Its margin is mostly a guess."
+        )
+
+
+@bookkeeping
+def _glance(sample: Sample, source: Source) -> tuple[Array, Array]:
+    rows = sample.at.u[:, spread_rows(sample.weights, _GLANCED_ROWS)]
+    return rows, source.recorded.size(sample.weights)
+
+
+def check_joint(sample: Sample, source: Source, names: Names) -> None:
+    glanced = _glance(sample, source)
+    if checks.is_traced(glanced):
+        return
+    rows, size = (np.asarray(x, np.float64) for x in jax.device_get(glanced))
+    if not regression.is_fitted(len(rows) - 1, size):
+        checks.warn(
+            f'data has too few rows for warp="joint" on {len(rows)} axes: they are worth '
+            f'{size:.0f}. The later axes keep their correlation, as with warp="margins".'
+        )
+        return
+    rows -= np.median(rows, axis=1, keepdims=True)
+    spreads = np.array([np.median(np.abs(x[x != 0])) if x.any() else np.nan for x in rows])
+    rows = np.vstack([rows / spreads[:, None], np.ones(_GLANCED_ROWS)])
+    if not np.isfinite(rows).all():
+        return
+    # At equal lengths, a few rows far out cannot make all seem to lie along their direction.
+    directions, lengths, _ = np.linalg.svd(rows / np.linalg.norm(rows, axis=0), full_matrices=False)
+    if lengths[-1] < _THINNEST * lengths[0]:
+        parts = np.abs(directions[:-1, -1])
+        involved = [checks.column(names, k) for k in np.flatnonzero(parts > 1e-3).tolist()]
+        raise ValueError(
+            f"data {' and '.join(involved)} are collinear: one follows from the rest, so they have "
+            'no joint density. Drop one of them, or use warp="margins".'
+        )
+
+
+def warn_beyond_estimates(state: State, points: Numeric, names: Names) -> None:
+    """For points `(..., d)` that an estimated bound, and no given one, leaves without density."""
+    if state.warp is not None or checks.is_traced((state, points)):
+        return
+    estimated = jax.device_get(state.open_sides) > 0
+    if not estimated.any():
+        return
+    bounds, x = state.frame.precise_bounds(), np.asarray(jax.device_get(points))
+    # The bounds as `bounds` and `grid` round them are not beyond.
+    slack = 2 * np.finfo(state.validity.dtype).eps * (np.abs(bounds) + np.diff(bounds))
+    beyond = ((x[..., None] - bounds) * [-1, 1] > slack).reshape(-1, *bounds.shape)
+    excused = (beyond & ~estimated).any(axis=(1, 2)) | ~np.isfinite(x).all(axis=-1).ravel()
+    counts = beyond[~excused].sum(axis=0)
+    for axis, side in np.argwhere(counts)[:1].tolist():
+        checks.warn(
+            f"{counts[axis, side]} of the points lie beyond {bounds[axis, side]:.6g}, a bound of "
+            f"{checks.column(names, axis)} that was only estimated, and where this density ends. "
+            'To leave that side open, fit with warp="margins" or warp="joint".'
         )

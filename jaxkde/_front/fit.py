@@ -1,7 +1,6 @@
 """The way in."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -9,34 +8,28 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from jaxkde._engine.binned import table
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.mixture import Sample
-from jaxkde._front.checks import warn_of_point_masses, warn_of_search
+from jaxkde._front import smoothing
+from jaxkde._front.checks import check_joint, warn_of_margins, warn_of_point_masses, warn_of_search
 from jaxkde._front.kde import KDE
-from jaxkde._front.selectors import UCV, Bayes
-from jaxkde._front.state import EXACT_ROWS, Description, State, normalise
+from jaxkde._front.smoothing import Rule, Selection
+from jaxkde._front.state import Description, State
 from jaxkde._input import checks
 from jaxkde._input.observations import Observations, observe
-from jaxkde._select import bayes, bayes_binned, cross_validation, default, point_masses, ties
-from jaxkde._select.bayes import Prior
+from jaxkde._select import point_masses, ties
 from jaxkde._select.point_masses import PointMasses
 from jaxkde._select.ties import Ties
-
-# A search sums over all pairs some fifty times, so it turns to the fast engine sooner.
-_EXACT_SEARCH_ROWS = 2048
-# Above three axes, a tuned prior's sums run over all pairs up to here: it takes under a second.
-_EXACT_TUNED_ROWS = 8192
-_SELECTORS = {"auto": None, "bayes": Bayes(), "ucv": UCV()}
+from jaxkde._warp import fitting
+from jaxkde._warp.fitting import Source
+from jaxkde._warp.warp import Warp
 
 
-class _Selection(NamedTuple):
-    bandwidth: Array
-    """As given or searched for; with a prior, its mean."""
-    prior: Prior | None = None
-    valid: Any = True
-    converged: Any = True
-    at_limit: Any = False
+class _Fitted(NamedTuple):
+    estimate: Estimate
+    selection: Selection
+    warp: Warp | None = None
+    source: Source | None = None
 
 
 def _find_ties(observed: Observations) -> tuple[Ties, PointMasses | None]:
@@ -50,56 +43,59 @@ def _find_ties(observed: Observations) -> tuple[Ties, PointMasses | None]:
     return tied, masses
 
 
-def _search(
-    observed: Observations, selector: UCV | None, fast: bool, tied: Ties, masses: PointMasses | None
-) -> _Selection:
-    prior = None
-    if selector is None:
-        choice, prior = default.choose(observed.sample, tied, masses and masses.narrow)
+def _read(observed: Observations, rule: Rule) -> Selection:
+    if rule.name == "bayes":
+        prior, mean, valid = observed.read_prior(rule.selector.alpha, rule.selector.beta)
+        return Selection(mean, prior, valid)
+    values, valid = observed.read_bandwidth(rule.selector)
+    return Selection(values, valid=valid)
+
+
+def _plain(observed: Observations, rule: Rule, inside: bool) -> _Fitted:
+    sample, traced = observed.sample, observed.diagnostics is None
+    moves = inside and observed.maybe_on_bound
+    needs_ties = rule.searches or rule.tuned or (moves and not traced)
+    tied, masses = _find_ties(observed) if needs_ties else (None, None)
+    masses = masses if inside else None
+
+    def place(values: Array) -> Sample:
+        """The rows, with those on a bound moved inside to suit their bandwidths."""
+        if not moves:
+            return sample
+        if tied is None:
+            return point_masses.move_inside_if_any(sample, values, observed.width)
+        per_row = values.shape[-1] > 1
+        return point_masses.move_inside(sample, values, tied.cell, masses if per_row else None)
+
+    if rule.searches and tied is not None:
+        selection = smoothing.search(rule, sample, tied, masses)
     else:
-        choice = cross_validation.choose(observed.sample, tied, fast, selector.optimizer)
-    warn_of_search(choice, observed.layout.names)
-    return _Selection(choice.bandwidth, prior, True, choice.converged, choice.at_limit)
+        selection = _read(observed, rule)
+    return _Fitted(smoothing.smooth(rule, selection, place, masses), selection)
 
 
-def _read(observed: Observations, selector: Any) -> _Selection:
-    if isinstance(selector, Bayes):
-        prior, mean, valid = observed.read_prior(selector.alpha, selector.beta)
-        return _Selection(mean, prior, valid)
-    values, valid = observed.read_bandwidth(selector)
-    return _Selection(values, valid=valid)
+def _warped(observed: Observations, rule: Rule, joint: bool) -> _Fitted:
+    given, names = None if rule.searches else _read(observed, rule), observed.layout.names
+    tied, masses = _find_ties(observed)
+    warp, source = fitting.margins(observed.sample, tied, masses, observed.open_sides)
+    warn_of_margins(warp, tied, names)
+    sample = source.sample
+    if joint:
+        check_joint(observed.sample, source, names)
+        warp, sample = fitting.joint(warp, source)
+    selection = given or smoothing.search_cube(rule, sample, source.recorded)
+    estimate = smoothing.smooth(rule, selection, lambda _: sample)
+    source = source._replace(bandwidth=given and estimate.mixture.bandwidth)
+    return _Fitted(estimate, selection, warp, source if joint else None)
 
 
-def _adapt(
-    place: Callable[[Array], Sample],
-    selection: _Selection,
-    method: str,
-    tuned: bool,
-    masses: PointMasses | None,
-) -> Estimate:
-    """The estimate with each row's posterior mean bandwidth, but narrow ones for `masses`."""
-    mean, prior = selection.bandwidth, selection.prior
-    assert prior is not None
-
-    def narrowed(values: Array) -> Array:
-        return values if masses is None else point_masses.narrowed(masses, mean, values)
-
-    pilot = narrowed(mean)
-    sample = place(pilot)
-    dimension, rows = sample.at.u.shape
-    if method == "fast" and bayes_binned.suits(sample):
-        adapt = partial(bayes_binned.adapt, sample, prior)
-        result = normalise(sample.with_bandwidth(pilot), method, adapt)
-        if result.table is not None or rows > EXACT_ROWS:
-            values = narrowed(result.mixture.bandwidth)
-            return result._replace(mixture=result.mixture._replace(bandwidth=values))
-        # Cells too wide for a table are too wide for the Bayes sums.
-        method = "exact"
-    many = dimension > table.MAX_DIMENSION and (not tuned or rows > _EXACT_TUNED_ROWS)
-    subsampled = method == "fast" and many
-    values = narrowed(bayes.bandwidths(sample, prior, subsampled, tuned))
-    # Placed anew, as they would be if these bandwidths were given.
-    return normalise((place(values) if tuned else sample).with_bandwidth(values), method)
+def _flags(selection: Selection, valid: Any) -> Sequence[Array]:
+    """Whether the search converged, and whether it ended on a limit."""
+    search = selection.search
+    converged, at_limit = (
+        (np.True_, np.False_) if search is None else (search.converged, search.at_limit)
+    )
+    return jax.device_put([converged if valid is True else converged & valid, at_limit])
 
 
 def fit(
@@ -108,6 +104,7 @@ def fit(
     *,
     bandwidth: Any = "auto",
     weights: Any = None,
+    warp: Literal["margins", "joint"] | None = None,
     method: Literal["auto", "exact", "fast"] = "auto",
     on_bound: Literal["inside", "keep"] = "inside",
     mesh: Mesh | None = None,
@@ -118,10 +115,14 @@ def fit(
         data: `(n,)` or `(n, d)` with d up to 32, one row per observation: an array, a list, a
             pandas or polars table, or a dict of columns.
         bounds: One `(lower, upper)` for all axes, one pair per axis, or a dict by column name.
-            Whatever is `None`, infinite or not in the dict is estimated from the data.
+            Whatever is `None`, infinite or not in the dict is estimated from the data; with
+            a warp, it is left open.
         bandwidth: "auto" for adaptive bandwidths under a prior tuned to the data, "bayes" for
             the paper's prior, "ucv", a `Bayes` or `UCV`, or values: a scalar, `(d,)` or `(n, d)`.
         weights: Non-negative importance weights, of any scale. A zero is an absent row.
+        warp: `None` is the paper's estimator. "margins" first sends each axis through the cdf
+            of a fitted margin, for less error and for real tails. "joint" also takes out the
+            correlation, as posterior draws need. Bandwidths then belong to the warped rows.
         method: "exact" sums over all pairs. "fast" bins up to three dimensions and selects on a
             subsample above that. "auto" goes by the number of rows.
         on_bound: "inside" moves values on a bound just inside, so that they count. "keep" is
@@ -137,59 +138,46 @@ def fit(
         >>> print(f"{kde.pdf(0.2):.3f} {kde.pdf(-0.1):.3f} {kde.cdf(1.0):.3f}")
         2.061 0.000 1.000
     """
-    checks.require_option(method, ("auto", "exact", "fast"), "method")
+    rule = Rule.of(bandwidth, method)
     checks.require_option(on_bound, ("inside", "keep"), "on_bound")
-    if isinstance(bandwidth, str):
-        checks.require_option(bandwidth, list(_SELECTORS), "bandwidth, if it is a name,")
-        selector: Any = _SELECTORS[bandwidth]
-        name = bandwidth
-    else:
-        selector = bandwidth
-        name = {Bayes: "bayes", UCV: "ucv"}.get(type(bandwidth), "given")
-    selects, searches = name != "given", name in ("auto", "ucv")
+    if warp is not None:
+        checks.require_option(warp, ("margins", "joint"), "warp, if it is not None,")
+    selects = rule.name != "given" or warp is not None
     observed = observe(
-        data, bounds, weights, fewest_rows=1 + selects, varying=selects, margin=1.0, mesh=mesh
+        data,
+        bounds,
+        weights,
+        fewest_rows=1 + selects,
+        varying=selects,
+        margin=1.0 if warp is None else None,
+        keep_open=warp is not None,
+        mesh=mesh,
     )
-    tuned = name == "auto" or (name == "bayes" and selector.tuned)
-    if method == "auto":
-        large = observed.layout.rows > (_EXACT_SEARCH_ROWS if searches or tuned else EXACT_ROWS)
-        method = "fast" if large else "exact"
-
-    traced, inside = observed.diagnostics is None, on_bound == "inside"
-    moves = inside and (observed.diagnostics is None or bool(observed.diagnostics.on_bound))
-    needs_ties = searches or tuned or (moves and not traced)
-    tied, masses = _find_ties(observed) if needs_ties else (None, None)
-    masses = masses if inside else None
-
-    def place(values: Array) -> Sample:
-        """The rows, with those on a bound moved inside to suit their bandwidths."""
-        if not moves:
-            return observed.sample
-        if tied is None:
-            return point_masses.move_inside_if_any(observed.sample, values, observed.width)
-        per_row = values.shape[-1] > 1
-        return point_masses.move_inside(
-            observed.sample, values, tied.cell, masses if per_row else None
-        )
-
-    if searches and tied is not None:
-        selection = _search(observed, selector, method == "fast", tied, masses)
+    layout, rule = observed.layout, rule.for_rows(observed.layout.rows)
+    if warp is None:
+        fitted = _plain(observed, rule, on_bound == "inside")
     else:
-        selection = _read(observed, selector)
-    if selection.prior is None:
-        estimate = normalise(place(selection.bandwidth).with_bandwidth(selection.bandwidth), method)
-    else:
-        estimate = _adapt(place, selection, method, tuned, masses if tuned else None)
+        observed = observed if on_bound == "inside" else observed.without_rows_on_bounds()
+        fitted = _warped(observed, rule, joint=warp == "joint" and layout.dimension > 1)
+    estimate, selection = fitted.estimate, fitted.selection
+    warn_of_search(selection.search, layout.names)
 
     valid, values = observed.valid & selection.valid, estimate.mixture.bandwidth
-    converged = selection.converged if valid is True else selection.converged & valid
-    flags = jax.device_put(
-        [np.bool_(x) if isinstance(x, bool) else x for x in (converged, selection.at_limit)]
-    )
+    converged, at_limit = _flags(selection, valid)
     state = State(
-        observed.frame, estimate, checks.nan_unless(valid, observed.dtype), selection.prior, *flags
+        frame=observed.frame,
+        estimate=estimate,
+        validity=checks.nan_unless(valid, observed.dtype),
+        prior=selection.prior,
+        converged=converged,
+        at_limit=at_limit,
+        open_sides=jax.device_put(observed.open_sides),
+        warp=fitted.warp,
+        source=fitted.source,
     )
     adaptive = selection.prior is not None or values.shape[-1] > 1
-    unresolved = observed.coarse_axes(values)
-    description = Description(observed.layout, name, adaptive, method, unresolved, tuned)
+    unresolved = observed.coarse_axes(values if warp is None else None)
+    description = Description(
+        layout, rule.name, adaptive, rule.method, unresolved, rule.tuned, warp
+    )
     return KDE(observed.sample.engine.replicate(state), description)

@@ -3,20 +3,19 @@
 import math
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxkde._engine.mixture import Mixture
-from jaxkde._front import queries, record, summary
+from jaxkde._front import derived, queries, record, summary
+from jaxkde._front.checks import warn_beyond_estimates
 from jaxkde._front.selectors import Bayes
-from jaxkde._front.state import Description, State, normalise
+from jaxkde._front.state import Description, State
 from jaxkde._input import checks, padding, points, reading
 from jaxkde._input.checks import ENABLE_X64, Name, Names
-from jaxkde._input.observations import Layout
 from jaxkde._math.unit import Unit
 
 
@@ -53,14 +52,19 @@ class KDE:
         return self._description.method
 
     @property
+    def warp(self) -> str | None:
+        """As it was given to `fit`: None, "margins" or "joint"."""
+        return self._description.warp
+
+    @property
     def bounds(self) -> Float[Array, "d 2"]:
-        """The support."""
+        """The support. It is infinite on the open sides of a warped fit."""
         frame = self._state.frame
         if self._description.unresolved_axes and not checks.is_traced(frame):
             precise = frame.precise_bounds()
             if (np.abs(precise - precise.astype(np.float32)) > 1e-3 * np.diff(precise)).any():
                 checks.warn(self._too_coarse("the bounds, which are returned rounded"))
-        return frame.bounds
+        return self._state.bounds
 
     @property
     def bandwidth(self) -> Float[Array, " d"] | Float[Array, "n d"]:
@@ -97,16 +101,22 @@ class KDE:
 
     def precise_bounds(self) -> np.ndarray:
         """`bounds` in float64 NumPy, with the digits that float32 drops. Not under a trace."""
-        return self._state.frame.precise_bounds()
+        return self._state.precise_bounds()
+
+    def estimated_bounds(self) -> np.ndarray:
+        """Which of `bounds` were estimated from the data, as NumPy booleans. Not under a trace."""
+        return (np.asarray(self._state.open_sides) > 0) & (self.warp is None)
 
     def fitted_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows `(n, d)` that the kernels stand on, and their weights, in float64 NumPy.
 
-        Values that lay on a bound have been moved inside. Not under a trace.
+        Values that lay on a bound have been moved inside, and in a warped fit, rounded ones have
+        been spread about their place. Not under a trace.
         """
         mixture, rows = self._state.estimate.mixture, self._description.layout.rows
-        u, v, weights = (np.asarray(x, np.float64).T[:rows] for x in (*mixture.at, mixture.weights))
-        lower, upper = self.precise_bounds().T
+        at = mixture.at if self.warp is None else queries.rows(self._state)
+        u, v, weights = (np.asarray(x, np.float64).T[:rows] for x in (*at, mixture.weights))
+        lower, upper = self._state.frame.precise_bounds().T
         return np.where(u <= v, lower + u * (upper - lower), upper - v * (upper - lower)), weights
 
     def logpdf(self, x: Any) -> Array:
@@ -122,7 +132,8 @@ class KDE:
     def grid(self, size: int | Sequence[int]) -> tuple[tuple[Array, ...], Array]:
         """`size` even steps across each axis' bounds, and the density on their tensor grid.
 
-        `values[i, j]` is the density at `(axes[0][i], axes[1][j])`.
+        `values[i, j]` is the density at `(axes[0][i], axes[1][j])`. On an open side, an axis
+        ends where 1e-4 of the mass is left.
         """
         sizes = tuple(size) if isinstance(size, Sequence) else (size,) * self.dimension
         whole = all(isinstance(s, numbers.Integral) and s >= 2 for s in sizes)
@@ -143,7 +154,9 @@ class KDE:
             checks.require(lambda p: (p >= 0) & (p <= 1), s, "shares must be from 0 to 1")
         self._require_resolved("a grid's coordinates")
         axes = [Unit(*(x.astype(self._dtype) for x in (s, 1 - s))) for s in steps]
-        return queries.grid(self._state, axes)
+        sides = self._state.really_open
+        is_open = sides is not None and (checks.is_traced(sides) or jax.device_get(sides).any())
+        return queries.grid(self._state, axes, bool(is_open))
 
     def cdf(self, x: Any) -> Array:
         """The probability that every coordinate is at most that of `x`."""
@@ -186,12 +199,15 @@ class KDE:
         return padding.trim(draws, (*map(int, shape), *self.point_shape))
 
     def mean(self) -> Float[Array, " d"]:
-        """The mean of this density, which smoothing moves a little from that of the data."""
+        """The mean of this density, which smoothing moves a little from that of the data.
+
+        On an open side, values count as no further beyond the data than the data's own range.
+        """
         self._require_resolved("the mean")
         return queries.moments(self._state)[0]
 
     def cov(self) -> Float[Array, "d d"]:
-        """The covariance of this density, kernels included."""
+        """The covariance of this density, kernels included. Open sides are as for `mean`."""
         return queries.moments(self._state)[1]
 
     def density_level(self, mass: ArrayLike | Sequence[float]) -> Array:
@@ -202,23 +218,25 @@ class KDE:
 
     def standard_error(self, x: Any) -> Array:
         """The standard deviation of `pdf(x)` over samples of independent rows. It omits bias."""
-        return self.pdf(x) * self._relative_error(x)
+        density, relative_error = self._with_error(x)
+        return density * relative_error
 
     def confidence_interval(self, x: Any, level: ArrayLike = 0.95) -> tuple[Array, Array]:
         """Pointwise limits for the smoothed density, never below 0. They omit smoothing bias."""
         level = reading.numeric(level, "level").astype(self._dtype)
         checks.require(lambda p: (p > 0) & (p < 1), level, "level must be between 0 and 1")
-        return queries.interval(self.pdf(x), self._relative_error(x), level)
+        return queries.interval(*self._with_error(x), level)
 
     def marginal(self, axes: Name | Sequence[Name]) -> "KDE":
-        """The density of the given axes, in the given order."""
+        """The density of the given axes, in the given order. A joint warp fits them anew."""
         kept = self._axes([axes] if isinstance(axes, str | int | np.integer) else axes, "axes")
-        dropped = np.setdiff1d(np.arange(self.dimension), kept)
-        mixture = queries.marginal(self._state.estimate.mixture, kept, dropped)
-        return self._derived(kept, mixture, self._state.validity)
+        return self._derived(derived.marginal(self._state, self._description, kept), kept)
 
     def condition(self, values: Mapping[Name, ArrayLike]) -> "KDE":
-        """The density of the other axes, given `{axis: value}`."""
+        """The density of the other axes, given `{axis: value}`.
+
+        A joint warp fits the rows anew, unless the fixed axes are its first ones.
+        """
         if not isinstance(values, Mapping):
             raise ValueError(f"condition takes a dict {{axis: value}}; got {values!r}.")
         fixed = self._axes(list(values), "condition")
@@ -228,18 +246,18 @@ class KDE:
         given = reading.numeric([list(values.values())], "condition")
         if given.ndim != 2:
             raise ValueError("condition takes one value per axis; use jax.vmap for several.")
-        point = self._batches(given)[0].points
-        mixture, validity = queries.conditional(self._state, kept, fixed, point)
+        order = np.argsort(fixed)
+        point = self._batches(given[:, order])[0].points
+        shares, validity = derived.locate(self._state, fixed[order], point)
         if (
             not checks.is_traced(validity)
             and np.isnan(validity)
             and not np.isnan(self._state.validity)
         ):
-            bounds = dict(
-                zip(values, self._state.frame.precise_bounds()[fixed].tolist(), strict=True)
-            )
+            bounds = dict(zip(values, self.precise_bounds()[fixed].tolist(), strict=True))
             raise ValueError(f"condition {dict(values)} lies outside the bounds {bounds}.")
-        return self._derived(kept, mixture, validity)
+        state = derived.conditional(self._state, self._description, kept, fixed[order], shares)
+        return self._derived(state._replace(validity=validity), kept)
 
     def __repr__(self) -> str:
         return summary.describe(self._state, self._description)
@@ -275,16 +293,20 @@ class KDE:
         return points.batches(values, self._dtype, self._state.estimate.mixture.engine)
 
     def _read(self, x: Any, what: str) -> points.Batch:
-        return self._batches(self._read_values(x, what))[0]
+        values = self._read_values(x, what)
+        warn_beyond_estimates(self._state, values, self.names)
+        return self._batches(values)[0]
 
     def _read_shares(self, value: Any, what: str) -> points.Batch:
         shares = reading.numeric(value, what).astype(self._dtype)
         checks.require(lambda p: (p >= 0) & (p <= 1), shares, f"{what} must be from 0 to 1")
         return self._batches(shares[..., None])[0]
 
-    def _relative_error(self, x: Any) -> Array:
+    def _with_error(self, x: Any) -> tuple[Array, Array]:
+        """The density, and its relative standard error."""
         batch = self._read(x, "x")
-        return batch.restore(queries.relative_error(self._state, batch.points))
+        density = batch.restore(queries.density(self._state, batch.points)[1])
+        return density, batch.restore(queries.relative_error(self._state, batch.points))
 
     def _axes(self, axes: Sequence[Any], what: str) -> np.ndarray:
         index = [reading.axis_index(axis, self.names, self.dimension, what) for axis in axes]
@@ -292,21 +314,9 @@ class KDE:
             raise ValueError(f"{what} must name one or more axes, each once; got {list(axes)}.")
         return np.array(index)
 
-    def _derived(self, kept: np.ndarray, mixture: Mixture, validity: Array) -> "KDE":
-        old, prior = self._description, self._state.prior
-        names = None if self.names is None else tuple(self.names[axis] for axis in kept)
-        state = self._state._replace(
-            frame=self._state.frame.axes(kept),
-            estimate=normalise(mixture, old.method),
-            validity=validity,
-            prior=prior and prior._replace(beta=prior.beta[kept]),
-        )
-        description = replace(
-            old,
-            layout=Layout(old.layout.rows, len(kept), names, flat=len(kept) == 1),
-            unresolved_axes=tuple(k for k, axis in enumerate(kept) if axis in old.unresolved_axes),
-        )
-        return KDE(mixture.engine.replicate(state), description)
+    def _derived(self, state: State, kept: np.ndarray) -> "KDE":
+        engine = state.estimate.mixture.engine
+        return KDE(engine.replicate(state), derived.describe(self._description, kept))
 
 
 def to_record(kde: KDE) -> record.Record:

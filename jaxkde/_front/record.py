@@ -11,16 +11,23 @@ import numpy as np
 from jaxkde._engine.binned.grid import AxisGrid, LogitScale
 from jaxkde._engine.binned.table import Table
 from jaxkde._engine.estimate import Estimate
-from jaxkde._engine.mixture import Mixture
+from jaxkde._engine.mixture import Mixture, Sample
 from jaxkde._front.state import Description, State
 from jaxkde._input.checks import ENABLE_X64
 from jaxkde._input.frame import Frame, TwoFloat
 from jaxkde._input.observations import Layout
 from jaxkde._math.unit import Unit
 from jaxkde._select.bayes import Prior
+from jaxkde._select.ties import Recorded
+from jaxkde._warp.decorrelation import Decorrelation, Regression
+from jaxkde._warp.fitting import Source
+from jaxkde._warp.link import Link
+from jaxkde._warp.margin import Margin, Piles
+from jaxkde._warp.warp import Axes, Warp
 
 FORMAT = "jaxkde"
-VERSION = 1
+# Version 2 adds warps. A fit without one is written as version 1, which every release reads.
+VERSION = 2
 
 Record = Mapping[str, np.ndarray]
 
@@ -29,25 +36,79 @@ class UnreadableRecordError(ValueError):
     """The record is sound, but not for this release or this precision."""
 
 
+# Stands where a type wants an array.
+name: Any = str
+
+
+def _unit(prefix: str) -> Unit:
+    return Unit(u=name(f"{prefix}_u"), v=name(f"{prefix}_v"))
+
+
+def _margin(prefix: str) -> Margin:
+    return Margin(
+        heights=name(f"{prefix}_heights"),
+        passed=_unit(f"{prefix}_passed"),
+        variance=name(f"{prefix}_variance"),
+        piles=Piles(
+            start=_unit(f"{prefix}_pile_start"),
+            width=name(f"{prefix}_pile_width"),
+            share=name(f"{prefix}_pile_share"),
+        ),
+    )
+
+
+def _warp(joint: bool) -> Warp:
+    axes = Axes(
+        link=Link(centre=_unit("link_centre"), scale=name("link_scale"), open=name("link_open")),
+        margin=_margin("margin"),
+        size=name("margin_size"),
+        extremes=_unit("extremes"),
+    )
+    decorrelation = Decorrelation(
+        regressions=Regression(
+            coefficients=name("joint_coefficients"),
+            covariances=name("joint_covariances"),
+            typical=name("joint_typical"),
+        ),
+        residuals=_margin("residual"),
+        edge=name("joint_edge"),
+        fixed=_unit("joint_fixed"),
+    )
+    return Warp(axes=axes, flat=name("flat_share"), decorrelation=decorrelation if joint else None)
+
+
+def _source(has_bandwidth: bool) -> Source:
+    return Source(
+        sample=Sample(at=_unit("source"), weights=name("source_weights")),
+        recorded=Recorded(
+            at=_unit("recorded"),
+            cell=name("recorded_cell"),
+            distinct=name("recorded_distinct"),
+            copies=name("recorded_copies"),
+        ),
+        bandwidth=name("source_bandwidth") if has_bandwidth else None,
+    )
+
+
 def _named(header: Mapping[str, Any]) -> State:
     """A state that holds the name of each of its arrays in place of the array.
 
     The names are the format: they stay as they are, whatever the code comes to call things.
     """
-    name: Any = str
+    joint = header.get("joint", False)
 
     def axis_grid(k: int) -> AxisGrid:
         return AxisGrid(
             fine=LogitScale(centre=name(f"ruler{k}_centre"), scale=name(f"ruler{k}_scale")),
             marks=name(f"ruler{k}_marks"),
-            nodes=Unit(u=name(f"ruler{k}_u"), v=name(f"ruler{k}_v")),
+            nodes=_unit(f"ruler{k}"),
         )
 
     table = Table(tuple(map(axis_grid, range(header["dimension"]))), log_density=name("table"))
     prior = Prior(alpha=name("prior_alpha"), beta=name("prior_beta"))
     estimate = Estimate(
         mixture=Mixture(
-            at=Unit(u=name("data_u"), v=name("data_v")),
+            at=_unit("data"),
             weights=name("weights"),
             bandwidth=name("bandwidth"),
         ),
@@ -65,6 +126,9 @@ def _named(header: Mapping[str, Any]) -> State:
         prior=prior if header["prior"] else None,
         converged=name("converged"),
         at_limit=name("at_limit"),
+        open_sides=name("open_sides"),
+        warp=_warp(joint) if header.get("warp") else None,
+        source=_source(header["source_bandwidth"]) if joint else None,
     )
 
 
@@ -86,10 +150,17 @@ def to_record(state: State, description: Description) -> dict[str, np.ndarray]:
     }
     if description.tuned:
         header["tuned"] = True
+    if description.warp is not None:
+        header |= {"warp": description.warp, "joint": state.source is not None}
+    if state.source is not None:
+        header["source_bandwidth"] = state.source.bandwidth is not None
     names, values = jax.tree.leaves(_named(header)), jax.tree.leaves(state)
-    arrays = {name: np.asarray(value) for name, value in zip(names, values, strict=True)}
-    header["shapes"] = {name: array.shape for name, array in arrays.items()}
-    return {"format_version": np.array(VERSION), "header": np.array(json.dumps(header)), **arrays}
+    arrays = {key: np.asarray(value) for key, value in zip(names, values, strict=True)}
+    if not arrays["open_sides"].any():
+        del arrays["open_sides"]
+    header["shapes"] = {key: array.shape for key, array in arrays.items()}
+    version = 1 if description.warp is None else VERSION
+    return {"format_version": np.array(version), "header": np.array(json.dumps(header)), **arrays}
 
 
 def from_record(record: Record) -> tuple[State, Description]:
@@ -103,10 +174,12 @@ def from_record(record: Record) -> tuple[State, Description]:
     if version < 1 or header["format"] != FORMAT:
         raise ValueError("its header names another format")
 
-    def read(name: str) -> jax.Array:
-        array = record[name]
-        if list(array.shape) != header["shapes"][name]:
-            raise ValueError(f"the array {name!r} has changed its shape")
+    def read(key: str) -> jax.Array:
+        if key == "open_sides" and key not in header["shapes"]:
+            return jnp.asarray(np.zeros_like(record["lower_high"]).repeat(2, axis=-1))
+        array = record[key]
+        if list(array.shape) != header["shapes"][key]:
+            raise ValueError(f"the array {key!r} has changed its shape")
         if jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype:
             raise UnreadableRecordError(
                 f"it was fitted in float64. To keep it whole, {ENABLE_X64}."
@@ -121,5 +194,6 @@ def from_record(record: Record) -> tuple[State, Description]:
         header["method"],
         tuple(header["unresolved_axes"]),
         header.get("tuned", False),
+        header.get("warp"),
     )
     return jax.tree.map(read, _named(header)), description

@@ -4,16 +4,22 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxkde._engine import estimate
 from jaxkde._engine.binned import table
+from jaxkde._engine.distribution import Plain
 from jaxkde._engine.estimate import Adapt, Estimate
 from jaxkde._engine.mixture import Mixture
 from jaxkde._input.checks import is_traced, warn
 from jaxkde._input.frame import Frame
 from jaxkde._input.observations import Layout
 from jaxkde._select.bayes import Prior
+from jaxkde._warp.fitting import Source
+from jaxkde._warp.warp import Warp
+from jaxkde._warp.warped import Warped
 
 # Up to here, an exact sum at as many points as there are rows takes well under a second.
 EXACT_ROWS = 20_000
@@ -27,6 +33,30 @@ class State(NamedTuple):
     prior: Prior | None
     converged: Bool[Array, ""]
     at_limit: Bool[Array, ""]
+    open_sides: Float[Array, "d 2"]
+    """1 where no bound was given. Without a warp, the frame has an estimated one there."""
+    warp: Warp | None = None
+    source: Source | None = None
+    """For a joint warp's marginals and conditionals."""
+
+    @property
+    def model(self) -> Plain | Warped:
+        return Plain(self.estimate) if self.warp is None else Warped(self.warp, self.estimate)
+
+    @property
+    def really_open(self) -> Float[Array, "d 2"] | None:
+        return None if self.warp is None else self.open_sides
+
+    @property
+    def bounds(self) -> Float[Array, "d 2"]:
+        if self.warp is None:
+            return self.frame.bounds
+        infinite = np.array([-np.inf, np.inf], self.validity.dtype)
+        return jnp.where(self.open_sides > 0, infinite, self.frame.bounds)
+
+    def precise_bounds(self) -> np.ndarray:
+        is_open = self.warp is not None and np.asarray(self.open_sides) > 0
+        return np.where(is_open, [-np.inf, np.inf], self.frame.precise_bounds())
 
 
 @dataclass(frozen=True)
@@ -40,6 +70,7 @@ class Description:
     """Where float32 cannot tell apart the values in data units."""
     tuned: bool = False
     """Whether the prior is the default's, or was given as such."""
+    warp: str | None = None
 
 
 def normalise(mixture: Mixture, method: str, adapt: Adapt | None = None) -> Estimate:

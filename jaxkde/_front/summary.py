@@ -18,7 +18,7 @@ def _fitted_values(state: State, description: Description) -> list[str]:
     if np.isnan(state.validity):
         return ["invalid: bad arguments under a trace"]
     digits = 13 if description.unresolved_axes else 7
-    pairs = (f"({a:.{digits}g}, {b:.{digits}g})" for a, b in state.frame.precise_bounds())
+    pairs = (f"({a:.{digits}g}, {b:.{digits}g})" for a, b in state.precise_bounds())
     parts = [f"bounds=[{', '.join(pairs)}]"]
     mixture = state.estimate.mixture
     if description.adaptive:
@@ -45,6 +45,8 @@ def describe(state: State, description: Description) -> str:
     parts = [f"n={layout.rows}", f"d={layout.dimension}"]
     if layout.names is not None:
         parts.append(f"names={list(layout.names)}")
+    if description.warp is not None:
+        parts.append(f"warp={description.warp!r}")
     parts += [f"bandwidth={description.selector!r}", f"method={description.method!r}"]
     # A pytree's leaves may be tracers, batches, or no arrays at all.
     if isinstance(state.validity, jax.Array | np.ndarray) and not is_traced(state):

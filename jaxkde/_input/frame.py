@@ -64,7 +64,7 @@ def split(values: Numeric, dtype: Any, what: str) -> TwoFloat:
 
 class Located(NamedTuple):
     at: Unit
-    """Clipped to the bounds, and at the upper one for NaN."""
+    """Clipped to the bounds, but not on an open side; and at the upper one for NaN."""
     below: Bool[Array, "..."]
     above: Bool[Array, "..."]
     missing: Bool[Array, "..."]
@@ -116,16 +116,21 @@ class Frame(NamedTuple):
             same &= (x.low == 0) & (distance < 0)
         return distance - jax.lax.stop_gradient(jnp.where(same, distance, 0))
 
-    def locate(self, x: TwoFloat) -> Located:
+    def locate(self, x: TwoFloat, open_sides: Float[Array, "d 2"] | None = None) -> Located:
+        """On the `open_sides` of a warped fit, the frame is a yardstick and no bound."""
         finite = jnp.isfinite(x.high)
         safe = jax.tree.map(lambda part: jnp.where(finite, part, 0), x)
         up = self._inset(safe, self.lower, safe.minus(self.lower))
         down = self._inset(safe, self.upper, self.upper.minus(safe))
-        below = jnp.where(finite, up < 0, x.high < 0)
-        above = jnp.where(finite, down < 0, x.high > 0)
+        closed = (True, True) if open_sides is None else (open_sides == 0).T[..., None]
+        below = jnp.where(finite, (up < 0) & closed[0], x.high < 0)
+        above = jnp.where(finite, (down < 0) & closed[1], x.high > 0)
         inside = finite & ~below & ~above
         u = jnp.where(inside, jnp.where(inside, up, 0) / self.width, ~below)
         v = jnp.where(inside, jnp.where(inside, down, 0) / self.width, below)
+        if open_sides is not None:
+            furthest = float(jnp.finfo(u.dtype).max) ** 0.8
+            u, v = (jnp.clip(x, -furthest, furthest) for x in (u, v))
         return Located(Unit(u, v), below, above, jnp.isnan(x.high))
 
     def to_data(self, at: Unit) -> Array:

@@ -1,6 +1,6 @@
 """From the caller's data, bounds and weights to a checked sample on the unit cube."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from jaxkde._engine.blocks import Engine
 from jaxkde._engine.mixture import Sample, effective_size
 from jaxkde._input import padding, reading
-from jaxkde._input.checks import ENABLE_X64, Names, column, is_traced, require_above
+from jaxkde._input.checks import ENABLE_X64, Names, column, is_traced, require, require_above
 from jaxkde._input.frame import Frame, split, working_type
 from jaxkde._input.reading import Numeric
 from jaxkde._input.rescaling import Diagnostics, rescale
@@ -41,6 +41,8 @@ def _prior(weights: jax.Array, alpha: jax.Array | None, beta: jax.Array) -> tupl
 class Observations:
     layout: Layout
     frame: Frame
+    open_sides: Any
+    """`(d, 2)`: 1 where the caller gave no bound, and otherwise 0."""
     width: jax.Array
     sample: Sample
     """Longer than `layout.rows`, by rows of zero weight, unless the data were traced."""
@@ -53,6 +55,19 @@ class Observations:
     @property
     def dtype(self) -> Any:
         return self.sample.weights.dtype
+
+    @property
+    def maybe_on_bound(self) -> bool:
+        return self.diagnostics is None or bool(self.diagnostics.on_bound)
+
+    def without_rows_on_bounds(self) -> "Observations":
+        if not self.maybe_on_bound:
+            return self
+        weights = jnp.where(self.sample.at.exactly_on_bound.any(axis=0), 0, self.sample.weights)
+        rule = 'With on_bound="keep", the rows that lie on no bound must be at least 2'
+        valid = require(lambda rows: rows > 1, (weights > 0).sum(), rule)
+        sample = self.sample._replace(weights=weights / weights.sum())
+        return replace(self, sample=sample, valid=self.valid & valid)
 
     def coarse_axes(self, bandwidth: Any = None) -> tuple[int, ...]:
         """Where float32, in data units, has too few values across the data and their kernels."""
@@ -123,7 +138,7 @@ def _layout(values: Numeric, names: Names, fewest_rows: int) -> Layout:
 def _too_few(rows: int, fewest_rows: int) -> str:
     return (
         f"data needs at least {fewest_rows} rows with weight to choose a bandwidth or bounds "
-        f"from, and has {rows}. With fewer, give the bounds and a bandwidth."
+        f"from, and has {rows}. With fewer, give the bounds and a bandwidth, and no warp."
     )
 
 
@@ -161,7 +176,7 @@ def _check(
         if diagnostics.spread[axis] == 0 and (varying or np.isinf([lower, upper]).any()):
             raise ValueError(
                 f"{name} is constant, so neither a bandwidth nor bounds can be chosen for it. "
-                "Drop it, or give the bounds and a bandwidth."
+                "Drop it, or give the bounds and a bandwidth, and no warp."
             )
         digits = 64 * np.finfo(observed.dtype).eps * diagnostics.inset[axis]
         if not 0 < diagnostics.width[axis] < np.inf or (
@@ -181,18 +196,21 @@ def observe(
     fewest_rows: int = 1,
     varying: bool = False,
     margin: Any = None,
+    keep_open: bool = False,
     mesh: Any = None,
 ) -> Observations:
     """Read and check the arguments that every function shares.
 
-    `varying` rejects constant columns. With a `margin`, open sides of the bounds are estimated.
+    `varying` rejects constant columns. With a `margin`, open sides of the bounds are estimated;
+    with `keep_open`, they stay open.
     """
     values, names = reading.read_data(data)
     layout, dtype = _layout(values, names, fewest_rows), working_type(values)
     bounds = reading.read_bounds(bounds, names, layout.dimension)
-    check_bounds(bounds, names, may_be_open=margin is not None)
-    if not is_traced(bounds) and np.isfinite(bounds).all():
-        margin = None
+    check_bounds(bounds, names, may_be_open=margin is not None or keep_open)
+    open_sides = (abs(bounds) == np.inf).astype(dtype)
+    if not is_traced(bounds) and not open_sides.any():
+        margin, keep_open = None, False
     if weights is not None:
         reading.require_aligned(data, weights)
         weights = reading.read_weights(weights, layout.rows, dtype)
@@ -206,7 +224,14 @@ def observe(
         )
         row_weights = None if weights is None else padding.pad_rows(row_weights, length)
         given = Frame.of(bounds, dtype)
-        return rescale(wide, row_weights, np.int32(layout.rows), given, margin)
+        return rescale(
+            wide,
+            row_weights,
+            np.int32(layout.rows),
+            given,
+            margin,
+            open_sides if keep_open else None,
+        )
 
     frame, width, sample, diagnostics = run()
     if is_traced(diagnostics) and not is_traced((values, bounds, weights, margin)):
@@ -218,8 +243,8 @@ def observe(
     rounded &= dtype == np.float32
     if is_traced((diagnostics, bounds)):
         valid = diagnostics.valid(fewest_rows, varying)
-        return Observations(layout, frame, width, sample, valid, None, rounded)
+        return Observations(layout, frame, open_sides, width, sample, valid, None, rounded)
     diagnostics = jax.device_get(diagnostics)
-    observed = Observations(layout, frame, width, sample, True, diagnostics, rounded)
+    observed = Observations(layout, frame, open_sides, width, sample, True, diagnostics, rounded)
     _check(diagnostics, observed, bounds, fewest_rows, varying)
     return observed

@@ -47,8 +47,8 @@ class Queries(NamedTuple):
         return jnp.where(self.missing, jnp.nan, jnp.where(self.inside, values, outside))
 
 
-def locate(frame: Frame, points: TwoFloat) -> Queries:
-    located = frame.locate(jax.tree.map(jnp.transpose, points))
+def locate(frame: Frame, points: TwoFloat, open_sides: Array | None = None) -> Queries:
+    located = frame.locate(jax.tree.map(jnp.transpose, points), open_sides)
     missing = located.missing.any(axis=0)
     inside = ~located.outside.any(axis=0) & ~missing
     middle = located.at.map(lambda x: jnp.full_like(x, 0.5))

@@ -5,14 +5,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._engine.blocks import ONE_DEVICE, ROW_COST
-from jaxkde._engine.mixture import NEGLIGIBLE, Sample, significant
+from jaxkde._engine.mixture import NEGLIGIBLE, Sample, significant, spread_rows
 from jaxkde._engine.programs import bookkeeping
 from jaxkde._input.frame import Frame, TwoFloat
 from jaxkde._math.unit import safe_divide, select
 from jaxkde._select import support
+from jaxkde._select.ties import SORTED_ROWS
 
 
 class Diagnostics(NamedTuple):
@@ -76,11 +78,39 @@ def _estimate_open_sides(
     )
 
 
+def _yardstick(x: TwoFloat, weights: Array, given: Frame) -> Frame:
+    """A frame whose open sides are around the bulk of the values, so that those keep their digits.
+
+    It holds every point mass of note, but not the rows far out.
+    """
+    x, weights = jax.lax.stop_gradient((x.filled(), weights))
+    present = significant(weights)
+    if len(weights) > SORTED_ROWS:
+        index = spread_rows(present.astype(weights.dtype), SORTED_ROWS)
+        x, present = jax.tree.map(lambda part: part[:, index], x), present[index]
+    ordered = TwoFloat(*jax.lax.sort((jnp.where(present, x.high, jnp.inf), x.low), num_keys=2))
+    ranks = (present.sum() - 1) * np.array([0, 1, 10, 30, 39, 40], np.int32) // 40
+    least, low, first, third, high, most = (
+        jax.tree.map(lambda part, rank=rank: part[:, rank, None], ordered) for rank in ranks
+    )
+    spreads = [4 * third.minus(first), high.minus(low), most.minus(least)]
+    reach = jnp.select([spread > 0 for spread in spreads], spreads, 1)
+    return Frame(
+        _choose(jnp.isinf(given.lower.high), low._replace(low=low.low - reach), given.lower),
+        _choose(jnp.isinf(given.upper.high), high._replace(low=high.low + reach), given.upper),
+    )
+
+
 def _count(
-    frame: Frame, reference: TwoFloat, block: TwoFloat, weights: Array, floor: Array
+    frame: Frame,
+    open_sides: Array | None,
+    reference: TwoFloat,
+    block: TwoFloat,
+    weights: Array,
+    floor: Array,
 ) -> tuple[Array, ...]:
-    located, present = frame.locate(block), weights > 0
-    kinds = [located.missing, jnp.isinf(block.high), located.outside, located.at.on_bound]
+    located, present = frame.locate(block, open_sides), weights > 0
+    kinds = [located.missing, jnp.isinf(block.high), located.outside, located.at.exactly_on_bound]
     distances = jnp.where(weights > floor, jnp.abs(block.minus(reference)), 0)
     counts = ((kind & present).sum(axis=-1) for kind in kinds)
     return *counts, (weights > floor).sum(), distances.sum(axis=-1)
@@ -88,9 +118,17 @@ def _count(
 
 @bookkeeping
 def rescale(
-    values: TwoFloat, weights: Array | None, rows: Any, frame: Frame, margin: Array | None
+    values: TwoFloat,
+    weights: Array | None,
+    rows: Any,
+    frame: Frame,
+    margin: Array | None,
+    open_sides: Array | None,
 ) -> tuple[Frame, Float[Array, " d"], Sample, Diagnostics]:
-    """Rescale the first `rows` of `values`. With a `margin`, infinite bounds are estimated."""
+    """Rescale the first `rows` of `values`.
+
+    With a `margin`, infinite bounds are estimated. With `open_sides`, they stay open.
+    """
     x = jax.tree.map(jnp.transpose, values)
     dtype = x.high.dtype
     heaviest, bad_weights = jnp.int32(0), jnp.int32(0)
@@ -110,11 +148,13 @@ def rescale(
         located = frame.locate(x)
         beyond = ((located.below & open_lower) | (located.above & open_upper)).any(axis=0)
         weights = _sum_to_one(jnp.where(beyond & ~significant(weights), 0, weights))
-    located, typical = frame.locate(x), frame.locate(reference).at
+    if open_sides is not None:
+        frame = _yardstick(x, weights, frame)
+    located, typical = frame.locate(x, open_sides), frame.locate(reference, open_sides).at
     # Absent rows may hold anything. A copy of a real row harms no sum.
     sample = Sample(select(located.outside | located.missing, typical, located.at), weights)
 
-    count = partial(_count, frame, reference, floor=NEGLIGIBLE * weights[heaviest])
+    count = partial(_count, frame, open_sides, reference, floor=NEGLIGIBLE * weights[heaviest])
     missing, infinite, outside, on_bound, counted, distance = ONE_DEVICE.sum(
         count, x, weights, ROW_COST
     )

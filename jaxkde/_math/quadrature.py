@@ -5,6 +5,7 @@ bandwidth. Observations are mirrored into the lower half, where `t` has most dig
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -38,8 +39,8 @@ class _Window(NamedTuple):
         return Unit(t, 1 - t).mirror_where(self.mirrored)
 
     def position(self, t: Unit) -> Array:
-        root = jnp.where(self.mirrored, jnp.sqrt(t.v), jnp.sqrt(t.u))
-        return jnp.clip((root - self.middle) * (1 / self.half), -1, 1)
+        rooted = jnp.where(self.mirrored, jnp.sqrt(t.v), jnp.sqrt(t.u))
+        return jnp.clip((rooted - self.middle) * (1 / self.half), -1, 1)
 
 
 def _window(at: Unit, bandwidth: Array) -> _Window:
@@ -159,7 +160,7 @@ def _share_below_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return share_below(t, at, bandwidth), tangent
 
 
-def bisect(rising: Callable[[Array], Array], low: Array, high: Array, steps: int) -> Array:
+def _bisect(rising: Callable[[Array], Array], low: Array, high: Array, steps: int) -> Array:
     """Where the increasing function `rising` crosses zero, elementwise."""
 
     # Carrying both ends would have the compiler evaluate the function once for each.
@@ -170,14 +171,34 @@ def bisect(rising: Callable[[Array], Array], low: Array, high: Array, steps: int
     return jax.lax.scan(halve, (low + high) / 2, shares)[0]
 
 
+def root(rising: Callable[[Array], Array], limit: Array) -> Array:
+    """Where `rising` crosses zero within `limit` of 0, elementwise, with an implicit gradient."""
+    return jax.lax.custom_root(
+        rising,
+        jnp.zeros_like(limit),
+        lambda f, _: _bisect(f, -limit, limit, 64 if is_double(limit.dtype) else 32),
+        lambda slope, y: y * safe_divide(1, slope(jnp.ones_like(y))),
+    )
+
+
+@jax.custom_jvp
 def invert(share: Array, at: Unit, bandwidth: Array) -> Unit:
     """The point that has `share` of the kernel's mass between it and the nearer bound."""
     window = _window(at, bandwidth)
     series = _antiderivative(window, at, bandwidth)
     one = jnp.ones_like(share)
     steps = jnp.finfo(share.dtype).nmant
-    point = window.point(bisect(lambda x: chebyshev.evaluate(series, x) - share, -one, one, steps))
+    point = window.point(_bisect(lambda x: chebyshev.evaluate(series, x) - share, -one, one, steps))
     return select(at.on_bound, at, point)
+
+
+@invert.defjvp
+def _invert_jvp(primals: Any, tangents: Any) -> tuple[Unit, Unit]:
+    (_, at, bandwidth), point = primals, invert(*primals)
+    _, change = jax.jvp(partial(share_below, point), primals[1:], tangents[1:])
+    density = jnp.exp(log_kernel(point, at, bandwidth)) * safe_divide(1, mass(at, bandwidth))
+    step = (jnp.where(at.u > at.v, -1, 1) * tangents[0] - change) * safe_divide(1, density)
+    return point, Unit(step, -step)
 
 
 def cell_widths(nodes: Unit) -> Array:

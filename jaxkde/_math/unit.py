@@ -31,6 +31,11 @@ class Unit(NamedTuple):
         return (self.u <= 0) | (self.v <= 0)
 
     @property
+    def exactly_on_bound(self) -> Array:
+        """Without the points beyond an open side, which a warped fit has."""
+        return (self.u == 0) | (self.v == 0)
+
+    @property
     def logit(self) -> Array:
         """Finite everywhere: the value on a bound is a placeholder for the caller to mask."""
         return safe_log(self.u) - safe_log(self.v)
@@ -39,6 +44,11 @@ class Unit(NamedTuple):
 def safe_log(x: Array) -> Array:
     """`log x`, with 0 in place of `log 0` so that masked gradients stay finite."""
     return jnp.log(jnp.where(x > 0, x, 1))
+
+
+def safe_sqrt(x: Array) -> Array:
+    """The root, with a zero gradient at 0."""
+    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
 
 
 def safe_divide(numerator: ArrayLike, denominator: Array) -> Array:
@@ -88,3 +98,7 @@ def arc(a: Unit, b: Unit) -> Array:
 
 def stack(points: Sequence[Unit]) -> Unit:
     return Unit(*map(jnp.stack, zip(*points, strict=True)))
+
+
+def concatenate(points: Sequence[Unit], axis: int = 0) -> Unit:
+    return Unit(*(jnp.concatenate(side, axis) for side in zip(*points, strict=True)))

@@ -12,16 +12,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxkde._engine.mixture import Sample, effective_size, representatives, significant
+from jaxkde._engine.mixture import Sample, effective_size, representatives
 from jaxkde._engine.programs import bookkeeping, light_program
 from jaxkde._math.tensor import inner
-from jaxkde._math.unit import power_of_two
+from jaxkde._math.unit import Unit, power_of_two
 from jaxkde._select import descent, search
 from jaxkde._select import ties as tie_rules
 from jaxkde._select.bayes import LEAST_ALPHA, Prior, default_alpha
-from jaxkde._select.likelihood import MOST_SHARED, likelihood
+from jaxkde._select.likelihood import likelihood
 from jaxkde._select.search import Choice, Minimum, Range
-from jaxkde._select.ties import SORTED_ROWS, Ties
+from jaxkde._select.ties import MOST_SHARED, SORTED_ROWS, Recorded, Ties
 from jaxkde._select.ucv_binned import BinnedRisk, binned_risk
 
 # UCV's minimum is noisy, and erring low costs far more than erring high. Counting the variance
@@ -75,13 +75,6 @@ def _range(sample: Sample, ties: Ties, size: Array, narrowing: float) -> Range:
     return limits._replace(scaling=limits.scaling * math.exp(-narrowing / (len(edge) + 4)))
 
 
-def _overdispersion(sample: Sample, ties: Ties) -> Float[Array, " d"]:
-    """How many rows are worth one, by the noise in the counts of each axis' values."""
-    # Sorting sees a copy only if it sees both rows.
-    unseen = significant(sample.weights).sum() / ties.profile.rows
-    return 1 + (ties.profile.dispersion - 1) * unseen
-
-
 def _size(sample: Sample, copies: Array) -> Float[Array, ""]:
     """What the rows are worth as independent ones."""
     return jnp.maximum(effective_size(sample.weights) / copies, 2)
@@ -100,7 +93,7 @@ class _Line(NamedTuple):
 @bookkeeping
 def _bin_line(sample: Sample, untied: Sample, copies: Array, ties: Ties) -> _Line:
     profile = ties.profile
-    copies = jnp.maximum(copies, _overdispersion(untied, ties)[0])
+    copies = jnp.maximum(copies, tie_rules.overdispersion(untied, ties))[0]
     size = _size(untied, copies)
     limits = _range(sample, ties, size, _UCV_NARROWING)
     pilot = jnp.maximum(limits.pilot, jax.lax.stop_gradient(limits.floor))
@@ -127,6 +120,7 @@ def _search_line(line: _Line) -> tuple[Choice, Prior]:
 
 class _Subsample(NamedTuple):
     sample: Sample
+    recorded: Unit
     point_mass: Bool[Array, "d m"]
     cell: Float[Array, " d"]
     distinct: Array
@@ -137,12 +131,11 @@ class _Subsample(NamedTuple):
 
 @bookkeeping
 def _subsample(sample: Sample, ties: Ties, set_aside: Array | None) -> _Subsample:
-    # Values that repeat off any lattice were copied, however few they are.
-    ties = ties._replace(cell=jnp.where(ties.profile.lattice, ties.cell, 0))
+    ties = ties._replace(cell=ties.lattice_cell)
     # The likelihood itself counts the copies among rows that are all in it.
     whole = len(sample.weights) <= _SUBSAMPLE
     copies = 1.0 if whole else tie_rules.count_copies(sample, ties)[0]
-    partly = jnp.log(jnp.minimum(_overdispersion(sample, ties), MOST_SHARED)).mean()
+    partly = jnp.log(jnp.minimum(tie_rules.overdispersion(sample, ties), MOST_SHARED)).mean()
     size = _size(sample, jnp.maximum(copies, jnp.exp(partly)))
     chosen, index = representatives(sample, _SUBSAMPLE)
     point_mass = (chosen.at.on_bound | ties.piled(chosen.at)) & (ties.cell == 0)[:, None]
@@ -150,13 +143,33 @@ def _subsample(sample: Sample, ties: Ties, set_aside: Array | None) -> _Subsampl
         point_mass |= set_aside[:, index]
     limits = _range(chosen, ties, size, _LIKELIHOOD_NARROWING)
     return _Subsample(
-        chosen, point_mass, ties.cell, ties.profile.distinct, limits, jnp.where(whole, 0, size)
+        chosen,
+        chosen.at,
+        point_mass,
+        ties.cell,
+        ties.profile.distinct,
+        limits,
+        jnp.where(whole, 0, size),
+    )
+
+
+@bookkeeping
+def _subsample_cube(sample: Sample, ties: Ties, recorded: Recorded) -> _Subsample:
+    size, whole = recorded.size(sample.weights), len(sample.weights) <= _SUBSAMPLE
+    chosen, index = representatives(sample, _SUBSAMPLE)
+    limits = _range(chosen, ties, size, _LIKELIHOOD_NARROWING)
+    at, cell, distinct, _ = recorded
+    no_masses = jnp.zeros_like(chosen.at.u, bool)
+    return _Subsample(
+        chosen, at.take((..., index)), no_masses, cell, distinct, limits, jnp.where(whole, 0, size)
     )
 
 
 @light_program
 def _search_subsample(rows: _Subsample) -> tuple[Choice, Prior]:
-    criterion, seen = likelihood(rows.sample, rows.cell, rows.distinct, rows.point_mass)
+    criterion, seen = likelihood(
+        rows.sample, rows.recorded, rows.cell, rows.distinct, rows.point_mass
+    )
     size = jnp.maximum(rows.size, seen)
     limits = rows.limits.for_subsample(seen / size)
     start = jnp.log(_BELL * rows.limits.pilot * rows.limits.scaling / limits.scaling)
@@ -173,3 +186,10 @@ def choose(
     if len(ties.cell) > 1:
         return _search_subsample(_subsample(sample, ties, set_aside))
     return _search_line(_bin_line(sample, *tie_rules.untied(sample, ties, set_aside), ties))
+
+
+def choose_on_cube(sample: Sample, ties: Ties, recorded: Recorded) -> tuple[Choice, Prior]:
+    """For rows that a warp has spread out. `ties` are those that it has left."""
+    if len(ties.cell) > 1:
+        return _search_subsample(_subsample_cube(sample, ties, recorded))
+    return _search_line(_bin_line(sample, sample, recorded.copies, ties))

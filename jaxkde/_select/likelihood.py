@@ -15,15 +15,13 @@ from jaxkde._math.kernel import divergence, log_peak
 from jaxkde._math.tensor import fold_axes, inner, log_or_minus_inf, map_axes, matmul
 from jaxkde._math.unit import Unit, difference, safe_divide, safe_log
 from jaxkde._select.profile import key
-from jaxkde._select.ties import FURTHEST_MOVE, move_off_bounds
+from jaxkde._select.ties import FURTHEST_MOVE, MOST_SHARED, move_off_bounds
 
 # The likelihood's maximum is noisy, and erring low costs far more than erring high. It loses half
 # the estimate's relative variance; taking off this much more finds a steadier, wider kernel.
 _EXTRA_VARIANCE = 2.0
 # With fewer values than this, neighbours on a lattice are no guide to how many ties to expect.
 _FEWEST_LEVELS = 12
-# A value that more rows share is a heap or a level, and says little of their independence.
-MOST_SHARED = 16
 
 
 class Likelihood(NamedTuple):
@@ -97,12 +95,12 @@ def _chance(sample: Sample, equal: Array, adjacent: Array) -> Array:
 
 
 def likelihood(
-    sample: Sample, cell: Float[Array, " d"], distinct: Array, point_mass: Bool[Array, "d m"]
+    sample: Sample, recorded: Unit, cell: Array, distinct: Array, point_mass: Bool[Array, "d m"]
 ) -> tuple[Likelihood, Float[Array, ""]]:
     """The criterion, and what its rows are worth as independent ones.
 
-    A source that shares a value with a row is left out with it, since a sampler or a heap has
-    copied that value. On a lattice of `cell`, as many stay in as chance explains.
+    A source that shares a `recorded` value with a row is left out with it, since a sampler or a
+    heap has copied it. On a lattice of `cell`, as many stay in as chance explains.
     """
     weights, dtype = sample.weights, sample.weights.dtype
 
@@ -120,7 +118,7 @@ def likelihood(
         copies = jnp.clip(safe_divide(shared, weights), 1, MOST_SHARED)
         return jnp.where(tied, log_or_minus_inf(kept), logs), steps, jnp.log(copies)
 
-    fixed = jax.lax.stop_gradient((sample.at, cell))
+    fixed = jax.lax.stop_gradient((recorded, cell))
     log_kept, steps, log_copies = fold_axes((jnp.add,) * 3, compare, *fixed, distinct, point_mass)
     # Whole rows that are equal, too, stay in as often as those one step apart would suggest.
     same = steps == 0

@@ -13,7 +13,7 @@ from jaxkde._engine.blocks import shortcut_if
 from jaxkde._engine.mixture import Sample, significant
 from jaxkde._engine.programs import bookkeeping
 from jaxkde._math.tensor import totals
-from jaxkde._math.unit import difference
+from jaxkde._math.unit import Unit, difference
 from jaxkde._select import ties as tie_rules
 from jaxkde._select.profile import from_key
 from jaxkde._select.ties import FURTHEST_MOVE, Ties
@@ -33,19 +33,24 @@ class PointMasses(NamedTuple):
     """The values that are to have a narrow kernel."""
 
 
+def places(at: Unit, ties: Ties) -> Bool[Array, "3 d n"]:
+    """The values on the lower bound, on the upper, and in a pile between."""
+    return jnp.stack([at.u == 0, at.v == 0, ties.piled(at) & ~at.on_bound])
+
+
 @bookkeeping
 def find(sample: Sample, ties: Ties) -> PointMasses:
     (at, weights, _), profile, cell = sample, ties.profile, ties.cell[:, None]
-    places = jnp.stack([at.u <= 0, at.v <= 0, ties.piled(at) & ~at.on_bound])
+    on = places(at, ties)
     to_pile = jnp.abs(difference(at, from_key(jnp.maximum(profile.pile, 0)[:, None])))
-    beside = (jnp.stack([*at, to_pile]) < 1.5 * cell) & ~places
-    shares, neighbours = jnp.where(jnp.stack([places, beside]), weights, 0).sum(axis=-1)
-    (rows,) = totals(places & significant(weights))
+    beside = (jnp.abs(jnp.stack([*at, to_pile])) < 1.5 * cell) & ~on
+    shares, neighbours = jnp.where(jnp.stack([on, beside]), weights, 0).sum(axis=-1)
+    (rows,) = totals(on & significant(weights))
     shares = jnp.where((shares > 3 * neighbours) & (rows > 4), shares, 0)
     # Inside the range of the data, a smaller share may be a heap of coarsely recorded values.
     least = jnp.where(profile.pile_is_extreme, _LEAST_SHARE, 0.5)
     chosen = shares > jnp.where(jnp.arange(3)[:, None] < 2, _LEAST_SHARE, least)
-    return PointMasses(shares, (places & chosen[..., None]).any(axis=0))
+    return PointMasses(shares, (on & chosen[..., None]).any(axis=0))
 
 
 @bookkeeping

@@ -144,9 +144,10 @@ def _is_steep(keys: Int[Array, " m"], rows: Array, on_bounds: Int[Array, " 2"]) 
 
 
 def profile(at: Unit, present: Bool[Array, " m"]) -> Profile:
+    """Of the values within the frame. A warped fit has a few beyond it, on an open side."""
     dtype, index = at.u.dtype, jnp.arange(len(present), dtype=jnp.int32)
     top_key = _pivot(dtype)
-    keys = _sort(jnp.where(present, key(at), top_key + 1))
+    keys = _sort(jnp.where(present & (at.u >= 0) & (at.v >= 0), key(at), top_key + 1))
     real = keys <= top_key
     first = real & ((index == 0) | (keys != take(keys, index - 1)))
     rows, distinct, *on_bounds = totals(real, first, keys == 0, keys == top_key)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkde._engine.mixture import Sample, significant, spread_rows
+from jaxkde._engine.mixture import Sample, effective_size, significant, spread_rows
 from jaxkde._engine.programs import bookkeeping
 from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.tensor import first_true, running
@@ -23,6 +23,10 @@ from jaxkde._select.profile import Profile, key, profile
 SORTED_ROWS = 8192
 # Values on a bound move no further inside than this share of the support, unless rounded.
 FURTHEST_MOVE = 0.01
+# Point masses are set aside only if at least so many rows are left.
+FEWEST_OTHERS = 5
+# A value that more rows share is a heap or a level, and says little of their independence.
+MOST_SHARED = 16
 
 
 class Ties(NamedTuple):
@@ -34,6 +38,35 @@ class Ties(NamedTuple):
 
     def piled(self, at: Unit) -> Bool[Array, "d n"]:
         return key(at) == self.profile.pile[:, None]
+
+    @property
+    def lattice_cell(self) -> Float[Array, " d"]:
+        """Values that repeat off any lattice were copied, however few they are."""
+        return jnp.where(self.profile.lattice, self.cell, 0)
+
+    @property
+    def finest_axis(self) -> Int[Array, ""]:
+        return jnp.argmax(self.profile.distinct + SORTED_ROWS * (self.cell == 0))
+
+    @property
+    def possible(self) -> bool:
+        """False only if it is known that none are `present`."""
+        return isinstance(self.present, jax.core.Tracer) or bool(jax.device_get(self.present))
+
+
+class Recorded(NamedTuple):
+    """Rows as they were before a warp, which hides which of their values are equal."""
+
+    at: Unit
+    cell: Float[Array, " d"]
+    distinct: Int[Array, " d"]
+    copies: Float[Array, " d"]
+    """How many of each axis' values are worth one."""
+
+    def size(self, weights: Array) -> Float[Array, ""]:
+        """What the rows are worth as independent ones."""
+        partly = jnp.exp(jnp.log(jnp.minimum(self.copies, MOST_SHARED)).mean())
+        return jnp.maximum(effective_size(weights) / jnp.maximum(self.copies.min(), partly), 2)
 
 
 @bookkeeping
@@ -55,7 +88,7 @@ def find(sample: Sample, width: Float[Array, " d"]) -> Ties:
 def count_copies(sample: Sample, ties: Ties) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """How often a typical row occurs, and the exact number if the rows lie on a lattice."""
     at, weights, _ = jax.lax.stop_gradient(sample)
-    axis = jnp.argmax(ties.profile.distinct + SORTED_ROWS * (ties.cell == 0))
+    axis = ties.finest_axis
     values, present = at.take(axis), significant(weights)
     whole = len(weights) <= SORTED_ROWS
     if not whole:
@@ -72,7 +105,14 @@ def count_copies(sample: Sample, ties: Ties) -> tuple[Float[Array, ""], Int[Arra
     return jnp.where(rounded, repeats, jnp.maximum(found.copies, 1)), repeats
 
 
-def _ranks(sample: Sample) -> Int[Array, " n"]:
+def overdispersion(sample: Sample, ties: Ties) -> Float[Array, " d"]:
+    """How many rows are worth one, by the noise in the counts of each axis' values."""
+    # Sorting sees a copy only if it sees both rows.
+    unseen = significant(sample.weights).sum() / ties.profile.rows
+    return 1 + (ties.profile.dispersion - 1) * unseen
+
+
+def ranks(sample: Sample) -> Int[Array, " n"]:
     """A number for each row that skips absent ones, and ignores their order if sorting is cheap."""
     at, weights, _ = jax.lax.stop_gradient(sample)
     present = significant(weights)
@@ -90,11 +130,17 @@ def move_off_bounds(at: Unit, distance: Array) -> Unit:
     return select(at.on_bound, inside, at)
 
 
+def folded(at: Unit, lower: Any = True, upper: Any = True) -> Unit:
+    """With what has spilt over the `lower` and the `upper` bound mirrored back."""
+    at = select(lower & (at.u < 0), Unit(-at.u, 1 + at.u), at)
+    return select(upper & (at.v < 0), Unit(1 + at.v, -at.v), at)
+
+
 def untied(
     sample: Sample, ties: Ties, set_aside: Bool[Array, "d n"] | None = None
 ) -> tuple[Sample, Any]:
     """The sample as UCV should see it, and how often a typical row occurs in it."""
-    if isinstance(ties.present, jax.core.Tracer) or jax.device_get(ties.present):
+    if ties.possible:
         return _untie(sample, ties, set_aside)
     return sample, np.ones((), sample.weights.dtype)
 
@@ -105,14 +151,12 @@ def _untie(sample: Sample, ties: Ties, set_aside: Array | None) -> tuple[Sample,
     weights = jnp.where(significant(sample.weights), sample.weights, 0)
     point_mass = (at.on_bound | ties.piled(at)) & (cell == 0)
     point_mass = (point_mass if set_aside is None else point_mass | set_aside).any(axis=0)
-    enough = ((weights > 0) & ~point_mass).sum() >= 5
+    enough = ((weights > 0) & ~point_mass).sum() >= FEWEST_OTHERS
     weights = jnp.where(point_mass & enough, 0, weights)
     kept = sample._replace(weights=weights / weights.sum())
     copies, repeats = count_copies(kept, ties)
-    offsets = low_discrepancy(_ranks(kept) // repeats, len(cell), weights.dtype) - 0.5
-    at = at.shift(cell * offsets)
-    # What spills over a bound is folded back.
-    at = select(at.u < 0, Unit(-at.u, 1 + at.u), select(at.v < 0, Unit(1 + at.v, -at.v), at))
+    offsets = low_discrepancy(ranks(kept) // repeats, len(cell), weights.dtype) - 0.5
+    at = folded(at.shift(cell * offsets))
     return kept._replace(at=move_off_bounds(at, jnp.full_like(cell, FURTHEST_MOVE))), copies
 
 

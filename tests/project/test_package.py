@@ -7,7 +7,7 @@ import zipfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
-FLOORS = ["_math", "_engine", "_select", "_input", "_front"]
+FLOORS = ["_math", "_engine", "_select", "_warp", "_input", "_front"]
 
 WITHOUT_EXTRAS = """
 import sys

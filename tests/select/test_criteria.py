@@ -22,7 +22,7 @@ def sample(data, weights):
 @jax.jit
 def loss_and_slopes(rows, h):
     nothing = jnp.zeros_like(h)
-    criterion, _ = likelihood(rows, nothing, nothing, rows.at.on_bound)
+    criterion, _ = likelihood(rows, rows.at, nothing, nothing, rows.at.on_bound)
     return criterion.value(h), *criterion.value_and_slopes(h)
 
 

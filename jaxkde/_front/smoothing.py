@@ -1,0 +1,123 @@
+"""From rows on a cube and a rule for their bandwidths, to the normalised estimate."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxkde._engine.binned import table
+from jaxkde._engine.estimate import Estimate
+from jaxkde._engine.mixture import Sample
+from jaxkde._front.selectors import UCV, Bayes
+from jaxkde._front.state import EXACT_ROWS, normalise
+from jaxkde._input import checks
+from jaxkde._select import bayes, bayes_binned, cross_validation, default, point_masses, ties
+from jaxkde._select.bayes import Prior
+from jaxkde._select.point_masses import PointMasses
+from jaxkde._select.search import Choice
+from jaxkde._select.ties import Recorded, Ties
+
+# A search sums over all pairs some fifty times, so it turns to the fast engine sooner.
+_EXACT_SEARCH_ROWS = 2048
+# Above three axes, a tuned prior's sums run over all pairs up to here: it takes under a second.
+_EXACT_TUNED_ROWS = 8192
+_SELECTORS = {"auto": None, "bayes": Bayes(), "ucv": UCV()}
+
+Place = Callable[[Array], Sample]
+"""The rows as they are to stand under the given bandwidths."""
+
+
+class Rule(NamedTuple):
+    """The arguments `bandwidth` and `method`."""
+
+    name: str
+    """One of "auto", "bayes", "ucv" and "given"."""
+    selector: Any
+    method: str
+
+    @classmethod
+    def of(cls, bandwidth: Any, method: str) -> "Rule":
+        checks.require_option(method, ("auto", "exact", "fast"), "method")
+        if isinstance(bandwidth, str):
+            checks.require_option(bandwidth, list(_SELECTORS), "bandwidth, if it is a name,")
+            return cls(bandwidth, _SELECTORS[bandwidth], method)
+        return cls({Bayes: "bayes", UCV: "ucv"}.get(type(bandwidth), "given"), bandwidth, method)
+
+    @property
+    def searches(self) -> bool:
+        return self.name in ("auto", "ucv")
+
+    @property
+    def tuned(self) -> bool:
+        return self.name == "auto" or (self.name == "bayes" and self.selector.tuned)
+
+    def for_rows(self, rows: int) -> "Rule":
+        """With the engine settled."""
+        if self.method != "auto":
+            return self
+        large = rows > (_EXACT_SEARCH_ROWS if self.searches or self.tuned else EXACT_ROWS)
+        return self._replace(method="fast" if large else "exact")
+
+
+class Selection(NamedTuple):
+    bandwidth: Array
+    """As given or searched for; with a prior, its mean."""
+    prior: Prior | None = None
+    valid: Any = True
+    search: Choice | None = None
+
+
+def _found(choice: Choice, prior: Prior | None = None) -> Selection:
+    return Selection(choice.bandwidth, prior, search=choice)
+
+
+def search(rule: Rule, sample: Sample, tied: Ties, masses: PointMasses | None) -> Selection:
+    if rule.name == "auto":
+        return _found(*default.choose(sample, tied, masses and masses.narrow))
+    fast = rule.method == "fast"
+    return _found(cross_validation.choose(sample, tied, fast, rule.selector.optimizer))
+
+
+def search_cube(rule: Rule, sample: Sample, recorded: Recorded) -> Selection:
+    """For the rows of a warped fit."""
+    tied = ties.find(sample, jax.device_put(np.ones(len(recorded.cell), sample.weights.dtype)))
+    if rule.name == "auto":
+        return _found(*default.choose_on_cube(sample, tied, recorded))
+    return search(rule, sample, tied, None)
+
+
+def _adapt(
+    rule: Rule, prior: Prior, mean: Array, place: Place, masses: PointMasses | None
+) -> Estimate:
+    """With each row's posterior mean bandwidth, but narrow ones for `masses`."""
+
+    def narrowed(values: Array) -> Array:
+        return values if masses is None else point_masses.narrowed(masses, mean, values)
+
+    pilot, method = narrowed(mean), rule.method
+    sample = place(pilot)
+    dimension, rows = sample.at.u.shape
+    if method == "fast" and bayes_binned.suits(sample):
+        adapt = partial(bayes_binned.adapt, sample, prior)
+        result = normalise(sample.with_bandwidth(pilot), method, adapt)
+        if result.table is not None or rows > EXACT_ROWS:
+            values = narrowed(result.mixture.bandwidth)
+            return result._replace(mixture=result.mixture._replace(bandwidth=values))
+        # Cells too wide for a table are too wide for the Bayes sums.
+        method = "exact"
+    many = dimension > table.MAX_DIMENSION and (not rule.tuned or rows > _EXACT_TUNED_ROWS)
+    values = narrowed(bayes.bandwidths(sample, prior, method == "fast" and many, rule.tuned))
+    # Placed anew, as they would be if these bandwidths were given.
+    return normalise((place(values) if rule.tuned else sample).with_bandwidth(values), method)
+
+
+def smooth(
+    rule: Rule, selection: Selection, place: Place, masses: PointMasses | None = None
+) -> Estimate:
+    values = selection.bandwidth
+    if selection.prior is None:
+        return normalise(place(values).with_bandwidth(values), rule.method)
+    return _adapt(rule, selection.prior, values, place, masses if rule.tuned else None)

@@ -1,0 +1,191 @@
+"""The joint warp: a triangular map of the margins' cube onto itself.
+
+Each axis' normal score is standardised by a mean and a spread that depend on the earlier axes, and
+goes through the normal cdf and a fitted margin. The scores stop where half a row is left beyond
+them, so the map's slope is bounded, and each axis keeps the tails of its own margin.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import erfc, ndtri
+from jaxtyping import Array, Float, PyTree
+
+from jaxkde._math import quadrature
+from jaxkde._math.tensor import matmul
+from jaxkde._math.unit import Unit, difference
+from jaxkde._warp.margin import Margin
+
+FEATURES = 3
+"""Of each earlier axis."""
+# Of a score given the earlier ones. The least is for collinear columns, which the fit warns of.
+SPREADS = 1e-3, 3.0
+# A residual that is smaller than this, squared and in its typical size, says no more of the spread.
+_LEAST_SQUARE = 0.1
+
+
+def normal_score(at: Unit) -> Array:
+    """Finite on the bounds too."""
+    lower = at.u <= at.v
+    nearer = jnp.maximum(jnp.where(lower, at.u, at.v), 1e-30)
+    return jnp.where(lower, 1, -1) * ndtri(nearer)
+
+
+def _below(z: Array) -> Array:
+    return erfc(z * -math.sqrt(0.5)) / 2
+
+
+def _normal_cdf(z: Array) -> Unit:
+    tail = _below(jnp.where(z < 0, z, -z))
+    return Unit(tail, 1 - tail).mirror_where(z >= 0)
+
+
+def score(at: Unit, edge: Array) -> Array:
+    """The normal score, where the normal has lost the share `edge` at each end."""
+    return normal_score(at.map(lambda x: edge + (1 - 2 * edge) * x))
+
+
+class Past(NamedTuple):
+    """What is known of the earlier axes, at each point."""
+
+    features: Float[Array, "d features m"]
+    squares: Float[Array, " m"]
+    """The sum of their squared residuals. In a hierarchical model, it tells the groups' spread."""
+    axis: Array
+
+    @classmethod
+    def none(cls, like: Float[Array, "d m"]) -> "Past":
+        features = jnp.zeros((len(like), FEATURES, like.shape[-1]), like.dtype)
+        return cls(features, jnp.zeros_like(like[0]), jnp.int32(0))
+
+    def _with(self, *features: Array) -> Array:
+        return jax.lax.dynamic_update_index_in_dim(self.features, jnp.stack(features), self.axis, 0)
+
+    @property
+    def predictors(self) -> Float[Array, "d*features m"]:
+        """The present axis' own places hold a constant, and what the earlier ones say together."""
+        count = jnp.maximum(self.axis - 1, 0).astype(self.squares.dtype)
+        pooled = jnp.log((self.squares + _LEAST_SQUARE) / (count + _LEAST_SQUARE))
+        features = self._with(jnp.ones_like(pooled), pooled, pooled * pooled / 2)
+        return features.reshape(-1, len(pooled))
+
+    def then(self, z: Array, residual: Array) -> "Past":
+        """After an axis with the scores `z`. The first has no residual but its score."""
+        square = jnp.where(self.axis > 0, residual**2, 0)
+        size = jnp.where(self.axis > 0, jnp.log(square + _LEAST_SQUARE) + 0.5, 0)
+        return Past(self._with(z, (z * z - 1) / 2, size), self.squares + square, self.axis + 1)
+
+
+class Regression(NamedTuple):
+    """The mean and the log spread of one axis' score; or of each axis', stacked."""
+
+    coefficients: Float[Array, "2 predictors"]
+    covariances: Float[Array, "2 predictors predictors"]
+    typical: Float[Array, ""]
+    """The root mean square of the residuals."""
+
+    def predict(self, predictors: Array, limit: Array) -> tuple[Array, Array]:
+        mean, log_spread = matmul(self.coefficients, predictors)
+        return jnp.clip(mean, -limit, limit), jnp.clip(log_spread, *map(math.log, SPREADS))
+
+
+class Given(NamedTuple):
+    """The distribution of one axis' score given the earlier ones, before its residual margin."""
+
+    mean: Array
+    log_spread: Array
+    edge: Array
+
+    def standardise(self, z: Array) -> Array:
+        return (z - self.mean) * jnp.exp(-self.log_spread)
+
+    def forward(self, z: Array) -> tuple[Unit, Array]:
+        """The cdf, and the log of its slope in the margin's cdf."""
+        limit, y = -ndtri(self.edge), self.standardise(z)
+        lost = _below(self.standardise(-limit)), _below(-self.standardise(limit))
+        scale, (below, above) = 1 / (1 - lost[0] - lost[1]), _normal_cdf(y)
+        cdf = Unit(below - lost[0], above - lost[1]).map(lambda x: jnp.maximum(x, 0) * scale)
+        return cdf, (z * z - y * y) / 2 - self.log_spread + jnp.log(scale * (1 - 2 * self.edge))
+
+
+def finish(
+    residual: Margin, edge: Array, at: Unit, cdf: Unit, log_slope: Any
+) -> tuple[Unit, Array]:
+    """Through the residual margin, beside a share `edge` of independence for stray points."""
+    cdf, more = residual.forward(cdf)
+    mixed = jax.tree.map(lambda a, b: (1 - edge) * a + edge * b, cdf, at)
+    return mixed, jnp.logaddexp(log_slope + more + jnp.log1p(-edge), jnp.log(edge))
+
+
+class Decorrelation(NamedTuple):
+    regressions: Regression
+    residuals: Margin
+    edge: Float[Array, ""]
+    fixed: Unit
+    """`(k, 1)`: the values of the first axes, in a conditional. Points hold the other axes."""
+
+    def _in_turn(self, work: Callable[..., tuple[Array, PyTree]], at: Unit) -> PyTree:
+        """`work` gives each axis' scores and its result, from the values `at` or the fixed ones."""
+        count, limit = len(self.fixed.u), -ndtri(self.edge)
+
+        def step(past: Past, axis: tuple[Regression, Margin, Unit]) -> tuple[Past, PyTree]:
+            regression, predictors = axis[0], past.predictors
+            given = Given(*regression.predict(predictors, limit), self.edge)
+            z, result = work(past.axis < count, predictors, given, *axis)
+            return past.then(z, (z - given.mean) / regression.typical), result
+
+        def prepend(fixed: Array, x: Array) -> Array:
+            return jnp.concatenate([jnp.broadcast_to(fixed, (count, x.shape[-1])), x])
+
+        at = jax.tree.map(prepend, self.fixed, at)
+        axes = self.regressions, self.residuals, at
+        results = jax.lax.scan(jax.checkpoint(step, prevent_cse=False), Past.none(at.u), axes)[1]
+        return jax.tree.map(lambda x: x[count:], results)
+
+    def forward(self, at: Unit) -> tuple[Unit, Float[Array, "d m"]]:
+        """The points on the kernels' cube, and each axis' part of the log Jacobian."""
+
+        def work(_: Array, __: Array, given: Given, ___: Any, residual: Margin, at: Unit) -> Any:
+            z = score(at, self.edge)
+            return z, finish(residual, self.edge, at, *given.forward(z))
+
+        return self._in_turn(work, at)
+
+    def inverse(self, shares: Unit) -> Unit:
+        def unscore(z: Array) -> Unit:
+            # The scores' rounding must not put a point on a bound, which may be at infinity.
+            least = jnp.finfo(z.dtype).eps * self.edge
+            return _normal_cdf(z).map(
+                lambda x: jnp.maximum(x - self.edge, least) / (1 - 2 * self.edge)
+            )
+
+        def work(fixed: Array, _: Array, given: Given, __: Any, residual: Margin, at: Unit) -> Any:
+            def excess(z: Array) -> Array:
+                return -difference(
+                    at, finish(residual, self.edge, unscore(z), *given.forward(z))[0]
+                )
+
+            limit = jnp.full_like(at.u, -ndtri(jax.lax.stop_gradient(self.edge)))
+            z = jnp.where(fixed, score(at, self.edge), quadrature.root(excess, limit))
+            return z, unscore(z)
+
+        return self._in_turn(work, shares)
+
+    def log_variance(self, at: Unit) -> Float[Array, " m"]:
+        """The variance of the log Jacobian, from that of the coefficients and residual margins."""
+
+        def work(
+            _: Array, x: Array, given: Given, fit: Regression, residual: Margin, at: Unit
+        ) -> Any:
+            z = score(at, self.edge)
+            y, (cdf, log_slope) = given.standardise(z), given.forward(z)
+            slopes = jnp.stack([y * jnp.exp(-given.log_spread), y * y - 1])
+            variance = (slopes**2 * (matmul(fit.covariances, x) * x).sum(axis=1)).sum(axis=0)
+            total = finish(residual, self.edge, at, cdf, log_slope)[1]
+            share = 1 - self.edge * jnp.exp(-total)
+            return z, share**2 * (variance + residual.log_variance(cdf))
+
+        return self._in_turn(work, at).sum(axis=0)

@@ -1,0 +1,139 @@
+"""Fitting a margin: the posterior mode under each prior, averaged by Laplace's evidence.
+
+The data enter only as counts at the margin's nodes, so one program serves every n.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jaxtyping import Array, Float
+
+from jaxkde._engine.programs import light_program
+from jaxkde._math.kernel import is_double
+from jaxkde._math.tensor import inner, map_axes, matmul
+from jaxkde._warp import priors
+from jaxkde._warp.margin import COARSE, LOG_WIDTHS, NODES, Margin, Piles
+
+# A power at an end holds until this part of the distance of the nearest rows, and then levels off,
+# so that the density is finite on a bound and integrable in a tail.
+_LEVELLING = 0.05
+# So many rows' worth of Student's t with five degrees of freedom: no point scores far below that.
+_SPARE_ROWS = 0.5
+# And no linked density is below this, whose mass in the outermost cell is still a float32.
+_LEAST_DENSITY = 1e-9
+# About ten are usual.
+_MOST_STEPS = 40
+_STEP_SIZES = 0.5 ** np.array([0, 1, 2, 3, 5, 7, 10, 14])
+_QUADRATURE = slice(1, -1, COARSE)
+
+
+class _Problem(NamedTuple):
+    """One prior's posterior, in coefficients whose prior is the standard normal."""
+
+    design: Float[Array, "nodes terms"]
+    """The terms less their mean over the data, so that the likelihood is the normaliser alone."""
+    base: Float[Array, " nodes"]
+    size: Float[Array, ""]
+
+    def log_masses(self, coefficients: Array) -> tuple[Array, Array]:
+        logs = matmul(self.design, coefficients) + self.base
+        total = jax.nn.logsumexp(logs)
+        return logs - total, total
+
+    def slopes(self, coefficients: Array) -> Array:
+        masses = jnp.exp(self.log_masses(coefficients)[0])
+        return -self.size * matmul(masses, self.design) - coefficients
+
+    def curvature(self, log_masses: Array) -> tuple[Array, Array]:
+        """The Cholesky factor of the precision, and the terms less their fitted means."""
+        centred = self.design - matmul(jnp.exp(log_masses), self.design)
+        weighted = centred * jnp.exp(log_masses / 2)[:, None]
+        gram = self.size * matmul(weighted.T, weighted)
+        # Rounding must not make it indefinite, however many the rows.
+        damped = gram * (1 + 64 * jnp.finfo(gram.dtype).eps) + 1
+        precision = jnp.where(np.eye(len(gram), dtype=bool), damped, gram)
+        return jax.lax.linalg.cholesky(precision, symmetrize_input=False), centred
+
+
+@jax.custom_jvp
+def _mode(problem: _Problem) -> Array:
+    """By Newton's steps, each cut to the best of a few sizes."""
+    dtype = problem.base.dtype
+    sizes, tolerance = _STEP_SIZES.astype(dtype), 1e-9 if is_double(dtype) else 1e-2
+
+    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        coefficients, _, steps = state
+        logs, slopes = problem.log_masses(coefficients)[0], problem.slopes(coefficients)
+        step = cho_solve((problem.curvature(logs)[0], True), slopes)
+        # As changes, since the log likelihood itself has too few digits to compare.
+        moves = sizes[:, None] * matmul(problem.design, step)
+        small = jnp.exp(logs) * jnp.expm1(jnp.minimum(moves, 1))
+        growth = jnp.where(moves < 1, small, jnp.exp(logs + moves) - jnp.exp(logs)).sum(axis=-1)
+        gains = -problem.size * jnp.log1p(jnp.maximum(growth, -0.999))
+        gains -= sizes * (inner(coefficients, step) + sizes * inner(step, step) / 2)
+        best = jax.lax.argmax(gains, 0, jnp.int32)
+        gained = gains[best] > 0
+        moved = jnp.where(gained, coefficients + jnp.asarray(sizes)[best] * step, coefficients)
+        return moved, gained & (inner(slopes, step) > tolerance), steps + 1
+
+    start = jnp.zeros_like(problem.design[0]), jnp.bool_(True), jnp.int32(0)
+    return jax.lax.while_loop(lambda s: s[1] & (s[2] < _MOST_STEPS), improve, start)[0]
+
+
+@_mode.defjvp
+def _mode_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (problem,), mode = primals, _mode(*primals)
+    _, change = jax.jvp(lambda p: p.slopes(mode), primals, tangents)
+    return mode, cho_solve((problem.curvature(problem.log_masses(mode)[0])[0], True), change)
+
+
+def _posterior(
+    design: Array, size: Array, mean: Array, deviation: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The coefficients, the log evidence, and the mean and variance of the nodes' log masses."""
+    base = matmul(design, mean) + LOG_WIDTHS[_QUADRATURE].astype(mean.dtype)
+    problem = _Problem(design * deviation, base, size)
+    mode = _mode(problem)
+    logs, total = problem.log_masses(mode)
+    factor, centred = problem.curvature(logs)
+    evidence = -size * total - inner(mode, mode) / 2 - jnp.log(jnp.diagonal(factor)).sum()
+    spread = solve_triangular(factor, centred.T, lower=True)
+    return mean + deviation * mode, evidence, logs, (spread**2).sum(axis=0)
+
+
+def _normalised(log_density: Array) -> Array:
+    return log_density - jax.nn.logsumexp(log_density + LOG_WIDTHS.astype(log_density.dtype))
+
+
+def _fit_axis(counts: Array, scores: Array, size: Array, piles: Piles) -> Margin:
+    dtype, rows = counts.dtype, jnp.maximum(size, 1)
+    # Over the sum of the rows' inverse distances, which is a smooth stand-in for the least one.
+    offsets = jnp.exp(-jnp.log(rows * matmul(1 / np.stack(NODES), counts))) * _LEVELLING
+    terms = priors.terms(scores, offsets)
+    terms -= matmul(counts, terms)
+    coefficients, evidence, logs, variances = jax.vmap(_posterior, (None, None, 0, 0))(
+        terms[_QUADRATURE], size, *(jnp.asarray(x, dtype) for x in priors.priors())
+    )
+    chances = jax.nn.softmax(evidence)
+    fitted = _normalised(matmul(terms, matmul(chances, coefficients)))
+    spare = _normalised(-1.5 * jnp.log1p(scores**2)) + jnp.log(_SPARE_ROWS / rows)
+    log_density = jnp.log(jnp.exp(fitted) + jnp.exp(spare) + _LEAST_DENSITY)
+    variance = matmul(chances, variances + (logs - matmul(chances, logs)) ** 2)
+    # Where the spare rows make the density, it is known to within its own size at best.
+    share = jnp.exp(fitted - log_density)[_QUADRATURE]
+    variance = share**2 * variance + 4 * (1 - share) ** 2
+    return Margin.of(log_density, jnp.where(size > 0, variance, 0), piles)
+
+
+@light_program
+def fit(
+    counts: Float[Array, "d nodes"],
+    scores: Float[Array, "d nodes"],
+    sizes: Float[Array, " d"],
+    piles: Piles,
+) -> Margin:
+    """Each axis' margin. `sizes` is what its rows are worth; with none, it is the priors' mean."""
+    return map_axes(_fit_axis, counts, scores, sizes, piles)

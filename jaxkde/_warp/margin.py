@@ -1,0 +1,158 @@
+"""A fitted margin: a smooth density on the unit interval, with its cdf and the inverse of that.
+
+It is a cubic B-spline with positive coefficients in `asinh(logit u)`, so its cdf is a polynomial
+too, and has the digits of both tails. Beyond the last nodes the density of `u` is constant.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Float
+
+from jaxkde._engine.blocks import ROW_COST, Engine
+from jaxkde._math import quadrature
+from jaxkde._math.tensor import map_axes, running, scatter, take
+from jaxkde._math.unit import Unit, difference, from_logit, logit_limit, safe_divide, soft_log
+
+# The spline then smooths a normal's variance by 2e-4. Saved fits depend on these three.
+CELLS = 1024
+COARSE = 4
+"""The variance is kept at each so-many-th node."""
+_LAST_LOGIT = 48.0
+
+_STEP = 2 * math.asinh(_LAST_LOGIT) / CELLS
+_LAST = math.exp(-_LAST_LOGIT)
+_LOGITS = np.sinh(_STEP * (np.arange(-1, CELLS + 2) - CELLS / 2))
+NODES = 1 / (1 + np.exp(-_LOGITS)), 1 / (1 + np.exp(_LOGITS))
+"""`u` and `1 - u` at the spline's coefficients: the cells' edges, and one more at each end."""
+LOG_WIDTHS = np.log(NODES[0] * NODES[1] * np.hypot(1, _LOGITS) * _STEP)
+"""The length of the unit interval that each node stands for."""
+
+
+class Piles(NamedTuple):
+    """Point masses, as narrow cells of even density: on each bound, and between them."""
+
+    start: Unit
+    width: Float[Array, "3"]
+    share: Float[Array, "3"]
+
+
+class _Place(NamedTuple):
+    cell: Array
+    part: Array
+    """How far across its cell a point is."""
+    width: Array
+    """The length that a cell has there."""
+
+    @classmethod
+    def of(cls, at: Unit) -> "_Place":
+        u, v = at.map(lambda x: jnp.maximum(x, _LAST))
+        logit = jnp.log(u / v)
+        position = soft_log(logit) * (1 / _STEP)
+        cell = jnp.clip(jnp.floor(position), -CELLS // 2, CELLS // 2 - 1)
+        width = u * v * jnp.sqrt(1 + logit * logit) * _STEP
+        return cls(cell.astype(jnp.int32) + CELLS // 2, position - cell, width)
+
+
+def _integral(heights: list[Array], f: Array) -> Array:
+    """Of the spline over the first part `f` of a cell."""
+    a, b, c, d = heights
+    terms = 4 * (a + 4 * b + c), 6 * (c - a), 4 * (a - 2 * b + c), d - a + 3 * (b - c)
+    return f * (terms[0] + f * (terms[1] + f * (terms[2] + f * terms[3]))) * (1 / 24)
+
+
+def _value(heights: list[Array], f: Array) -> Array:
+    (a, b, c, d), g = heights, 1 - f
+    inner = b * (4 - 3 * f * f * (1 + g)) + c * (4 - 3 * g * g * (1 + f))
+    return (a * g**3 + inner + d * f**3) * (1 / 6)
+
+
+class Margin(NamedTuple):
+    """Of one axis; or of each axis, stacked."""
+
+    heights: Float[Array, " cells+3"]
+    """The spline's coefficients, in mass per cell."""
+    passed: Unit
+    """The spline's mass below and above each edge of the cells."""
+    variance: Float[Array, " coarse"]
+    """Of the log density, over samples."""
+    piles: Piles
+
+    @classmethod
+    def of(cls, log_density: Array, variance: Array, piles: Piles) -> "Margin":
+        """From the log density of what is in no pile, at `NODES` and up to a constant."""
+        heights = jnp.exp(log_density + LOG_WIDTHS.astype(log_density.dtype))
+        around = [heights[k : CELLS + k] for k in range(4)]
+        cells = _integral(around, jnp.ones((), heights.dtype))
+        ends = jnp.stack([heights[:3], heights[-3:]]) * np.array([1, 4, 1], heights.dtype)
+        tails = ends.sum(axis=-1) / (6 * _STEP * math.hypot(1, _LAST_LOGIT))
+        below = running(jnp.add, jnp.concatenate([tails[:1], cells]))
+        above = running(jnp.add, jnp.concatenate([cells, tails[1:]])[::-1])[::-1]
+        scale = (1 - piles.share.sum()) / (below[-1] + tails[1])
+        return cls(heights * scale, Unit(below * scale, above * scale), variance, piles)
+
+    def _in_piles(self, at: Unit) -> tuple[Array, Array, Array]:
+        """The piles' mass below and above the points, and their density there."""
+        below = above = density = jnp.zeros_like(at.u)
+        rates = safe_divide(1, self.piles.width)
+        for k, share in enumerate(self.piles.share):
+            run = -difference(self.piles.start.take(k), at)
+            part = jnp.clip(run * rates[k], 0, 1)
+            below, above = below + share * part, above + share * (1 - part)
+            density += jnp.where((run >= 0) & (run <= self.piles.width[k]), share * rates[k], 0)
+        return below, above, density
+
+    def forward(self, at: Unit) -> tuple[Unit, Array]:
+        """The cdf and the log density."""
+        cell, part, width = _Place.of(at)
+        heights = [take(self.heights, cell + k) for k in range(4)]
+        below = take(self.passed.u, cell) + _integral(heights, part)
+        above = take(self.passed.v, cell + 1) + _integral(heights[::-1], 1 - part)
+        piled_below, piled_above, piled = self._in_piles(at)
+        below = below * jnp.minimum(at.u * (1 / _LAST), 1) + piled_below
+        above = above * jnp.minimum(at.v * (1 / _LAST), 1) + piled_above
+        # Summed from each end, the two add up to 1 only to several roundings.
+        scale = 1 / (below + above)
+        log_density = jnp.log(_value(heights, part) + piled * width) - jnp.log(width)
+        return Unit(below * scale, above * scale), log_density
+
+    def inverse(self, share: Unit) -> Unit:
+        def excess(position: Array) -> Array:
+            return -difference(share, self.forward(from_logit(jnp.sinh(position)))[0])
+
+        limit = jnp.full_like(share.u, math.asinh(logit_limit(share.u.dtype)))
+        return from_logit(jnp.sinh(quadrature.root(excess, limit)))
+
+    def log_variance(self, at: Unit) -> Array:
+        """The variance of the spline's log density."""
+        cell, part, _ = _Place.of(at)
+        before, after = (take(self.variance, cell // COARSE + k) for k in range(2))
+        return before + (cell % COARSE + part) / COARSE * (after - before)
+
+    def share_variance(self, at: Unit) -> tuple[Array, Array]:
+        """Which points are in a pile; and what the piles' shares add to the variance of the log
+        density, times the number of rows in no pile."""
+        density, rest = self._in_piles(at)[2], 1 - self.piles.share.sum()
+        own = jnp.where(density > 0, self.piles.share.max(), rest)
+        return density > 0, rest * (1 - own) / own
+
+
+def count(at: Unit, weights: Float[Array, "d n"], engine: Engine) -> Float[Array, "d cells+3"]:
+    """The share of the weight at each node, with each value split between the two around it."""
+
+    def of_axis(at: Unit, weights: Array) -> Array:
+        cell, part, _ = _Place.of(at)
+        return scatter(CELLS, cell, [weights, weights * part])
+
+    def add_up(heaviest: Array, at: Unit, weights: Array) -> Array:
+        # Equal weights become ones, which add up without rounding.
+        return map_axes(of_axis, at, weights / heaviest)
+
+    heaviest = jax.lax.stop_gradient(weights).max(axis=-1, keepdims=True)
+    whole, moved = jnp.moveaxis(engine.sum(Partial(add_up, heaviest), at, weights, ROW_COST), 1, 0)
+    counts = jnp.pad(whole - moved, [(0, 0), (1, 2)]) + jnp.pad(moved, [(0, 0), (2, 1)])
+    return jnp.maximum(counts, 0) / whole.sum(axis=-1, keepdims=True)

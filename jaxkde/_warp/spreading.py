@@ -1,0 +1,108 @@
+"""Equal values, spread over the cells that they stand for, so that they become uniform on the cube.
+
+A cdf cannot part values that are equal. Left as they are, they would be stripes on the cube.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxkde._engine.mixture import Sample, significant
+from jaxkde._engine.programs import bookkeeping
+from jaxkde._math.sequence import low_discrepancy
+from jaxkde._math.tensor import matmul, totals
+from jaxkde._math.unit import Unit, difference, select
+from jaxkde._select import point_masses
+from jaxkde._select import ties as tie_rules
+from jaxkde._select.point_masses import PointMasses
+from jaxkde._select.ties import Ties
+from jaxkde._warp.link import Link
+from jaxkde._warp.margin import Piles
+
+# In the link's scales: about a thousandth of a standard deviation.
+_PILE_WIDTH = 2.0**-12
+
+
+class InPiles(NamedTuple):
+    """Of each axis; or of one, without the first dimension."""
+
+    which: Int[Array, "d n"]
+    """The pile of each value: 0 on the lower bound, 1 on the upper, 2 between; or -1."""
+    parts: Float[Array, "d n"]
+    """How far across its pile's cell each value goes."""
+
+    @property
+    def anywhere(self) -> Array:
+        return self.which >= 0
+
+
+class Spread(NamedTuple):
+    at: Unit
+    """With rounded values spread about their place."""
+    in_piles: InPiles | None
+    copies: Float[Array, ""]
+    """How often a typical row occurs."""
+
+
+def _which_pile(sample: Sample, ties: Ties, masses: PointMasses) -> Int[Array, "d n"]:
+    # On a lattice, a value that is merely frequent is a heap, and is spread like the others.
+    chosen = (masses.shares > 0)[..., None] & ((ties.cell == 0)[:, None] | masses.narrow)
+    which = jnp.select(list(point_masses.places(sample.at, ties) & chosen), [0, 1, 2], -1)
+    (others,) = totals((which < 0) & significant(sample.weights))
+    return jnp.where((others >= tie_rules.FEWEST_OTHERS)[:, None], which, -1).astype(jnp.int8)
+
+
+@bookkeeping
+def _spread(sample: Sample, ties: Ties, masses: PointMasses | None, open_sides: Array) -> Spread:
+    at, weights, _ = sample
+    which = None if masses is None else _which_pile(sample, ties, masses)
+    smooth = weights if which is None else jnp.where(which[ties.finest_axis] < 0, weights, 0)
+    copies, repeats = tie_rules.count_copies(sample._replace(weights=smooth), ties)
+    parts = low_discrepancy(tie_rules.ranks(sample) // repeats, len(at.u), weights.dtype)
+    # A triangle over two cells joins the counts by straight lines, where a box would leave steps.
+    reach = jnp.where(parts < 0.5, -1, 1) * (1 - jnp.sqrt(2 * jnp.minimum(parts, 1 - parts)))
+    moved = tie_rules.folded(at.shift(ties.cell[:, None] * reach), *(open_sides == 0).T[..., None])
+    if which is None:
+        return Spread(moved, None, copies)
+    return Spread(select(which < 0, moved, at), InPiles(which, parts), copies)
+
+
+def spread(
+    sample: Sample, ties: Ties, masses: PointMasses | None, open_sides: Float[Array, "d 2"]
+) -> Spread | None:
+    """None if there is nothing to spread."""
+    return _spread(sample, ties, masses, open_sides) if ties.possible else None
+
+
+def no_piles(like: Float[Array, " d"]) -> Piles:
+    zeros = jnp.zeros((len(like), 3), like.dtype)
+    return Piles(Unit(zeros, zeros + 1), zeros, zeros)
+
+
+def piles(link: Link, values: Unit, which: Int[Array, " n"], weights: Array) -> Piles:
+    """The cells of one axis' piles, in the linked variable."""
+    members = (which == np.arange(3, dtype=np.int8)[:, None]) & (weights > 0)
+    at = values.take(jax.lax.argmax(members, 1, jnp.int32))
+    inset = jnp.abs(jnp.minimum(*at))
+    # Wide enough for the working type to resolve, and clear of the bounds.
+    rounding = 64 * jnp.finfo(inset.dtype).eps * (inset + jnp.abs(difference(link.centre, at)))
+    width = jnp.maximum(_PILE_WIDTH * link.scale, jax.lax.stop_gradient(rounding))
+    width = jnp.minimum(width, jnp.where(np.arange(3) == 2, inset, 0.5))
+    before = np.array([0, 1, 0.5], inset.dtype)
+    ends, _ = link.forward(at.shift(width * np.stack([-before, 1 - before])))
+    shares = matmul(members, weights)
+    cells = Piles(ends.take(0), -difference(ends.take(0), ends.take(1)), shares)
+    empty = jax.tree.map(lambda x: x[0], no_piles(shares))
+    return jax.tree.map(lambda a, b: jnp.where(shares > 0, a, b), cells, empty)
+
+
+def into_piles(linked: Unit, in_piles: InPiles, cells: Piles) -> Unit:
+    """One axis' values, with those of each pile spread over its cell."""
+    for k, width in enumerate(cells.width):
+        linked = select(
+            in_piles.which == k, cells.start.take(k).shift(width * in_piles.parts), linked
+        )
+    return linked
