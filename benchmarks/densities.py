@@ -58,6 +58,23 @@ def truncated_normal(mean, sd, correlation, lower=0.0, upper=1.0):
     return Density(draw, lambda x: whole.pdf(x) / inside)
 
 
+def correlated(first, second, correlation):
+    """Two SciPy distributions under a Gaussian copula."""
+    normal = stats.multivariate_normal(cov=[[1, correlation], [correlation, 1]])
+
+    def draw(rng, n):
+        u = stats.norm.cdf(normal.rvs(n, random_state=rng))
+        return np.column_stack([first.ppf(u[:, 0]), second.ppf(u[:, 1])])
+
+    def pdf(x):
+        u = np.column_stack([first.cdf(x[:, 0]), second.cdf(x[:, 1])])
+        z = stats.norm.ppf(u.clip(1e-15, 1 - 1e-15))
+        copula = np.exp(normal.logpdf(z) - stats.norm.logpdf(z).sum(axis=1))
+        return copula * first.pdf(x[:, 0]) * second.pdf(x[:, 1])
+
+    return Density(draw, pdf)
+
+
 ONE_DIMENSION = {
     "flat": beta(1, 1),
     "ramp": beta(2, 1),
@@ -88,4 +105,21 @@ TWO_DIMENSIONS = {
         (0.4, truncated_normal([0.25, 0.3], [0.07, 0.1], 0.3)),
         (0.6, truncated_normal([0.7, 0.7], [0.1, 0.1], -0.4)),
     ),
+}
+
+GAUSSIAN_COPULAS = {
+    "bells, 0.8": correlated(stats.beta(5, 5), stats.beta(5, 5), 0.8),
+    "skewed, 0.5": correlated(stats.beta(2, 4), stats.beta(2, 8), 0.5),
+    "edge by bell, -0.7": correlated(stats.beta(1, 3), stats.beta(4, 3), -0.7),
+    "ramps, 0.3": correlated(stats.beta(2, 1), stats.beta(1, 2), 0.3),
+}
+
+# A distribution, and its bounds.
+OPEN_SIDES = {
+    "normal": (stats.norm(), (None, None)),
+    "exponential": (stats.expon(), (0, None)),
+    "log-normal, 2": (stats.lognorm(2), (0, None)),
+    "Student, 1.2": (stats.t(1.2), (None, None)),
+    "Gamma, 1/2": (stats.gamma(0.5), (0, None)),
+    "Pareto, 1.5": (stats.pareto(1.5), (1, None)),
 }

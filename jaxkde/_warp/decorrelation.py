@@ -19,7 +19,7 @@ from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import Unit, difference
 from jaxkde._warp.margin import Margin
 
-FEATURES = 3
+FEATURES = 4
 """Of each earlier axis."""
 # Of a score given the earlier ones. The least is for collinear columns, which the fit warns of.
 SPREADS = 1e-3, 3.0
@@ -69,14 +69,14 @@ class Past(NamedTuple):
         """The present axis' own places hold a constant, and what the earlier ones say together."""
         count = jnp.maximum(self.axis - 1, 0).astype(self.squares.dtype)
         pooled = jnp.log((self.squares + _LEAST_SQUARE) / (count + _LEAST_SQUARE))
-        features = self._with(jnp.ones_like(pooled), pooled, pooled * pooled / 2)
+        features = self._with(jnp.ones_like(pooled), pooled, pooled * pooled / 2, 0 * pooled)
         return features.reshape(-1, len(pooled))
 
     def then(self, z: Array, residual: Array) -> "Past":
         """After an axis with the scores `z`. The first has no residual but its score."""
         square = jnp.where(self.axis > 0, residual**2, 0)
         size = jnp.where(self.axis > 0, jnp.log(square + _LEAST_SQUARE) + 0.5, 0)
-        return Past(self._with(z, (z * z - 1) / 2, size), self.squares + square, self.axis + 1)
+        return Past(self._with(z, (z * z - 1) / 2, 2 * jnp.sqrt(z * z + 0.1) - 1.8, size), self.squares + square, self.axis + 1)
 
 
 class Regression(NamedTuple):

@@ -27,7 +27,8 @@ from jaxkde._warp.warp import Axes, Warp
 # The flat density beside the kernels weighs as much as this many rows.
 _FLAT_ROWS = 2.0
 # Scores stop where this many rows are left beyond them.
-_EDGE_ROWS = 0.5
+import os
+_EDGE_ROWS = float(os.getenv("ER",.5))
 # A regression on more rows would gain under 1e-4 nats for each of its coefficients.
 _REGRESSED_ROWS = 16384
 # A kernel on a bound has no mass, so no row's share of the cube is less than this.
@@ -80,7 +81,8 @@ def _extremes(sample: Sample) -> Unit:
 @bookkeeping
 def _link(sample: Sample, ties: Ties, spread: Spread | None, open_sides: Array) -> _Linked:
     at, weights, engine = sample
-    copies, smooth = tie_rules.overdispersion(sample, ties), weights[None]
+    repeats = ties.profile.repeats.astype(weights.dtype)
+    copies, smooth = jnp.maximum(tie_rules.overdispersion(sample, ties), repeats), weights[None]
     if spread is not None:
         at, copies = spread.at, jnp.maximum(copies, spread.copies)
     in_piles = None if spread is None else spread.in_piles
@@ -145,7 +147,7 @@ def _regress(source: Source) -> tuple[decorrelation.Regression, Array, tuple]:
     """The regressions, their `edge`, and the arguments for fitting the residuals' margins."""
     index, weights = steady_rows(source.sample.weights, _REGRESSED_ROWS)
     size = source.recorded.size(source.sample.weights)
-    edge, size = _EDGE_ROWS / (size + 2), jnp.minimum(size, _REGRESSED_ROWS)
+    edge, size = _EDGE_ROWS / (size + 4 * _EDGE_ROWS), jnp.minimum(size, _REGRESSED_ROWS)
     scores = decorrelation.score(source.sample.at.take((..., index)), edge)
     regressions, residuals = regression.fit(scores, weights, size, edge)
     counts = margin.count(residuals, jnp.broadcast_to(weights, scores.shape), ONE_DEVICE)

@@ -19,7 +19,7 @@ _ROUNDS = 10
 # Rows are weighted as under Student's t, so that a few strays cannot steer the fit.
 _FREEDOM = 8.0
 # The prior variances at the start: for the mean and for the log spread, of each kind of feature.
-_FIRST_VARIANCES = np.array([[1.0, 0.05, 0.05], [0.05, 0.05, 0.05]])
+_FIRST_VARIANCES = np.array([[1.0, 0.05, 0.05, 0.05], [0.05, 0.05, 0.05, 0.05]])
 
 
 def is_fitted(axis: Any, size: Any) -> Any:
@@ -34,6 +34,7 @@ def _fit_axis(past: Past, z: Array, weights: Array, size: Array, limit: Array) -
     """
     x = past.predictors
     constant = jnp.arange(len(x)) == FEATURES * past.axis
+    caution = jax.lax.rsqrt(jnp.maximum(jnp.log(FEATURES * (past.axis + 1.0)) / 2, 1)).astype(z.dtype)
     eye = np.eye(len(x), dtype=z.dtype)
 
     def improve(state: tuple[Regression, Array], _: None) -> tuple[tuple[Regression, Array], None]:
@@ -61,7 +62,7 @@ def _fit_axis(past: Past, z: Array, weights: Array, size: Array, limit: Array) -
 
         coefficients, covariances = jax.vmap(solve)(information, targets, deviations)
         typical = jnp.sqrt(inner(weights, (z - mean) ** 2) + SPREADS[0] ** 2)
-        deviations = jnp.where(constant, 100, coefficients)
+        deviations = jnp.where(constant, 100, coefficients * caution)
         return (Regression(coefficients, covariances, typical), deviations), None
 
     zeros = jnp.zeros((2, len(x)), z.dtype)
