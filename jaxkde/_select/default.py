@@ -31,6 +31,8 @@ _EXTRA_VARIANCE = 3.0
 # further for the Bayes step, which widens it: by this over d + 4, in log h.
 _UCV_NARROWING = 2.8
 _LIKELIHOOD_NARROWING = 4.0
+# After a warp, what is left on three axes or more is local, and held-out rows prefer this.
+_CUBE_NARROWING = 8.0
 # A million pairs, which a step of the search sums in a few milliseconds.
 _SUBSAMPLE = 1024
 # About how sharply the likelihood, in nats a row, bends in a log bandwidth.
@@ -157,8 +159,8 @@ def _subsample(sample: Sample, ties: Ties, set_aside: Array | None) -> _Subsampl
 def _subsample_cube(sample: Sample, ties: Ties, recorded: Recorded) -> _Subsample:
     size, whole = recorded.size(sample.weights), len(sample.weights) <= _SUBSAMPLE
     chosen, index = representatives(sample, _SUBSAMPLE)
-    limits = _range(chosen, ties, size, _LIKELIHOOD_NARROWING)
     at, cell, distinct, _ = recorded
+    limits = _range(chosen, ties, size, _CUBE_NARROWING if len(cell) > 2 else _LIKELIHOOD_NARROWING)
     no_masses = jnp.zeros_like(chosen.at.u, bool)
     return _Subsample(
         chosen, at.take((..., index)), no_masses, cell, distinct, limits, jnp.where(whole, 0, size)

@@ -1,7 +1,7 @@
 """The joint warp: a triangular map of the margins' cube onto itself.
 
 Each axis' normal score is standardised by a mean and a spread that depend on the earlier axes, and
-goes through the normal cdf and a fitted margin. The scores stop where half a row is left beyond
+goes through the normal cdf and a fitted margin. The scores stop where one row is left beyond
 them, so the map's slope is bounded, and each axis keeps the tails of its own margin.
 """
 

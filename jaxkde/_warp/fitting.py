@@ -27,8 +27,7 @@ from jaxkde._warp.warp import Axes, Warp
 # The flat density beside the kernels weighs as much as this many rows.
 _FLAT_ROWS = 2.0
 # Scores stop where this many rows are left beyond them.
-import os
-_EDGE_ROWS = float(os.getenv("ER",.5))
+_EDGE_ROWS = 1.0
 # A regression on more rows would gain under 1e-4 nats for each of its coefficients.
 _REGRESSED_ROWS = 16384
 # A kernel on a bound has no mass, so no row's share of the cube is less than this.
