@@ -25,6 +25,12 @@ _LEVEL_DRAWS = 16384
 class Model(Protocol):
     """A density in the data's frame. Points are `(d, m)`."""
 
+    @property
+    def dimension(self) -> int: ...
+
+    def work(self, points: int, integrated: bool) -> int:
+        """About how many kernels a query evaluates, which decides how well it is compiled."""
+
     def log_pdf(self, at: Unit) -> Float[Array, " m"]: ...
 
     def grid_pdf(self, axes: Sequence[Unit]) -> Array: ...
@@ -50,6 +56,14 @@ class Plain(NamedTuple):
     """The `Model` of the paper: the kernels on the frame itself."""
 
     estimate: Estimate
+
+    @property
+    def dimension(self) -> int:
+        return len(self.estimate.mixture.bandwidth)
+
+    def work(self, points: int, integrated: bool) -> int:
+        values = self.estimate.mixture.at.u
+        return values.size * points + integrated * sums.integrals(values)
 
     def log_pdf(self, at: Unit) -> Float[Array, " m"]:
         return estimate.log_pdf(self.estimate, at)
@@ -118,9 +132,9 @@ def uniforms(key: Array, rows: int, count: ArrayLike, length: int, dtype: Any) -
     )
 
 
-def log_level(model: Model, dimension: int, mass: Float[Array, " m"]) -> Array:
+def log_level(model: Model, mass: Float[Array, " m"]) -> Array:
     """The log height above which the density holds `mass`: a quantile of its own values."""
-    shares = low_discrepancy(jnp.arange(_LEVEL_DRAWS), dimension, mass.dtype)
+    shares = low_discrepancy(jnp.arange(_LEVEL_DRAWS), model.dimension, mass.dtype)
     heights = model.log_pdf(model.points(jnp.vstack([strata(_LEVEL_DRAWS, mass.dtype), shares])))
     return jnp.where(mass == 1, -jnp.inf, jnp.quantile(heights, 1 - mass))
 

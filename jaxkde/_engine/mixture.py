@@ -13,6 +13,7 @@ from jaxkde._math.unit import Unit, power_of_two
 # Rows lighter than this share of the heaviest count in every sum, but steer no grid,
 # search range or estimated bound.
 NEGLIGIBLE = 1e-10
+_RUN = 16
 
 Rows = tuple[Unit, Float[Array, "d n"] | None]
 
@@ -84,7 +85,14 @@ def strata(size: int, dtype: Any) -> Float[Array, " size"]:
 
 def spread_rows(weights: Float[Array, " n"], size: int) -> Int[Array, " size"]:
     """One row from each of `size` strata of equal weight."""
-    return pick_rows(jax.lax.stop_gradient(weights), strata(size, weights.dtype))
+    weights, shares = jax.lax.stop_gradient(weights), strata(size, weights.dtype)
+    if len(weights) < 2 * _RUN * size:
+        return pick_rows(weights, shares)
+    # A cumulative sum is slow, so it is taken over runs of rows, and then within the picked runs.
+    runs = jnp.pad(weights, (0, -len(weights) % _RUN)).reshape(-1, _RUN)
+    chosen = pick_rows(runs.sum(axis=-1), shares)
+    within = low_discrepancy(jnp.arange(size), 2, weights.dtype)[1]
+    return chosen * _RUN + jax.vmap(pick_rows)(runs[chosen], within)
 
 
 def steady_picks(weights: Float[Array, " n"], size: int) -> tuple[Array, Array]:

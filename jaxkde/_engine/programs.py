@@ -25,7 +25,7 @@ _QUICK = {**_PLAIN, **_OLDER, "xla_backend_optimization_level": 1}
 _QUICKEST = {**_QUICK, "xla_backend_optimization_level": 0}
 # Unoptimised code takes a few milliseconds for so many kernels, or for arrays of so many numbers.
 _FEW_KERNELS = 2**16
-_FEW_NUMBERS = 4096
+_FEW_NUMBERS = 8192
 
 with jax.ensure_compile_time_eval():
     _UNTRACED = get_opaque_trace_state()

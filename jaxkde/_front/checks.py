@@ -17,7 +17,6 @@ from jaxkde._select.point_masses import PointMasses
 from jaxkde._select.search import Choice
 from jaxkde._select.ties import Ties
 from jaxkde._warp import regression
-from jaxkde._warp.fitting import Source
 from jaxkde._warp.warp import Warp
 
 # A smaller point mass may be narrowed, but is no cause for alarm.
@@ -71,16 +70,14 @@ def warn_of_margins(warp: Warp, ties: Ties, names: Names) -> None:
 
 
 @bookkeeping
-def _glance(sample: Sample, source: Source) -> tuple[Array, Array]:
-    rows = sample.at.u[:, spread_rows(sample.weights, _GLANCED_ROWS)]
-    return rows, source.recorded.size(sample.weights)
+def _glance(sample: Sample) -> Array:
+    return sample.at.u[:, spread_rows(sample.weights, _GLANCED_ROWS)]
 
 
-def check_joint(sample: Sample, source: Source, names: Names) -> None:
-    glanced = _glance(sample, source)
-    if checks.is_traced(glanced):
+def check_joint(sample: Sample, size: Array, names: Names) -> None:
+    if checks.is_traced(size):
         return
-    rows, size = (np.asarray(x, np.float64) for x in jax.device_get(glanced))
+    rows, size = np.array(jax.device_get(_glance(sample)), np.float64), jax.device_get(size)
     if not regression.is_fitted(len(rows) - 1, size):
         checks.warn(
             f'data has too few rows for warp="joint" on {len(rows)} axes: they are worth '

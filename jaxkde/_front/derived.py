@@ -1,6 +1,7 @@
 """The marginals and conditionals of a fit."""
 
 from dataclasses import replace
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +10,17 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxkde._engine import distribution
 from jaxkde._engine.blocks import ONE_DEVICE
+from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.mixture import Mixture
 from jaxkde._engine.programs import light_program
-from jaxkde._front import smoothing
+from jaxkde._front import warping
 from jaxkde._front.smoothing import Rule, Selection
-from jaxkde._front.state import Description, State, normalise
+from jaxkde._front.state import Description, Source, State, normalise
 from jaxkde._input import checks, points
 from jaxkde._input.frame import TwoFloat
 from jaxkde._input.observations import Layout
-from jaxkde._math.unit import Unit, concatenate
+from jaxkde._math.unit import Unit, concatenate, logit_limit
 from jaxkde._warp import fitting
-from jaxkde._warp.fitting import Source
 from jaxkde._warp.warp import Warp
 
 Index = Int[np.ndarray, " k"]
@@ -58,9 +59,9 @@ def describe(old: Description, kept: Index) -> Description:
 @light_program
 def _locate(state: State, values: TwoFloat) -> tuple[Unit, Float[Array, ""]]:
     """The values `(1, j)` on the box, and a validity that is NaN if they are not inside."""
-    queries = points.locate(state.frame, values, state.really_open)
-    validity = state.validity * checks.nan_unless(queries.inside[0], state.validity.dtype)
-    return state.model.to_box(queries.at), validity
+    frame, open_sides, model, validity = state.density
+    queries = points.locate(frame, values, open_sides)
+    return model.to_box(queries.at), validity * checks.nan_unless(queries.inside[0], validity.dtype)
 
 
 @light_program
@@ -78,11 +79,21 @@ def _fix_first(warp: Warp, mixture: Mixture, shares: Unit) -> tuple[Warp, Unit]:
 @jax.jit
 def _flat_given(flat: Array, log_total: Array, new: Array, old: Array) -> Array:
     """By Bayes' rule, from the kernels' density at the fixed values and the log normalisers."""
-    return jax.nn.sigmoid(jnp.log(flat) - jnp.log1p(-flat) - (log_total + new - old))
+    limit = logit_limit(flat.dtype) / 4
+    return flat / (flat + (1 - flat) * jnp.exp(jnp.minimum(log_total + new - old, limit)))
+
+
+def _still_flat(state: State, kept: Index) -> State:
+    estimate = state.estimate
+    at, bandwidth = _take((estimate.mixture.at, estimate.mixture.bandwidth), kept)
+    mixture = estimate.mixture._replace(at=at, bandwidth=bandwidth)
+    return state._replace(estimate=Estimate(mixture, estimate.log_normalizer))
 
 
 def _given(state: State, method: str, kept: Index, fixed: Index, at: Unit) -> State:
     """With the estimate conditioned on a point of the kernels' cube."""
+    if state.is_flat:
+        return _still_flat(state, kept)
     mixture, log_total = _conditional(state.estimate.mixture, kept, fixed, at)
     estimate, warp = normalise(mixture, method), state.warp
     if warp is not None:
@@ -91,9 +102,9 @@ def _given(state: State, method: str, kept: Index, fixed: Index, at: Unit) -> St
     return state._replace(estimate=estimate, warp=warp)
 
 
-def _given_first(state: State, warp: Warp, method: str, shares: Unit) -> State:
+def _given_first(state: State, method: str, shares: Unit) -> State:
     mixture, count = state.estimate.mixture, len(shares.u)
-    warp, at = _fix_first(warp, mixture, shares)
+    warp, at = _fix_first(cast(Warp, state.warp), mixture, shares)
     kept = np.arange(count, len(mixture.bandwidth))
     return _given(state._replace(warp=warp), method, kept, np.arange(count), at)
 
@@ -105,28 +116,23 @@ def _fitted_anew(
 
     A triangular map gives only the conditionals of its last axes, given its first ones.
     """
-    source = source.axes(order)
-    warp, sample = fitting.joint(warp, source)
-    rule = Rule.of(description.selector if source.bandwidth is None else None, description.method)
-    if source.bandwidth is None:
-        selection = smoothing.search_cube(rule, sample, source.recorded)
-    else:
-        selection = Selection(source.bandwidth)
-    state = state._replace(
-        estimate=smoothing.smooth(rule, selection, lambda _: sample),
-        warp=warp,
-        source=source if warp.decorrelation else None,
-    )
-    count, prior = len(shares.u), selection.prior
+    given = None if source.bandwidth is None else Selection(_take(source.bandwidth, order))
+    rule = Rule.of(None if given else description.selector, description.method)
+    rows = fitting.of_axes(source.rows, order)
+    fitted = warping.complete(warp._replace(decorrelation=None), rows, rule, given, joint=True)
+    state = state._replace(estimate=fitted.estimate, warp=fitted.warp, source=fitted.source)
+    count, prior = len(shares.u), fitted.selection.prior
     if prior is not None:
         state = state._replace(prior=prior._replace(beta=prior.beta[count:]))
-    return _given_first(state, warp, description.method, shares) if count else state
+    return _given_first(state, description.method, shares) if count else state
 
 
 def marginal(state: State, description: Description, kept: Index) -> State:
     result = _of_axes(state, kept)
     warp, source = result.warp, state.source
     if warp is None or warp.decorrelation is None or source is None:
+        if state.is_flat:
+            return _still_flat(result, kept)
         dropped = np.setdiff1d(np.arange(description.layout.dimension), kept)
         mixture = _marginal(state.estimate.mixture, kept, dropped)
         return result._replace(estimate=normalise(mixture, description.method))
@@ -148,7 +154,7 @@ def conditional(
     if warp is None or warp.decorrelation is None or source is None:
         return _given(result, description.method, kept, fixed, shares)
     if fixed[-1] < kept[0]:
-        return _given_first(result, warp, description.method, shares)
+        return _given_first(result, description.method, shares)
     before = warp.decorrelation.fixed
     order = np.concatenate([np.arange(len(before.u)), len(before.u) + np.append(fixed, kept)])
     return _fitted_anew(result, warp, source, description, order, concatenate([before, shares]))

@@ -1,35 +1,26 @@
 """The way in."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.mixture import Sample
-from jaxkde._front import smoothing
+from jaxkde._front import smoothing, warping
 from jaxkde._front.checks import check_joint, warn_of_margins, warn_of_point_masses, warn_of_search
 from jaxkde._front.kde import KDE
 from jaxkde._front.smoothing import Rule, Selection
 from jaxkde._front.state import Description, State
+from jaxkde._front.warping import Fitted
 from jaxkde._input import checks
 from jaxkde._input.observations import Observations, observe
 from jaxkde._select import point_masses, ties
 from jaxkde._select.point_masses import PointMasses
 from jaxkde._select.ties import Ties
 from jaxkde._warp import fitting
-from jaxkde._warp.fitting import Source
-from jaxkde._warp.warp import Warp
-
-
-class _Fitted(NamedTuple):
-    estimate: Estimate
-    selection: Selection
-    warp: Warp | None = None
-    source: Source | None = None
 
 
 def _find_ties(observed: Observations) -> tuple[Ties, PointMasses | None]:
@@ -51,7 +42,7 @@ def _read(observed: Observations, rule: Rule) -> Selection:
     return Selection(values, valid=valid)
 
 
-def _plain(observed: Observations, rule: Rule, inside: bool) -> _Fitted:
+def _plain(observed: Observations, rule: Rule, inside: bool) -> Fitted:
     sample, traced = observed.sample, observed.diagnostics is None
     moves = inside and observed.maybe_on_bound
     needs_ties = rule.searches or rule.tuned or (moves and not traced)
@@ -71,22 +62,17 @@ def _plain(observed: Observations, rule: Rule, inside: bool) -> _Fitted:
         selection = smoothing.search(rule, sample, tied, masses)
     else:
         selection = _read(observed, rule)
-    return _Fitted(smoothing.smooth(rule, selection, place, masses), selection)
+    return Fitted(smoothing.smooth(rule, selection, place, masses), selection)
 
 
-def _warped(observed: Observations, rule: Rule, joint: bool) -> _Fitted:
+def _warped(observed: Observations, rule: Rule, joint: bool) -> Fitted:
     given, names = None if rule.searches else _read(observed, rule), observed.layout.names
     tied, masses = _find_ties(observed)
-    warp, source = fitting.margins(observed.sample, tied, masses, observed.open_sides)
+    warp, rows = fitting.margins(observed.sample, tied, masses, observed.open_sides)
     warn_of_margins(warp, tied, names)
-    sample = source.sample
     if joint:
-        check_joint(observed.sample, source, names)
-        warp, sample = fitting.joint(warp, source)
-    selection = given or smoothing.search_cube(rule, sample, source.recorded)
-    estimate = smoothing.smooth(rule, selection, lambda _: sample)
-    source = source._replace(bandwidth=given and estimate.mixture.bandwidth)
-    return _Fitted(estimate, selection, warp, source if joint else None)
+        check_joint(observed.sample, rows.size, names)
+    return warping.complete(warp, rows, rule, given, joint)
 
 
 def _flags(selection: Selection, valid: Any) -> Sequence[Array]:
@@ -175,7 +161,7 @@ def fit(
         warp=fitted.warp,
         source=fitted.source,
     )
-    adaptive = selection.prior is not None or values.shape[-1] > 1
+    adaptive = values.shape[-1] > 1
     unresolved = observed.coarse_axes(values if warp is None else None)
     description = Description(
         layout, rule.name, adaptive, rule.method, unresolved, rule.tuned, warp

@@ -64,7 +64,7 @@ class KDE:
             precise = frame.precise_bounds()
             if (np.abs(precise - precise.astype(np.float32)) > 1e-3 * np.diff(precise)).any():
                 checks.warn(self._too_coarse("the bounds, which are returned rounded"))
-        return self._state.bounds
+        return self._state.density.bounds
 
     @property
     def bandwidth(self) -> Float[Array, " d"] | Float[Array, "n d"]:
@@ -114,7 +114,11 @@ class KDE:
         been spread about their place. Not under a trace.
         """
         mixture, rows = self._state.estimate.mixture, self._description.layout.rows
-        at = mixture.at if self.warp is None else queries.rows(self._state)
+        at, warp, source = mixture.at, self._state.warp, self._state.source
+        if warp is not None:
+            conditioned = source is not None and len(source.rows.sample.at.u) > self.dimension
+            at = at if source is None or conditioned else source.rows.sample.at
+            at = queries.from_cube(warp, at, conditioned)
         u, v, weights = (np.asarray(x, np.float64).T[:rows] for x in (*at, mixture.weights))
         lower, upper = self._state.frame.precise_bounds().T
         return np.where(u <= v, lower + u * (upper - lower), upper - v * (upper - lower)), weights
@@ -122,12 +126,12 @@ class KDE:
     def logpdf(self, x: Any) -> Array:
         """The log density: -inf outside the bounds, and finite everywhere inside."""
         batch = self._read(x, "x")
-        return batch.restore(queries.density(self._state, batch.points)[0])
+        return batch.restore(queries.density(self._state.density, batch.points)[0])
 
     def pdf(self, x: Any) -> Array:
         """The density: 0 outside the bounds."""
         batch = self._read(x, "x")
-        return batch.restore(queries.density(self._state, batch.points)[1])
+        return batch.restore(queries.density(self._state.density, batch.points)[1])
 
     def grid(self, size: int | Sequence[int]) -> tuple[tuple[Array, ...], Array]:
         """`size` even steps across each axis' bounds, and the density on their tensor grid.
@@ -154,14 +158,14 @@ class KDE:
             checks.require(lambda p: (p >= 0) & (p <= 1), s, "shares must be from 0 to 1")
         self._require_resolved("a grid's coordinates")
         axes = [Unit(*(x.astype(self._dtype) for x in (s, 1 - s))) for s in steps]
-        sides = self._state.really_open
+        sides = self._state.density.open_sides
         is_open = sides is not None and (checks.is_traced(sides) or jax.device_get(sides).any())
-        return queries.grid(self._state, axes, bool(is_open))
+        return queries.grid(self._state.density, axes, bool(is_open))
 
     def cdf(self, x: Any) -> Array:
         """The probability that every coordinate is at most that of `x`."""
         batch = self._read(x, "x")
-        return batch.restore(queries.probability(self._state, None, batch.points))
+        return batch.restore(queries.probability(self._state.density, None, batch.points))
 
     def integrate_box(self, lower: Any, upper: Any) -> Array:
         """The probability between two corners, which broadcast and may be infinite."""
@@ -173,7 +177,7 @@ class KDE:
         zeros = np.zeros(np.broadcast_shapes(*(corner.shape for corner in corners)), bool)
         checks.require(lambda a: ~(a > corners[1]), corners[0], "lower must be at most upper")
         low, high = self._batches(*(corner + zeros for corner in corners))
-        return high.restore(queries.probability(self._state, low.points, high.points))
+        return high.restore(queries.probability(self._state.density, low.points, high.points))
 
     def quantile(self, q: ArrayLike | Sequence[float]) -> Array:
         """The inverse of `cdf`, in one dimension. The result has the shape of `q`."""
@@ -185,7 +189,7 @@ class KDE:
         self._require_resolved("quantiles")
         batch = self._read_shares(q, "q")
         shares = batch.points.high[:, 0]
-        return batch.restore(queries.quantile(self._state, shares))
+        return batch.restore(queries.quantile(self._state.density, shares))
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         """Draws of shape `shape + point_shape`. They carry no gradient."""
@@ -195,7 +199,7 @@ class KDE:
         self._require_resolved("draws")
         count = int(math.prod(shape))
         length = max(count, 1) if checks.is_traced((self._state, key)) else padding.bucket(count)
-        draws = queries.draws(self._state, key, np.int32(count), length)
+        draws = queries.draws(self._state.density, key, np.int32(count), length)
         return padding.trim(draws, (*map(int, shape), *self.point_shape))
 
     def mean(self) -> Float[Array, " d"]:
@@ -204,17 +208,17 @@ class KDE:
         On an open side, values count as no further beyond the data than the data's own range.
         """
         self._require_resolved("the mean")
-        return queries.moments(self._state)[0]
+        return queries.moments(self._state.density)[0]
 
     def cov(self) -> Float[Array, "d d"]:
         """The covariance of this density, kernels included. Open sides are as for `mean`."""
-        return queries.moments(self._state)[1]
+        return queries.moments(self._state.density)[1]
 
     def density_level(self, mass: ArrayLike | Sequence[float]) -> Array:
         """The height whose upper level set holds `mass`, to within 0.01. It has no gradient."""
         batch = self._read_shares(mass, "mass")
         shares = batch.points.high[:, 0]
-        return batch.restore(queries.density_level(self._state, shares))
+        return batch.restore(queries.density_level(self._state.density, shares))
 
     def standard_error(self, x: Any) -> Array:
         """The standard deviation of `pdf(x)` over samples of independent rows. It omits bias."""
@@ -305,8 +309,8 @@ class KDE:
     def _with_error(self, x: Any) -> tuple[Array, Array]:
         """The density, and its relative standard error."""
         batch = self._read(x, "x")
-        density = batch.restore(queries.density(self._state, batch.points)[1])
-        return density, batch.restore(queries.relative_error(self._state, batch.points))
+        density = batch.restore(queries.density(self._state.density, batch.points)[1])
+        return density, batch.restore(queries.relative_error(self._state.density, batch.points))
 
     def _axes(self, axes: Sequence[Any], what: str) -> np.ndarray:
         index = [reading.axis_index(axis, self.names, self.dimension, what) for axis in axes]

@@ -12,7 +12,7 @@ from jaxkde._engine.binned.grid import AxisGrid, LogitScale
 from jaxkde._engine.binned.table import Table
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.mixture import Mixture, Sample
-from jaxkde._front.state import Description, State
+from jaxkde._front.state import Description, Source, State
 from jaxkde._input.checks import ENABLE_X64
 from jaxkde._input.frame import Frame, TwoFloat
 from jaxkde._input.observations import Layout
@@ -20,7 +20,7 @@ from jaxkde._math.unit import Unit
 from jaxkde._select.bayes import Prior
 from jaxkde._select.ties import Recorded
 from jaxkde._warp.decorrelation import Decorrelation, Regression
-from jaxkde._warp.fitting import Source
+from jaxkde._warp.fitting import Rows
 from jaxkde._warp.link import Link
 from jaxkde._warp.margin import Margin, Piles
 from jaxkde._warp.warp import Axes, Warp
@@ -78,7 +78,7 @@ def _warp(joint: bool) -> Warp:
 
 
 def _source(has_bandwidth: bool) -> Source:
-    return Source(
+    rows = Rows(
         sample=Sample(at=_unit("source"), weights=name("source_weights")),
         recorded=Recorded(
             at=_unit("recorded"),
@@ -86,8 +86,9 @@ def _source(has_bandwidth: bool) -> Source:
             distinct=name("recorded_distinct"),
             copies=name("recorded_copies"),
         ),
-        bandwidth=name("source_bandwidth") if has_bandwidth else None,
+        size=name("source_size"),
     )
+    return Source(rows=rows, bandwidth=name("source_bandwidth") if has_bandwidth else None)
 
 
 def _named(header: Mapping[str, Any]) -> State:

@@ -4,8 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
-import numpy as np
 from jaxtyping import Array
 
 from jaxkde._engine.binned import table
@@ -14,11 +12,11 @@ from jaxkde._engine.mixture import Sample
 from jaxkde._front.selectors import UCV, Bayes
 from jaxkde._front.state import EXACT_ROWS, normalise
 from jaxkde._input import checks
-from jaxkde._select import bayes, bayes_binned, cross_validation, default, point_masses, ties
+from jaxkde._select import bayes, bayes_binned, cross_validation, default, point_masses
 from jaxkde._select.bayes import Prior
 from jaxkde._select.point_masses import PointMasses
 from jaxkde._select.search import Choice
-from jaxkde._select.ties import Recorded, Ties
+from jaxkde._select.ties import Ties
 
 # A search sums over all pairs some fifty times, so it turns to the fast engine sooner.
 _EXACT_SEARCH_ROWS = 2048
@@ -68,6 +66,8 @@ class Selection(NamedTuple):
     prior: Prior | None = None
     valid: Any = True
     search: Choice | None = None
+    firm: bool = False
+    """Whether the prior leaves every row at its mean, so that no sums are needed."""
 
 
 def _found(choice: Choice, prior: Prior | None = None) -> Selection:
@@ -79,14 +79,6 @@ def search(rule: Rule, sample: Sample, tied: Ties, masses: PointMasses | None) -
         return _found(*default.choose(sample, tied, masses and masses.narrow))
     fast = rule.method == "fast"
     return _found(cross_validation.choose(sample, tied, fast, rule.selector.optimizer))
-
-
-def search_cube(rule: Rule, sample: Sample, recorded: Recorded) -> Selection:
-    """For the rows of a warped fit."""
-    tied = ties.find(sample, jax.device_put(np.ones(len(recorded.cell), sample.weights.dtype)))
-    if rule.name == "auto":
-        return _found(*default.choose_on_cube(sample, tied, recorded))
-    return search(rule, sample, tied, None)
 
 
 def _adapt(
@@ -118,6 +110,6 @@ def smooth(
     rule: Rule, selection: Selection, place: Place, masses: PointMasses | None = None
 ) -> Estimate:
     values = selection.bandwidth
-    if selection.prior is None:
+    if selection.prior is None or selection.firm:
         return normalise(place(values).with_bandwidth(values), rule.method)
     return _adapt(rule, selection.prior, values, place, masses if rule.tuned else None)

@@ -10,19 +10,46 @@ from jaxtyping import Array, Bool, Float
 
 from jaxkde._engine import estimate
 from jaxkde._engine.binned import table
-from jaxkde._engine.distribution import Plain
+from jaxkde._engine.distribution import Model, Plain
 from jaxkde._engine.estimate import Adapt, Estimate
 from jaxkde._engine.mixture import Mixture
 from jaxkde._input.checks import is_traced, warn
 from jaxkde._input.frame import Frame
 from jaxkde._input.observations import Layout
 from jaxkde._select.bayes import Prior
-from jaxkde._warp.fitting import Source
+from jaxkde._warp.cube import Cube
+from jaxkde._warp.fitting import Rows
 from jaxkde._warp.warp import Warp
 from jaxkde._warp.warped import Warped
 
 # Up to here, an exact sum at as many points as there are rows takes well under a second.
 EXACT_ROWS = 20_000
+
+
+class Density(NamedTuple):
+    """What a query needs of a `State`."""
+
+    frame: Frame
+    open_sides: Float[Array, "d 2"] | None
+    """Of a warped fit: 1 where the frame is no bound."""
+    model: Model
+    validity: Float[Array, ""]
+
+    @property
+    def bounds(self) -> Float[Array, "d 2"]:
+        if self.open_sides is None:
+            return self.frame.bounds
+        infinite = np.array([-np.inf, np.inf], self.validity.dtype)
+        return jnp.where(self.open_sides > 0, infinite, self.frame.bounds)
+
+
+class Source(NamedTuple):
+    """What the marginals and conditionals of a joint warp are fitted to."""
+
+    rows: Rows
+    """On the margins' cube, with any axes that a condition has fixed first."""
+    bandwidth: Float[Array, "d #n"] | None
+    """To be used again, unless it was searched for."""
 
 
 class State(NamedTuple):
@@ -37,22 +64,21 @@ class State(NamedTuple):
     """1 where no bound was given. Without a warp, the frame has an estimated one there."""
     warp: Warp | None = None
     source: Source | None = None
-    """For a joint warp's marginals and conditionals."""
 
     @property
-    def model(self) -> Plain | Warped:
-        return Plain(self.estimate) if self.warp is None else Warped(self.warp, self.estimate)
+    def is_flat(self) -> bool:
+        """Whether the kernels are known to add nothing to a warp."""
+        if self.warp is None or is_traced(self.warp.flat):
+            return False
+        return bool((jax.device_get(self.warp.flat) == 1).all())
 
     @property
-    def really_open(self) -> Float[Array, "d 2"] | None:
-        return None if self.warp is None else self.open_sides
-
-    @property
-    def bounds(self) -> Float[Array, "d 2"]:
+    def density(self) -> Density:
         if self.warp is None:
-            return self.frame.bounds
-        infinite = np.array([-np.inf, np.inf], self.validity.dtype)
-        return jnp.where(self.open_sides > 0, infinite, self.frame.bounds)
+            return Density(self.frame, None, Plain(self.estimate), self.validity)
+        kernels = None if self.is_flat else self.estimate
+        cube = Cube(kernels, self.warp.flat, self.estimate.mixture.engine)
+        return Density(self.frame, self.open_sides, Warped(self.warp, cube), self.validity)
 
     def precise_bounds(self) -> np.ndarray:
         is_open = self.warp is not None and np.asarray(self.open_sides) > 0

@@ -25,7 +25,7 @@ def _fitted_values(state: State, description: Description) -> list[str]:
         parts.append(f"mean h={_numbers((mixture.bandwidth * mixture.weights).sum(axis=-1))}")
     else:
         parts.append(f"h={_numbers(mixture.bandwidth[:, 0])}")
-    if state.prior is not None:
+    if state.prior is not None and description.adaptive:
         parts += [f"alpha={float(state.prior.alpha):.3g}", f"beta={_numbers(state.prior.beta)}"]
     if description.selector in ("auto", "ucv"):
         parts += [f"converged={bool(state.converged)}"] + ["at_limit=True"] * bool(state.at_limit)
@@ -34,7 +34,7 @@ def _fitted_values(state: State, description: Description) -> list[str]:
     if (
         description.method == "fast"
         and len(mixture.bandwidth) <= table.MAX_DIMENSION
-        and not has_table
+        and not (has_table or state.is_flat)
     ):
         parts.append("summed without a grid")
     return parts

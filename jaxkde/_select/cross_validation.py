@@ -54,7 +54,7 @@ def paper_search(sample: Sample, optimizer: Optimizer | None) -> SearchResult:
     """Each row is left out alone, whatever its ties."""
     one = jnp.ones_like(sample.at.u[:, 0])
     profile = tie_rules.find(sample, one).profile
-    limits = Range.of(profile, effective_size(sample.weights), 0 * one)
+    limits = Range.of(profile.extent, effective_size(sample.weights), 0 * one)
     risk, narrowest = pair_risk(sample), limits.narrowest
     guide: PairRisk | BinnedRisk = risk
     lowered = np.zeros((1, len(one)), bool)
@@ -76,7 +76,7 @@ def _set_up(
 ) -> tuple[PairRisk | BinnedRisk, PairRisk | BinnedRisk, Range, Array]:
     """The risk, a likeness of it that is cheap to scan, the range, and the least to try."""
     size = effective_size(untied.weights) / copies
-    limits = Range.of(ties.profile, size, tie_rules.rounding_floor(sample, ties.cell))
+    limits = Range.of(ties.profile.extent, size, tie_rules.rounding_floor(sample, ties.cell))
     binned = partial(
         binned_risk, untied, copies, ties.profile.quantiles, limits.pilot, limits.narrowest
     )

@@ -5,7 +5,6 @@ one axis that minimises squared error, on binned rows. On more, squared error wo
 everything on the densest spot, so it maximises the likelihood of a subsample.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -19,9 +18,9 @@ from jaxkde._math.unit import Unit, power_of_two
 from jaxkde._select import descent, search
 from jaxkde._select import ties as tie_rules
 from jaxkde._select.bayes import LEAST_ALPHA, Prior, default_alpha
-from jaxkde._select.likelihood import likelihood
+from jaxkde._select.likelihood import Likelihood, likelihood
 from jaxkde._select.search import Choice, Minimum, Range
-from jaxkde._select.ties import MOST_SHARED, SORTED_ROWS, Recorded, Ties
+from jaxkde._select.ties import MOST_SHARED, SORTED_ROWS, Ties
 from jaxkde._select.ucv_binned import BinnedRisk, binned_risk
 
 # UCV's minimum is noisy, and erring low costs far more than erring high. Counting the variance
@@ -30,11 +29,9 @@ _EXTRA_VARIANCE = 3.0
 # The rate n**(-2/(d + 4)) then takes each criterion's minimum back to all rows, and a little
 # further for the Bayes step, which widens it: by this over d + 4, in log h.
 _UCV_NARROWING = 2.8
-_LIKELIHOOD_NARROWING = 4.0
-# After a warp, what is left on three axes or more is local, and held-out rows prefer this.
-_CUBE_NARROWING = 8.0
+LIKELIHOOD_NARROWING = 4.0
 # A million pairs, which a step of the search sums in a few milliseconds.
-_SUBSAMPLE = 1024
+SUBSAMPLE = 1024
 # About how sharply the likelihood, in nats a row, bends in a log bandwidth.
 _CURVATURE = 0.1
 # A row is lone if it scores this many nats less than it would beside another: three kernel widths.
@@ -73,8 +70,8 @@ def _range(sample: Sample, ties: Ties, size: Array, narrowing: float) -> Range:
     # A density that is infinite at a bound makes a criterion spend everything on that edge.
     # A kernel as wide as some root-n rows keeps the rest of it smooth.
     edge = jnp.where(profile.steep, power_of_two((0.4 * profile.extent) ** 2 / size), 0)
-    limits = Range.of(profile, size, jnp.maximum(tie_rules.rounding_floor(sample, ties.cell), edge))
-    return limits._replace(scaling=limits.scaling * math.exp(-narrowing / (len(edge) + 4)))
+    floor = jnp.maximum(tie_rules.rounding_floor(sample, ties.cell), edge)
+    return Range.of(profile.extent, size, floor).narrowed(narrowing)
 
 
 def _size(sample: Sample, copies: Array) -> Float[Array, ""]:
@@ -120,7 +117,7 @@ def _search_line(line: _Line) -> tuple[Choice, Prior]:
     return _tune(line.limits, minimum, line.size, isolation, jnp.full_like(isolation, line.share))
 
 
-class _Subsample(NamedTuple):
+class Subsample(NamedTuple):
     sample: Sample
     recorded: Unit
     point_mass: Bool[Array, "d m"]
@@ -132,19 +129,19 @@ class _Subsample(NamedTuple):
 
 
 @bookkeeping
-def _subsample(sample: Sample, ties: Ties, set_aside: Array | None) -> _Subsample:
+def _subsample(sample: Sample, ties: Ties, set_aside: Array | None) -> Subsample:
     ties = ties._replace(cell=ties.lattice_cell)
     # The likelihood itself counts the copies among rows that are all in it.
-    whole = len(sample.weights) <= _SUBSAMPLE
+    whole = len(sample.weights) <= SUBSAMPLE
     copies = 1.0 if whole else tie_rules.count_copies(sample, ties)[0]
     partly = jnp.log(jnp.minimum(tie_rules.overdispersion(sample, ties), MOST_SHARED)).mean()
     size = _size(sample, jnp.maximum(copies, jnp.exp(partly)))
-    chosen, index = representatives(sample, _SUBSAMPLE)
+    chosen, index = representatives(sample, SUBSAMPLE)
     point_mass = (chosen.at.on_bound | ties.piled(chosen.at)) & (ties.cell == 0)[:, None]
     if set_aside is not None:
         point_mass |= set_aside[:, index]
-    limits = _range(chosen, ties, size, _LIKELIHOOD_NARROWING)
-    return _Subsample(
+    limits = _range(chosen, ties, size, LIKELIHOOD_NARROWING)
+    return Subsample(
         chosen,
         chosen.at,
         point_mass,
@@ -155,20 +152,8 @@ def _subsample(sample: Sample, ties: Ties, set_aside: Array | None) -> _Subsampl
     )
 
 
-@bookkeeping
-def _subsample_cube(sample: Sample, ties: Ties, recorded: Recorded) -> _Subsample:
-    size, whole = recorded.size(sample.weights), len(sample.weights) <= _SUBSAMPLE
-    chosen, index = representatives(sample, _SUBSAMPLE)
-    at, cell, distinct, _ = recorded
-    limits = _range(chosen, ties, size, _CUBE_NARROWING if len(cell) > 2 else _LIKELIHOOD_NARROWING)
-    no_masses = jnp.zeros_like(chosen.at.u, bool)
-    return _Subsample(
-        chosen, at.take((..., index)), no_masses, cell, distinct, limits, jnp.where(whole, 0, size)
-    )
-
-
-@light_program
-def _search_subsample(rows: _Subsample) -> tuple[Choice, Prior]:
+def maximise_likelihood(rows: Subsample, widest: float) -> tuple[Likelihood, Range, Minimum, Array]:
+    """The criterion, the range, the optimum, and what all the rows are worth."""
     criterion, seen = likelihood(
         rows.sample, rows.recorded, rows.cell, rows.distinct, rows.point_mass
     )
@@ -176,9 +161,21 @@ def _search_subsample(rows: _Subsample) -> tuple[Choice, Prior]:
     limits = rows.limits.for_subsample(seen / size)
     start = jnp.log(_BELL * rows.limits.pilot * rows.limits.scaling / limits.scaling)
     curvature = jnp.asarray(_CURVATURE, start.dtype)
-    minimum = search.polish(criterion, limits.lowest, start, curvature, descent.bfgs)
+    minimum = search.polish(criterion, limits.lowest, start, curvature, descent.bfgs, widest)
+    return criterion, limits, minimum, size
+
+
+@light_program
+def _search_subsample(rows: Subsample) -> tuple[Choice, Prior]:
+    criterion, limits, minimum, size = maximise_likelihood(rows, search.WIDEST)
     fixed, bandwidth = jax.lax.stop_gradient((criterion, minimum.bandwidth * rows.limits.scaling))
     return _tune(limits, minimum, size, fixed.isolation(bandwidth), criterion.weights)
+
+
+def choose_on_a_line(
+    sample: Sample, untied: Sample, copies: Array, ties: Ties
+) -> tuple[Choice, Prior]:
+    return _search_line(_bin_line(sample, untied, copies, ties))
 
 
 def choose(
@@ -187,11 +184,4 @@ def choose(
     """`set_aside` are point masses, which get kernels of their own."""
     if len(ties.cell) > 1:
         return _search_subsample(_subsample(sample, ties, set_aside))
-    return _search_line(_bin_line(sample, *tie_rules.untied(sample, ties, set_aside), ties))
-
-
-def choose_on_cube(sample: Sample, ties: Ties, recorded: Recorded) -> tuple[Choice, Prior]:
-    """For rows that a warp has spread out. `ties` are those that it has left."""
-    if len(ties.cell) > 1:
-        return _search_subsample(_subsample_cube(sample, ties, recorded))
-    return _search_line(_bin_line(sample, sample, recorded.copies, ties))
+    return choose_on_a_line(sample, *tie_rules.untied(sample, ties, set_aside), ties)

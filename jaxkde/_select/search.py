@@ -16,7 +16,6 @@ from jaxkde._math.kernel import is_double
 from jaxkde._math.tensor import along_axes, map_axes, matmul
 from jaxkde._math.unit import power_of_two, safe_divide
 from jaxkde._select.descent import Method
-from jaxkde._select.profile import Profile
 
 
 class Criterion(Protocol):
@@ -64,10 +63,14 @@ class Range(NamedTuple):
     scaling: Float[Array, ""]
 
     @classmethod
-    def of(cls, profile: Profile, size: Array, floor: Array) -> "Range":
-        narrowest = power_of_two((3e-4 * profile.extent * (100 / size) ** 0.2) ** 2)
-        pilot = (0.1 * profile.extent) ** 2 * size ** (-2 / (len(floor) + 4))
+    def of(cls, extent: Array, size: Array, floor: Array) -> "Range":
+        narrowest = power_of_two((3e-4 * extent * (100 / size) ** 0.2) ** 2)
+        pilot = (0.1 * extent) ** 2 * size ** (-2 / (len(floor) + 4))
         return cls(narrowest, jax.lax.stop_gradient(pilot), floor, jnp.ones_like(size))
+
+    def narrowed(self, narrowing: float) -> "Range":
+        """By this over d + 4, in log h."""
+        return self._replace(scaling=self.scaling * math.exp(-narrowing / (len(self.floor) + 4)))
 
     def for_subsample(self, share: Array) -> "Range":
         """If the criterion sees only this share of the rows: h falls as n**(-2/(d + 4))."""
@@ -85,9 +88,9 @@ class Range(NamedTuple):
         return Choice(bandwidth, minimum.converged, minimum.at_limit, collapsed)
 
 
-def _limits(narrowest: Float[Array, " d"]) -> tuple[Array, Array]:
+def _limits(narrowest: Float[Array, " d"], widest: float = WIDEST) -> tuple[Array, Array]:
     low = jnp.log(jnp.minimum(narrowest, WIDEST / 100))
-    return low, jnp.full_like(low, math.log(WIDEST))
+    return low, jnp.full_like(low, math.log(widest))
 
 
 def slopes_by_autodiff(value: Callable[[Array], Array], bandwidth: Array) -> tuple[Array, Array]:
@@ -184,16 +187,17 @@ def _stationary_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return logs, matmul(inverse, jnp.where(held, jnp.where(logs <= low, tangents[2], 0), -change))
 
 
-@partial(light_program, static="method")
+@partial(light_program, static=("method", "widest"))
 def polish(
     criterion: Criterion,
     narrowest: Float[Array, " d"],
     start: Float[Array, " d"],
     curvature: Float[Array, ""],
     method: Method,
+    widest: float = WIDEST,
 ) -> Minimum:
-    """Descend between `narrowest` and `WIDEST`. Gradients follow the optimum, not the search."""
-    low, high = _limits(narrowest)
+    """Descend between `narrowest` and `widest`. Gradients follow the optimum, not the search."""
+    low, high = _limits(narrowest, widest)
     fixed = jax.lax.stop_gradient((criterion, low, high, start, curvature))
     logs, converged, steps = _descend_within(*fixed, method)
     logs = _stationary(logs, criterion, low, high)

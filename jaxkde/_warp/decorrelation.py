@@ -76,7 +76,11 @@ class Past(NamedTuple):
         """After an axis with the scores `z`. The first has no residual but its score."""
         square = jnp.where(self.axis > 0, residual**2, 0)
         size = jnp.where(self.axis > 0, jnp.log(square + _LEAST_SQUARE) + 0.5, 0)
-        return Past(self._with(z, (z * z - 1) / 2, 2 * jnp.sqrt(z * z + 0.1) - 1.8, size), self.squares + square, self.axis + 1)
+        return Past(
+            self._with(z, (z * z - 1) / 2, 2 * jnp.sqrt(z * z + 0.1) - 1.8, size),
+            self.squares + square,
+            self.axis + 1,
+        )
 
 
 class Regression(NamedTuple):

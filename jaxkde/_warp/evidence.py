@@ -35,27 +35,33 @@ class _Problem(NamedTuple):
 
     design: Float[Array, "nodes terms"]
     """The terms less their mean over the data, so that the likelihood is the normaliser alone."""
+    products: Float[Array, "nodes terms terms"]
+    """Of each pair of terms. All priors share them, so their curvatures are one matrix product."""
+    deviation: Float[Array, " terms"]
     base: Float[Array, " nodes"]
     size: Float[Array, ""]
 
+    def at_nodes(self, coefficients: Array) -> Array:
+        return matmul(self.design, self.deviation * coefficients)
+
     def log_masses(self, coefficients: Array) -> tuple[Array, Array]:
-        logs = matmul(self.design, coefficients) + self.base
+        logs = self.at_nodes(coefficients) + self.base
         total = jax.nn.logsumexp(logs)
         return logs - total, total
 
     def slopes(self, coefficients: Array) -> Array:
         masses = jnp.exp(self.log_masses(coefficients)[0])
-        return -self.size * matmul(masses, self.design) - coefficients
+        return -self.size * self.deviation * matmul(masses, self.design) - coefficients
 
-    def curvature(self, log_masses: Array) -> tuple[Array, Array]:
-        """The Cholesky factor of the precision, and the terms less their fitted means."""
-        centred = self.design - matmul(jnp.exp(log_masses), self.design)
-        weighted = centred * jnp.exp(log_masses / 2)[:, None]
-        gram = self.size * matmul(weighted.T, weighted)
-        # Rounding must not make it indefinite, however many the rows.
-        damped = gram * (1 + 64 * jnp.finfo(gram.dtype).eps) + 1
-        precision = jnp.where(np.eye(len(gram), dtype=bool), damped, gram)
-        return jax.lax.linalg.cholesky(precision, symmetrize_input=False), centred
+    def factor(self, log_masses: Array) -> Array:
+        """The Cholesky factor of the precision."""
+        masses, eps = jnp.exp(log_masses), float(jnp.finfo(log_masses.dtype).eps)
+        mean = matmul(masses, self.design)
+        # Rounding must not make it indefinite, far from the mode or with very many rows.
+        covariance = matmul(masses, self.products) - (1 - eps**0.5) * mean * mean[:, None]
+        gram = self.size * covariance * self.deviation * self.deviation[:, None]
+        precision = jnp.where(np.eye(len(gram), dtype=bool), gram * (1 + 64 * eps) + 1, gram)
+        return jax.lax.linalg.cholesky(precision, symmetrize_input=False)
 
 
 @jax.custom_jvp
@@ -67,9 +73,9 @@ def _mode(problem: _Problem) -> Array:
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         coefficients, _, steps = state
         logs, slopes = problem.log_masses(coefficients)[0], problem.slopes(coefficients)
-        step = cho_solve((problem.curvature(logs)[0], True), slopes)
+        step = cho_solve((problem.factor(logs), True), slopes)
         # As changes, since the log likelihood itself has too few digits to compare.
-        moves = sizes[:, None] * matmul(problem.design, step)
+        moves = sizes[:, None] * problem.at_nodes(step)
         small = jnp.exp(logs) * jnp.expm1(jnp.minimum(moves, 1))
         growth = jnp.where(moves < 1, small, jnp.exp(logs + moves) - jnp.exp(logs)).sum(axis=-1)
         gains = -problem.size * jnp.log1p(jnp.maximum(growth, -0.999))
@@ -87,21 +93,19 @@ def _mode(problem: _Problem) -> Array:
 def _mode_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (problem,), mode = primals, _mode(*primals)
     _, change = jax.jvp(lambda p: p.slopes(mode), primals, tangents)
-    return mode, cho_solve((problem.curvature(problem.log_masses(mode)[0])[0], True), change)
+    return mode, cho_solve((problem.factor(problem.log_masses(mode)[0]), True), change)
 
 
-def _posterior(
-    design: Array, size: Array, mean: Array, deviation: Array
-) -> tuple[Array, Array, Array, Array]:
-    """The coefficients, the log evidence, and the mean and variance of the nodes' log masses."""
+def _posterior(design: Array, size: Array, mean: Array, deviation: Array) -> tuple[Array, ...]:
+    """The coefficients, a square root of their covariance, and the log evidence."""
     base = matmul(design, mean) + LOG_WIDTHS[_QUADRATURE].astype(mean.dtype)
-    problem = _Problem(design * deviation, base, size)
+    problem = _Problem(design, design[:, None] * design[..., None], deviation, base, size)
     mode = _mode(problem)
     logs, total = problem.log_masses(mode)
-    factor, centred = problem.curvature(logs)
+    factor = problem.factor(logs)
     evidence = -size * total - inner(mode, mode) / 2 - jnp.log(jnp.diagonal(factor)).sum()
-    spread = solve_triangular(factor, centred.T, lower=True)
-    return mean + deviation * mode, evidence, logs, (spread**2).sum(axis=0)
+    root = solve_triangular(factor, jnp.diag(deviation), lower=True)
+    return mean + deviation * mode, root, evidence
 
 
 def _normalised(log_density: Array) -> Array:
@@ -114,14 +118,18 @@ def _fit_axis(counts: Array, scores: Array, size: Array, piles: Piles) -> Margin
     offsets = jnp.exp(-jnp.log(rows * matmul(1 / np.stack(NODES), counts))) * _LEVELLING
     terms = priors.terms(scores, offsets)
     terms -= matmul(counts, terms)
-    coefficients, evidence, logs, variances = jax.vmap(_posterior, (None, None, 0, 0))(
+    coefficients, roots, evidence = jax.vmap(_posterior, (None, None, 0, 0))(
         terms[_QUADRATURE], size, *(jnp.asarray(x, dtype) for x in priors.priors())
     )
     chances = jax.nn.softmax(evidence)
-    fitted = _normalised(matmul(terms, matmul(chances, coefficients)))
+    average = matmul(chances, coefficients)
+    fitted = _normalised(matmul(terms, average))
     spare = _normalised(-1.5 * jnp.log1p(scores**2)) + jnp.log(_SPARE_ROWS / rows)
     log_density = jnp.log(jnp.exp(fitted) + jnp.exp(spare) + _LEAST_DENSITY)
-    variance = matmul(chances, variances + (logs - matmul(chances, logs)) ** 2)
+    # Within each prior's posterior and between them, of the terms less their fitted means.
+    roots = jnp.concatenate([roots, (coefficients - average)[:, None]], axis=1)
+    centred = terms[_QUADRATURE] - matmul(jnp.exp(fitted + LOG_WIDTHS.astype(dtype)), terms)
+    variance = matmul(chances, (matmul(roots, centred.T) ** 2).sum(axis=1))
     # Where the spare rows make the density, it is known to within its own size at best.
     share = jnp.exp(fitted - log_density)[_QUADRATURE]
     variance = share**2 * variance + 4 * (1 - share) ** 2

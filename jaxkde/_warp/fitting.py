@@ -5,14 +5,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from jaxkde._engine.blocks import ONE_DEVICE, ROW_COST
 from jaxkde._engine.mixture import Sample, effective_size, significant, steady_rows
 from jaxkde._engine.programs import bookkeeping, light_program
-from jaxkde._math.tensor import map_axes
 from jaxkde._math.unit import Unit, select
 from jaxkde._select import ties as tie_rules
 from jaxkde._select.point_masses import PointMasses
@@ -34,26 +32,27 @@ _REGRESSED_ROWS = 16384
 _LEAST_SHARE = 1e-20
 
 
-class Source(NamedTuple):
-    """The rows on the margins' cube: all that a joint warp of some of their axes is fitted to."""
+class Rows(NamedTuple):
+    """Rows on the margins' cube or the kernels', with what a search must know of them."""
 
     sample: Sample
     recorded: Recorded
-    bandwidth: Float[Array, "d #n"] | None = None
-    """To be used again, unless it was searched for."""
+    size: Float[Array, ""]
+    """What all the rows are worth as independent ones, even if these are only some of them."""
 
-    def axes(self, index: Int[np.ndarray, " k"]) -> "Source":
-        return _source_axes(self, index)
-
-    @property
-    def flat(self) -> Float[Array, ""]:
-        return _FLAT_ROWS / (self.recorded.size(self.sample.weights) + 2 * _FLAT_ROWS)
+    @classmethod
+    def of(cls, sample: Sample, recorded: Recorded) -> "Rows":
+        return cls(sample, recorded, recorded.size(sample.weights))
 
 
 @jax.jit
-def _source_axes(source: Source, index: Array) -> Source:
-    at, *others = jax.tree.map(lambda x: x[index], (source.sample.at, *source[1:]))
-    return Source(source.sample._replace(at=at), *others)
+def of_axes(rows: Rows, index: Int[Array, " k"]) -> Rows:
+    at, recorded = jax.tree.map(lambda x: x[index], (rows.sample.at, rows.recorded))
+    return Rows.of(rows.sample._replace(at=at), recorded)
+
+
+def _flat_share(size: Array) -> Array:
+    return _FLAT_ROWS / (size + 2 * _FLAT_ROWS)
 
 
 class _Linked(NamedTuple):
@@ -103,7 +102,7 @@ def _link(sample: Sample, ties: Ties, spread: Spread | None, open_sides: Array) 
         linked = tie_rules.move_off_bounds(linked, 0.5 / (size + 1))
         return linked if in_piles is None else spreading.into_piles(linked, in_piles, piles)
 
-    each = Partial(lambda shared, rows: map_axes(place, *shared, *rows), (links, piles, size))
+    each = Partial(lambda shared, rows: jax.vmap(place)(*shared, *rows), (links, piles, size))
     linked = engine.map(each, (at, in_piles), ROW_COST)
     nodes = Unit(*(jnp.asarray(x, weights.dtype) for x in margin.NODES))
     counts = margin.count(linked, jnp.broadcast_to(smooth, at.u.shape), engine)
@@ -118,22 +117,21 @@ def _off_bounds(at: Unit) -> Unit:
 @bookkeeping
 def _through_margins(
     sample: Sample, ties: Ties, spread: Spread | None, linked: _Linked, margins: Margin
-) -> tuple[Warp, Source]:
-    each = Partial(
-        lambda margins, at: _off_bounds(map_axes(Margin.forward, margins, at)[0]), margins
-    )
+) -> tuple[Warp, Rows]:
+    each = Partial(lambda fitted, at: _off_bounds(jax.vmap(Margin.forward)(fitted, at)[0]), margins)
     shares, at = sample.engine.map(each, linked.at, ROW_COST), sample.at
     if spread is not None and spread.in_piles is not None:
         # Rows that share a pile are no copies of one another.
         at = select(spread.in_piles.anywhere, shares, at)
     recorded = Recorded(at, ties.lattice_cell, ties.profile.distinct, linked.copies)
-    source = Source(sample._replace(at=shares), recorded)
-    return Warp(Axes(linked.link, margins, linked.size, linked.extremes), source.flat), source
+    rows = Rows.of(sample._replace(at=shares), recorded)
+    axes = Axes(linked.link, margins, linked.size, linked.extremes)
+    return Warp(axes, _flat_share(rows.size)), rows
 
 
 def margins(
     sample: Sample, ties: Ties, masses: PointMasses | None, open_sides: Float[Array, "d 2"]
-) -> tuple[Warp, Source]:
+) -> tuple[Warp, Rows]:
     """The warp of each axis by itself."""
     spread = spreading.spread(sample, ties, masses, open_sides)
     linked = _link(sample, ties, spread, open_sides)
@@ -141,36 +139,47 @@ def margins(
     return _through_margins(sample, ties, spread, linked, fitted)
 
 
+class _Regressed(NamedTuple):
+    regressions: decorrelation.Regression
+    edge: Array
+    rows: Rows
+    cdfs: Unit
+    margin_arguments: tuple[Array, Array, Array, Piles]
+
+
 @light_program
-def _regress(source: Source) -> tuple[decorrelation.Regression, Array, tuple]:
-    """The regressions, their `edge`, and the arguments for fitting the residuals' margins."""
-    index, weights = steady_rows(source.sample.weights, _REGRESSED_ROWS)
-    size = source.recorded.size(source.sample.weights)
-    edge, size = _EDGE_ROWS / (size + 4 * _EDGE_ROWS), jnp.minimum(size, _REGRESSED_ROWS)
-    scores = decorrelation.score(source.sample.at.take((..., index)), edge)
-    regressions, residuals = regression.fit(scores, weights, size, edge)
-    counts = margin.count(residuals, jnp.broadcast_to(weights, scores.shape), ONE_DEVICE)
+def _regress(rows: Rows) -> _Regressed:
+    index, weights = steady_rows(rows.sample.weights, _REGRESSED_ROWS)
+    at, recorded = (x.take((..., index)) for x in (rows.sample.at, rows.recorded.at))
+    edge, size = _EDGE_ROWS / (rows.size + 4 * _EDGE_ROWS), jnp.minimum(rows.size, _REGRESSED_ROWS)
+    regressions, cdfs = regression.fit(decorrelation.score(at, edge), weights, size, edge)
+    counts = margin.count(cdfs, jnp.broadcast_to(weights, at.u.shape), ONE_DEVICE)
     # With no link, the priors are centred on the normal that the residuals should have.
-    sizes = jnp.where(regression.is_fitted(jnp.arange(len(scores)), size), size, 0)
-    return regressions, edge, (counts, jnp.zeros_like(counts), sizes, spreading.no_piles(sizes))
+    sizes = jnp.where(regression.is_fitted(jnp.arange(len(counts)), size), size, 0)
+    some = Rows(
+        Sample(at, weights, rows.sample.engine), rows.recorded._replace(at=recorded), rows.size
+    )
+    arguments = counts, jnp.zeros_like(counts), sizes, spreading.no_piles(sizes)
+    return _Regressed(regressions, edge, some, cdfs, arguments)
+
+
+@bookkeeping
+def _finish(axes: Axes, regressed: _Regressed, residuals: Margin) -> tuple[Warp, Rows]:
+    regressions, edge, rows, cdfs, _ = regressed
+    at, _ = jax.vmap(decorrelation.finish, (0, None, 0, 0, None))(
+        residuals, edge, rows.sample.at, cdfs, 0
+    )
+    joint = Decorrelation(regressions, residuals, edge, fixed=at.take((slice(0), slice(1))))
+    sample = rows.sample._replace(at=_off_bounds(at))
+    return Warp(axes, _flat_share(rows.size), joint), rows._replace(sample=sample)
+
+
+def joint(axes: Axes, rows: Rows) -> tuple[Warp, Rows]:
+    """The warp that decorrelates `rows`, and as many of them after it as it was fitted to."""
+    regressed = _regress(rows)
+    return _finish(axes, regressed, evidence.fit(*regressed.margin_arguments))
 
 
 @light_program
-def _decorrelate(
-    axes: Axes,
-    source: Source,
-    regressions: decorrelation.Regression,
-    residuals: Margin,
-    edge: Array,
-) -> tuple[Warp, Sample]:
-    sample, nothing = source.sample, source.sample.at.take((slice(0), slice(1)))
-    warp = Warp(axes, source.flat, Decorrelation(regressions, residuals, edge, nothing))
-    return warp, sample._replace(at=_off_bounds(warp.decorrelate(sample.at, sample.engine)[0]))
-
-
-def joint(warp: Warp, source: Source) -> tuple[Warp, Sample]:
-    """`warp` with a decorrelation of the rows of `source`, and those rows after it."""
-    if len(source.sample.at.u) == 1:
-        return warp._replace(decorrelation=None), source.sample
-    regressions, edge, residuals = _regress(source)
-    return _decorrelate(warp.axes, source, regressions, evidence.fit(*residuals), edge)
+def decorrelated(warp: Warp, sample: Sample) -> Sample:
+    return sample._replace(at=_off_bounds(warp.decorrelate(sample.at, sample.engine)[0]))

@@ -6,38 +6,23 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxkde._engine import distribution, estimate
+from jaxkde._engine import estimate
 from jaxkde._engine.blocks import Engine
-from jaxkde._engine.estimate import Boxes, Estimate, Probability
+from jaxkde._engine.estimate import Boxes, Probability
 from jaxkde._engine.exact import sums
-from jaxkde._engine.mixture import Mixture, Rows, steady_picks
-from jaxkde._math.sequence import low_discrepancy
+from jaxkde._engine.mixture import Mixture, Rows
 from jaxkde._math.tensor import WRITTEN_OUT, fold_axes, inner, map_axes, matmul
-from jaxkde._math.unit import Unit, concatenate
+from jaxkde._math.unit import Unit
+from jaxkde._warp.cube import Cube, masses_with_flat
 from jaxkde._warp.decorrelation import normal_score
 
-# Probabilities are then within 2e-3, on ten axes too. A few more stand for the flat density.
-POINTS, _FLAT_POINTS = 2**17 - 2**11, 2**11
+# Probabilities are then within 2e-3, on ten axes too.
+POINTS = 2**17
 # A box's side is a ramp of this width, in the points' spread, so that probabilities have slopes.
 _RAMP = 0.04
 # Cells that are even in kernel widths, and resolve any bandwidth above 1e-5. Within each, the
 # warp is averaged over so many parts, since it leaps across a gap in the data.
 _CELLS, _PARTS = 1024, 16
-
-
-def clear_of_bounds(at: Unit) -> Unit:
-    """A share that was rounded to a bound would be a point at infinity."""
-    return at.map(lambda x: jnp.maximum(x, jnp.finfo(x.dtype).eps / 4))
-
-
-def cube_nodes(mixture: Mixture, flat: Array) -> tuple[Unit, Array]:
-    """Quasi-random points of the kernels' cube, and their weights. Both have gradients."""
-    index, weights = steady_picks(sums.row_masses(mixture), POINTS)
-    shares = low_discrepancy(jnp.arange(POINTS + _FLAT_POINTS), len(mixture.bandwidth), flat.dtype)
-    at, even = distribution.from_rows(mixture, index, shares[:, :POINTS]), shares[:, POINTS:]
-    at = concatenate([at, Unit(even, 1 - even)], axis=-1)
-    weights = jnp.concatenate([(1 - flat) * weights, jnp.full(_FLAT_POINTS, flat / _FLAT_POINTS)])
-    return clear_of_bounds(at), weights
 
 
 def counted_probability(nodes: Unit, weights: Array, engine: Engine) -> Probability:
@@ -69,13 +54,13 @@ def _even_in_angle(count: int) -> tuple[Unit, np.ndarray]:
 
 
 def even_nodes(like: Float[Array, " d"]) -> Unit:
-    """Where `mixture_moments` needs a function's values, `(d, m)`."""
+    """Where `product_moments` needs a function's values, `(d, m)`."""
     nodes, _ = _even_in_angle(_CELLS * _PARTS)
     return nodes.map(lambda x: jnp.tile(x.astype(like.dtype), (len(like), 1)))
 
 
-def mixture_moments(
-    kernels: Estimate, flat: Array, values: Float[Array, "d m"]
+def product_moments(
+    cube: Cube, values: Float[Array, "d m"]
 ) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
     """The mean and covariance of a function of each axis, given its `values` at `even_nodes`."""
     dtype, dimension = values.dtype, len(values)
@@ -84,6 +69,13 @@ def mixture_moments(
     # Of 1, the function and its square, over each cell.
     powers = jnp.stack([jnp.ones_like(values), values, values**2], axis=1) * parts
     cells = powers.reshape(dimension, 3, _CELLS, _PARTS).sum(axis=-1)
+    whole = cells[:, 1:].sum(axis=-1, keepdims=True)
+
+    def combine(each: Float[Array, "d 2 n"], shares: Array) -> Array:
+        means, squares = jnp.moveaxis(each, 1, 0)
+        mean = matmul(means, shares)
+        within, offsets = matmul(jnp.maximum(squares - means**2, 0), shares), means - mean[:, None]
+        return jnp.vstack([mean, matmul(offsets * shares, offsets.T) + jnp.diag(within)])
 
     def of_kernels(cells: Array, at: Unit, bandwidth: Array) -> Array:
         logs = sums.axis_log_kernels(middles, at, bandwidth)
@@ -96,13 +88,12 @@ def mixture_moments(
 
     def of_mixture(mixture: Mixture, _: Array) -> Array:
         each = mixture.engine.map(Partial(of_block, cells, mixture), mixture.rows, 4 * _CELLS)
-        masses = sums.row_masses(mixture)
-        shares = jnp.append(masses * ((1 - flat) / masses.sum()), flat)
-        whole = cells[:, 1:].sum(axis=-1, keepdims=True)
-        means, squares = jnp.moveaxis(jnp.concatenate([each, whole], axis=-1), 1, 0)
-        mean = matmul(means, shares)
-        within, offsets = matmul(jnp.maximum(squares - means**2, 0), shares), means - mean[:, None]
-        return jnp.vstack([mean, matmul(offsets * shares, offsets.T) + jnp.diag(within)])
+        return combine(
+            jnp.concatenate([each, whole], axis=-1), masses_with_flat(mixture, cube.flat)
+        )
 
-    result = estimate.over_rows(kernels, of_mixture)
+    result = cube.either(
+        lambda: combine(whole, cube.flat[None]),
+        lambda kernels: estimate.over_rows(kernels, of_mixture),
+    )
     return result[0], result[1:]

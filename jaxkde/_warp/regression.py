@@ -34,7 +34,9 @@ def _fit_axis(past: Past, z: Array, weights: Array, size: Array, limit: Array) -
     """
     x = past.predictors
     constant = jnp.arange(len(x)) == FEATURES * past.axis
-    caution = jax.lax.rsqrt(jnp.maximum(jnp.log(FEATURES * (past.axis + 1.0)) / 2, 1)).astype(z.dtype)
+    caution = jax.lax.rsqrt(jnp.maximum(jnp.log(FEATURES * (past.axis + 1.0)) / 2, 1)).astype(
+        z.dtype
+    )
     eye = np.eye(len(x), dtype=z.dtype)
 
     def improve(state: tuple[Regression, Array], _: None) -> tuple[tuple[Regression, Array], None]:

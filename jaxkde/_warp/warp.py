@@ -42,7 +42,7 @@ class Axes(NamedTuple):
 class Warp(NamedTuple):
     axes: Axes
     flat: Float[Array, ""]
-    """The share of a flat density beside the kernels, which keeps the margins' tails."""
+    """The share of a flat density beside the kernels: 1 if they are flat themselves."""
     decorrelation: Decorrelation | None = None
 
     @property

@@ -1,0 +1,106 @@
+"""The density on the kernels' cube: the paper's estimate, beside a share of the flat density."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxkde._engine import distribution, estimate
+from jaxkde._engine.blocks import Engine, shortcut_if
+from jaxkde._engine.estimate import Estimate, Probability
+from jaxkde._engine.exact import sums
+from jaxkde._engine.mixture import Mixture, pick_rows, steady_picks
+from jaxkde._math.kernel import log_peak
+from jaxkde._math.sequence import low_discrepancy
+from jaxkde._math.tensor import fold_axes, log_or_minus_inf
+from jaxkde._math.unit import Unit, difference, select
+
+
+def masses_with_flat(mixture: Mixture, flat: Array) -> Float[Array, " n+1"]:
+    """Each row's share of the density, and last the flat one's."""
+    masses = sums.row_masses(mixture)
+    return jnp.append(masses * ((1 - flat) / masses.sum()), flat)
+
+
+def _volume(lower: Unit | None, upper: Unit) -> Array:
+    sides = upper.u if lower is None else difference(upper, lower)
+    return fold_axes(jnp.multiply, jnp.asarray, sides)
+
+
+def _clear_of_bounds(at: Unit) -> Unit:
+    """A share that was rounded to a bound would be a point at infinity."""
+    return at.map(lambda x: jnp.maximum(x, jnp.finfo(x.dtype).eps / 4))
+
+
+def _place(mixture: Mixture, index: Int[Array, " m"], shares: Float[Array, "d m"]) -> Unit:
+    """The points at these shares of the rows' kernels, or after the last row, of the cube."""
+    last = len(mixture.weights) - 1
+    in_kernels = distribution.from_rows(mixture, jnp.minimum(index, last), shares)
+    return select(index > last, Unit(shares, 1 - shares), in_kernels)
+
+
+class Cube(NamedTuple):
+    kernels: Estimate | None
+    """None if the flat share is known to be 1, so that nothing is compiled for them."""
+    flat: Float[Array, ""]
+    engine: Engine
+
+    def either(self, flat: Callable[[], PyTree], mixed: Callable[[Estimate], PyTree]) -> PyTree:
+        if self.kernels is None:
+            return flat()
+        return shortcut_if(self.flat == 1, flat, partial(mixed, self.kernels))
+
+    def _logs(self, at: Unit, kernels: Estimate) -> tuple[Array, Array]:
+        """Of the density, and of the kernels' part of it."""
+        part = estimate.log_pdf(kernels, at) + log_or_minus_inf(1 - self.flat)
+        return jnp.logaddexp(part, jnp.log(self.flat)), part
+
+    def log_pdf(self, at: Unit) -> Float[Array, " m"]:
+        return self.either(lambda: jnp.zeros_like(at.u[0]), lambda k: self._logs(at, k)[0])
+
+    def grid_pdf(self, axes: Sequence[Unit]) -> Array:
+        return self.either(
+            lambda: jnp.ones([len(at.u) for at in axes], self.flat.dtype),
+            lambda kernels: (1 - self.flat) * estimate.grid_pdf(kernels, axes) + self.flat,
+        )
+
+    def with_probability(self, use: Callable[[Probability], Array]) -> Array:
+        def mixed(kernels: Probability, lower: Unit | None, upper: Unit) -> Array:
+            return (1 - self.flat) * kernels(lower, upper) + self.flat * _volume(lower, upper)
+
+        return self.either(
+            lambda: use(_volume),
+            lambda kernels: estimate.with_probability(kernels, lambda p: use(partial(mixed, p))),
+        )
+
+    def points(self, shares: Float[Array, "d+1 m"]) -> Unit:
+        def mixed(kernels: Estimate) -> Unit:
+            index = pick_rows(masses_with_flat(kernels.mixture, self.flat), shares[0])
+            return _place(kernels.mixture, index, shares[1:])
+
+        return _clear_of_bounds(self.either(lambda: Unit(shares[1:], 1 - shares[1:]), mixed))
+
+    def nodes(self, dimension: int, count: int) -> tuple[Unit, Array]:
+        """Quasi-random points and their weights, which both have gradients."""
+        shares = low_discrepancy(jnp.arange(count), dimension, self.flat.dtype)
+
+        def mixed(kernels: Estimate) -> tuple[Unit, Array]:
+            index, weights = steady_picks(masses_with_flat(kernels.mixture, self.flat), count)
+            return _place(kernels.mixture, index, shares), weights
+
+        even = Unit(shares, 1 - shares), jnp.full(count, 1 / count, shares.dtype)
+        at, weights = self.either(lambda: even, mixed)
+        return _clear_of_bounds(at), weights
+
+    def log_variance(self, at: Unit) -> tuple[Float[Array, " m"], Float[Array, "d m"]]:
+        """The variance of the log density; and n times the part of it that each axis has alone."""
+
+        def mixed(kernels: Estimate) -> tuple[Array, Array]:
+            (total, part), (_, weights, bandwidth, _) = self._logs(at, kernels), kernels.mixture
+            typical = jnp.exp((jnp.log(bandwidth) * weights).sum(axis=-1, keepdims=True))
+            alone = jnp.expm1(log_peak(at, 2 * typical)) * (1 - self.flat)
+            return (jnp.exp(part - total) * estimate.relative_error(kernels, at)) ** 2, alone
+
+        return self.either(lambda: (jnp.zeros_like(at.u[0]), jnp.zeros_like(at.u)), mixed)
