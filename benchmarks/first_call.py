@@ -44,6 +44,19 @@ def one_fit(bandwidth, rows, d):
     )
 
 
+def warped(warp, columns):
+    """On real draws, which leave the kernels something to do."""
+    path = os.path.join(os.path.dirname(__file__), "data", "garch.csv")
+    data = f"x = np.loadtxt({path!r}, delimiter=',', skiprows=1)[:, {-columns}:]\n"
+    data += "x, p = x[:2000], x[-200:]\n"
+    bounds = [(None, None), (0, None), (0, 1), (0, 1)][-columns:]
+    race(
+        f'warp="{warp}", n = 2,000, d = {columns}',
+        data + f"jaxkde.fit(x, {bounds}, warp={warp!r}).pdf(p).block_until_ready()",
+        data + "gaussian_kde(x.T).pdf(p.T).block_until_ready()",
+    )
+
+
 def readme():
     path = os.path.join(os.path.dirname(__file__), "..", "jaxkde", "datasets", "cholesterol.csv")
     data = CHOLESTEROL.format(path=path)
@@ -73,5 +86,7 @@ if __name__ == "__main__":
         one_fit("auto", *case)
     one_fit("ucv", 500, 2)
     one_fit("bayes", 500, 2)
+    warped("margins", 2)
+    warped("joint", 4)
     readme()
     groups()

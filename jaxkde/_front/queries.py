@@ -12,12 +12,14 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxkde._engine import distribution
 from jaxkde._engine.blocks import ONE_DEVICE
-from jaxkde._engine.programs import program
+from jaxkde._engine.programs import bookkeeping, program
 from jaxkde._front.state import Density
 from jaxkde._input import checks, points
 from jaxkde._input.frame import Located, TwoFloat
+from jaxkde._input.points import Queries
 from jaxkde._math import quadrature
 from jaxkde._math.unit import Unit, difference, select
+from jaxkde._warp.cube import Cube
 from jaxkde._warp.warp import Warp
 from jaxkde._warp.warped import Warped
 
@@ -25,15 +27,43 @@ from jaxkde._warp.warped import Warped
 _GRID_TAIL = 1e-4
 
 
-@partial(program, kernels=lambda fitted, x: fitted.model.work(len(x.high), False))
-def density(fitted: Density, x: TwoFloat) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
-    """The log density and the density, so that one program serves both."""
-    queries = points.locate(fitted.frame, x, fitted.open_sides)
-    values = fitted.model.log_pdf(queries.at) - fitted.frame.log_volume
-    logs = queries.mask(values * fitted.validity, -jnp.inf * jax.lax.stop_gradient(fitted.validity))
+def _masked(fitted: Density, queries: Queries, logs: Array) -> tuple[Array, Array]:
+    logs = (logs - fitted.frame.log_volume) * fitted.validity
+    logs = queries.mask(logs, -jnp.inf * jax.lax.stop_gradient(fitted.validity))
     # The gradient must ignore a NaN that the caller masks.
     missing = jnp.isnan(logs)
     return logs, jnp.where(missing, logs, jnp.exp(jnp.where(missing, 0, logs)))
+
+
+@partial(program, kernels=lambda fitted, x: fitted.model.work(len(x.high), False))
+def _density(fitted: Density, x: TwoFloat) -> tuple[Array, Array]:
+    queries = points.locate(fitted.frame, x, fitted.open_sides)
+    return _masked(fitted, queries, fitted.model.log_pdf(queries.at))
+
+
+@bookkeeping
+def _to_cube(fitted: Density, model: Warped, x: TwoFloat) -> tuple[Queries, Array]:
+    queries = points.locate(fitted.frame, x, fitted.open_sides)
+    at, log_jacobian = model.to_cube(queries.at)
+    return queries._replace(at=at), log_jacobian
+
+
+@partial(program, kernels=lambda _, cube, __, logs: cube.work(len(logs), False))
+def _on_cube(
+    fitted: Density, cube: Cube, queries: Queries, log_jacobian: Array
+) -> tuple[Array, Array]:
+    return _masked(fitted, queries, cube.log_pdf(queries.at) + log_jacobian)
+
+
+def density(fitted: Density, x: TwoFloat) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
+    """The log density and the density, so that one program serves both."""
+    model = fitted.model
+    if not isinstance(model, Warped) or model.cube.kernels is None:
+        return _density(fitted, x)
+    # Only the sum over the kernels is worth the compiler's best effort.
+    bare = fitted._replace(model=None)  # type: ignore[arg-type]
+    warp_alone = model._replace(cube=model.cube._replace(kernels=None))
+    return _on_cube(bare, model.cube, *_to_cube(bare, warp_alone, x))
 
 
 def _grid_span(fitted: Density) -> Unit | None:

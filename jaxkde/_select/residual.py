@@ -18,8 +18,8 @@ from jaxkde._select.bayes import Prior
 from jaxkde._select.search import WIDEST, Choice, Range
 from jaxkde._select.ties import Recorded
 
-# A kernel that is best at this width gains under 1e-3 nats a row on the flat one.
-_WIDEST_USEFUL = 2.0
+# A kernel that is best at this width or more gains next to nothing on the flat one.
+_WIDEST_USEFUL = 1.0
 # Under a prior of this shape, every row's posterior mean is the prior's.
 _FIRM_ALPHA = 1e9
 # On three axes or more, what is left is local, and held-out rows prefer this to the default's.

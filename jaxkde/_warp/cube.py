@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxkde._engine import distribution, estimate
 from jaxkde._engine.blocks import Engine, shortcut_if
+from jaxkde._engine.distribution import Plain
 from jaxkde._engine.estimate import Estimate, Probability
 from jaxkde._engine.exact import sums
 from jaxkde._engine.mixture import Mixture, pick_rows, steady_picks
@@ -46,6 +47,9 @@ class Cube(NamedTuple):
     """None if the flat share is known to be 1, so that nothing is compiled for them."""
     flat: Float[Array, ""]
     engine: Engine
+
+    def work(self, points: int, integrated: bool) -> int:
+        return 0 if self.kernels is None else Plain(self.kernels).work(points, integrated)
 
     def either(self, flat: Callable[[], PyTree], mixed: Callable[[Estimate], PyTree]) -> PyTree:
         if self.kernels is None:

@@ -147,7 +147,7 @@ class _Regressed(NamedTuple):
     margin_arguments: tuple[Array, Array, Array, Piles]
 
 
-@light_program
+@bookkeeping
 def _regress(rows: Rows) -> _Regressed:
     index, weights = steady_rows(rows.sample.weights, _REGRESSED_ROWS)
     at, recorded = (x.take((..., index)) for x in (rows.sample.at, rows.recorded.at))

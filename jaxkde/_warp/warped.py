@@ -35,9 +35,7 @@ class Warped(NamedTuple):
     def work(self, points: int, integrated: bool) -> int:
         if integrated and self._tilted:
             points += integrals.POINTS
-        kernels = self.cube.kernels
-        of_kernels = 0 if kernels is None else distribution.Plain(kernels).work(points, integrated)
-        return of_kernels + points * self.dimension * (32 if integrated else 1)
+        return self.cube.work(points, integrated) + points * self.dimension * (1 + 32 * integrated)
 
     def to_box(self, at: Unit) -> Unit:
         return self.warp.to_margins(at, self.cube.engine)[0]
@@ -51,13 +49,15 @@ class Warped(NamedTuple):
     def _off_cube(self, at: Unit) -> Unit:
         return self.warp.correlate(at, self.cube.engine)
 
-    def _log_copula(self, shares: Unit) -> Float[Array, " m"]:
+    def to_cube(self, at: Unit) -> tuple[Unit, Float[Array, " m"]]:
+        """The points on the kernels' cube, and the log Jacobian."""
+        shares, log_margins = self.warp.to_margins(at, self.cube.engine)
         at, log_slopes = self.warp.decorrelate(shares, self.cube.engine)
-        return log_slopes.sum(axis=0) + self.cube.log_pdf(at)
+        return at, (log_margins + log_slopes).sum(axis=0)
 
     def log_pdf(self, at: Unit) -> Float[Array, " m"]:
-        shares, log_margins = self.warp.to_margins(at, self.cube.engine)
-        return log_margins.sum(axis=0) + self._log_copula(shares)
+        at, log_jacobian = self.to_cube(at)
+        return self.cube.log_pdf(at) + log_jacobian
 
     def grid_pdf(self, axes: Sequence[Unit]) -> Array:
         through = [self.warp.axes.take(k).forward(at) for k, at in enumerate(axes)]
@@ -66,7 +66,9 @@ class Warped(NamedTuple):
             return margins * self.cube.grid_pdf(shares)
         sides = (jnp.meshgrid(*side, indexing="ij") for side in zip(*shares, strict=True))
         points = Unit(*(jnp.stack(side).reshape(len(axes), -1) for side in sides))
-        return margins * jnp.exp(self._log_copula(points)).reshape(margins.shape)
+        at, log_slopes = self.warp.decorrelate(points, self.cube.engine)
+        logs = self.cube.log_pdf(at) + log_slopes.sum(axis=0)
+        return margins * jnp.exp(logs).reshape(margins.shape)
 
     def _nodes(self) -> tuple[Unit, Array]:
         """Weighted points of the margins' cube that stand for the density."""
