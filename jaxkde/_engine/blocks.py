@@ -17,6 +17,8 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxkde._math.tensor import map_axes
+
 # Numbers in one block. A CPU wants them in its cache; an accelerator wants few launches.
 _CPU_BLOCK = 2**20
 _ACCELERATOR_BLOCK = 2**26
@@ -122,11 +124,22 @@ class Engine:
 
         return jax.tree.map(join, _spread(jax.lax.map, function, blocks, self.mesh))
 
+    def map_axes(
+        self, function: Callable[[Any, Any], PyTree], shared: PyTree, items: PyTree
+    ) -> PyTree:
+        """`function(shared, items)` of each axis in turn, for one that treats each place alone.
+
+        Blocks of one axis are slices, where blocks of all would be copies.
+        """
+        return map_axes(
+            lambda own, row: self.map(Partial(function, own), row, ROW_COST), shared, items
+        )
+
     def sum(
         self,
         function: Callable[[Any, Array], PyTree],
         items: PyTree,
-        weights: Float[Array, "... n"],
+        weights: Float[Array, " n"],
         cost: int,
         min_size: int | None = None,
     ) -> PyTree:
@@ -136,10 +149,8 @@ class Engine:
         `min_size` is for results so large that adding them up would cost more than a block.
         """
         (blocks, block_weights), count = _cut((items, weights), cost, self.mesh, min_size)
-        length = len(block_weights) * block_weights.shape[-1]
-        if length > count:
-            blocks_of_one = len(block_weights), *[1] * (weights.ndim - 1), -1
-            real = jnp.arange(length).reshape(blocks_of_one) < count
+        if block_weights.size > count:
+            real = jnp.arange(block_weights.size).reshape(block_weights.shape) < count
             block_weights = jnp.where(real, block_weights, 0)
         totals = _spread(_add_up, function, (blocks, block_weights), self.mesh)
         return jax.tree.map(lambda x: x.sum(axis=0), totals)

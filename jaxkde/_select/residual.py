@@ -5,13 +5,14 @@ bandwidth of its own; and where a kernel has nothing to add, it is flat.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkde._engine.mixture import Sample, representatives
+from jaxkde._engine.mixture import Sample, effective_size, representatives, steady_picks
 from jaxkde._engine.programs import bookkeeping, light_program
 from jaxkde._select import default, ties
 from jaxkde._select.bayes import Prior
@@ -20,6 +21,10 @@ from jaxkde._select.ties import Recorded
 
 # A kernel that is best at this width or more gains next to nothing on the flat one.
 _WIDEST_USEFUL = 1.0
+# On one axis alone a kernel can only mend that margin, which lacks nothing as coarse as this.
+_WIDEST_ALONE = 0.05
+# On one axis, more rows would show detail that is worth under 1e-4 nats a row.
+_LINE_ROWS = 2**17
 # Under a prior of this shape, every row's posterior mean is the prior's.
 _FIRM_ALPHA = 1e9
 # On three axes or more, what is left is local, and held-out rows prefer this to the default's.
@@ -29,8 +34,9 @@ _LEAST_EXTENT = 1e-3
 
 
 @bookkeeping
-def _conclude(choice: Choice) -> tuple[Choice, Prior]:
-    bandwidth = jnp.where(choice.bandwidth < _WIDEST_USEFUL, choice.bandwidth, WIDEST)
+def _conclude(choice: Choice, share: Any = 1.0) -> tuple[Choice, Prior]:
+    """For a search on one axis that saw only a `share` of the rows, h falls as n**-0.4."""
+    bandwidth = jnp.where(choice.bandwidth < _WIDEST_USEFUL, choice.bandwidth * share**0.4, WIDEST)
     alpha = jnp.asarray(_FIRM_ALPHA, bandwidth.dtype)
     choice = choice._replace(
         bandwidth=bandwidth, at_limit=choice.at_limit | (bandwidth == WIDEST).any()
@@ -60,7 +66,17 @@ def _search(rows: default.Subsample) -> Choice:
     _, limits, minimum, _ = default.maximise_likelihood(rows, _WIDEST_USEFUL)
     choice = limits.conclude(minimum)
     useful = minimum.bandwidth[:, None] < 0.99 * _WIDEST_USEFUL
+    useful &= (useful.sum() > 1) | (minimum.bandwidth.min() < _WIDEST_ALONE)
     return choice._replace(bandwidth=jnp.where(useful, choice.bandwidth, WIDEST))
+
+
+@bookkeeping
+def _thin(sample: Sample, copies: Array) -> tuple[Sample, Array, Any]:
+    """Fewer rows, how often each occurs among them, and the share of the worth that they have."""
+    index, weights = steady_picks(sample.weights, _LINE_ROWS)
+    picks = _LINE_ROWS / effective_size(sample.weights)
+    fewer = 1 + copies * picks
+    return Sample(sample.at.take((..., index)), weights, sample.engine), fewer, 1 - 1 / fewer[0]
 
 
 def find_ties(sample: Sample) -> ties.Ties:
@@ -71,5 +87,8 @@ def choose(sample: Sample, recorded: Recorded, size: Float[Array, ""]) -> tuple[
     """For rows that stand for `size` independent ones."""
     if len(recorded.cell) > 1:
         return _conclude(_search(_subsample(sample, recorded, size)))
-    choice, _ = default.choose_on_a_line(sample, sample, recorded.copies, find_ties(sample))
-    return _conclude(choice)
+    copies, share = recorded.copies, 1.0
+    if len(sample.weights) > 2 * _LINE_ROWS:
+        sample, copies, share = _thin(sample, copies)
+    choice, _ = default.choose_on_a_line(sample, sample, copies, find_ties(sample))
+    return _conclude(choice, share)

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
-from jaxkde._engine.blocks import ONE_DEVICE, ROW_COST
+from jaxkde._engine.blocks import ONE_DEVICE
 from jaxkde._engine.mixture import Sample, effective_size, significant, steady_rows
 from jaxkde._engine.programs import bookkeeping, light_program
 from jaxkde._math.unit import Unit, select
@@ -76,6 +75,14 @@ def _extremes(sample: Sample) -> Unit:
     return Unit(ends(sample.at.u), ends(sample.at.v)[:, ::-1])
 
 
+def _place(axis: tuple[Link, Piles, Array], values: tuple[Unit, spreading.InPiles | None]) -> Unit:
+    (axis_link, piles, size), (at, in_piles) = axis, values
+    linked, _ = axis_link.forward(at)
+    # A few values on a bound stand for ones nearer to it than the others are likely to be.
+    linked = tie_rules.move_off_bounds(linked, 0.5 / (size + 1))
+    return linked if in_piles is None else spreading.into_piles(linked, in_piles, piles)
+
+
 @bookkeeping
 def _link(sample: Sample, ties: Ties, spread: Spread | None, open_sides: Array) -> _Linked:
     at, weights, engine = sample
@@ -94,18 +101,9 @@ def _link(sample: Sample, ties: Ties, spread: Spread | None, open_sides: Array) 
     if in_piles is not None:
         piles = jax.vmap(spreading.piles, (0, 0, 0, None))(links, at, in_piles.which, weights)
 
-    def place(
-        link: Link, piles: Piles, size: Array, at: Unit, in_piles: spreading.InPiles | None
-    ) -> Unit:
-        linked, _ = link.forward(at)
-        # A few values on a bound stand for ones nearer to it than the others are likely to be.
-        linked = tie_rules.move_off_bounds(linked, 0.5 / (size + 1))
-        return linked if in_piles is None else spreading.into_piles(linked, in_piles, piles)
-
-    each = Partial(lambda shared, rows: jax.vmap(place)(*shared, *rows), (links, piles, size))
-    linked = engine.map(each, (at, in_piles), ROW_COST)
+    linked = engine.map_axes(_place, (links, piles, size), (at, in_piles))
     nodes = Unit(*(jnp.asarray(x, weights.dtype) for x in margin.NODES))
-    counts = margin.count(linked, jnp.broadcast_to(smooth, at.u.shape), engine)
+    counts = margin.count(linked, smooth, engine)
     scores = jax.vmap(Link.scores, (0, None))(links, nodes)
     return _Linked(links, linked, piles, counts, scores, size, _extremes(sample), copies)
 
@@ -118,8 +116,10 @@ def _off_bounds(at: Unit) -> Unit:
 def _through_margins(
     sample: Sample, ties: Ties, spread: Spread | None, linked: _Linked, margins: Margin
 ) -> tuple[Warp, Rows]:
-    each = Partial(lambda fitted, at: _off_bounds(jax.vmap(Margin.forward)(fitted, at)[0]), margins)
-    shares, at = sample.engine.map(each, linked.at, ROW_COST), sample.at
+    shares = sample.engine.map_axes(
+        lambda fitted, at: _off_bounds(fitted.forward(at)[0]), margins, linked.at
+    )
+    at = sample.at
     if spread is not None and spread.in_piles is not None:
         # Rows that share a pile are no copies of one another.
         at = select(spread.in_piles.anywhere, shares, at)
@@ -153,7 +153,7 @@ def _regress(rows: Rows) -> _Regressed:
     at, recorded = (x.take((..., index)) for x in (rows.sample.at, rows.recorded.at))
     edge, size = _EDGE_ROWS / (rows.size + 4 * _EDGE_ROWS), jnp.minimum(rows.size, _REGRESSED_ROWS)
     regressions, cdfs = regression.fit(decorrelation.score(at, edge), weights, size, edge)
-    counts = margin.count(cdfs, jnp.broadcast_to(weights, at.u.shape), ONE_DEVICE)
+    counts = margin.count(cdfs, weights[None], ONE_DEVICE)
     # With no link, the priors are centred on the normal that the residuals should have.
     sizes = jnp.where(regression.is_fitted(jnp.arange(len(counts)), size), size, 0)
     some = Rows(

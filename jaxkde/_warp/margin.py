@@ -141,18 +141,19 @@ class Margin(NamedTuple):
         return density > 0, rest * (1 - own) / own
 
 
-def count(at: Unit, weights: Float[Array, "d n"], engine: Engine) -> Float[Array, "d cells+3"]:
+def count(at: Unit, weights: Float[Array, "#d n"], engine: Engine) -> Float[Array, "d cells+3"]:
     """The share of the weight at each node, with each value split between the two around it."""
 
-    def of_axis(at: Unit, weights: Array) -> Array:
+    def add_up(heaviest: Array, at: Unit, weights: Array) -> Array:
         cell, part, _ = _Place.of(at)
+        # Equal weights become ones, which add up without rounding.
+        weights /= heaviest
         return scatter(CELLS, cell, [weights, weights * part])
 
-    def add_up(heaviest: Array, at: Unit, weights: Array) -> Array:
-        # Equal weights become ones, which add up without rounding.
-        return map_axes(of_axis, at, weights / heaviest)
+    def of_axis(at: Unit, own: Array | None) -> Array:
+        own = weights[0] if own is None else own
+        return engine.sum(Partial(add_up, jax.lax.stop_gradient(own).max()), at, own, ROW_COST)
 
-    heaviest = jax.lax.stop_gradient(weights).max(axis=-1, keepdims=True)
-    whole, moved = jnp.moveaxis(engine.sum(Partial(add_up, heaviest), at, weights, ROW_COST), 1, 0)
+    whole, moved = jnp.moveaxis(map_axes(of_axis, at, weights if len(weights) > 1 else None), 1, 0)
     counts = jnp.pad(whole - moved, [(0, 0), (1, 2)]) + jnp.pad(moved, [(0, 0), (2, 1)])
     return jnp.maximum(counts, 0) / whole.sum(axis=-1, keepdims=True)

@@ -1,6 +1,5 @@
 """A warp: each axis' link and margin, and for a joint one the decorrelation after them."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,7 +8,6 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from jaxkde._engine.blocks import ROW_COST, Engine
-from jaxkde._math.tensor import map_axes
 from jaxkde._math.unit import Unit
 from jaxkde._warp.decorrelation import FEATURES, Decorrelation
 from jaxkde._warp.link import Link
@@ -52,10 +50,10 @@ class Warp(NamedTuple):
 
     def to_margins(self, at: Unit, engine: Engine) -> tuple[Unit, Float[Array, "d m"]]:
         """Points `(d, m)` on the margins' cube, and each axis' log density."""
-        return engine.map(Partial(partial(map_axes, Axes.forward), self.axes), at, self.cost)
+        return engine.map_axes(Axes.forward, self.axes, at)
 
     def from_margins(self, shares: Unit, engine: Engine) -> Unit:
-        return engine.map(Partial(partial(map_axes, Axes.inverse), self.axes), shares, self.cost)
+        return engine.map_axes(Axes.inverse, self.axes, shares)
 
     def decorrelate(self, shares: Unit, engine: Engine) -> tuple[Unit, Float[Array, "d m"]]:
         """From the margins' cube to the kernels', with each axis' part of the log Jacobian."""
