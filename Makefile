@@ -23,7 +23,7 @@ study: $(VENV)/.study
 	$(BIN)/python examples/paper/reproduce.py
 
 benchmarks: $(VENV)/.benchmarks
-	for name in first_call speed scale gradients accuracy coverage; do $(BIN)/python -m benchmarks.$$name || exit 1; done
+	for name in first_call speed scale gradients accuracy coverage warped; do $(BIN)/python -m benchmarks.$$name || exit 1; done
 
 # One stamp per extra, so that each target installs only what it needs, once.
 $(VENV)/.%: pyproject.toml

@@ -13,7 +13,7 @@ from benchmarks import densities, peers, posteriors
 SIZES = (100, 500, 5000)
 
 
-def ours(data, points):
+def default(data, points):
     return np.asarray(jaxkde.fit(data, (0, 1)).pdf(points))
 
 
@@ -31,7 +31,7 @@ def mean_errors(density, size, estimators, rule, replications, rng):
     return [np.mean([weights @ (f(x, points) - truth) ** 2 for x in samples]) for f in estimators]
 
 
-def compare(family, others, rule, replications):
+def compare(ours, family, others, rule, replications):
     rng, estimators = np.random.default_rng(2026), [ours, *others.values()]
     errors = np.array(
         [
@@ -76,9 +76,9 @@ def main():
     warnings.filterwarnings("ignore", module="beta_kde")
     print(f"Our mean ISE over the peer's, for n = {' / '.join(map(str, SIZES))}.")
     line = {"SciPy": peers.scipy_pdf, "beta-kde": peers.beta_kde_pdf, "getdist": peers.getdist_pdf}
-    compare(densities.ONE_DIMENSION, line, quadrature(1, 512), replications)
+    compare(default, densities.ONE_DIMENSION, line, quadrature(1, 512), replications)
     plane = {"SciPy": peers.scipy_pdf}
-    compare(densities.TWO_DIMENSIONS, plane, quadrature(2, 64), max(replications // 3, 1))
+    compare(default, densities.TWO_DIMENSIONS, plane, quadrature(2, 64), max(replications // 3, 1))
     five_dimensions(max(replications // 10, 1))
     real_posteriors()
 

@@ -12,9 +12,20 @@ KNOWN_BOUNDS = {
 }
 
 
+def _draws(name):
+    return np.loadtxt(Path(__file__).parent / "data" / f"{name}.csv", delimiter=",", skiprows=1)
+
+
+def load_open(name):
+    """The rows to fit, the rows to score, and the model's bounds, with None for an open side."""
+    draws = _draws(name)
+    bounds = [KNOWN_BOUNDS[name].get(axis, (None, None)) for axis in range(draws.shape[1])]
+    return *np.split(draws, 2), bounds
+
+
 def load(name):
-    """The rows to fit, the rows to score, and bounds whose open sides are a range beyond all."""
-    draws = np.loadtxt(Path(__file__).parent / "data" / f"{name}.csv", delimiter=",", skiprows=1)
+    """Like `load_open`, with each open side closed at a whole range beyond all the draws."""
+    draws = _draws(name)
     ranges = np.ptp(draws, axis=0)
     bounds = np.column_stack([draws.min(axis=0) - ranges, draws.max(axis=0) + ranges])
     for axis, (lower, upper) in KNOWN_BOUNDS[name].items():

@@ -9,7 +9,7 @@ import numpy as np
 from KDEpy import FFTKDE
 
 import jaxkde
-from benchmarks import peers
+from benchmarks import densities, peers
 from benchmarks.timing import race, start_table
 
 ROWS = 1_000_000
@@ -19,8 +19,21 @@ def sample(rows, dimension, seed=0):
     return np.random.default_rng(seed).beta(2, 4, (rows, dimension))
 
 
-def fit_and_grid(data, bandwidth):
-    return jaxkde.fit(data, (0, 1), bandwidth=bandwidth).grid(1024 if data.shape[1] == 1 else 256)
+def fit_and_grid(data, bandwidth="auto", warp=None):
+    kde = jaxkde.fit(data, (0, 1), bandwidth=bandwidth, warp=warp)
+    return kde.grid(1024 if data.shape[1] == 1 else 256)
+
+
+def warped(d):
+    """The warp leaves the kernels nothing to do on independent axes, and some work on clusters."""
+    cases = [("margins", "", sample(ROWS, d))]
+    if d == 2:
+        clusters = densities.TWO_DIMENSIONS["two clusters"].draw(np.random.default_rng(0), ROWS)
+        cases += [("joint", "", cases[0][2])]
+        cases += [(warp, ", two clusters", clusters) for warp in ("margins", "joint")]
+    for warp, kind, data in cases:
+        ours, getdist = partial(fit_and_grid, data, warp=warp), partial(peers.getdist_density, data)
+        race(f"{warp} fit and grid, d = {d}{kind}", ours, "getdist", getdist)
 
 
 def low_dimension(d):
@@ -35,6 +48,7 @@ def low_dimension(d):
     for name, within in [("ucv", 1.5), ("auto", 1.5 if d == 1 else 2.5)]:
         ours = partial(fit_and_grid, data, name)
         race(f"{name} fit and grid, d = {d}", ours, "getdist", getdist, within=within)
+    warped(d)
     kde = jaxkde.fit(data, (0, 1), bandwidth="bayes")
     race(
         f"logpdf at 1,000,000 points, d = {d}", partial(kde.logpdf, x), "bayes fit", bayes, within=5

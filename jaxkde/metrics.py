@@ -20,7 +20,7 @@ _gauss_legendre = cache(np.polynomial.legendre.leggauss)
 
 
 def ise(kde: KDE, density: Callable[[Any], Any], size: int | None = None) -> Float[Array, ""]:
-    """The integrated squared error against a known density, over the bounds of `kde`.
+    """The integrated squared error against a known density, over the range of `kde.grid`.
 
     Args:
         kde: The estimate.
@@ -41,7 +41,7 @@ def ise(kde: KDE, density: Callable[[Any], Any], size: int | None = None) -> Flo
         raise ValueError(
             f"density must return one value per point; for {points.shape} it gave {truth.shape}."
         )
-    volume = jnp.prod(kde.bounds[:, 1] - kde.bounds[:, 0])
+    volume = jnp.prod(jnp.diff(jnp.stack(kde.grid(2)[0]) if kde.warp else kde.bounds))
     errors = (values - truth.reshape(values.shape)) ** 2
     return volume * along_axes([jnp.asarray(weights / 2, values.dtype)] * dimension, errors)
 

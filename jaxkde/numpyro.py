@@ -1,54 +1,111 @@
 """A fitted density as a NumPyro distribution. Needs the extra `numpyro`."""
 
+import copy
+from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxkde import _extras
 from jaxkde._front.kde import KDE
+from jaxkde._input import checks
 
-with _extras.needs("numpyro", "NumPyro"):
+with _extras.needs("numpyro", "NumPyro", "numpyro"):
     from numpyro.distributions import Distribution, constraints
+    from numpyro.distributions.batch_util import promote_batch_shape
     from numpyro.distributions.util import validate_sample
+
+    from jaxkde import _numpyro_support
 
 __all__ = ["KDEDistribution"]
 
+Query = Callable[[KDE, Any], Array]
+
+
+def _over_one_axis(query: Query, size: int, axis: int) -> Query:
+    if size > 1:
+        return jax.vmap(query, (0, axis), axis)
+    return lambda kde, x: jax.vmap(query, (None, axis), axis)(jax.tree.map(itemgetter(0), kde), x)
+
+
+def _over_batch(query: Query, kde: KDE, values: Any, event_ndim: int = 0) -> Array:
+    """Each fit's answer for its own values, which broadcast against the batch."""
+    batch = kde.log_normalizer.shape
+    if not batch:
+        return query(kde, values)
+    values = jnp.asarray(values)
+    ndim = values.ndim - event_ndim
+    shape = jnp.broadcast_shapes(values.shape[:ndim], batch)
+    for size in reversed(batch):
+        query = _over_one_axis(query, size, len(shape) - len(batch))
+    return query(kde, jnp.broadcast_to(values, shape + values.shape[ndim:]))
+
 
 class KDEDistribution(Distribution):
-    """`kde` as a prior or a likelihood. Its event shape is `kde.point_shape`."""
+    """`kde` as a prior or a likelihood. Its event shape is `kde.point_shape`.
+
+    A batch of fits, as `jax.vmap` returns it, gives a batch of distributions.
+    """
 
     pytree_data_fields = ("kde",)
 
     def __init__(self, kde: KDE, *, validate_args: bool | None = None) -> None:
         if not isinstance(kde, KDE):
             raise ValueError(f"kde must be the result of jaxkde.fit; got {type(kde).__name__}.")
+        if not checks.is_traced(kde) and kde.estimated_bounds().any():
+            checks.warn(
+                "This density ends at a bound that was only estimated, and no sampler can pass "
+                'it. To leave that side open, fit with warp="margins" or warp="joint".'
+            )
         self.kde = kde
-        super().__init__(event_shape=kde.point_shape, validate_args=validate_args)
+        super().__init__(kde.log_normalizer.shape, kde.point_shape, validate_args=validate_args)
 
     @constraints.dependent_property(is_discrete=False)
     def support(self) -> Any:
-        lower, upper = (side.reshape(self.event_shape) for side in self.kde.bounds.T)
-        box = constraints.interval(lower, upper)
-        return constraints.independent(box, 1) if self.event_shape else box
+        sides = _numpyro_support.of(self.kde)
+        return constraints.independent(sides, 1) if self.event_shape else sides
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        return self.kde.sample(key, sample_shape)
+        batch = self.kde.log_normalizer.shape
+        if not batch:
+            return self.kde.sample(key, sample_shape)
+        keys = jax.random.split(key, batch)
+        draws = _over_batch(
+            lambda kde, own: kde.sample(own, sample_shape), self.kde, keys, keys.ndim - len(batch)
+        )
+        axes = np.arange(len(batch))
+        return jnp.moveaxis(draws, axes.tolist(), (axes + len(sample_shape)).tolist())
 
     @validate_sample
     def log_prob(self, value: Any) -> Array:
-        return self.kde.logpdf(value)
+        return _over_batch(KDE.logpdf, self.kde, value, len(self.event_shape))
 
     def cdf(self, value: Any) -> Array:
-        return self.kde.cdf(value)
+        return _over_batch(KDE.cdf, self.kde, value, len(self.event_shape))
 
     def icdf(self, q: Any) -> Array:
-        return self.kde.quantile(q).reshape(*jnp.shape(q), *self.event_shape)
+        values = _over_batch(KDE.quantile, self.kde, q)
+        return values.reshape(*values.shape, *self.event_shape)
 
     @property
     def mean(self) -> Array:
-        return self.kde.mean().reshape(self.event_shape)
+        return self._of_each(KDE.mean)
 
     @property
     def variance(self) -> Array:
-        return jnp.diag(self.kde.cov()).reshape(self.event_shape)
+        return self._of_each(lambda kde: jnp.diag(kde.cov()))
+
+    def _of_each(self, moment: Callable[[KDE], Array]) -> Array:
+        return _over_batch(lambda kde, _: moment(kde).reshape(self.event_shape), self.kde, 0)
+
+
+@promote_batch_shape.register
+def _with_stacked_fits(distribution: KDEDistribution) -> KDEDistribution:
+    """NumPyro's `scan` stacks the fits of all its steps, and then asks for their batch shape."""
+    promoted = copy.copy(distribution)
+    Distribution.__init__(promoted, distribution.kde.log_normalizer.shape, distribution.event_shape)
+    return promoted

@@ -9,7 +9,7 @@ from jaxkde import _extras
 from jaxkde._front.kde import KDE
 from jaxkde._input import reading
 
-with _extras.needs("plot", "matplotlib"):
+with _extras.needs("plot", "matplotlib", "matplotlib"):
     from matplotlib import pyplot
     from matplotlib.axes import Axes
 
@@ -25,6 +25,16 @@ def _require_dimension(kde: KDE, dimension: int, picture: str) -> None:
             f"plot.{picture} draws {dimension} axes, and this density has {kde.dimension}. "
             "Use kde.marginal to choose some, or plot.corner."
         )
+
+
+def _read_levels(levels: Any) -> list[float]:
+    values = np.atleast_1d(reading.numeric(levels, "levels"))
+    if values.ndim != 1 or not values.size or not ((values >= 0) & (values <= 1)).all():
+        raise ValueError(
+            "levels must be the probabilities that the regions hold, such as (0.5, 0.95), and not "
+            f"a number of lines or their heights; got {levels!r}."
+        )
+    return values.tolist()
 
 
 def _label(kde: KDE, axis: int) -> str:
@@ -48,13 +58,26 @@ def _marks(rows: np.ndarray) -> np.ndarray:
     return rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_MARKS)).astype(int)]
 
 
-def _views(kde: KDE) -> np.ndarray:
-    """The range `(d, 2)` to show: the bounds, or less where the density is far from one."""
+def _reach_of_kernels(kde: KDE) -> np.ndarray:
     bounds, (rows, _) = kde.precise_bounds(), _rows(kde)
     ends = np.column_stack([rows.min(axis=0), rows.max(axis=0)])
     h = np.median(np.atleast_2d(kde.bandwidth), axis=0)[:, None]
     variance = np.abs((ends - bounds[:, :1]) * (bounds[:, 1:] - ends)) + h * np.diff(bounds) ** 2
-    view = ends + 3.5 * np.sqrt(h * variance) * [-1, 1]
+    return ends + 3.5 * np.sqrt(h * variance) * [-1, 1]
+
+
+def _bulk(kde: KDE) -> np.ndarray:
+    """Nearly all the rows, but no more of a heavy tail than leaves the middle in sight."""
+    rows, weights = _rows(kde)
+    shares = [0.001, 0.05, 0.95, 0.999]
+    least, low, high, most = np.quantile(rows, shares, 0, weights=weights, method="inverted_cdf")
+    ends = np.column_stack([np.maximum(least, 2 * low - high), np.minimum(most, 2 * high - low)])
+    return ends + 0.1 * np.diff(ends) * [-1, 1]
+
+
+def _views(kde: KDE) -> np.ndarray:
+    """The range `(d, 2)` to show: the bounds, or less where the density is far from one."""
+    bounds, view = kde.precise_bounds(), _bulk(kde) if kde.warp else _reach_of_kernels(kde)
     return np.where((view - bounds) * [1, -1] < 0.3 * np.diff(view), bounds, view)
 
 
@@ -119,9 +142,10 @@ def contour(
 ) -> Axes:
     """Draw the smallest regions that hold the probabilities `levels`, over `data` if given."""
     _require_dimension(kde, 2, "contour")
+    levels = _read_levels(levels)
     ax = pyplot.gca() if ax is None else ax
     (x, y), values = _values(kde, size)
-    heights, first = np.unique(np.asarray(kde.density_level(list(levels))), return_index=True)
+    heights, first = np.unique(np.asarray(kde.density_level(levels)), return_index=True)
     style = lines if "cmap" in lines else {"colors": "C0", **lines}
     drawn = ax.contour(x, y, values, levels=heights, **style)
     labels = {h: f"{levels[k]:.0%}" for h, k in zip(drawn.levels, first, strict=True)}

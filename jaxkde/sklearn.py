@@ -9,7 +9,7 @@ from jaxkde import _extras
 from jaxkde._front.fit import fit
 from jaxkde._input import padding, reading
 
-with _extras.needs("sklearn", "scikit-learn"):
+with _extras.needs("sklearn", "scikit-learn", "sklearn"):
     from sklearn.base import BaseEstimator, DensityMixin
     from sklearn.utils import check_random_state
     from sklearn.utils.validation import check_is_fitted, validate_data
@@ -28,36 +28,42 @@ class BoundedKDE(DensityMixin, BaseEstimator):
         bandwidth_: Its bandwidths.
     """
 
+    # For estimators that were pickled before there was such a parameter.
+    warp: Any = None
+
     def __init__(
         self,
         bounds: Any = None,
         bandwidth: Any = "auto",
         *,
+        warp: Any = None,
         method: Any = "auto",
         on_bound: Any = "inside",
     ) -> None:
         self.bounds = bounds
         self.bandwidth = bandwidth
+        self.warp = warp
         self.method = method
         self.on_bound = on_bound
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit to the rows of `X`. `y` is ignored."""
         reading.require_aligned(X, sample_weight)
-        fewest = 2 if self.bounds is None or isinstance(self.bandwidth, str) else 1
-        X = validate_data(self, X, dtype=_FLOATS, ensure_min_samples=fewest)
+        selects = self.bounds is None or isinstance(self.bandwidth, str) or self.warp is not None
+        X = validate_data(self, X, dtype=_FLOATS, ensure_min_samples=1 + selects)
         names = tuple(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
         self.kde_ = fit(
             X if names is None else dict(zip(names, X.T, strict=True)),
             self.bounds,
             bandwidth=self.bandwidth,
             weights=sample_weight,
+            warp=self.warp,
             method=self.method,
             on_bound=self.on_bound,
         )
         self.bounds_ = self.kde_.precise_bounds()
         self.bandwidth_ = np.asarray(self.kde_.bandwidth)
-        self._estimated = np.isinf(reading.read_bounds(self.bounds, names, X.shape[1]))
+        self._estimated = self.kde_.estimated_bounds()
         self._tail_length = np.diff(self.bounds_).ravel() / len(X)
         return self
 
@@ -70,7 +76,7 @@ class BoundedKDE(DensityMixin, BaseEstimator):
         """
         check_is_fitted(self)
         X = validate_data(self, X, dtype=_FLOATS, reset=False).astype(np.float64)
-        inwards = 1e-6 * np.diff(self.bounds_) * [1, -1]
+        inwards = np.where(self._estimated, 1e-6 * np.diff(self.bounds_) * [1, -1], 0)
         lower, upper = np.where(self._estimated, self.bounds_ + inwards, [-np.inf, np.inf]).T
         nearest = np.clip(X, lower, upper)
         penalty = (np.abs(X - nearest) / self._tail_length).sum(axis=1)
@@ -78,9 +84,14 @@ class BoundedKDE(DensityMixin, BaseEstimator):
         padded = padding.pad_rows(nearest, max(len(X), 64), "edge")
         return np.asarray(self.kde_.logpdf(padded), np.float64)[: len(X)] - penalty
 
-    def score(self, X: Any, y: Any = None) -> float:
-        """The total log likelihood of the rows of `X`."""
-        return float(self.score_samples(X).sum())
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The total log likelihood of the rows of `X`, each times its weight if there are any."""
+        scores = self.score_samples(X)
+        if sample_weight is None:
+            return float(scores.sum())
+        reading.require_aligned(X, sample_weight)
+        weights = np.asarray(reading.read_weights(sample_weight, len(scores), scores.dtype))
+        return float(weights @ np.where(weights > 0, scores, 0))
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> np.ndarray:
         """Draws of shape `(n_samples, d)`."""

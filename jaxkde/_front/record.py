@@ -26,7 +26,6 @@ from jaxkde._warp.margin import Margin, Piles
 from jaxkde._warp.warp import Axes, Warp
 
 FORMAT = "jaxkde"
-# Version 2 adds warps. A fit without one is written as version 1, which every release reads.
 VERSION = 2
 
 Record = Mapping[str, np.ndarray]
@@ -34,6 +33,11 @@ Record = Mapping[str, np.ndarray]
 
 class UnreadableRecordError(ValueError):
     """The record is sound, but not for this release or this precision."""
+
+
+def _version(header: Mapping[str, Any]) -> int:
+    """Version 2 adds warps. A fit without one is version 1, which every release reads."""
+    return VERSION if header.get("warp") else 1
 
 
 # Stands where a type wants an array.
@@ -160,18 +164,18 @@ def to_record(state: State, description: Description) -> dict[str, np.ndarray]:
     if not arrays["open_sides"].any():
         del arrays["open_sides"]
     header["shapes"] = {key: array.shape for key, array in arrays.items()}
-    version = 1 if description.warp is None else VERSION
-    return {"format_version": np.array(version), "header": np.array(json.dumps(header)), **arrays}
+    text = np.array(json.dumps(header))
+    return {"format_version": np.array(_version(header)), "header": text, **arrays}
 
 
 def from_record(record: Record) -> tuple[State, Description]:
     version = int(record["format_version"])
-    if version > VERSION:
+    header = json.loads(str(record["header"])) if version <= VERSION else {}
+    if version > _version(header):
         raise UnreadableRecordError(
-            f"it has format version {version}, and this release of jaxkde reads up to "
-            f"version {VERSION}. Upgrade jaxkde."
+            f"it has format version {version}, and holds a kind of fit that this release of "
+            "jaxkde does not know. Upgrade jaxkde."
         )
-    header = json.loads(str(record["header"]))
     if version < 1 or header["format"] != FORMAT:
         raise ValueError("its header names another format")
 

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
 from jaxkde._engine.programs import light_program
 from jaxkde._math.kernel import is_double
+from jaxkde._math.linear import inverse_root, solve
 from jaxkde._math.tensor import inner, map_axes, matmul
 from jaxkde._warp import priors
 from jaxkde._warp.margin import COARSE, LOG_WIDTHS, NODES, Margin, Piles
@@ -53,15 +53,15 @@ class _Problem(NamedTuple):
         masses = jnp.exp(self.log_masses(coefficients)[0])
         return -self.size * self.deviation * matmul(masses, self.design) - coefficients
 
-    def factor(self, log_masses: Array) -> Array:
-        """The Cholesky factor of the precision."""
+    def root(self, log_masses: Array) -> Array:
+        """The `inverse_root` of the precision."""
         masses, eps = jnp.exp(log_masses), float(jnp.finfo(log_masses.dtype).eps)
         mean = matmul(masses, self.design)
         # Rounding must not make it indefinite, far from the mode or with very many rows.
         covariance = matmul(masses, self.products) - (1 - eps**0.5) * mean * mean[:, None]
         gram = self.size * covariance * self.deviation * self.deviation[:, None]
         precision = jnp.where(np.eye(len(gram), dtype=bool), gram * (1 + 64 * eps) + 1, gram)
-        return jax.lax.linalg.cholesky(precision, symmetrize_input=False)
+        return inverse_root(precision)
 
 
 @jax.custom_jvp
@@ -73,7 +73,7 @@ def _mode(problem: _Problem) -> Array:
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         coefficients, _, steps = state
         logs, slopes = problem.log_masses(coefficients)[0], problem.slopes(coefficients)
-        step = cho_solve((problem.factor(logs), True), slopes)
+        step = solve(problem.root(logs), slopes)
         # As changes, since the log likelihood itself has too few digits to compare.
         moves = sizes[:, None] * problem.at_nodes(step)
         small = jnp.exp(logs) * jnp.expm1(jnp.minimum(moves, 1))
@@ -93,7 +93,7 @@ def _mode(problem: _Problem) -> Array:
 def _mode_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (problem,), mode = primals, _mode(*primals)
     _, change = jax.jvp(lambda p: p.slopes(mode), primals, tangents)
-    return mode, cho_solve((problem.factor(problem.log_masses(mode)[0]), True), change)
+    return mode, solve(problem.root(problem.log_masses(mode)[0]), change)
 
 
 def _posterior(design: Array, size: Array, mean: Array, deviation: Array) -> tuple[Array, ...]:
@@ -102,10 +102,9 @@ def _posterior(design: Array, size: Array, mean: Array, deviation: Array) -> tup
     problem = _Problem(design, design[:, None] * design[..., None], deviation, base, size)
     mode = _mode(problem)
     logs, total = problem.log_masses(mode)
-    factor = problem.factor(logs)
-    evidence = -size * total - inner(mode, mode) / 2 - jnp.log(jnp.diagonal(factor)).sum()
-    root = solve_triangular(factor, jnp.diag(deviation), lower=True)
-    return mean + deviation * mode, root, evidence
+    root = problem.root(logs)
+    evidence = -size * total - inner(mode, mode) / 2 + jnp.log(jnp.diagonal(root)).sum()
+    return mean + deviation * mode, root * deviation, evidence
 
 
 def _normalised(log_density: Array) -> Array:

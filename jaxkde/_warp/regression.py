@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
+from jaxkde._math.linear import inverse_root
 from jaxkde._math.tensor import inner, matmul
 from jaxkde._math.unit import Unit
 from jaxkde._warp.decorrelation import FEATURES, SPREADS, Given, Past, Regression
@@ -58,7 +58,8 @@ def _fit_axis(past: Past, z: Array, weights: Array, size: Array, limit: Array) -
             gram = matmul(scaled * information, scaled.T)
             # Rounding must not make it indefinite, however collinear the axes.
             gram = gram * (1 + 64 * jnp.finfo(z.dtype).eps * eye) + eye
-            inverse = cho_solve((jax.lax.linalg.cholesky(gram), True), eye)
+            root = inverse_root(gram)
+            inverse = matmul(root.T, root)
             whitened = matmul(inverse, matmul(scaled, information * targets))
             return deviations * whitened, inverse * deviations * deviations[:, None]
 

@@ -1,7 +1,10 @@
 import jax
 import numpy as np
+import numpyro
 import pytest
+from numpyro.contrib.control_flow import scan
 from numpyro.distributions import biject_to
+from numpyro.infer.util import log_density
 
 import jaxkde
 from jaxkde.numpyro import KDEDistribution
@@ -20,3 +23,64 @@ def test_shapes_support_and_density(rng, event):
     np.testing.assert_allclose(through_jit, kde.logpdf(draws), atol=1e-5)
     assert distribution.expand((7,)).sample(jax.random.key(0)).shape == (7, *event)
     assert distribution.mean.shape == distribution.variance.shape == event
+
+
+def test_an_estimated_bound_is_announced(rng):
+    with pytest.warns(jaxkde.KDEWarning, match="warp="):
+        KDEDistribution(jaxkde.fit(rng.gamma(2, size=50), (0, None), bandwidth=0.05))
+
+
+@pytest.mark.parametrize(
+    ("bounds", "expected"),
+    [
+        ((0, None), np.exp(3)),
+        ((None, 99), 99 - np.exp(3)),
+        (None, 3),
+        pytest.param(
+            [(0, None), (None, 99), None, (0, 99)],
+            [np.exp(3), 99 - np.exp(3), 3, 99 / (1 + np.exp(-3))],
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_a_warped_fit_has_a_real_half_line_or_line(rng, bounds, expected):
+    event = np.shape(expected)
+    distribution = KDEDistribution(
+        jaxkde.fit(rng.gamma(2, size=(100, *event)), bounds, warp="margins")
+    )
+
+    def there_and_back(distribution):
+        transform, z = biject_to(distribution.support), np.full(event, 3.0, np.float32)
+        x, slopes = transform(z), jax.jacobian(transform)(z).reshape(z.size, z.size)
+        excess = transform.log_abs_det_jacobian(z, x) - jax.numpy.linalg.slogdet(slopes)[1]
+        return x, transform.inv(x), excess, distribution.support(x)
+
+    for run in (there_and_back, jax.jit(there_and_back)):
+        x, z, excess, inside = run(distribution)
+        np.testing.assert_allclose(x, expected, rtol=1e-5)
+        np.testing.assert_allclose([*np.ravel(z - 3), excess], 0, atol=1e-4)
+        assert inside and np.isfinite(distribution.log_prob(x))
+
+
+def test_a_batch_of_fits_is_a_batch_of_distributions(rng):
+    groups, x = rng.beta([[2], [9], [30]], 9, (3, 50)), np.array([[0.3], [0.6]])
+    batch = KDEDistribution(jax.vmap(lambda g: jaxkde.fit(g, (0, 1), bandwidth=0.01))(groups))
+    fits = [jaxkde.fit(g, (0, 1), bandwidth=0.01) for g in groups]
+    assert batch.batch_shape == (3,)
+    np.testing.assert_allclose(batch.log_prob(x), np.hstack([k.logpdf(x) for k in fits]), 1e-4)
+    np.testing.assert_allclose(batch.mean, groups.mean(axis=1), atol=0.02)
+    draws = batch.sample(jax.random.key(0), (500,))
+    np.testing.assert_allclose(draws.mean(axis=0), batch.mean, atol=0.02)
+
+
+@pytest.mark.parametrize("plate", [(), pytest.param((2,), marks=pytest.mark.slow)])
+def test_inside_numpyros_scan(rng, plate):
+    kde, ys = jaxkde.fit(rng.beta(2, 4, 50), (0, 1), bandwidth=0.05), rng.random((4, *plate))
+
+    def model():
+        def step(_, y):
+            return None, numpyro.sample("y", KDEDistribution(kde).expand(plate), obs=y)
+
+        scan(step, None, ys)
+
+    np.testing.assert_allclose(log_density(model, (), {}, {})[0], kde.logpdf(ys).sum(), rtol=1e-5)

@@ -45,3 +45,14 @@ def test_surface_and_corner(kde):
     assert axes[1, 0].get_ylabel() == "waiting" and not axes[0, 1].axison
     with pytest.raises(ValueError, match="marginal"):
         plot.density(kde)
+
+
+def test_a_heavy_tail_leaves_the_middle_in_sight(rng):
+    x, y = plot.density(jaxkde.fit(rng.standard_cauchy(100), warp="margins")).lines[0].get_data()
+    pyplot.close("all")
+    assert np.ptp(x) < 100 and 0.9 < np.trapezoid(y, x) < 1
+
+
+def test_a_number_of_levels_is_refused(kde):
+    with pytest.raises(ValueError, match="levels must be the probabilities"):
+        plot.contour(kde, levels=5)

@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import pytest
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -36,3 +37,20 @@ def test_a_search_survives_points_beyond_an_estimated_support(rng):
     assert search.best_params_ == {"boundedkde__bandwidth": 0.03}
     beyond = search.best_estimator_.score_samples([[9.0], [12.0]])
     assert -np.inf < beyond[1] < beyond[0]
+
+
+def test_a_warp_has_real_tails(rng):
+    data, x = rng.gamma(2, size=(100, 1)), np.array([[-1], [2], [500.0]])
+    model = BoundedKDE((0, None), warp="margins").fit(data)
+    np.testing.assert_allclose(model.score_samples(x), model.kde_.logpdf(x), rtol=1e-5)
+    assert np.isfinite(model.score_samples(x)).tolist() == [False, True, True]
+
+
+def test_a_weighted_search_scores_by_weight(rng):
+    data = rng.uniform(size=(120, 1))
+    weights = np.exp(-((data[:, 0] - 0.5) ** 2) / 2e-3)
+    search = GridSearchCV(BoundedKDE((0, 1)), {"bandwidth": [0.003, 1.0]}, cv=3)
+    assert search.fit(data, sample_weight=weights).best_params_ == {"bandwidth": 0.003}
+    model = search.best_estimator_
+    expected = 3 * model.score([[0.5]])
+    assert model.score([[0.5], [7]], sample_weight=[3, 0]) == pytest.approx(expected)

@@ -108,6 +108,7 @@ def test_damage_anywhere_is_an_error_or_harmless(path, kde):
     ("change", "message"),
     [
         ({"format_version": 2}, "version 2.*Upgrade"),
+        ({"format_version": 3}, "version 3.*Upgrade"),
         ({"weights": np.ones(3)}, "damaged"),
         ({"header": np.array([{}], object)}, "damaged"),
     ],

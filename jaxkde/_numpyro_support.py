@@ -1,0 +1,88 @@
+"""The support of a fit as a NumPyro constraint, whichever of its sides are open."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpyro.distributions import biject_to, constraints, transforms
+
+from jaxkde._front.kde import KDE
+from jaxkde._input import checks
+
+
+class Sides(constraints.Constraint):
+    """For bounds of which some are infinite, or may be, since they are traced."""
+
+    def __init__(self, lower_bound: Array, upper_bound: Array) -> None:
+        self.lower_bound, self.upper_bound = lower_bound, upper_bound
+
+    def __call__(self, x: Any) -> Array:
+        return (x >= self.lower_bound) & (x <= self.upper_bound) & jnp.isfinite(x)
+
+    def __repr__(self) -> str:
+        return f"Sides({self.lower_bound}, {self.upper_bound})"
+
+    def feasible_like(self, prototype: Any) -> Array:
+        return _ToSides(self)(jnp.zeros_like(prototype))
+
+    def tree_flatten(self) -> Any:
+        return (self.lower_bound, self.upper_bound), (("lower_bound", "upper_bound"), {})
+
+
+@biject_to.register(Sides)
+class _ToSides(transforms.Transform):
+    """On each axis, NumPyro's own map to an interval, a half-line or the line."""
+
+    def __init__(self, sides: Sides) -> None:
+        self.sides = sides
+
+    @property
+    def codomain(self) -> Sides:
+        return self.sides
+
+    def _ends(self) -> tuple[Array, Array, Array, Array, Array]:
+        """Where both sides are closed, and just one; then a bound, the way in, and the width."""
+        lower, upper = self.sides.lower_bound, self.sides.upper_bound
+        has_lower, has_upper = jnp.isfinite(lower), jnp.isfinite(upper)
+        both, one = has_lower & has_upper, has_lower ^ has_upper
+        start = jnp.where(has_lower, lower, jnp.where(has_upper, upper, 0))
+        way = jnp.where(has_upper & one, -1, 1).astype(start.dtype)
+        return both, one, start, way, jnp.where(both, upper, start + 1) - start
+
+    def __call__(self, x: Any) -> Array:
+        both, one, start, way, width = self._ends()
+        unbounded = jnp.where(one, way * jnp.exp(jnp.where(one, x, 0)), x)
+        return start + jnp.where(both, width * transforms.SigmoidTransform()(x), unbounded)
+
+    def _inverse(self, y: Any) -> Array:
+        both, one, start, way, width = self._ends()
+        logit = jax.scipy.special.logit(jnp.where(both, (y - start) / width, 0.5))
+        unbounded = jnp.where(one, jnp.log(jnp.where(one, way * (y - start), 1)), y)
+        return jnp.where(both, logit, unbounded)
+
+    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
+        both, one, _, _, width = self._ends()
+        bounded = jnp.log(width) - jax.nn.softplus(x) - jax.nn.softplus(-x)
+        return jnp.where(both, bounded, jnp.where(one, x, 0))
+
+    def tree_flatten(self) -> Any:
+        return (self.sides,), (("sides",), {})
+
+
+def of(kde: KDE) -> constraints.Constraint:
+    """For each coordinate. It is one of NumPyro's own, where that is known to fit."""
+    bounds = kde.bounds if kde.point_shape else kde.bounds[..., 0, :]
+    lower, upper = bounds[..., 0], bounds[..., 1]
+    if kde.warp is None:
+        return constraints.interval(lower, upper)
+    kinds = {
+        (True, True): constraints.interval(lower, upper),
+        (True, False): constraints.greater_than_eq(lower),
+        (False, True): constraints.less_than_eq(upper),
+        (False, False): constraints.real,
+    }
+    closed = [] if checks.is_traced(kde) else np.isfinite(kde.precise_bounds()).reshape(-1, 2)
+    found = set(map(tuple, closed))
+    return kinds[found.pop()] if len(found) == 1 else Sides(lower, upper)
