@@ -12,8 +12,14 @@ KNOWN_BOUNDS = {
 }
 
 
+def tables(name):
+    """The rows to fit and the rows to score, with named columns."""
+    path = Path(__file__).parent / "data" / f"{name}.csv"
+    return np.split(np.genfromtxt(path, delimiter=",", names=True), 2)
+
+
 def _draws(name):
-    return np.loadtxt(Path(__file__).parent / "data" / f"{name}.csv", delimiter=",", skiprows=1)
+    return np.array(np.concatenate(tables(name)).tolist())
 
 
 def load_open(name):
