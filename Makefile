@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile
 
-.PHONY: demo test test-all lint study benchmarks
+.PHONY: demo test test-all test-strict test-newest lint study benchmarks
 
 demo: $(VENV)/.plot
 	$(BIN)/python examples/demo.py
@@ -13,6 +13,13 @@ test: $(VENV)/.dev
 
 test-all: $(VENV)/.dev
 	XLA_FLAGS= $(PYTEST)
+
+test-strict: $(VENV)/.dev
+	JAX_NUMPY_RANK_PROMOTION=raise JAX_NUMPY_DTYPE_PROMOTION=strict $(PYTEST) -m "not slow"
+
+# A short set on the newest JAX, which needs a newer Python than the oldest that we support.
+test-newest: $(VENV)/.newest
+	$(PYTEST) -m "not slow" tests/transforms/test_table.py tests/select/test_bayes.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

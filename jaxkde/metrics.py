@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxkde._front.entry import entry
 from jaxkde._front.kde import KDE
 from jaxkde._input import checks, reading
 from jaxkde._math.tensor import along_axes
@@ -19,6 +20,7 @@ _MOST_NODES = 2**21
 _gauss_legendre = cache(np.polynomial.legendre.leggauss)
 
 
+@entry
 def ise(kde: KDE, density: Callable[[Any], Any], size: int | None = None) -> Float[Array, ""]:
     """The integrated squared error against a known density, over the range of `kde.grid`.
 
@@ -46,6 +48,7 @@ def ise(kde: KDE, density: Callable[[Any], Any], size: int | None = None) -> Flo
     return volume * along_axes([jnp.asarray(weights / 2, values.dtype)] * dimension, errors)
 
 
+@entry
 def heldout_log_likelihood(kde: KDE, data: Any, *, weights: Any = None) -> Float[Array, ""]:
     """The mean log density of data that `kde` was not fitted on; -inf if any lie outside it."""
     values = kde.logpdf(data).ravel()

@@ -75,13 +75,14 @@ class BoundedKDE(DensityMixin, BaseEstimator):
         n-th of the support's width, which adds a mass of about 1/n at most.
         """
         check_is_fitted(self)
-        X = validate_data(self, X, dtype=_FLOATS, reset=False).astype(np.float64)
-        inwards = np.where(self._estimated, 1e-6 * np.diff(self.bounds_) * [1, -1], 0)
+        X = validate_data(self, X, dtype=_FLOATS, reset=False)
+        rounding = np.finfo(X.dtype).eps * np.abs(self.bounds_)
+        inwards = np.where(self._estimated, 1e-6 * np.diff(self.bounds_) + rounding, 0) * [1, -1]
         lower, upper = np.where(self._estimated, self.bounds_ + inwards, [-np.inf, np.inf]).T
         nearest = np.clip(X, lower, upper)
         penalty = (np.abs(X - nearest) / self._tail_length).sum(axis=1)
         # Padded alike, a row's score has the same last digit alone as in a small batch.
-        padded = padding.pad_rows(nearest, max(len(X), 64), "edge")
+        padded = padding.pad_rows(nearest.astype(X.dtype), max(len(X), 64), "edge")
         return np.asarray(self.kde_.logpdf(padded), np.float64)[: len(X)] - penalty
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:

@@ -1,9 +1,14 @@
+import gc
 import os
+from contextlib import nullcontext
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+
+from jaxkde._math.promotion import usual_promotion
 
 # Compiling is most of the suite's time, so unless XLA_FLAGS is set it compiles the quick way.
 QUICK = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
@@ -24,6 +29,23 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def room_for_compiled_code():
+    """Each program takes memory maps, and Linux gives a process 65,530 of them."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
+
+
+@pytest.fixture(autouse=True)
+def usual_promotion_for_the_insides(request):
+    """Under `make test-strict`. These tests call private functions, past the ways in."""
+    private = any(part in str(request.path) for part in ("math", "criteria", "parts"))
+    with usual_promotion() if private else nullcontext():
+        yield
 
 
 @pytest.fixture

@@ -86,7 +86,8 @@ class Plain(NamedTuple):
 
     def points(self, shares: Float[Array, "d+1 m"]) -> Unit:
         mixture = self.estimate.mixture
-        return from_rows(mixture, pick_rows(sums.row_masses(mixture), shares[0]), shares[1:])
+        index = pick_rows(sums.row_masses(mixture), shares[0], mixture.engine)
+        return from_rows(mixture, index, shares[1:])
 
     def with_probability(self, use: Callable[[Probability], Array]) -> Array:
         return estimate.with_probability(self.estimate, use)
@@ -120,7 +121,7 @@ def conditional(
 def from_rows(mixture: Mixture, index: Int[Array, " m"], shares: Float[Array, "d m"]) -> Unit:
     """The points at the given shares of the kernels of the given rows."""
     rows = jax.tree.map(lambda x: x[:, index], mixture.rows)
-    picked = mixture.of_rows(rows, shares[0])._replace(engine=mixture.engine)
+    picked = Mixture.of(mixture.shared, rows, shares[0])._replace(engine=mixture.engine)
     return sums.per_kernel(quadrature.invert, picked, shares)
 
 

@@ -7,17 +7,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxkde._engine.binned import centroids, grid, table, table_cdf
 from jaxkde._engine.binned.centroids import Centroids
 from jaxkde._engine.binned.grid import Grid
 from jaxkde._engine.binned.table import Table
-from jaxkde._engine.blocks import ONE_DEVICE, Engine, shortcut_if
+from jaxkde._engine.blocks import shortcut_if
+from jaxkde._engine.devices import ONE_DEVICE, Engine
 from jaxkde._engine.exact import sums
 from jaxkde._engine.mixture import Mixture, Rows
 from jaxkde._math import quadrature
-from jaxkde._math.tensor import WRITTEN_OUT, fold_axes, log_weighted_sum, matmul, relative_to
+from jaxkde._math.tensor import WRITTEN_OUT, fold_axes, matmul
 from jaxkde._math.unit import Unit, safe_sqrt
 
 # Working memory for interpolating one point, generously, per axis.
@@ -28,15 +29,15 @@ class Estimate(NamedTuple):
     mixture: Mixture
     log_normalizer: Float[Array, ""]
     table: Table | None = None
-    resolved: Bool[Array, ""] | None = None
-    """Whether the table is good, where a trace kept that from being settled at once."""
+    resolved: Float[Array, ""] | None = None
+    """1 if the table is good and 0 if not, where a trace kept that from being settled at once."""
 
     def either(self, tabled: Callable[[Table], Array], summed: Callable[[], Array]) -> Array:
         if self.table is None:
             return summed()
         if self.resolved is None:
             return tabled(self.table)
-        return shortcut_if(self.resolved, partial(tabled, self.table), summed)
+        return shortcut_if(self.resolved > 0, partial(tabled, self.table), summed)
 
 
 def summed(mixture: Mixture) -> Estimate:
@@ -74,7 +75,9 @@ def tabled(mixture: Mixture, adapt: Adapt | None = None) -> tuple[Estimate, floa
         if isinstance(resolved, jax.core.Tracer):
             exactly = partial(sums.log_normalizer, mixture)
             log_normalizer = shortcut_if(resolved, Partial(jnp.asarray, log_normalizer), exactly)
-            return Estimate(mixture, log_normalizer, values, resolved), error
+            return Estimate(
+                mixture, log_normalizer, values, resolved.astype(values.log_density.dtype)
+            ), error
         if jax.device_get(resolved):
             return Estimate(mixture, log_normalizer, values), error
     return summed(mixture), error
@@ -105,29 +108,32 @@ Probability = Callable[[Unit | None, Unit], Float[Array, " m"]]
 """The mass between lower and upper corners `(d, m)`; `None` is the corner of the support."""
 
 
+def _mass_in_boxes(mixture: Mixture, boxes: Boxes) -> Float[Array, " m"]:
+    """With each kernel scaled to unit mass."""
+
+    def side(boxes: Boxes, at: Unit, bandwidth: Array) -> Array:
+        low, high = jax.tree.map(lambda x: x[:, None], boxes)
+        below = 0 if low is None else quadrature.share_below(low, at, bandwidth)
+        return quadrature.share_below(high, at, bandwidth) - below
+
+    # In a loop, each axis' series would be fitted anew for every block of boxes.
+    at, weights, bandwidth, _ = mixture
+    shares = fold_axes(jnp.multiply, side, boxes, at, bandwidth, unroll=WRITTEN_OUT)
+    return (shares * weights).sum(axis=-1)
+
+
 def _summed_probability(mixture: Mixture) -> Probability:
     masses = sums.row_masses(mixture)
     dimension = len(mixture.bandwidth)
 
     def probability(lower: Unit | None, upper: Unit) -> Array:
-        def add_up(mixture: Mixture, corners: Boxes, rows: Rows, weights: Array) -> Array:
-            at, _, bandwidth, _ = mixture.of_rows(rows)
-
-            def side(boxes: Boxes, at: Unit, bandwidth: Array) -> Array:
-                low, high = jax.tree.map(lambda x: x[:, None], boxes)
-                below = 0 if low is None else quadrature.share_below(low, at, bandwidth)
-                return quadrature.share_below(high, at, bandwidth) - below
-
-            def over_boxes(boxes: Boxes) -> Array:
-                # In a loop, each axis' series would be fitted anew for every block of boxes.
-                shares = fold_axes(jnp.multiply, side, boxes, at, bandwidth, unroll=WRITTEN_OUT)
-                return (shares * weights).sum(axis=-1)
-
-            return ONE_DEVICE.map(over_boxes, corners, len(weights))
+        def add_up(shared: Array | None, corners: Boxes, rows: Rows, weights: Array) -> Array:
+            block = Mixture.of(shared, rows, weights)
+            return ONE_DEVICE.map(Partial(_mass_in_boxes, block), corners, len(weights))
 
         cost = 4 * dimension * quadrature.node_count(masses.dtype)
         return mixture.engine.sum(
-            Partial(add_up, mixture, (lower, upper)),
+            Partial(add_up, mixture.shared, (lower, upper)),
             mixture.rows,
             masses / masses.sum(),
             cost,
@@ -182,12 +188,6 @@ def relative_error(estimate: Estimate, points: Unit) -> Float[Array, " m"]:
     def over(mixture: Mixture, squares: Array) -> Array:
         unit_mass = mixture._replace(weights=jnp.ones_like(squares))
         masses = sums.row_masses(unit_mass) * jnp.exp(-estimate.log_normalizer)
-        roots = safe_sqrt(squares)
-
-        def spread(weights: Array, roots: Array, masses: Array, log_kernels: Array) -> Array:
-            shares = relative_to(log_kernels, log_weighted_sum(log_kernels, weights))
-            return safe_sqrt(((roots * (shares - masses)) ** 2).sum(axis=-1))
-
-        return sums.reduce_kernels(Partial(spread, mixture.weights, roots, masses), points, mixture)
+        return safe_sqrt(sums.spread_of_shares(points, mixture, masses, squares))
 
     return over_rows(estimate, over)

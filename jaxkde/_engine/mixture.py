@@ -1,13 +1,15 @@
 """The weighted observations that every sum runs over."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkde._engine.blocks import ONE_DEVICE, Engine
+from jaxkde._engine.devices import ONE_DEVICE, Engine
 from jaxkde._math.sequence import low_discrepancy
+from jaxkde._math.tensor import running
 from jaxkde._math.unit import Unit, power_of_two
 
 # Rows lighter than this share of the heaviest count in every sum, but steer no grid,
@@ -50,9 +52,15 @@ class Mixture(NamedTuple):
     def adaptive(self) -> bool:
         return self.bandwidth.shape[-1] > 1
 
-    def of_rows(self, rows: Rows, weights: Any = None) -> "Mixture":
+    @property
+    def shared(self) -> Array | None:
+        """What all rows have in common, for each block to have whole."""
+        return None if self.adaptive else self.bandwidth
+
+    @classmethod
+    def of(cls, shared: Any, rows: Rows, weights: Any = None) -> "Mixture":
         """A block of `rows` as a mixture again."""
-        return Mixture(rows[0], weights, self.bandwidth if rows[1] is None else rows[1])
+        return cls(rows[0], weights, shared if rows[1] is None else rows[1])
 
     def axes(self, index: Int[Array, " k"] | slice) -> "Mixture":
         return self._replace(at=self.at.take(index), bandwidth=self.bandwidth[index])
@@ -68,13 +76,28 @@ def effective_size(weights: Float[Array, " n"]) -> Float[Array, ""]:
     return scaled.sum() ** 2 / (scaled**2).sum()
 
 
-def pick_rows(weights: Float[Array, " n"], shares: Array) -> Array:
-    """The rows at the given shares, in [0, 1), of the cumulative weight."""
+def _cumulative(weights: Float[Array, " n"]) -> Float[Array, " n"]:
     # A parallel sum rounds each entry its own way; the running maximum over present rows
     # makes sure that an absent row owns no interval.
-    running = jax.lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
-    targets = jnp.minimum(shares, 1 - jnp.finfo(shares.dtype).eps) * running[-1]
-    return jnp.minimum(jnp.searchsorted(running, targets, side="right"), len(weights) - 1)
+    return jax.lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
+
+
+def pick_rows(weights: Float[Array, " n"], shares: Array, engine: Engine = ONE_DEVICE) -> Array:
+    """The rows at the given shares, in [0, 1), of the cumulative weight."""
+    passed = engine.running_sum(_cumulative, jax.lax.stop_gradient(weights))
+    return engine.search(passed, jnp.minimum(shares, 1 - jnp.finfo(shares.dtype).eps) * passed[-1])
+
+
+def count_up(chosen: Bool[Array, " n"], engine: Engine) -> Int[Array, " n"]:
+    """How many are chosen, up to each row."""
+    return engine.running_sum(partial(running, jnp.add), chosen.astype(jnp.int32))
+
+
+def first_true(chosen: Bool[Array, " n"], size: int, engine: Engine) -> tuple[Array, Array]:
+    """The first `size` indices of the chosen, filled up with the first; and which are real."""
+    ranks, places = count_up(chosen, engine), jnp.arange(size, dtype=jnp.int32)
+    real = places < ranks[-1]
+    return engine.search(ranks, jnp.where(real, places, 0)), real
 
 
 def strata(size: int, dtype: Any) -> Float[Array, " size"]:
@@ -86,7 +109,7 @@ def strata(size: int, dtype: Any) -> Float[Array, " size"]:
 def spread_rows(weights: Float[Array, " n"], size: int) -> Int[Array, " size"]:
     """One row from each of `size` strata of equal weight."""
     weights, shares = jax.lax.stop_gradient(weights), strata(size, weights.dtype)
-    if len(weights) < 2 * _RUN * size:
+    if len(weights) <= 2 * _RUN * size:
         return pick_rows(weights, shares)
     # A cumulative sum is slow, so it is taken over runs of rows, and then within the picked runs.
     runs = jnp.pad(weights, (0, -len(weights) % _RUN)).reshape(-1, _RUN)
@@ -117,7 +140,7 @@ def subsample(sample: Sample, size: int) -> tuple[Sample, Array]:
     index = spread_rows(sample.weights, size)
     # Equal in value, since rows were picked by weight, but with the weights' gradient.
     weights = sample.weights[index] / jax.lax.stop_gradient(sample.weights[index])
-    return Sample(sample.at.take((..., index)), weights / weights.sum(), sample.engine), index
+    return Sample(sample.at.take((..., index)), weights / weights.sum()), index
 
 
 def representatives(sample: Sample, size: int) -> tuple[Sample, Array]:
@@ -128,7 +151,7 @@ def representatives(sample: Sample, size: int) -> tuple[Sample, Array]:
     fixed, places = jax.lax.stop_gradient(weights), jnp.arange(size)
     fit = (fixed > 0).sum() <= size
     offsets = jnp.where(fit, 0.5, low_discrepancy(places, 1, weights.dtype)[0])
-    index = pick_rows(jnp.where(fit, fixed > 0, fixed), (places + offsets) / size)
+    index = pick_rows(jnp.where(fit, fixed > 0, fixed), (places + offsets) / size, sample.engine)
     # A row counts by its weight over its chance of being picked.
     weights = weights[index] / jnp.where(fit, 1, jnp.minimum(fixed[index] * size, 1))
     weights = jnp.where((places == 0) | (index != jnp.roll(index, 1)), weights, 0)

@@ -31,6 +31,10 @@ with jax.ensure_compile_time_eval():
     _UNTRACED = get_opaque_trace_state()
 
 
+def is_tracing() -> bool:
+    return get_opaque_trace_state() != _UNTRACED
+
+
 def _compile(
     function: Function, static: Static, options: dict, is_tiny: Callable[..., bool] | None
 ) -> Function:
@@ -42,7 +46,7 @@ def _compile(
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:
         # The optimisation level would reach an accelerator's code too.
-        if get_opaque_trace_state() != _UNTRACED or jax.default_backend() != "cpu":
+        if is_tracing() or jax.default_backend() != "cpu":
             return nested(*arguments)
         return (tiny if is_tiny and is_tiny(*arguments) else usual)(*arguments)
 

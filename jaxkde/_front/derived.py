@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxkde._engine import distribution
-from jaxkde._engine.blocks import ONE_DEVICE
+from jaxkde._engine.devices import ONE_DEVICE
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.mixture import Mixture
 from jaxkde._engine.programs import light_program
@@ -47,11 +47,11 @@ def _of_axes(state: State, kept: Index) -> State:
     )
 
 
-def describe(old: Description, kept: Index) -> Description:
+def describe(old: Description, kept: Index, ordered: bool) -> Description:
     names = old.layout.names and tuple(old.layout.names[axis] for axis in kept)
     return replace(
         old,
-        layout=Layout(old.layout.rows, len(kept), names, flat=len(kept) == 1),
+        layout=Layout(old.layout.rows, len(kept), names, len(kept) == 1, ordered or len(kept) == 1),
         unresolved_axes=tuple(k for k, axis in enumerate(kept) if axis in old.unresolved_axes),
     )
 
@@ -128,6 +128,8 @@ def _fitted_anew(
 
 
 def marginal(state: State, description: Description, kept: Index) -> State:
+    if np.array_equal(kept, np.arange(description.layout.dimension)):
+        return state
     result = _of_axes(state, kept)
     warp, source = result.warp, state.source
     if warp is None or warp.decorrelation is None or source is None:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
@@ -11,6 +12,7 @@ from jaxtyping import Array
 from jaxkde._engine.mixture import Sample
 from jaxkde._front import smoothing, warping
 from jaxkde._front.checks import check_joint, warn_of_margins, warn_of_point_masses, warn_of_search
+from jaxkde._front.entry import entry
 from jaxkde._front.kde import KDE
 from jaxkde._front.smoothing import Rule, Selection
 from jaxkde._front.state import Description, State
@@ -75,15 +77,16 @@ def _warped(observed: Observations, rule: Rule, joint: bool) -> Fitted:
     return warping.complete(warp, rows, rule, given, joint)
 
 
-def _flags(selection: Selection, valid: Any) -> Sequence[Array]:
-    """Whether the search converged, and whether it ended on a limit."""
+def _outcome(selection: Selection, valid: Any, dtype: Any) -> Sequence[Array]:
+    """Whether the search converged, and whether it ended on a limit, as 1 or 0."""
     search = selection.search
-    converged, at_limit = (
-        (np.True_, np.False_) if search is None else (search.converged, search.at_limit)
-    )
-    return jax.device_put([converged if valid is True else converged & valid, at_limit])
+    flags = (True, False) if search is None else (search.converged, search.at_limit)
+    if checks.is_traced((flags, valid)):
+        return [jnp.asarray(flag, dtype) for flag in (flags[0] & valid, flags[1])]
+    return jax.device_put([np.asarray(flag, dtype) for flag in jax.device_get(flags)])
 
 
+@entry
 def fit(
     data: Any,
     bounds: Any = None,
@@ -149,7 +152,7 @@ def fit(
     warn_of_search(selection.search, layout.names)
 
     valid, values = observed.valid & selection.valid, estimate.mixture.bandwidth
-    converged, at_limit = _flags(selection, valid)
+    converged, at_limit = _outcome(selection, valid, observed.dtype)
     state = State(
         frame=observed.frame,
         estimate=estimate,
@@ -164,6 +167,13 @@ def fit(
     adaptive = values.shape[-1] > 1
     unresolved = observed.coarse_axes(values if warp is None else None)
     description = Description(
-        layout, rule.name, adaptive, rule.method, unresolved, rule.tuned, warp
+        layout,
+        rule.name,
+        adaptive,
+        rule.method,
+        unresolved,
+        rule.tuned,
+        warp,
+        observed.dtype == np.float64,
     )
-    return KDE(observed.sample.engine.replicate(state), description)
+    return KDE(state.laid_out(), description)

@@ -10,10 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxkde._engine.exact import sums
 from jaxkde._engine.mixture import Mixture, Sample
+from jaxkde._engine.staging import pointwise
+from jaxkde._front.entry import entry
 from jaxkde._input import checks, points, reading
 from jaxkde._input.frame import Frame, TwoFloat, split, working_type
 from jaxkde._input.observations import check_bounds, observe
@@ -37,6 +40,7 @@ def _log_kernel(
     return jnp.where(t.outside, -jnp.inf, values) * checks.nan_unless(valid, values.dtype), inside
 
 
+@entry
 def log_kernel(x: Any, observation: Any, bounds: Any, bandwidth: Any) -> Array:
     """The log extended-beta kernel on one axis. All but `bounds`, one pair, broadcast.
 
@@ -69,11 +73,15 @@ def log_kernel(x: Any, observation: Any, bounds: Any, bandwidth: Any) -> Array:
 
 @jax.jit
 def _log_density(x: TwoFloat, frame: Frame, mixture: Mixture, valid: Array) -> Array:
-    queries = points.locate(frame, x)
-    values = sums.log_density(queries.at, mixture) - frame.log_volume
-    return queries.mask(values, -jnp.inf) * checks.nan_unless(valid, values.dtype)
+    def at_points(frame: Frame, mixture: Mixture, x: TwoFloat) -> Array:
+        queries = points.locate(frame, x)
+        return queries.mask(sums.log_density(queries.at, mixture) - frame.log_volume, -jnp.inf)
+
+    values = pointwise(Partial(at_points, frame, mixture), x)
+    return values * checks.nan_unless(valid, values.dtype)
 
 
+@entry
 def log_density(
     x: Any, data: Any, bounds: Any, bandwidth: Any, *, weights: Any = None, mesh: Mesh | None = None
 ) -> Array:
@@ -81,6 +89,8 @@ def log_density(
     observed = observe(data, bounds, weights, mesh=mesh)
     values, valid = observed.read_bandwidth(bandwidth)
     layout = observed.layout
+    if not reading.is_named(x, layout.names):
+        layout.require_order("x")
     x = reading.read_points(x, layout.names, layout.dimension, layout.flat, "x")
     (batch,) = points.batches([x], observed.dtype, observed.sample.engine)
     mixture = observed.sample.with_bandwidth(values)
@@ -89,6 +99,7 @@ def log_density(
     )
 
 
+@entry
 def log_normalizer(
     data: Any, bounds: Any, bandwidth: Any, *, weights: Any = None, mesh: Mesh | None = None
 ) -> Float[Array, ""]:
@@ -99,6 +110,7 @@ def log_normalizer(
     return result * checks.nan_unless(observed.valid & valid, observed.dtype)
 
 
+@entry
 def bayes_bandwidths(
     data: Any,
     bounds: Any,
@@ -110,6 +122,7 @@ def bayes_bandwidths(
 ) -> Float[Array, "n d"]:
     """The posterior mean bandwidths of every observation. See `Bayes` for the prior."""
     observed = observe(data, bounds, weights, fewest_rows=2, mesh=mesh)
+    observed.layout.require_order("The result")
     prior, _, valid = observed.read_prior(alpha, beta)
     values = bayes.bandwidths(observed.sample, prior)
     return values[:, : observed.layout.rows].T * checks.nan_unless(
@@ -117,6 +130,7 @@ def bayes_bandwidths(
     )
 
 
+@entry
 def bayes_log_posterior(
     bandwidth: Any,
     index: Any,
@@ -141,6 +155,8 @@ def bayes_log_posterior(
     valid &= checks.require(lambda i: (i >= -layout.rows) & (i < layout.rows), index, rule)
     values = reading.numeric(bandwidth, "bandwidth").astype(observed.dtype)
     valid &= checks.require_above(values, 0, "bandwidth")
+    if values.ndim:
+        layout.require_order("bandwidth")
     if values.ndim == 0 and not layout.flat:
         values = values + np.zeros(layout.dimension, observed.dtype)
     values = reading.read_points(values, None, layout.dimension, layout.flat, "bandwidth")
@@ -156,6 +172,7 @@ def _ucv(sample: Sample, bandwidth: Array) -> Array:
     return pair_risk(sample).value(bandwidth[:, 0])
 
 
+@entry
 def ucv(
     data: Any, bounds: Any, bandwidth: Any, *, weights: Any = None, mesh: Mesh | None = None
 ) -> Float[Array, ""]:
@@ -168,6 +185,7 @@ def ucv(
     return _ucv(observed.sample, values) * scale
 
 
+@entry
 def ucv_bandwidth(
     data: Any,
     bounds: Any,
@@ -182,6 +200,7 @@ def ucv_bandwidth(
     `fit(..., bandwidth="ucv")` deals with them.
     """
     observed = observe(data, bounds, weights, fewest_rows=2, varying=True, mesh=mesh)
+    observed.layout.require_order("The result")
     result = cross_validation.paper_search(observed.sample, optimizer)
     validity = checks.nan_unless(observed.valid, observed.dtype)
     return result._replace(
@@ -203,6 +222,7 @@ def _rounded_outwards(frame: Frame) -> Float[Array, "d 2"]:
     return frame.bounds + jnp.where(lost * jnp.sign(outwards) > 0, step, 0)
 
 
+@entry
 def estimate_support(data: Any, margin: Any = 1.0, *, weights: Any = None) -> Float[Array, "d 2"]:
     """The range of the data, widened on each side by `margin * h * range`.
 
@@ -213,6 +233,7 @@ def estimate_support(data: Any, margin: Any = 1.0, *, weights: Any = None) -> Fl
         raise ValueError(f"margin must be a scalar; got shape {margin.shape}.")
     valid = checks.require(lambda m: (m >= 0) & (m < np.inf), margin, "margin must not be negative")
     observed = observe(data, None, weights, fewest_rows=2, varying=True, margin=margin)
+    observed.layout.require_order("The result")
     for axis in observed.coarse_axes():
         name = checks.column(observed.layout.names, axis)
         checks.warn(

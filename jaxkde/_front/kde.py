@@ -1,17 +1,19 @@
 """The fitted density."""
 
+import functools
 import math
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxkde._front import derived, queries, record, summary
+from jaxkde._front import derived, leaves, queries, record, summary
 from jaxkde._front.checks import warn_beyond_estimates
+from jaxkde._front.entry import Function, entry
 from jaxkde._front.selectors import Bayes
 from jaxkde._front.state import Description, State
 from jaxkde._input import checks, padding, points, reading
@@ -19,7 +21,28 @@ from jaxkde._input.checks import ENABLE_X64, Name, Names
 from jaxkde._math.unit import Unit
 
 
-@jax.tree_util.register_dataclass
+def _of_one_fit(method: Function) -> Function:
+    """A method that computes, and so needs a single fit in the precision that it was made in."""
+
+    @functools.wraps(method)
+    def checked(kde: "KDE", *arguments: Any, **options: Any) -> Any:
+        if kde._state.validity.ndim:
+            raise ValueError("This KDE is a batch of fits; call its methods under jax.vmap.")
+        return method(kde, *arguments, **options)
+
+    return _of_any_fit(cast(Function, checked))
+
+
+def _of_any_fit(method: Function) -> Function:
+    @functools.wraps(method)
+    def checked(kde: "KDE", *arguments: Any, **options: Any) -> Any:
+        if kde._description.double and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+            raise ValueError(f"This KDE was fitted in float64. To keep it whole, {ENABLE_X64}.")
+        return method(kde, *arguments, **options)
+
+    return entry(cast(Function, checked))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class KDE:
     """A normalised density on a box, as `jaxkde.fit` returns it. An immutable pytree.
@@ -29,7 +52,9 @@ class KDE:
     """
 
     _state: State
-    _description: Description = field(metadata={"static": True})
+    _description: Description
+    _flat: list[State] = field(default_factory=list, init=False)
+    """The state as it is flattened, once that is known."""
 
     @property
     def dimension(self) -> int:
@@ -57,8 +82,10 @@ class KDE:
         return self._description.warp
 
     @property
+    @_of_any_fit
     def bounds(self) -> Float[Array, "d 2"]:
         """The support. It is infinite on the open sides of a warped fit."""
+        self._require_order("bounds")
         frame = self._state.frame
         if self._description.unresolved_axes and not checks.is_traced(frame):
             precise = frame.precise_bounds()
@@ -67,72 +94,89 @@ class KDE:
         return self._state.density.bounds
 
     @property
+    @_of_any_fit
     def bandwidth(self) -> Float[Array, " d"] | Float[Array, "n d"]:
         """The unitless bandwidths: one per axis, or one per row and axis."""
+        self._require_order("bandwidth")
         values = self._state.estimate.mixture.bandwidth * self._state.validity[..., None, None]
         if self._description.adaptive:
             return values[..., : self._description.layout.rows].swapaxes(-1, -2)
         return values[..., 0]
 
     @property
+    @_of_any_fit
     def log_normalizer(self) -> Float[Array, ""]:
         """The log of the integral of the paper's estimator, which `pdf` is divided by."""
         return self._state.estimate.log_normalizer * self._state.validity
 
     @property
+    @_of_any_fit
     def prior(self) -> Bayes | None:
         """The prior of adaptive bandwidths, as given or as tuned; otherwise None."""
         prior, validity = self._state.prior, self._state.validity
         if prior is None:
             return None
+        self._require_order("prior")
         return Bayes(
             prior.alpha * validity, prior.beta * validity[..., None], self._description.tuned
         )
 
     @property
+    @_of_any_fit
     def converged(self) -> Bool[Array, ""]:
         """Whether the search for a bandwidth converged. True if there was none."""
-        return self._state.converged
+        return self._state.converged > 0
 
     @property
+    @_of_any_fit
     def at_limit(self) -> Bool[Array, ""]:
         """Whether that search ended on a limit, as it does on flat or coarsely rounded data."""
-        return self._state.at_limit
+        return self._state.at_limit > 0
 
     def precise_bounds(self) -> np.ndarray:
         """`bounds` in float64 NumPy, with the digits that float32 drops. Not under a trace."""
+        self._require_order("bounds")
         return self._state.precise_bounds()
 
     def estimated_bounds(self) -> np.ndarray:
         """Which of `bounds` were estimated from the data, as NumPy booleans. Not under a trace."""
-        return (np.asarray(self._state.open_sides) > 0) & (self.warp is None)
+        self._require_order("bounds")
+        return (jax.device_get(self._state.open_sides) > 0) & (self.warp is None)
 
+    @_of_one_fit
     def fitted_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows `(n, d)` that the kernels stand on, and their weights, in float64 NumPy.
 
         Values that lay on a bound have been moved inside, and in a warped fit, rounded ones have
         been spread about their place. Not under a trace.
         """
+        self._require_order("fitted_rows")
+        checks.require_at_hand(self._state, "To see them all")
         mixture, rows = self._state.estimate.mixture, self._description.layout.rows
         at, warp, source = mixture.at, self._state.warp, self._state.source
         if warp is not None:
             conditioned = source is not None and len(source.rows.sample.at.u) > self.dimension
             at = at if source is None or conditioned else source.rows.sample.at
             at = queries.from_cube(warp, at, conditioned)
-        u, v, weights = (np.asarray(x, np.float64).T[:rows] for x in (*at, mixture.weights))
+        u, v, weights = (
+            np.asarray(x, np.float64).T[:rows] for x in jax.device_get((*at, mixture.weights))
+        )
         lower, upper = self._state.frame.precise_bounds().T
         return np.where(u <= v, lower + u * (upper - lower), upper - v * (upper - lower)), weights
 
+    @_of_one_fit
     def logpdf(self, x: Any) -> Array:
         """The log density: -inf outside the bounds, and finite everywhere inside."""
         batch = self._read(x, "x")
         return batch.restore(queries.density(self._state.density, batch.points)[0])
 
+    @_of_one_fit
     def pdf(self, x: Any) -> Array:
         """The density: 0 outside the bounds."""
         batch = self._read(x, "x")
         return batch.restore(queries.density(self._state.density, batch.points)[1])
 
+    @_of_one_fit
     def grid(self, size: int | Sequence[int]) -> tuple[tuple[Array, ...], Array]:
         """`size` even steps across each axis' bounds, and the density on their tensor grid.
 
@@ -149,6 +193,7 @@ class KDE:
             raise ValueError(f"A grid of shape {sizes} is too large; take a marginal first.")
         return self.grid_at([np.linspace(0, 1, s) for s in sizes])
 
+    @_of_one_fit
     def grid_at(self, shares: Sequence[Any]) -> tuple[tuple[Array, ...], Array]:
         """Like `grid`, through the given shares, from 0 to 1, of the way across each axis."""
         steps: list[Any] = [reading.numeric(s, "shares") for s in shares]
@@ -160,25 +205,27 @@ class KDE:
         axes = [Unit(*(x.astype(self._dtype) for x in (s, 1 - s))) for s in steps]
         sides = self._state.density.open_sides
         is_open = sides is not None and (checks.is_traced(sides) or jax.device_get(sides).any())
-        return queries.grid(self._state.density, axes, bool(is_open))
+        return self._gathered(queries.grid(self._state.density, axes, bool(is_open)))
 
+    @_of_one_fit
     def cdf(self, x: Any) -> Array:
         """The probability that every coordinate is at most that of `x`."""
         batch = self._read(x, "x")
         return batch.restore(queries.probability(self._state.density, None, batch.points))
 
+    @_of_one_fit
     def integrate_box(self, lower: Any, upper: Any) -> Array:
         """The probability between two corners, which broadcast and may be infinite."""
-        lower, upper = (
-            np.full(self.point_shape, x) if isinstance(x, float | int) else x
-            for x in (lower, upper)
-        )
-        corners = [self._read_values(lower, "lower"), self._read_values(upper, "upper")]
+        corners = [
+            np.full(self.dimension, x) if isinstance(x, float | int) else self._read_values(x, what)
+            for x, what in [(lower, "lower"), (upper, "upper")]
+        ]
         zeros = np.zeros(np.broadcast_shapes(*(corner.shape for corner in corners)), bool)
         checks.require(lambda a: ~(a > corners[1]), corners[0], "lower must be at most upper")
         low, high = self._batches(*(corner + zeros for corner in corners))
         return high.restore(queries.probability(self._state.density, low.points, high.points))
 
+    @_of_one_fit
     def quantile(self, q: ArrayLike | Sequence[float]) -> Array:
         """The inverse of `cdf`, in one dimension. The result has the shape of `q`."""
         if self.dimension != 1:
@@ -191,6 +238,7 @@ class KDE:
         shares = batch.points.high[:, 0]
         return batch.restore(queries.quantile(self._state.density, shares))
 
+    @_of_one_fit
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         """Draws of shape `shape + point_shape`. They carry no gradient."""
         shape = tuple(shape) if isinstance(shape, Sequence) else (shape,)
@@ -200,8 +248,9 @@ class KDE:
         count = int(math.prod(shape))
         length = max(count, 1) if checks.is_traced((self._state, key)) else padding.bucket(count)
         draws = queries.draws(self._state.density, key, np.int32(count), length)
-        return padding.trim(draws, (*map(int, shape), *self.point_shape))
+        return self._gathered(padding.trim(draws, (*map(int, shape), *self.point_shape)))
 
+    @_of_one_fit
     def mean(self) -> Float[Array, " d"]:
         """The mean of this density, which smoothing moves a little from that of the data.
 
@@ -210,32 +259,39 @@ class KDE:
         self._require_resolved("the mean")
         return queries.moments(self._state.density)[0]
 
+    @_of_one_fit
     def cov(self) -> Float[Array, "d d"]:
         """The covariance of this density, kernels included. Open sides are as for `mean`."""
+        self._require_order("the covariance")
         return queries.moments(self._state.density)[1]
 
+    @_of_one_fit
     def density_level(self, mass: ArrayLike | Sequence[float]) -> Array:
         """The height whose upper level set holds `mass`, to within 0.01. It has no gradient."""
         batch = self._read_shares(mass, "mass")
         shares = batch.points.high[:, 0]
         return batch.restore(queries.density_level(self._state.density, shares))
 
+    @_of_one_fit
     def standard_error(self, x: Any) -> Array:
         """The standard deviation of `pdf(x)` over samples of independent rows. It omits bias."""
         density, relative_error = self._with_error(x)
         return density * relative_error
 
+    @_of_one_fit
     def confidence_interval(self, x: Any, level: ArrayLike = 0.95) -> tuple[Array, Array]:
         """Pointwise limits for the smoothed density, never below 0. They omit smoothing bias."""
         level = reading.numeric(level, "level").astype(self._dtype)
         checks.require(lambda p: (p > 0) & (p < 1), level, "level must be between 0 and 1")
         return queries.interval(*self._with_error(x), level)
 
+    @_of_one_fit
     def marginal(self, axes: Name | Sequence[Name]) -> "KDE":
         """The density of the given axes, in the given order. A joint warp fits them anew."""
         kept = self._axes([axes] if isinstance(axes, str | int | np.integer) else axes, "axes")
-        return self._derived(derived.marginal(self._state, self._description, kept), kept)
+        return self._derived(derived.marginal(self._state, self._description, kept), kept, True)
 
+    @_of_one_fit
     def condition(self, values: Mapping[Name, ArrayLike]) -> "KDE":
         """The density of the other axes, given `{axis: value}`.
 
@@ -255,13 +311,15 @@ class KDE:
         shares, validity = derived.locate(self._state, fixed[order], point)
         if (
             not checks.is_traced(validity)
-            and np.isnan(validity)
-            and not np.isnan(self._state.validity)
+            and np.isnan(jax.device_get(validity))
+            and not np.isnan(jax.device_get(self._state.validity))
         ):
-            bounds = dict(zip(values, self.precise_bounds()[fixed].tolist(), strict=True))
+            bounds = dict(zip(values, self._state.precise_bounds()[fixed].tolist(), strict=True))
             raise ValueError(f"condition {dict(values)} lies outside the bounds {bounds}.")
         state = derived.conditional(self._state, self._description, kept, fixed[order], shares)
-        return self._derived(state._replace(validity=validity), kept)
+        return self._derived(
+            state._replace(validity=validity), kept, self._description.layout.ordered
+        )
 
     def __repr__(self) -> str:
         return summary.describe(self._state, self._description)
@@ -281,17 +339,25 @@ class KDE:
             f"Subtract an offset from the data, or {ENABLE_X64}."
         )
 
+    def _require_order(self, what: str) -> None:
+        self._description.layout.require_order(what)
+
     def _require_resolved(self, what: str) -> None:
+        """For results that are coordinates."""
+        self._require_order(what)
         if self._description.unresolved_axes:
             raise ValueError(self._too_coarse(what))
 
     def _read_values(self, x: Any, what: str) -> reading.Numeric:
-        if self._state.validity.ndim:
-            raise ValueError("This KDE is a batch of fits; call its methods under jax.vmap.")
+        if not reading.is_named(x, self.names):
+            self._require_order(what)
         values = reading.read_points(x, self.names, self.dimension, not self.point_shape, what)
         if self._description.unresolved_axes and values.dtype == np.float32:
             checks.warn(self._too_coarse(f"{what}; pass float64 NumPy points, outside jit"))
         return values
+
+    def _gathered(self, results: Any) -> Any:
+        return self._state.estimate.mixture.engine.replicate(results)
 
     def _batches(self, *values: reading.Numeric) -> list[points.Batch]:
         return points.batches(values, self._dtype, self._state.estimate.mixture.engine)
@@ -313,14 +379,32 @@ class KDE:
         return density, batch.restore(queries.relative_error(self._state.density, batch.points))
 
     def _axes(self, axes: Sequence[Any], what: str) -> np.ndarray:
+        if any(axis not in (self.names or ()) for axis in axes):
+            self._require_order(what)
         index = [reading.axis_index(axis, self.names, self.dimension, what) for axis in axes]
         if not index or len(set(index)) < len(index):
             raise ValueError(f"{what} must name one or more axes, each once; got {list(axes)}.")
         return np.array(index)
 
-    def _derived(self, state: State, kept: np.ndarray) -> "KDE":
-        engine = state.estimate.mixture.engine
-        return KDE(engine.replicate(state), derived.describe(self._description, kept))
+    def _derived(self, state: State, kept: np.ndarray, ordered: bool) -> "KDE":
+        return KDE(state.laid_out(), derived.describe(self._description, kept, ordered))
+
+
+def _flatten(kde: KDE) -> tuple[tuple[State], Description]:
+    state = kde._flat[0] if kde._flat else leaves.as_if_traced(kde._state, kde._description)
+    if not kde._flat and not checks.is_traced(state):
+        kde._flat.append(state)
+    return (state,), kde._description
+
+
+def _unflatten(description: Description, children: Sequence[State]) -> KDE:
+    kde = KDE(children[0], description)
+    # Its leaves may be anything at all, and are given back as they came.
+    kde._flat.append(children[0])
+    return kde
+
+
+jax.tree_util.register_pytree_node(KDE, _flatten, _unflatten)
 
 
 def to_record(kde: KDE) -> record.Record:

@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxkde._engine import distribution
-from jaxkde._engine.blocks import ONE_DEVICE
-from jaxkde._engine.programs import bookkeeping, program
+from jaxkde._engine.devices import ONE_DEVICE
+from jaxkde._engine.programs import bookkeeping, is_tracing, program
+from jaxkde._engine.staging import pointwise
 from jaxkde._front.state import Density
 from jaxkde._input import checks, points
 from jaxkde._input.frame import Located, TwoFloat
@@ -27,18 +29,25 @@ from jaxkde._warp.warped import Warped
 _GRID_TAIL = 1e-4
 
 
-def _masked(fitted: Density, queries: Queries, logs: Array) -> tuple[Array, Array]:
+def _masked(fitted: Density, queries: Queries, logs: Array) -> Array:
     logs = (logs - fitted.frame.log_volume) * fitted.validity
-    logs = queries.mask(logs, -jnp.inf * jax.lax.stop_gradient(fitted.validity))
+    return queries.mask(logs, -jnp.inf * jax.lax.stop_gradient(fitted.validity))
+
+
+def _with_exp(logs: Array) -> tuple[Array, Array]:
     # The gradient must ignore a NaN that the caller masks.
     missing = jnp.isnan(logs)
     return logs, jnp.where(missing, logs, jnp.exp(jnp.where(missing, 0, logs)))
 
 
-@partial(program, kernels=lambda fitted, x: fitted.model.work(len(x.high), False))
-def _density(fitted: Density, x: TwoFloat) -> tuple[Array, Array]:
+def _log_density(fitted: Density, x: TwoFloat) -> Array:
     queries = points.locate(fitted.frame, x, fitted.open_sides)
     return _masked(fitted, queries, fitted.model.log_pdf(queries.at))
+
+
+@partial(program, kernels=lambda fitted, x: fitted.model.work(len(x.high), False))
+def _density(fitted: Density, x: TwoFloat) -> tuple[Array, Array]:
+    return _with_exp(pointwise(Partial(_log_density, fitted), x))
 
 
 @bookkeeping
@@ -52,13 +61,13 @@ def _to_cube(fitted: Density, model: Warped, x: TwoFloat) -> tuple[Queries, Arra
 def _on_cube(
     fitted: Density, cube: Cube, queries: Queries, log_jacobian: Array
 ) -> tuple[Array, Array]:
-    return _masked(fitted, queries, cube.log_pdf(queries.at) + log_jacobian)
+    return _with_exp(_masked(fitted, queries, cube.log_pdf(queries.at) + log_jacobian))
 
 
 def density(fitted: Density, x: TwoFloat) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
     """The log density and the density, so that one program serves both."""
     model = fitted.model
-    if not isinstance(model, Warped) or model.cube.kernels is None:
+    if not isinstance(model, Warped) or model.cube.kernels is None or is_tracing():
         return _density(fitted, x)
     # Only the sum over the kernels is worth the compiler's best effort.
     bare = fitted._replace(model=None)  # type: ignore[arg-type]
@@ -99,8 +108,8 @@ def _corner(fitted: Density, x: TwoFloat) -> Located:
     return located._replace(at=at)
 
 
-@partial(program, kernels=lambda fitted, _, upper: fitted.model.work(len(upper.high), True))
-def probability(fitted: Density, lower: TwoFloat | None, upper: TwoFloat) -> Array:
+def _probability(fitted: Density, corners: tuple[TwoFloat | None, TwoFloat]) -> Array:
+    lower, upper = corners
     low, high = lower and _corner(fitted, lower), _corner(fitted, upper)
     values = fitted.model.with_probability(lambda between: between(low and low.at, high.at))
     empty, full = (high.at.u <= 0).any(axis=0), (high.at.v <= 0).all(axis=0)
@@ -115,14 +124,23 @@ def probability(fitted: Density, lower: TwoFloat | None, upper: TwoFloat) -> Arr
     return jnp.where(valid, values, jnp.nan) * fitted.validity
 
 
-# Each step of the bisection integrates the kernels anew.
-@partial(program, kernels=lambda fitted, q: 8 * fitted.model.work(len(q), True))
-def quantile(fitted: Density, q: Float[Array, " m"]) -> Float[Array, " m"]:
+@partial(program, kernels=lambda fitted, _, upper: fitted.model.work(len(upper.high), True))
+def probability(fitted: Density, lower: TwoFloat | None, upper: TwoFloat) -> Array:
+    return pointwise(Partial(_probability, fitted), (lower, upper))
+
+
+def _quantile(fitted: Density, q: Float[Array, " m"]) -> Float[Array, " m"]:
     between, model = (q > 0) & (q < 1), fitted.model
     point = model.from_box(distribution.quantiles(model, jnp.where(between, q, 0.5)[None]))
     (lower, upper), inside = fitted.bounds[0], fitted.frame.to_data(point)[0]
     values = jnp.where(between, inside, jnp.where(q >= 1, upper, lower))
     return values * checks.nan_unless((q >= 0) & (q <= 1), q.dtype) * fitted.validity
+
+
+# Each step of the bisection integrates the kernels anew.
+@partial(program, kernels=lambda fitted, q: 8 * fitted.model.work(len(q), True))
+def quantile(fitted: Density, q: Float[Array, " m"]) -> Float[Array, " m"]:
+    return pointwise(Partial(_quantile, fitted), q)
 
 
 def _draw_work(fitted: Density, key: Array, count: ArrayLike, length: int) -> int:
@@ -154,7 +172,10 @@ def density_level(fitted: Density, mass: Float[Array, " m"]) -> Array:
 
 @program
 def relative_error(fitted: Density, x: TwoFloat) -> Float[Array, " m"]:
-    return fitted.model.relative_error(points.locate(fitted.frame, x, fitted.open_sides).at)
+    def at_points(fitted: Density, x: TwoFloat) -> Array:
+        return fitted.model.relative_error(points.locate(fitted.frame, x, fitted.open_sides).at)
+
+    return pointwise(Partial(at_points, fitted), x)
 
 
 @partial(program, static="decorrelated")

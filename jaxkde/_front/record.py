@@ -13,7 +13,7 @@ from jaxkde._engine.binned.table import Table
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.mixture import Mixture, Sample
 from jaxkde._front.state import Description, Source, State
-from jaxkde._input.checks import ENABLE_X64
+from jaxkde._input.checks import ENABLE_X64, require_at_hand
 from jaxkde._input.frame import Frame, TwoFloat
 from jaxkde._input.observations import Layout
 from jaxkde._math.unit import Unit
@@ -27,6 +27,9 @@ from jaxkde._warp.warp import Axes, Warp
 
 FORMAT = "jaxkde"
 VERSION = 2
+
+# Booleans in a file, and numbers in a fit.
+_FLAGS = "converged", "at_limit", "table_resolved"
 
 Record = Mapping[str, np.ndarray]
 
@@ -139,6 +142,7 @@ def _named(header: Mapping[str, Any]) -> State:
 
 def to_record(state: State, description: Description) -> dict[str, np.ndarray]:
     """The mesh is left out: the devices of one run mean nothing to the next."""
+    require_at_hand(state, "To save or pickle it")
     header = {
         "format": FORMAT,
         "rows": description.layout.rows,
@@ -153,6 +157,8 @@ def to_record(state: State, description: Description) -> dict[str, np.ndarray]:
         "table": state.estimate.table is not None,
         "table_flag": state.estimate.resolved is not None,
     }
+    if not description.layout.ordered:
+        header["ordered"] = False
     if description.tuned:
         header["tuned"] = True
     if description.warp is not None:
@@ -160,7 +166,8 @@ def to_record(state: State, description: Description) -> dict[str, np.ndarray]:
     if state.source is not None:
         header["source_bandwidth"] = state.source.bandwidth is not None
     names, values = jax.tree.leaves(_named(header)), jax.tree.leaves(state)
-    arrays = {key: np.asarray(value) for key, value in zip(names, values, strict=True)}
+    arrays = dict(zip(names, map(np.asarray, jax.device_get(values)), strict=True))
+    arrays |= {key: arrays[key] > 0 for key in _FLAGS if key in arrays}
     if not arrays["open_sides"].any():
         del arrays["open_sides"]
     header["shapes"] = {key: array.shape for key, array in arrays.items()}
@@ -189,16 +196,19 @@ def from_record(record: Record) -> tuple[State, Description]:
             raise UnreadableRecordError(
                 f"it was fitted in float64. To keep it whole, {ENABLE_X64}."
             )
-        return jnp.asarray(array)
+        return jnp.asarray(array.astype(record["taint"].dtype) if key in _FLAGS else array)
 
     names = None if header["names"] is None else tuple(header["names"])
     description = Description(
-        Layout(header["rows"], header["dimension"], names, header["flat"]),
+        Layout(
+            header["rows"], header["dimension"], names, header["flat"], header.get("ordered", True)
+        ),
         header["selector"],
         header["adaptive"],
         header["method"],
         tuple(header["unresolved_axes"]),
         header.get("tuned", False),
         header.get("warp"),
+        record["taint"].dtype == np.float64,
     )
     return jax.tree.map(read, _named(header)), description

@@ -1,6 +1,9 @@
 """The bandwidth selectors that take parameters."""
 
+import importlib.util
+import pickle
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 from jaxtyping import ArrayLike
@@ -38,3 +41,18 @@ class UCV:
     """
 
     optimizer: Optimizer | None = field(default=None, metadata={"static": True})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.optimizer is None or importlib.util.find_spec("cloudpickle") is None:
+            return UCV, (self.optimizer,)
+        # An optimiser is made of closures, which pickle itself refuses.
+        return _unpickle_ucv, (importlib.import_module("cloudpickle").dumps(self.optimizer),)
+
+    def __deepcopy__(self, memo: Any) -> "UCV":
+        # A copy of the closures would be another optimiser, and compile anew in each clone.
+        return self
+
+
+def _unpickle_ucv(optimizer: bytes) -> UCV:
+    """Pickles name this function, so it must keep its name and place."""
+    return UCV(pickle.loads(optimizer))

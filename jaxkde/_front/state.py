@@ -1,12 +1,13 @@
 """What a fitted estimate consists of: arrays, and facts that are fixed at trace time."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxkde._engine import estimate
 from jaxkde._engine.binned import table
@@ -58,8 +59,9 @@ class State(NamedTuple):
     validity: Float[Array, ""]
     """1, or NaN if the arguments were bad under a trace. Every result is multiplied by it."""
     prior: Prior | None
-    converged: Bool[Array, ""]
-    at_limit: Bool[Array, ""]
+    converged: Float[Array, ""]
+    """1 or 0, like every flag here: `jax.grad` refuses a tree with leaves that are no floats."""
+    at_limit: Float[Array, ""]
     open_sides: Float[Array, "d 2"]
     """1 where no bound was given. Without a warp, the frame has an estimated one there."""
     warp: Warp | None = None
@@ -80,8 +82,38 @@ class State(NamedTuple):
         cube = Cube(kernels, self.warp.flat, self.estimate.mixture.engine)
         return Density(self.frame, self.open_sides, Warped(self.warp, cube), self.validity)
 
+    def map_rows(self, function: Callable[[Array], Array]) -> "State":
+        """With `function` applied to each array that has the rows on its last axis."""
+
+        def of_bandwidth(values: Any) -> Any:
+            return values if values is None or values.shape[-1] == 1 else function(values)
+
+        mixture, source = self.estimate.mixture, self.source
+        mixture = jax.tree.map(function, mixture.sample).with_bandwidth(
+            of_bandwidth(mixture.bandwidth)
+        )
+        if source is not None:
+            (sample, recorded, size), bandwidth = source
+            recorded = recorded._replace(at=recorded.at.map(function))
+            source = Source(
+                Rows(jax.tree.map(function, sample), recorded, size), of_bandwidth(bandwidth)
+            )
+        return self._replace(estimate=self.estimate._replace(mixture=mixture), source=source)
+
+    def laid_out(self) -> "State":
+        """With the rows split over the mesh, and the rest on every device."""
+        engine = self.estimate.mixture.engine
+        if engine.mesh is None:
+            return self
+        rows: list[Array] = []
+        self.map_rows(lambda x: rows.append(x) or x)  # type: ignore[func-returns-value]
+        return jax.tree.map(
+            lambda x: engine.split(x) if any(x is row for row in rows) else engine.replicate(x),
+            self,
+        )
+
     def precise_bounds(self) -> np.ndarray:
-        is_open = self.warp is not None and np.asarray(self.open_sides) > 0
+        is_open = self.warp is not None and jax.device_get(self.open_sides) > 0
         return np.where(is_open, [-np.inf, np.inf], self.frame.precise_bounds())
 
 
@@ -97,6 +129,8 @@ class Description:
     tuned: bool = False
     """Whether the prior is the default's, or was given as such."""
     warp: str | None = None
+    double: bool = False
+    """Whether the fit is in float64, which its leaves forget in a `jit` without x64."""
 
 
 def normalise(mixture: Mixture, method: str, adapt: Adapt | None = None) -> Estimate:

@@ -35,6 +35,16 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def require_at_hand(tree: PyTree, purpose: str) -> None:
+    arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and not is_traced(x)]
+    if not all(x.is_fully_addressable or x.is_fully_replicated for x in arrays):
+        raise ValueError(
+            f"This process holds only a part of the fit's rows. {purpose}, first call "
+            "whole = jax.experimental.multihost_utils.process_allgather(kde, tiled=True) "
+            "in every process, and then use that in one of them."
+        )
+
+
 def column(names: Names, axis: int) -> str:
     return f"column {axis if names is None else names[axis]!r}"
 

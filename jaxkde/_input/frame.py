@@ -15,6 +15,9 @@ from jaxkde._input.checks import ENABLE_X64
 from jaxkde._input.reading import Numeric
 from jaxkde._math.unit import Unit
 
+# So many units in the last place of the input's type, beyond a bound, count as on it.
+_ULPS = 4
+
 
 def working_type(*arrays: Any) -> Any:
     """float32 for float32 and narrower input; otherwise the widest float that JAX allows."""
@@ -106,7 +109,7 @@ class Frame(NamedTuple):
 
     def precise_bounds(self) -> np.ndarray:
         """The bounds `(d, 2)` in float64, on the host."""
-        sides = [np.asarray(side.high, np.float64) + np.asarray(side.low) for side in self]
+        sides = [np.asarray(side.high, np.float64) + side.low for side in jax.device_get(self)]
         return np.concatenate(sides, axis=-1)
 
     def _inset(self, x: TwoFloat, bound: TwoFloat, distance: Array) -> Array:
@@ -114,6 +117,12 @@ class Frame(NamedTuple):
         same = (x.high == bound.rounded) & (jnp.abs(distance) < 1e-3 * self.width)
         if x.low is not None:
             same &= (x.low == 0) & (distance < 0)
+        # Nor is 1.0000000000000002 beyond 1, nor 1 less that below 0.
+        eps = np.finfo(distance.dtype if x.low is None else np.float64).eps
+        size = jnp.maximum(jnp.abs(bound.high), jnp.minimum(self.width, 1))
+        same |= (distance < 0) & (
+            -distance <= jnp.minimum(_ULPS * float(eps) * size, 1e-3 * self.width)
+        )
         return distance - jax.lax.stop_gradient(jnp.where(same, distance, 0))
 
     def locate(self, x: TwoFloat, open_sides: Float[Array, "d 2"] | None = None) -> Located:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkde._engine.blocks import Engine
+from jaxkde._engine.devices import Engine
 from jaxkde._engine.mixture import Sample, effective_size
 from jaxkde._input import padding, reading
 from jaxkde._input.checks import ENABLE_X64, Names, column, is_traced, require, require_above
@@ -17,7 +17,6 @@ from jaxkde._input.rescaling import Diagnostics, rescale
 from jaxkde._select.bayes import Prior, default_alpha
 
 MAX_DIMENSION = 32
-_SMALLEST_BUCKET = 128
 
 
 @dataclass(frozen=True)
@@ -29,6 +28,16 @@ class Layout:
     names: Names
     flat: bool
     """Whether they were `(n,)`, so that points have no axis of coordinates either."""
+    ordered: bool = True
+    """False if JAX may have sorted the names, so that a position says nothing."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows, self.dimension
+
+    def require_order(self, what: str) -> None:
+        if not self.ordered:
+            raise ValueError(reading.unordered(what, self.names))
 
 
 @jax.jit
@@ -91,11 +100,14 @@ class Observations:
         rows, dimension = self.layout.rows, self.layout.dimension
         values = reading.numeric(value, "bandwidth").astype(self.dtype)
         valid = require_above(values, 0, "bandwidth")
+        if values.ndim:
+            self.layout.require_order("bandwidth")
         if values.shape in [(), (dimension,)]:
             return jax.device_put((values + np.zeros(dimension, self.dtype))[:, None]), valid
         if per_row and values.shape in [(rows, dimension)] + [(rows,)] * (dimension == 1):
-            values = self.sample.engine.replicate(values).reshape(rows, dimension)
-            return jnp.array(padding.pad_rows(values, len(self.sample.weights), "edge").T), valid
+            length, engine = len(self.sample.weights), self.sample.engine
+            values = engine.split(padding.pad_rows(values.reshape(rows, -1), length, "edge").T)
+            return jnp.array(values), valid
         each_row = f", or ({rows}, {dimension}) for one per row" * per_row
         raise ValueError(
             f"bandwidth must be a scalar, or have shape ({dimension},){each_row}; "
@@ -115,11 +127,13 @@ class Observations:
             raise ValueError(
                 f"beta must be a scalar or have shape ({dimension},); got {beta.shape}."
             )
+        if beta.ndim:
+            self.layout.require_order("beta")
         valid &= require_above(beta, 0, "beta")
         return *_prior(self.sample.weights, alpha, beta + np.zeros(dimension, self.dtype)), valid
 
 
-def _layout(values: Numeric, names: Names, fewest_rows: int) -> Layout:
+def _layout(values: Numeric, names: Names, ordered: bool, fewest_rows: int) -> Layout:
     if values.ndim not in (1, 2):
         raise ValueError(f"data must have shape (n,) or (n, d); got {values.shape}.")
     if values.size == 0:
@@ -132,7 +146,7 @@ def _layout(values: Numeric, names: Names, fewest_rows: int) -> Layout:
         )
     if rows < fewest_rows:
         raise ValueError(_too_few(rows, fewest_rows))
-    return Layout(rows, dimension, names, values.ndim == 1)
+    return Layout(rows, dimension, names, values.ndim == 1, ordered)
 
 
 def _too_few(rows: int, fewest_rows: int) -> str:
@@ -151,9 +165,23 @@ def check_bounds(bounds: Numeric, names: Names, may_be_open: bool) -> None:
             raise ValueError(f"bounds must be finite here; {given}. estimate_support gives some.")
 
 
+def _furthest_outside(values: Any, weights: Any, lower: float, upper: float) -> str:
+    library = jnp if isinstance(values, jax.Array) or isinstance(weights, jax.Array) else np
+    with jax.ensure_compile_time_eval():
+        values = library.asarray(values)
+        present = values if weights is None else library.where(weights > 0, values, np.nan)
+        least, most = jax.device_get((library.nanmin(present), library.nanmax(present)))
+    return str(least if lower - least > most - upper else most)
+
+
 def _check(
-    diagnostics: Diagnostics, observed: Observations, bounds: Numeric, fewest: int, varying: bool
+    diagnostics: Diagnostics,
+    observed: Observations,
+    given: tuple[Numeric, Numeric, Numeric | None],
+    fewest: int,
+    varying: bool,
 ) -> None:
+    values, bounds, weights = given
     if diagnostics.rows == 0:
         raise ValueError("weights are all zero; at least one must be positive.")
     names = observed.layout.names
@@ -169,9 +197,12 @@ def _check(
     for axis, (lower, upper) in enumerate(bounds):
         name = f"data {column(names, axis)}"
         if diagnostics.outside[axis]:
+            own = values if values.ndim == 1 else values[:, axis]
             raise ValueError(
                 f"{name} has {diagnostics.outside[axis]} values outside the bounds "
-                f"({lower:.15g}, {upper:.15g}). Widen the bounds, or drop those rows."
+                f"({lower:.15g}, {upper:.15g}), as far out as "
+                f"{_furthest_outside(own, weights, lower, upper)}. "
+                "Widen the bounds, or drop those rows."
             )
         if diagnostics.spread[axis] == 0 and (varying or np.isinf([lower, upper]).any()):
             raise ValueError(
@@ -205,7 +236,10 @@ def observe(
     with `keep_open`, they stay open.
     """
     values, names = reading.read_data(data)
-    layout, dtype = _layout(values, names, fewest_rows), working_type(values)
+    layout = _layout(values, names, not reading.may_be_sorted(data), fewest_rows)
+    dtype = working_type(values)
+    if reading.goes_by_position(bounds, names):
+        layout.require_order("bounds")
     bounds = reading.read_bounds(bounds, names, layout.dimension)
     check_bounds(bounds, names, may_be_open=margin is not None or keep_open)
     open_sides = (abs(bounds) == np.inf).astype(dtype)
@@ -215,30 +249,25 @@ def observe(
         reading.require_aligned(data, weights)
         weights = reading.read_weights(weights, layout.rows, dtype)
     engine = Engine.of(mesh, values)
-    length = layout.rows if is_traced(values) else padding.bucket(layout.rows, _SMALLEST_BUCKET)
+    traced = is_traced(values)
+    length = (
+        engine.length(layout.rows) if engine.mesh else padding.stored_length(layout.rows, traced)
+    )
 
     def run() -> tuple[Frame, jax.Array, Sample, Diagnostics]:
-        wide, row_weights = engine.replicate((split(values, dtype, "data"), weights))
         wide = jax.tree.map(
-            lambda x: padding.pad_rows(x.reshape(layout.rows, -1), length, "edge"), wide
+            lambda x: padding.pad_rows(x, length, "edge"), split(values, dtype, "data")
         )
-        row_weights = None if weights is None else padding.pad_rows(row_weights, length)
-        given = Frame.of(bounds, dtype)
-        return rescale(
-            wide,
-            row_weights,
-            np.int32(layout.rows),
-            given,
-            margin,
-            open_sides if keep_open else None,
-        )
+        padded = None if weights is None else padding.pad_rows(weights, length)
+        wide, padded = engine.split((wide, padded), 0)
+        given, sides = Frame.of(bounds, dtype), open_sides if keep_open else None
+        return rescale(wide, padded, np.int32(layout.rows), given, margin, sides, engine)
 
     frame, width, sample, diagnostics = run()
     if is_traced(diagnostics) and not is_traced((values, bounds, weights, margin)):
         # Concrete data that a traced function closes over can still be checked.
         with jax.ensure_compile_time_eval():
             frame, width, sample, diagnostics = run()
-    sample = sample._replace(engine=engine)
     rounded = values.dtype.itemsize > dtype.itemsize or values.dtype.kind in "iu"
     rounded &= dtype == np.float32
     if is_traced((diagnostics, bounds)):
@@ -246,5 +275,5 @@ def observe(
         return Observations(layout, frame, open_sides, width, sample, valid, None, rounded)
     diagnostics = jax.device_get(diagnostics)
     observed = Observations(layout, frame, open_sides, width, sample, True, diagnostics, rounded)
-    _check(diagnostics, observed, bounds, fewest_rows, varying)
+    _check(diagnostics, observed, (values, bounds, weights), fewest_rows, varying)
     return observed

@@ -1,6 +1,9 @@
 """Padding arrays to a few distinct lengths, so that they share compiled code."""
 
 import math
+from collections.abc import Callable
+from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -9,6 +12,7 @@ import numpy as np
 
 # While compiling outweighs running, lengths are far apart. Above these they waste 25% at most.
 _SHORT_LENGTHS = (1, 16, 128, 512, 1024, 2048, 4096)
+_FEWEST_ROWS, _CUT_ROWS = 128, 2**16
 
 
 def bucket(count: int, smallest: int = 1) -> int:
@@ -21,11 +25,36 @@ def bucket(count: int, smallest: int = 1) -> int:
     return step * -(-count // step)
 
 
+def stored_length(rows: int, traced: bool) -> int:
+    """The padded length of a fit's rows. Under a trace, padding shares no code, and few rows
+    would pay dearly for it. Many have it all the same, so that an eager fit need not be cut."""
+    return rows if traced and rows <= _CUT_ROWS else bucket(rows, _FEWEST_ROWS)
+
+
 def pad_rows(array: Any, length: int, mode: Any = "constant") -> Any:
     if len(array) == length:
         return array
     library = jnp if isinstance(array, jax.Array) else np
     return library.pad(array, [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1), mode=mode)
+
+
+def _on_one_cpu(array: Any) -> bool:
+    if not isinstance(array, jax.Array) or isinstance(array, jax.core.Tracer):
+        return False
+    devices: set[Any] = array.sharding.device_set
+    return len(devices) == 1 and next(iter(devices)).platform == "cpu"
+
+
+def _through_numpy(cut: Callable[[Any], Any], array: jax.Array) -> jax.Array:
+    """Each shape would be a program of its own. On a CPU, a view through NumPy needs none."""
+    return jax.device_put(cut(jax.device_get(array)), array.sharding if array.committed else None)
+
+
+def first_columns(array: jax.Array, length: int) -> jax.Array:
+    if array.shape[-1] <= length:
+        return array
+    cut = itemgetter((..., slice(length)))
+    return _through_numpy(cut, array) if _on_one_cpu(array) else cut(array)
 
 
 def _first(array: Any, shape: tuple[int, ...]) -> Any:
@@ -36,16 +65,9 @@ _first_on_device = jax.jit(_first, static_argnames="shape")
 
 
 def trim(array: jax.Array, shape: tuple[int, ...], on_host: bool = True) -> jax.Array:
-    """The first values of `array`, in the given shape.
-
-    Each shape would be a program of its own. On a CPU, a view through NumPy needs none.
-    """
+    """The first values of `array`, in the given shape."""
     if array.shape == shape:
         return array
-    if on_host and not isinstance(array, jax.core.Tracer):
-        devices: set[Any] = array.sharding.device_set
-        device, *others = devices
-        if device.platform == "cpu" and not others:
-            view = _first(jax.device_get(array), shape)
-            return jax.device_put(view, device if array.committed else None)
+    if on_host and _on_one_cpu(array):
+        return _through_numpy(partial(_first, shape=shape), array)
     return _first_on_device(array, shape)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxkde._engine.blocks import Engine
+from jaxkde._engine.devices import ONE_DEVICE, Engine
 from jaxkde._input import padding
 from jaxkde._input.checks import is_traced
 from jaxkde._input.frame import Frame, TwoFloat, split
@@ -20,21 +20,27 @@ class Batch(NamedTuple):
     points: TwoFloat
     shape: tuple[int, ...]
     from_host: bool
+    gatherer: Engine
+    """Gives every device all the results, unless the points came split."""
 
     def restore(self, values: Array) -> Array:
         """One value per padded point, in the caller's shape."""
-        return padding.trim(values, self.shape, self.from_host)
+        return self.gatherer.replicate(padding.trim(values, self.shape, self.from_host))
 
 
 def batches(values: Sequence[Numeric], dtype: Any, engine: Engine) -> list[Batch]:
     """Flatten points of one shape `(..., d)`, padded if that may spare a compilation."""
     *shape, dimension = values[0].shape
     count = math.prod(shape)
-    length = max(count, 1) if is_traced(values) else padding.bucket(count)
-    wide = engine.replicate([split(x, dtype, "the array of points") for x in values])
+    apart = any(map(engine.splits, values))
+    length = max(count, 1) if is_traced(values) or apart else padding.bucket(count)
+    wide = [split(x, dtype, "the array of points") for x in values]
+    wide = engine.split(wide, 0) if apart else engine.replicate(wide)
     rows = jax.tree.map(lambda x: padding.pad_rows(x.reshape(count, dimension), length), wide)
     from_host = not any(isinstance(x, jax.Array) for x in values)
-    return [Batch(points, tuple(shape), from_host) for points in rows]
+    return [
+        Batch(points, tuple(shape), from_host, ONE_DEVICE if apart else engine) for points in rows
+    ]
 
 
 class Queries(NamedTuple):

@@ -1,6 +1,7 @@
 """Turning what users have into plain numeric arrays, without importing their libraries."""
 
 import numbers
+from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from typing import Any
@@ -9,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkde._input.checks import Name, Names, require
+from jaxkde._input.checks import Name, Names, is_traced, require
 
 Numeric = np.ndarray | jax.Array
 
@@ -33,8 +34,15 @@ def _from_objects(array: np.ndarray, what: str) -> np.ndarray:
     return np.vectorize(lambda x: np.nan if _is_missing(x) else float(x), otypes=[float])(array)
 
 
+def _is_lazy(value: Any) -> bool:
+    return hasattr(type(value), "collect")
+
+
 def numeric(value: Any, what: str) -> Numeric:
     """`value` as an array of real numbers, with NaN for whatever is missing."""
+    if _is_lazy(value):
+        kind = type(value).__name__
+        raise ValueError(f"{what} is a {kind}, which holds no values yet. Call .collect() first.")
     if isinstance(value, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, numeric(value.data, what))
     array: Any = value
@@ -68,7 +76,29 @@ def _labels(value: Any) -> Sequence[Any] | None:
         return list(value)
     if isinstance(value, np.ndarray):
         return value.dtype.names
-    return list(value.columns) if hasattr(value, "columns") else None
+    # Asking a lazy table for its columns would set it to work.
+    return list(value.columns) if not _is_lazy(value) and hasattr(value, "columns") else None
+
+
+def may_be_sorted(table: Any) -> bool:
+    """Whether this may be a dict that JAX has passed into a trace, in an order of its own."""
+    if not isinstance(table, dict) or isinstance(table, OrderedDict) or len(table) < 2:
+        return False
+    traced = is_traced([column for column in table.values() if isinstance(column, jax.Array)])
+    return traced and len(set(map(type, table))) == 1 and list(table) == sorted(table)
+
+
+def unordered(what: str, names: Any) -> str:
+    return (
+        f"{what} goes by the position of the columns {list(names)}, which come from a traced dict. "
+        "JAX sorts a dict's keys, so that may not be the order that you wrote. Go by name, or "
+        "pass a collections.OrderedDict, or set a fit's order with kde.marginal([names])."
+    )
+
+
+def is_named(points: Any, names: Names) -> bool:
+    """Whether `read_points` matches these to the axes by name."""
+    return names is not None and (_labels(points) is not None or _is_named_row(points, names))
 
 
 def _columns(table: Any, wanted: Names, what: str) -> tuple[Numeric, Names]:
@@ -99,6 +129,8 @@ def read_points(points: Any, names: Names, dimension: int, flat: bool, what: str
     """Points as `(..., d)`. Named columns are matched by name."""
     labels = _labels(points)
     if labels is not None:
+        if names is None and may_be_sorted(points):
+            raise ValueError(unordered(f"For a fit without names, {what}", labels))
         values, _ = _columns(points, names, what)
     elif not flat and names is not None and _is_named_row(points, names):
         values, _ = _columns(points.to_dict(), names, what)
@@ -156,6 +188,12 @@ def _is_pair(value: Any) -> bool:
 
 def _is_scalar(value: Any) -> bool:
     return value is None or (not isinstance(value, list | tuple) and np.ndim(value) == 0)
+
+
+def goes_by_position(bounds: Any, names: Names) -> bool:
+    if isinstance(bounds, Mapping):
+        return any(key not in (names or ()) for key in bounds)
+    return not (_is_scalar(bounds) or _is_pair(bounds))
 
 
 def read_bounds(bounds: Any, names: Names, dimension: int) -> Numeric:

@@ -6,12 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkde._engine.blocks import ONE_DEVICE, ROW_COST
+from jaxkde._engine.blocks import ROW_COST
+from jaxkde._engine.devices import Engine
 from jaxkde._engine.mixture import NEGLIGIBLE, Sample, significant, spread_rows
 from jaxkde._engine.programs import bookkeeping
 from jaxkde._input.frame import Frame, TwoFloat
+from jaxkde._math import loops
 from jaxkde._math.unit import safe_divide, select
 from jaxkde._select import support
 from jaxkde._select.ties import SORTED_ROWS
@@ -105,9 +108,9 @@ def _count(
     frame: Frame,
     open_sides: Array | None,
     reference: TwoFloat,
+    floor: Array,
     block: TwoFloat,
     weights: Array,
-    floor: Array,
 ) -> tuple[Array, ...]:
     located, present = frame.locate(block, open_sides), weights > 0
     kinds = [located.missing, jnp.isinf(block.high), located.outside, located.at.exactly_on_bound]
@@ -124,12 +127,13 @@ def rescale(
     frame: Frame,
     margin: Array | None,
     open_sides: Array | None,
+    engine: Engine,
 ) -> tuple[Frame, Float[Array, " d"], Sample, Diagnostics]:
     """Rescale the first `rows` of `values`.
 
     With a `margin`, infinite bounds are estimated. With `open_sides`, they stay open.
     """
-    x = jax.tree.map(jnp.transpose, values)
+    x = engine.split(jax.tree.map(lambda part: part.reshape(len(part), -1).T, values))
     dtype = x.high.dtype
     heaviest, bad_weights = jnp.int32(0), jnp.int32(0)
     if weights is None:
@@ -143,7 +147,8 @@ def rescale(
     if margin is not None:
         open_lower, open_upper = jnp.isinf(frame.lower.high), jnp.isinf(frame.upper.high)
         estimate = partial(_estimate_open_sides, x, reference, weights, margin=margin)
-        frame = jax.lax.cond(jnp.any(open_lower | open_upper), estimate, lambda same: same, frame)
+        given = frame
+        frame = loops.cond(jnp.any(open_lower | open_upper), lambda: estimate(given), lambda: given)
         # Rows too light to set an estimated bound are not there to object to it either.
         located = frame.locate(x)
         beyond = ((located.below & open_lower) | (located.above & open_upper)).any(axis=0)
@@ -152,12 +157,12 @@ def rescale(
         frame = _yardstick(x, weights, frame)
     located, typical = frame.locate(x, open_sides), frame.locate(reference, open_sides).at
     # Absent rows may hold anything. A copy of a real row harms no sum.
-    sample = Sample(select(located.outside | located.missing, typical, located.at), weights)
+    at = select(located.outside | located.missing, typical, located.at)
+    sample = engine.split(Sample(at, weights, engine))
 
-    count = partial(_count, frame, open_sides, reference, floor=NEGLIGIBLE * weights[heaviest])
-    missing, infinite, outside, on_bound, counted, distance = ONE_DEVICE.sum(
-        count, x, weights, ROW_COST
-    )
+    count = Partial(_count, frame, open_sides, reference, NEGLIGIBLE * weights[heaviest])
+    counts = engine.sum(count, *jax.lax.stop_gradient((x, weights)), ROW_COST)
+    missing, infinite, outside, on_bound, counted, distance = counts
     diagnostics = Diagnostics(
         bad_weights=bad_weights,
         rows=counted,

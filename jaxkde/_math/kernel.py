@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
+from jaxkde._math.promotion import usual_promotion
 from jaxkde._math.unit import Unit, difference, safe_divide, safe_log
 
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
@@ -112,6 +113,7 @@ def divergence(t: Unit, u: Unit) -> Array:
     return low.deviance + high.deviance
 
 
+@usual_promotion()
 def _divergence_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     t, u = primals
     low, high = _sides(t, u)
@@ -204,6 +206,7 @@ def _kernel_slopes(t: Unit, u: Unit, bandwidth: Array) -> list[Array]:
     return [jnp.where(unreachable(t, u), 0, slope) for slope in slopes]
 
 
+@usual_promotion()
 def _log_kernel_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # Autodiff would keep some thirty arrays for each pair, and compile a loop for each of them.
     (t, u, bandwidth), (dt, du, dbandwidth) = primals, tangents
@@ -228,6 +231,7 @@ def _log_factorial_excess(count: Array) -> Array:
 
 
 @_log_factorial_excess.defjvp
+@usual_promotion()
 def _log_factorial_excess_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (count,) = primals
     by_count, _ = _poisson_slopes(_WHOLE, jnp.where(count > 0, count, 1))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxkde._math.promotion import usual_promotion
 from jaxkde._math.tensor import matmul
 
 
@@ -34,6 +35,7 @@ def inverse_root(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
 
 
 @inverse_root.defjvp
+@usual_promotion()
 def _inverse_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     root = inverse_root(*primals)
     lower_half = (np.tri(len(root)) - np.eye(len(root)) / 2).astype(root.dtype)

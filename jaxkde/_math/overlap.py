@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from jaxkde._math import chebyshev, quadrature
 from jaxkde._math.kernel import is_double
+from jaxkde._math.promotion import usual_promotion
 from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import Unit, safe_log, soft_log
 
@@ -54,6 +55,7 @@ def _log_square_mass(log_variances: Array, bandwidth: Array, lowest: Array) -> A
     return _evaluate(_series(bandwidth, lowest), log_variances, bandwidth, lowest)
 
 
+@usual_promotion()
 def _log_square_mass_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # Through the bandwidth, one number, and not through each coefficient, which in reverse
     # mode would cost a sum over all pairs.

@@ -14,8 +14,9 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
-from jaxkde._math import chebyshev
+from jaxkde._math import chebyshev, loops
 from jaxkde._math.kernel import is_double, log_kernel, log_peak
+from jaxkde._math.promotion import usual_promotion
 from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import Unit, difference, safe_divide, safe_log, select
 
@@ -138,6 +139,7 @@ def share_below(t: Unit, at: Unit, bandwidth: Array) -> Array:
 
 
 @share_below.defjvp
+@usual_promotion()
 def _share_below_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # Reverse mode through the recurrence would take one sum over pairs per term, and the
     # square root has no derivative on a bound. Three directions need three series at most.
@@ -168,7 +170,7 @@ def _bisect(rising: Callable[[Array], Array], low: Array, high: Array, steps: in
         return middle + jnp.where(rising(middle) < 0, share, -share) * (high - low), None
 
     shares = jnp.asarray(0.5 ** np.arange(2, steps + 2), low.dtype)
-    return jax.lax.scan(halve, (low + high) / 2, shares)[0]
+    return loops.scan(halve, (low + high) / 2, shares)[0]
 
 
 def root(rising: Callable[[Array], Array], limit: Array) -> Array:
@@ -193,6 +195,7 @@ def invert(share: Array, at: Unit, bandwidth: Array) -> Unit:
 
 
 @invert.defjvp
+@usual_promotion()
 def _invert_jvp(primals: Any, tangents: Any) -> tuple[Unit, Unit]:
     (_, at, bandwidth), point = primals, invert(*primals)
     _, change = jax.jvp(partial(share_below, point), primals[1:], tangents[1:])

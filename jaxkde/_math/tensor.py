@@ -7,8 +7,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from jaxkde._math import loops
+from jaxkde._math.promotion import usual_promotion
 from jaxkde._math.unit import logit_limit
 
 # By default a GPU rounds the factors of a float32 product to 10 bits.
@@ -70,7 +72,7 @@ def fold_axes(
     term = _recomputed(term)
     shapes = jax.eval_shape(term, jax.tree.map(itemgetter(0), by_axis))
     start = jax.tree.map(lambda op, x: jnp.full(x.shape, op.identity, x.dtype), operations, shapes)
-    return jax.lax.scan(
+    return loops.scan(
         lambda a, axis: (combine(a, term(axis)), None), start, by_axis, unroll=unroll
     )[0]
 
@@ -80,7 +82,7 @@ def map_axes(function: Callable[..., PyTree], *by_axis: PyTree, unroll: int = 1)
     if axes := _few(by_axis, unroll):
         return jax.tree.map(lambda *x: jnp.stack(x), *[function(*axis) for axis in axes])
     function = _recomputed(function)
-    return jax.lax.scan(lambda _, axis: (None, function(axis)), None, by_axis, unroll=unroll)[1]
+    return loops.scan(lambda _, axis: (None, function(axis)), None, by_axis, unroll=unroll)[1]
 
 
 def totals(*terms: Array) -> Sequence[Array]:
@@ -108,20 +110,12 @@ def scatter(
     return jnp.stack([totals.add(values, wrap_negative_indices=False) for values in channels])
 
 
-def first_true(chosen: Bool[Array, " n"], size: int) -> tuple[Int[Array, " size"], Array]:
-    """The first `size` indices of the chosen, filled up with the first; and which are real."""
-    ranks, places = running(jnp.add, chosen.astype(jnp.int32)), jnp.arange(size, dtype=jnp.int32)
-    real = places < ranks[-1]
-    index = jnp.searchsorted(ranks, jnp.where(real, places, 0), side="right")
-    return jnp.minimum(index, len(chosen) - 1), real
-
-
 def running(operation: Callable[[Array, Array], Array], x: Array, reverse: bool = False) -> Array:
     """The running maximum, minimum, or sum of terms that are not negative."""
 
     def in_turn(x: Array) -> Array:
         first = jnp.zeros_like(x[0]) if operation is jnp.add else x[-1 if reverse else 0]
-        return jax.lax.scan(lambda a, b: (operation(a, b),) * 2, first, x, reverse=reverse)[1]
+        return loops.scan(lambda a, b: (operation(a, b),) * 2, first, x, reverse=reverse)[1]
 
     def at_once(x: Array) -> Array:
         if operation is jnp.add:  # A parallel sum can round an entry below the one before it.
@@ -152,6 +146,7 @@ def log_weighted_sum(log_terms: Float[Array, "... n"], weights: Array) -> Float[
 
 
 @log_weighted_sum.defjvp
+@usual_promotion()
 def _log_weighted_sum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # The logarithm of the weights is the fastest way forward, but has no derivative at 0.
     (log_terms, weights), (dterms, dweights) = primals, tangents

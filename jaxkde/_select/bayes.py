@@ -9,7 +9,8 @@ from jax.scipy.special import gammaln
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
-from jaxkde._engine.blocks import FEW_PAIRS, ONE_DEVICE, shortcut_if
+from jaxkde._engine.blocks import FEW_PAIRS, shortcut_if
+from jaxkde._engine.devices import ONE_DEVICE, Scaled
 from jaxkde._engine.mixture import Sample, effective_size, subsample
 from jaxkde._engine.programs import program
 from jaxkde._math.kernel import divergence, rough_divergence, unreachable
@@ -75,8 +76,8 @@ def _scales(t: Unit, u: Unit, beta: Array, rough: bool) -> Float[Array, "m n"]:
 
 def _mixing_weights(
     targets: Targets, sources: Sample, labels: Array, prior: Prior, rough: bool = False
-) -> Float[Array, "m n"]:
-    """The posterior of each target mixes over the sources, in these proportions."""
+) -> tuple[Float[Array, " m"], Float[Array, "m n"]]:
+    """Each target's posterior mixes over the sources in these proportions, after a log scale."""
 
     def of_axis(t: Unit, u: Unit, beta: Array) -> tuple[Array, Array]:
         logs, factor = pair_weight(shape_at(t, prior)[:, None], _scales(t, u, beta, rough), beta)
@@ -90,8 +91,8 @@ def _mixing_weights(
     by_axis = targets.at, sources.at, prior.beta
     logs, factor = fold_axes((jnp.add, jnp.multiply), of_axis, *by_axis, unroll=1 + rough)
     exponent += logs
-    peak = jax.lax.stop_gradient(exponent).max(axis=-1, keepdims=True)
-    return jnp.exp(exponent - jnp.maximum(peak, jnp.finfo(peak.dtype).min)) * factor
+    peak = jnp.maximum(jax.lax.stop_gradient(exponent).max(axis=-1), jnp.finfo(logs.dtype).min)
+    return peak, jnp.exp(exponent - peak[:, None]) * factor
 
 
 def means(
@@ -99,8 +100,8 @@ def means(
 ) -> Float[Array, "d m"]:
     """Posterior mean bandwidths; the prior mean for a row that no source can explain."""
 
-    def block_means(sources: Sample, labels: Array, prior: Prior, block: Targets) -> Array:
-        weights = _mixing_weights(block, sources, labels, prior, rough)
+    def of_block(sources: Sample, labels: Array, prior: Prior, block: Targets) -> Scaled:
+        peak, weights = _mixing_weights(block, sources, labels, prior, rough)
 
         def add_up(t: Unit, u: Unit, beta: Array) -> Array:
             given_source = pair_mean(shape_at(t, prior)[:, None], _scales(t, u, beta, rough))
@@ -108,11 +109,16 @@ def means(
             return jnp.where(weights > 0, weights * given_source, 0).sum(axis=-1)
 
         sums = map_axes(add_up, block.at, sources.at, prior.beta, unroll=1 + rough)
-        total = weights.sum(axis=-1) * (shape_at(block.at, prior) - 1)
-        return jnp.where(total == 0, prior.mean, sums / jnp.where(total == 0, 1, total))
+        return peak, (sums, weights.sum(axis=-1))
 
-    cost = len(labels) * min(len(prior.beta), 4)
-    return sources.engine.map(Partial(block_means, sources, labels, prior), targets, cost)
+    def against(prior: Prior, targets: Targets, rows: tuple[Unit, Array], weights: Array) -> Scaled:
+        each = Partial(of_block, Sample(rows[0], weights), rows[1], prior)
+        return ONE_DEVICE.map(each, targets, len(weights) * min(len(prior.beta), 4))
+
+    rows = (sources.at, labels), sources.weights
+    _, (sums, total) = sources.engine.pairs(Partial(against, prior), targets, *rows)
+    total *= shape_at(targets.at, prior) - 1
+    return jnp.where(total == 0, prior.mean, sums / jnp.where(total == 0, 1, total))
 
 
 def _pairs(sample: Sample, *_: object) -> int:
@@ -126,6 +132,7 @@ def bandwidths(
     """The posterior means of every row, given all the others or a subsample of them."""
     rows = jnp.arange(len(sample.weights))
     sources, labels = subsample(sample, _SOURCES) if subsampled else (sample, rows)
+    sources = sources._replace(engine=sample.engine)
     targets = Targets(sample.at, rows, jnp.zeros_like(sample.weights))
     if tuned and subsampled:
         # Among fewer sources, every row would be lonely at the scale that was tuned for them all.
@@ -146,13 +153,12 @@ def log_posterior(
 ) -> Float[Array, " m"]:
     """The log posterior density of one row's bandwidths."""
     target, labels = rows_as_targets(sources, index[None]), jnp.arange(len(sources.weights))
-    weights = _mixing_weights(target, sources, labels, prior)
+    _, weights = _mixing_weights(target, sources, labels, prior)
     s = shape_at(target.at, prior)[..., None]
     b = map_axes(partial(_scales, rough=False), target.at, sources.at, prior.beta)
-    total = weights.sum()
 
-    def block_density(block: Array) -> Array:
-        h = block[..., None]
+    def block_density(weights: Array, s: Array, b: Array, prior: Prior, block: Array) -> Array:
+        h, total = block[..., None], weights.sum()
         # s IG(s + 1, B) + B IG(s, B), over B + s, shares all but one factor.
         logs = (s + 1) * jnp.log(b / h) - b / h - gammaln(s) + jnp.log1p(1 / h) - jnp.log(b + s)
         mixed = log_weighted_sum(logs.sum(axis=0), safe_divide(weights[0], total))
@@ -160,4 +166,4 @@ def log_posterior(
         alone = prior.alpha * jnp.log(ratio) - ratio - gammaln(prior.alpha) - jnp.log(block)
         return jnp.where(total > 0, mixed, alone.sum(axis=0))
 
-    return ONE_DEVICE.map(block_density, bandwidths, b.size)
+    return ONE_DEVICE.map(Partial(block_density, weights, s, b, prior), bandwidths, b.size)

@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxkde._math import loops
 from jaxkde._math.kernel import is_double
+from jaxkde._math.promotion import usual_promotion
 
 # Importing optax takes a twentieth of a first fit, so it waits for a search that uses it.
 if TYPE_CHECKING:
@@ -76,7 +78,7 @@ def _quasi_newton(
 
     far = jnp.full_like(start, jnp.inf)
     first = (start, far[0], far, state), jnp.zeros_like(start), jnp.int32(0), jnp.array(True)
-    (position, _, gradient, _), _, count, _ = jax.lax.while_loop(lambda c: c[-1], step, first)
+    (position, _, gradient, _), _, count, _ = loops.while_loop(lambda c: c[-1], step, first)
     return position, _vanished(gradient), count
 
 
@@ -122,6 +124,7 @@ class Callers:
             return objective(position)[0]
 
         @value_fn.defjvp
+        @usual_promotion()
         def value_fn_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
             value, gradient = objective(*primals)
             return value, (gradient * tangents[0]).sum()
@@ -143,5 +146,5 @@ class Callers:
 
         far = jnp.full_like(start, jnp.inf)
         first = (start, far[0], far), start, self.optimizer.init(start), jnp.int32(0)
-        (position, _, gradient), _, _, count = jax.lax.while_loop(unfinished, step, first)
+        (position, _, gradient), _, _, count = loops.while_loop(unfinished, step, first)
         return position, _vanished(gradient), count

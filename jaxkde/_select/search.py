@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._engine.programs import light_program
-from jaxkde._math import interpolation
+from jaxkde._math import interpolation, loops
 from jaxkde._math.kernel import is_double
+from jaxkde._math.promotion import usual_promotion
 from jaxkde._math.tensor import along_axes, map_axes, matmul
 from jaxkde._math.unit import power_of_two, safe_divide
 from jaxkde._select.descent import Method
@@ -169,6 +170,7 @@ def _stationary(logs: Array, criterion: Criterion, low: Array, high: Array) -> A
 
 
 @_stationary.defjvp
+@usual_promotion()
 def _stationary_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     logs, (_, criterion, low, high) = _stationary(*primals), primals
     held, eye = (logs <= low) | (logs >= high), np.eye(len(logs), dtype=logs.dtype)
@@ -211,6 +213,7 @@ def _scored(score: Callable[..., Array], values: Array, criterion: Any, logs: Ar
 
 
 @_scored.defjvp
+@usual_promotion()
 def _scored_jvp(score: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
     def again(criterion: Any, logs: Array) -> Array:
         return jax.vmap(partial(score, criterion))(jnp.exp(logs))
@@ -239,7 +242,7 @@ def zoom(score: Callable[[Any, Array], Array], criterion: Any, narrowest: Array)
         return (logs[around], values[around]), None
 
     whole = floor + (high - floor) * np.array([0, 0.5, 1], low.dtype)
-    (logs, values), _ = jax.lax.scan(closer, (whole, whole), length=2)
+    (logs, values), _ = loops.scan(closer, (whole, whole), length=2)
     before, middle, after = _scored(score, values, criterion, logs)
     bend = before + after - 2 * middle
     offset = jnp.where(

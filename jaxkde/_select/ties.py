@@ -12,10 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkde._engine.mixture import Sample, effective_size, significant, spread_rows
+from jaxkde._engine.mixture import (
+    Sample,
+    count_up,
+    effective_size,
+    first_true,
+    significant,
+    spread_rows,
+)
 from jaxkde._engine.programs import bookkeeping
 from jaxkde._math.sequence import low_discrepancy
-from jaxkde._math.tensor import first_true, running
 from jaxkde._math.unit import Unit, difference, select
 from jaxkde._select.profile import Profile, key, profile
 
@@ -59,7 +65,7 @@ class Recorded(NamedTuple):
 
     at: Unit
     cell: Float[Array, " d"]
-    distinct: Int[Array, " d"]
+    distinct: Float[Array, " d"]
     copies: Float[Array, " d"]
     """How many of each axis' values are worth one."""
 
@@ -96,7 +102,7 @@ def count_copies(sample: Sample, ties: Ties) -> tuple[Float[Array, ""], Int[Arra
         low, middle, high = (ties.profile.middle.take((axis, k)) for k in range(3))
         reach = difference(high, low) * (2.5 * SORTED_ROWS / present.sum())
         in_slab = present & (jnp.abs(difference(values, middle)) <= reach)
-        index, present = first_true(in_slab, SORTED_ROWS)
+        index, present = first_true(in_slab, SORTED_ROWS, sample.engine)
         values = values.take(index)
     found = profile(values, present)
     # On a lattice rows also meet by chance, and only a common divisor gives copies away.
@@ -117,7 +123,7 @@ def ranks(sample: Sample) -> Int[Array, " n"]:
     at, weights, _ = jax.lax.stop_gradient(sample)
     present = significant(weights)
     if len(weights) > SORTED_ROWS:
-        return running(jnp.add, present.astype(jnp.int32))
+        return count_up(present, sample.engine)
     values = jnp.where(at.u <= at.v, at.u, -at.v)
     # Rows that agree on the last two axes are told apart by one key for all the others.
     others = [key(at.take(slice(-2))).sum(axis=0)] if len(values) > 2 else []

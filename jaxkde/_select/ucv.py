@@ -1,14 +1,14 @@
 """The unbiased cross-validation criterion, as an exact sum over pairs."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxkde._engine.blocks import Engine
+from jaxkde._engine.devices import ONE_DEVICE, Engine, Scaled
 from jaxkde._engine.mixture import Sample
 from jaxkde._math.kernel import divergence, log_peak, unreachable
 from jaxkde._math.overlap import log_overlap, lowest_variance
@@ -59,14 +59,18 @@ class PairRisk(NamedTuple):
     def _add_up(self, of_block: Callable[..., PyTree], bandwidths: Array) -> PyTree:
         """Add up `of_block(the pairs' weights in both terms, each axis' arguments, bandwidths)`."""
 
-        def block(risk: PairRisk, bandwidths: Array, own: _Rows, counted: Array) -> PyTree:
-            square = (counted * own.smooth)[:, None] * risk.rows.smooth
-            others = (-2 * counted * own.held_out)[:, None] * risk.weights
-            others = jnp.where(_shared(own.keys, risk.rows.keys), 0, others)
-            return of_block((square, others), (own.at, risk.rows.at, risk.lowest), bandwidths)
+        def block(shared: Any, rows: _Rows, weights: Array, own: _Rows, counted: Array) -> PyTree:
+            square = (counted * own.smooth)[:, None] * rows.smooth
+            others = (-2 * counted * own.held_out)[:, None] * weights
+            others = jnp.where(_shared(own.keys, rows.keys), 0, others)
+            return of_block((square, others), (own.at, rows.at, shared[0]), shared[1])
 
-        ones, cost = jnp.ones_like(self.weights), _PAIR_COST * len(self.weights)
-        return self.engine.sum(Partial(block, self, bandwidths), self.rows, ones, cost)
+        def against(shared: Any, own: _Rows, rows: _Rows, weights: Array) -> PyTree:
+            each, cost = Partial(block, shared, rows, weights), _PAIR_COST * len(weights)
+            return ONE_DEVICE.sum(each, own, jnp.ones_like(weights), cost)
+
+        pairs = Partial(against, (self.lowest, bandwidths))
+        return self.engine.total_of_pairs(pairs, self.rows, self.weights)
 
     def value(self, bandwidth: Float[Array, " d"]) -> Array:
         def of_block(weights: tuple[Array, Array], axes: PyTree, bandwidth: Array) -> Array:
@@ -116,12 +120,16 @@ def left_out_weight(sample: Sample, keys: Int[Array, "k n"]) -> Float[Array, " n
     def add_up(weights: Array, keys: Array, own: Array) -> Array:
         return jnp.where(_shared(own, keys), weights, 0).sum(axis=-1)
 
-    return sample.engine.map(Partial(add_up, sample.weights, keys), keys, keys.shape[-1])
+    def against(own: Array, keys: Array, weights: Array) -> Scaled:
+        return None, ONE_DEVICE.map(Partial(add_up, weights, keys), own, len(weights))
+
+    return sample.engine.pairs(against, keys, keys, sample.weights)[1]
 
 
 def pair_risk(sample: Sample, keys: Array | None = None, left_out: Array | None = None) -> PairRisk:
     """The exact risk, leaving out together the rows that share a key, or else each row alone."""
     at, weights, engine = sample
+    engine = ONE_DEVICE if len(weights) % engine.size else engine
     rest = 1 - (weights if left_out is None else left_out)
     rows = _Rows(
         at=at,

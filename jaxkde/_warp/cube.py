@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxkde._engine import distribution, estimate
-from jaxkde._engine.blocks import Engine, shortcut_if
+from jaxkde._engine.blocks import shortcut_if
+from jaxkde._engine.devices import Engine
 from jaxkde._engine.distribution import Plain
 from jaxkde._engine.estimate import Estimate, Probability
 from jaxkde._engine.exact import sums
@@ -81,7 +82,8 @@ class Cube(NamedTuple):
 
     def points(self, shares: Float[Array, "d+1 m"]) -> Unit:
         def mixed(kernels: Estimate) -> Unit:
-            index = pick_rows(masses_with_flat(kernels.mixture, self.flat), shares[0])
+            masses = masses_with_flat(kernels.mixture, self.flat)
+            index = pick_rows(masses, shares[0], self.engine)
             return _place(kernels.mixture, index, shares[1:])
 
         return _clear_of_bounds(self.either(lambda: Unit(shares[1:], 1 - shares[1:]), mixed))

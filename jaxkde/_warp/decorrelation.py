@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.scipy.special import erfc, ndtri
 from jaxtyping import Array, Float, PyTree
 
-from jaxkde._math import quadrature
+from jaxkde._math import loops, quadrature
 from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import Unit, difference
 from jaxkde._warp.margin import Margin
@@ -146,7 +146,7 @@ class Decorrelation(NamedTuple):
 
         at = jax.tree.map(prepend, self.fixed, at)
         axes = self.regressions, self.residuals, at
-        results = jax.lax.scan(jax.checkpoint(step, prevent_cse=False), Past.none(at.u), axes)[1]
+        results = loops.scan(jax.checkpoint(step, prevent_cse=False), Past.none(at.u), axes)[1]
         return jax.tree.map(lambda x: x[count:], results)
 
     def forward(self, at: Unit) -> tuple[Unit, Float[Array, "d m"]]:

@@ -11,8 +11,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._engine.programs import light_program
+from jaxkde._math import loops
 from jaxkde._math.kernel import is_double
 from jaxkde._math.linear import inverse_root, solve
+from jaxkde._math.promotion import usual_promotion
 from jaxkde._math.tensor import inner, map_axes, matmul
 from jaxkde._warp import priors
 from jaxkde._warp.margin import COARSE, LOG_WIDTHS, NODES, Margin, Piles
@@ -86,10 +88,11 @@ def _mode(problem: _Problem) -> Array:
         return moved, gained & (inner(slopes, step) > tolerance), steps + 1
 
     start = jnp.zeros_like(problem.design[0]), jnp.bool_(True), jnp.int32(0)
-    return jax.lax.while_loop(lambda s: s[1] & (s[2] < _MOST_STEPS), improve, start)[0]
+    return loops.while_loop(lambda s: s[1] & (s[2] < _MOST_STEPS), improve, start)[0]
 
 
 @_mode.defjvp
+@usual_promotion()
 def _mode_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (problem,), mode = primals, _mode(*primals)
     _, change = jax.jvp(lambda p: p.slopes(mode), primals, tangents)

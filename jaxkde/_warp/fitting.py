@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxkde._engine.blocks import ONE_DEVICE
+from jaxkde._engine.devices import ONE_DEVICE
 from jaxkde._engine.mixture import Sample, effective_size, significant, steady_rows
 from jaxkde._engine.programs import bookkeeping, light_program
 from jaxkde._math.unit import Unit, select
@@ -123,7 +123,8 @@ def _through_margins(
     if spread is not None and spread.in_piles is not None:
         # Rows that share a pile are no copies of one another.
         at = select(spread.in_piles.anywhere, shares, at)
-    recorded = Recorded(at, ties.lattice_cell, ties.profile.distinct, linked.copies)
+    distinct = ties.profile.distinct.astype(linked.copies.dtype)
+    recorded = Recorded(at, ties.lattice_cell, distinct, linked.copies)
     rows = Rows.of(sample._replace(at=shares), recorded)
     axes = Axes(linked.link, margins, linked.size, linked.extremes)
     return Warp(axes, _flat_share(rows.size)), rows
@@ -156,9 +157,8 @@ def _regress(rows: Rows) -> _Regressed:
     counts = margin.count(cdfs, weights[None], ONE_DEVICE)
     # With no link, the priors are centred on the normal that the residuals should have.
     sizes = jnp.where(regression.is_fitted(jnp.arange(len(counts)), size), size, 0)
-    some = Rows(
-        Sample(at, weights, rows.sample.engine), rows.recorded._replace(at=recorded), rows.size
-    )
+    sample = Sample(at, weights, rows.sample.engine)
+    some = Rows(sample, rows.recorded._replace(at=recorded), rows.size)
     arguments = counts, jnp.zeros_like(counts), sizes, spreading.no_piles(sizes)
     return _Regressed(regressions, edge, some, cdfs, arguments)
 

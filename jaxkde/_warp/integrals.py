@@ -7,7 +7,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxkde._engine import estimate
-from jaxkde._engine.blocks import Engine
+from jaxkde._engine.devices import Engine
 from jaxkde._engine.estimate import Boxes, Probability
 from jaxkde._engine.exact import sums
 from jaxkde._engine.mixture import Mixture, Rows
@@ -64,7 +64,6 @@ def product_moments(
 ) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
     """The mean and covariance of a function of each axis, given its `values` at `even_nodes`."""
     dtype, dimension = values.dtype, len(values)
-    middles = _even_in_angle(_CELLS)[0].map(lambda x: jnp.asarray(x, dtype))
     parts = _even_in_angle(_CELLS * _PARTS)[1].astype(dtype)
     # Of 1, the function and its square, over each cell.
     powers = jnp.stack([jnp.ones_like(values), values, values**2], axis=1) * parts
@@ -78,16 +77,19 @@ def product_moments(
         return jnp.vstack([mean, matmul(offsets * shares, offsets.T) + jnp.diag(within)])
 
     def of_kernels(cells: Array, at: Unit, bandwidth: Array) -> Array:
+        middles = _even_in_angle(_CELLS)[0].map(lambda x: jnp.asarray(x, dtype))
         logs = sums.axis_log_kernels(middles, at, bandwidth)
         totals = matmul(cells, jnp.exp(logs - jax.lax.stop_gradient(logs).max(axis=0)))
         return totals[1:] / totals[0]
 
-    def of_block(cells: Array, mixture: Mixture, rows: Rows) -> Array:
-        at, _, bandwidth, _ = mixture.of_rows(rows)
+    def of_block(cells: Array, shared: Array | None, rows: Rows) -> Array:
+        at, _, bandwidth, _ = Mixture.of(shared, rows)
         return map_axes(of_kernels, cells, at, bandwidth)
 
     def of_mixture(mixture: Mixture, _: Array) -> Array:
-        each = mixture.engine.map(Partial(of_block, cells, mixture), mixture.rows, 4 * _CELLS)
+        each = mixture.engine.map(
+            Partial(of_block, cells, mixture.shared), mixture.rows, 4 * _CELLS
+        )
         return combine(
             jnp.concatenate([each, whole], axis=-1), masses_with_flat(mixture, cube.flat)
         )

@@ -13,7 +13,8 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxkde._engine.blocks import ROW_COST, Engine
+from jaxkde._engine.blocks import ROW_COST
+from jaxkde._engine.devices import Engine
 from jaxkde._math import quadrature
 from jaxkde._math.tensor import map_axes, running, scatter, take
 from jaxkde._math.unit import Unit, difference, from_logit, logit_limit, safe_divide, soft_log

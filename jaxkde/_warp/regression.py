@@ -8,6 +8,7 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
+from jaxkde._math import loops
 from jaxkde._math.linear import inverse_root
 from jaxkde._math.tensor import inner, matmul
 from jaxkde._math.unit import Unit
@@ -72,7 +73,7 @@ def _fit_axis(past: Past, z: Array, weights: Array, size: Array, limit: Array) -
     none = Regression(zeros, zeros[..., None] * eye, jnp.ones_like(size))
     first = np.tile(np.sqrt(_FIRST_VARIANCES), len(x) // FEATURES).astype(z.dtype)
     start = none, jnp.where(constant, 100, first)
-    (fit, _), _ = jax.lax.scan(jax.checkpoint(improve, prevent_cse=False), start, length=_ROUNDS)
+    (fit, _), _ = loops.scan(jax.checkpoint(improve, prevent_cse=False), start, length=_ROUNDS)
     return jax.tree.map(lambda a, b: jnp.where(is_fitted(past.axis, size), a, b), fit, none)
 
 
@@ -90,4 +91,4 @@ def fit(
             given.forward(z)[0],
         )
 
-    return jax.lax.scan(step, Past.none(scores), scores)[1]
+    return loops.scan(step, Past.none(scores), scores)[1]

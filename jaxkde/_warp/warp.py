@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
-from jaxkde._engine.blocks import ROW_COST, Engine
+from jaxkde._engine.blocks import ROW_COST
+from jaxkde._engine.devices import Engine
 from jaxkde._math.unit import Unit
 from jaxkde._warp.decorrelation import FEATURES, Decorrelation
 from jaxkde._warp.link import Link

@@ -7,7 +7,7 @@ import pytest
 from jax.sharding import NamedSharding, PartitionSpec
 
 import jaxkde
-from jaxkde._engine import blocks
+from jaxkde._engine import blocks, devices
 
 
 @pytest.fixture
@@ -17,7 +17,7 @@ def mesh():
 
 @pytest.mark.parametrize("count", [1, 2, 100, 101])
 def test_blocks_cover_each_item_once(count):
-    engine = blocks.Engine(jax.sharding.Mesh(np.array(jax.devices()), ("rows",)))
+    engine = devices.Engine(jax.sharding.Mesh(np.array(jax.devices()), ("rows",)))
     items = jnp.arange(2.0 * count).reshape(2, count)
 
     @jax.jit

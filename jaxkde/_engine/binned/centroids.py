@@ -13,9 +13,10 @@ from jaxtyping import Array, Float, Int
 
 from jaxkde._engine.binned.grid import AxisGrid
 from jaxkde._engine.blocks import ROW_COST
-from jaxkde._engine.mixture import Mixture, Rows
+from jaxkde._engine.devices import ONE_DEVICE
+from jaxkde._engine.mixture import Mixture, Rows, first_true
 from jaxkde._engine.programs import bookkeeping
-from jaxkde._math.tensor import first_true, scatter
+from jaxkde._math.tensor import scatter
 from jaxkde._math.unit import Unit, from_logit, safe_divide, select
 
 
@@ -104,7 +105,7 @@ def occupied(centroids: Centroids, rows: int) -> Centroids:
 @partial(bookkeeping, static="size")
 def _compact(centroids: Centroids, size: int) -> Centroids:
     filled = jax.lax.stop_gradient(centroids.mixture.weights) > 0
-    index, real = first_true(filled, size)
+    index, real = first_true(filled, size, ONE_DEVICE)
     picked = jax.tree.map(lambda x: x[..., index], centroids)
     mixture = picked.mixture._replace(weights=jnp.where(real, picked.mixture.weights, 0))
     return picked._replace(mixture=mixture, squares=jnp.where(real, picked.squares, 0))

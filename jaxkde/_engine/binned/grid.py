@@ -6,7 +6,7 @@ histogram's bins to a few hundred nodes, so a point finds its cell without a sea
 
 from functools import partial
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -95,12 +95,18 @@ class AxisGrid(NamedTuple):
 Grid = tuple[AxisGrid, ...]
 
 
+def blank(size: int, dtype: Any) -> AxisGrid:
+    """Of the shapes that `lay_grids` gives."""
+    one, marks, nodes = (np.ones(shape, dtype) for shape in ((), _FINE_BINS + 1, size))
+    return AxisGrid(LogitScale(one, one), marks, Unit(nodes, nodes))  # type: ignore[arg-type]
+
+
 @bookkeeping
 def histogram(mixture: Mixture) -> Histogram:
     mixture = jax.lax.stop_gradient(mixture)
     at, weights, bandwidth, engine = mixture
     # The scale only places the fine bins, so a glance at some rows will do.
-    glance = slice(None, None, len(weights) // _FINE_BINS + 1)
+    glance = jnp.arange(0, len(weights), len(weights) // _FINE_BINS + 1)
     logits = at.take((..., glance)).logit
     shares = safe_divide(weights[glance], weights[glance].sum())
     mean = matmul(logits, shares)

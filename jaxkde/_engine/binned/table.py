@@ -1,7 +1,7 @@
 """The log estimate on a grid that follows the data, to be interpolated at any point."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,10 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from jaxkde._engine.binned import centroids
+from jaxkde._engine.binned import grid as grids
 from jaxkde._engine.binned.grid import AxisGrid, Grid
-from jaxkde._engine.blocks import ONE_DEVICE, shortcut_if
+from jaxkde._engine.blocks import shortcut_if
+from jaxkde._engine.devices import ONE_DEVICE
 from jaxkde._engine.exact import sums
 from jaxkde._engine.mixture import Mixture, Rows, spread_rows
 from jaxkde._engine.programs import program
@@ -40,8 +42,14 @@ class Table(NamedTuple):
 def sizes(rows: int, dimension: int) -> tuple[int, ...]:
     """The cells per axis to try, in order."""
     if dimension == 3:
-        return (64, 112) if rows < 200_000 else (112,)
+        return (64, 112) if rows <= 3 * 2**16 else (112,)
     return (1024, 8192) if dimension == 1 else (192, 448, 1024)
+
+
+def blank(rows: int, dimension: int, dtype: Any) -> Table:
+    """In the place of the first table to try, where none is read."""
+    size = sizes(rows, dimension)[0] - 1
+    return Table((grids.blank(size, dtype),) * dimension, np.zeros((size,) * dimension, dtype))  # type: ignore[arg-type]
 
 
 def _argmax(x: Array, axis: int) -> Array:
@@ -107,8 +115,10 @@ def _probe_error(table: Table, merged: centroids.Centroids) -> Float[Array, ""]:
     steps *= jnp.sqrt(bandwidth * (at.u * at.v + bandwidth))
     probes = at.shift(jnp.clip(steps, -0.9 * at.u, 0.9 * at.v))
 
-    def add_up(items: tuple[Rows, Array], weights: Array) -> Array:
-        block, tilts = mixture.of_rows(items[0]), items[1]
+    def add_up(
+        shared: Array | None, probes: Unit, items: tuple[Rows, Array], weights: Array
+    ) -> Array:
+        block, tilts = Mixture.of(shared, items[0]), items[1]
         # The sum over the centroids, with the first term of what their tilts would have added.
         slopes = [
             difference(probes.take((k, ..., None)), block.at.take(k)) * (1 / h)
@@ -118,7 +128,10 @@ def _probe_error(table: Table, merged: centroids.Centroids) -> Float[Array, ""]:
         factor = 1 + sum(t * slopes[j] * slopes[k] for t, (j, k) in zip(tilts, pairs, strict=True))
         return inner(jnp.exp(sums.direct_log_kernels(block, probes)), factor * weights)
 
-    truth = ONE_DEVICE.sum(add_up, (mixture.rows, merged.tilts), mixture.weights, 8 * _PROBES)
+    items = mixture.rows, merged.tilts
+    truth = ONE_DEVICE.sum(
+        Partial(add_up, mixture.shared, probes), items, mixture.weights, 8 * _PROBES
+    )
     return jnp.abs(log_density(table, probes) - jnp.log(truth)).mean()
 
 

@@ -25,7 +25,9 @@ _WIDEST_HALF_RANGE = 2.5
 
 
 def _centre(mixture: Mixture) -> Unit:
-    mean = mixture.at.map(lambda x: (x * mixture.weights).sum(axis=-1, keepdims=True))
+    # One device's rows have only a part of the weight, or none.
+    weights = mixture.weights + float(jnp.finfo(mixture.weights.dtype).tiny) ** 0.5
+    mean = mixture.at.map(lambda x: (x * weights).sum(axis=-1, keepdims=True) / weights.sum())
     # The smaller side has the digits; the other must be its exact complement.
     mean = jax.lax.stop_gradient(mean)
     near = jnp.minimum(mean.u, mean.v)

@@ -1,0 +1,13 @@
+"""The formulas broadcast and promote as NumPy does, however strict the caller has made JAX."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import jax
+
+
+@contextmanager
+def usual_promotion() -> Iterator[None]:
+    """For each way in, and for each custom rule, which JAX traces after the call has returned."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield

@@ -1,0 +1,167 @@
+"""Every public function, through each of JAX's transforms and flags, against its eager result."""
+
+from functools import cache, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import jaxkde
+
+slow = pytest.mark.slow
+X = np.array([[0.2, 0.3], [0.5, 0.1], [0.4, 0.6]], np.float32)
+BOUNDS, ROWS = (0, 1), PartitionSpec("rows")
+
+
+def groups():
+    rng = np.random.default_rng(0)
+    data = rng.beta(2, 4, (3, 60, 2))
+    return (0.7 * data + 0.3 * data[..., ::-1] ** 2).astype(np.float32)
+
+
+def basics(data):
+    kde = jaxkde.fit(data[:, 0], BOUNDS, bandwidth=0.05)
+    return kde.logpdf(X), kde.quantile(0.3)
+
+
+def methods(data, **options):
+    kde = jaxkde.fit(data, **{"bounds": BOUNDS, **options})
+    line = kde.condition({0: 0.3})
+    return {
+        "density": (kde.logpdf(X), kde.grid(3)[1], kde.bandwidth, kde.bounds.clip(max=9)),
+        "probability": (kde.cdf(X), kde.integrate_box(X / 2, X)),
+        "derived": (line.quantile(0.4), kde.marginal(0).pdf(0.3)),
+        "moments": (kde.mean(), kde.cov()),
+        "error": kde.confidence_interval(X),
+        "metrics": jaxkde.metrics.heldout_log_likelihood(kde, X),
+        "fixed": (kde.sample(jax.random.key(0), 2), line.density_level(0.5)),
+    }
+
+
+def selected(data, **options):
+    kde = jaxkde.fit(data, **{"bounds": BOUNDS, **options})
+    return kde.logpdf(X[:, : data.shape[1]])
+
+
+def pure(data):
+    return (
+        jaxkde.log_kernel(0.3, data, BOUNDS, 0.1),
+        jaxkde.log_density(X, data, BOUNDS, 0.1),
+        jaxkde.log_normalizer(data, BOUNDS, 0.1),
+        jaxkde.bayes_bandwidths(data, BOUNDS),
+        jaxkde.bayes_log_posterior(0.05, 3, data, BOUNDS),
+        jaxkde.ucv(data, BOUNDS, 0.1),
+        jaxkde.ucv_bandwidth(data, BOUNDS).bandwidth,
+        jaxkde.estimate_support(data),
+    )
+
+
+CALLS = {
+    "basics": basics,
+    "pure": pure,
+    "exact": partial(methods, bandwidth="bayes"),
+    "fast": partial(methods, bandwidth=0.05, method="fast"),
+    "warped": partial(methods, bounds=(0, None), bandwidth=0.2, warp="joint"),
+    "default": selected,
+    "default on a line": lambda data: selected(data[:, :1], bounds=(0, None)),
+    "ucv": partial(selected, bandwidth="ucv", method="fast"),
+    "warped default": partial(selected, warp="margins"),
+}
+
+
+@cache
+def eager(name):
+    return jax.tree.map(lambda *x: np.stack(x), *map(CALLS[name], groups()))
+
+
+def each(function, data):
+    return jax.tree.map(lambda *x: np.stack(x), *jax.device_get([function(x) for x in data]))
+
+
+def mesh_of(kind):
+    return jax.make_mesh((3,), ("rows",), axis_types=(kind,))
+
+
+def in_shard_map(function, data):
+    def own(block):
+        return jax.tree.map(lambda x: x[None], function(block[0]))
+
+    spread = jax.shard_map(own, mesh=mesh_of(AxisType.Auto), in_specs=ROWS, out_specs=ROWS)
+    return jax.jit(spread)(data)
+
+
+def explicit(function, data):
+    sharding = NamedSharding(mesh_of(AxisType.Explicit), ROWS)
+    return each(jax.jit(function), [jax.device_put(x, sharding) for x in data])
+
+
+def inside_set_mesh(function, data):
+    with jax.set_mesh(mesh_of(AxisType.Explicit)):
+        return each(function, [jax.device_put(x, ROWS) for x in data])
+
+
+def strict(function, data):
+    data = [jax.device_put(x) for x in data]
+    with (
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+        jax.debug_nans(True),
+    ):
+        return each(function, data)
+
+
+TRANSFORMS = {
+    "vmap": lambda function, data: jax.jit(jax.vmap(function))(data),
+    "scan and checkpoint": lambda function, data: jax.lax.map(jax.checkpoint(function), data),
+    "shard_map": in_shard_map,
+    "explicit axes": explicit,
+    "set_mesh": inside_set_mesh,
+    "strict": strict,
+}
+
+
+def cases(*names):
+    return [name if name == "basics" else pytest.param(name, marks=slow) for name in names]
+
+
+@pytest.mark.parametrize("transform", TRANSFORMS)
+@pytest.mark.parametrize("name", cases(*CALLS))
+def test_values(name, transform):
+    found = TRANSFORMS[transform](CALLS[name], groups())
+    jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-2, atol=1e-3), found, eager(name))
+
+
+def total(name, data):
+    results = CALLS[name](data)
+    if isinstance(results, dict):
+        results = results["density"], results["derived"]
+    return sum(jnp.sum(x) for x in jax.tree.leaves(results))
+
+
+@cache
+def slopes(name):
+    return each(jax.jit(jax.grad(partial(total, name))), groups())
+
+
+@pytest.mark.parametrize("transform", ["vmap", "shard_map", "explicit axes", "strict"])
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=slow) for name in ("basics", "default", "warped default")]
+)
+def test_gradients(name, transform):
+    gradient = jax.grad(partial(total, name))
+    found = TRANSFORMS[transform](
+        jax.jit(gradient) if transform == "strict" else gradient, groups()
+    )
+    np.testing.assert_allclose(found, slopes(name), atol=0.03 * np.abs(slopes(name)).max())
+
+
+@pytest.mark.parametrize("warp", [None, pytest.param("joint", marks=slow)])
+def test_data_on_a_device_pass_the_transfer_guard(warp):
+    data, x = jax.device_put((groups()[0], X))
+    options = {"warp": warp} if warp else {"bandwidth": 0.05}
+    with jax.transfer_guard("disallow"):
+        kde = jaxkde.fit(data, BOUNDS, **options)
+        found = kde.logpdf(x), kde.bandwidth, kde.converged
+    np.testing.assert_allclose(found[0], jaxkde.fit(groups()[0], BOUNDS, **options).logpdf(X), 1e-5)
