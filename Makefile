@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile
 
-.PHONY: demo test test-all test-strict test-newest lint study benchmarks
+.PHONY: demo test test-all test-strict test-newest lint study benchmarks gpu-check
 
 demo: $(VENV)/.plot
 	$(BIN)/python examples/demo.py
@@ -30,7 +30,12 @@ study: $(VENV)/.study
 	$(BIN)/python examples/paper/reproduce.py
 
 benchmarks: $(VENV)/.benchmarks
-	for name in first_call speed scale gradients accuracy coverage warped; do $(BIN)/python -m benchmarks.$$name || exit 1; done
+	for name in first_call speed scale gradients accelerator accuracy coverage warped; do $(BIN)/python -m benchmarks.$$name || exit 1; done
+
+# Install JAX for CUDA into the environment first: .venv/bin/pip install "jax[cuda13]".
+gpu-check: $(VENV)/.benchmarks
+	$(BIN)/python -m benchmarks.gpu_check
+	$(MAKE) benchmarks
 
 # One stamp per extra, so that each target installs only what it needs, once.
 $(VENV)/.%: pyproject.toml

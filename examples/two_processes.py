@@ -3,12 +3,15 @@
 Run without arguments, it starts both on this machine. On a cluster, start `work` on each host.
 """
 
+import pickle
 import socket
 import subprocess
 import sys
+import tempfile
 
 import jax
 import numpy as np
+from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxkde
@@ -33,6 +36,17 @@ def work(address, process):
     whole = jaxkde.fit(np.concatenate([half(0), half(1)]), (0, 1), bandwidth="bayes")
     np.testing.assert_allclose(kde.pdf(x), whole.pdf(x), atol=1e-4)
     print(f"process {process}: {kde}")
+
+    # Each process holds half of the fitted rows, so they are gathered to be saved, once.
+    gathered = multihost_utils.process_allgather(kde, tiled=True)
+    if process == 0:
+        with tempfile.TemporaryDirectory() as folder:
+            jaxkde.save(f"{folder}/kde.npz", gathered)
+            np.testing.assert_allclose(
+                jaxkde.load(f"{folder}/kde.npz").pdf(x), whole.pdf(x), atol=1e-4
+            )
+    with np.testing.assert_raises_regex(ValueError, "process_allgather"):
+        pickle.dumps(kde)
     jax.distributed.shutdown()
 
 

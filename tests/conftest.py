@@ -42,9 +42,9 @@ def room_for_compiled_code():
 
 @pytest.fixture(autouse=True)
 def usual_promotion_for_the_insides(request):
-    """Under `make test-strict`. These tests call private functions, past the ways in."""
-    private = any(part in str(request.path) for part in ("math", "criteria", "parts"))
-    with usual_promotion() if private else nullcontext():
+    """For `make test-strict`: these call private functions, or broadcast outside of jaxkde."""
+    names = "tests/math/", "criteria", "parts", "shapes_support", "spread_over_samples"
+    with usual_promotion() if any(n in request.node.nodeid for n in names) else nullcontext():
         yield
 
 

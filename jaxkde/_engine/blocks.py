@@ -75,7 +75,10 @@ def _recomputed(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
 def map_items(function: Callable[[Any], PyTree], items: PyTree, cost: int) -> PyTree:
     def work(platform: str, function: Partial, items: PyTree) -> PyTree:
-        results = jax.lax.map(_recomputed(function), _cut(items, block_size(cost, platform)))
+        size = block_size(cost, platform)
+        if count(items) <= size:
+            return _recomputed(function)(items)
+        results = jax.lax.map(_recomputed(function), _cut(items, size))
         return jax.tree.map(lambda x: joined(x, count(items)), results)
 
     return staging.blocked(work, (as_tree(function), items), cost * count(items))
@@ -90,6 +93,8 @@ def sum_items(
 ) -> PyTree:
     def work(platform: str, function: Partial, items: PyTree, weights: Array) -> PyTree:
         size, term = max(min_size, block_size(cost, platform)), _recomputed(function)
+        if len(weights) <= size:
+            return term(items, weights)
         blocks = _cut(items, size), _cut(weights, size, "constant")
         shapes = jax.eval_shape(term, *jax.tree.map(lambda x: x[0], blocks))
         return loops.scan(

@@ -15,16 +15,14 @@ from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionS
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxkde._engine import blocks
+from jaxkde._engine import blocks, ring
 from jaxkde._engine.blocks import ROW_COST
-from jaxkde._math.tensor import map_axes
+from jaxkde._engine.ring import Scaled
+from jaxkde._math.tensor import map_axes, search, take
 
 # A tracer's type names its mesh, but under automatic axes not what is split over it. Up to this
 # length that is likelier a batch than the rows, and every device can afford them all.
 _FEW_ROWS = 2**16
-
-Scaled = tuple[Any, PyTree]
-"""The log of a factor, with no gradient, that each item's sums lack, or None; and the sums."""
 
 
 def automatic(mesh: Any) -> Any:
@@ -183,7 +181,9 @@ class Engine:
         if self.mesh is None:
             return function(items, rows, weights)
         even = self._even(items), (self._even(rows), self._even(weights, "constant"))
-        return self._joined(self._on_each(self._ring, blocks.as_tree(function), *even), items)
+        return self._joined(
+            self._on_each(partial(ring.add_up, self.mesh), blocks.as_tree(function), *even), items
+        )
 
     def total_of_pairs(
         self, function: Callable[[Any, Any, Array], PyTree], rows: PyTree, weights: Array
@@ -192,40 +192,12 @@ class Engine:
         if self.mesh is None:
             return function(rows, rows, weights)
 
-        def ring(function: Partial, block: tuple[PyTree, Array]) -> PyTree:
-            return self._ring(lambda *a: (None, function(*a)), block[0], block)[1]
+        def go_round(function: Partial, block: tuple[PyTree, Array]) -> PyTree:
+            unscaled = Partial(lambda f, *a: (None, f(*a)), function)
+            return ring.add_up(self.mesh, unscaled, block[0], block)[1]
 
-        totals = self._on_each(ring, blocks.as_tree(function), (rows, weights))
+        totals = self._on_each(go_round, blocks.as_tree(function), (rows, weights))
         return self.replicate(jax.tree.map(lambda x: x.sum(axis=0), totals))
-
-    def _passed_on(self, block: PyTree, steps: Array) -> PyTree:
-        """The block of the device so many steps round the ring."""
-        assert self.mesh is not None
-        for bit in range((self.size - 1).bit_length()):
-            pairs = [(k, (k + 2**bit) % self.size) for k in range(self.size)]
-            shift = partial(jax.lax.ppermute, axis_name=self.mesh.axis_names, perm=pairs)
-            block = jax.lax.cond((steps >> bit) & 1, shift, lambda same: same, block)
-        return block
-
-    def _ring(self, function: Callable[..., Scaled], items: PyTree, block: PyTree) -> Scaled:
-        # Each turn fetches its block anew. Reverse mode would keep all the blocks of a carry.
-        @partial(jax.checkpoint, prevent_cse=False)
-        def term(steps: Array) -> Scaled:
-            return function(items, *self._passed_on(block, steps))
-
-        def add(total: Scaled, steps: Array) -> tuple[Scaled, None]:
-            (old, sums), (new, more) = total, term(steps)
-            if old is None or new is None:
-                return (None, jax.tree.map(jnp.add, sums, more)), None
-            peak = jnp.maximum(old, new)
-            shrink, scale = jnp.exp(old - peak), jnp.exp(new - peak)
-            return (peak, jax.tree.map(lambda a, b: a * shrink + b * scale, sums, more)), None
-
-        turns = jnp.arange(self.size)
-        peak, sums = jax.eval_shape(term, turns[0])
-        lowest = jax.tree.map(lambda x: jnp.full(x.shape, jnp.finfo(x.dtype).min, x.dtype), peak)
-        start = lowest, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), sums)
-        return jax.lax.scan(add, start, turns)[0]
 
     def running_sum(self, in_turn: Callable[[Array], Array], x: Array) -> Array:
         """`in_turn(x)`, a running sum that never falls."""
@@ -241,7 +213,7 @@ class Engine:
         """How many of the `rising` values are at most each target, short of all of them."""
 
         def count(targets: Array, own: Array) -> Array:
-            return jnp.searchsorted(own, targets, side="right")
+            return search(lambda k: take(own, k - 1) <= targets, targets, len(own) + 1)
 
         if self.mesh is None:
             return jnp.minimum(count(targets, rising), len(rising) - 1)

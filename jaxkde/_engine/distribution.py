@@ -1,6 +1,7 @@
 """What follows from the estimate being a mixture of products of one-dimensional kernels."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxkde._engine import estimate
+from jaxkde._engine.binned import table_cdf
 from jaxkde._engine.estimate import Estimate, Probability
 from jaxkde._engine.exact import sums
 from jaxkde._engine.mixture import Mixture, pick_rows, strata
@@ -86,8 +88,13 @@ class Plain(NamedTuple):
 
     def points(self, shares: Float[Array, "d+1 m"]) -> Unit:
         mixture = self.estimate.mixture
-        index = pick_rows(sums.row_masses(mixture), shares[0], mixture.engine)
-        return from_rows(mixture, index, shares[1:])
+
+        def of_rows() -> Unit:
+            index = pick_rows(sums.row_masses(mixture), shares[0], mixture.engine)
+            return from_rows(mixture, index, shares[1:])
+
+        of_table = partial(table_cdf.points, shares=shares[1:], engine=mixture.engine)
+        return self.estimate.either(of_table, of_rows)
 
     def with_probability(self, use: Callable[[Probability], Array]) -> Array:
         return estimate.with_probability(self.estimate, use)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxkde._engine.binned import centroids, grid, table, table_cdf
 from jaxkde._engine.binned.centroids import Centroids
@@ -32,7 +32,7 @@ class Estimate(NamedTuple):
     resolved: Float[Array, ""] | None = None
     """1 if the table is good and 0 if not, where a trace kept that from being settled at once."""
 
-    def either(self, tabled: Callable[[Table], Array], summed: Callable[[], Array]) -> Array:
+    def either(self, tabled: Callable[[Table], PyTree], summed: Callable[[], PyTree]) -> PyTree:
         if self.table is None:
             return summed()
         if self.resolved is None:

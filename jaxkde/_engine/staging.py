@@ -18,6 +18,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
+from jaxkde._engine.programs import is_tracing
 from jaxkde._math.promotion import usual_promotion
 
 # Numbers in one block. A CPU wants them in its cache; an accelerator wants few launches.
@@ -199,6 +200,8 @@ def blocked(work: Callable[..., PyTree], arguments: Sequence[PyTree], numbers: i
 
 def bounded(function: Callable[..., PyTree], arguments: Sequence[PyTree], numbers: int) -> PyTree:
     """`function(*arguments)`, which holds so many `numbers`; a batch runs a few at a time."""
+    if not is_tracing():
+        return function(*arguments)
     return _stage(lambda _, a, __: function(*a), arguments, (), numbers)
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Array
 from jaxkde._engine.binned import table
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.mixture import Sample
+from jaxkde._engine.staging import bounded
 from jaxkde._front.selectors import UCV, Bayes
 from jaxkde._front.state import EXACT_ROWS, normalise
 from jaxkde._input import checks
@@ -75,10 +76,11 @@ def _found(choice: Choice, prior: Prior | None = None) -> Selection:
 
 
 def search(rule: Rule, sample: Sample, tied: Ties, masses: PointMasses | None) -> Selection:
+    numbers = default.working_memory(sample)
     if rule.name == "auto":
-        return _found(*default.choose(sample, tied, masses and masses.narrow))
-    fast = rule.method == "fast"
-    return _found(cross_validation.choose(sample, tied, fast, rule.selector.optimizer))
+        return _found(*bounded(default.choose, (sample, tied, masses and masses.narrow), numbers))
+    options = {"fast": rule.method == "fast", "optimizer": rule.selector.optimizer}
+    return _found(bounded(partial(cross_validation.choose, **options), (sample, tied), numbers))
 
 
 def _adapt(

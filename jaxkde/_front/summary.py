@@ -8,6 +8,9 @@ import numpy as np
 from jaxkde._engine.binned import table
 from jaxkde._front.state import Description, State
 from jaxkde._input.checks import is_traced
+from jaxkde._math.tensor import inner
+
+_mean = jax.jit(inner)
 
 
 def _numbers(values: Any) -> str:
@@ -22,7 +25,7 @@ def _fitted_values(state: State, description: Description) -> list[str]:
     parts = [f"bounds=[{', '.join(pairs)}]"]
     mixture = state.estimate.mixture
     if description.adaptive:
-        parts.append(f"mean h={_numbers((mixture.bandwidth * mixture.weights).sum(axis=-1))}")
+        parts.append(f"mean h={_numbers(_mean(mixture.bandwidth, mixture.weights))}")
     else:
         parts.append(f"h={_numbers(mixture.bandwidth[:, 0])}")
     if state.prior is not None and description.adaptive:

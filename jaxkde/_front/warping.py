@@ -10,11 +10,12 @@ from jaxtyping import Array
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.mixture import Sample
 from jaxkde._engine.programs import bookkeeping
+from jaxkde._engine.staging import bounded
 from jaxkde._front import smoothing
 from jaxkde._front.smoothing import Rule, Selection
 from jaxkde._front.state import Source
 from jaxkde._input.checks import is_traced
-from jaxkde._select import residual
+from jaxkde._select import default, residual
 from jaxkde._warp import fitting
 from jaxkde._warp.fitting import Rows
 from jaxkde._warp.warp import Warp
@@ -64,7 +65,7 @@ def complete(warp: Warp, rows: Rows, rule: Rule, given: Selection | None, joint:
     if given is not None:
         selection = given
     elif rule.name == "auto":
-        choice, prior = residual.choose(*on_cube)
+        choice, prior = bounded(residual.choose, on_cube, default.working_memory(on_cube.sample))
         selection = Selection(choice.bandwidth, prior, search=choice, firm=True)
     else:
         sample = every_row()

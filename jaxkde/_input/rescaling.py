@@ -135,15 +135,19 @@ def rescale(
     """
     x = engine.split(jax.tree.map(lambda part: part.reshape(len(part), -1).T, values))
     dtype = x.high.dtype
-    heaviest, bad_weights = jnp.int32(0), jnp.int32(0)
+    index = engine.split(jnp.arange(x.high.shape[-1]))
     if weights is None:
-        weights = jnp.where(jnp.arange(x.high.shape[-1]) < rows, 1 / rows.astype(dtype), 0)
+        weights, bad_weights = jnp.where(index < rows, 1 / rows.astype(dtype), 0), jnp.int32(0)
+        reference, most = jax.tree.map(lambda part: part[:, :1], x), weights[0]
     else:
         usable = (weights >= 0) & jnp.isfinite(weights)
         weights = jnp.where(usable, weights, 0)
-        heaviest, bad_weights = jnp.argmax(weights), (~usable).sum()
-        weights = _sum_to_one(safe_divide(weights, jax.lax.stop_gradient(weights[heaviest])))
-    reference = jax.tree.map(lambda part: part[:, heaviest, None], x)
+        # As a sum, since a slice at a traced place would bring all rows to each device.
+        heaviest, bad_weights = index == jnp.argmax(weights), (~usable).sum()
+        reference = jax.tree.map(lambda p: jnp.where(heaviest, p, 0).sum(-1, keepdims=True), x)
+        weights = _sum_to_one(safe_divide(weights, jax.lax.stop_gradient(weights).max()))
+        most = jax.lax.stop_gradient(weights).max()
+    reference = jax.lax.stop_gradient(reference)
     if margin is not None:
         open_lower, open_upper = jnp.isinf(frame.lower.high), jnp.isinf(frame.upper.high)
         estimate = partial(_estimate_open_sides, x, reference, weights, margin=margin)
@@ -160,7 +164,7 @@ def rescale(
     at = select(located.outside | located.missing, typical, located.at)
     sample = engine.split(Sample(at, weights, engine))
 
-    count = Partial(_count, frame, open_sides, reference, NEGLIGIBLE * weights[heaviest])
+    count = Partial(_count, frame, open_sides, reference, NEGLIGIBLE * most)
     counts = engine.sum(count, *jax.lax.stop_gradient((x, weights)), ROW_COST)
     missing, infinite, outside, on_bound, counted, distance = counts
     diagnostics = Diagnostics(

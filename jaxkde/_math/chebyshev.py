@@ -56,9 +56,14 @@ def to_series(count: int, integrated: bool = False) -> np.ndarray:
     return np.linalg.solve(np.cumprod(factors, axis=1), values)
 
 
-def evaluate(series: Float[Array, "terms ..."], x: Array) -> Array:
-    centres, twice = _centres(len(series)).tolist(), 2 * x
+def evaluate(series: Float[Array, "terms ..."], x: Array, scale: float = 1.0) -> Array:
+    """`scale`, a power of two, changes no digit. It keeps the compiler from seeing that two series
+    at the same `x` share their factors, each of which it would then store."""
+    centres, scaled = (scale * _centres(len(series))).tolist(), 2 * scale * x
+    if scale != 1:
+        powers = scale ** -np.arange(len(series), dtype=series.dtype)
+        series = series * powers.reshape(-1, *[1] * (series.ndim - 1))
     total = series[-1]
     for order in range(len(series) - 2, -1, -1):
-        total = total * (twice - centres[order]) + series[order]
+        total = total * (scaled - centres[order]) + series[order]
     return total

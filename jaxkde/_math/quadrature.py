@@ -148,14 +148,16 @@ def _share_below_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     window = _window(at, bandwidth)
     position = window.position(t)
 
-    def change(direction: Unit, stretch: Array) -> Array:
+    def change(direction: Unit, stretch: Array, scale: float) -> Array:
         _, series = jax.jvp(
             lambda *source: _antiderivative(window, *source), (at, bandwidth), (direction, stretch)
         )
-        return jnp.where(window.mirrored, -1, 1) * chebyshev.evaluate(series, position)
+        values = chebyshev.evaluate(jnp.where(window.mirrored, -series, series), position, scale)
+        # Both are 0 there. The mask keeps the series one loop, apart from the sum that follows.
+        return jnp.where(jnp.abs(position) < 1, values, 0)
 
-    by_logit = change(Unit(at.u * at.v, -at.u * at.v), jnp.zeros_like(bandwidth))
-    by_log_bandwidth = change(at.map(jnp.zeros_like), bandwidth)
+    by_logit = change(Unit(at.u * at.v, -at.u * at.v), jnp.zeros_like(bandwidth), 2)
+    by_log_bandwidth = change(at.map(jnp.zeros_like), bandwidth, 0.5)
     density = jnp.exp(log_kernel(t, at, bandwidth)) * safe_divide(1, mass(at, bandwidth))
     dlogit = safe_divide(dat.u, at.u) - safe_divide(dat.v, at.v)
     tangent = density * dt.u + by_logit * dlogit + by_log_bandwidth * (dbandwidth / bandwidth)

@@ -102,12 +102,34 @@ def take(x: Array, index: Array) -> Array:
     return x.at[index].get(mode="clip", wrap_negative_indices=False)
 
 
+def search(below: Callable[[Array], Array], like: Array, size: int) -> Int[Array, "..."]:
+    """For each of `like`, the last index under `size` at which `below` holds, or else 0.
+
+    Written out, the search is one pass over its targets, and no loop.
+    """
+    index = jnp.zeros(like.shape, jnp.int32)
+    for power in reversed(range((size - 1).bit_length())):
+        further = jnp.minimum(index + (1 << power), size - 1)
+        index = jnp.where(below(further), further, index)
+    return index
+
+
 def scatter(
     cells: int, index: Int[Array, " n"], channels: Sequence[Float[Array, " n"]]
 ) -> Float[Array, "channels cells"]:
     """The sum of each channel over the rows of each cell."""
-    totals = jnp.zeros(cells, channels[0].dtype).at[index]
-    return jnp.stack([totals.add(values, wrap_negative_indices=False) for values in channels])
+
+    def add(index: Array, values: Array) -> Array:
+        totals = jnp.zeros((cells, *values.shape[1:]), values.dtype)
+        return totals.at[index].add(values, wrap_negative_indices=False)
+
+    # One launch suits a GPU, and takes a CPU up to twice as long.
+    return jax.lax.platform_dependent(
+        index,
+        list(channels),
+        cpu=lambda index, channels: jnp.stack([add(index, values) for values in channels]),
+        default=lambda index, channels: add(index, jnp.stack(channels, axis=-1)).T,
+    )
 
 
 def running(operation: Callable[[Array, Array], Array], x: Array, reverse: bool = False) -> Array:

@@ -10,9 +10,10 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from jaxkde._engine.blocks import FEW_PAIRS, shortcut_if
-from jaxkde._engine.devices import ONE_DEVICE, Scaled
+from jaxkde._engine.devices import ONE_DEVICE
 from jaxkde._engine.mixture import Sample, effective_size, subsample
 from jaxkde._engine.programs import program
+from jaxkde._engine.ring import Scaled
 from jaxkde._math.kernel import divergence, rough_divergence, unreachable
 from jaxkde._math.tensor import fold_axes, log_or_minus_inf, log_weighted_sum, map_axes
 from jaxkde._math.unit import Unit, safe_divide

@@ -21,7 +21,7 @@ from jaxkde._select.bayes import LEAST_ALPHA, Prior, default_alpha
 from jaxkde._select.likelihood import Likelihood, likelihood
 from jaxkde._select.search import Choice, Minimum, Range
 from jaxkde._select.ties import MOST_SHARED, SORTED_ROWS, Ties
-from jaxkde._select.ucv_binned import BinnedRisk, binned_risk
+from jaxkde._select.ucv_binned import NODES, BinnedRisk, binned_risk
 
 # UCV's minimum is noisy, and erring low costs far more than erring high. Counting the variance
 # term several times finds the bandwidth for a part of the rows, which is much steadier.
@@ -170,6 +170,12 @@ def _search_subsample(rows: Subsample) -> tuple[Choice, Prior]:
     criterion, limits, minimum, size = maximise_likelihood(rows, search.WIDEST)
     fixed, bandwidth = jax.lax.stop_gradient((criterion, minimum.bandwidth * rows.limits.scaling))
     return _tune(limits, minimum, size, fixed.isolation(bandwidth), criterion.weights)
+
+
+def working_memory(sample: Sample) -> int:
+    """About how many numbers a search holds, for its pairs of rows or of nodes."""
+    dimension, rows = sample.at.u.shape
+    return (dimension + 8) * (min(rows, SUBSAMPLE) if dimension > 1 else NODES[1]) ** 2
 
 
 def choose_on_a_line(

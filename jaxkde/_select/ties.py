@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxkde._engine.blocks import shortcut_if
 from jaxkde._engine.mixture import (
     Sample,
     count_up,
@@ -161,8 +162,12 @@ def _untie(sample: Sample, ties: Ties, set_aside: Array | None) -> tuple[Sample,
     weights = jnp.where(point_mass & enough, 0, weights)
     kept = sample._replace(weights=weights / weights.sum())
     copies, repeats = count_copies(kept, ties)
-    offsets = low_discrepancy(ranks(kept) // repeats, len(cell), weights.dtype) - 0.5
-    at = folded(at.shift(cell * offsets))
+
+    def spread() -> Unit:
+        offsets = low_discrepancy(ranks(kept) // repeats, len(cell), weights.dtype) - 0.5
+        return folded(sample.at.shift(cell * offsets))
+
+    at = shortcut_if(~cell.any(), lambda: sample.at, spread)
     return kept._replace(at=move_off_bounds(at, jnp.full_like(cell, FURTHEST_MOVE))), copies
 
 

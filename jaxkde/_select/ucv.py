@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxkde._engine.devices import ONE_DEVICE, Engine, Scaled
+from jaxkde._engine.devices import ONE_DEVICE, Engine
 from jaxkde._engine.mixture import Sample
+from jaxkde._engine.ring import Scaled
 from jaxkde._math.kernel import divergence, log_peak, unreachable
 from jaxkde._math.overlap import log_overlap, lowest_variance
 from jaxkde._math.tensor import fold_axes, map_axes, matmul

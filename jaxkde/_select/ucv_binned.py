@@ -20,11 +20,11 @@ from jaxtyping import Array, Bool, Float
 from jaxkde._engine.blocks import ROW_COST
 from jaxkde._engine.mixture import Sample
 from jaxkde._math.kernel import divergence
-from jaxkde._math.tensor import along_axes, inner, matmul, outer, scatter, take, totals
+from jaxkde._math.tensor import along_axes, inner, matmul, outer, scatter, search, take, totals
 from jaxkde._math.unit import Unit, difference, power_of_two, safe_divide
 from jaxkde._select.search import on_diagonal, slopes_by_autodiff
 
-_NODES = {1: 320, 2: 144, 3: 72}
+NODES = {1: 320, 2: 144, 3: 72}
 # The part of the nodes that goes wherever rows are dense. The rest is spread by length.
 _MASS_SHARE = 0.3
 
@@ -60,11 +60,8 @@ def _bin_linearly(sample: Sample, nodes: Unit, mirrored: Array) -> tuple[Array, 
     shape, corners = (size,) * dimension, list(itertools.product((0, 1), repeat=dimension))
 
     def locate(nodes: Unit, mirrored: Array, at: Unit) -> tuple[Array, Array]:
-        at, cell = at.mirror_where(mirrored), jnp.zeros(at.u.shape, jnp.int32)
-        # A search that is written out runs in one pass over the rows.
-        for power in reversed(range((size - 2).bit_length())):
-            further = jnp.minimum(cell + (1 << power), size - 2)
-            cell = jnp.where(take(nodes.u, further) < at.u, further, cell)
+        at = at.mirror_where(mirrored)
+        cell = search(lambda k: take(nodes.u, k) < at.u, at.u, size - 1)
         low, high = nodes.map(lambda x: take(x, cell)), nodes.map(lambda x: take(x, cell + 1))
         return cell, jnp.clip(safe_divide(difference(at, low), difference(high, low)), 0, 1)
 
@@ -174,7 +171,7 @@ def binned_risk(
     mirrored = centre.u > centre.v
     angles = _angle(quantiles, mirrored[:, None])
     angles = jnp.where(mirrored[:, None], angles[:, ::-1], angles)
-    nodes = jax.vmap(_lay_nodes, (0, 0, 0, None))(angles, pilot, narrowest, _NODES[dimension])
+    nodes = jax.vmap(_lay_nodes, (0, 0, 0, None))(angles, pilot, narrowest, NODES[dimension])
     reflected = jnp.concatenate([-nodes[:, :1], nodes, jnp.pi - nodes[:, -1:]], axis=-1)
     arcs = jnp.maximum(reflected[:, 2:] - reflected[:, :-2], 0)
     lengths, at = (
@@ -183,7 +180,7 @@ def binned_risk(
     )
     weights, squares = _bin_linearly(sample, at, mirrored)
     divergences = jax.vmap(lambda t: divergence(t.take((..., None)), t))(at)
-    index = jnp.arange(_NODES[dimension] - 1)
+    index = jnp.arange(NODES[dimension] - 1)
     bands = divergences[:, jnp.stack([index, index + 1]), jnp.stack([index + 1, index])]
 
     fixed = jax.lax.stop_gradient(weights)

@@ -13,11 +13,11 @@ from jaxkde._engine.devices import Engine
 from jaxkde._engine.distribution import Plain
 from jaxkde._engine.estimate import Estimate, Probability
 from jaxkde._engine.exact import sums
-from jaxkde._engine.mixture import Mixture, pick_rows, steady_picks
+from jaxkde._engine.mixture import Mixture, steady_picks
 from jaxkde._math.kernel import log_peak
 from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.tensor import fold_axes, log_or_minus_inf
-from jaxkde._math.unit import Unit, difference, select
+from jaxkde._math.unit import Unit, difference, safe_divide, select
 
 
 def masses_with_flat(mixture: Mixture, flat: Array) -> Float[Array, " n+1"]:
@@ -81,12 +81,13 @@ class Cube(NamedTuple):
         )
 
     def points(self, shares: Float[Array, "d+1 m"]) -> Unit:
-        def mixed(kernels: Estimate) -> Unit:
-            masses = masses_with_flat(kernels.mixture, self.flat)
-            index = pick_rows(masses, shares[0], self.engine)
-            return _place(kernels.mixture, index, shares[1:])
+        even = Unit(shares[1:], 1 - shares[1:])
 
-        return _clear_of_bounds(self.either(lambda: Unit(shares[1:], 1 - shares[1:]), mixed))
+        def mixed(kernels: Estimate) -> Unit:
+            rest = shares.at[0].set(safe_divide(shares[0], 1 - self.flat))
+            return select(shares[0] >= 1 - self.flat, even, Plain(kernels).points(rest))
+
+        return _clear_of_bounds(self.either(lambda: even, mixed))
 
     def nodes(self, dimension: int, count: int) -> tuple[Unit, Array]:
         """Quasi-random points and their weights, which both have gradients."""

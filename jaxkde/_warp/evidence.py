@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._engine.programs import light_program
+from jaxkde._engine.staging import bounded
 from jaxkde._math import loops
 from jaxkde._math.kernel import is_double
 from jaxkde._math.linear import inverse_root, solve
@@ -29,6 +30,8 @@ _LEAST_DENSITY = 1e-9
 # About ten are usual.
 _MOST_STEPS = 40
 _STEP_SIZES = 0.5 ** np.array([0, 1, 2, 3, 5, 7, 10, 14])
+# Mostly the products of each pair of terms at each node.
+_WORKING_MEMORY = 2**20
 _QUADRATURE = slice(1, -1, COARSE)
 
 
@@ -139,6 +142,10 @@ def _fit_axis(counts: Array, scores: Array, size: Array, piles: Piles) -> Margin
 
 
 @light_program
+def _fit_axes(*by_axis: Any) -> Margin:
+    return map_axes(_fit_axis, *by_axis)
+
+
 def fit(
     counts: Float[Array, "d nodes"],
     scores: Float[Array, "d nodes"],
@@ -146,4 +153,4 @@ def fit(
     piles: Piles,
 ) -> Margin:
     """Each axis' margin. `sizes` is what its rows are worth; with none, it is the priors' mean."""
-    return map_axes(_fit_axis, counts, scores, sizes, piles)
+    return bounded(_fit_axes, (counts, scores, sizes, piles), _WORKING_MEMORY)

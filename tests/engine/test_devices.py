@@ -1,4 +1,8 @@
+import os
 import re
+import subprocess
+import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +11,10 @@ import pytest
 from jax.sharding import NamedSharding, PartitionSpec
 
 import jaxkde
-from jaxkde._engine import blocks, devices
+from benchmarks import accelerator
+from jaxkde._engine import blocks, devices, staging
+
+ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture
@@ -93,6 +100,51 @@ def test_exports_for_cuda_with_no_host_work_and_full_precision(method):
 
 def test_an_accelerator_gets_larger_blocks():
     assert blocks.block_size(10_000, "gpu") >= 32 * blocks.block_size(10_000, "cpu")
+
+
+def score(data, points):
+    return jaxkde.log_density(points, data, (0, 1), 0.01).sum()
+
+
+@pytest.mark.parametrize(("platform", "points"), [("cpu", 64), ("cuda", 4096)])
+@pytest.mark.parametrize("host", ["cpu", "gpu"])
+def test_blocks_suit_the_platform_that_is_lowered_for(monkeypatch, host, platform, points):
+    monkeypatch.setattr(jax, "default_backend", lambda: host)
+    # Of its own length, since JAX would reuse what it traced for the other host.
+    shapes = [jax.ShapeDtypeStruct((n,), np.float32) for n in (16384, 2**15 << (host == "gpu"))]
+    lowered = jax.jit(jax.grad(score)).trace(*shapes).lower(lowering_platforms=(platform,))
+    assert max(map(int, re.findall(r"<(\d+)x16384xf32", lowered.as_text()))) == points
+
+
+@pytest.mark.slow
+def test_an_accelerators_blocks_by_value_and_by_memory(monkeypatch, rng):
+    data, x = rng.beta(2, 4, (2, 16384)).astype(np.float32)
+
+    def run():
+        jax.clear_caches()
+        compiled = jax.jit(jax.value_and_grad(score)).lower(data, x).compile()
+        return compiled(data, x), compiled.memory_analysis().temp_size_in_bytes
+
+    expected, small = run()
+    monkeypatch.setattr(staging, "_CPU_BLOCK", staging.block_budget("cuda"))
+    found, large = run()
+    jax.clear_caches()
+    np.testing.assert_allclose(found[0], expected[0], rtol=1e-5)
+    np.testing.assert_allclose(found[1], expected[1], rtol=1e-2, atol=1e-2)
+    assert 8 * small < large < 4e9
+
+
+def test_the_launches_and_waits_of_a_default_fit():
+    found = accelerator.operations(10**6, 2)
+    assert 0 < found["scatters"] <= 6 and 0 < found["loops"] <= 14 and found["conditionals"] <= 6
+    assert found["loops of unknown length"] == 1 and 0 < accelerator.waits(480, 1) <= 6
+
+
+def test_the_gpu_check_fails_without_a_gpu():
+    environment = {**os.environ, "JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, "-m", "benchmarks.gpu_check"]
+    result = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
+    assert result.returncode == 1 and "no GPU" in result.stderr
 
 
 def test_device_data_stay_on_the_device(monkeypatch, rng):

@@ -87,8 +87,8 @@ def test_only_the_engine_knows_of_devices():
     def mentions(path):
         return "jax.sharding" in path.read_text("utf-8")
 
-    # The front names the type of its argument `mesh`.
-    assert {p.parent.name for p in ROOT.glob("jaxkde/**/*.py") if mentions(p)} == {
-        "_engine",
-        "_front",
+    outside = {
+        p.name for p in ROOT.glob("jaxkde/**/*.py") if mentions(p) and "_engine" not in p.parts
     }
+    # The front names the type of its argument `mesh`, and loops ask if a caller has mapped them.
+    assert outside == {"fit.py", "functions.py", "loops.py"}

@@ -15,7 +15,7 @@ from jaxkde._engine.binned.grid import AxisGrid
 from jaxkde._engine.blocks import ROW_COST
 from jaxkde._engine.devices import ONE_DEVICE
 from jaxkde._engine.mixture import Mixture, Rows, first_true
-from jaxkde._engine.programs import bookkeeping
+from jaxkde._engine.programs import bookkeeping, program
 from jaxkde._math.tensor import scatter
 from jaxkde._math.unit import Unit, from_logit, safe_divide, select
 
@@ -51,7 +51,7 @@ def cells(grid: Sequence[AxisGrid], at: Unit) -> Int[Array, " n"]:
     return jnp.ravel_multi_index(_axis_cells(grid, at), shape, mode="clip")
 
 
-@bookkeeping
+@partial(program, kernels=lambda mixture, *_: mixture.at.u.size)
 def merge(mixture: Mixture, grid: Sequence[AxisGrid], typical: Float[Array, " d"]) -> Centroids:
     """The centroids of all cells, empty ones too. Each axis has a cell for each bound."""
     dimension, size = len(grid), grid[0].size + 1

@@ -81,9 +81,8 @@ def _fill_far_tails(table: Table, lost: Array, merged: Mixture) -> Table:
             return reduce(last[:, None] + start, axis=-1)
 
         index = np.indices(shape[:-1], np.int32).reshape(dimension - 1, -1)
-        return merged.engine.map(Partial(lines, first, middle, last), index, last.size).T.reshape(
-            shape
-        )
+        each = Partial(lines, first, middle, last)
+        return merged.engine.map(each, index, last.size).T.reshape(shape)
 
     # The same few centroids dominate whole regions, so a coarse grid finds them.
     coarse = np.linspace(0, size - 1, 16 if dimension == 2 else 8).astype(np.int32)

@@ -1,6 +1,7 @@
-"""Probabilities from a table of the log estimate."""
+"""Probabilities and draws from a table of the log estimate."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +10,17 @@ from jaxtyping import Array, Float
 
 from jaxkde._engine.binned.grid import AxisGrid
 from jaxkde._engine.binned.table import Table, grid_log_density
+from jaxkde._engine.blocks import ROW_COST
+from jaxkde._engine.devices import Engine
 from jaxkde._math import interpolation
 from jaxkde._math.interpolation import Stencil
 from jaxkde._math.quadrature import cell_widths, trapezoid
-from jaxkde._math.tensor import outer
-from jaxkde._math.unit import Unit, difference, safe_divide
+from jaxkde._math.tensor import outer, running, search, take
+from jaxkde._math.unit import Unit, difference, safe_divide, stack
 
 
-def cumulative(table: Table) -> Callable[[Unit], Float[Array, " m"]]:
-    """The cdf of the density that is linear between the nodes of a finer grid."""
+def _refined(table: Table) -> tuple[int, list[Unit], Array]:
+    """Into how many parts a cell is cut, the finer nodes, and the mass that each stands for."""
     parts = 4 if table.log_density.size <= 2**18 else 2
 
     def refine(x: Array) -> Array:
@@ -25,7 +28,59 @@ def cumulative(table: Table) -> Callable[[Unit], Float[Array, " m"]]:
         return jnp.append(between.ravel(), x[-1:])
 
     fine = [line.nodes.map(refine) for line in table.grid]
-    sums = jnp.exp(grid_log_density(table, fine)) * outer([trapezoid(t) for t in fine])
+    return parts, fine, jnp.exp(grid_log_density(table, fine)) * outer([trapezoid(t) for t in fine])
+
+
+def points(table: Table, shares: Float[Array, "d m"], engine: Engine) -> Unit:
+    """Draws from the density that `cumulative` integrates, if the shares are uniform.
+
+    On each axis in turn a share picks a node, and what is left of it a place in that node's hat.
+    """
+    _, fine, masses = _refined(table)
+    size = len(masses)
+    passed: list[Array] = []
+    for _ in fine:
+        sums = jax.vmap(partial(running, jnp.add))(masses.reshape(-1, size))
+        passed.insert(0, jnp.pad(sums, [(0, 0), (1, 0)]))
+        masses = passed[0][:, -1]
+
+    def draw(fine: list[Unit], passed: list[Array], shares: Array) -> Unit:
+        line, found = jnp.zeros(shares.shape[-1], jnp.int32), []
+        for nodes, sums, share in zip(fine, passed, shares, strict=True):
+            node, rest = _pick(sums, line, share)
+            found.append(_in_hat(nodes, node, rest))
+            line = line * size + node
+        return stack(found)
+
+    return engine.map(Partial(draw, fine, passed), shares, ROW_COST)
+
+
+def _pick(passed: Float[Array, "lines size+1"], line: Array, share: Array) -> tuple[Array, Array]:
+    """The node at each share of its line's mass, and the share of that node's own."""
+    size = passed.shape[-1] - 1
+
+    def before(node: Array | int) -> Array:
+        return take(passed.ravel(), line * (size + 1) + node)
+
+    target = jnp.minimum(share, 1 - jnp.finfo(share.dtype).eps) * before(size)
+    node = search(lambda k: before(k) <= target, target, size)
+    return node, safe_divide(target - before(node), before(node + 1) - before(node))
+
+
+def _in_hat(nodes: Unit, node: Array, share: Array) -> Unit:
+    widths = cell_widths(nodes)
+    before, after = take(widths, node), take(widths, node + 1)
+    # Short of its feet, which may lie on a bound.
+    run = jnp.clip(share, 1e-4, 1 - 1e-4) * (before + after)
+    rising = run < before
+    reach = jnp.sqrt(jnp.where(rising, run * before, (before + after - run) * after))
+    foot = nodes.map(lambda x: take(x, jnp.where(rising, node - 1, node + 1)))
+    return foot.shift(jnp.where(rising, reach, -reach))
+
+
+def cumulative(table: Table) -> Callable[[Unit], Float[Array, " m"]]:
+    """The cdf of the density that is linear between the nodes of a finer grid."""
+    parts, fine, sums = _refined(table)
     for axis in range(sums.ndim):
         sums = jnp.cumsum(sums, axis=axis)
     # A parallel sum can round an entry below the one before it; its gradient is not affected.

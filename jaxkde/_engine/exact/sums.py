@@ -11,10 +11,11 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxkde._engine.blocks import FEW_PAIRS, shortcut_if
-from jaxkde._engine.devices import ONE_DEVICE, Scaled
+from jaxkde._engine.devices import ONE_DEVICE
 from jaxkde._engine.exact import expansion
 from jaxkde._engine.mixture import Mixture, Rows
 from jaxkde._engine.programs import program
+from jaxkde._engine.ring import Scaled
 from jaxkde._math import quadrature
 from jaxkde._math.kernel import log_kernel
 from jaxkde._math.promotion import usual_promotion

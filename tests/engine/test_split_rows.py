@@ -1,0 +1,73 @@
+"""Rows that are split over a mesh stay split, and give one device's results."""
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import jaxkde
+from benchmarks import accelerator, gpu_check
+
+slow = pytest.mark.slow
+
+
+def mesh_of(axes):
+    return jax.make_mesh((3,), ("rows",), axis_types=(axes,))
+
+
+@pytest.mark.parametrize(
+    ("name", "gradient", "axes"),
+    [
+        ("exact", False, AxisType.Explicit),
+        pytest.param("exact, Bayes", True, AxisType.Auto, marks=slow),
+        pytest.param("default", False, AxisType.Auto, marks=slow),
+        pytest.param("joint", False, AxisType.Explicit, marks=slow),
+    ],
+)
+def test_each_device_needs_its_share_of_the_memory(name, gradient, axes):
+    one, each = (accelerator.memory(name, n, 3 * 2**23, gradient, axes) for n in (1, 3))
+    assert each < 0.45 * one
+
+
+@pytest.mark.parametrize(
+    ("rows", "options"),
+    [
+        (100, {"bandwidth": "bayes"}),
+        pytest.param(4, {"bandwidth": "bayes"}, marks=slow),
+        pytest.param(301, {"bandwidth": "ucv"}, marks=slow),
+        pytest.param(40_001, {}, marks=slow),
+        pytest.param(20_000, {"warp": "joint"}, marks=slow),
+    ],
+)
+def test_weighted_rows_of_any_number_agree_to_rounding(x64, rng, rows, options):
+    data, weights, x = rng.beta(2, 4, (rows, 2)), rng.uniform(0.1, 2, rows), rng.random((7, 2))
+    data[:, 1] = (data[:, 1] + np.sin(3 * data[:, 0]) ** 2) / 2
+    one, many = (
+        jaxkde.fit(data, (0, 1), weights=weights, mesh=mesh, **options)
+        for mesh in (None, mesh_of(AxisType.Auto))
+    )
+    long = [leaf for leaf in jax.tree.leaves(many) if leaf.shape[-1:] == (-(-rows // 3) * 3,)]
+    assert long and not any(leaf.sharding.is_fully_replicated for leaf in long)
+    np.testing.assert_allclose(many.logpdf(x), one.logpdf(x), rtol=1e-7, atol=1e-7)
+    np.testing.assert_allclose(*(k.sample(jax.random.key(0), 7) for k in (many, one)), atol=1e-6)
+
+
+@slow
+def test_split_points_give_split_results_and_the_same_gradient(x64, rng):
+    data, mesh = rng.beta(2, 4, 99), mesh_of(AxisType.Auto)
+    split = jax.device_put(data, NamedSharding(mesh, PartitionSpec("rows")))
+
+    def scores(rows, mesh=None):
+        return jaxkde.fit(rows, (0, 1), bandwidth="bayes", mesh=mesh).logpdf(rows)
+
+    assert not scores(split).sharding.is_fully_replicated
+    slopes = jax.jit(jax.grad(lambda x, mesh: scores(x, mesh).sum()), static_argnums=1)
+    assert "collective_permute" in slopes.lower(split, mesh).as_text()
+    np.testing.assert_allclose(slopes(split, mesh), slopes(data, None), rtol=1e-8)
+
+
+@slow
+def test_the_gpu_check_compares_two_devices(monkeypatch):
+    assert gpu_check.compare(jax.devices()[1], [("exact", 100, 1)])
+    monkeypatch.setattr(gpu_check, "difference", lambda *_: np.nan)
+    assert not gpu_check.compare(jax.devices()[1], [("exact", 100, 1)])
