@@ -1,9 +1,11 @@
-"""How good an estimate is: against a known density, or on data that it has not seen."""
+"""How good an estimate is: against a known density, another fit, or data that it has not seen."""
 
+import math
 from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,11 +13,14 @@ from jaxtyping import Array, Float
 from jaxkde._front.entry import entry
 from jaxkde._front.kde import KDE
 from jaxkde._input import checks, reading
+from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.tensor import along_axes
 
-__all__ = ["heldout_log_likelihood", "ise"]
+__all__ = ["heldout_log_likelihood", "ise", "jensen_shannon", "kl_divergence"]
 
 _MOST_NODES = 2**21
+# Of a divergence: on one axis, and on more, where they leave an error of about 0.005 nats.
+_LINE_NODES, _SPACE_NODES = 512, 4096
 # Finding the nodes is an eigenvalue problem, far slower than the sum itself.
 _gauss_legendre = cache(np.polynomial.legendre.leggauss)
 
@@ -60,3 +65,51 @@ def heldout_log_likelihood(kde: KDE, data: Any, *, weights: Any = None) -> Float
     valid = checks.require(lambda total: total > 0, weights.sum(), "weights must sum above 0")
     mean = (weights * jnp.where(weights > 0, values, 0)).sum() / weights.sum()
     return mean * checks.nan_unless(valid & (weights >= 0).all(), values.dtype)
+
+
+def _require_comparable(p: KDE, q: KDE) -> None:
+    if not isinstance(p, KDE) or not isinstance(q, KDE):
+        raise ValueError("A divergence is between two results of jaxkde.fit.")
+    if p.dimension != q.dimension or (p.names and q.names and set(p.names) != set(q.names)):
+        raise ValueError(
+            "A divergence needs two fits of the same columns; these have "
+            f"{p.names or p.dimension} and {q.names or q.dimension}. Take a marginal first."
+        )
+
+
+@jax.jit
+def _log_ratios(p: KDE, q: KDE) -> tuple[Array, Array]:
+    """`log(q/p)` at nodes that stand for `p` and move smoothly with it; and their weights."""
+    dtype = p.log_normalizer.dtype
+    if p.dimension == 1:
+        edges = np.sin(np.linspace(0, np.pi / 2, _LINE_NODES + 1)) ** 2
+        shares, weights = jnp.asarray((edges[1:] + edges[:-1]) / 2, dtype), np.diff(edges)
+    else:
+        shares = low_discrepancy(jnp.arange(_SPACE_NODES), p.dimension, dtype).T
+        weights = np.full(_SPACE_NODES, 1 / _SPACE_NODES)
+    x = p.from_uniform(shares.reshape(-1, *p.point_shape)).reshape(-1, p.dimension)
+    order = [p.names.index(name) for name in q.names] if p.names and q.names else slice(None)
+    own, other = (
+        p.logpdf(x.reshape(-1, *p.point_shape)),
+        q.logpdf(x[:, order].reshape(-1, *q.point_shape)),
+    )
+    return other - own, jnp.asarray(weights, dtype)
+
+
+@entry
+def kl_divergence(p: KDE, q: KDE) -> Float[Array, ""]:
+    """The Kullback-Leibler divergence of `p` from `q`, in nats: the mean under `p` of `log(p/q)`.
+
+    It is infinite if `p` has mass beyond the bounds of `q`. Named columns are matched by name.
+    """
+    _require_comparable(p, q)
+    ratios, weights = _log_ratios(p, q)
+    return jnp.maximum(-(weights * ratios).sum(), 0)
+
+
+@entry
+def jensen_shannon(p: KDE, q: KDE) -> Float[Array, ""]:
+    """The Jensen-Shannon divergence, in nats: from 0 to log 2. SciPy's distance is its root."""
+    _require_comparable(p, q)
+    halves = [(w * jax.nn.softplus(r)).sum() / 2 for r, w in (_log_ratios(p, q), _log_ratios(q, p))]
+    return jnp.maximum(math.log(2) - halves[0] - halves[1], 0)

@@ -45,6 +45,23 @@ def _over_batch(query: Query, kde: KDE, values: Any, event_ndim: int = 0) -> Arr
     return query(kde, jnp.broadcast_to(values, shape + values.shape[ndim:]))
 
 
+@jax.custom_jvp
+def _at_fixed_shares(kde: KDE, draws: Array) -> Array:
+    return draws
+
+
+@_at_fixed_shares.defjvp
+def _at_fixed_shares_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    kde, draws = primals
+    shares = jax.lax.stop_gradient(kde.to_uniform(draws))
+    return draws, jax.jvp(lambda fit: fit.from_uniform(shares), (kde,), tangents[:1])[1]
+
+
+def _moving(kde: KDE, draws: Array) -> Array:
+    """The draws, with the gradient that they have at fixed uniform shares."""
+    return _at_fixed_shares(kde, draws) if checks.is_traced(draws) else draws
+
+
 class KDEDistribution(Distribution):
     """`kde` as a prior or a likelihood. Its event shape is `kde.point_shape`.
 
@@ -70,14 +87,27 @@ class KDEDistribution(Distribution):
         return constraints.independent(sides, 1) if self.event_shape else sides
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Reparameterised: the draws move with the fit, as those of `rsample` do."""
+        return self._draw(
+            lambda kde, own: _moving(kde, kde.sample(own, sample_shape)), key, sample_shape
+        )
+
+    def rsample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Through `KDE.from_uniform`, which is slower, but smooth in the fit for a fixed key."""
+
+        def draw(kde: KDE, own: Any) -> Array:
+            dtype = kde.log_normalizer.dtype
+            shape, least = (*sample_shape, *self.event_shape), jnp.finfo(dtype).eps / 2
+            return kde.from_uniform(jax.random.uniform(own, shape, dtype, minval=least))
+
+        return self._draw(draw, key, sample_shape)
+
+    def _draw(self, draw: Query, key: Any, sample_shape: tuple[int, ...]) -> Array:
         batch = self.kde.log_normalizer.shape
         if not batch:
-            return self.kde.sample(key, sample_shape)
-        keys = jax.random.split(key, batch)
-        draws = _over_batch(
-            lambda kde, own: kde.sample(own, sample_shape), self.kde, keys, keys.ndim - len(batch)
-        )
-        axes = np.arange(len(batch))
+            return draw(self.kde, key)
+        keys, axes = jax.random.split(key, batch), np.arange(len(batch))
+        draws = _over_batch(draw, self.kde, keys, keys.ndim - len(batch))
         return jnp.moveaxis(draws, axes.tolist(), (axes + len(sample_shape)).tolist())
 
     @validate_sample

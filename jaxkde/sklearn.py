@@ -28,8 +28,10 @@ class BoundedKDE(DensityMixin, BaseEstimator):
         bandwidth_: Its bandwidths.
     """
 
-    # For estimators that were pickled before there was such a parameter.
+    # For estimators that were pickled before there were such parameters.
     warp: Any = None
+    adjust: Any = 1.0
+    effective_size: Any = None
 
     def __init__(
         self,
@@ -37,12 +39,16 @@ class BoundedKDE(DensityMixin, BaseEstimator):
         bandwidth: Any = "auto",
         *,
         warp: Any = None,
+        adjust: Any = 1.0,
+        effective_size: Any = None,
         method: Any = "auto",
         on_bound: Any = "inside",
     ) -> None:
         self.bounds = bounds
         self.bandwidth = bandwidth
         self.warp = warp
+        self.adjust = adjust
+        self.effective_size = effective_size
         self.method = method
         self.on_bound = on_bound
 
@@ -58,6 +64,8 @@ class BoundedKDE(DensityMixin, BaseEstimator):
             bandwidth=self.bandwidth,
             weights=sample_weight,
             warp=self.warp,
+            adjust=self.adjust,
+            effective_size=self.effective_size,
             method=self.method,
             on_bound=self.on_bound,
         )

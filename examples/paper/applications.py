@@ -4,10 +4,8 @@ from functools import partial
 from typing import NamedTuple
 
 import baselines
-import jax.numpy as jnp
+import jax
 import numpy as np
-from printed import beside
-from simulations import in_batches
 
 import jaxkde
 
@@ -42,29 +40,32 @@ def log_densities(estimator, case, weights):
         return baselines.gaussian_log_density(data, data, weights)
     if estimator == "gamma":
         return baselines.gamma_log_density(data, data, weights)
-    if estimator == "auto":
-        return jaxkde.fit(data, bounds, weights=weights).logpdf(data)
+    if estimator in ("auto", "warped"):
+        warp = "joint" if estimator == "warped" else None
+        return jaxkde.fit(data, bounds, weights=weights, warp=warp).logpdf(data)
     # The paper's own estimator: values stay on the bounds, and it is not normalised.
     bandwidth = jaxkde.Bayes(beta=case.beta) if estimator == "bayes" else estimator
     kde = jaxkde.fit(data, bounds, bandwidth=bandwidth, weights=weights, on_bound="keep")
     return kde.logpdf(data) + kde.log_normalizer
 
 
+def scores(name, size, estimator, replications):
+    case, rng = APPLICATIONS[name], np.random.default_rng(size)
+    splits = np.array([rng.permutation(len(case.data)) < size for _ in range(replications)])
+    one = partial(log_densities, estimator, case)
+    one = jax.jit(one) if estimator in ("Gaussian", "gamma") else one
+    totals = np.array([np.asarray(one(split.astype("f")))[~split].sum() for split in splits])
+    return totals / (1 if name == "old_faithful" else len(case.data) - size)
+
+
 def likelihoods(plan):
-    estimators = ("bayes", "Gaussian", "gamma") + ("ucv", "auto") * (not plan.quick)
+    estimators = ("bayes", "Gaussian", "gamma") + ("ucv", "auto", "warped") * (not plan.quick)
     yield "Held-out log likelihood: the mean over rows, but the sum for Old Faithful"
     yield "data", "rows fitted", *estimators
-    rng = np.random.default_rng(0)
     for name, case in APPLICATIONS.items():
         for size in case.training_sizes[: 1 if plan.quick else None]:
-            splits = np.array(
-                [rng.permutation(len(case.data)) < size for _ in range(plan.replications)]
+            yield (
+                name,
+                size,
+                *(plan.cell((e, name, size), scores, name, size, e) for e in estimators),
             )
-            held_out, cells = 1 if name == "old_faithful" else len(case.data) - size, []
-            for estimator in estimators:
-                logs = in_batches(
-                    partial(log_densities, estimator, case), splits.astype(np.float32)
-                )
-                score = jnp.where(splits, 0, logs).sum(axis=1).mean() / held_out
-                cells.append(beside(score, estimator, name, size))
-            yield name, size, *cells

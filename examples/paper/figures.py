@@ -39,6 +39,24 @@ def scenarios(sizes, selectors):
     return figure
 
 
+def errors(rows):
+    """From the record's rows, by entry."""
+    figure, axes = _panels(3, 3)
+    for ax, (name, scenario) in zip(axes.ravel(), SCENARIOS.items(), strict=True):
+        lines = [("the paper's Bayes", "bayes", "paper's mean", "k:")]
+        lines += [
+            (key, key, "mean", f"C{k}.-") for k, key in enumerate(["bayes", "auto", "warped"])
+        ]
+        for label, key, field, style in lines:
+            means = [float(rows[f"{key} {name} {n}"][field] or "nan") for n in scenario.sizes]
+            ax.loglog(scenario.sizes, means, style, label=label)
+        ax.set(title=f"{name}, d = {scenario.dimension}")
+    axes[0, 0].legend(frameon=False)
+    figure.supxlabel("rows")
+    figure.supylabel("mean ISE x 1,000")
+    return figure
+
+
 def sensitivity(results):
     size = max(n for name, n, _ in results if name == "B")
     figure, ax = pyplot.subplots(figsize=(6, 3.6), layout="constrained")

@@ -1,28 +1,36 @@
-"""Run the paper's study, and write its tables and figures. The paper's values are in brackets."""
+"""Run the paper's study, and write its tables and figures. The paper's values are in brackets.
+
+An interrupted run resumes from progress.csv in the output folder; delete that to start afresh.
+"""
 
 import argparse
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import applications
 import figures
+import scenario_g
 import simulations
+from record import Record
 from tqdm import tqdm
 
 import jaxkde
 
 
 class Plan(NamedTuple):
+    record: Record
     replications: int
     sizes: list | None
     """Of the simulated samples. None is the paper's own."""
     quick: bool = False
     """Whether to leave out all but one search, and all but one split of the real data."""
 
-    def replications_in(self, dimension):
-        """Fewer where a search is slow and the ISE varies little."""
-        return self.replications if dimension <= 2 else min(self.replications, 10)
+    def cell(self, entry, compute, *arguments):
+        """The mean of `compute(*arguments, replications)`, beside the paper's."""
+        work = partial(compute, *arguments, self.replications)
+        return self.record.cell(entry, self.replications, work)
 
 
 def markdown(table):
@@ -38,10 +46,11 @@ def main():
     parser.add_argument("--sizes", type=int, nargs="+", help="only these simulated sample sizes")
     parser.add_argument("--output", type=Path, default=Path("output/paper"))
     options = parser.parse_args()
-    plan = Plan(2, [100], True) if options.quick else Plan(options.replications, options.sizes)
     options.output.mkdir(parents=True, exist_ok=True)
-    # The marks' zeros are a point mass, as the study knows.
-    warnings.filterwarnings("ignore", ".*point mass", jaxkde.KDEWarning)
+    record, chosen = Record(options.output / "progress.csv"), (options.replications, options.sizes)
+    plan = Plan(record, 2, [100], True) if options.quick else Plan(record, *chosen)
+    # The marks' zeros are a point mass, and ten rows are few, as the study knows.
+    warnings.filterwarnings("ignore", category=jaxkde.KDEWarning)
 
     by_prior = {}
     tables = [
@@ -49,10 +58,13 @@ def main():
         simulations.sensitivity(plan, by_prior),
         simulations.timing(plan),
         applications.likelihoods(plan),
+        *([] if plan.quick else [scenario_g.table(plan)]),
     ]
     text = "\n".join(map(markdown, tables))
     (options.output / "tables.md").write_text(text, encoding="utf-8")
     print(text)
+    if not plan.quick and chosen == (100, None):
+        record.write(Path(__file__).with_name("results.csv"), record.used.values())
 
     selectors = ("bayes",) if options.quick else ("bayes", "ucv", "auto")
     drawn = {
@@ -61,6 +73,8 @@ def main():
         "cholesterol_and_marks": figures.cholesterol_and_marks(selectors),
         "old_faithful": figures.old_faithful(),
     }
+    if not plan.sizes:
+        drawn["errors"] = figures.errors(record.used)
     for name, figure in drawn.items():
         figure.savefig(options.output / f"{name}.png", dpi=110)
     print(f"Wrote the tables and {len(drawn)} figures to {options.output}")

@@ -1,55 +1,56 @@
 """The simulation tables. Each function yields a title, a header, and then the rows."""
 
-import time
+import timeit
+from functools import cache, partial
 
 import jax
 import numpy as np
-from printed import beside
 from scenarios import SCENARIOS
+from tqdm import trange
 
 import jaxkde
 
 ALPHAS = (2, 5, 10, 15, 20, 30)
 BETAS = (0.1, 0.25, 0.5, 1, 2, 5)
+ESTIMATORS = {
+    "bayes": {"bandwidth": "bayes"},
+    "ucv": {"bandwidth": "ucv"},
+    "auto": {},
+    "warped": {"warp": "joint"},
+}
 _NODES = {1: 1024, 2: 64, 3: 32, 5: 12}
-_BATCH = 10
 
 
-def in_batches(function, *arrays):
-    """`function` under vmap, on a few replications at a time so that memory stays small."""
-    starts = range(0, len(arrays[0]), _BATCH)
-    return np.concatenate(
-        [jax.vmap(function)(*(a[k : k + _BATCH] for a in arrays)) for k in starts]
-    )
+@cache
+def _truth(name):
+    return jax.jit(SCENARIOS[name].pdf)
 
 
-def mean_ise(name, size, bandwidth, replications):
-    """Times 1,000, as in the paper. Every selector sees the same samples."""
+def errors(name, size, options, replications):
+    """Each replication's ISE, times 1,000 as in the paper. All estimators see the same samples."""
     scenario, rng = SCENARIOS[name], np.random.default_rng([ord(name), size])
-    # Filled up with rows of zero weight, several sizes share their compiled code.
-    rows = next((length for length in (100, 200) if size <= length), size)
-    samples = [
-        np.resize(scenario.draw(rng, size), (rows, scenario.dimension)) for _ in range(replications)
-    ]
-
-    def ise(data):
-        options = {"bandwidth": bandwidth, "weights": np.arange(rows) < size}
-        kde = jaxkde.fit(data, scenario.bounds, **options)
-        return jaxkde.metrics.ise(kde, scenario.pdf, _NODES[scenario.dimension])
-
-    return 1000 * in_batches(ise, np.array(samples, np.float32)).mean()
+    truth, values = _truth(name), []
+    for _ in trange(replications, desc=f"{name}, n = {size}", leave=False, disable=None):
+        kde = jaxkde.fit(scenario.draw(rng, size), scenario.bounds, **options)
+        values.append(1000 * float(jaxkde.metrics.ise(kde, truth, _NODES[scenario.dimension])))
+    return values
 
 
 def selectors(plan):
-    yield "Mean ISE x 1,000 by selector"
-    yield "scenario", "n", "replications", "bayes", "ucv", "auto"
+    yield "Mean ISE x 1,000 by estimator"
+    yield "scenario", "n", *ESTIMATORS
     for name, scenario in SCENARIOS.items():
+        # The paper has UCV on one axis only, and on five its searches would take an hour.
+        skipped = {"ucv"} if scenario.dimension > 2 else set()
+        skipped |= {"ucv", "auto", "warped"} if plan.quick and scenario.dimension > 1 else set()
         for size in plan.sizes or scenario.sizes:
-            count = plan.replications_in(scenario.dimension)
-            searched = scenario.dimension == 1 or not plan.quick
-            chosen = ["bayes", "ucv", "auto"] if searched else ["bayes"]
-            cells = [beside(mean_ise(name, size, s, count), s, name, size) for s in chosen]
-            yield name, size, count, *cells, *[""] * (3 - len(cells))
+            cells = (
+                ""
+                if estimator in skipped
+                else plan.cell((estimator, name, size), errors, name, size, options)
+                for estimator, options in ESTIMATORS.items()
+            )
+            yield name, size, *cells
 
 
 def sensitivity(plan, results):
@@ -59,28 +60,23 @@ def sensitivity(plan, results):
     cases = [("B", 100), ("B", 200), *((name, 500) for name in "ABCD")]
     for name, size in [case for case in cases if case[1] in (plan.sizes or case)] or cases[:1]:
         for beta in BETAS:
-            errors = [
-                mean_ise(name, size, jaxkde.Bayes(a, beta), plan.replications) for a in ALPHAS
-            ]
-            results[name, size, beta] = errors
-            cells = (
-                beside(e, "prior", name, size, a, beta) for e, a in zip(errors, ALPHAS, strict=True)
-            )
+            priors = {("prior", name, size, a, beta): jaxkde.Bayes(a, beta) for a in ALPHAS}
+            cells = [plan.cell(k, errors, name, size, {"bandwidth": p}) for k, p in priors.items()]
+            results[name, size, beta] = [float(cell.split()[0]) for cell in cells]
             yield name, size, beta, *cells
 
 
+def _seconds(size, bandwidth, replications):
+    data = SCENARIOS["B"].draw(np.random.default_rng(size), size)
+    fit = partial(jaxkde.fit, data, (1, 5), bandwidth=bandwidth)
+    return timeit.repeat(lambda: jax.block_until_ready(fit()), number=1, repeat=replications + 1)[
+        1:
+    ]
+
+
 def timing(plan):
-    yield "Seconds to select bandwidths in Scenario B, once compiled"
+    yield "Seconds to fit Scenario B, once compiled"
     names = ("bayes",) if plan.quick else ("bayes", "ucv")
     yield "n", *names
-    rng = np.random.default_rng(0)
     for size in plan.sizes if plan.quick else (10, 25, 50, 100, 200, 500, 1000):
-        data, cells = SCENARIOS["B"].draw(rng, size), []
-        for name in names:
-            times = []
-            for _ in range(4):
-                start = time.perf_counter()
-                jax.block_until_ready(jaxkde.fit(data, (1, 5), bandwidth=name))
-                times.append(time.perf_counter() - start)
-            cells.append(beside(round(min(times), 4), "seconds", name, size))
-        yield size, *cells
+        yield size, *(plan.cell(("seconds", name, size), _seconds, size, name) for name in names)

@@ -101,6 +101,17 @@ class Engine:
         """Give each device its part of each array."""
         return tree if self.mesh is None else jax.tree.map(partial(self._place, axis), tree)
 
+    def beside(self, other: Array, tree: PyTree) -> PyTree:
+        """The host's constants on each device of `other`, with no word between the processes."""
+        if (
+            self.mesh is None
+            or isinstance(other, jax.core.Tracer)
+            or not isinstance(other, jax.Array)
+        ):
+            return jax.device_put(tree)
+        make = partial(jax.make_array_from_callback, sharding=other.sharding)
+        return jax.tree.map(lambda x: make(x.shape, data_callback=x.__getitem__), tree)
+
     def splits(self, array: Any) -> bool:
         """Whether the first axis of `array` is split, and so should that of its results be."""
         if self.mesh is None or _spread_over(array) is None:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxkde._engine import estimate
+from jaxkde._engine import estimate, rosenblatt
 from jaxkde._engine.binned import table_cdf
 from jaxkde._engine.estimate import Estimate, Probability
 from jaxkde._engine.exact import sums
@@ -48,6 +48,12 @@ class Model(Protocol):
     def with_probability(self, use: Callable[[Probability], Array]) -> Array:
         """Call `use` with the probabilities of boxes, whose corners have been through `to_box`."""
 
+    def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
+        """From points of the box to uniform shares, or back if `inverse`."""
+
+    def tails(self, share: Array) -> Unit:
+        """The points `(d, 2)` that have this share of each axis' mass below them, and above."""
+
     def to_box(self, at: Unit) -> Unit:
         """A rising map of each axis' support onto the unit interval."""
 
@@ -58,6 +64,8 @@ class Plain(NamedTuple):
     """The `Model` of the paper: the kernels on the frame itself."""
 
     estimate: Estimate
+    copies: Float[Array, ""] | float = 1.0
+    """How many rows are worth one independent draw."""
 
     @property
     def dimension(self) -> int:
@@ -74,7 +82,7 @@ class Plain(NamedTuple):
         return estimate.grid_pdf(self.estimate, axes)
 
     def relative_error(self, at: Unit) -> Float[Array, " m"]:
-        return estimate.relative_error(self.estimate, at)
+        return estimate.relative_error(self.estimate, at) * self.copies**0.5
 
     def moments(self) -> tuple[Unit, Float[Array, "d d"]]:
         mixture = self.estimate.mixture
@@ -98,6 +106,12 @@ class Plain(NamedTuple):
 
     def with_probability(self, use: Callable[[Probability], Array]) -> Array:
         return estimate.with_probability(self.estimate, use)
+
+    def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
+        return rosenblatt.transform(self.estimate, jnp.zeros((), given.u.dtype), given, inverse)
+
+    def tails(self, share: Array) -> Unit:
+        return quantiles(self, both_ends(share, self.dimension))
 
     def to_box(self, at: Unit) -> Unit:
         return at
@@ -140,10 +154,19 @@ def uniforms(key: Array, rows: int, count: ArrayLike, length: int, dtype: Any) -
     )
 
 
+def both_ends(share: Array, dimension: int) -> Float[Array, "d 2"]:
+    return jnp.tile(jnp.stack([share, 1 - share]), (dimension, 1))
+
+
+def even_draws(model: Model, count: int, dtype: Any) -> Unit:
+    """Quasi-random ones, which need no key."""
+    shares = low_discrepancy(jnp.arange(count), model.dimension, dtype)
+    return model.points(jnp.vstack([strata(count, dtype), shares]))
+
+
 def log_level(model: Model, mass: Float[Array, " m"]) -> Array:
     """The log height above which the density holds `mass`: a quantile of its own values."""
-    shares = low_discrepancy(jnp.arange(_LEVEL_DRAWS), model.dimension, mass.dtype)
-    heights = model.log_pdf(model.points(jnp.vstack([strata(_LEVEL_DRAWS, mass.dtype), shares])))
+    heights = model.log_pdf(even_draws(model, _LEVEL_DRAWS, mass.dtype))
     return jnp.where(mass == 1, -jnp.inf, jnp.quantile(heights, 1 - mass))
 
 

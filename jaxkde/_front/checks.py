@@ -1,5 +1,7 @@
 """What a fit has to warn of, or refuse, once it has seen the data."""
 
+from collections.abc import Sequence
+
 import jax
 import numpy as np
 from jaxtyping import Array
@@ -23,6 +25,8 @@ from jaxkde._warp.warp import Warp
 _NOTABLE_SHARE = 0.1
 # Columns are collinear if so many rows lie this close to a plane, in their own spread.
 _GLANCED_ROWS, _THINNEST = 1024, 1e-5
+# A coarser grid is not meant to show the density.
+_FINE_GRID = 16
 
 
 def warn_of_point_masses(masses: PointMasses, names: Names) -> None:
@@ -118,4 +122,13 @@ def warn_beyond_estimates(state: State, points: Numeric, names: Names) -> None:
             f"{counts[axis, side]} of the points lie beyond {bounds[axis, side]:.6g}, a bound of "
             f"{checks.column(names, axis)} that was only estimated, and where this density ends. "
             'To leave that side open, fit with warp="margins" or warp="joint".'
+        )
+
+
+def warn_of_grid(seen: Array, sizes: Sequence[int]) -> None:
+    """`seen` is the mass that the trapezoid rule finds on it."""
+    if min(sizes) >= _FINE_GRID and not checks.is_traced(seen) and jax.device_get(seen) < 0.5:
+        checks.warn(
+            "Most of the mass lies between this grid's points. To span only where the density "
+            "is, pass mass=0.999."
         )

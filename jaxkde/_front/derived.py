@@ -118,6 +118,7 @@ def _fitted_anew(
     """
     given = None if source.bandwidth is None else Selection(_take(source.bandwidth, order))
     rule = Rule.of(None if given else description.selector, description.method)
+    rule = rule._replace(adjust=state.tuning.stretch, size=state.tuning.size)
     rows = fitting.of_axes(source.rows, order)
     fitted = warping.complete(warp._replace(decorrelation=None), rows, rule, given, joint=True)
     state = state._replace(estimate=fitted.estimate, warp=fitted.warp, source=fitted.source)

@@ -15,7 +15,7 @@ from jaxkde._front.checks import check_joint, warn_of_margins, warn_of_point_mas
 from jaxkde._front.entry import entry
 from jaxkde._front.kde import KDE
 from jaxkde._front.smoothing import Rule, Selection
-from jaxkde._front.state import Description, State
+from jaxkde._front.state import Description, State, Tuning
 from jaxkde._front.warping import Fitted
 from jaxkde._input import checks
 from jaxkde._input.observations import Observations, observe
@@ -24,9 +24,11 @@ from jaxkde._select.point_masses import PointMasses
 from jaxkde._select.ties import Ties
 from jaxkde._warp import fitting
 
+_stated_copies = jax.jit(ties.stated_copies)
 
-def _find_ties(observed: Observations) -> tuple[Ties, PointMasses | None]:
-    tied = ties.find(observed.sample, observed.width)
+
+def _find_ties(observed: Observations, rule: Rule) -> tuple[Ties, PointMasses | None]:
+    tied = ties.find(observed.sample, observed.width)._replace(most=rule.size)
     if not checks.is_traced(tied) and observed.diagnostics is not None:
         piled = (jax.device_get(tied.profile.pile) >= 0).any()
         if not piled and not observed.diagnostics.on_bound:
@@ -38,7 +40,7 @@ def _find_ties(observed: Observations) -> tuple[Ties, PointMasses | None]:
 
 def _read(observed: Observations, rule: Rule) -> Selection:
     if rule.name == "bayes":
-        prior, mean, valid = observed.read_prior(rule.selector.alpha, rule.selector.beta)
+        prior, mean, valid = observed.read_prior(rule.selector.alpha, rule.selector.beta, rule.size)
         return Selection(mean, prior, valid)
     values, valid = observed.read_bandwidth(rule.selector)
     return Selection(values, valid=valid)
@@ -48,7 +50,7 @@ def _plain(observed: Observations, rule: Rule, inside: bool) -> Fitted:
     sample, traced = observed.sample, observed.diagnostics is None
     moves = inside and observed.maybe_on_bound
     needs_ties = rule.searches or rule.tuned or (moves and not traced)
-    tied, masses = _find_ties(observed) if needs_ties else (None, None)
+    tied, masses = _find_ties(observed, rule) if needs_ties else (None, None)
     masses = masses if inside else None
 
     def place(values: Array) -> Sample:
@@ -69,12 +71,21 @@ def _plain(observed: Observations, rule: Rule, inside: bool) -> Fitted:
 
 def _warped(observed: Observations, rule: Rule, joint: bool) -> Fitted:
     given, names = None if rule.searches else _read(observed, rule), observed.layout.names
-    tied, masses = _find_ties(observed)
-    warp, rows = fitting.margins(observed.sample, tied, masses, observed.open_sides)
+    tied, masses = _find_ties(observed, rule)
+    warp, rows = fitting.margins(observed.sample, tied, masses, observed.open_sides, rule.adjust)
     warn_of_margins(warp, tied, names)
     if joint:
         check_joint(observed.sample, rows.size, names)
     return warping.complete(warp, rows, rule, given, joint)
+
+
+def _tuning(observed: Observations, adjust: Any, size: Any) -> tuple[Tuning, Any]:
+    """And whether it is valid."""
+    adjust, valid = observed.read_scalar(adjust, 0, "adjust")
+    if size is None:
+        return Tuning(adjust, None, np.ones((), observed.dtype)), valid  # type: ignore[arg-type]
+    size, sized = observed.read_scalar(size, 1, "effective_size")
+    return Tuning(adjust, size, _stated_copies(observed.sample.weights, size)), valid & sized
 
 
 def _outcome(selection: Selection, valid: Any, dtype: Any) -> Sequence[Array]:
@@ -94,6 +105,8 @@ def fit(
     bandwidth: Any = "auto",
     weights: Any = None,
     warp: Literal["margins", "joint"] | None = None,
+    adjust: Any = 1.0,
+    effective_size: Any = None,
     method: Literal["auto", "exact", "fast"] = "auto",
     on_bound: Literal["inside", "keep"] = "inside",
     mesh: Mesh | None = None,
@@ -102,7 +115,8 @@ def fit(
 
     Args:
         data: `(n,)` or `(n, d)` with d up to 32, one row per observation: an array, a list, a
-            pandas or polars table, or a dict of columns.
+            pandas or polars table, or a dict of columns. A dict's entry of shape `(n, k)`, as
+            samplers return, gives the columns `name[0]`, `name[1]` and so on.
         bounds: One `(lower, upper)` for all axes, one pair per axis, or a dict by column name.
             Whatever is `None`, infinite or not in the dict is estimated from the data; with
             a warp, it is left open.
@@ -112,6 +126,10 @@ def fit(
         warp: `None` is the paper's estimator. "margins" first sends each axis through the cdf
             of a fitted margin, for less error and for real tails. "joint" also takes out the
             correlation, as posterior draws need. Bandwidths then belong to the warped rows.
+        adjust: Multiplies the kernels' width, and so the bandwidths by its square. With a warp, it
+            smooths the margins too.
+        effective_size: What the rows are worth as independent draws, such as a chain's ESS. The
+            selectors and the intervals use it, where it is less than the rows would suggest.
         method: "exact" sums over all pairs. "fast" bins up to three dimensions and selects on a
             subsample above that. "auto" goes by the number of rows.
         on_bound: "inside" moves values on a bound just inside, so that they count. "keep" is
@@ -142,7 +160,9 @@ def fit(
         keep_open=warp is not None,
         mesh=mesh,
     )
-    layout, rule = observed.layout, rule.for_rows(observed.layout.rows)
+    tuning, tuning_is_valid = _tuning(observed, adjust, effective_size)
+    layout = observed.layout
+    rule = rule.for_rows(layout.rows)._replace(adjust=tuning.stretch, size=tuning.size)
     if warp is None:
         fitted = _plain(observed, rule, on_bound == "inside")
     else:
@@ -151,7 +171,7 @@ def fit(
     estimate, selection = fitted.estimate, fitted.selection
     warn_of_search(selection.search, layout.names)
 
-    valid, values = observed.valid & selection.valid, estimate.mixture.bandwidth
+    valid, values = observed.valid & selection.valid & tuning_is_valid, estimate.mixture.bandwidth
     converged, at_limit = _outcome(selection, valid, observed.dtype)
     state = State(
         frame=observed.frame,
@@ -161,6 +181,7 @@ def fit(
         converged=converged,
         at_limit=at_limit,
         open_sides=jax.device_put(observed.open_sides),
+        tuning=jax.device_put(tuning),
         warp=fitted.warp,
         source=fitted.source,
     )

@@ -11,9 +11,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxkde._front import derived, leaves, queries, record, summary
-from jaxkde._front.checks import warn_beyond_estimates
+from jaxkde._front import derived, leaves, queries, record, regions, summary
+from jaxkde._front.checks import warn_beyond_estimates, warn_of_grid
 from jaxkde._front.entry import Function, entry
+from jaxkde._front.mode import mode as highest_point
 from jaxkde._front.selectors import Bayes
 from jaxkde._front.state import Description, State
 from jaxkde._input import checks, padding, points, reading
@@ -134,6 +135,16 @@ class KDE:
         """Whether that search ended on a limit, as it does on flat or coarsely rounded data."""
         return self._state.at_limit > 0
 
+    @property
+    def adjust(self) -> Float[Array, ""]:
+        """As it was given to `fit`."""
+        return self._state.tuning.adjust
+
+    @property
+    def effective_size(self) -> Float[Array, ""] | None:
+        """As it was given to `fit`."""
+        return self._state.tuning.size
+
     def precise_bounds(self) -> np.ndarray:
         """`bounds` in float64 NumPy, with the digits that float32 drops. Not under a trace."""
         self._require_order("bounds")
@@ -178,11 +189,14 @@ class KDE:
         return batch.restore(queries.density(self._state.density, batch.points)[1])
 
     @_of_one_fit
-    def grid(self, size: int | Sequence[int]) -> tuple[tuple[Array, ...], Array]:
+    def grid(
+        self, size: int | Sequence[int], *, mass: ArrayLike | None = None
+    ) -> tuple[tuple[Array, ...], Array]:
         """`size` even steps across each axis' bounds, and the density on their tensor grid.
 
         `values[i, j]` is the density at `(axes[0][i], axes[1][j])`. On an open side, an axis
-        ends where 1e-4 of the mass is left.
+        ends where 1e-4 of the mass is left. With `mass`, each axis spans only so much of its
+        margin, between equal tails. Without, a grid that misses most of the mass warns.
         """
         sizes = tuple(size) if isinstance(size, Sequence) else (size,) * self.dimension
         whole = all(isinstance(s, numbers.Integral) and s >= 2 for s in sizes)
@@ -192,11 +206,18 @@ class KDE:
             )
         if math.prod(map(int, sizes)) >= 2**31:
             raise ValueError(f"A grid of shape {sizes} is too large; take a marginal first.")
-        return self.grid_at([np.linspace(0, 1, s) for s in sizes])
+        share = None if mass is None else self._read_mass(mass)
+        axes, values, seen = self._grid([np.linspace(0, 1, s) for s in sizes], share)
+        if mass is None:
+            warn_of_grid(seen, sizes)
+        return axes, values
 
     @_of_one_fit
     def grid_at(self, shares: Sequence[Any]) -> tuple[tuple[Array, ...], Array]:
         """Like `grid`, through the given shares, from 0 to 1, of the way across each axis."""
+        return self._grid(shares, None)[:2]
+
+    def _grid(self, shares: Sequence[Any], mass: Any) -> tuple[tuple[Array, ...], Array, Array]:
         steps: list[Any] = [reading.numeric(s, "shares") for s in shares]
         if len(steps) != self.dimension or any(s.ndim != 1 or not s.size for s in steps):
             raise ValueError(f"shares must be {self.dimension} vectors, one for each axis.")
@@ -206,7 +227,7 @@ class KDE:
         axes = [Unit(*(x.astype(self._dtype) for x in (s, 1 - s))) for s in steps]
         sides = self._state.density.open_sides
         is_open = sides is not None and (checks.is_traced(sides) or jax.device_get(sides).any())
-        return self._gathered(queries.grid(self._state.density, axes, bool(is_open)))
+        return self._gathered(queries.grid(self._state.density, axes, mass, bool(is_open)))
 
     @_of_one_fit
     def cdf(self, x: Any) -> Array:
@@ -229,19 +250,64 @@ class KDE:
     @_of_one_fit
     def quantile(self, q: ArrayLike | Sequence[float]) -> Array:
         """The inverse of `cdf`, in one dimension. The result has the shape of `q`."""
-        if self.dimension != 1:
-            raise ValueError(
-                f"Quantiles exist in one dimension, and this density has {self.dimension}. "
-                "Use kde.marginal(axis).quantile(q), or density_level for a joint region."
-            )
-        self._require_resolved("quantiles")
+        self._require_line("quantile")
         batch = self._read_shares(q, "q")
         shares = batch.points.high[:, 0]
         return batch.restore(queries.quantile(self._state.density, shares))
 
     @_of_one_fit
+    def mode(self) -> Array:
+        """The highest point, of `point_shape`. It may lie on a bound."""
+        self._require_resolved("the mode")
+        return self._gathered(padding.trim(highest_point(self._state.density), self.point_shape))
+
+    @_of_one_fit
+    def hdi(self, mass: ArrayLike = 0.9) -> Float[Array, "2"]:
+        """The shortest interval that holds `mass`, in one dimension. It may end on a bound."""
+        self._require_line("hdi")
+        return self._gathered(regions.shortest_interval(self._state.density, self._read_mass(mass)))
+
+    @_of_one_fit
+    def hdr(self, mass: ArrayLike = 0.9, *, size: int | None = None) -> Float[Array, "k 2"]:
+        """The highest-density region in one dimension: its pieces, from left to right.
+
+        `size` fixes their number, as a trace needs. As in `jnp.unique`, further ones are cut off;
+        missing ones are empty, at the end of the last. It has no gradient.
+        """
+        self._require_line("hdr")
+        if size is not None and not (isinstance(size, numbers.Integral) and size > 0):
+            raise ValueError(f"size must be a positive integer; got {size!r}.")
+        slots = regions.MOST_PIECES if size is None else int(size)
+        pieces, found = regions.highest_region(self._state.density, self._read_mass(mass), slots)
+        if size is None and checks.is_traced(found):
+            raise ValueError("Under a trace, hdr needs size=, the number of pieces to return.")
+        count = slots if checks.is_traced(found) else int(jax.device_get(found))
+        if count > slots:
+            checks.warn(f"The region has {count} pieces, of which size={size} keeps the first.")
+        return self._gathered(padding.trim(pieces, (count if size is None else slots, 2)))
+
+    @_of_one_fit
+    def to_uniform(self, x: Any) -> Array:
+        """Rosenblatt's map: each coordinate's cdf given the earlier ones. Draws become uniform."""
+        self._require_order("The result")
+        batch = self._read(x, "x")
+        return batch.restore(
+            queries.to_uniform(self._state.density, batch.points), self.point_shape
+        )
+
+    @_of_one_fit
+    def from_uniform(self, u: Any) -> Array:
+        """The inverse of `to_uniform`. Of uniform `u`, it gives draws that have gradients."""
+        self._require_resolved("points")
+        shares = self._read_values(u, "u").astype(self._dtype)
+        checks.require(lambda p: (p >= 0) & (p <= 1), shares, "u must be from 0 to 1")
+        (batch,) = self._batches(shares)
+        values = queries.from_uniform(self._state.density, batch.points.high)
+        return batch.restore(values, self.point_shape)
+
+    @_of_one_fit
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
-        """Draws of shape `shape + point_shape`. They carry no gradient."""
+        """Draws of shape `shape + point_shape`. For ones with gradients, see `from_uniform`."""
         shape = tuple(shape) if isinstance(shape, Sequence) else (shape,)
         if not all(isinstance(s, numbers.Integral) and s >= 0 for s in shape):
             raise ValueError(f"shape must hold integers that are not negative; got {shape!r}.")
@@ -289,7 +355,10 @@ class KDE:
     @_of_one_fit
     def marginal(self, axes: Name | Sequence[Name]) -> "KDE":
         """The density of the given axes, in the given order. A joint warp fits them anew."""
-        kept = self._axes([axes] if isinstance(axes, str | int | np.integer) else axes, "axes")
+        wanted = [axes] if isinstance(axes, str | int | np.integer) else axes
+        kept = self._axes(
+            [one for key in wanted for one in reading.members(key, self.names)], "axes"
+        )
         return self._derived(derived.marginal(self._state, self._description, kept), kept, True)
 
     @_of_one_fit
@@ -349,6 +418,21 @@ class KDE:
         self._require_order(what)
         if self._description.unresolved_axes:
             raise ValueError(self._too_coarse(what))
+
+    def _require_line(self, method: str) -> None:
+        if self.dimension != 1:
+            raise ValueError(
+                f"{method} exists in one dimension, and this density has {self.dimension}. "
+                f"Use kde.marginal(axis).{method}, or density_level for a joint region."
+            )
+        self._require_resolved(f"the result of {method}")
+
+    def _read_mass(self, mass: Any) -> Any:
+        share = reading.numeric(mass, "mass").astype(self._dtype)
+        if share.ndim:
+            raise ValueError(f"mass must be one number; got shape {share.shape}.")
+        checks.require(lambda p: (p > 0) & (p <= 1), share, "mass must be above 0 and at most 1")
+        return share
 
     def _read_values(self, x: Any, what: str) -> reading.Numeric:
         if not reading.is_named(x, self.names):

@@ -4,6 +4,8 @@ An eager fit pads its rows further, and drops a table that it cannot use. A `sca
 carry needs both kinds alike, so the eager one is brought to the traced form when it is flattened.
 """
 
+from functools import partial
+
 import jax
 import numpy as np
 
@@ -20,9 +22,10 @@ def _as_if_traced(state: State, description: Description) -> State:
         state = state.map_rows(lambda x: padding.first_columns(x, length))
     if description.method == "fast" and dimension <= table.MAX_DIMENSION:
         dtype, resolved = state.validity.dtype, estimate.resolved
-        values = estimate.table or jax.device_put(table.blank(rows, dimension, dtype))
+        put = partial(estimate.mixture.engine.beside, state.validity)
+        values = estimate.table or put(table.blank(rows, dimension, dtype))
         if resolved is None:
-            resolved = jax.device_put(np.array(estimate.table is not None, dtype))
+            resolved = put(np.array(estimate.table is not None, dtype))
         state = state._replace(estimate=state.estimate._replace(table=values, resolved=resolved))
     return state
 

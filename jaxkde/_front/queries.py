@@ -20,6 +20,7 @@ from jaxkde._input import checks, points
 from jaxkde._input.frame import Located, TwoFloat
 from jaxkde._input.points import Queries
 from jaxkde._math import quadrature
+from jaxkde._math.tensor import along_axes
 from jaxkde._math.unit import Unit, difference, select
 from jaxkde._warp.cube import Cube
 from jaxkde._warp.warp import Warp
@@ -75,19 +76,25 @@ def density(fitted: Density, x: TwoFloat) -> tuple[Float[Array, " m"], Float[Arr
     return _on_cube(bare, model.cube, *_to_cube(bare, warp_alone, x))
 
 
-def _grid_span(fitted: Density) -> Unit | None:
-    """Where each axis of a warped fit's grid starts and ends, `(d, 2)`."""
-    if fitted.open_sides is None or not isinstance(fitted.model, Warped):
-        return None
-    bounds = Unit(*jnp.array([[0, 1], [1, 0]], fitted.validity.dtype))
-    return select(fitted.open_sides > 0, fitted.model.tails(_GRID_TAIL), bounds)
+def _grid_span(fitted: Density, mass: Array | None) -> Unit:
+    """Where each axis of a grid starts and ends, `(d, 2)`."""
+    dtype, open_sides = fitted.validity.dtype, fitted.open_sides
+    is_open = jnp.zeros((), bool) if open_sides is None else open_sides > 0
+    tail = jnp.zeros((), dtype) if mass is None else (1 - mass) / 2
+    tails = fitted.model.tails(jnp.where(tail > 0, tail, _GRID_TAIL))
+    return select(is_open | (tail > 0), tails, Unit(*jnp.array([[0, 1], [1, 0]], dtype)))
 
 
 @partial(program, static="has_open_sides")
 def grid(
-    fitted: Density, steps: Sequence[Unit], has_open_sides: bool
-) -> tuple[tuple[Array, ...], Array]:
-    coordinates, axes, span = [], [], _grid_span(fitted) if has_open_sides else None
+    fitted: Density, steps: Sequence[Unit], mass: Array | None, has_open_sides: bool
+) -> tuple[tuple[Array, ...], Array, Array]:
+    """The coordinates, the density, and the mass that the trapezoid rule finds on them."""
+    coordinates, axes = [], []
+    span = _grid_span(fitted, mass) if has_open_sides or mass is not None else None
+    if mass is not None:
+        valid = checks.nan_unless((mass > 0) & (mass <= 1), mass.dtype)
+        fitted = fitted._replace(validity=fitted.validity * valid)
     for axis, at in enumerate(steps):
         frame, open_sides = jax.tree.map(
             itemgetter(np.array([axis])), (fitted.frame, fitted.open_sides)
@@ -97,8 +104,9 @@ def grid(
         coordinates.append(frame.to_data(at)[0] * fitted.validity)
         # From the rounded coordinates, so that the values are those of pdf there.
         axes.append(frame.locate(TwoFloat(coordinates[-1], None), open_sides).at.take(0))
-    values = fitted.model.grid_pdf(axes) * jnp.exp(-fitted.frame.log_volume)
-    return tuple(coordinates), values * fitted.validity
+    values = fitted.model.grid_pdf(axes)
+    seen = along_axes([quadrature.trapezoid(at) for at in axes], values)
+    return tuple(coordinates), values * jnp.exp(-fitted.frame.log_volume) * fitted.validity, seen
 
 
 def _corner(fitted: Density, x: TwoFloat) -> Located:
@@ -141,6 +149,33 @@ def _quantile(fitted: Density, q: Float[Array, " m"]) -> Float[Array, " m"]:
 @partial(program, kernels=lambda fitted, q: 8 * fitted.model.work(len(q), True))
 def quantile(fitted: Density, q: Float[Array, " m"]) -> Float[Array, " m"]:
     return pointwise(Partial(_quantile, fitted), q)
+
+
+def _to_uniform(fitted: Density, x: TwoFloat) -> Float[Array, "m d"]:
+    located = _corner(fitted, x)
+    shares = fitted.model.rosenblatt(located.at, False).u
+    exact = jnp.where(located.at.on_bound, located.at.u, jnp.clip(shares, 0, 1))
+    shares = jax.lax.stop_gradient(exact - shares) + shares
+    return jnp.where(located.missing.any(axis=0), jnp.nan, shares).T * fitted.validity
+
+
+@program
+def to_uniform(fitted: Density, x: TwoFloat) -> Float[Array, "m d"]:
+    return pointwise(Partial(_to_uniform, fitted), x)
+
+
+def _from_uniform(fitted: Density, u: Float[Array, "m d"]) -> Float[Array, "m d"]:
+    model, eps, shares = fitted.model, jnp.finfo(u.dtype).eps, u.T
+    between = jnp.where(shares > 0, jnp.where(shares < 1, shares, 1 - eps), eps)
+    x = fitted.frame.to_data(model.from_box(model.rosenblatt(Unit(between, 1 - between), True))).T
+    lower, upper = fitted.bounds.T
+    valid = checks.nan_unless(((u >= 0) & (u <= 1)).all(axis=-1, keepdims=True), u.dtype)
+    return jnp.where(u > 0, jnp.where(u < 1, x, upper), lower) * valid * fitted.validity
+
+
+@program
+def from_uniform(fitted: Density, u: Float[Array, "m d"]) -> Float[Array, "m d"]:
+    return pointwise(Partial(_from_uniform, fitted), u)
 
 
 def _draw_work(fitted: Density, key: Array, count: ArrayLike, length: int) -> int:

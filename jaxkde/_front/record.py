@@ -12,7 +12,7 @@ from jaxkde._engine.binned.grid import AxisGrid, LogitScale
 from jaxkde._engine.binned.table import Table
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.mixture import Mixture, Sample
-from jaxkde._front.state import Description, Source, State
+from jaxkde._front.state import Description, Source, State, Tuning
 from jaxkde._input.checks import ENABLE_X64, require_at_hand
 from jaxkde._input.frame import Frame, TwoFloat
 from jaxkde._input.observations import Layout
@@ -39,8 +39,8 @@ class UnreadableRecordError(ValueError):
 
 
 def _version(header: Mapping[str, Any]) -> int:
-    """Version 2 adds warps. A fit without one is version 1, which every release reads."""
-    return VERSION if header.get("warp") else 1
+    """Version 2 adds warps, `adjust` and `effective_size`. Any other fit is version 1."""
+    return VERSION if header.get("warp") or header.get("tuning") else 1
 
 
 # Stands where a type wants an array.
@@ -135,6 +135,11 @@ def _named(header: Mapping[str, Any]) -> State:
         converged=name("converged"),
         at_limit=name("at_limit"),
         open_sides=name("open_sides"),
+        tuning=Tuning(
+            adjust=name("adjust"),
+            size=name("effective_size") if header.get("effective_size") else None,
+            copies=name("copies"),
+        ),
         warp=_warp(joint) if header.get("warp") else None,
         source=_source(header["source_bandwidth"]) if joint else None,
     )
@@ -165,11 +170,15 @@ def to_record(state: State, description: Description) -> dict[str, np.ndarray]:
         header |= {"warp": description.warp, "joint": state.source is not None}
     if state.source is not None:
         header["source_bandwidth"] = state.source.bandwidth is not None
+    if state.tuning.size is not None or (jax.device_get(state.tuning.adjust) != 1).any():
+        header |= {"tuning": True, "effective_size": state.tuning.size is not None}
     names, values = jax.tree.leaves(_named(header)), jax.tree.leaves(state)
     arrays = dict(zip(names, map(np.asarray, jax.device_get(values)), strict=True))
     arrays |= {key: arrays[key] > 0 for key in _FLAGS if key in arrays}
     if not arrays["open_sides"].any():
         del arrays["open_sides"]
+    if "tuning" not in header:
+        del arrays["adjust"], arrays["copies"]
     header["shapes"] = {key: array.shape for key, array in arrays.items()}
     text = np.array(json.dumps(header))
     return {"format_version": np.array(_version(header)), "header": text, **arrays}
@@ -189,6 +198,8 @@ def from_record(record: Record) -> tuple[State, Description]:
     def read(key: str) -> jax.Array:
         if key == "open_sides" and key not in header["shapes"]:
             return jnp.asarray(np.zeros_like(record["lower_high"]).repeat(2, axis=-1))
+        if key in ("adjust", "copies") and "tuning" not in header:
+            return jnp.asarray(np.ones_like(record["taint"]))
         array = record[key]
         if list(array.shape) != header["shapes"][key]:
             raise ValueError(f"the array {key!r} has changed its shape")

@@ -30,12 +30,16 @@ Place = Callable[[Array], Sample]
 
 
 class Rule(NamedTuple):
-    """The arguments `bandwidth` and `method`."""
+    """The arguments that choose the bandwidths and the engine."""
 
     name: str
     """One of "auto", "bayes", "ucv" and "given"."""
     selector: Any
     method: str
+    adjust: Array | None = None
+    """Of the kernels' width. None is 1."""
+    size: Array | None = None
+    """What the caller says that the rows are worth."""
 
     @classmethod
     def of(cls, bandwidth: Any, method: str) -> "Rule":
@@ -52,6 +56,10 @@ class Rule(NamedTuple):
     @property
     def tuned(self) -> bool:
         return self.name == "auto" or (self.name == "bayes" and self.selector.tuned)
+
+    def adjusted(self, bandwidth: Array) -> Array:
+        """A kernel's width goes by the root of its bandwidth."""
+        return bandwidth if self.adjust is None else bandwidth * self.adjust**2
 
     def for_rows(self, rows: int) -> "Rule":
         """With the engine settled."""
@@ -112,6 +120,10 @@ def smooth(
     rule: Rule, selection: Selection, place: Place, masses: PointMasses | None = None
 ) -> Estimate:
     values = selection.bandwidth
-    if selection.prior is None or selection.firm:
-        return normalise(place(values).with_bandwidth(values), rule.method)
-    return _adapt(rule, selection.prior, values, place, masses if rule.tuned else None)
+    if selection.prior is not None and not selection.firm:
+        adapted = _adapt(rule, selection.prior, values, place, masses if rule.tuned else None)
+        if rule.adjust is None:
+            return adapted
+        values = adapted.mixture.bandwidth
+    values = rule.adjusted(values)
+    return normalise(place(values).with_bandwidth(values), rule.method)

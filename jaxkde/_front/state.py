@@ -44,6 +44,20 @@ class Density(NamedTuple):
         return jnp.where(self.open_sides > 0, infinite, self.frame.bounds)
 
 
+class Tuning(NamedTuple):
+    """The arguments `adjust` and `effective_size`."""
+
+    adjust: Float[Array, ""]
+    size: Float[Array, ""] | None
+    copies: Float[Array, ""]
+    """How many rows are worth one, by that size."""
+
+    @property
+    def stretch(self) -> Array | None:
+        """`adjust`, or None if that is known to be 1."""
+        return self.adjust if is_traced(self.adjust) or jax.device_get(self.adjust) != 1 else None
+
+
 class Source(NamedTuple):
     """What the marginals and conditionals of a joint warp are fitted to."""
 
@@ -64,6 +78,7 @@ class State(NamedTuple):
     at_limit: Float[Array, ""]
     open_sides: Float[Array, "d 2"]
     """1 where no bound was given. Without a warp, the frame has an estimated one there."""
+    tuning: Tuning
     warp: Warp | None = None
     source: Source | None = None
 
@@ -77,9 +92,11 @@ class State(NamedTuple):
     @property
     def density(self) -> Density:
         if self.warp is None:
-            return Density(self.frame, None, Plain(self.estimate), self.validity)
+            return Density(
+                self.frame, None, Plain(self.estimate, self.tuning.copies), self.validity
+            )
         kernels = None if self.is_flat else self.estimate
-        cube = Cube(kernels, self.warp.flat, self.estimate.mixture.engine)
+        cube = Cube(kernels, self.warp.flat, self.estimate.mixture.engine, self.tuning.copies)
         return Density(self.frame, self.open_sides, Warped(self.warp, cube), self.validity)
 
     def map_rows(self, function: Callable[[Array], Array]) -> "State":

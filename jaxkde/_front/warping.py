@@ -38,11 +38,12 @@ def _flattened(warp: Warp, estimate: Estimate) -> tuple[Array, Array]:
     return jnp.where(is_flat, 1, warp.flat), jnp.where(is_flat, 0, estimate.log_normalizer)
 
 
-def _known_flat(selection: Selection) -> bool:
+def _known_flat(rule: Rule, selection: Selection) -> bool:
     adapts = selection.prior is not None and not selection.firm
-    if adapts or is_traced(selection.bandwidth):
+    bandwidth = rule.adjusted(selection.bandwidth)
+    if adapts or is_traced(bandwidth):
         return False
-    return bool(jax.device_get(selection.bandwidth).min() >= _FLAT_BANDWIDTH)
+    return bool(jax.device_get(bandwidth).min() >= _FLAT_BANDWIDTH)
 
 
 def _flat_estimate(sample: Sample, bandwidth: Array) -> Estimate:
@@ -55,7 +56,7 @@ def complete(warp: Warp, rows: Rows, rule: Rule, given: Selection | None, joint:
     """Decorrelate the rows if the warp is `joint`, and put kernels on them."""
     joint, on_cube = joint and len(rows.recorded.cell) > 1, rows
     if joint:
-        warp, on_cube = fitting.joint(warp.axes, rows)
+        warp, on_cube = fitting.joint(warp.axes, rows, rule.adjust)
 
     def every_row() -> Sample:
         whole = len(on_cube.sample.weights) == len(rows.sample.weights)
@@ -65,17 +66,24 @@ def complete(warp: Warp, rows: Rows, rule: Rule, given: Selection | None, joint:
     if given is not None:
         selection = given
     elif rule.name == "auto":
-        choice, prior = bounded(residual.choose, on_cube, default.working_memory(on_cube.sample))
+        choice, prior = bounded(
+            residual.choose, (*on_cube, rule.size), default.working_memory(on_cube.sample)
+        )
         selection = Selection(choice.bandwidth, prior, search=choice, firm=True)
     else:
         sample = every_row()
-        selection = smoothing.search(rule, sample, residual.find_ties(sample), None)
-    if _known_flat(selection):
-        estimate = _flat_estimate(rows.sample, selection.bandwidth)
+        selection = smoothing.search(
+            rule, sample, residual.find_ties(sample)._replace(most=rule.size), None
+        )
+    if _known_flat(rule, selection):
+        estimate = _flat_estimate(rows.sample, rule.adjusted(selection.bandwidth))
     else:
         placed = sample or every_row()
         estimate = smoothing.smooth(rule, selection, lambda _: placed)
     flat, log_normalizer = _flattened(warp, estimate)
-    source = Source(rows, given and estimate.mixture.bandwidth) if joint else None
+    source = None
+    if joint:
+        used = estimate.mixture.bandwidth
+        source = Source(rows, given and (used if rule.adjust is None else used / rule.adjust**2))
     estimate = estimate._replace(log_normalizer=log_normalizer)
     return Fitted(estimate, selection, warp._replace(flat=flat), source)

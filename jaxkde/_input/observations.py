@@ -15,6 +15,7 @@ from jaxkde._input.frame import Frame, split, working_type
 from jaxkde._input.reading import Numeric
 from jaxkde._input.rescaling import Diagnostics, rescale
 from jaxkde._select.bayes import Prior, default_alpha
+from jaxkde._select.ties import stated_copies
 
 MAX_DIMENSION = 32
 
@@ -41,8 +42,9 @@ class Layout:
 
 
 @jax.jit
-def _prior(weights: jax.Array, alpha: jax.Array | None, beta: jax.Array) -> tuple[Prior, jax.Array]:
-    prior = Prior(default_alpha(effective_size(weights)) if alpha is None else alpha, beta)
+def _prior(weights: jax.Array, most: Any, alpha: Any, beta: jax.Array) -> tuple[Prior, jax.Array]:
+    size = effective_size(weights) / stated_copies(weights, most)
+    prior = Prior(default_alpha(size) if alpha is None else alpha, beta)
     return prior, prior.mean
 
 
@@ -114,14 +116,18 @@ class Observations:
             f"got {values.shape}."
         )
 
-    def read_prior(self, alpha: Any, beta: Any) -> tuple[Prior, jax.Array, Any]:
+    def read_scalar(self, value: Any, floor: float, what: str) -> tuple[Any, Any]:
+        """A number above `floor`, and whether it is valid."""
+        number = reading.numeric(value, what).astype(self.dtype)
+        if number.ndim:
+            raise ValueError(f"{what} must be a scalar; got shape {number.shape}.")
+        return number, require_above(number, floor, what)
+
+    def read_prior(self, alpha: Any, beta: Any, most: Any = None) -> tuple[Prior, jax.Array, Any]:
         """The prior, its mean, and whether it is valid."""
         dimension, valid = self.layout.dimension, True
         if alpha is not None:
-            alpha = reading.numeric(alpha, "alpha").astype(self.dtype)
-            if alpha.ndim:
-                raise ValueError(f"alpha must be a scalar; got shape {alpha.shape}.")
-            valid = require_above(alpha, 1.5, "alpha")
+            alpha, valid = self.read_scalar(alpha, 1.5, "alpha")
         beta = reading.numeric(beta, "beta").astype(self.dtype)
         if beta.shape not in [(), (dimension,)]:
             raise ValueError(
@@ -130,7 +136,9 @@ class Observations:
         if beta.ndim:
             self.layout.require_order("beta")
         valid &= require_above(beta, 0, "beta")
-        return *_prior(self.sample.weights, alpha, beta + np.zeros(dimension, self.dtype)), valid
+        return *_prior(
+            self.sample.weights, most, alpha, beta + np.zeros(dimension, self.dtype)
+        ), valid
 
 
 def _layout(values: Numeric, names: Names, ordered: bool, fewest_rows: int) -> Layout:

@@ -23,9 +23,9 @@ class Batch(NamedTuple):
     gatherer: Engine
     """Gives every device all the results, unless the points came split."""
 
-    def restore(self, values: Array) -> Array:
-        """One value per padded point, in the caller's shape."""
-        return self.gatherer.replicate(padding.trim(values, self.shape, self.from_host))
+    def restore(self, values: Array, each: tuple[int, ...] = ()) -> Array:
+        """The values of the padded points, `each` of some shape, in the caller's shape."""
+        return self.gatherer.replicate(padding.trim(values, self.shape + each, self.from_host))
 
 
 def batches(values: Sequence[Numeric], dtype: Any, engine: Engine) -> list[Batch]:

@@ -1,6 +1,7 @@
 """Turning what users have into plain numeric arrays, without importing their libraries."""
 
 import numbers
+import re
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
@@ -13,6 +14,8 @@ import numpy as np
 from jaxkde._input.checks import Name, Names, is_traced, require
 
 Numeric = np.ndarray | jax.Array
+
+_ELEMENT = re.compile(r"(.+)\[(\d+(?:,\d+)*)\]")
 
 
 def _is_missing(item: object) -> bool:
@@ -101,14 +104,46 @@ def is_named(points: Any, names: Names) -> bool:
     return names is not None and (_labels(points) is not None or _is_named_row(points, names))
 
 
-def _columns(table: Any, wanted: Names, what: str) -> tuple[Numeric, Names]:
+def members(key: Any, names: Names) -> list[Any]:
+    """The columns `key[0]`, `key[1]` and so on, if an entry gave such; and otherwise `key`."""
+    if not isinstance(key, str) or key in (names or ()):
+        return [key]
+    return [name for name in names or () if str(name).startswith(f"{key}[")] or [key]
+
+
+def _spread(name: Name, values: Numeric) -> dict[Name, Numeric]:
+    """A sampler's entry `(n, ...)`, as one column for each of its elements."""
+    if values.ndim < 2:
+        return {name: values}
+    places = np.ndindex(values.shape[1:])
+    return {f"{name}[{','.join(map(str, k))}]": values[:, *k] for k in places}
+
+
+def _column(table: Any, labels: Sequence[Any], name: Name, what: str) -> Numeric:
+    names, element = [_name(label) for label in labels], _ELEMENT.fullmatch(str(name))
+    key = element[1] if element and name not in names and element[1] in names else name
+    if names.count(key) != 1:
+        raise ValueError(f"{what} needs exactly one column {name!r}; its columns are {names}.")
+    values: Any = numeric(table[labels[names.index(key)]], f"{what} column {key!r}")
+    if element is None or key == name:
+        return values
+    place = tuple(map(int, element[2].split(",")))
+    if values.ndim < len(place) or (np.array(place) >= values.shape[-len(place) :]).any():
+        raise ValueError(f"{what} has no column {name!r}: {key!r} has shape {values.shape}.")
+    return values[..., *place]
+
+
+def _columns(table: Any, wanted: Names, what: str, spread: bool = False) -> tuple[Numeric, Names]:
     labels = _labels(table) or []
-    names = [_name(label) for label in labels]
-    wanted = tuple(names) if wanted is None else wanted
-    for name in wanted:
-        if names.count(name) != 1:
-            raise ValueError(f"{what} needs exactly one column {name!r}; its columns are {names}.")
-    columns = [numeric(table[labels[names.index(n)]], f"{what} column {n!r}") for n in wanted]
+    wanted = tuple(map(_name, labels)) if wanted is None else wanted
+    columns = [_column(table, labels, name, what) for name in wanted]
+    if spread:
+        pairs = [
+            pair for entry in zip(wanted, columns, strict=True) for pair in _spread(*entry).items()
+        ]
+        wanted, columns = tuple(name for name, _ in pairs), [values for _, values in pairs]
+        if len(set(wanted)) < len(wanted):
+            raise ValueError(f"{what} must name each column once; its columns are {list(wanted)}.")
     if len({c.shape for c in columns}) != 1:
         raise ValueError(f"{what} must have columns of one length, and at least one of them.")
     library = jnp if any(isinstance(c, jax.Array) for c in columns) else np
@@ -118,7 +153,7 @@ def _columns(table: Any, wanted: Names, what: str) -> tuple[Numeric, Names]:
 def read_data(data: Any) -> tuple[Numeric, Names]:
     """The observations, and the names of their columns if they have any."""
     if _labels(data) is not None:
-        return _columns(data, None, "data")
+        return _columns(data, None, "data", spread=True)
     name = getattr(data, "name", None) if hasattr(data, "to_numpy") else None
     if isinstance(name, str) and name:
         return numeric(data, f"data column {name!r}"), (name,)
@@ -192,7 +227,7 @@ def _is_scalar(value: Any) -> bool:
 
 def goes_by_position(bounds: Any, names: Names) -> bool:
     if isinstance(bounds, Mapping):
-        return any(key not in (names or ()) for key in bounds)
+        return any(one not in (names or ()) for key in bounds for one in members(key, names))
     return not (_is_scalar(bounds) or _is_pair(bounds))
 
 
@@ -201,7 +236,13 @@ def read_bounds(bounds: Any, names: Names, dimension: int) -> Numeric:
     if isinstance(bounds, jax.Array) and not isinstance(bounds, jax.core.Tracer):
         bounds = jax.device_get(bounds)
     if isinstance(bounds, Mapping):
-        by_axis = {axis_index(k, names, dimension, "bounds"): pair for k, pair in bounds.items()}
+        # An element's own bounds go before those of its whole entry.
+        keys = sorted(bounds, key=lambda key: key in (names or ()))
+        by_axis = {
+            axis_index(one, names, dimension, "bounds"): bounds[key]
+            for key in keys
+            for one in members(key, names)
+        }
         pairs: list[Any] = [by_axis.get(axis) for axis in range(dimension)]
     elif bounds is None or _is_pair(bounds):
         pairs = [bounds] * dimension

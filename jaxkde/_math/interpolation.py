@@ -1,5 +1,6 @@
 """Local interpolation in tables of any dimension."""
 
+import itertools
 import operator
 from collections.abc import Sequence
 from functools import reduce
@@ -68,3 +69,12 @@ def on_grid(table: Array, stencils: Sequence[Stencil]) -> Array:
         rows = [jnp.moveaxis(table[start + k], 0, -1) for k in range(len(weights))]
         table = _blend(rows, weights)
     return table
+
+
+def weighted(table: Array, stencils: Sequence[Stencil]) -> Array:
+    """Like `at_points`, for weights that need not add up to 1."""
+    total = jnp.zeros((), table.dtype)
+    for corner in itertools.product(*(enumerate(weights) for _, weights in stencils)):
+        index = tuple(start + k for (start, _), (k, _) in zip(stencils, corner, strict=True))
+        total += reduce(operator.mul, [weight for _, weight in corner], table[index])
+    return total

@@ -75,8 +75,10 @@ def _set_up(
     sample: Sample, untied: Sample, copies: Array, ties: Ties, fast: bool
 ) -> tuple[PairRisk | BinnedRisk, PairRisk | BinnedRisk, Range, Array]:
     """The risk, a likeness of it that is cheap to scan, the range, and the least to try."""
+    stated = jnp.maximum(tie_rules.stated_copies(untied.weights, ties.most) / copies, 1)
     size = effective_size(untied.weights) / copies
     limits = Range.of(ties.profile.extent, size, tie_rules.rounding_floor(sample, ties.cell))
+    limits = limits.for_fewer(stated)
     binned = partial(
         binned_risk, untied, copies, ties.profile.quantiles, limits.pilot, limits.narrowest
     )

@@ -93,6 +93,7 @@ class _Line(NamedTuple):
 def _bin_line(sample: Sample, untied: Sample, copies: Array, ties: Ties) -> _Line:
     profile = ties.profile
     copies = jnp.maximum(copies, tie_rules.overdispersion(untied, ties))[0]
+    copies = jnp.maximum(copies, tie_rules.stated_copies(untied.weights, ties.most))
     size = _size(untied, copies)
     limits = _range(sample, ties, size, _UCV_NARROWING)
     pilot = jnp.maximum(limits.pilot, jax.lax.stop_gradient(limits.floor))
@@ -126,6 +127,7 @@ class Subsample(NamedTuple):
     limits: Range
     size: Float[Array, ""]
     """What all the rows are worth; 0 if the subsample is all of them."""
+    most: Float[Array, ""] | None
 
 
 @bookkeeping
@@ -136,6 +138,7 @@ def _subsample(sample: Sample, ties: Ties, set_aside: Array | None) -> Subsample
     copies = 1.0 if whole else tie_rules.count_copies(sample, ties)[0]
     partly = jnp.log(jnp.minimum(tie_rules.overdispersion(sample, ties), MOST_SHARED)).mean()
     size = _size(sample, jnp.maximum(copies, jnp.exp(partly)))
+    size = size if ties.most is None else jnp.minimum(size, ties.most)
     chosen, index = representatives(sample, SUBSAMPLE)
     point_mass = (chosen.at.on_bound | ties.piled(chosen.at)) & (ties.cell == 0)[:, None]
     if set_aside is not None:
@@ -149,6 +152,7 @@ def _subsample(sample: Sample, ties: Ties, set_aside: Array | None) -> Subsample
         ties.profile.distinct,
         limits,
         jnp.where(whole, 0, size),
+        ties.most,
     )
 
 
@@ -157,6 +161,9 @@ def maximise_likelihood(rows: Subsample, widest: float) -> tuple[Likelihood, Ran
     criterion, seen = likelihood(
         rows.sample, rows.recorded, rows.cell, rows.distinct, rows.point_mass
     )
+    if rows.most is not None:
+        copies = jnp.maximum(seen / rows.most, 1)
+        criterion, seen = criterion._replace(copies=criterion.copies * copies), seen / copies
     size = jnp.maximum(rows.size, seen)
     limits = rows.limits.for_subsample(seen / size)
     start = jnp.log(_BELL * rows.limits.pilot * rows.limits.scaling / limits.scaling)

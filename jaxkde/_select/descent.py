@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,28 @@ _MAX_STEPS = 100
 # A first-order optimiser needs many more steps than L-BFGS.
 _MAX_CALLER_STEPS = 1000
 _LONGEST_STEP = 1.5
+
+
+class Box(NamedTuple):
+    """A sine keeps any optimiser between two ends, and makes each a smooth minimum if the
+    objective falls towards it. Its slope is 1 at the start, away from the ends."""
+
+    middle: Array
+    half: Array
+    angle: Array
+    stride: Array
+
+    @classmethod
+    def of(cls, low: Array, high: Array, start: Array) -> "Box":
+        middle, half = (high + low) / 2, (high - low) / 2
+        angle = jnp.arcsin(jnp.clip((start - middle) / half, -0.999, 0.999))
+        return cls(middle, half, angle, 1 / (half * jnp.maximum(jnp.cos(angle), 0.2)))
+
+    def point(self, position: Array) -> Array:
+        return self.middle + self.half * jnp.sin(self.angle + self.stride * position)
+
+    def slope(self, position: Array) -> Array:
+        return self.half * jnp.cos(self.angle + self.stride * position) * self.stride
 
 
 def _tolerance(dtype: Any) -> float:

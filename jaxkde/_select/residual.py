@@ -45,7 +45,7 @@ def _conclude(choice: Choice, share: Any = 1.0) -> tuple[Choice, Prior]:
 
 
 @bookkeeping
-def _subsample(sample: Sample, recorded: Recorded, size: Array) -> default.Subsample:
+def _subsample(sample: Sample, recorded: Recorded, size: Array, most: Any) -> default.Subsample:
     (at, cell, distinct, _), dimension = recorded, len(recorded.cell)
     chosen, index = representatives(sample, default.SUBSAMPLE)
     limits = Range.of(jnp.full_like(cell, math.pi), size, jnp.zeros_like(cell))
@@ -58,6 +58,7 @@ def _subsample(sample: Sample, recorded: Recorded, size: Array) -> default.Subsa
         distinct=distinct,
         limits=limits._replace(narrowest=limits.narrowest * _LEAST_EXTENT**2),
         size=size * (len(sample.weights) > default.SUBSAMPLE),
+        most=most,
     )
 
 
@@ -83,10 +84,12 @@ def find_ties(sample: Sample) -> ties.Ties:
     return ties.find(sample, jax.device_put(np.ones(len(sample.at.u), sample.weights.dtype)))
 
 
-def choose(sample: Sample, recorded: Recorded, size: Float[Array, ""]) -> tuple[Choice, Prior]:
-    """For rows that stand for `size` independent ones."""
+def choose(
+    sample: Sample, recorded: Recorded, size: Float[Array, ""], most: Array | None
+) -> tuple[Choice, Prior]:
+    """For rows that stand for `size` independent ones; the caller may have said `most`."""
     if len(recorded.cell) > 1:
-        return _conclude(_search(_subsample(sample, recorded, size)))
+        return _conclude(_search(_subsample(sample, recorded, size, most)))
     copies, share = recorded.copies, 1.0
     if len(sample.weights) > 2 * _LINE_ROWS:
         sample, copies, share = _thin(sample, copies)

@@ -16,7 +16,7 @@ from jaxkde._math.kernel import is_double
 from jaxkde._math.promotion import usual_promotion
 from jaxkde._math.tensor import along_axes, map_axes, matmul
 from jaxkde._math.unit import power_of_two, safe_divide
-from jaxkde._select.descent import Method
+from jaxkde._select.descent import Box, Method
 
 
 class Criterion(Protocol):
@@ -77,6 +77,10 @@ class Range(NamedTuple):
         """If the criterion sees only this share of the rows: h falls as n**(-2/(d + 4))."""
         rate = 2 / (len(self.floor) + 4)
         return self._replace(scaling=self.scaling * jnp.minimum(share, 1) ** rate)
+
+    def for_fewer(self, copies: Array) -> "Range":
+        """If so many of the rows that the criterion counts are worth one."""
+        return self._replace(scaling=self.scaling * copies ** (2 / (len(self.floor) + 4)))
 
     @property
     def lowest(self) -> Float[Array, " d"]:
@@ -146,19 +150,14 @@ def scan(criterion: Any, narrowest: Float[Array, " d"]) -> tuple[Array, Array]:
 def _descend_within(
     criterion: Criterion, low: Array, high: Array, start: Array, curvature: Array, method: Method
 ) -> tuple[Array, Array, Array]:
-    middle, half = (high + low) / 2, (high - low) / 2
-    # A sine keeps any optimiser inside the range, and makes each end a smooth minimum
-    # if the criterion falls towards it. Its slope is 1 at the start, away from the ends.
-    angle = jnp.arcsin(jnp.clip((start - middle) / half, -0.999, 0.999))
-    stride = 1 / (half * jnp.maximum(jnp.cos(angle), 0.2))
+    box = Box.of(low, high, start)
 
     def objective(position: Array) -> tuple[Array, Array]:
-        turned = angle + stride * position
-        value, slopes = criterion.value_and_slopes(jnp.exp(middle + half * jnp.sin(turned)))
-        return value / curvature, slopes * half * jnp.cos(turned) * stride / curvature
+        value, slopes = criterion.value_and_slopes(jnp.exp(box.point(position)))
+        return value / curvature, slopes * box.slope(position) / curvature
 
     position, converged, steps = method(objective, jnp.zeros_like(start))
-    logs = middle + half * jnp.sin(angle + stride * position)
+    logs = box.point(position)
     logs = jnp.where(logs < low + 0.02, low, jnp.where(logs > high - 0.02, high, logs))
     return logs, converged, steps
 

@@ -42,6 +42,8 @@ class Ties(NamedTuple):
     profile: Profile
     present: Bool[Array, ""]
     """Whether any values are equal or on a bound, or may be among the rows that were not sorted."""
+    most: Float[Array, ""] | None = None
+    """The most that the rows are worth as independent ones, if the caller has said."""
 
     def piled(self, at: Unit) -> Bool[Array, "d n"]:
         return key(at) == self.profile.pile[:, None]
@@ -90,6 +92,11 @@ def find(sample: Sample, width: Float[Array, " d"]) -> Ties:
     cell = jnp.where(values.lattice | coarse, values.step, 0)
     tied = ((values.distinct < values.rows) | values.on_bound).any() | (len(weights) > SORTED_ROWS)
     return Ties(cell * (jax.lax.stop_gradient(width) / width), values, tied)
+
+
+def stated_copies(weights: Array, most: Array | None) -> Any:
+    """How many rows are worth one, if all are worth `most`."""
+    return 1.0 if most is None else jnp.maximum(effective_size(weights) / most, 1)
 
 
 def count_copies(sample: Sample, ties: Ties) -> tuple[Float[Array, ""], Int[Array, ""]]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxkde._engine import distribution, estimate
+from jaxkde._engine import distribution, estimate, rosenblatt
 from jaxkde._engine.blocks import shortcut_if
 from jaxkde._engine.devices import Engine
 from jaxkde._engine.distribution import Plain
@@ -48,6 +48,7 @@ class Cube(NamedTuple):
     """None if the flat share is known to be 1, so that nothing is compiled for them."""
     flat: Float[Array, ""]
     engine: Engine
+    copies: Float[Array, ""]
 
     def work(self, points: int, integrated: bool) -> int:
         return 0 if self.kernels is None else Plain(self.kernels).work(points, integrated)
@@ -89,6 +90,11 @@ class Cube(NamedTuple):
 
         return _clear_of_bounds(self.either(lambda: even, mixed))
 
+    def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
+        return self.either(
+            lambda: given, lambda k: rosenblatt.transform(k, self.flat, given, inverse)
+        )
+
     def nodes(self, dimension: int, count: int) -> tuple[Unit, Array]:
         """Quasi-random points and their weights, which both have gradients."""
         shares = low_discrepancy(jnp.arange(count), dimension, self.flat.dtype)
@@ -108,6 +114,8 @@ class Cube(NamedTuple):
             (total, part), (_, weights, bandwidth, _) = self._logs(at, kernels), kernels.mixture
             typical = jnp.exp((jnp.log(bandwidth) * weights).sum(axis=-1, keepdims=True))
             alone = jnp.expm1(log_peak(at, 2 * typical)) * (1 - self.flat)
-            return (jnp.exp(part - total) * estimate.relative_error(kernels, at)) ** 2, alone
+            return (
+                jnp.exp(part - total) * Plain(kernels, self.copies).relative_error(at)
+            ) ** 2, alone
 
         return self.either(lambda: (jnp.zeros_like(at.u[0]), jnp.zeros_like(at.u)), mixed)

@@ -3,6 +3,7 @@
 The data enter only as counts at the margin's nodes, so one program serves every n.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -117,14 +118,14 @@ def _normalised(log_density: Array) -> Array:
     return log_density - jax.nn.logsumexp(log_density + LOG_WIDTHS.astype(log_density.dtype))
 
 
-def _fit_axis(counts: Array, scores: Array, size: Array, piles: Piles) -> Margin:
+def _fit_axis(trust: Any, counts: Array, scores: Array, size: Array, piles: Piles) -> Margin:
     dtype, rows = counts.dtype, jnp.maximum(size, 1)
     # Over the sum of the rows' inverse distances, which is a smooth stand-in for the least one.
     offsets = jnp.exp(-jnp.log(rows * matmul(1 / np.stack(NODES), counts))) * _LEVELLING
     terms = priors.terms(scores, offsets)
     terms -= matmul(counts, terms)
     coefficients, roots, evidence = jax.vmap(_posterior, (None, None, 0, 0))(
-        terms[_QUADRATURE], size, *(jnp.asarray(x, dtype) for x in priors.priors())
+        terms[_QUADRATURE], size * trust, *(jnp.asarray(x, dtype) for x in priors.priors())
     )
     chances = jax.nn.softmax(evidence)
     average = matmul(chances, coefficients)
@@ -137,13 +138,15 @@ def _fit_axis(counts: Array, scores: Array, size: Array, piles: Piles) -> Margin
     variance = matmul(chances, (matmul(roots, centred.T) ** 2).sum(axis=1))
     # Where the spare rows make the density, it is known to within its own size at best.
     share = jnp.exp(fitted - log_density)[_QUADRATURE]
-    variance = share**2 * variance + 4 * (1 - share) ** 2
+    variance = share**2 * variance * trust + 4 * (1 - share) ** 2
     return Margin.of(log_density, jnp.where(size > 0, variance, 0), piles)
 
 
 @light_program
-def _fit_axes(*by_axis: Any) -> Margin:
-    return map_axes(_fit_axis, *by_axis)
+def _fit_axes(adjust: Array | None, *by_axis: Any) -> Margin:
+    # A kernel's width goes by n**-0.2, so this smooths as a width of `adjust` times its own would.
+    trust = 1.0 if adjust is None else adjust**-5
+    return map_axes(partial(_fit_axis, trust), *by_axis)
 
 
 def fit(
@@ -151,6 +154,7 @@ def fit(
     scores: Float[Array, "d nodes"],
     sizes: Float[Array, " d"],
     piles: Piles,
+    adjust: Array | None,
 ) -> Margin:
     """Each axis' margin. `sizes` is what its rows are worth; with none, it is the priors' mean."""
-    return bounded(_fit_axes, (counts, scores, sizes, piles), _WORKING_MEMORY)
+    return bounded(_fit_axes, (adjust, counts, scores, sizes, piles), _WORKING_MEMORY)

@@ -90,6 +90,8 @@ def _link(sample: Sample, ties: Ties, spread: Spread | None, open_sides: Array) 
     copies, smooth = jnp.maximum(tie_rules.overdispersion(sample, ties), repeats), weights[None]
     if spread is not None:
         at, copies = spread.at, jnp.maximum(copies, spread.copies)
+    if ties.most is not None:
+        copies = jnp.maximum(copies, tie_rules.stated_copies(weights, ties.most))
     in_piles = None if spread is None else spread.in_piles
     if in_piles is not None:
         smooth = jnp.where(in_piles.anywhere, 0, weights)
@@ -131,12 +133,16 @@ def _through_margins(
 
 
 def margins(
-    sample: Sample, ties: Ties, masses: PointMasses | None, open_sides: Float[Array, "d 2"]
+    sample: Sample,
+    ties: Ties,
+    masses: PointMasses | None,
+    open_sides: Float[Array, "d 2"],
+    adjust: Array | None,
 ) -> tuple[Warp, Rows]:
     """The warp of each axis by itself."""
     spread = spreading.spread(sample, ties, masses, open_sides)
     linked = _link(sample, ties, spread, open_sides)
-    fitted = evidence.fit(linked.counts, linked.scores, linked.size, linked.piles)
+    fitted = evidence.fit(linked.counts, linked.scores, linked.size, linked.piles, adjust)
     return _through_margins(sample, ties, spread, linked, fitted)
 
 
@@ -174,10 +180,10 @@ def _finish(axes: Axes, regressed: _Regressed, residuals: Margin) -> tuple[Warp,
     return Warp(axes, _flat_share(rows.size), joint), rows._replace(sample=sample)
 
 
-def joint(axes: Axes, rows: Rows) -> tuple[Warp, Rows]:
+def joint(axes: Axes, rows: Rows, adjust: Array | None) -> tuple[Warp, Rows]:
     """The warp that decorrelates `rows`, and as many of them after it as it was fitted to."""
     regressed = _regress(rows)
-    return _finish(axes, regressed, evidence.fit(*regressed.margin_arguments))
+    return _finish(axes, regressed, evidence.fit(*regressed.margin_arguments, adjust))
 
 
 @light_program

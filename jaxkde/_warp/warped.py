@@ -84,10 +84,14 @@ class Warped(NamedTuple):
 
         return self.cube.with_probability(lambda on_cube: use(Partial(through_warp, on_cube)))
 
-    def tails(self, share: float) -> Unit:
-        """The points `(d, 2)` that have this share of each axis' mass below them, and above."""
-        joint = self.warp.decorrelation
-        ends = jnp.tile(jnp.array([share, 1 - share], self.cube.flat.dtype), (self.dimension, 1))
+    def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
+        """The decorrelation is triangular and rising too, so it composes with the cube's own."""
+        if inverse:
+            return self._off_cube(self.cube.rosenblatt(given, True))
+        return self.cube.rosenblatt(self._on_cube(given), False)
+
+    def tails(self, share: Array) -> Unit:
+        joint, ends = self.warp.decorrelation, distribution.both_ends(share, self.dimension)
         # Counting points is no better than the margins, unless a condition has moved the mass.
         if joint is not None and not len(joint.fixed.u):
             return self.from_box(Unit(ends, ends[:, ::-1]))

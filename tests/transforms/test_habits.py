@@ -67,7 +67,7 @@ def test_a_traced_dict_is_read_by_name_or_in_a_known_order(table):
 def test_each_member_of_a_batch_maps_or_says_to_use_vmap(options):
     shapes = jax.eval_shape(jax.vmap(lambda x: fit(x, **options)), np.ones((3, 20, 2), np.float32))
     batch = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), shapes)
-    described = {"dimension", "point_shape", "names", "method", "warp", "prior"}
+    described = {"dimension", "point_shape", "names", "method", "warp", "prior", "effective_size"}
     for name in (name for name in vars(jaxkde.KDE) if name[0] != "_" and name not in described):
         member = getattr(batch, name)
         if name in ("precise_bounds", "estimated_bounds") or not callable(member):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,28 +32,72 @@ def _refined(table: Table) -> tuple[int, list[Unit], Array]:
     return parts, fine, jnp.exp(grid_log_density(table, fine)) * outer([trapezoid(t) for t in fine])
 
 
-def points(table: Table, shares: Float[Array, "d m"], engine: Engine) -> Unit:
-    """Draws from the density that `cumulative` integrates, if the shares are uniform.
+class Conditionals(NamedTuple):
+    """The density that `cumulative` integrates, an axis at a time."""
 
-    On each axis in turn a share picks a node, and what is left of it a place in that node's hat.
-    """
-    _, fine, masses = _refined(table)
-    size = len(masses)
-    passed: list[Array] = []
-    for _ in fine:
-        sums = jax.vmap(partial(running, jnp.add))(masses.reshape(-1, size))
-        passed.insert(0, jnp.pad(sums, [(0, 0), (1, 0)]))
-        masses = passed[0][:, -1]
+    fine: list[Unit]
+    passed: list[Float[Array, "lines size+1"]]
+    """For each axis, and each node of the earlier ones, the mass before each of its own nodes."""
 
-    def draw(fine: list[Unit], passed: list[Array], shares: Array) -> Unit:
+    @classmethod
+    def of(cls, table: Table) -> "Conditionals":
+        _, fine, masses = _refined(table)
+        passed: list[Array] = []
+        for nodes in fine:
+            sums = jax.vmap(partial(running, jnp.add))(masses.reshape(-1, len(nodes.u)))
+            passed.insert(0, jnp.pad(sums, [(0, 0), (1, 0)]))
+            masses = sums[:, -1]
+        return cls(fine, [sums / masses[0] for sums in passed])
+
+    def draw(self, shares: Float[Array, "d m"]) -> Unit:
+        """On each axis in turn a share picks a node, and what is left of it a place in its hat."""
         line, found = jnp.zeros(shares.shape[-1], jnp.int32), []
-        for nodes, sums, share in zip(fine, passed, shares, strict=True):
+        for nodes, sums, share in zip(self.fine, self.passed, shares, strict=True):
             node, rest = _pick(sums, line, share)
             found.append(_in_hat(nodes, node, rest))
-            line = line * size + node
+            line = line * len(nodes.u) + node
         return stack(found)
 
-    return engine.map(Partial(draw, fine, passed), shares, ROW_COST)
+    def given(self, earlier: Sequence[Unit]) -> tuple[Callable[[Unit], Array], Array]:
+        """The next axis' cdf times the earlier points' density; and that density."""
+        nodes, size = self.fine[len(earlier)], len(self.fine[0].u)
+        sums = self.passed[len(earlier)].reshape(*[size] * len(earlier), size + 1)
+        hats = [_hats(*axis) for axis in zip(self.fine, earlier, strict=False)]
+
+        def read(table: Array, last: list[Stencil]) -> Array:
+            return interpolation.weighted(table, [*hats, *last])
+
+        return lambda t: read(sums, [_ramps(nodes, _cell(nodes, t), t)]), read(sums[..., -1], [])
+
+
+def points(table: Table, shares: Float[Array, "d m"], engine: Engine) -> Unit:
+    """Draws, if the shares are uniform."""
+    return engine.map(Partial(Conditionals.draw, Conditionals.of(table)), shares, ROW_COST)
+
+
+def _cell(nodes: Unit, at: Unit) -> Array:
+    def below(k: Array) -> Array:
+        return difference(at, nodes.map(lambda x: take(x, k))) >= 0
+
+    return search(below, at.u, len(nodes.u) - 1)
+
+
+def _hats(nodes: Unit, at: Unit) -> Stencil:
+    """The density at each point of the two nodes' hats around it, each of unit mass."""
+    cell, areas = _cell(nodes, at), trapezoid(nodes)
+    part = safe_divide(difference(at, nodes.take(cell)), cell_widths(nodes)[cell + 1])
+    return Stencil(cell, [safe_divide(1 - part, areas[cell]), safe_divide(part, areas[cell + 1])])
+
+
+def _ramps(nodes: Unit, cell: Array, at: Unit) -> Stencil:
+    """From the mass before each node, to that before the points."""
+    widths = cell_widths(nodes)
+    before, width, after = widths[cell], widths[cell + 1], widths[cell + 2]
+    run = difference(at, nodes.take(cell))
+    ramp = safe_divide(run**2, width)
+    own = safe_divide(before + 2 * run - ramp, before + width)
+    following = safe_divide(ramp, width + after)
+    return Stencil(cell, [1 - own, own - following, following])
 
 
 def _pick(passed: Float[Array, "lines size+1"], line: Array, share: Array) -> tuple[Array, Array]:
@@ -96,15 +141,7 @@ def cumulative(table: Table) -> Callable[[Unit], Float[Array, " m"]]:
         cell = jnp.maximum(cell - 1, 0)
         for _ in range(parts + 1):
             cell += (cell < len(nodes.u) - 2) & (difference(at, nodes.take(cell + 1)) >= 0)
-        widths = cell_widths(nodes)
-        before, width, after = widths[cell], widths[cell + 1], widths[cell + 2]
-        run = difference(at, nodes.take(cell))
-        ramp = safe_divide(run**2, width)
-        own, following = (
-            safe_divide(before + 2 * run - ramp, before + width),
-            safe_divide(ramp, width + after),
-        )
-        return Stencil(cell, [1 - own, own - following, following])
+        return _ramps(nodes, cell, at)
 
     def cdf(grid: Sequence[AxisGrid], fine: Sequence[Unit], sums: Array, points: Unit) -> Array:
         stencils = [stencil(r, fine[k], points.take(k)) for k, r in enumerate(grid)]

@@ -1,0 +1,94 @@
+"""Rosenblatt's map: each axis' cdf given the earlier axes, and the inverse of that."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, Float
+
+from jaxkde._engine.binned import table_cdf
+from jaxkde._engine.binned.table import Table
+from jaxkde._engine.devices import ONE_DEVICE
+from jaxkde._engine.estimate import Estimate
+from jaxkde._engine.exact import sums
+from jaxkde._engine.mixture import Mixture
+from jaxkde._math import loops, quadrature
+from jaxkde._math.tensor import log_or_minus_inf, log_weighted_sum, relative_to
+from jaxkde._math.unit import Unit, from_logit, logit_limit, safe_divide, stack
+
+
+class Walk(NamedTuple):
+    """Which way the map goes, and the share of a flat density that is beside the estimate."""
+
+    flat: Float[Array, ""]
+    solve: Partial
+
+    def step(
+        self, cdf: Callable[[Unit], Array], log_earlier: Array, given: Unit
+    ) -> tuple[Unit, Unit]:
+        """One axis' points and results, where the earlier axes have this log density."""
+        odds = log_or_minus_inf(self.flat) - log_or_minus_inf(1 - self.flat) - log_earlier
+        even = jax.nn.sigmoid(jnp.where(self.flat > 0, odds, -jnp.inf))
+        return self.solve(lambda t: (1 - even) * cdf(t) + even * t.u, given)
+
+
+def _forward(cdf: Callable[[Unit], Array], at: Unit) -> tuple[Unit, Unit]:
+    share = cdf(at)
+    return at, Unit(share, 1 - share)
+
+
+def _inverse(cdf: Callable[[Unit], Array], share: Unit) -> tuple[Unit, Unit]:
+    limit = jnp.full_like(share.u, logit_limit(share.u.dtype))
+    at = from_logit(quadrature.root(lambda z: cdf(from_logit(z)) - share.u, limit))
+    return at, at
+
+
+def _over_rows(walk: Walk, mixture: Mixture, masses: Float[Array, "d n"], given: Unit) -> Unit:
+    def one_axis(logs: Array, axis: tuple[Unit, Unit, Array, Array]) -> tuple[Array, Unit]:
+        """`logs` are of each row's kernels on the earlier axes, each scaled to unit mass."""
+        own, at, bandwidth, mass = axis
+        log_earlier = log_weighted_sum(logs, mixture.weights)
+        shares = mixture.weights * relative_to(logs, log_earlier)
+
+        def cdf(t: Unit) -> Array:
+            return (shares * quadrature.share_below(t.take((..., None)), at, bandwidth)).sum(
+                axis=-1
+            )
+
+        point, result = walk.step(cdf, log_earlier, own)
+        per_mass = jnp.log(jnp.where(mass > 0, mass, 1))
+        return logs + sums.axis_log_kernels(point, at, bandwidth) - per_mass, result
+
+    start = jnp.zeros((given.u.shape[-1], len(mixture.weights)), masses.dtype)
+    axes = given, mixture.at, mixture.bandwidth, masses
+    return loops.scan(jax.checkpoint(one_axis, prevent_cse=False), start, axes)[1]
+
+
+def _summed(walk: Walk, mixture: Mixture, given: Unit) -> Unit:
+    masses = sums.per_kernel(quadrature.mass, mixture)
+    weights = mixture.weights * masses.prod(axis=0)
+    each = Partial(_over_rows, walk, mixture._replace(weights=weights / weights.sum()), masses)
+    return ONE_DEVICE.map(each, given, 2 * len(weights))
+
+
+def _tabled(walk: Walk, given: Unit, table: Table) -> Unit:
+    conditionals, results = table_cdf.Conditionals.of(table), []
+    points: list[Unit] = []
+    for axis in range(len(table.grid)):
+        cdf, earlier = conditionals.given(points)
+        share = partial(lambda cdf, earlier, t: safe_divide(cdf(t), earlier), cdf, earlier)
+        point, result = walk.step(share, log_or_minus_inf(earlier), given.take(axis))
+        points.append(point)
+        results.append(result)
+    return stack(results)
+
+
+def transform(estimate: Estimate, flat: Array, given: Unit, inverse: bool) -> Unit:
+    """Points `(d, m)` to uniform shares, or such shares to points if `inverse`."""
+    walk = Walk(flat, Partial(_inverse if inverse else _forward))
+    return estimate.either(
+        partial(_tabled, walk, given), lambda: _summed(walk, estimate.mixture, given)
+    )

@@ -1,0 +1,125 @@
+"""The highest point of a density: a climb from the best of many draws."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxkde._engine import distribution
+from jaxkde._engine.programs import program
+from jaxkde._front.state import Density
+from jaxkde._math import linear
+from jaxkde._math.kernel import is_double
+from jaxkde._math.promotion import usual_promotion
+from jaxkde._math.tensor import map_axes
+from jaxkde._math.unit import Unit, difference, select
+from jaxkde._select import descent
+
+# A peak with a thousandth of the mass is then seen.
+_DRAWS = 4096
+# The widths that a peak is tried for, in the spread of the draws.
+_WIDTHS = 0.5 ** np.arange(20)
+# How many of those widths a climb may go.
+_REACH = 8.0
+
+
+class _Hill(NamedTuple):
+    """The log density about a point, at offsets in the peak's own widths."""
+
+    fitted: Density
+    centre: Unit
+    widths: Float[Array, " d"]
+
+    @property
+    def closed(self) -> Array:
+        sides = self.fitted.open_sides
+        return jnp.ones((2, len(self.widths)), bool) if sides is None else sides.T == 0
+
+    def points(self, offsets: Float[Array, "m d"]) -> Unit:
+        """Stopped at the bounds, in value but not in slope."""
+        at = self.centre.take((..., None)).shift((offsets * self.widths).T)
+        fixed, (lower, upper) = jax.lax.stop_gradient(at), self.closed[..., None]
+        beyond = jnp.where(lower, jnp.minimum(fixed.u, 0), 0) - jnp.where(
+            upper, jnp.minimum(fixed.v, 0), 0
+        )
+        return at.shift(-beyond)
+
+    def heights(self, offsets: Float[Array, "m d"]) -> Float[Array, " m"]:
+        return self.fitted.model.log_pdf(self.points(offsets))
+
+    def slopes(self, offsets: Float[Array, "m d"]) -> Float[Array, "m d"]:
+        return jax.grad(lambda x: self.heights(x).sum())(offsets)
+
+
+def _measured(hill: _Hill) -> _Hill:
+    """With the widths, on each axis, over which the density first falls by half a nat."""
+    dimension = len(hill.widths)
+    steps = np.multiply.outer(np.outer([1, -1], _WIDTHS), np.eye(dimension)).reshape(-1, dimension)
+    heights = hill.heights(jnp.asarray(np.vstack([np.zeros(dimension), steps]), hill.widths.dtype))
+    falls = (heights[0] - heights[1:] > 0.5).reshape(2, -1, dimension).any(axis=0)
+    shares = jnp.where(falls, _WIDTHS[:, None].astype(heights.dtype), 1).min(axis=0)
+    return hill._replace(widths=hill.widths * shares)
+
+
+def _climb(fitted: Density, spread: Array, start: Unit) -> tuple[Unit, Array, Array]:
+    """The summit, its height, and its widths."""
+    hill = _measured(_Hill(fitted, start, spread))
+    room = jnp.where(hill.closed, jnp.stack(start) / hill.widths, jnp.inf)
+    low, high = jnp.minimum(room, _REACH) * np.array([[-1], [1]], spread.dtype)
+    box = descent.Box.of(low, high, 0 * low)
+
+    def depth(position: Array) -> tuple[Array, Array]:
+        return jax.value_and_grad(lambda x: -hill.heights(box.point(x)[None])[0])(position)
+
+    offsets = box.point(descent.bfgs(depth, 0 * low)[0])
+    at, near = hill.points(offsets[None]).take((..., 0)), 1e-8 if is_double(low.dtype) else 2e-3
+    for side, bound in enumerate(([0, 1], [1, 0])):
+        on_it = hill.closed[side] & (at[side] < near * hill.widths)
+        at = select(on_it, Unit(*jnp.array(bound, spread.dtype)), at)
+    return at, hill._replace(centre=at).heights(0 * low[None])[0], hill.widths
+
+
+@jax.custom_jvp
+def _summit(hill: _Hill) -> Unit:
+    """Its centre, moving with the maximum."""
+    return hill.centre
+
+
+@_summit.defjvp
+@usual_promotion()
+def _summit_jvp(primals: Any, tangents: Any) -> tuple[Unit, Unit]:
+    (hill,), dimension = primals, len(primals[0].widths)
+    eye, held = np.eye(dimension, dtype=hill.widths.dtype), hill.centre.exactly_on_bound
+    # Central differences of slopes, which compile in a fraction of the time of a Hessian.
+    step = 1e-5 if is_double(eye.dtype) else 0.02
+    around = jnp.concatenate([eye, -eye]) * jnp.where(held, 0, step)
+
+    def across(values: Array) -> Array:
+        return (values[:dimension] - values[dimension:]) / (2 * step)
+
+    bend = -across(hill.slopes(around))
+    bend = jnp.where(held | held[:, None], eye, (bend + bend.T) / 2)
+    _, pull = jax.jvp(lambda h: across(h.heights(around)), primals, tangents)
+    change = linear.solve(linear.inverse_root(bend), pull) * hill.widths
+    return _summit(hill), Unit(change, -change)
+
+
+@program
+def mode(fitted: Density) -> Float[Array, " d"]:
+    fixed = jax.lax.stop_gradient(fitted)
+    draws = distribution.even_draws(fixed.model, _DRAWS, fitted.validity.dtype)
+    heights = fixed.model.log_pdf(draws)
+    best = draws.take((..., jnp.argmax(heights), None))
+    offsets = jnp.abs(difference(draws, best))
+    spread = jnp.maximum(offsets.clip(max=1).mean(axis=-1), jnp.finfo(heights.dtype).tiny ** 0.5)
+    # The best draw beyond each distance from the very best, so that other peaks get a start too.
+    distances = (offsets / spread[:, None]).mean(axis=0)
+    rings = distances >= np.array([0, 0.1, 0.5, 1], heights.dtype)[:, None]
+    starts = draws.take((..., jnp.argmax(jnp.where(rings, heights, -jnp.inf), axis=-1)))
+    summits, heights, widths = map_axes(partial(_climb, fixed, spread), starts.map(jnp.transpose))
+    top = jnp.argmax(heights)
+    at = _summit(_Hill(fitted, summits.take(top), widths[top]))
+    return fitted.frame.to_data(at.take((..., None)))[:, 0] * fitted.validity

@@ -1,0 +1,102 @@
+"""The shortest interval and the highest-density region of one axis, found among its quantiles."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxkde._engine.programs import program
+from jaxkde._front import queries
+from jaxkde._front.state import Density
+from jaxkde._input import checks
+from jaxkde._input.frame import TwoFloat
+from jaxkde._math import loops, quadrature
+from jaxkde._math.kernel import is_double
+from jaxkde._math.unit import safe_divide
+
+# Each scan narrows the place of the interval by this factor.
+_STEPS = 32
+# Quantiles, closer in the tails, between which the log density is taken as straight.
+_QUANTILES = 1024
+MOST_PIECES = _QUANTILES // 2
+
+
+def _log_density(fitted: Density, x: Float[Array, " m"]) -> Array:
+    """Finite at an infinite end too, so that differences have a sign."""
+    return jnp.maximum(queries.density(fitted, TwoFloat(x[:, None], None))[0], -1e4)
+
+
+@program
+def shortest_interval(fitted: Density, mass: Float[Array, ""]) -> Float[Array, "2"]:
+    spare, steps = 1 - mass, np.linspace(0, 1, _STEPS + 1, dtype=mass.dtype)
+
+    def ends(place: Array) -> Float[Array, "2 k"]:
+        """Of the intervals that leave these shares of the spare mass below them."""
+        shares = jnp.concatenate([place * spare, 1 - (1 - place) * spare])
+        return queries.quantile(fitted, shares).reshape(2, -1)
+
+    def tilt(ends: Array) -> Array:
+        """Positive where moving the interval up would lengthen it."""
+        return jnp.subtract(*_log_density(fitted, ends.ravel()).reshape(2, -1))
+
+    def solve(_: Callable[[Array], Array], start: Array) -> Array:
+        def closer(bracket: Array, first: Array) -> tuple[Array, None]:
+            places = bracket[0] * (1 - steps) + bracket[1] * steps
+            x = ends(places)
+            # The first scan finds the best of several minima; slopes then have more digits.
+            shortest = jnp.argmin(x[1] - x[0]) + np.array([-1, 1])
+            turn = jnp.argmax(jnp.append(tilt(x) >= 0, True)) + np.array([-1, 0])
+            return places[jnp.clip(jnp.where(first, shortest, turn), 0, _STEPS)], None
+
+        firsts = jnp.arange(11 if is_double(mass.dtype) else 5) == 0
+        return loops.scan(closer, start + steps[[0, -1]], firsts)[0].mean()
+
+    # On a bound the interval stays there, whatever moves.
+    place = jax.lax.custom_root(
+        lambda place: tilt(ends(place[None]))[0],
+        0 * mass,
+        solve,
+        lambda slope, y: y * safe_divide(1, slope(jnp.ones_like(y))),
+    )
+    place = jnp.where((place > 0) & (place < 1), place, jax.lax.stop_gradient(place))
+    return ends(place[None])[:, 0] * checks.nan_unless((mass > 0) & (mass <= 1), mass.dtype)
+
+
+@partial(program, static="size")
+def highest_region(
+    fitted: Density, mass: Float[Array, ""], size: int
+) -> tuple[Float[Array, "size 2"], Int[Array, ""]]:
+    """The first pieces, filled up with empty ones; and how many there are."""
+    fitted, mass = jax.lax.stop_gradient((fitted, mass))
+    shares = jnp.asarray(np.sin(np.linspace(0, np.pi / 2, _QUANTILES + 1)) ** 2, mass.dtype)
+    x = queries.quantile(fitted, shares)
+    logs, middles = jnp.split(_log_density(fitted, jnp.append(x, (x[:-1] + x[1:]) / 2)), [len(x)])
+    # Two neighbours may lie on different modes, with a valley between them.
+    valley = middles < jnp.minimum(logs[:-1], logs[1:]) - 1
+    middles = jnp.where(valley, middles, (logs[:-1] + logs[1:]) / 2)
+
+    def weave(whole: Array, halves: Array) -> Array:
+        return jnp.append(jnp.stack([whole[:-1], halves], axis=-1), whole[-1:])
+
+    logs, shares = weave(logs, middles), weave(shares, (shares[:-1] + shares[1:]) / 2)
+    widths, rises = jnp.diff(shares), jnp.abs(jnp.diff(logs)) + 1e-6
+    tops, middle = jnp.maximum(logs[:-1], logs[1:]), jnp.median(logs)
+
+    def above(level: Array) -> Array:
+        """The mass of each cell that is above the level."""
+        return widths * jnp.clip((tops - middle - level) / rises, 0, 1)
+
+    level = quadrature.root(lambda c: mass - above(c).sum(), jnp.full_like(mass, 128))
+    high, held = (logs - middle > level) | (mass == 1), above(level)
+    opens = jnp.where(high & ~jnp.append(False, high[:-1]), shares - jnp.append(0, held), 2)
+    closes = jnp.where(high & ~jnp.append(high[1:], False), shares + jnp.append(held, 0), 2)
+    found = jnp.pad(jnp.sort(jnp.stack([opens, closes])), [(0, 0), (0, size)], mode="edge")[
+        :, :size
+    ]
+    last = jnp.where(found < 2, found, 0).max()
+    ends = queries.quantile(fitted, jnp.where(found < 2, found, last).T.ravel().clip(0, 1))
+    valid = checks.nan_unless((mass > 0) & (mass <= 1), mass.dtype)
+    return ends.reshape(size, 2) * valid, (opens < 2).sum()
