@@ -1,6 +1,5 @@
 """What can be counted without a GPU: launches, the host's waits, and each device's memory."""
 
-import re
 import sys
 from unittest import mock
 
@@ -31,13 +30,11 @@ def operations(rows, dimension, warp=None):
     fit = jax.jit(lambda data: jaxkde.fit(data, (0, 1), warp=warp))
     data = jax.ShapeDtypeStruct((rows, dimension), np.float32)
     text = jax.export.export(fit, platforms=["cuda"])(data).mlir_module()
-    # A choice of platform leaves a `case` of one branch, which decides nothing.
-    cases = re.findall(r'^( *)%\S+ = "stablehlo\.case".*\n(?:\1 .*\n)*\1\}(.)', text, re.MULTILINE)
     return {
         "scatters": text.count('"stablehlo.scatter"'),
         "loops": text.count("stablehlo.while"),
         "loops of unknown length": _count(fit.trace(data).jaxpr.jaxpr, "while"),
-        "conditionals": sum(following == "," for _, following in cases),
+        "conditionals": text.count('"stablehlo.case"'),
     }
 
 

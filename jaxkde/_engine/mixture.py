@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxkde._engine.accumulate import running
 from jaxkde._engine.devices import ONE_DEVICE, Engine
 from jaxkde._math.sequence import low_discrepancy
-from jaxkde._math.tensor import running
 from jaxkde._math.unit import Unit, power_of_two
 
 # Rows lighter than this share of the heaviest count in every sum, but steer no grid,

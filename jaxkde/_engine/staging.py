@@ -205,6 +205,11 @@ def bounded(function: Callable[..., PyTree], arguments: Sequence[PyTree], number
     return _stage(lambda _, a, __: function(*a), arguments, (), numbers)
 
 
+def by_platform(arguments: Sequence[PyTree], **forms: Callable[..., PyTree]) -> PyTree:
+    """The form `cpu` or `accelerator`. `lax.platform_dependent` would trace both."""
+    return blocked(lambda platform, *a: forms[platform](*a), arguments, 1)
+
+
 def pointwise(function: Partial, points: PyTree) -> PyTree:
     """`function(points)`, for one that treats each place on the first axis alone."""
     return _stage(lambda _, f, x: f(x), function, points, None)

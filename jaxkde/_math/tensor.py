@@ -114,40 +114,6 @@ def search(below: Callable[[Array], Array], like: Array, size: int) -> Int[Array
     return index
 
 
-def scatter(
-    cells: int, index: Int[Array, " n"], channels: Sequence[Float[Array, " n"]]
-) -> Float[Array, "channels cells"]:
-    """The sum of each channel over the rows of each cell."""
-
-    def add(index: Array, values: Array) -> Array:
-        totals = jnp.zeros((cells, *values.shape[1:]), values.dtype)
-        return totals.at[index].add(values, wrap_negative_indices=False)
-
-    # One launch suits a GPU, and takes a CPU up to twice as long.
-    return jax.lax.platform_dependent(
-        index,
-        list(channels),
-        cpu=lambda index, channels: jnp.stack([add(index, values) for values in channels]),
-        default=lambda index, channels: add(index, jnp.stack(channels, axis=-1)).T,
-    )
-
-
-def running(operation: Callable[[Array, Array], Array], x: Array, reverse: bool = False) -> Array:
-    """The running maximum, minimum, or sum of terms that are not negative."""
-
-    def in_turn(x: Array) -> Array:
-        first = jnp.zeros_like(x[0]) if operation is jnp.add else x[-1 if reverse else 0]
-        return loops.scan(lambda a, b: (operation(a, b),) * 2, first, x, reverse=reverse)[1]
-
-    def at_once(x: Array) -> Array:
-        if operation is jnp.add:  # A parallel sum can round an entry below the one before it.
-            return jax.lax.cummax(jax.lax.cumsum(x))
-        return (jax.lax.cummax if operation is jnp.maximum else jax.lax.cummin)(x, reverse=reverse)
-
-    # The parallel form suits a GPU. On a CPU it is no faster, and is slow to compile.
-    return jax.lax.platform_dependent(x, cpu=in_turn, default=at_once)
-
-
 def log_or_minus_inf(x: Array) -> Array:
     """`log x`, with a zero gradient where `x` is 0."""
     return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))

@@ -17,10 +17,11 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
+from jaxkde._engine.accumulate import scatter
 from jaxkde._engine.blocks import ROW_COST
 from jaxkde._engine.mixture import Sample
 from jaxkde._math.kernel import divergence
-from jaxkde._math.tensor import along_axes, inner, matmul, outer, scatter, search, take, totals
+from jaxkde._math.tensor import along_axes, inner, matmul, outer, search, take, totals
 from jaxkde._math.unit import Unit, difference, power_of_two, safe_divide
 from jaxkde._select.search import on_diagonal, slopes_by_autodiff
 

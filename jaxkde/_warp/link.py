@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkde._math.tensor import inner, running
+from jaxkde._engine.accumulate import running
+from jaxkde._math.tensor import inner
 from jaxkde._math.unit import Unit, difference, select
 
 # Its square is a float32. A bound that is further from the centre, in scales, is as good as open.

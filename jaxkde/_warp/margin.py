@@ -13,10 +13,11 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from jaxkde._engine.accumulate import running, scatter
 from jaxkde._engine.blocks import ROW_COST
 from jaxkde._engine.devices import Engine
 from jaxkde._math import quadrature
-from jaxkde._math.tensor import map_axes, running, scatter, take
+from jaxkde._math.tensor import map_axes, take
 from jaxkde._math.unit import Unit, difference, from_logit, logit_limit, safe_divide, soft_log
 
 # The spline then smooths a normal's variance by 2e-4. Saved fits depend on these three.

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from matplotlib import pyplot
@@ -38,6 +40,7 @@ def test_contours_lie_at_the_probability_levels(kde):
     assert {text.get_text() for text in ax.texts} == {"50%", "90%"}
 
 
+@pytest.mark.slow
 def test_surface_and_corner(kde):
     assert plot.surface(kde).get_zlabel() == "density"
     axes = plot.corner(kde)
@@ -56,3 +59,29 @@ def test_a_heavy_tail_leaves_the_middle_in_sight(rng):
 def test_a_number_of_levels_is_refused(kde):
     with pytest.raises(ValueError, match="levels must be the probabilities"):
         plot.contour(kde, levels=5)
+
+
+def test_a_corner_of_two_fits_with_names_that_look_like_tex(rng):
+    tables = [{"cost_$": rng.beta(a, 4, 100), "$a_$": rng.beta(4, a, 100)} for a in (1, 3)]
+    fits = [jaxkde.fit(table, (0, 1), bandwidth=0.02) for table in tables]
+    named, truths = dict(zip(["_old", "$new"], fits, strict=True)), {"cost_$": 0.25}
+    axes = plot.corner(named, columns=["$a_$", "cost_$"], truths=truths, refit=False)
+    axes[0, 0].figure.canvas.draw()
+    pyplot.close("all")
+    assert [ax.get_xlabel() for ax in axes[1]] == ["$a_$", "cost_$"]
+    assert [text.get_text() for text in axes[0, 1].get_legend().get_texts()] == list(named)
+    assert axes[1, 0].lines[0].get_ydata() == [0.25, 0.25] and not axes[0, 0].lines[2:]
+    middle, up, down = map(float, re.findall(r"\d\.\d+", axes[1, 1].get_title()))
+    line = fits[0].marginal("cost_$")
+    assert np.diff(line.cdf([middle - down, middle + up])) == pytest.approx(0.68, abs=0.03)
+    levels = fits[0].density_level([0.95, 0.68])
+    np.testing.assert_allclose(axes[1, 0].collections[0].levels[:2], levels, rtol=0.06)
+
+
+@pytest.mark.slow
+def test_a_panel_is_smoothed_for_its_own_axis(rng):
+    kde = jaxkde.fit(rng.normal(0.5, 0.05, (2000, 6)), (0, 1))
+    axes = plot.corner(kde, columns=[3], labels=["x"])
+    pyplot.close("all")
+    peak = axes[0, 0].lines[0].get_ydata().max()
+    assert peak == pytest.approx(7.98, rel=0.05) and kde.marginal(3).pdf(0.5) < 0.92 * peak

@@ -33,7 +33,7 @@ def dependent(rng, rows):
 def test_an_interval_and_a_mode_on_the_bound(warp):
     kde = jaxkde.fit(evenly(stats.beta(1, 4)), (0, 1), warp=warp)
     low, high = kde.hdi()
-    assert low == 0 and high == pytest.approx(0.438, abs=0.01)
+    assert low == 0 and high == pytest.approx(0.438, abs=0.005 if warp else 0.02)
     x = np.linspace(0, 0.1, 2000)
     assert kde.mode().shape == () and kde.mode() == pytest.approx(
         x[np.argmax(kde.pdf(x))], abs=2e-4

@@ -75,7 +75,7 @@ def test_imports_run_one_way():
 
 
 def test_adapters_leave_the_inside_of_a_kde_alone():
-    for path in ROOT.glob("jaxkde/*.py"):
+    for path in [*ROOT.glob("jaxkde/*.py"), *ROOT.glob("jaxkde/plot/*.py")]:
         nodes = [
             n for n in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(n, ast.Attribute)
         ]

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
+from jaxkde._engine.accumulate import scatter
 from jaxkde._engine.binned.grid import AxisGrid
 from jaxkde._engine.blocks import ROW_COST
 from jaxkde._engine.devices import ONE_DEVICE
 from jaxkde._engine.mixture import Mixture, Rows, first_true
 from jaxkde._engine.programs import bookkeeping, program
-from jaxkde._math.tensor import scatter
 from jaxkde._math.unit import Unit, from_logit, safe_divide, select
 
 

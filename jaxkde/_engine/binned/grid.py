@@ -14,10 +14,11 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
+from jaxkde._engine.accumulate import running, scatter
 from jaxkde._engine.blocks import ROW_COST
 from jaxkde._engine.mixture import NEGLIGIBLE, Mixture, Rows
 from jaxkde._engine.programs import bookkeeping
-from jaxkde._math.tensor import matmul, running, scatter
+from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import (
     Unit,
     arc,

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from jaxkde._engine.accumulate import running
 from jaxkde._engine.binned.grid import AxisGrid
 from jaxkde._engine.binned.table import Table, grid_log_density
 from jaxkde._engine.blocks import ROW_COST
@@ -16,7 +17,7 @@ from jaxkde._engine.devices import Engine
 from jaxkde._math import interpolation
 from jaxkde._math.interpolation import Stencil
 from jaxkde._math.quadrature import cell_widths, trapezoid
-from jaxkde._math.tensor import outer, running, search, take
+from jaxkde._math.tensor import outer, search, take
 from jaxkde._math.unit import Unit, difference, safe_divide, stack
 
 

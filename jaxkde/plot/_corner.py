@@ -1,0 +1,277 @@
+"""The corner plot: each axis and each pair of axes, of one fit or several."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib import pyplot, rcParams
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from jaxkde._front.fit import fit
+from jaxkde._front.kde import KDE
+from jaxkde._input import reading
+from jaxkde._input.checks import KDEWarning, Name
+from jaxkde.plot import _view
+
+_LINE_POINTS, _PLANE_POINTS = 512, 128
+# A grid that finds all but this of the mass gives the levels too, with nothing more to compile.
+_UNSEEN = 0.01
+_TRUTH: dict[str, Any] = {"color": "0.2", "linewidth": 0.8, "linestyle": (0, (4, 2))}
+
+
+class _Layer(NamedTuple):
+    """One fit, and the positions in it of the columns that are shown."""
+
+    kde: KDE
+    axes: list[int]
+    color: Any
+
+    def panel(self, shown: list[int], refit: bool) -> KDE:
+        """The density of some of the columns, smoothed for those alone if `refit`."""
+        kde, kept = self.kde, [self.axes[k] for k in shown]
+        if refit:
+            rows, weights = kde.fitted_rows()
+            bounds = np.where(kde.estimated_bounds(), [-np.inf, np.inf], kde.precise_bounds())
+            data = rows[:, kept if len(kept) > 1 else kept[0]]
+            tuning: dict[str, Any] = {"adjust": kde.adjust, "effective_size": kde.effective_size}
+            # The fit itself has warned of its data. Rows that no warp can take keep its kernels.
+            with warnings.catch_warnings(action="ignore", category=KDEWarning):
+                try:
+                    return fit(data, bounds[kept], weights=weights, warp="joint", **tuning)
+                except ValueError:
+                    pass
+        return kde.marginal([kde.names[k] for k in kept] if kde.names else kept)
+
+
+def _layers(fits: list[KDE], columns: Any, color: Any) -> list[_Layer]:
+    if not fits or not all(isinstance(kde, KDE) for kde in fits):
+        raise ValueError("plot.corner takes a KDE, or a list or a dict of them.")
+    first = fits[0]
+    wanted = [columns] if isinstance(columns, str | int) else columns
+    keys = [
+        one
+        for key in ([] if wanted is None else wanted)
+        for one in reading.members(key, first.names)
+    ]
+    own = [reading.axis_index(key, first.names, first.dimension, "columns") for key in keys]
+    own = list(range(first.dimension)) if wanted is None else own
+    if not own or len(set(own)) < len(own):
+        raise ValueError(f"columns must name one or more axes, each once; got {columns!r}.")
+    colors = color if isinstance(color, list) else [color, *(f"C{k}" for k in range(1, len(fits)))]
+    if len(colors) != len(fits):
+        raise ValueError(f"color must be one colour, or a list of {len(fits)}; got {color!r}.")
+
+    def places(kde: KDE) -> list[int]:
+        named = [first.names[k] for k in own] if first.names and kde.names else own
+        return [reading.axis_index(k, kde.names, kde.dimension, "The first fit") for k in named]
+
+    return [_Layer(kde, places(kde), shade) for kde, shade in zip(fits, colors, strict=True)]
+
+
+def _by_column(given: Any, layer: _Layer, what: str) -> list[Any]:
+    """One for each column that is shown, or None, from a dict or from a list of them all."""
+    kde = layer.kde
+    if given is None:
+        return [None] * len(layer.axes)
+    if not isinstance(given, Mapping):
+        if len(given) != len(layer.axes):
+            raise ValueError(f"{what} must be a dict, or have {len(layer.axes)} entries.")
+        return list(given)
+    found = {}
+    for key, value in given.items():
+        names = reading.members(key, kde.names)
+        values = [value] if names == [key] else np.broadcast_to(np.ravel(value), len(names))
+        for name, each in zip(names, values, strict=True):
+            found[reading.axis_index(name, kde.names, kde.dimension, what)] = each
+    return [found.get(axis) for axis in layer.axes]
+
+
+def _common_view(lines: list[KDE], mark: float | None) -> tuple[float, float]:
+    ends = np.array([_view.views(line) for line in lines])
+    low, high = ends.min(), ends.max()
+    if mark is None or low <= mark <= high:
+        return low, high
+    room = 0.05 * (high - low)
+    return min(low, mark - room), max(high, mark + room)
+
+
+def _within(kde: KDE, view: np.ndarray) -> np.ndarray:
+    bounds = kde.precise_bounds()
+    return np.clip(view, bounds[:, :1], bounds[:, 1:])
+
+
+def _summary(low: float, middle: float, high: float) -> str:
+    """To two digits of the interval's half-width."""
+    digits = 1 - int(np.floor(np.log10((high - low) / 2))) if high > low else 3
+    # Far from 1, a common power of ten spares the zeros.
+    power = int(np.floor(np.log10(max(abs(middle), high - low, 1e-300))))
+    power = power if abs(power) > 3 else 0
+    a, b, c = (
+        f"{x / 10.0**power:.{max(digits + power, 0)}f}"
+        for x in (middle, high - middle, middle - low)
+    )
+    return f"${a}^{{+{b}}}_{{-{c}}}" + (rf"\times 10^{{{power}}}$" if power else "$")
+
+
+def _draw_line(ax: Axes, kde: KDE, view: np.ndarray, mass: float, color: Any) -> str:
+    """The density with its shortest interval shaded; and that interval's numbers."""
+    (x,), values = _view.values_in_view(kde, _LINE_POINTS, _within(kde, view))
+    ax.plot(x, values, color=color, linewidth=1.4)
+    # From the cdf on the curve's own points: good to the digits shown, and far less to compile.
+    passed = np.maximum.accumulate(np.asarray(kde.cdf(x.reshape(-1, *kde.point_shape)), float))
+    starts = np.linspace(passed[0], max(passed[-1] - mass, passed[0]), _LINE_POINTS)
+    ends = np.interp([starts, starts + mass], passed, x)
+    (low, high), middle = ends[:, np.argmin(ends[1] - ends[0])], np.interp(0.5, passed, x)
+    inside = np.linspace(low, high, _LINE_POINTS)
+    ax.fill_between(inside, np.interp(inside, x, values), color=color, alpha=0.25, linewidth=0)
+    return _summary(low, float(np.clip(middle, low, high)), high)
+
+
+def _draw_plane(
+    ax: Axes, kde: KDE, view: np.ndarray, levels: list[float], color: Any, filled: bool
+) -> None:
+    view = _within(kde, view)
+    steps = np.diff(view) / _PLANE_POINTS
+    # At the middles of cells, since a density on the very bound stands for no area.
+    (x, y), values = _view.values_in_view(kde, _PLANE_POINTS, view + steps * [0.5, -0.5])
+    x[[0, -1]], y[:, [0, -1]] = view[0, :, None], view[1]
+    falling = np.sort(values, axis=None)[::-1].astype(float)
+    held = np.cumsum(falling) * steps.prod()
+    seen = abs(held[-1] - 1) < _UNSEEN and held[-1] > max(levels)
+    heights = np.unique(np.interp(levels, held, falling) if seen else kde.density_level(levels))
+    if filled:
+        shades = [to_rgba(color, alpha) for alpha in np.linspace(0.7, 0.25, len(heights))[::-1]]
+        ax.contourf(x, y, values, [*heights, np.inf], colors=shades)
+    ax.contour(x, y, values, heights, colors=[color], linewidths=0.8 if filled else 1.2)
+
+
+def _ticks() -> MaxNLocator:
+    return MaxNLocator(5, steps=[1, 2, 5, 10], prune="both", min_n_ticks=3)
+
+
+def _frame(ax: Axes, row: int, column: int, views: np.ndarray, names: list[Any], text: Any) -> None:
+    bottom, left = row == len(views) - 1, column == 0 < row
+    ax.set_xlim(*views[column])
+    if row == column:
+        ax.set(ylim=(0, None), yticks=[])
+        ax.spines[["left", "right", "top"]].set_visible(False)
+    else:
+        ax.set_ylim(*views[row])
+        ax.yaxis.set_major_locator(_ticks())
+    ax.xaxis.set_major_locator(_ticks())
+    ax.tick_params(direction="in", labelsize="small", labelbottom=bottom, labelleft=left)
+    ax.set_xlabel(names[column] if bottom else "", **text)
+    ax.set_ylabel(names[row] if left else "", **text)
+    ax.xaxis.get_offset_text().set(visible=bottom, size="small")
+    ax.yaxis.get_offset_text().set(visible=left, size="small")
+
+
+def _titles(ax: Axes, name: str, numbers: list[str], layers: list[_Layer], top: bool) -> None:
+    """One line for each fit, in its colour if there are several.
+
+    Below the `top` row they stand in an empty panel, and so need no room of their own.
+    """
+    size = 0.95 * rcParams["font.size"]
+    for k, (text, layer) in enumerate(zip(numbers, layers, strict=True)):
+        style: dict[str, Any] = {"color": layer.color} if len(layers) > 1 else {}
+        style |= {"fontsize": size, "parse_math": True, "usetex": False, "in_layout": top}
+        lift = 5 + 1.7 * size * (len(layers) - 1 - k)
+        if k == 0:
+            ax.set_title(f"{name} = {text}", pad=lift, **style)
+        else:
+            place: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points"}
+            ax.annotate(f"{name} = {text}", (0.5, 1), (0, lift), ha="center", **place, **style)
+
+
+def _legend(ax: Axes, names: list[Any], layers: list[_Layer]) -> None:
+    patches = [Patch(facecolor=to_rgba(x.color, 0.6), edgecolor=x.color) for x in layers]
+    legend = ax.legend(patches, ["fit"] * len(names), loc="upper right", frameon=False)
+    # Set afterwards, since a legend leaves out what starts with an underscore.
+    for entry, name in zip(legend.get_texts(), names, strict=True):
+        entry.set(text=str(name), **_view.PLAIN_TEXT)
+
+
+def corner(
+    kde: KDE | Sequence[KDE] | Mapping[str, KDE],
+    *,
+    axes: Any = None,
+    levels: Sequence[float] = (0.68, 0.95),
+    color: Any = "C0",
+    columns: Sequence[Name] | None = None,
+    labels: Sequence[str] | Mapping[Name, str] | None = None,
+    math: bool = False,
+    truths: Sequence[float | None] | Mapping[Name, Any] | None = None,
+    mass: float = 0.68,
+    filled: bool = True,
+    refit: bool = True,
+) -> np.ndarray:
+    """Draw each column's density on the diagonal of `(d, d)` axes, and each pair's below it.
+
+    Args:
+        kde: A fit; or several to overlay, whose keys in a dict make the legend.
+        levels: The probabilities that the regions of a pair hold.
+        color: Of the first fit, or a list with one for each.
+        columns: Those to show, by name or position in the first fit, in this order.
+        labels, truths: The columns' labels, and values to mark: a list, or a dict for some.
+        math: Whether `labels` may hold TeX between dollar signs. Otherwise they are text.
+        mass: Of the shortest interval, which is shaded. A title gives it about the median.
+        refit: Smooth each panel for its own axes, by a warped fit of the rows. Otherwise a
+            panel is `kde.marginal`, which has the wider kernels that all the axes need.
+    """
+    fits = (
+        list(kde.values())
+        if isinstance(kde, Mapping)
+        else [kde]
+        if isinstance(kde, KDE)
+        else list(kde)
+    )
+    layers, shares = _layers(fits, columns, color), _view.read_levels(levels)
+    if not 0 < mass <= 1:
+        raise ValueError(f"mass must be above 0 and at most 1; got {mass!r}.")
+    first, count = layers[0], len(layers[0].axes)
+    marks, own = _by_column(truths, first, "truths"), _by_column(labels, first, "labels")
+    # With its dollar signs escaped, a name is text beside the numbers of a title.
+    names = [
+        _view.label(first.kde, k) if x is None else str(x)
+        for k, x in zip(first.axes, own, strict=True)
+    ]
+    escaped = [
+        n if math and x is not None else n.replace("$", r"\$")
+        for n, x in zip(names, own, strict=True)
+    ]
+    if axes is None:
+        side = 0.7 + 1.75 * count
+        figure = pyplot.figure(figsize=(side, side), layout="constrained")
+        figure.get_layout_engine().set(h_pad=0.02, w_pad=0.02, hspace=0, wspace=0)  # type: ignore[union-attr, call-arg]
+        axes = figure.subplots(count, count, squeeze=False)
+    axes = np.atleast_2d(axes)
+    if axes.shape != (count, count):
+        raise ValueError(f"axes must have shape ({count}, {count}); got {axes.shape}.")
+
+    lines = [[layer.panel([k], refit) for layer in layers] for k in range(count)]
+    views = np.array([_common_view(*column) for column in zip(lines, marks, strict=True)])
+    for (row, column), ax in np.ndenumerate(axes):
+        if column > row:
+            ax.set_axis_off()
+            continue
+        if column == row:
+            pairs = zip(lines[row], layers, strict=True)
+            numbers = [_draw_line(ax, line, views[[row]], mass, x.color) for line, x in pairs]
+            _titles(ax, escaped[row], numbers, layers, top=row == 0)
+        for layer in layers * (column < row):
+            plane = layer.panel([column, row], refit)
+            _draw_plane(ax, plane, views[[column, row]], shares, layer.color, filled)
+        if marks[column] is not None:
+            ax.axvline(marks[column], **_TRUTH)
+        if marks[row] is not None and column < row:
+            ax.axhline(marks[row], **_TRUTH)
+        _frame(ax, row, column, views, *((escaped, {}) if math else (names, _view.PLAIN_TEXT)))
+    if len(layers) > 1 or isinstance(kde, Mapping):
+        keys = list(kde) if isinstance(kde, Mapping) else [f"fit {k + 1}" for k in range(len(fits))]
+        _legend(axes[0, -1], keys, layers)
+    axes[0, 0].figure.align_labels(axes[np.tril_indices(count)])
+    return axes

@@ -1,0 +1,89 @@
+"""What of a fit a picture shows."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxkde._front.kde import KDE
+from jaxkde._input import reading
+
+LEVELS = (0.5, 0.8, 0.95)
+# A column's name is text, whatever signs of TeX it holds.
+PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+_MOST_MARKS = 2000
+
+
+def require_dimension(kde: KDE, dimension: int, picture: str) -> None:
+    if kde.dimension != dimension:
+        raise ValueError(
+            f"plot.{picture} draws {dimension} axes, and this density has {kde.dimension}. "
+            "Use kde.marginal to choose some, or plot.corner."
+        )
+
+
+def read_levels(levels: Any) -> list[float]:
+    values = np.atleast_1d(reading.numeric(levels, "levels"))
+    if values.ndim != 1 or not values.size or not ((values >= 0) & (values <= 1)).all():
+        raise ValueError(
+            "levels must be the probabilities that the regions hold, such as (0.5, 0.95), and not "
+            f"a number of lines or their heights; got {levels!r}."
+        )
+    return values.tolist()
+
+
+def label(kde: KDE, axis: int) -> str:
+    if kde.names is not None:
+        return str(kde.names[axis])
+    return "x" if kde.dimension == 1 else f"x{axis}"
+
+
+def rows_of(kde: KDE, data: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    """Rows `(n, d)` in float64 and their weights: the given ones, or else the fitted ones."""
+    if data is not None:
+        points = reading.read_points(data, kde.names, kde.dimension, not kde.point_shape, "data")
+        rows = np.asarray(points, np.float64).reshape(-1, kde.dimension)
+        return rows, np.ones(len(rows))
+    rows, weights = kde.fitted_rows()
+    visible = weights > 1e-6 * weights.max()
+    return rows[visible], weights[visible]
+
+
+def marks_of(rows: np.ndarray) -> np.ndarray:
+    return rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_MARKS)).astype(int)]
+
+
+def _reach_of_kernels(kde: KDE) -> np.ndarray:
+    bounds, (rows, _) = kde.precise_bounds(), rows_of(kde)
+    ends = np.column_stack([rows.min(axis=0), rows.max(axis=0)])
+    h = np.median(np.atleast_2d(kde.bandwidth), axis=0)[:, None]
+    variance = np.abs((ends - bounds[:, :1]) * (bounds[:, 1:] - ends)) + h * np.diff(bounds) ** 2
+    return ends + 3.5 * np.sqrt(h * variance) * [-1, 1]
+
+
+def _bulk(kde: KDE) -> np.ndarray:
+    """Nearly all the rows, but no more of a heavy tail than leaves the middle in sight."""
+    rows, weights = rows_of(kde)
+    shares = [0.001, 0.05, 0.95, 0.999]
+    least, low, high, most = np.quantile(rows, shares, 0, weights=weights, method="inverted_cdf")
+    ends = np.column_stack([np.maximum(least, 2 * low - high), np.minimum(most, 2 * high - low)])
+    return ends + 0.1 * np.diff(ends) * [-1, 1]
+
+
+def views(kde: KDE) -> np.ndarray:
+    """The range `(d, 2)` to show: the bounds, or less where the density is far from one."""
+    bounds, view = kde.precise_bounds(), _bulk(kde) if kde.warp else _reach_of_kernels(kde)
+    return np.where((view - bounds) * [1, -1] < 0.3 * np.diff(view), bounds, view)
+
+
+def values_in_view(kde: KDE, size: int, view: Any = None) -> tuple[list[np.ndarray], np.ndarray]:
+    """Coordinates over the view, and the density there. In float64, unlike `kde.grid`."""
+    view = views(kde) if view is None else view
+    mesh = np.meshgrid(*[np.linspace(a, b, size) for a, b in view], indexing="ij")
+    points = np.stack(mesh, axis=-1).reshape(*mesh[0].shape, *kde.point_shape)
+    return list(mesh), np.asarray(kde.pdf(points))
+
+
+def name_axes(ax: Axes, kde: KDE) -> None:
+    ax.set_xlabel(label(kde, 0), **PLAIN_TEXT)
+    ax.set_ylabel(label(kde, 1) if kde.dimension > 1 else "density", **PLAIN_TEXT)
