@@ -41,7 +41,7 @@ def times():
         forward, values = partial(loss, method, bandwidth), arguments(rows, points, dimension)
         label = f"{method}, {bandwidth}, n = {rows:,}, m = {points:,}, d = {dimension}"
         ours, plain = partial(with_gradient(forward), *values), partial(jax.jit(forward), *values)
-        race(label, ours, "forward", plain, within=5, repeats=3)
+        race(label, ours, "forward", plain, repeats=3)
 
 
 def memory():

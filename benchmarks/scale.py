@@ -7,6 +7,7 @@ from functools import partial
 import jax
 import numpy as np
 from KDEpy import FFTKDE
+from scipy import stats
 
 import jaxkde
 from benchmarks import densities, peers
@@ -44,45 +45,51 @@ def low_dimension(d):
         if d == 1
         else ("getdist", getdist)
     )
-    race(f"bayes fit and grid, d = {d}", bayes, *peer, within=1, repeats=9)
-    for name, within in [("ucv", 1.5), ("auto", 1.5 if d == 1 else 2.5)]:
+    race(f"bayes fit and grid, d = {d}", bayes, *peer, repeats=9)
+    for name in ("ucv", "auto"):
         ours = partial(fit_and_grid, data, name)
-        race(f"{name} fit and grid, d = {d}", ours, "getdist", getdist, within=within)
+        race(f"{name} fit and grid, d = {d}", ours, "getdist", getdist, repeats=7)
     warped(d)
     kde = jaxkde.fit(data, (0, 1), bandwidth="bayes")
-    race(
-        f"logpdf at 1,000,000 points, d = {d}", partial(kde.logpdf, x), "bayes fit", bayes, within=5
-    )
+    race(f"logpdf at 1,000,000 points, d = {d}", partial(kde.logpdf, x), "bayes fit", bayes)
     race(f"cdf at 1,000,000 points, d = {d}", partial(kde.cdf, x))
-    race(f"1,000,000 draws, d = {d}", partial(kde.sample, jax.random.key(0), ROWS), repeats=3)
+    draws, theirs = (
+        partial(kde.sample, jax.random.key(0), ROWS),
+        stats.gaussian_kde(data.T).resample,
+    )
+    race(f"1,000,000 draws, d = {d}", draws, "SciPy", partial(theirs, ROWS), repeats=3)
     if d == 1:
         race("1,000 quantiles, d = 1", partial(kde.quantile, np.linspace(0, 1, 1000)))
     larger = sample(10 * ROWS, d)
     for name in ("bayes", "auto"):
         ours, smaller = partial(fit_and_grid, larger, name), partial(fit_and_grid, data, name)
-        race(
-            f"{name}, n = 10,000,000, d = {d}", ours, "n = 1,000,000", smaller, within=12, repeats=3
-        )
+        race(f"{name}, n = 10,000,000, d = {d}", ours, "n = 1,000,000", smaller, repeats=3)
 
 
 _ALONE = """
 import resource, sys, time, jax, numpy, jaxkde
-data = numpy.random.default_rng(0).beta(2, 4, ({rows}, {dimension}))
+data, rng = numpy.empty(({rows}, {dimension}), "{dtype}"), numpy.random.default_rng(0)
+for part in numpy.split(data, 100):
+    part[:] = rng.beta(2, 4, part.shape)
 start = time.perf_counter()
 jax.block_until_ready(jaxkde.fit(data, (0, 1), bandwidth={bandwidth!r}))
 seconds, unit = time.perf_counter() - start, 1 if sys.platform == "darwin" else 1024
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-print(f"| {bandwidth} | {rows:,} | {dimension} | {{seconds:.0f}} s | {{peak / 1e9:.1f}} GB |")
+cells = f"{{seconds:.0f}} s | {{data.nbytes / 1e9:.2f}} GB | {{peak / 1e9:.1f}} GB"
+print(f"| {bandwidth} | {rows:,} | {dimension} | {dtype} | {{cells}} |")
 """
 
 
 def whole_processes():
     print("\nOne fit in a new process, compiling included\n")
-    print("| fit | n | d | time | peak host memory |\n|---|---|---|---|---|", flush=True)
-    cases = [(name, ROWS, d) for d in (3, 5) for name in ("bayes", "ucv")]
-    cases += [("auto", rows, d) for d in (1, 2) for rows in (ROWS, 10 * ROWS)]
-    for bandwidth, rows, dimension in cases:
-        script = _ALONE.format(bandwidth=bandwidth, rows=rows, dimension=dimension)
+    print(
+        "| fit | n | d | type | time | the data | peak host memory |\n" + "|---" * 7 + "|",
+        flush=True,
+    )
+    cases = [(name, ROWS, d, "float64") for d in (3, 5) for name in ("bayes", "ucv")]
+    cases += [("auto", 100 * ROWS, 2, dtype) for dtype in ("float32", "float64")]
+    for bandwidth, rows, dimension, dtype in cases:
+        script = _ALONE.format(bandwidth=bandwidth, rows=rows, dimension=dimension, dtype=dtype)
         subprocess.run([sys.executable, "-c", script], check=True)
 
 

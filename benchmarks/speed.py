@@ -53,21 +53,20 @@ def evaluation(dimension):
     adaptive = partial(jaxkde.fit(data, (0, 1), bandwidth="bayes").logpdf, x)
     in_scipy = partial(stats.gaussian_kde(data.T).logpdf, x.T)
     label = f"logpdf, global h, d = {dimension}"
-    race(label, fixed, "SciPy", in_scipy, faster=20)
+    race(label, fixed, "SciPy", in_scipy)
     race(
         label,
         fixed,
         "JAX",
         partial(jax.jit(gaussian_kde.logpdf), gaussian_kde(data.T), x.T),
-        faster=8,
     )
     if dimension == 1:
         in_statsmodels = partial(pdf_kernel_asym, x[:, 0], data[:, 0], 0.01, "beta")
-        race(label, fixed, "statsmodels", in_statsmodels, faster=100, repeats=1)
-    race(f"logpdf, Bayes h, d = {dimension}", adaptive, "SciPy", in_scipy, faster=8)
+        race(label, fixed, "statsmodels", in_statsmodels, repeats=1)
+    race(f"logpdf, Bayes h, d = {dimension}", adaptive, "SciPy", in_scipy)
     ours = partial(jaxkde.bayes_bandwidths, data, (0, 1))
     label = f"bayes_bandwidths, d = {dimension}"
-    race(label, ours, "NumPy", partial(numpy_bayes, data), faster=10, repeats=1)
+    race(label, ours, "NumPy", partial(numpy_bayes, data), repeats=1)
     race(label, ours, "tuned NumPy", partial(tuned_numpy_bayes, data), repeats=3)
     for peer in (numpy_bayes, tuned_numpy_bayes):
         np.testing.assert_allclose(
@@ -80,8 +79,8 @@ def searches():
     lscv = partial(BetaKDE(bandwidth="LSCV").fit, line)
     cv_ls = partial(KDEMultivariate, plane, "cc", bw="cv_ls", rng=0)
     ours = [partial(jaxkde.ucv_bandwidth, data, (0, 1)) for data in (line, plane)]
-    race("ucv_bandwidth, n = 1,000, d = 1", ours[0], "beta-kde", lscv, faster=30)
-    race("ucv_bandwidth, n = 1,000, d = 2", ours[1], "statsmodels", cv_ls, faster=10)
+    race("ucv_bandwidth, n = 1,000, d = 1", ours[0], "beta-kde", lscv)
+    race("ucv_bandwidth, n = 1,000, d = 2", ours[1], "statsmodels", cv_ls)
 
 
 if __name__ == "__main__":

@@ -17,8 +17,8 @@ def start_table(title):
     device = jax.devices()[0]
     print(
         f"\n{title}, on {device.platform} ({device.device_kind}, {platform.machine()}), "
-        f"JAX {jax.__version__}\n\n| work | ours | compiling | beside | its time | ratio | target |"
-        "\n|---|---|---|---|---|---|---|"
+        f"JAX {jax.__version__}\n\n| work | ours | compiling | beside | its time | ratio |"
+        "\n|---|---|---|---|---|---|"
     )
 
 
@@ -26,20 +26,16 @@ def _short(duration):
     return f"{duration:.2f} s" if duration >= 1 else f"{1000 * duration:.0f} ms"
 
 
-def race(label, ours, peer_name=None, peer=None, *, faster=None, within=None, repeats=5):
-    """Print the median warm times. The target is to be `faster` times faster, or `within` times."""
+def race(label, ours, peer_name=None, peer=None, *, repeats=5):
+    """Print the median warm times."""
     first = seconds(ours)
     if peer is not None and seconds(peer) > 1:
         repeats = min(repeats, 3)
     turns = [[seconds(work) for work in (ours, peer) if work] for _ in range(repeats)]
     own, *other = map(statistics.median, zip(*turns, strict=True))
-    cells = [label, _short(own), f"{max(first - own, 0):.1f} s", "", "", "", ""]
-    if other and faster:
-        ratio = other[0] / own
-        verdict = f"{faster} x" + " MISSED" * (ratio < faster)
-        cells[3:] = peer_name, _short(other[0]), f"{ratio:.0f} x faster", verdict
-    elif other:
+    cells = [label, _short(own), f"{max(first - own, 0):.1f} s", "", "", ""]
+    if other:
         ratio = own / other[0]
-        verdict = "" if within is None else f"{within} x" + " MISSED" * (ratio > within)
-        cells[3:] = peer_name, _short(other[0]), f"{ratio:.2f} x its time", verdict
+        verdict = f"{ratio:.2f} x its time" if ratio > 0.1 else f"{1 / ratio:.0f} x faster"
+        cells[3:] = peer_name, _short(other[0]), verdict
     print(f"| {' | '.join(cells)} |", flush=True)

@@ -21,7 +21,7 @@ from jaxkde._input.checks import KDEWarning
 from jaxkde._select.cross_validation import SearchResult
 from jaxkde._storage import load, save
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "KDE",

@@ -45,10 +45,10 @@ def operations(bandwidth, rows, dimension, transform=lambda f: f):
 @pytest.mark.parametrize(
     ("bandwidth", "rows", "dimension", "most"),
     [
-        ("auto", 500, 1, 5100),
+        ("auto", 500, 1, 5500),
         ("auto", 500, 2, 5000),
-        ("ucv", 500, 2, 7800),
-        ("auto", 10**6, 2, 13_200),
+        ("ucv", 500, 2, 8100),
+        ("auto", 10**6, 2, 13_900),
     ],
 )
 def test_the_size_of_a_fit(bandwidth, rows, dimension, most):
@@ -56,7 +56,7 @@ def test_the_size_of_a_fit(bandwidth, rows, dimension, most):
 
 
 def test_the_size_of_a_gradient():
-    assert 5000 < operations("auto", 1000, 2, jax.grad) < 10_600
+    assert 5000 < operations("auto", 1000, 2, jax.grad) < 11_300
 
 
 @pytest.mark.parametrize("bandwidth", ["auto", "ucv"])

@@ -36,3 +36,9 @@ def test_the_quick_study(tmp_path):
     assert tables.count("## ") == 4 and "nan" not in tables
     assert all(f"\n| {scenario} | 100 |" in tables for scenario in "ABCDEFGHI")
     assert len(list(tmp_path.glob("*.png"))) == 4
+
+
+@pytest.mark.slow
+def test_the_worked_example(tmp_path):
+    assert "nats from the fit of all" in run("two_batches.py", "--output", tmp_path)
+    assert (tmp_path / "two_batches.png").exists()

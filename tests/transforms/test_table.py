@@ -1,5 +1,6 @@
 """Every public function, through each of JAX's transforms and flags, against its eager result."""
 
+import itertools
 from functools import cache, partial
 
 import jax
@@ -45,6 +46,15 @@ def selected(data, **options):
     return kde.logpdf(X[:, : data.shape[1]])
 
 
+def answers(data):
+    kde, other = (jaxkde.fit(x, BOUNDS, bandwidth=0.05, adjust=1.2) for x in (data, data**2))
+    line = jaxkde.fit(data[:, 0], BOUNDS, bandwidth="bayes", effective_size=20)
+    return (
+        (kde.mode(), kde.to_uniform(X), kde.from_uniform(X), kde.grid(3, mass=0.9)),
+        (line.hdi(), line.hdr(0.5, size=1), jaxkde.metrics.jensen_shannon(kde, other)),
+    )
+
+
 def pure(data):
     return (
         jaxkde.log_kernel(0.3, data, BOUNDS, 0.1),
@@ -61,6 +71,7 @@ def pure(data):
 CALLS = {
     "basics": basics,
     "pure": pure,
+    "answers": answers,
     "exact": partial(methods, bandwidth="bayes"),
     "fast": partial(methods, bandwidth=0.05, method="fast"),
     "warped": partial(methods, bounds=(0, None), bandwidth=0.2, warp="joint"),
@@ -122,12 +133,17 @@ TRANSFORMS = {
 }
 
 
-def cases(*names):
-    return [name if name == "basics" else pytest.param(name, marks=slow) for name in names]
+def cases():
+    """A loop and `set_mesh` meet nothing in a search that they have not met in a method."""
+    for name, transform in itertools.product(CALLS, TRANSFORMS):
+        if name in ("basics", "exact", "warped") or transform not in (
+            "set_mesh",
+            "scan and checkpoint",
+        ):
+            yield pytest.param(name, transform, marks=() if name == "basics" else slow)
 
 
-@pytest.mark.parametrize("transform", TRANSFORMS)
-@pytest.mark.parametrize("name", cases(*CALLS))
+@pytest.mark.parametrize(("name", "transform"), list(cases()))
 def test_values(name, transform):
     found = TRANSFORMS[transform](CALLS[name], groups())
     jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-2, atol=1e-3), found, eager(name))
