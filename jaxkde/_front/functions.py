@@ -18,8 +18,9 @@ from jaxkde._engine.mixture import Mixture, Sample
 from jaxkde._engine.staging import pointwise
 from jaxkde._front.entry import entry
 from jaxkde._input import checks, points, reading
+from jaxkde._input.bounds import check_bounds, read_bounds
 from jaxkde._input.frame import Frame, TwoFloat, split, working_type
-from jaxkde._input.observations import check_bounds, observe
+from jaxkde._input.observations import observe
 from jaxkde._math import kernel
 from jaxkde._select import bayes, cross_validation
 from jaxkde._select.bayes import DEFAULT_BETA
@@ -56,7 +57,7 @@ def log_kernel(x: Any, observation: Any, bounds: Any, bandwidth: Any) -> Array:
     # A Python number has no precision of its own to insist on.
     typed = [hasattr(given[name], "dtype") for name in ("x", "observation")]
     dtype = working_type(*itertools.compress(values, typed))
-    bounds = reading.read_bounds(bounds, None, 1)
+    bounds = read_bounds(bounds, None, 1)
     check_bounds(bounds, None, may_be_open=False)
     bandwidth = bandwidth.astype(dtype)
     checks.require_above(bandwidth, 0, "bandwidth")

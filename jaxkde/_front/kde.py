@@ -12,12 +12,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxkde._front import derived, leaves, queries, record, regions, summary
-from jaxkde._front.checks import warn_beyond_estimates, warn_of_grid
+from jaxkde._front.checks import warn_of_grid
 from jaxkde._front.entry import Function, entry
 from jaxkde._front.mode import mode as highest_point
+from jaxkde._front.question import Question
 from jaxkde._front.selectors import Bayes
 from jaxkde._front.state import Description, State
-from jaxkde._input import checks, padding, points, reading
+from jaxkde._input import checks, padding, reading
 from jaxkde._input.checks import ENABLE_X64, Name, Names
 from jaxkde._math.promotion import usual_promotion
 from jaxkde._math.unit import Unit
@@ -87,19 +88,19 @@ class KDE:
     @_of_any_fit
     def bounds(self) -> Float[Array, "d 2"]:
         """The support. It is infinite on the open sides of a warped fit."""
-        self._require_order("bounds")
+        self._ask.require_order("bounds")
         frame = self._state.frame
         if self._description.unresolved_axes and not checks.is_traced(frame):
             precise = frame.precise_bounds()
             if (np.abs(precise - precise.astype(np.float32)) > 1e-3 * np.diff(precise)).any():
-                checks.warn(self._too_coarse("the bounds, which are returned rounded"))
+                checks.warn(self._ask.too_coarse("the bounds, which are returned rounded"))
         return self._state.density.bounds
 
     @property
     @_of_any_fit
     def bandwidth(self) -> Float[Array, " d"] | Float[Array, "n d"]:
         """The unitless bandwidths: one per axis, or one per row and axis."""
-        self._require_order("bandwidth")
+        self._ask.require_order("bandwidth")
         values = self._state.estimate.mixture.bandwidth * self._state.validity[..., None, None]
         if self._description.adaptive:
             return values[..., : self._description.layout.rows].swapaxes(-1, -2)
@@ -118,7 +119,7 @@ class KDE:
         prior, validity = self._state.prior, self._state.validity
         if prior is None:
             return None
-        self._require_order("prior")
+        self._ask.require_order("prior")
         return Bayes(
             prior.alpha * validity, prior.beta * validity[..., None], self._description.tuned
         )
@@ -147,12 +148,12 @@ class KDE:
 
     def precise_bounds(self) -> np.ndarray:
         """`bounds` in float64 NumPy, with the digits that float32 drops. Not under a trace."""
-        self._require_order("bounds")
+        self._ask.require_order("bounds")
         return self._state.precise_bounds()
 
     def estimated_bounds(self) -> np.ndarray:
         """Which of `bounds` were estimated from the data, as NumPy booleans. Not under a trace."""
-        self._require_order("bounds")
+        self._ask.require_order("bounds")
         return (jax.device_get(self._state.open_sides) > 0) & (self.warp is None)
 
     @_of_one_fit
@@ -162,7 +163,7 @@ class KDE:
         Values that lay on a bound have been moved inside, and in a warped fit, rounded ones have
         been spread about their place. Not under a trace.
         """
-        self._require_order("fitted_rows")
+        self._ask.require_order("fitted_rows")
         checks.require_at_hand(self._state, "To see them all")
         mixture, rows = self._state.estimate.mixture, self._description.layout.rows
         at, warp, source = mixture.at, self._state.warp, self._state.source
@@ -179,13 +180,13 @@ class KDE:
     @_of_one_fit
     def logpdf(self, x: Any) -> Array:
         """The log density: -inf outside the bounds, and finite everywhere inside."""
-        batch = self._read(x, "x")
+        batch = self._ask.read(x, "x")
         return batch.restore(queries.density(self._state.density, batch.points)[0])
 
     @_of_one_fit
     def pdf(self, x: Any) -> Array:
         """The density: 0 outside the bounds."""
-        batch = self._read(x, "x")
+        batch = self._ask.read(x, "x")
         return batch.restore(queries.density(self._state.density, batch.points)[1])
 
     @_of_one_fit
@@ -206,7 +207,7 @@ class KDE:
             )
         if math.prod(map(int, sizes)) >= 2**31:
             raise ValueError(f"A grid of shape {sizes} is too large; take a marginal first.")
-        share = None if mass is None else self._read_mass(mass)
+        share = None if mass is None else self._ask.read_mass(mass)
         axes, values, seen = self._grid([np.linspace(0, 1, s) for s in sizes], share)
         if mass is None:
             warn_of_grid(seen, sizes)
@@ -217,55 +218,49 @@ class KDE:
         """Like `grid`, through the given shares, from 0 to 1, of the way across each axis."""
         return self._grid(shares, None)[:2]
 
-    def _grid(self, shares: Sequence[Any], mass: Any) -> tuple[tuple[Array, ...], Array, Array]:
-        steps: list[Any] = [reading.numeric(s, "shares") for s in shares]
-        if len(steps) != self.dimension or any(s.ndim != 1 or not s.size for s in steps):
-            raise ValueError(f"shares must be {self.dimension} vectors, one for each axis.")
-        for s in steps:
-            checks.require(lambda p: (p >= 0) & (p <= 1), s, "shares must be from 0 to 1")
-        self._require_resolved("a grid's coordinates")
-        axes = [Unit(*(x.astype(self._dtype) for x in (s, 1 - s))) for s in steps]
-        sides = self._state.density.open_sides
-        is_open = sides is not None and (checks.is_traced(sides) or jax.device_get(sides).any())
-        return self._gathered(queries.grid(self._state.density, axes, mass, bool(is_open)))
-
     @_of_one_fit
     def cdf(self, x: Any) -> Array:
         """The probability that every coordinate is at most that of `x`."""
-        batch = self._read(x, "x")
+        batch = self._ask.read(x, "x")
         return batch.restore(queries.probability(self._state.density, None, batch.points))
 
     @_of_one_fit
     def integrate_box(self, lower: Any, upper: Any) -> Array:
         """The probability between two corners, which broadcast and may be infinite."""
         corners = [
-            np.full(self.dimension, x) if isinstance(x, float | int) else self._read_values(x, what)
+            np.full(self.dimension, x)
+            if isinstance(x, float | int)
+            else self._ask.read_values(x, what)
             for x, what in [(lower, "lower"), (upper, "upper")]
         ]
         zeros = np.zeros(np.broadcast_shapes(*(corner.shape for corner in corners)), bool)
         checks.require(lambda a: ~(a > corners[1]), corners[0], "lower must be at most upper")
-        low, high = self._batches(*(corner + zeros for corner in corners))
+        low, high = self._ask.batches(*(corner + zeros for corner in corners))
         return high.restore(queries.probability(self._state.density, low.points, high.points))
 
     @_of_one_fit
     def quantile(self, q: ArrayLike | Sequence[float]) -> Array:
         """The inverse of `cdf`, in one dimension. The result has the shape of `q`."""
-        self._require_line("quantile")
-        batch = self._read_shares(q, "q")
+        self._ask.require_line("quantile")
+        batch = self._ask.read_shares(q, "q")
         shares = batch.points.high[:, 0]
         return batch.restore(queries.quantile(self._state.density, shares))
 
     @_of_one_fit
     def mode(self) -> Array:
         """The highest point, of `point_shape`. It may lie on a bound."""
-        self._require_resolved("the mode")
-        return self._gathered(padding.trim(highest_point(self._state.density), self.point_shape))
+        self._ask.require_resolved("the mode")
+        return self._ask.gathered(
+            padding.trim(highest_point(self._state.density), self.point_shape)
+        )
 
     @_of_one_fit
     def hdi(self, mass: ArrayLike = 0.9) -> Float[Array, "2"]:
         """The shortest interval that holds `mass`, in one dimension. It may end on a bound."""
-        self._require_line("hdi")
-        return self._gathered(regions.shortest_interval(self._state.density, self._read_mass(mass)))
+        self._ask.require_line("hdi")
+        return self._ask.gathered(
+            regions.shortest_interval(self._state.density, self._ask.read_mass(mass))
+        )
 
     @_of_one_fit
     def hdr(self, mass: ArrayLike = 0.9, *, size: int | None = None) -> Float[Array, "k 2"]:
@@ -274,23 +269,25 @@ class KDE:
         `size` fixes their number, as a trace needs. As in `jnp.unique`, further ones are cut off;
         missing ones are empty, at the end of the last. It has no gradient.
         """
-        self._require_line("hdr")
+        self._ask.require_line("hdr")
         if size is not None and not (isinstance(size, numbers.Integral) and size > 0):
             raise ValueError(f"size must be a positive integer; got {size!r}.")
         slots = regions.MOST_PIECES if size is None else int(size)
-        pieces, found = regions.highest_region(self._state.density, self._read_mass(mass), slots)
+        pieces, found = regions.highest_region(
+            self._state.density, self._ask.read_mass(mass), slots
+        )
         if size is None and checks.is_traced(found):
             raise ValueError("Under a trace, hdr needs size=, the number of pieces to return.")
         count = slots if checks.is_traced(found) else int(jax.device_get(found))
         if count > slots:
             checks.warn(f"The region has {count} pieces, of which size={size} keeps the first.")
-        return self._gathered(padding.trim(pieces, (count if size is None else slots, 2)))
+        return self._ask.gathered(padding.trim(pieces, (count if size is None else slots, 2)))
 
     @_of_one_fit
     def to_uniform(self, x: Any) -> Array:
         """Rosenblatt's map: each coordinate's cdf given the earlier ones. Draws become uniform."""
-        self._require_order("The result")
-        batch = self._read(x, "x")
+        self._ask.require_order("The result")
+        batch = self._ask.read(x, "x")
         return batch.restore(
             queries.to_uniform(self._state.density, batch.points), self.point_shape
         )
@@ -298,10 +295,10 @@ class KDE:
     @_of_one_fit
     def from_uniform(self, u: Any) -> Array:
         """The inverse of `to_uniform`. Of uniform `u`, it gives draws that have gradients."""
-        self._require_resolved("points")
-        shares = self._read_values(u, "u").astype(self._dtype)
+        self._ask.require_resolved("points")
+        shares = self._ask.read_values(u, "u").astype(self._ask.dtype)
         checks.require(lambda p: (p >= 0) & (p <= 1), shares, "u must be from 0 to 1")
-        (batch,) = self._batches(shares)
+        (batch,) = self._ask.batches(shares)
         values = queries.from_uniform(self._state.density, batch.points.high)
         return batch.restore(values, self.point_shape)
 
@@ -311,11 +308,11 @@ class KDE:
         shape = tuple(shape) if isinstance(shape, Sequence) else (shape,)
         if not all(isinstance(s, numbers.Integral) and s >= 0 for s in shape):
             raise ValueError(f"shape must hold integers that are not negative; got {shape!r}.")
-        self._require_resolved("draws")
+        self._ask.require_resolved("draws")
         count = int(math.prod(shape))
         length = max(count, 1) if checks.is_traced((self._state, key)) else padding.bucket(count)
         draws = queries.draws(self._state.density, key, np.int32(count), length)
-        return self._gathered(padding.trim(draws, (*map(int, shape), *self.point_shape)))
+        return self._ask.gathered(padding.trim(draws, (*map(int, shape), *self.point_shape)))
 
     @_of_one_fit
     def mean(self) -> Float[Array, " d"]:
@@ -323,32 +320,32 @@ class KDE:
 
         On an open side, values count as no further beyond the data than the data's own range.
         """
-        self._require_resolved("the mean")
+        self._ask.require_resolved("the mean")
         return queries.moments(self._state.density)[0]
 
     @_of_one_fit
     def cov(self) -> Float[Array, "d d"]:
         """The covariance of this density, kernels included. Open sides are as for `mean`."""
-        self._require_order("the covariance")
+        self._ask.require_order("the covariance")
         return queries.moments(self._state.density)[1]
 
     @_of_one_fit
     def density_level(self, mass: ArrayLike | Sequence[float]) -> Array:
         """The height whose upper level set holds `mass`, to within 0.01. It has no gradient."""
-        batch = self._read_shares(mass, "mass")
+        batch = self._ask.read_shares(mass, "mass")
         shares = batch.points.high[:, 0]
         return batch.restore(queries.density_level(self._state.density, shares))
 
     @_of_one_fit
     def standard_error(self, x: Any) -> Array:
-        """The standard deviation of `pdf(x)` over samples of independent rows. It omits bias."""
+        """The standard deviation of `pdf(x)` over samples of independent rows."""
         density, relative_error = self._with_error(x)
         return density * relative_error
 
     @_of_one_fit
     def confidence_interval(self, x: Any, level: ArrayLike = 0.95) -> tuple[Array, Array]:
-        """Pointwise limits for the smoothed density, never below 0. They omit smoothing bias."""
-        level = reading.numeric(level, "level").astype(self._dtype)
+        """Pointwise limits, never below 0. Without a warp, they leave out the smoothing bias."""
+        level = reading.numeric(level, "level").astype(self._ask.dtype)
         checks.require(lambda p: (p > 0) & (p < 1), level, "level must be between 0 and 1")
         return queries.interval(*self._with_error(x), level)
 
@@ -356,7 +353,7 @@ class KDE:
     def marginal(self, axes: Name | Sequence[Name]) -> "KDE":
         """The density of the given axes, in the given order. A joint warp fits them anew."""
         wanted = [axes] if isinstance(axes, str | int | np.integer) else axes
-        kept = self._axes(
+        kept = self._ask.axes(
             [one for key in wanted for one in reading.members(key, self.names)], "axes"
         )
         return self._derived(derived.marginal(self._state, self._description, kept), kept, True)
@@ -369,7 +366,7 @@ class KDE:
         """
         if not isinstance(values, Mapping):
             raise ValueError(f"condition takes a dict {{axis: value}}; got {values!r}.")
-        fixed = self._axes(list(values), "condition")
+        fixed = self._ask.axes(list(values), "condition")
         kept = np.setdiff1d(np.arange(self.dimension), fixed)
         if not len(kept):
             raise ValueError("condition must leave at least one axis free; use pdf for a point.")
@@ -377,7 +374,7 @@ class KDE:
         if given.ndim != 2:
             raise ValueError("condition takes one value per axis; use jax.vmap for several.")
         order = np.argsort(fixed)
-        point = self._batches(given[:, order])[0].points
+        point = self._ask.batches(given[:, order])[0].points
         shares, validity = derived.locate(self._state, fixed[order], point)
         if (
             not checks.is_traced(validity)
@@ -400,77 +397,26 @@ class KDE:
         return restore, (to_record(self),)
 
     @property
-    def _dtype(self) -> Any:
-        return self._state.validity.dtype
+    def _ask(self) -> Question:
+        return Question(self._state, self._description)
 
-    def _too_coarse(self, what: str) -> str:
-        name = checks.column(self.names, self._description.unresolved_axes[0])
-        return (
-            f"float32 is too coarse at the magnitude of {name} to hold {what}. "
-            f"Subtract an offset from the data, or {ENABLE_X64}."
-        )
-
-    def _require_order(self, what: str) -> None:
-        self._description.layout.require_order(what)
-
-    def _require_resolved(self, what: str) -> None:
-        """For results that are coordinates."""
-        self._require_order(what)
-        if self._description.unresolved_axes:
-            raise ValueError(self._too_coarse(what))
-
-    def _require_line(self, method: str) -> None:
-        if self.dimension != 1:
-            raise ValueError(
-                f"{method} exists in one dimension, and this density has {self.dimension}. "
-                f"Use kde.marginal(axis).{method}, or density_level for a joint region."
-            )
-        self._require_resolved(f"the result of {method}")
-
-    def _read_mass(self, mass: Any) -> Any:
-        share = reading.numeric(mass, "mass").astype(self._dtype)
-        if share.ndim:
-            raise ValueError(f"mass must be one number; got shape {share.shape}.")
-        checks.require(lambda p: (p > 0) & (p <= 1), share, "mass must be above 0 and at most 1")
-        return share
-
-    def _read_values(self, x: Any, what: str) -> reading.Numeric:
-        if not reading.is_named(x, self.names):
-            self._require_order(what)
-        values = reading.read_points(x, self.names, self.dimension, not self.point_shape, what)
-        if self._description.unresolved_axes and values.dtype == np.float32:
-            checks.warn(self._too_coarse(f"{what}; pass float64 NumPy points, outside jit"))
-        return values
-
-    def _gathered(self, results: Any) -> Any:
-        return self._state.estimate.mixture.engine.replicate(results)
-
-    def _batches(self, *values: reading.Numeric) -> list[points.Batch]:
-        return points.batches(values, self._dtype, self._state.estimate.mixture.engine)
-
-    def _read(self, x: Any, what: str) -> points.Batch:
-        values = self._read_values(x, what)
-        warn_beyond_estimates(self._state, values, self.names)
-        return self._batches(values)[0]
-
-    def _read_shares(self, value: Any, what: str) -> points.Batch:
-        shares = reading.numeric(value, what).astype(self._dtype)
-        checks.require(lambda p: (p >= 0) & (p <= 1), shares, f"{what} must be from 0 to 1")
-        return self._batches(shares[..., None])[0]
+    def _grid(self, shares: Sequence[Any], mass: Any) -> tuple[tuple[Array, ...], Array, Array]:
+        steps: list[Any] = [reading.numeric(s, "shares") for s in shares]
+        if len(steps) != self.dimension or any(s.ndim != 1 or not s.size for s in steps):
+            raise ValueError(f"shares must be {self.dimension} vectors, one for each axis.")
+        for s in steps:
+            checks.require(lambda p: (p >= 0) & (p <= 1), s, "shares must be from 0 to 1")
+        self._ask.require_resolved("a grid's coordinates")
+        axes = [Unit(*(x.astype(self._ask.dtype) for x in (s, 1 - s))) for s in steps]
+        sides = self._state.density.open_sides
+        is_open = sides is not None and (checks.is_traced(sides) or jax.device_get(sides).any())
+        return self._ask.gathered(queries.grid(self._state.density, axes, mass, bool(is_open)))
 
     def _with_error(self, x: Any) -> tuple[Array, Array]:
         """The density, and its relative standard error."""
-        batch = self._read(x, "x")
+        batch = self._ask.read(x, "x")
         density = batch.restore(queries.density(self._state.density, batch.points)[1])
         return density, batch.restore(queries.relative_error(self._state.density, batch.points))
-
-    def _axes(self, axes: Sequence[Any], what: str) -> np.ndarray:
-        if any(axis not in (self.names or ()) for axis in axes):
-            self._require_order(what)
-        index = [reading.axis_index(axis, self.names, self.dimension, what) for axis in axes]
-        if not index or len(set(index)) < len(index):
-            raise ValueError(f"{what} must name one or more axes, each once; got {list(axes)}.")
-        return np.array(index)
 
     def _derived(self, state: State, kept: np.ndarray, ordered: bool) -> "KDE":
         return KDE(state.laid_out(), derived.describe(self._description, kept, ordered))

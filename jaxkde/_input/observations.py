@@ -10,6 +10,7 @@ import numpy as np
 from jaxkde._engine.devices import Engine
 from jaxkde._engine.mixture import Sample, effective_size
 from jaxkde._input import padding, reading
+from jaxkde._input.bounds import check_bounds, goes_by_position, read_bounds
 from jaxkde._input.checks import ENABLE_X64, Names, column, is_traced, require, require_above
 from jaxkde._input.frame import Frame, split, working_type
 from jaxkde._input.reading import Numeric
@@ -164,15 +165,6 @@ def _too_few(rows: int, fewest_rows: int) -> str:
     )
 
 
-def check_bounds(bounds: Numeric, names: Names, may_be_open: bool) -> None:
-    for axis, (lower, upper) in enumerate([] if is_traced(bounds) else bounds):
-        given = f"{column(names, axis)} has ({lower:.15g}, {upper:.15g})"
-        if not lower < upper:
-            raise ValueError(f"bounds must have lower < upper; {given}.")
-        if not may_be_open and np.isinf([lower, upper]).any():
-            raise ValueError(f"bounds must be finite here; {given}. estimate_support gives some.")
-
-
 def _furthest_outside(values: Any, weights: Any, lower: float, upper: float) -> str:
     library = jnp if isinstance(values, jax.Array) or isinstance(weights, jax.Array) else np
     with jax.ensure_compile_time_eval():
@@ -246,9 +238,9 @@ def observe(
     values, names = reading.read_data(data)
     layout = _layout(values, names, not reading.may_be_sorted(data), fewest_rows)
     dtype = working_type(values)
-    if reading.goes_by_position(bounds, names):
+    if goes_by_position(bounds, names):
         layout.require_order("bounds")
-    bounds = reading.read_bounds(bounds, names, layout.dimension)
+    bounds = read_bounds(bounds, names, layout.dimension)
     check_bounds(bounds, names, may_be_open=margin is not None or keep_open)
     open_sides = (abs(bounds) == np.inf).astype(dtype)
     if not is_traced(bounds) and not open_sides.any():

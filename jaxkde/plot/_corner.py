@@ -1,8 +1,7 @@
 """The corner plot: each axis and each pair of axes, of one fit or several."""
 
-import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib import pyplot, rcParams
@@ -11,83 +10,15 @@ from matplotlib.colors import to_rgba
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from jaxkde._front.fit import fit
 from jaxkde._front.kde import KDE
-from jaxkde._input import reading
-from jaxkde._input.checks import KDEWarning, Name
+from jaxkde._input.checks import Name
 from jaxkde.plot import _view
+from jaxkde.plot._layers import Layer, by_column, read_layers
 
 _LINE_POINTS, _PLANE_POINTS = 512, 128
 # A grid that finds all but this of the mass gives the levels too, with nothing more to compile.
 _UNSEEN = 0.01
 _TRUTH: dict[str, Any] = {"color": "0.2", "linewidth": 0.8, "linestyle": (0, (4, 2))}
-
-
-class _Layer(NamedTuple):
-    """One fit, and the positions in it of the columns that are shown."""
-
-    kde: KDE
-    axes: list[int]
-    color: Any
-
-    def panel(self, shown: list[int], refit: bool) -> KDE:
-        """The density of some of the columns, smoothed for those alone if `refit`."""
-        kde, kept = self.kde, [self.axes[k] for k in shown]
-        if refit:
-            rows, weights = kde.fitted_rows()
-            bounds = np.where(kde.estimated_bounds(), [-np.inf, np.inf], kde.precise_bounds())
-            data = rows[:, kept if len(kept) > 1 else kept[0]]
-            tuning: dict[str, Any] = {"adjust": kde.adjust, "effective_size": kde.effective_size}
-            # The fit itself has warned of its data. Rows that no warp can take keep its kernels.
-            with warnings.catch_warnings(action="ignore", category=KDEWarning):
-                try:
-                    return fit(data, bounds[kept], weights=weights, warp="joint", **tuning)
-                except ValueError:
-                    pass
-        return kde.marginal([kde.names[k] for k in kept] if kde.names else kept)
-
-
-def _layers(fits: list[KDE], columns: Any, color: Any) -> list[_Layer]:
-    if not fits or not all(isinstance(kde, KDE) for kde in fits):
-        raise ValueError("plot.corner takes a KDE, or a list or a dict of them.")
-    first = fits[0]
-    wanted = [columns] if isinstance(columns, str | int) else columns
-    keys = [
-        one
-        for key in ([] if wanted is None else wanted)
-        for one in reading.members(key, first.names)
-    ]
-    own = [reading.axis_index(key, first.names, first.dimension, "columns") for key in keys]
-    own = list(range(first.dimension)) if wanted is None else own
-    if not own or len(set(own)) < len(own):
-        raise ValueError(f"columns must name one or more axes, each once; got {columns!r}.")
-    colors = color if isinstance(color, list) else [color, *(f"C{k}" for k in range(1, len(fits)))]
-    if len(colors) != len(fits):
-        raise ValueError(f"color must be one colour, or a list of {len(fits)}; got {color!r}.")
-
-    def places(kde: KDE) -> list[int]:
-        named = [first.names[k] for k in own] if first.names and kde.names else own
-        return [reading.axis_index(k, kde.names, kde.dimension, "The first fit") for k in named]
-
-    return [_Layer(kde, places(kde), shade) for kde, shade in zip(fits, colors, strict=True)]
-
-
-def _by_column(given: Any, layer: _Layer, what: str) -> list[Any]:
-    """One for each column that is shown, or None, from a dict or from a list of them all."""
-    kde = layer.kde
-    if given is None:
-        return [None] * len(layer.axes)
-    if not isinstance(given, Mapping):
-        if len(given) != len(layer.axes):
-            raise ValueError(f"{what} must be a dict, or have {len(layer.axes)} entries.")
-        return list(given)
-    found = {}
-    for key, value in given.items():
-        names = reading.members(key, kde.names)
-        values = [value] if names == [key] else np.broadcast_to(np.ravel(value), len(names))
-        for name, each in zip(names, values, strict=True):
-            found[reading.axis_index(name, kde.names, kde.dimension, what)] = each
-    return [found.get(axis) for axis in layer.axes]
 
 
 def _common_view(lines: list[KDE], mark: float | None) -> tuple[float, float]:
@@ -170,7 +101,7 @@ def _frame(ax: Axes, row: int, column: int, views: np.ndarray, names: list[Any],
     ax.yaxis.get_offset_text().set(visible=left, size="small")
 
 
-def _titles(ax: Axes, name: str, numbers: list[str], layers: list[_Layer], top: bool) -> None:
+def _titles(ax: Axes, name: str, numbers: list[str], layers: list[Layer], top: bool) -> None:
     """One line for each fit, in its colour if there are several.
 
     Below the `top` row they stand in an empty panel, and so need no room of their own.
@@ -187,7 +118,7 @@ def _titles(ax: Axes, name: str, numbers: list[str], layers: list[_Layer], top: 
             ax.annotate(f"{name} = {text}", (0.5, 1), (0, lift), ha="center", **place, **style)
 
 
-def _legend(ax: Axes, names: list[Any], layers: list[_Layer]) -> None:
+def _legend(ax: Axes, names: list[Any], layers: list[Layer]) -> None:
     patches = [Patch(facecolor=to_rgba(x.color, 0.6), edgecolor=x.color) for x in layers]
     legend = ax.legend(patches, ["fit"] * len(names), loc="upper right", frameon=False)
     # Set afterwards, since a legend leaves out what starts with an underscore.
@@ -229,11 +160,11 @@ def corner(
         if isinstance(kde, KDE)
         else list(kde)
     )
-    layers, shares = _layers(fits, columns, color), _view.read_levels(levels)
+    layers, shares = read_layers(fits, columns, color), _view.read_levels(levels)
     if not 0 < mass <= 1:
         raise ValueError(f"mass must be above 0 and at most 1; got {mass!r}.")
     first, count = layers[0], len(layers[0].axes)
-    marks, own = _by_column(truths, first, "truths"), _by_column(labels, first, "labels")
+    marks, own = by_column(truths, first, "truths"), by_column(labels, first, "labels")
     # With its dollar signs escaped, a name is text beside the numbers of a title.
     names = [
         _view.label(first.kde, k) if x is None else str(x)

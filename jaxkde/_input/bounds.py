@@ -1,0 +1,61 @@
+"""Reading the bounds, in each of the forms that they may be given in."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxkde._input.checks import Names, column, is_traced
+from jaxkde._input.reading import Numeric, axis_index, members, numeric
+
+
+def _is_pair(value: Any) -> bool:
+    return not _is_scalar(value) and len(value) == 2 and all(map(_is_scalar, value))
+
+
+def _is_scalar(value: Any) -> bool:
+    return value is None or (not isinstance(value, list | tuple) and np.ndim(value) == 0)
+
+
+def goes_by_position(bounds: Any, names: Names) -> bool:
+    if isinstance(bounds, Mapping):
+        return any(one not in (names or ()) for key in bounds for one in members(key, names))
+    return not (_is_scalar(bounds) or _is_pair(bounds))
+
+
+def read_bounds(bounds: Any, names: Names, dimension: int) -> Numeric:
+    """Bounds as `(d, 2)`, with an infinite value for each side that is left open."""
+    if isinstance(bounds, jax.Array) and not isinstance(bounds, jax.core.Tracer):
+        bounds = jax.device_get(bounds)
+    if isinstance(bounds, Mapping):
+        # An element's own bounds go before those of its whole entry.
+        keys = sorted(bounds, key=lambda key: key in (names or ()))
+        by_axis = {
+            axis_index(one, names, dimension, "bounds"): bounds[key]
+            for key in keys
+            for one in members(key, names)
+        }
+        pairs: list[Any] = [by_axis.get(axis) for axis in range(dimension)]
+    elif bounds is None or _is_pair(bounds):
+        pairs = [bounds] * dimension
+    else:
+        pairs = [] if _is_scalar(bounds) else list(bounds)
+    pairs = [(None, None) if pair is None else pair for pair in pairs]
+    if len(pairs) != dimension or not all(map(_is_pair, pairs)):
+        raise ValueError(
+            f"bounds must be one (lower, upper) pair, or one for each of the {dimension} columns "
+            f"of data; got {bounds!r}."
+        )
+    sides = [[-np.inf if a is None else a, np.inf if b is None else b] for a, b in pairs]
+    values = numeric(sides, "bounds")
+    return values if isinstance(values, jax.Array) else values.astype(np.float64)
+
+
+def check_bounds(bounds: Numeric, names: Names, may_be_open: bool) -> None:
+    for axis, (lower, upper) in enumerate([] if is_traced(bounds) else bounds):
+        given = f"{column(names, axis)} has ({lower:.15g}, {upper:.15g})"
+        if not lower < upper:
+            raise ValueError(f"bounds must have lower < upper; {given}.")
+        if not may_be_open and np.isinf([lower, upper]).any():
+            raise ValueError(f"bounds must be finite here; {given}. estimate_support gives some.")

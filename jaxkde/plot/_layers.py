@@ -1,0 +1,79 @@
+"""The fits of a corner plot, and the columns of each that it shows."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxkde._front.fit import fit
+from jaxkde._front.kde import KDE
+from jaxkde._input import reading
+from jaxkde._input.checks import KDEWarning
+
+
+class Layer(NamedTuple):
+    """One fit, and the positions in it of the columns that are shown."""
+
+    kde: KDE
+    axes: list[int]
+    color: Any
+
+    def panel(self, shown: list[int], refit: bool) -> KDE:
+        """The density of some of the columns, smoothed for those alone if `refit`."""
+        kde, kept = self.kde, [self.axes[k] for k in shown]
+        if refit:
+            rows, weights = kde.fitted_rows()
+            bounds = np.where(kde.estimated_bounds(), [-np.inf, np.inf], kde.precise_bounds())
+            data = rows[:, kept if len(kept) > 1 else kept[0]]
+            tuning: dict[str, Any] = {"adjust": kde.adjust, "effective_size": kde.effective_size}
+            # The fit itself has warned of its data. Rows that no warp can take keep its kernels.
+            with warnings.catch_warnings(action="ignore", category=KDEWarning):
+                try:
+                    return fit(data, bounds[kept], weights=weights, warp="joint", **tuning)
+                except ValueError:
+                    pass
+        return kde.marginal([kde.names[k] for k in kept] if kde.names else kept)
+
+
+def read_layers(fits: list[KDE], columns: Any, color: Any) -> list[Layer]:
+    if not fits or not all(isinstance(kde, KDE) for kde in fits):
+        raise ValueError("plot.corner takes a KDE, or a list or a dict of them.")
+    first = fits[0]
+    wanted = [columns] if isinstance(columns, str | int) else columns
+    keys = [
+        one
+        for key in ([] if wanted is None else wanted)
+        for one in reading.members(key, first.names)
+    ]
+    own = [reading.axis_index(key, first.names, first.dimension, "columns") for key in keys]
+    own = list(range(first.dimension)) if wanted is None else own
+    if not own or len(set(own)) < len(own):
+        raise ValueError(f"columns must name one or more axes, each once; got {columns!r}.")
+    colors = color if isinstance(color, list) else [color, *(f"C{k}" for k in range(1, len(fits)))]
+    if len(colors) != len(fits):
+        raise ValueError(f"color must be one colour, or a list of {len(fits)}; got {color!r}.")
+
+    def places(kde: KDE) -> list[int]:
+        named = [first.names[k] for k in own] if first.names and kde.names else own
+        return [reading.axis_index(k, kde.names, kde.dimension, "The first fit") for k in named]
+
+    return [Layer(kde, places(kde), shade) for kde, shade in zip(fits, colors, strict=True)]
+
+
+def by_column(given: Any, layer: Layer, what: str) -> list[Any]:
+    """One for each column that is shown, or None, from a dict or from a list of them all."""
+    kde = layer.kde
+    if given is None:
+        return [None] * len(layer.axes)
+    if not isinstance(given, Mapping):
+        if len(given) != len(layer.axes):
+            raise ValueError(f"{what} must be a dict, or have {len(layer.axes)} entries.")
+        return list(given)
+    found = {}
+    for key, value in given.items():
+        names = reading.members(key, kde.names)
+        values = [value] if names == [key] else np.broadcast_to(np.ravel(value), len(names))
+        for name, each in zip(names, values, strict=True):
+            found[reading.axis_index(name, kde.names, kde.dimension, what)] = each
+    return [found.get(axis) for axis in layer.axes]
