@@ -15,7 +15,6 @@ from jaxkde._input import checks
 from jaxkde._input.frame import TwoFloat
 from jaxkde._math import loops, quadrature
 from jaxkde._math.kernel import is_double
-from jaxkde._math.unit import safe_divide
 
 # Each scan narrows the place of the interval by this factor.
 _STEPS = 32
@@ -54,13 +53,8 @@ def shortest_interval(fitted: Density, mass: Float[Array, ""]) -> Float[Array, "
         firsts = jnp.arange(11 if is_double(mass.dtype) else 5) == 0
         return loops.scan(closer, start + steps[[0, -1]], firsts)[0].mean()
 
+    place = loops.root(lambda place: tilt(ends(place[None]))[0], 0 * mass, solve)
     # On a bound the interval stays there, whatever moves.
-    place = jax.lax.custom_root(
-        lambda place: tilt(ends(place[None]))[0],
-        0 * mass,
-        solve,
-        lambda slope, y: y * safe_divide(1, slope(jnp.ones_like(y))),
-    )
     place = jnp.where((place > 0) & (place < 1), place, jax.lax.stop_gradient(place))
     return ends(place[None])[:, 0] * checks.nan_unless((mass > 0) & (mass <= 1), mass.dtype)
 

@@ -8,7 +8,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, PyTree
+
+from jaxkde._math.unit import safe_divide
 
 
 def _is_manual() -> bool:
@@ -76,3 +79,13 @@ def cond(condition: Array, first: Callable[[], PyTree], second: Callable[[], PyT
         return lambda: _cast(_cast(_cast(branch(), types[0]), types[1]), flags)
 
     return jax.lax.cond(condition, widened(first), widened(second))
+
+
+def root(rising: Callable[[Array], Array], start: Array, solve: Callable[..., Array]) -> Array:
+    """`solve(rising, start)`, with the gradient of an elementwise root of `rising`."""
+    start = _settled(rising, start) if _is_manual() else start
+
+    def divide(slope: Callable[[Array], Array], y: Array) -> Array:
+        return y * safe_divide(1, slope(jnp.ones_like(y)))
+
+    return jax.lax.custom_root(rising, start, solve, divide)

@@ -177,12 +177,8 @@ def _bisect(rising: Callable[[Array], Array], low: Array, high: Array, steps: in
 
 def root(rising: Callable[[Array], Array], limit: Array) -> Array:
     """Where `rising` crosses zero within `limit` of 0, elementwise, with an implicit gradient."""
-    return jax.lax.custom_root(
-        rising,
-        jnp.zeros_like(limit),
-        lambda f, _: _bisect(f, -limit, limit, 64 if is_double(limit.dtype) else 32),
-        lambda slope, y: y * safe_divide(1, slope(jnp.ones_like(y))),
-    )
+    steps = 64 if is_double(limit.dtype) else 32
+    return loops.root(rising, jnp.zeros_like(limit), lambda f, _: _bisect(f, -limit, limit, steps))
 
 
 @jax.custom_jvp
