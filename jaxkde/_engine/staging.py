@@ -169,8 +169,15 @@ def _lower(platform: str, context: Any, *values: Any, call: _Call, jaxpr: Closed
     return mlir.lower_fun(run, multiple_results=True)(context, *values)
 
 
-_staged = Primitive("jaxkde_staged")
-_staged.multiple_results = True
+class _Staged(Primitive):
+    multiple_results = True
+
+    def is_high(self, *avals: Any, **params: Any) -> bool:
+        """It takes plain arrays, and whatever it holds is lowered by its own rule."""
+        return False
+
+
+_staged = _Staged("jaxkde_staged")
 _staged.def_impl(lambda *arrays, call, jaxpr: jaxpr_as_fun(jaxpr)(*arrays))
 _staged.def_abstract_eval(lambda *_, call, jaxpr: jaxpr.out_avals)
 ad.primitive_jvps[_staged] = _jvp
