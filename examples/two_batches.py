@@ -11,7 +11,7 @@ import numpy as np
 import numpyro
 from numpyro import distributions
 from numpyro.diagnostics import effective_sample_size
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer import MCMC, NUTS, init_to_median
 
 import jaxkde
 from jaxkde import plot
@@ -37,7 +37,8 @@ def with_prior(prior):
 
 
 def draw(seed, model, x, y):
-    mcmc = MCMC(NUTS(model, dense_mass=True), num_warmup=500, num_samples=4000, progress_bar=False)
+    kernel = NUTS(model, dense_mass=True, init_strategy=init_to_median)
+    mcmc = MCMC(kernel, num_warmup=500, num_samples=4000, progress_bar=False)
     mcmc.run(jax.random.key(seed), x, y)
     return mcmc.get_samples()
 

@@ -16,6 +16,8 @@ from jaxkde.plot import _view
 from jaxkde.plot._layers import Layer, by_column, read_layers
 
 _LINE_POINTS, _PLANE_POINTS = 512, 128
+# In inches.
+_PANEL = 1.8
 # A grid that finds all but this of the mass gives the levels too, with nothing more to compile.
 _UNSEEN = 0.01
 _TRUTH: dict[str, Any] = {"color": "0.2", "linewidth": 0.8, "linestyle": (0, (4, 2))}
@@ -101,15 +103,12 @@ def _frame(ax: Axes, row: int, column: int, views: np.ndarray, names: list[Any],
     ax.yaxis.get_offset_text().set(visible=left, size="small")
 
 
-def _titles(ax: Axes, name: str, numbers: list[str], layers: list[Layer], top: bool) -> None:
-    """One line for each fit, in its colour if there are several.
-
-    Below the `top` row they stand in an empty panel, and so need no room of their own.
-    """
+def _titles(ax: Axes, name: str, numbers: list[str], layers: list[Layer]) -> None:
+    """One line for each fit, in its colour if there are several."""
     size = 0.95 * rcParams["font.size"]
     for k, (text, layer) in enumerate(zip(numbers, layers, strict=True)):
         style: dict[str, Any] = {"color": layer.color} if len(layers) > 1 else {}
-        style |= {"fontsize": size, "parse_math": True, "usetex": False, "in_layout": top}
+        style |= {"fontsize": size, "parse_math": True, "usetex": False}
         lift = 5 + 1.7 * size * (len(layers) - 1 - k)
         if k == 0:
             ax.set_title(f"{name} = {text}", pad=lift, **style)
@@ -124,6 +123,16 @@ def _legend(ax: Axes, names: list[Any], layers: list[Layer]) -> None:
     # Set afterwards, since a legend leaves out what starts with an underscore.
     for entry, name in zip(legend.get_texts(), names, strict=True):
         entry.set(text=str(name), **_view.PLAIN_TEXT)
+
+
+def _new_axes(count: int, titles: int) -> np.ndarray:
+    """With margins in inches. An automatic layout would part the rows to make room for titles."""
+    left, bottom, right, top = 0.85, 0.65, 0.2, 0.2 + 0.23 * titles
+    width, height = left + _PANEL * count + right, bottom + _PANEL * count + top
+    edges = {"left": left / width, "right": 1 - right / width}
+    edges |= {"bottom": bottom / height, "top": 1 - top / height, "wspace": 0.05, "hspace": 0.05}
+    figure = pyplot.figure(figsize=(width, height), layout="none")
+    return figure.subplots(count, count, squeeze=False, gridspec_kw=edges)
 
 
 def corner(
@@ -174,11 +183,7 @@ def corner(
         n if math and x is not None else n.replace("$", r"\$")
         for n, x in zip(names, own, strict=True)
     ]
-    if axes is None:
-        side = 0.7 + 1.75 * count
-        figure = pyplot.figure(figsize=(side, side), layout="constrained")
-        figure.get_layout_engine().set(h_pad=0.02, w_pad=0.02, hspace=0, wspace=0)  # type: ignore[union-attr, call-arg]
-        axes = figure.subplots(count, count, squeeze=False)
+    axes = _new_axes(count, len(layers)) if axes is None else axes
     axes = np.atleast_2d(axes)
     if axes.shape != (count, count):
         raise ValueError(f"axes must have shape ({count}, {count}); got {axes.shape}.")
@@ -192,7 +197,7 @@ def corner(
         if column == row:
             pairs = zip(lines[row], layers, strict=True)
             numbers = [_draw_line(ax, line, views[[row]], mass, x.color) for line, x in pairs]
-            _titles(ax, escaped[row], numbers, layers, top=row == 0)
+            _titles(ax, escaped[row], numbers, layers)
         for layer in layers * (column < row):
             plane = layer.panel([column, row], refit)
             _draw_plane(ax, plane, views[[column, row]], shares, layer.color, filled)
