@@ -20,7 +20,6 @@ from jaxkde._front.selectors import Bayes
 from jaxkde._front.state import Description, State
 from jaxkde._input import checks, padding, reading
 from jaxkde._input.checks import ENABLE_X64, Name, Names
-from jaxkde._math.promotion import usual_promotion
 from jaxkde._math.unit import Unit
 
 
@@ -388,7 +387,7 @@ class KDE:
             state._replace(validity=validity), kept, self._description.layout.ordered
         )
 
-    @usual_promotion()
+    @entry
     def __repr__(self) -> str:
         return summary.describe(self._state, self._description)
 

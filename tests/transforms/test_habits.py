@@ -2,6 +2,7 @@
 
 import pickle
 from collections import OrderedDict
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -208,3 +209,17 @@ def test_a_broken_extra_shows_its_own_error():
     needs = _extras.needs("numpyro", "NumPyro", "numpyro")
     with pytest.raises(ImportError, match=r"installed but.*AttributeError: gone"), needs:
         raise AttributeError("gone")
+
+
+@slow
+def test_a_fit_on_explicit_axes_prints_saves_and_is_carried(rng):
+    data = rng.beta(2, 4, 60).astype(np.float32)
+    mesh, whole = jax.make_mesh((3,), ("rows",)), fit(data, bandwidth="bayes")
+    with jax.set_mesh(mesh):
+        split = jax.device_put(data, PartitionSpec("rows"))
+        refit = partial(fit, bandwidth="bayes", mesh=mesh)
+        kde = refit(split)
+        assert repr(kde) == repr(pickle.loads(pickle.dumps(kde))) == repr(whole)
+        jax.eval_shape(
+            lambda k, x: jax.lax.cond(x.sum() > 0, lambda: k, lambda: refit(x)), kde, split
+        )
