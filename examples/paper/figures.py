@@ -3,7 +3,7 @@
 import baselines
 import numpy as np
 from applications import APPLICATIONS
-from matplotlib import pyplot
+from matplotlib import pyplot, ticker
 from scenarios import SCENARIOS
 from simulations import ALPHAS, BETAS
 
@@ -51,6 +51,9 @@ def errors(rows):
             means = [float(rows[f"{key} {name} {n}"][field] or "nan") for n in scenario.sizes]
             ax.loglog(scenario.sizes, means, style, label=label)
         ax.set(title=f"{name}, d = {scenario.dimension}")
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+            axis.set(major_formatter="{x:g}", minor_formatter=ticker.NullFormatter())
     axes[0, 0].legend(frameon=False)
     figure.supxlabel("rows")
     figure.supylabel("mean ISE x 1,000")
