@@ -48,6 +48,7 @@ def test_the_interval_is_the_shortest(warp):
     np.testing.assert_allclose(*kde.pdf(ends), rtol=1e-3)
 
 
+@slow
 def test_a_region_of_two_pieces(warp, rng):
     half = evenly(stats.norm(0, 0.2), ROWS // 2)
     kde = jaxkde.fit(np.append(5 + half, 900 + half), (0, 1000), warp=warp)

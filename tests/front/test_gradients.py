@@ -46,8 +46,9 @@ def test_the_matrix_product_form(x64, rng, points):
 
 @pytest.mark.parametrize(
     ("bandwidth", "method", "rows", "rtol"),
-    [("auto", "exact", 40, 1e-4), pytest.param("ucv", "fast", 3000, 0.03, marks=pytest.mark.slow)],
+    [("auto", "exact", 40, 1e-4), ("ucv", "fast", 3000, 0.03)],
 )
+@pytest.mark.slow
 def test_through_the_search(x64, rng, bandwidth, method, rows, rtol):
     def loss(a):
         options = {"bandwidth": bandwidth, "method": method, "weights": a["weights"]}
@@ -69,6 +70,7 @@ def test_through_the_likelihood_search(x64, rng):
     )
 
 
+@pytest.mark.slow
 def test_twice_with_respect_to_the_points(x64, rng):
     kde = jaxkde.fit(rng.beta(2, 4, 30), (0, 1), bandwidth=0.05)
     x, step = np.array([0.0, 0.01, 0.4, 0.9]), 1e-7
@@ -90,10 +92,11 @@ def test_a_zero_weight_has_its_one_sided_derivative(x64):
     ("bandwidth", "method", "on_bound"),
     [
         ("bayes", "exact", "keep"),
-        pytest.param("auto", "exact", "inside", marks=pytest.mark.slow),
-        pytest.param("bayes", "fast", "inside", marks=pytest.mark.slow),
+        ("auto", "exact", "inside"),
+        ("bayes", "fast", "inside"),
     ],
 )
+@pytest.mark.slow
 def test_bounds_ties_zero_weights_and_masked_points_stay_finite(rng, bandwidth, method, on_bound):
     rows = 40 if method == "exact" else 2100
     data, weights = rng.beta(2, 4, rows), np.ones(rows)

@@ -20,8 +20,8 @@ def run(script, *arguments):
     ("script", "printed"),
     [
         ("train_simulator.py", "recovered"),
-        ("bootstrap.py", "formula"),
-        ("posterior_as_prior.py", "conjugate"),
+        pytest.param("bootstrap.py", "formula", marks=pytest.mark.slow),
+        pytest.param("posterior_as_prior.py", "conjugate", marks=pytest.mark.slow),
         pytest.param("two_processes.py", "process 1: KDE(n=30000", marks=pytest.mark.slow),
     ],
 )

@@ -33,7 +33,14 @@ def test_demo(tmp_path, monkeypatch, capsys):
     assert len(list(tmp_path.glob("output/*.png"))) == 3
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if samples(page)], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=() if page.parent == ROOT else pytest.mark.slow)
+        for page in PAGES
+        if samples(page)
+    ],
+)
 def test_samples_run(page):
     exec(compile("\n".join(samples(page)), page.name, "exec"), {})
 

@@ -142,15 +142,8 @@ def distance_of_fast_from_exact(data):
     return np.abs(np.expm1(fast.logpdf(drawn) - exact.logpdf(drawn))).mean()
 
 
-@pytest.mark.parametrize(
-    ("rows", "dimension"),
-    [
-        (10_000, 2),
-        pytest.param(8000, 2, marks=pytest.mark.slow),
-        pytest.param(8000, 3, marks=pytest.mark.slow),
-        pytest.param(24_000, 3, marks=pytest.mark.slow),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("rows", "dimension"), [(10_000, 2), (8000, 2), (8000, 3), (24_000, 3)])
 def test_the_fast_default_stays_by_the_exact_one(rng, rows, dimension):
     data = rng.beta(0.3, 0.3, (rows, dimension))
     assert distance_of_fast_from_exact(data) < (1e-3 if dimension == 2 else 1e-2)

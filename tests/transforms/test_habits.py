@@ -123,6 +123,7 @@ def test_memory_under_vmap_over_fits(bandwidth, shape, transform):
     assert megabytes(jax.vmap(transform(score)), shape) < 500
 
 
+@slow
 def test_a_batch_of_points_has_the_gradients_of_its_members(rng):
     data, x = rng.beta(2, 4, 50).astype(np.float32), rng.random((4, 3)).astype(np.float32)
     whole = jax.jit(jax.grad(lambda d, x: fit(d).logpdf(x).sum(), (0, 1)))(data, x)

@@ -31,9 +31,10 @@ def test_open_sides_cost_little(rng, name):
     assert np.isfinite(fits[0].logpdf(np.geomspace(1.5, 1e30, ROWS))).all()
 
 
+@slow
 @pytest.mark.parametrize(
     ("name", "gain"),
-    [("garch", 0.03), ("planck", 0.3), pytest.param("eight_schools", 2, marks=slow)],
+    [("garch", 0.03), ("planck", 0.3), ("eight_schools", 2)],
 )
 def test_real_posteriors_score_above_scipy(name, gain):
     data, new, bounds = posteriors.load_open(name)
@@ -41,6 +42,7 @@ def test_real_posteriors_score_above_scipy(name, gain):
     assert score(jaxkde.fit(data, bounds, warp="joint"), new) > theirs + gain
 
 
+@slow
 def test_a_correlation_on_four_axes_is_nearly_free(rng):
     truth = stats.multivariate_normal([0, 5, -3, 1e3], 0.9 + 0.1 * np.eye(4))
     data, new = truth.rvs((2, ROWS), random_state=rng)
@@ -114,9 +116,12 @@ def counts(rng):
 @pytest.mark.parametrize(
     "case",
     [
-        *(funnel, blocks_that_repeat, chain, heaps, rounded_to_the_bounds),
+        *(chain, heaps, rounded_to_the_bounds),
         *(narrow_modes, many_decades, far_out),
-        *(pytest.param(case, marks=slow) for case in (narrow_clusters, counts)),
+        *(
+            pytest.param(case, marks=slow)
+            for case in (funnel, blocks_that_repeat, narrow_clusters, counts)
+        ),
     ],
 )
 def test_hard_data_score_no_worse_than_without_a_warp(rng, case):

@@ -52,6 +52,7 @@ def test_the_density_has_unit_mass_and_real_tails(warp):
     np.testing.assert_array_equal(logs[1:4], [-np.inf, np.nan, -np.inf])
 
 
+@slow
 def test_probabilities(kde):
     corners, error = np.array([[1.5, 0.2], [3, 0.2]]), 2e-4 if kde.warp == "margins" else 2e-3
     expected = [quadrature(kde, corner)[1].sum() for corner in corners]
