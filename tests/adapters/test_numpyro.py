@@ -36,13 +36,13 @@ def test_an_estimated_bound_is_announced(rng):
         ((0, None), np.exp(3)),
         ((None, 99), 99 - np.exp(3)),
         (None, 3),
-        pytest.param(
+        (
             [(0, None), (None, 99), None, (0, 99)],
             [np.exp(3), 99 - np.exp(3), 3, 99 / (1 + np.exp(-3))],
-            marks=pytest.mark.slow,
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_warped_fit_has_a_real_half_line_or_line(rng, bounds, expected):
     event = np.shape(expected)
     distribution = KDEDistribution(
@@ -62,6 +62,7 @@ def test_a_warped_fit_has_a_real_half_line_or_line(rng, bounds, expected):
         assert inside and np.isfinite(distribution.log_prob(x))
 
 
+@pytest.mark.slow
 def test_a_batch_of_fits_is_a_batch_of_distributions(rng):
     groups, x = rng.beta([[2], [9], [30]], 9, (3, 50)), np.array([[0.3], [0.6]])
     batch = KDEDistribution(jax.vmap(lambda g: jaxkde.fit(g, (0, 1), bandwidth=0.01))(groups))

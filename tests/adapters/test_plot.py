@@ -50,6 +50,7 @@ def test_surface_and_corner(kde):
         plot.density(kde)
 
 
+@pytest.mark.slow
 def test_a_heavy_tail_leaves_the_middle_in_sight(rng):
     x, y = plot.density(jaxkde.fit(rng.standard_cauchy(100), warp="margins")).lines[0].get_data()
     pyplot.close("all")

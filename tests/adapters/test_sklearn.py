@@ -39,6 +39,7 @@ def test_a_search_survives_points_beyond_an_estimated_support(rng):
     assert -np.inf < beyond[1] < beyond[0]
 
 
+@pytest.mark.slow
 def test_a_warp_has_real_tails(rng):
     data, x = rng.gamma(2, size=(100, 1)), np.array([[-1], [2], [500.0]])
     model = BoundedKDE((0, None), warp="margins").fit(data)

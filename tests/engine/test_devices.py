@@ -134,6 +134,7 @@ def test_an_accelerators_blocks_by_value_and_by_memory(monkeypatch, rng):
     assert 8 * small < large < 4e9
 
 
+@pytest.mark.slow
 def test_the_launches_and_waits_of_a_default_fit():
     found = accelerator.operations(10**6, 2)
     assert 0 < found["scatters"] <= 6 and 0 < found["loops"] <= 20 and found["conditionals"] <= 6

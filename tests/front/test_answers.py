@@ -89,7 +89,8 @@ def test_a_grid_over_the_mass(warp):
     np.testing.assert_allclose(kde.cdf(np.asarray(x)[[0, -1]]), [5e-4, 1 - 5e-4], atol=1e-4)
 
 
-@pytest.mark.parametrize("method", ["exact", pytest.param("fast", marks=slow)])
+@pytest.mark.parametrize("method", ["exact", "fast"])
+@pytest.mark.slow
 def test_the_uniform_maps(warp, rng, method):
     kde = jaxkde.fit(dependent(rng, 100), (0, 1), bandwidth=0.02, warp=warp, method=method)
     draws = np.asarray(kde.sample(jax.random.key(0), 4096))

@@ -35,7 +35,8 @@ def test_quantiles_and_estimated_bounds(x64, rng):
     assert_gradients(loss, {"data": rng.beta(2, 4, 12), "h": np.full(12, 0.05), "q": 0.3})
 
 
-@pytest.mark.parametrize("points", [pytest.param(1100, marks=pytest.mark.slow), 4400])
+@pytest.mark.parametrize("points", [1100, 4400])
+@pytest.mark.slow
 def test_the_matrix_product_form(x64, rng, points):
     def loss(a):
         return jaxkde.log_density(a["x"], a["data"], (0, 1), a["h"]).mean()

@@ -64,6 +64,7 @@ def test_representatives_are_all_the_rows_that_count_if_those_fit(rng):
     np.testing.assert_allclose(np.bincount(index, chosen.weights, 300), rows.weights, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_ucv_gives_the_bandwidths_of_the_first_release():
     eruptions = jaxkde.datasets.old_faithful()[:, 0]
     kde = jaxkde.fit(eruptions, (1, 6), bandwidth="ucv")

@@ -114,6 +114,7 @@ def test_a_pile_keeps_its_share_in_a_narrow_cell(rng, rows, sign, bounds):
         np.testing.assert_allclose(again.cdf(x), kde.cdf(x), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_piles_on_several_axes(rng):
     data = rng.gamma(2, 3, (2000, 4)) * (rng.random((2000, 4)) < [0.25, 0.5, 0.95, 1])
     kde, x = fit_piled(data, (0, 60)), np.full((4, 4), 60.0)

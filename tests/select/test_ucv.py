@@ -49,6 +49,7 @@ def test_reports_each_limit(rng, rows):
     assert flat.at_limit and flat.bandwidth > 10
 
 
+@pytest.mark.slow
 def test_the_callers_optimizer(rng):
     data = rng.beta(2, 4, (60, 1))
     default = jaxkde.ucv_bandwidth(data, (0, 1))

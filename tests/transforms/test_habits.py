@@ -163,6 +163,7 @@ def test_an_eager_fit_has_the_type_of_a_traced_one(rng, shape, options):
     assert jax.tree.structure(last) == jax.tree.structure(first)
 
 
+@pytest.mark.slow
 def test_a_particle_filter_refits_its_carry(rng):
     def step(kde, key):
         return fit(kde.sample(key, 50) ** 2), None
