@@ -7,6 +7,7 @@ traced again, for another platform, when a closure's tracers are gone.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -46,17 +47,49 @@ def filled(items: PyTree, length: int, mode: str = "edge") -> PyTree:
 
 
 def _cut(items: PyTree, size: int, mode: str = "edge") -> PyTree:
-    """Blocks of at most `size` on a new first axis."""
+    """Blocks of at most `size`, counted on the last axis but one."""
     # Padded lengths are multiples of a power of two; a block that is one needs no padded copy.
     blocks = -(-count(items) // (1 << (size.bit_length() - 1)))
     size = -(-count(items) // blocks)
+    padded = filled(items, blocks * size, mode)
+    return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], blocks, size), padded)
 
-    def cut(x: Array) -> Array:
-        if x.size == x.shape[-1]:  # The same result, but the compiler sees that it is no copy.
-            return x.reshape(blocks, *x.shape[:-1], size)
-        return jnp.moveaxis(x.reshape(*x.shape[:-1], blocks, size), -2, 0)
 
-    return jax.tree.map(cut, filled(items, blocks * size, mode))
+@jax.custom_jvp
+def _in_place(view: Array, copy: Array) -> Array:
+    """Two ways to one block. A value needs no copy of the rows, with the blocks in front.
+
+    A gradient does: through the view, each block would add to an array as long as all of them.
+    """
+    return view
+
+
+_in_place.defjvp(lambda primals, tangents: (_in_place(*primals), tangents[1]))
+
+
+def _scan(step: Callable[[Any, Any], Any], start: PyTree, blocks: PyTree) -> Any:
+    """`lax.scan` over what `_cut` gives."""
+
+    def is_flat(x: Array) -> bool:
+        return math.prod(x.shape[:-2]) == 1
+
+    def in_front(x: Array) -> Array:
+        # A reshape gives the same result, but the compiler sees that it is no copy.
+        return x.reshape(-1, *x.shape[:-2], x.shape[-1]) if is_flat(x) else jnp.moveaxis(x, -2, 0)
+
+    def pick(index: Array, x: Array, copy: Array) -> Array:
+        if is_flat(x):
+            return copy
+        view = jax.lax.dynamic_index_in_dim(
+            x, index, x.ndim - 2, False, allow_negative_indices=False
+        )
+        return _in_place(view, copy)
+
+    def each(carry: PyTree, block: tuple[Array, PyTree]) -> Any:
+        return step(carry, jax.tree.map(partial(pick, block[0]), fixed, block[1]))
+
+    fixed, index = jax.lax.stop_gradient(blocks), jnp.arange(jax.tree.leaves(blocks)[0].shape[-2])
+    return loops.scan(each, start, (index, jax.tree.map(in_front, blocks)))
 
 
 def joined(blocks: Array, length: int) -> Array:
@@ -78,7 +111,8 @@ def map_items(function: Callable[[Any], PyTree], items: PyTree, cost: int) -> Py
         size = block_size(cost, platform)
         if count(items) <= size:
             return _recomputed(function)(items)
-        results = jax.lax.map(_recomputed(function), _cut(items, size))
+        each = _recomputed(function)
+        results = _scan(lambda _, block: (None, each(block)), None, _cut(items, size))[1]
         return jax.tree.map(lambda x: joined(x, count(items)), results)
 
     return staging.blocked(work, (as_tree(function), items), cost * count(items))
@@ -96,8 +130,8 @@ def sum_items(
         if len(weights) <= size:
             return term(items, weights)
         blocks = _cut(items, size), _cut(weights, size, "constant")
-        shapes = jax.eval_shape(term, *jax.tree.map(lambda x: x[0], blocks))
-        return loops.scan(
+        shapes = jax.eval_shape(term, *jax.tree.map(lambda x: x[..., 0, :], blocks))
+        return _scan(
             lambda total, block: (jax.tree.map(jnp.add, total, term(*block)), None),
             jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes),
             blocks,

@@ -153,6 +153,7 @@ def representatives(sample: Sample, size: int) -> tuple[Sample, Array]:
     offsets = jnp.where(fit, 0.5, low_discrepancy(places, 1, weights.dtype)[0])
     index = pick_rows(jnp.where(fit, fixed > 0, fixed), (places + offsets) / size, sample.engine)
     # A row counts by its weight over its chance of being picked.
-    weights = weights[index] / jnp.where(fit, 1, jnp.minimum(fixed[index] * size, 1))
+    weights = sample.weights[index]
+    weights /= jnp.where(fit, 1, jnp.minimum(jax.lax.stop_gradient(weights) * size, 1))
     weights = jnp.where((places == 0) | (index != jnp.roll(index, 1)), weights, 0)
     return Sample(sample.at.take((..., index)), weights / weights.sum()), index

@@ -21,7 +21,9 @@ Static = str | tuple[str, ...]
 _PLAIN = {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32)}
 # XLA's older emitters take half the time. JAX 0.11 no longer has them.
 _OLDER = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-_QUICK = {**_PLAIN, **_OLDER, "xla_backend_optimization_level": 1}
+# The usual order of work holds many arrays of the rows' length at once.
+_FRUGAL = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+_QUICK = {**_PLAIN, **_OLDER, **_FRUGAL, "xla_backend_optimization_level": 1}
 _QUICKEST = {**_QUICK, "xla_backend_optimization_level": 0}
 # Unoptimised code takes a few milliseconds for so many kernels, or for arrays of so many numbers.
 _FEW_KERNELS = 2**16

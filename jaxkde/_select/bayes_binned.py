@@ -6,17 +6,18 @@ A source's weight is a product over the axes, so on a grid the sums are one matr
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from jaxkde._engine.binned import centroids, table
 from jaxkde._engine.binned.centroids import Centroids
 from jaxkde._engine.binned.grid import Grid
-from jaxkde._engine.blocks import shortcut_if
+from jaxkde._engine.blocks import ROW_COST, shortcut_if
 from jaxkde._engine.estimate import Adapted
 from jaxkde._engine.mixture import Sample, spread_rows
 from jaxkde._engine.programs import bookkeeping, light_program, program
 from jaxkde._math.kernel import divergence, unreachable
-from jaxkde._math.tensor import map_axes, matmul
+from jaxkde._math.tensor import map_axes, matmul, take
 from jaxkde._math.unit import Unit, safe_divide
 from jaxkde._select import bayes
 from jaxkde._select.bayes import Prior, Targets
@@ -128,7 +129,8 @@ def _assign(
     pilot = merged.mixture.bandwidth - merged.widening
     own = jnp.where(_POINT_MASS * pilot < prior.mean, pilot, means)
     mixture = merged.mixture._replace(bandwidth=own + merged.widening)
-    return merged._replace(mixture=mixture), means[:, centroids.cells(grid, at)]
+    index = mixture.engine.map(Partial(centroids.cells, grid), at, ROW_COST)
+    return merged._replace(mixture=mixture), jnp.stack([take(axis, index) for axis in means])
 
 
 @program
