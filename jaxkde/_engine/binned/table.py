@@ -7,16 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._engine.binned import centroids
 from jaxkde._engine.binned import grid as grids
+from jaxkde._engine.binned.centroids import Centroids
 from jaxkde._engine.binned.grid import AxisGrid, Grid
-from jaxkde._engine.blocks import shortcut_if
+from jaxkde._engine.blocks import filled, shortcut_if
 from jaxkde._engine.devices import ONE_DEVICE
 from jaxkde._engine.exact import sums
 from jaxkde._engine.mixture import Mixture, Rows, spread_rows
-from jaxkde._engine.programs import program
+from jaxkde._engine.programs import light_program, program
 from jaxkde._math import interpolation
 from jaxkde._math.interpolation import Stencil
 from jaxkde._math.kernel import divergence, unreachable
@@ -26,6 +27,8 @@ from jaxkde._math.unit import Unit, arc, difference, stack
 
 MAX_DIMENSION = 3
 _PROBES = 32
+# About the root of the number of centroids, which makes both stages of `_best_pairs` short.
+_RUN = 256
 # By dimension: the L1 distance from the exact estimate that the manual promises, ...
 DISTANCE = {1: 1e-3, 2: 1e-3, 3: 1e-2}
 # ... the mean error of the log density that the probes may find, ...
@@ -52,10 +55,20 @@ def blank(rows: int, dimension: int, dtype: Any) -> Table:
     return Table((grids.blank(size, dtype),) * dimension, np.zeros((size,) * dimension, dtype))  # type: ignore[arg-type]
 
 
-def _argmax(x: Array, axis: int) -> Array:
+def _argmax(x: Array) -> Array:
     # Two plain maxima, which a CPU takes twenty times faster than one jnp.argmax.
-    index = jnp.arange(x.shape[axis], dtype=x.dtype)
-    return jnp.where(x >= x.max(axis, keepdims=True), index, 0).max(axis).astype(jnp.int32)
+    index = jnp.arange(x.shape[-1], dtype=x.dtype)
+    return jnp.where(x >= x.max(-1, keepdims=True), index, 0).max(-1).astype(jnp.int32)
+
+
+def _best_pairs(first: Float[Array, "k n"], last: Float[Array, "m n"]) -> Int[Array, "k m"]:
+    """Where `first + last` is largest. The best run is found first, which takes one pass."""
+    first, last = (
+        filled(x, -(-x.shape[-1] // _RUN) * _RUN).reshape(len(x), -1, _RUN) for x in (first, last)
+    )
+    run = _argmax((first[:, None] + last).max(axis=-1))
+    k, m = np.indices(run.shape, sparse=True)
+    return run * _RUN + _argmax(first[k, run] + last[m, run])
 
 
 def _rough_log_kernels(t: Unit, at: Unit, bandwidth: Array) -> Float[Array, "m n"]:
@@ -66,7 +79,7 @@ def _rough_log_kernels(t: Unit, at: Unit, bandwidth: Array) -> Float[Array, "m n
     return jnp.where(unreachable(t, at), -jnp.inf, logs)
 
 
-@program
+@light_program
 def _fill_far_tails(table: Table, lost: Array, merged: Mixture) -> Table:
     """Where the sum underflows, its largest term is all that is left of it."""
     nodes = stack([line.nodes for line in table.grid])
@@ -78,7 +91,7 @@ def _fill_far_tails(table: Table, lost: Array, merged: Mixture) -> Table:
 
         def lines(first: Array, middle: list[Array], last: Array, index: Array) -> Array:
             start = sum((k[i] for k, i in zip(middle, index[1:], strict=True)), first[index[0]])
-            return reduce(last[:, None] + start, axis=-1)
+            return reduce(start, last).T
 
         index = np.indices(shape[:-1], np.int32).reshape(dimension - 1, -1)
         each = Partial(lines, first, middle, last)
@@ -86,8 +99,11 @@ def _fill_far_tails(table: Table, lost: Array, merged: Mixture) -> Table:
 
     # The same few centroids dominate whole regions, so a coarse grid finds them.
     coarse = np.linspace(0, size - 1, 16 if dimension == 2 else 8).astype(np.int32)
-    dominant = largest(_argmax, nodes.take((..., coarse)), jax.lax.stop_gradient(merged)).ravel()
-    tails = largest(jnp.max, nodes, jax.tree.map(lambda x: x[..., dominant], merged))
+    dominant = largest(
+        _best_pairs, nodes.take((..., coarse)), jax.lax.stop_gradient(merged)
+    ).ravel()
+    rows = jax.tree.map(lambda x: x.at[..., dominant].get(mode="clip"), merged)
+    tails = largest(lambda first, last: (first[:, None] + last).max(axis=-1), nodes, rows)
     return table._replace(log_density=jnp.where(lost, tails, table.log_density))
 
 
@@ -105,14 +121,40 @@ def _tabulate(grid: Grid, merged: Mixture) -> tuple[Table, Array, Bool[Array, ""
     return Table(grid, logs), lost, ~lost.any()
 
 
-def _probe_error(table: Table, merged: centroids.Centroids) -> Float[Array, ""]:
-    """The mean error of the log density at points drawn from it: an estimate of the L1 error."""
-    mixture = merged.mixture
+def _probes(mixture: Mixture) -> Unit:
+    """Points that are drawn, roughly, from the estimate."""
     index = spread_rows(mixture.weights, _PROBES)
     at, bandwidth = mixture.at.take((..., index)), mixture.bandwidth[:, index]
     steps = 4 * low_discrepancy(jnp.arange(_PROBES), len(bandwidth), bandwidth.dtype) - 2
     steps *= jnp.sqrt(bandwidth * (at.u * at.v + bandwidth))
-    probes = at.shift(jnp.clip(steps, -0.9 * at.u, 0.9 * at.v))
+    return at.shift(jnp.clip(steps, -0.9 * at.u, 0.9 * at.v))
+
+
+@light_program
+def _inspect(table: Table, merged: Centroids) -> tuple[Bool[Array, ""], tuple[Unit, Array] | None]:
+    """Whether the cells suit the kernels; and on several axes, probes and the table there."""
+    table, merged = jax.lax.stop_gradient((table, merged))
+    at, weights, bandwidth, _ = merged.mixture
+    dimension = len(bandwidth)
+    # A row on a bound is a spike of no width, which no grid holds.
+    good = jnp.isfinite(table.log_density).all() & ((weights * at.on_bound).sum() == 0)
+    good &= (weights * merged.mixing).sum() < 2e-3
+    for axis, line in enumerate(table.grid):
+        widths = arc(line.nodes.take(slice(-1)), line.nodes.take(slice(1, None)))
+        ratios = widths[line.cell(at.take(axis))] ** 2 / bandwidth[axis]
+        # The error grows with the fourth power of a cell's width, until it is total.
+        good &= (weights * jnp.minimum(ratios**2, 1e3)).sum() < _WIDEST_CELL[dimension] ** 4
+        good &= widths.min() > 0
+    if dimension == 1:
+        return good, None
+    probes = _probes(merged.mixture)
+    return good, (probes, log_density(table, probes))
+
+
+@program
+def _agrees(good: Array, merged: Centroids, probes: Unit, logs: Array) -> Bool[Array, ""]:
+    """The mean error of the log density at the probes is an estimate of the L1 error."""
+    mixture, tilts = jax.lax.stop_gradient((merged.mixture, merged.tilts))
 
     def add_up(
         shared: Array | None, probes: Unit, items: tuple[Rows, Array], weights: Array
@@ -127,35 +169,18 @@ def _probe_error(table: Table, merged: centroids.Centroids) -> Float[Array, ""]:
         factor = 1 + sum(t * slopes[j] * slopes[k] for t, (j, k) in zip(tilts, pairs, strict=True))
         return inner(jnp.exp(sums.direct_log_kernels(block, probes)), factor * weights)
 
-    items = mixture.rows, merged.tilts
     truth = ONE_DEVICE.sum(
-        Partial(add_up, mixture.shared, probes), items, mixture.weights, 8 * _PROBES
+        Partial(add_up, mixture.shared, probes), (mixture.rows, tilts), mixture.weights, 8 * _PROBES
     )
-    return jnp.abs(log_density(table, probes) - jnp.log(truth)).mean()
+    return good & (jnp.abs(logs - jnp.log(truth)).mean() < _TOLERANCE[len(probes.u)])
 
 
-@program
-def _resolves(table: Table, merged: centroids.Centroids) -> Bool[Array, ""]:
-    table, merged = jax.lax.stop_gradient((table, merged))
-    at, weights, bandwidth, _ = merged.mixture
-    dimension = len(bandwidth)
-    # A row on a bound is a spike of no width, which no grid holds.
-    good = jnp.isfinite(table.log_density).all() & ((weights * at.on_bound).sum() == 0)
-    good &= (weights * merged.mixing).sum() < 2e-3
-    for axis, line in enumerate(table.grid):
-        widths = arc(line.nodes.take(slice(-1)), line.nodes.take(slice(1, None)))
-        ratios = widths[line.cell(at.take(axis))] ** 2 / bandwidth[axis]
-        # The error grows with the fourth power of a cell's width, until it is total.
-        good &= (weights * jnp.minimum(ratios**2, 1e3)).sum() < _WIDEST_CELL[dimension] ** 4
-        good &= widths.min() > 0
-    if dimension > 1:
-        good &= _probe_error(table, merged) < _TOLERANCE[dimension]
-    return good
+def _resolves(table: Table, merged: Centroids) -> Bool[Array, ""]:
+    good, probed = _inspect(table, merged)
+    return good if probed is None else _agrees(good, merged, *probed)
 
 
-def build(
-    merged: centroids.Centroids, grid: Grid
-) -> tuple[Table, Float[Array, ""], Bool[Array, ""]]:
+def build(merged: Centroids, grid: Grid) -> tuple[Table, Float[Array, ""], Bool[Array, ""]]:
     """The table, its log normaliser, and whether it is fine enough to stand for the sum."""
     summed, lost, whole = _tabulate(grid, merged.mixture)
     table = summed
