@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._engine.programs import light_program
-from jaxkde._math import interpolation, loops
+from jaxkde._math import interpolation, linear, loops
 from jaxkde._math.kernel import is_double
 from jaxkde._math.promotion import usual_promotion
 from jaxkde._math.tensor import along_axes, map_axes, matmul
@@ -184,7 +184,7 @@ def _stationary_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
     hessian = across(lambda c, h: c.value_and_slopes(h)[1], criterion)
     _, change = jax.jvp(partial(across, lambda c, h: c.value(h)), (criterion,), (tangents[1],))
-    inverse = jnp.linalg.inv(jnp.where(held[:, None], eye, hessian))
+    inverse = linear.inverse(jnp.where(held[:, None], eye, hessian))
     return logs, matmul(inverse, jnp.where(held, jnp.where(logs <= low, tangents[2], 0), -change))
 
 
