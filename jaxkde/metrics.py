@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from jaxkde._front.entry import entry
 from jaxkde._front.kde import KDE
 from jaxkde._input import checks, reading
+from jaxkde._math.quadrature import even_in_angle
 from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.tensor import along_axes
 
@@ -82,7 +83,7 @@ def _log_ratios(p: KDE, q: KDE) -> tuple[Array, Array]:
     """`log(q/p)` at nodes that stand for `p` and move smoothly with it; and their weights."""
     dtype = p.log_normalizer.dtype
     if p.dimension == 1:
-        edges = np.sin(np.linspace(0, np.pi / 2, _LINE_NODES + 1)) ** 2
+        edges = even_in_angle(_LINE_NODES)
         shares, weights = jnp.asarray((edges[1:] + edges[:-1]) / 2, dtype), np.diff(edges)
     else:
         shares = low_discrepancy(jnp.arange(_SPACE_NODES), p.dimension, dtype).T

@@ -1,5 +1,7 @@
 """The paper's formulas on the unit cube, in plain NumPy and SciPy, and tools to compare with."""
 
+import re
+
 import jax
 import numpy as np
 from scipy import special, stats
@@ -63,3 +65,13 @@ def assert_gradients(function, arguments, rtol=1e-5, step=1e-6, forward=True):
         if forward:
             along = {key: np.zeros_like(other) for key, other in arguments.items()}
             np.testing.assert_allclose(tangent({**along, name: direction}), expected, rtol)
+
+
+def assert_exports_for_cuda(loss):
+    """A function of data and points, and its gradient: no host work, and full precision."""
+    shapes = [jax.ShapeDtypeStruct((rows, 2), np.float32) for rows in (10_000, 500)]
+    exported = jax.export.export(jax.jit(jax.value_and_grad(loss, (0, 1))), platforms=["cuda"])
+    text = exported(*shapes).mlir_module()
+    assert not re.search("callback|outfeed|infeed|stablehlo.send", text)
+    products = re.findall(r"stablehlo\.(?:dot|convolution).*", text)
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)

@@ -93,8 +93,7 @@ def grid(
     coordinates, axes = [], []
     span = _grid_span(fitted, mass) if has_open_sides or mass is not None else None
     if mass is not None:
-        valid = checks.nan_unless((mass > 0) & (mass <= 1), mass.dtype)
-        fitted = fitted._replace(validity=fitted.validity * valid)
+        fitted = fitted._replace(validity=fitted.validity * checks.nan_unless_mass(mass))
     for axis, at in enumerate(steps):
         frame, open_sides = jax.tree.map(
             itemgetter(np.array([axis])), (fitted.frame, fitted.open_sides)

@@ -56,7 +56,7 @@ def shortest_interval(fitted: Density, mass: Float[Array, ""]) -> Float[Array, "
     place = loops.root(lambda place: tilt(ends(place[None]))[0], 0 * mass, solve)
     # On a bound the interval stays there, whatever moves.
     place = jnp.where((place > 0) & (place < 1), place, jax.lax.stop_gradient(place))
-    return ends(place[None])[:, 0] * checks.nan_unless((mass > 0) & (mass <= 1), mass.dtype)
+    return ends(place[None])[:, 0] * checks.nan_unless_mass(mass)
 
 
 @partial(program, static="size")
@@ -65,7 +65,7 @@ def highest_region(
 ) -> tuple[Float[Array, "size 2"], Int[Array, ""]]:
     """The first pieces, filled up with empty ones; and how many there are."""
     fitted, mass = jax.lax.stop_gradient((fitted, mass))
-    shares = jnp.asarray(np.sin(np.linspace(0, np.pi / 2, _QUANTILES + 1)) ** 2, mass.dtype)
+    shares = jnp.asarray(quadrature.even_in_angle(_QUANTILES), mass.dtype)
     x = queries.quantile(fitted, shares)
     logs, middles = jnp.split(_log_density(fitted, jnp.append(x, (x[:-1] + x[1:]) / 2)), [len(x)])
     # Two neighbours may lie on different modes, with a valley between them.
@@ -92,5 +92,4 @@ def highest_region(
     ]
     last = jnp.where(found < 2, found, 0).max()
     ends = queries.quantile(fitted, jnp.where(found < 2, found, last).T.ravel().clip(0, 1))
-    valid = checks.nan_unless((mass > 0) & (mass <= 1), mass.dtype)
-    return ends.reshape(size, 2) * valid, (opens < 2).sum()
+    return ends.reshape(size, 2) * checks.nan_unless_mass(mass), (opens < 2).sum()

@@ -25,6 +25,7 @@ from jaxkde._warp.warped import Warped
 
 # Up to here, an exact sum at as many points as there are rows takes well under a second.
 EXACT_ROWS = 20_000
+_OF_ROWS: Any = object()
 
 
 class Density(NamedTuple):
@@ -122,11 +123,11 @@ class State(NamedTuple):
         engine = self.estimate.mixture.engine
         if engine.mesh is None:
             return self
-        rows: list[Array] = []
-        self.map_rows(lambda x: rows.append(x) or x)  # type: ignore[func-returns-value]
+        marked = self.map_rows(lambda _: _OF_ROWS)
         return jax.tree.map(
-            lambda x: engine.split(x) if any(x is row for row in rows) else engine.replicate(x),
+            lambda x, mark: engine.split(x) if mark is _OF_ROWS else engine.replicate(x),
             self,
+            marked,
         )
 
     def precise_bounds(self) -> np.ndarray:

@@ -83,3 +83,7 @@ def nan_unless(valid: Any, dtype: Any) -> Float[Array, "..."]:
     if valid is True:
         return jax.device_put(np.ones((), dtype))
     return jnp.where(valid, jnp.ones((), dtype), jnp.nan)
+
+
+def nan_unless_mass(mass: Array) -> Float[Array, ""]:
+    return nan_unless((mass > 0) & (mass <= 1), mass.dtype)

@@ -210,3 +210,8 @@ def cell_widths(nodes: Unit) -> Array:
 def trapezoid(nodes: Unit) -> Array:
     widths = cell_widths(nodes)
     return (widths[:-1] + widths[1:]) / 2
+
+
+def even_in_angle(cells: int) -> np.ndarray:
+    """The edges of cells that are even in kernel widths, and so narrow towards 0 and 1."""
+    return np.sin(np.linspace(0, np.pi / 2, cells + 1)) ** 2

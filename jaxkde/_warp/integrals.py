@@ -11,6 +11,7 @@ from jaxkde._engine.devices import Engine
 from jaxkde._engine.estimate import Boxes, Probability
 from jaxkde._engine.exact import sums
 from jaxkde._engine.mixture import Mixture, Rows
+from jaxkde._math.quadrature import even_in_angle
 from jaxkde._math.tensor import WRITTEN_OUT, fold_axes, inner, map_axes, matmul
 from jaxkde._math.unit import Unit
 from jaxkde._warp.cube import Cube, masses_with_flat
@@ -46,16 +47,16 @@ def counted_probability(nodes: Unit, weights: Array, engine: Engine) -> Probabil
     return lambda *boxes: engine.map(Partial(add_up, scores, rates, weights), boxes, len(weights))
 
 
-def _even_in_angle(count: int) -> tuple[Unit, np.ndarray]:
+def _cells(count: int) -> tuple[Unit, np.ndarray]:
     """The middles and the widths of cells."""
-    edges = np.sin(np.linspace(0, np.pi / 2, count + 1)) ** 2
+    edges = even_in_angle(count)
     middles = (edges[1:] + edges[:-1]) / 2
     return Unit(middles, middles[::-1]), np.diff(edges)  # type: ignore[arg-type]
 
 
 def even_nodes(like: Float[Array, " d"]) -> Unit:
     """Where `product_moments` needs a function's values, `(d, m)`."""
-    nodes, _ = _even_in_angle(_CELLS * _PARTS)
+    nodes, _ = _cells(_CELLS * _PARTS)
     return nodes.map(lambda x: jnp.tile(x.astype(like.dtype), (len(like), 1)))
 
 
@@ -64,7 +65,7 @@ def product_moments(
 ) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
     """The mean and covariance of a function of each axis, given its `values` at `even_nodes`."""
     dtype, dimension = values.dtype, len(values)
-    parts = _even_in_angle(_CELLS * _PARTS)[1].astype(dtype)
+    parts = _cells(_CELLS * _PARTS)[1].astype(dtype)
     # Of 1, the function and its square, over each cell.
     powers = jnp.stack([jnp.ones_like(values), values, values**2], axis=1) * parts
     cells = powers.reshape(dimension, 3, _CELLS, _PARTS).sum(axis=-1)
@@ -77,7 +78,7 @@ def product_moments(
         return jnp.vstack([mean, matmul(offsets * shares, offsets.T) + jnp.diag(within)])
 
     def of_kernels(cells: Array, at: Unit, bandwidth: Array) -> Array:
-        middles = _even_in_angle(_CELLS)[0].map(lambda x: jnp.asarray(x, dtype))
+        middles = _cells(_CELLS)[0].map(lambda x: jnp.asarray(x, dtype))
         logs = sums.axis_log_kernels(middles, at, bandwidth)
         totals = matmul(cells, jnp.exp(logs - jax.lax.stop_gradient(logs).max(axis=0)))
         return totals[1:] / totals[0]

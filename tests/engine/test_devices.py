@@ -13,6 +13,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 import jaxkde
 from benchmarks import accelerator
 from jaxkde._engine import blocks, devices, staging
+from tests.formulas import assert_exports_for_cuda
 
 ROOT = Path(__file__).parents[2]
 
@@ -90,12 +91,7 @@ def test_exports_for_cuda_with_no_host_work_and_full_precision(method):
         kde = jaxkde.fit(data, (0, 1), method=method)
         return kde.logpdf(points).sum() + kde.cdf(points).sum() + kde.grid(8)[1].sum()
 
-    shapes = [jax.ShapeDtypeStruct((rows, 2), np.float32) for rows in (10_000, 500)]
-    exported = jax.export.export(jax.jit(jax.value_and_grad(loss, (0, 1))), platforms=["cuda"])
-    text = exported(*shapes).mlir_module()
-    assert not re.search("callback|outfeed|infeed|stablehlo.send", text)
-    products = re.findall(r"stablehlo\.(?:dot|convolution).*", text)
-    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    assert_exports_for_cuda(loss)
 
 
 def test_an_accelerator_gets_larger_blocks():

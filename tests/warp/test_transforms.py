@@ -1,11 +1,9 @@
-import re
-
 import jax
 import numpy as np
 import pytest
 
 import jaxkde
-from tests.formulas import assert_gradients
+from tests.formulas import assert_exports_for_cuda, assert_gradients
 
 pytestmark = pytest.mark.slow
 
@@ -47,12 +45,7 @@ def test_exports_for_cuda_with_no_host_work_and_full_precision():
     def loss(data, points):
         return jaxkde.fit(data, (0, None), warp="joint").logpdf(points).sum()
 
-    shapes = [jax.ShapeDtypeStruct((rows, 2), np.float32) for rows in (10_000, 500)]
-    exported = jax.export.export(jax.jit(jax.value_and_grad(loss, (0, 1))), platforms=["cuda"])
-    text = exported(*shapes).mlir_module()
-    assert not re.search("callback|outfeed|infeed|stablehlo.send", text)
-    products = re.findall(r"stablehlo\.(?:dot|convolution).*", text)
-    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    assert_exports_for_cuda(loss)
 
 
 def test_a_mesh_gives_the_single_device_fit(rng):
