@@ -30,6 +30,19 @@ def dependent(rng, rows):
     return np.column_stack([x, (rng.beta(3, 3, rows) + np.sin(4 * x) ** 2) / 2])
 
 
+def assert_slopes(answer, samples, rng, warp):
+    """Of an answer about the fits of two samples, in the arguments of the first."""
+    other = jaxkde.fit(samples[1], (0, 1), bandwidth=0.1)
+
+    def loss(a):
+        options = {"warp": warp} if warp else {"on_bound": "keep"}
+        kde = jaxkde.fit(a["data"], (0, 1), bandwidth=a["h"], weights=a["weights"], **options)
+        return answer(kde, other)
+
+    values = {"data": samples[0], "weights": rng.uniform(0.5, 2, len(samples[0])), "h": 0.05}
+    formulas.assert_gradients(loss, values, 1e-3, step=1e-5, forward=False)
+
+
 def test_an_interval_and_a_mode_on_the_bound(warp):
     kde = jaxkde.fit(evenly(stats.beta(1, 4)), (0, 1), warp=warp)
     low, high = kde.hdi()
@@ -121,15 +134,17 @@ def test_the_jacobian_of_the_uniform_map_is_the_density(warp, rng, method):
     ],
     ids=["mode", "hdi", "draws", "divergences"],
 )
-def test_gradients(x64, rng, answer):
-    other = jaxkde.fit(rng.beta(4, 3, 30), (0, 1), bandwidth=0.1)
+def test_gradients(x64, warp, rng, answer):
+    assert_slopes(answer, rng.beta(4, 5, (2, 30)), rng, warp)
 
-    def loss(a):
-        options = {"bandwidth": a["h"], "weights": a["weights"], "on_bound": "keep"}
-        return answer(jaxkde.fit(a["data"], (0, 1), **options), other)
 
-    values = {"data": rng.beta(4, 5, 30), "weights": rng.uniform(0.5, 2, 30), "h": 0.05}
-    formulas.assert_gradients(loss, values, 1e-3, step=1e-5, forward=False)
+@slow
+def test_gradients_on_two_axes(x64, warp, rng):
+    def answer(kde, _):
+        maps = kde.to_uniform(np.array([0.3, 0.5])) + kde.from_uniform(np.array([0.6, 0.2]))
+        return (kde.mode() + maps) @ np.array([1.0, 2.0])
+
+    assert_slopes(answer, [dependent(rng, 60)] * 2, rng, warp)
 
 
 @slow

@@ -1,6 +1,5 @@
 """Every public function, through each of JAX's transforms and flags, against its eager result."""
 
-import itertools
 from functools import cache, partial
 
 import jax
@@ -46,9 +45,10 @@ def selected(data, **options):
     return kde.logpdf(X[:, : data.shape[1]])
 
 
-def answers(data):
-    kde, other = (jaxkde.fit(x, BOUNDS, bandwidth=0.05, adjust=1.2) for x in (data, data**2))
-    line = jaxkde.fit(data[:, 0], BOUNDS, bandwidth="bayes", effective_size=20)
+def answers(data, warp=None):
+    kde = jaxkde.fit(data, BOUNDS, bandwidth=0.05, adjust=1.2, warp=warp)
+    other = jaxkde.fit(data**2, BOUNDS, bandwidth=0.05)
+    line = jaxkde.fit(data[:, 0], BOUNDS, bandwidth="bayes", effective_size=20, warp=warp)
     return (
         (kde.mode(), kde.to_uniform(X), kde.from_uniform(X), kde.grid(3, mass=0.9)),
         (line.hdi(), line.hdr(0.5, size=1), jaxkde.metrics.jensen_shannon(kde, other)),
@@ -75,6 +75,7 @@ CALLS = {
     "exact": partial(methods, bandwidth="bayes"),
     "fast": partial(methods, bandwidth=0.05, method="fast"),
     "warped": partial(methods, bounds=(0, None), bandwidth=0.2, warp="joint"),
+    "warped answers": partial(answers, warp="joint"),
     "default": selected,
     "default on a line": lambda data: selected(data[:, :1], bounds=(0, None)),
     "ucv": partial(selected, bandwidth="ucv", method="fast"),
@@ -135,11 +136,10 @@ TRANSFORMS = {
 
 def cases():
     """A loop and `set_mesh` meet nothing in a search that they have not met in a method."""
-    for name, transform in itertools.product(CALLS, TRANSFORMS):
-        if name in ("basics", "exact", "warped") or transform not in (
-            "set_mesh",
-            "scan and checkpoint",
-        ):
+    chosen = dict.fromkeys(("basics", "exact", "warped"), TRANSFORMS)
+    chosen["warped answers"] = ["vmap", "strict"]
+    for name in CALLS:
+        for transform in chosen.get(name, ["vmap", "shard_map", "explicit axes", "strict"]):
             yield pytest.param(name, transform, marks=() if name == "basics" else slow)
 
 
