@@ -16,6 +16,8 @@ from jaxkde.plot import _view
 from jaxkde.plot._layers import Layer, by_column, read_layers
 
 _LINE_POINTS, _PLANE_POINTS = 512, 128
+# An interval over fewer of the curve's points would not be good to two digits.
+_FEWEST_INSIDE = 20
 # In inches.
 _PANEL = 1.8
 # A grid that finds all but this of the mass gives the levels too, with nothing more to compile.
@@ -50,24 +52,38 @@ def _summary(low: float, middle: float, high: float) -> str:
     return f"${a}^{{+{b}}}_{{-{c}}}" + (rf"\times 10^{{{power}}}$" if power else "$")
 
 
-def _draw_line(ax: Axes, kde: KDE, view: np.ndarray, mass: float, color: Any) -> str:
-    """The density with its shortest interval shaded; and that interval's numbers."""
-    (x,), values = _view.values_in_view(kde, _LINE_POINTS, _within(kde, view))
-    ax.plot(x, values, color=color, linewidth=1.4)
+def _interval(kde: KDE, x: np.ndarray, mass: float) -> tuple[float, float, float]:
+    """The ends of the shortest interval, with the median between them."""
     # From the cdf on the curve's own points: good to the digits shown, and far less to compile.
     passed = np.maximum.accumulate(np.asarray(kde.cdf(x.reshape(-1, *kde.point_shape)), float))
     starts = np.linspace(passed[0], max(passed[-1] - mass, passed[0]), _LINE_POINTS)
     ends = np.interp([starts, starts + mass], passed, x)
     (low, high), middle = ends[:, np.argmin(ends[1] - ends[0])], np.interp(0.5, passed, x)
-    inside = np.linspace(low, high, _LINE_POINTS)
+    at_edge = np.array([low <= x[1], high >= x[-2]]) & (x[[0, -1]] != kde.precise_bounds()[0])
+    if at_edge.any() or ((low < x) & (x < high)).sum() < _FEWEST_INSIDE:
+        (low, high), middle = np.asarray(kde.hdi(mass), float), float(kde.quantile(0.5))
+    return low, float(np.clip(middle, low, high)), high
+
+
+def _draw_line(ax: Axes, kde: KDE, view: np.ndarray, mass: float, color: Any) -> str:
+    """The density with its shortest interval shaded; and that interval's numbers."""
+    # Beside a far wider fit, or a distant true value, the common view's points would miss this one.
+    spans = np.vstack([_within(kde, view), _view.views(kde)])
+    x = np.unique(np.linspace(spans[:, 0], spans[:, 1], _LINE_POINTS))
+    values = np.asarray(kde.pdf(x.reshape(-1, *kde.point_shape)))
+    ax.plot(x, values, color=color, linewidth=1.4)
+    low, middle, high = _interval(kde, x, mass)
+    inside = np.linspace(max(low, x[0]), min(high, x[-1]), _LINE_POINTS)
     ax.fill_between(inside, np.interp(inside, x, values), color=color, alpha=0.25, linewidth=0)
-    return _summary(low, float(np.clip(middle, low, high)), high)
+    return _summary(low, middle, high)
 
 
 def _draw_plane(
     ax: Axes, kde: KDE, view: np.ndarray, levels: list[float], color: Any, filled: bool
 ) -> None:
-    view = _within(kde, view)
+    # No wider than it needs, so that a fit that is narrow in the common view is resolved too.
+    own = _view.views(kde)
+    view = _within(kde, np.clip(view, own[:, :1] - np.diff(own), own[:, 1:] + np.diff(own)))
     steps = np.diff(view) / _PLANE_POINTS
     # At the middles of cells, since a density on the very bound stands for no area.
     (x, y), values = _view.values_in_view(kde, _PLANE_POINTS, view + steps * [0.5, -0.5])
@@ -170,8 +186,8 @@ def corner(
         else list(kde)
     )
     layers, shares = read_layers(fits, columns, color), _view.read_levels(levels)
-    if not 0 < mass <= 1:
-        raise ValueError(f"mass must be above 0 and at most 1; got {mass!r}.")
+    if not 0 < mass < 1:
+        raise ValueError(f"mass must be above 0 and below 1; got {mass!r}.")
     first, count = layers[0], len(layers[0].axes)
     marks, own = by_column(truths, first, "truths"), by_column(labels, first, "labels")
     # With its dollar signs escaped, a name is text beside the numbers of a title.

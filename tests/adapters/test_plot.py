@@ -72,9 +72,8 @@ def test_a_corner_of_two_fits_with_names_that_look_like_tex(rng):
     assert [ax.get_xlabel() for ax in axes[1]] == ["$a_$", "cost_$"]
     assert [text.get_text() for text in axes[0, 1].get_legend().get_texts()] == list(named)
     assert axes[1, 0].lines[0].get_ydata() == [0.25, 0.25] and not axes[0, 0].lines[2:]
-    middle, up, down = map(float, re.findall(r"\d\.\d+", axes[1, 1].get_title()))
     line = fits[0].marginal("cost_$")
-    assert np.diff(line.cdf([middle - down, middle + up])) == pytest.approx(0.68, abs=0.03)
+    assert np.diff(line.cdf(numbers_in(axes[1, 1].get_title()))) == pytest.approx(0.68, abs=0.03)
     levels = fits[0].density_level([0.95, 0.68])
     np.testing.assert_allclose(axes[1, 0].collections[0].levels[:2], levels, rtol=0.06)
 
@@ -86,3 +85,27 @@ def test_a_panel_is_smoothed_for_its_own_axis(rng):
     pyplot.close("all")
     peak = axes[0, 0].lines[0].get_ydata().max()
     assert peak == pytest.approx(7.98, rel=0.05) and kde.marginal(3).pdf(0.5) < 0.92 * peak
+
+
+def numbers_in(text):
+    middle, up, down = map(float, re.findall(r"-?\d+\.?\d*", text.split("=")[1]))
+    return [middle + down, middle + up]
+
+
+@pytest.mark.slow
+def test_a_titles_interval_may_reach_beyond_the_view(rng):
+    kde = jaxkde.fit(rng.standard_cauchy(2000), warp="margins")
+    (ax,) = plot.corner(kde, mass=0.99, refit=False)[0]
+    pyplot.close("all")
+    np.testing.assert_allclose(numbers_in(ax.get_title()), kde.hdi(0.99), rtol=0.05)
+
+
+@pytest.mark.slow
+def test_a_narrow_fit_is_resolved_beside_a_distant_true_value(rng):
+    kde = jaxkde.fit(rng.normal(0.3, 2e-4, (100, 2)), (0, 1), bandwidth=1e-7)
+    axes = plot.corner(kde, truths=[0.9, 0.9], refit=False)
+    pyplot.close("all")
+    ends = numbers_in(axes[0, 0].get_title())
+    assert np.diff(kde.marginal(0).cdf(ends)) == pytest.approx(0.68, abs=0.03)
+    outline = axes[1, 0].collections[-1].get_paths()[0].vertices
+    np.testing.assert_allclose(kde.pdf(outline), axes[1, 0].collections[-1].levels[0], rtol=0.05)
