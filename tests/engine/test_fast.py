@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import jaxkde
+from jaxkde._engine.binned import table_cdf
 from tests import formulas
 
 # By dimension. In one and two, these are enough rows for the Bayes sums to be binned too.
@@ -150,3 +151,20 @@ def test_twenty_million_rows_in_float32():
     assert kde.method == "fast"
     assert formulas.distance(kde, two_rows) < 1e-4
     np.testing.assert_allclose(kde.log_normalizer, two_rows.log_normalizer, atol=1e-4)
+
+
+@pytest.mark.parametrize("level", [0, 3])
+def test_a_point_on_a_node_has_one_cell_however_it_is_compiled(rng, level):
+    kde = jaxkde.fit(rng.beta(2, 4, 60), (0, 1), bandwidth=0.05, method="fast")
+    values = kde._state.estimate.table
+    options = {"xla_backend_optimization_level": level}
+    if jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = True
+
+    def on_nodes(values):
+        nodes = values.grid[0].nodes
+        return nodes.u, table_cdf.cumulative(values)(nodes.take(None))
+
+    x, found = jax.jit(on_nodes, compiler_options=options)(values)
+    exact = jaxkde.fit(kde.fitted_rows()[0][:, 0], (0, 1), bandwidth=0.05, method="exact")
+    np.testing.assert_allclose(found, exact.cdf(x), atol=1e-3)

@@ -52,7 +52,9 @@ class LogitScale(NamedTuple):
         limit = logit_limit(at.u.dtype)
         logit = jnp.clip(jnp.log(at.u / at.v), -limit, limit)
         stretched = soft_log((logit - self.centre) * (1 / self.scale))
-        return jnp.clip(_FINE_BINS / 2 + stretched * self._bins_per_unit, 0, _FINE_BINS - 0.01)
+        half = _FINE_BINS / 2
+        # Clipped before the sum, for the reason that `AxisGrid.cell` gives.
+        return half + jnp.clip(stretched * self._bins_per_unit, -half, half - 0.01)
 
     def point(self, position: Array) -> Unit:
         logit = self.centre + self.scale * jnp.sinh(
@@ -89,7 +91,9 @@ class AxisGrid(NamedTuple):
         position = self.fine.position(at)
         fine = position.astype(jnp.int32)
         low, high = self.marks[fine], self.marks[fine + 1]
-        index = (low + (position - fine) * (high - low)).astype(jnp.int32)
+        # The compiler copies this into each loop that needs it, and may round a product and a sum
+        # as one in some copies alone. They would then disagree on a node. A maximum parts the two.
+        index = (low + jnp.maximum((position - fine) * (high - low), 0)).astype(jnp.int32)
         return jnp.clip(index, 0, self.size - 2)
 
 
