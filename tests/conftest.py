@@ -43,7 +43,7 @@ def room_for_compiled_code():
 @pytest.fixture(autouse=True)
 def usual_promotion_for_the_insides(request):
     """For `make test-strict`: these call private functions, or broadcast outside of jaxkde."""
-    names = "tests/math/", "criteria", "parts", "shapes_support", "spread_over_samples"
+    names = "tests/math/", "criteria", "parts", "one_cell", "shapes_support", "spread_over_samples"
     with usual_promotion() if any(n in request.node.nodeid for n in names) else nullcontext():
         yield
 

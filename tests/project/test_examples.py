@@ -25,7 +25,9 @@ def run(script, *arguments):
         pytest.param("two_processes.py", "process 1: KDE(n=30000", marks=pytest.mark.slow),
     ],
 )
-def test_example(script, printed):
+def test_example(monkeypatch, script, printed):
+    if script == "train_simulator.py":  # optax's own Adam does not pass strict promotion.
+        monkeypatch.delenv("JAX_NUMPY_DTYPE_PROMOTION", raising=False)
     assert printed in run(script)
 
 
