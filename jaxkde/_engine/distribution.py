@@ -73,6 +73,9 @@ class Plain(NamedTuple):
 
     def work(self, points: int, integrated: bool) -> int:
         values = self.estimate.mixture.at.u
+        if self.estimate.is_tabled and not integrated:
+            # A node costs about as much as a kernel, and a point reads four on each axis.
+            return 4 ** len(values) * points
         return values.size * points + integrated * sums.integrals(values)
 
     def log_pdf(self, at: Unit) -> Float[Array, " m"]:

@@ -11,7 +11,6 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxkde._engine.binned import centroids, grid, table, table_cdf
 from jaxkde._engine.binned.centroids import Centroids
-from jaxkde._engine.binned.grid import Grid
 from jaxkde._engine.binned.table import Table
 from jaxkde._engine.blocks import shortcut_if
 from jaxkde._engine.devices import ONE_DEVICE, Engine
@@ -31,6 +30,11 @@ class Estimate(NamedTuple):
     table: Table | None = None
     resolved: Float[Array, ""] | None = None
     """1 if the table is good and 0 if not, where a trace kept that from being settled at once."""
+
+    @property
+    def is_tabled(self) -> bool:
+        """Whether it is known that the table answers."""
+        return self.table is not None and self.resolved is None
 
     def either(self, tabled: Callable[[Table], PyTree], summed: Callable[[], PyTree]) -> PyTree:
         if self.table is None:
@@ -53,7 +57,8 @@ class Adapted(NamedTuple):
     """The L1 distance from the estimate with exact bandwidths, roughly; 0 under a trace."""
 
 
-Adapt = Callable[[Centroids, Grid], Adapted]
+Adapt = Callable[[Centroids, Array], Adapted]
+"""Of the centroids, and the cell of each row."""
 
 
 def tabled(mixture: Mixture, adapt: Adapt | None = None) -> tuple[Estimate, float]:
@@ -65,9 +70,10 @@ def tabled(mixture: Mixture, adapt: Adapt | None = None) -> tuple[Estimate, floa
     sizes, error = table.sizes(rows, dimension), 0.0
     for size in sizes:
         cells, nodes = grid.lay_grids(spread, size - 1)
-        merged = centroids.merge(pilot, cells, spread.typical)
+        homes = centroids.cells(pilot.sample, cells)
+        merged = centroids.merge(pilot, homes, cells, spread.typical)
         if adapt is not None:
-            merged, bandwidth, error = adapt(merged, cells)
+            merged, bandwidth, error = adapt(merged, homes)
             mixture = pilot._replace(bandwidth=bandwidth)
             if error > table.DISTANCE[dimension] and size != sizes[-1]:
                 continue
@@ -171,7 +177,8 @@ def over_rows(estimate: Estimate, use: Callable[[Mixture, Array], Array]) -> Arr
     def over_centroids(values: Table) -> Array:
         spread = grid.histogram(mixture)
         cells, _ = grid.lay_grids(spread, values.grid[0].size)
-        merged = centroids.merge(mixture, cells, spread.typical)
+        homes = centroids.cells(mixture.sample, cells)
+        merged = centroids.merge(mixture, homes, cells, spread.typical)
         merged = centroids.occupied(merged, len(mixture.weights))
         return use(merged.mixture, merged.squares)
 

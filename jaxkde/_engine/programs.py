@@ -18,7 +18,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Static = str | tuple[str, ...]
 
 # More pieces than cores gain nothing, and each piece takes memory maps of its own.
-_PLAIN = {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32)}
+_PIECES = {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32)}
+# The default is half of it. Where a CPU has vectors so wide, they save a quarter of a loop's time.
+_PLAIN = {**_PIECES, "xla_cpu_prefer_vector_width": 512}
 # XLA's older emitters take half the time. JAX 0.11 no longer has them.
 _OLDER = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 # The usual order of work holds many arrays of the rows' length at once.
@@ -65,6 +67,11 @@ def program(
 def light_program(function: Function, static: Static = ()) -> Function:
     """For many short loops beside simple long ones."""
     return _compile(function, static, _QUICK, None)
+
+
+def brief_program(function: Function, static: Static = ()) -> Function:
+    """For short loops alone, which a fit runs once: they are never worth optimising."""
+    return _compile(function, static, _QUICKEST, None)
 
 
 def bookkeeping(function: Function, static: Static = ()) -> Function:

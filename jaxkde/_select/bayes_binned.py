@@ -6,13 +6,11 @@ A source's weight is a product over the axes, so on a grid the sums are one matr
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
-from jaxkde._engine.binned import centroids, table
+from jaxkde._engine.binned import table
 from jaxkde._engine.binned.centroids import Centroids
-from jaxkde._engine.binned.grid import Grid
-from jaxkde._engine.blocks import ROW_COST, shortcut_if
+from jaxkde._engine.blocks import shortcut_if
 from jaxkde._engine.estimate import Adapted
 from jaxkde._engine.mixture import Sample, spread_rows
 from jaxkde._engine.programs import bookkeeping, light_program, program
@@ -123,14 +121,11 @@ def _mend(means: Array, far_out: Array, merged: Centroids, prior: Prior) -> tupl
 
 
 @bookkeeping
-def _assign(
-    merged: Centroids, means: Array, prior: Prior, grid: Grid, at: Unit
-) -> tuple[Centroids, Array]:
+def _assign(merged: Centroids, means: Array, prior: Prior, homes: Array) -> tuple[Centroids, Array]:
     pilot = merged.mixture.bandwidth - merged.widening
     own = jnp.where(_POINT_MASS * pilot < prior.mean, pilot, means)
     mixture = merged.mixture._replace(bandwidth=own + merged.widening)
-    index = mixture.engine.map(Partial(centroids.cells, grid), at, ROW_COST)
-    return merged._replace(mixture=mixture), jnp.stack([take(axis, index) for axis in means])
+    return merged._replace(mixture=mixture), jnp.stack([take(axis, homes) for axis in means])
 
 
 @program
@@ -142,16 +137,16 @@ def _probe(sample: Sample, prior: Prior, bandwidths: Float[Array, "d n"]) -> Flo
     return _SENSITIVITY * jnp.abs(jnp.log(bandwidths[:, index] / exact)).mean()
 
 
-def adapt(sample: Sample, prior: Prior, merged: Centroids, grid: Grid) -> Adapted:
+def adapt(sample: Sample, prior: Prior, merged: Centroids, homes: Array) -> Adapted:
     """An `estimate.Adapt`."""
-    if len(grid) == 1:
-        return Adapted(*_assign(merged, _on_a_line(merged, prior), prior, grid, sample.at), 0.0)
+    if len(prior.beta) == 1:
+        return Adapted(*_assign(merged, _on_a_line(merged, prior), prior, homes), 0.0)
     found, far_out, whole = _by_axes(merged, prior)
     nothing = np.zeros((), found.dtype)
     means, missed = shortcut_if(
         whole, lambda: (found, nothing), lambda: _mend(found, far_out, merged, prior)
     )
-    merged, bandwidths = _assign(merged, means, prior, grid, sample.at)
+    merged, bandwidths = _assign(merged, means, prior, homes)
     if isinstance(bandwidths, jax.core.Tracer):
         return Adapted(merged, bandwidths, 0.0)
     alpha, error = jax.device_get((prior.alpha, missed))

@@ -1,7 +1,6 @@
 """Rows merged by grid cell into centroids, which keep their weight, centroid and spread."""
 
 import itertools
-import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,8 +14,9 @@ from jaxkde._engine.accumulate import scatter
 from jaxkde._engine.binned.grid import AxisGrid
 from jaxkde._engine.blocks import ROW_COST
 from jaxkde._engine.devices import ONE_DEVICE
-from jaxkde._engine.mixture import Mixture, Rows, first_true
+from jaxkde._engine.mixture import Mixture, Rows, Sample, first_true
 from jaxkde._engine.programs import bookkeeping, program
+from jaxkde._math.tensor import take
 from jaxkde._math.unit import Unit, from_logit, safe_divide, select
 
 
@@ -38,50 +38,55 @@ def axis_pairs(dimension: int) -> list[tuple[int, int]]:
     return list(itertools.combinations(range(dimension), 2))
 
 
-def _axis_cells(grid: Sequence[AxisGrid], at: Unit) -> list[Array]:
+@bookkeeping
+def cells(sample: Sample, grid: Sequence[AxisGrid]) -> Int[Array, " n"]:
+    """The centroid of each row. Each axis has a cell for each bound."""
+
     def cell(line: AxisGrid, x: Unit) -> Array:
         return jnp.where(x.u <= 0, 0, jnp.where(x.v <= 0, line.size, line.cell(x) + 1))
 
-    return [cell(line, at.take(axis)) for axis, line in enumerate(grid)]
+    def of_block(grid: Sequence[AxisGrid], at: Unit) -> Array:
+        index = [cell(line, at.take(axis)) for axis, line in enumerate(grid)]
+        return jnp.ravel_multi_index(index, [line.size + 1 for line in grid], mode="clip")
 
-
-def cells(grid: Sequence[AxisGrid], at: Unit) -> Int[Array, " n"]:
-    """The centroid of each row."""
-    shape = [line.size + 1 for line in grid]
-    return jnp.ravel_multi_index(_axis_cells(grid, at), shape, mode="clip")
+    at = jax.lax.stop_gradient(sample.at)
+    return sample.engine.map(Partial(of_block, grid), at, ROW_COST)
 
 
 @partial(program, kernels=lambda mixture, *_: mixture.at.u.size)
-def merge(mixture: Mixture, grid: Sequence[AxisGrid], typical: Float[Array, " d"]) -> Centroids:
-    """The centroids of all cells, empty ones too. Each axis has a cell for each bound."""
+def merge(
+    mixture: Mixture, homes: Int[Array, " n"], grid: Sequence[AxisGrid], typical: Float[Array, " d"]
+) -> Centroids:
+    """The centroids of all cells, empty ones too. `homes` are the rows' `cells`."""
     dimension, size = len(grid), grid[0].size + 1
-    shape, pairs = (size,) * dimension, axis_pairs(dimension)
+    count, pairs = size**dimension, axis_pairs(dimension)
+    index = jnp.indices((size,) * dimension).reshape(dimension, -1)
     # Sums are of offsets from the point of each cell that is nearest to the data's centre.
     edges = [jnp.pad(line.nodes.logit, 1, mode="edge") for line in grid]
-    anchors = [jnp.clip(r.fine.centre, z[:-1], z[1:]) for r, z in zip(grid, edges, strict=True)]
+    anchors = [
+        take(jnp.clip(line.fine.centre, z[:-1], z[1:]), k)
+        for line, z, k in zip(grid, edges, index, strict=True)
+    ]
     heaviest = jax.lax.stop_gradient(mixture.weights.max())
 
-    def add_up(shared: tuple[Any, ...], rows: Rows, weights: Array) -> Array:
-        (grid, anchors, typical, heaviest), (at, bandwidth) = shared, rows
+    def add_up(shared: tuple[Any, ...], rows: tuple[Rows, Array], weights: Array) -> Array:
+        (anchors, typical, heaviest), ((at, bandwidth), homes) = shared, rows
         # Equal weights become ones, which add up without rounding.
         weights /= heaviest
-        index = _axis_cells(grid, at)
-        x = [at.take(k).logit - anchors[k][index[k]] for k in range(dimension)]
+        x = [at.take(k).logit - take(anchors[k], homes) for k in range(dimension)]
         values = [*x, *(each**2 for each in x), *(x[j] * x[k] for j, k in pairs)]
         if bandwidth is not None:
             logs = [jnp.log(h * (1 / usual)) for h, usual in zip(bandwidth, typical, strict=True)]
             values += [*logs, sum((each**2 for each in logs[1:]), start=logs[0] ** 2)]
-        channels = [weights, weights**2, *(weights * value for value in values)]
-        return scatter(math.prod(shape), jnp.ravel_multi_index(index, shape, mode="clip"), channels)
+        return scatter(count, homes, [weights, weights**2, *(weights * v for v in values)])
 
-    bound = Partial(add_up, (grid, anchors, typical, heaviest))
-    sums = mixture.engine.sum(bound, mixture.rows, mixture.weights, ROW_COST, 2 * math.prod(shape))
+    bound = Partial(add_up, (anchors, typical, heaviest))
+    sums = mixture.engine.sum(bound, (mixture.rows, homes), mixture.weights, ROW_COST, 2 * count)
     # The gradient of a centroid divides by its weight squared, which must not underflow.
     weights = jnp.where(sums[0] > float(jnp.finfo(sums.dtype).tiny) ** 0.4, sums[0], 0)
     ends = [dimension, 2 * dimension, 2 * dimension + len(pairs)]
     offset, square, product, logs = jnp.split(safe_divide(sums[2:], weights), ends)
-    index = jnp.indices(shape).reshape(dimension, -1)
-    at = from_logit(jnp.take_along_axis(jnp.stack(anchors), index, axis=1) + offset)
+    at = from_logit(jnp.stack(anchors) + offset)
     at = select(index == 0, Unit(0 * at.u, 0 * at.v + 1), at)
     at = select(index == size - 1, Unit(0 * at.u + 1, 0 * at.v), at)
     bandwidth, mixing = mixture.bandwidth, jnp.zeros_like(weights)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 from jaxkde._engine.accumulate import running, scatter
 from jaxkde._engine.blocks import ROW_COST
 from jaxkde._engine.mixture import NEGLIGIBLE, Mixture, Rows
-from jaxkde._engine.programs import bookkeeping
+from jaxkde._engine.programs import brief_program, program
 from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import (
     Unit,
@@ -34,6 +34,8 @@ _FINE_BINS = 8192
 _MARGIN = 2.5
 # The part of the cells that goes to the approach of a bound.
 _LOGIT_SHARE = 0.1
+# Binning a value takes about as long as so many kernels.
+_BIN_COST = 8
 
 
 class LogitScale(NamedTuple):
@@ -106,7 +108,7 @@ def blank(size: int, dtype: Any) -> AxisGrid:
     return AxisGrid(LogitScale(one, one), marks, Unit(nodes, nodes))  # type: ignore[arg-type]
 
 
-@bookkeeping
+@partial(program, kernels=lambda mixture: _BIN_COST * mixture.at.u.size)
 def histogram(mixture: Mixture) -> Histogram:
     mixture = jax.lax.stop_gradient(mixture)
     at, weights, bandwidth, engine = mixture
@@ -161,7 +163,7 @@ def _marks(rows: Histogram) -> Float[Array, "2 bins+1"]:
     return marks / marks[:, -1:]
 
 
-@partial(bookkeeping, static="size")
+@partial(brief_program, static="size")
 def lay_grids(rows: Histogram, size: int) -> tuple[Grid, Grid]:
     """Two grids of `size` nodes an axis: one whose cells merge the rows, and one for a table."""
 

@@ -17,7 +17,7 @@ from jaxkde._engine.blocks import filled, shortcut_if
 from jaxkde._engine.devices import ONE_DEVICE
 from jaxkde._engine.exact import sums
 from jaxkde._engine.mixture import Mixture, Rows, spread_rows
-from jaxkde._engine.programs import light_program, program
+from jaxkde._engine.programs import brief_program, light_program, program
 from jaxkde._math import interpolation
 from jaxkde._math.interpolation import Stencil
 from jaxkde._math.kernel import divergence, unreachable
@@ -66,7 +66,8 @@ def _best_pairs(first: Float[Array, "k n"], last: Float[Array, "m n"]) -> Int[Ar
     first, last = (
         filled(x, -(-x.shape[-1] // _RUN) * _RUN).reshape(len(x), -1, _RUN) for x in (first, last)
     )
-    run = _argmax((first[:, None] + last).max(axis=-1))
+    # One line at a time, since the sums of all would not stay in the cache.
+    run = _argmax(jax.lax.map(lambda line: (line + last).max(axis=-1), first))
     k, m = np.indices(run.shape, sparse=True)
     return run * _RUN + _argmax(first[k, run] + last[m, run])
 
@@ -130,7 +131,7 @@ def _probes(mixture: Mixture) -> Unit:
     return at.shift(jnp.clip(steps, -0.9 * at.u, 0.9 * at.v))
 
 
-@light_program
+@brief_program
 def _inspect(table: Table, merged: Centroids) -> tuple[Bool[Array, ""], tuple[Unit, Array] | None]:
     """Whether the cells suit the kernels; and on several axes, probes and the table there."""
     table, merged = jax.lax.stop_gradient((table, merged))
