@@ -1,10 +1,12 @@
-"""Scatters and running sums, each in the form that suits the platform that it is lowered for."""
+"""Scatters, running sums and searches, each in the form that suits the platform it runs on."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxkde._engine.staging import by_platform
 from jaxkde._math import loops
@@ -40,3 +42,25 @@ def running(operation: Callable[[Array, Array], Array], x: Array) -> Array:
 
     # The parallel form suits a GPU. On a CPU it is no faster, and is slow to compile.
     return by_platform((x,), cpu=in_turn, accelerator=at_once)
+
+
+def search(
+    below: Callable[..., Array], values: PyTree, targets: PyTree, size: int
+) -> Int[Array, "..."]:
+    """For each target, the last index under `size` with `below(index, values, targets)`, or 0."""
+    strides = 1 << np.arange((size - 1).bit_length(), dtype=np.int32)[::-1]
+
+    def halve(values: PyTree, targets: PyTree, unroll: bool) -> Array:
+        def step(index: Array, stride: Array) -> tuple[Array, None]:
+            further = jnp.minimum(index + stride, size - 1)
+            return jnp.where(below(further, values, targets), further, index), None
+
+        start = jnp.zeros(jax.tree.leaves(targets)[0].shape, jnp.int32)
+        return loops.scan(step, start, strides, unroll=unroll)[0]
+
+    # Written out, it is one launch on a GPU. A CPU would repeat all earlier steps in each.
+    return by_platform(
+        jax.lax.stop_gradient((values, targets)),
+        cpu=partial(halve, unroll=False),
+        accelerator=partial(halve, unroll=True),
+    )

@@ -16,9 +16,10 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxkde._engine import blocks, ring
+from jaxkde._engine.accumulate import search
 from jaxkde._engine.blocks import ROW_COST
 from jaxkde._engine.ring import Scaled
-from jaxkde._math.tensor import map_axes, search, take
+from jaxkde._math.tensor import map_axes, take
 
 # A tracer's type names its mesh, but under automatic axes not what is split over it. Up to this
 # length that is likelier a batch than the rows, and every device can afford them all.
@@ -224,7 +225,7 @@ class Engine:
         """How many of the `rising` values are at most each target, short of all of them."""
 
         def count(targets: Array, own: Array) -> Array:
-            return search(lambda k: take(own, k - 1) <= targets, targets, len(own) + 1)
+            return search(lambda k, x, target: take(x, k - 1) <= target, own, targets, len(own) + 1)
 
         if self.mesh is None:
             return jnp.minimum(count(targets, rising), len(rising) - 1)

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxkde._math import loops
 from jaxkde._math.promotion import usual_promotion
@@ -100,18 +100,6 @@ def totals(*terms: Array) -> Sequence[Array]:
 def take(x: Array, index: Array) -> Array:
     """`x[index]`, with an index beyond either end standing for that end."""
     return x.at[index].get(mode="clip", wrap_negative_indices=False)
-
-
-def search(below: Callable[[Array], Array], like: Array, size: int) -> Int[Array, "..."]:
-    """For each of `like`, the last index under `size` at which `below` holds, or else 0.
-
-    Written out, the search is one pass over its targets, and no loop.
-    """
-    index = jnp.zeros(like.shape, jnp.int32)
-    for power in reversed(range((size - 1).bit_length())):
-        further = jnp.minimum(index + (1 << power), size - 1)
-        index = jnp.where(below(further), further, index)
-    return index
 
 
 def log_or_minus_inf(x: Array) -> Array:

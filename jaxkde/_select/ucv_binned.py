@@ -17,11 +17,11 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
-from jaxkde._engine.accumulate import scatter
+from jaxkde._engine.accumulate import scatter, search
 from jaxkde._engine.blocks import ROW_COST
 from jaxkde._engine.mixture import Sample
 from jaxkde._math.kernel import divergence
-from jaxkde._math.tensor import along_axes, inner, matmul, outer, search, take, totals
+from jaxkde._math.tensor import along_axes, inner, matmul, outer, take, totals
 from jaxkde._math.unit import Unit, difference, power_of_two, safe_divide
 from jaxkde._select.search import on_diagonal, slopes_by_autodiff
 
@@ -62,7 +62,7 @@ def _bin_linearly(sample: Sample, nodes: Unit, mirrored: Array) -> tuple[Array, 
 
     def locate(nodes: Unit, mirrored: Array, at: Unit) -> tuple[Array, Array]:
         at = at.mirror_where(mirrored)
-        cell = search(lambda k: take(nodes.u, k) < at.u, at.u, size - 1)
+        cell = search(lambda k, nodes, u: take(nodes, k) < u, nodes.u, at.u, size - 1)
         low, high = nodes.map(lambda x: take(x, cell)), nodes.map(lambda x: take(x, cell + 1))
         return cell, jnp.clip(safe_divide(difference(at, low), difference(high, low)), 0, 1)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxkde._engine.accumulate import running
+from jaxkde._engine.accumulate import running, search
 from jaxkde._engine.binned.grid import AxisGrid
 from jaxkde._engine.binned.table import Table, grid_log_density
 from jaxkde._engine.blocks import ROW_COST
@@ -17,7 +17,7 @@ from jaxkde._engine.devices import Engine
 from jaxkde._math import interpolation
 from jaxkde._math.interpolation import Stencil
 from jaxkde._math.quadrature import cell_widths, trapezoid
-from jaxkde._math.tensor import outer, search, take
+from jaxkde._math.tensor import outer, take
 from jaxkde._math.unit import Unit, difference, safe_divide, stack
 
 
@@ -77,10 +77,10 @@ def points(table: Table, shares: Float[Array, "d m"], engine: Engine) -> Unit:
 
 
 def _cell(nodes: Unit, at: Unit) -> Array:
-    def below(k: Array) -> Array:
+    def below(k: Array, nodes: Unit, at: Unit) -> Array:
         return difference(at, nodes.map(lambda x: take(x, k))) >= 0
 
-    return search(below, at.u, len(nodes.u) - 1)
+    return search(below, nodes, at, len(nodes.u) - 1)
 
 
 def _hats(nodes: Unit, at: Unit) -> Stencil:
@@ -103,13 +103,18 @@ def _ramps(nodes: Unit, cell: Array, at: Unit) -> Stencil:
 
 def _pick(passed: Float[Array, "lines size+1"], line: Array, share: Array) -> tuple[Array, Array]:
     """The node at each share of its line's mass, and the share of that node's own."""
-    size = passed.shape[-1] - 1
+    size, flat = passed.shape[-1] - 1, passed.ravel()
+    start = line * (size + 1)
 
     def before(node: Array | int) -> Array:
-        return take(passed.ravel(), line * (size + 1) + node)
+        return take(flat, start + node)
+
+    def below(node: Array, flat: Array, wanted: tuple[Array, Array]) -> Array:
+        target, start = wanted
+        return take(flat, start + node) <= target
 
     target = jnp.minimum(share, 1 - jnp.finfo(share.dtype).eps) * before(size)
-    node = search(lambda k: before(k) <= target, target, size)
+    node = search(below, flat, (target, start), size)
     return node, safe_divide(target - before(node), before(node + 1) - before(node))
 
 
