@@ -75,11 +75,11 @@ def _scan(step: Callable[[Any, Any], Any], start: PyTree, blocks: PyTree) -> Any
 
     def in_front(x: Array) -> Array:
         # A reshape gives the same result, but the compiler sees that it is no copy.
-        return x.reshape(-1, *x.shape[:-2], x.shape[-1]) if is_flat(x) else jnp.moveaxis(x, -2, 0)
+        return x.reshape(x.shape[-2:]) if is_flat(x) else jnp.moveaxis(x, -2, 0)
 
     def pick(index: Array, x: Array, copy: Array) -> Array:
         if is_flat(x):
-            return copy
+            return copy.reshape(*x.shape[:-2], -1)
         view = jax.lax.dynamic_index_in_dim(
             x, index, x.ndim - 2, False, allow_negative_indices=False
         )

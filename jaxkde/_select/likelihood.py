@@ -136,11 +136,12 @@ def likelihood(
 
     at = move_off_bounds(sample.at, jnp.where(cell > 0, cell / 4, FURTHEST_MOVE)[:, None])
     size = 1 / inner(weights**2, copies)
+    divergences = map_axes(lambda t: divergence(t.take((..., None)), t), at)
     criterion = Likelihood(
         at=at,
         weights=weights,
         smooth=~point_mass,
-        divergences=map_axes(lambda t: divergence(t.take((..., None)), t).ravel(), at),
+        divergences=divergences.reshape(len(cell), -1),
         log_shares=log_shares,
         copies=copies,
         log_floor=-2 * jnp.log(size + 1),

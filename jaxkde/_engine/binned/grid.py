@@ -18,7 +18,7 @@ from jaxkde._engine.accumulate import running, scatter
 from jaxkde._engine.blocks import ROW_COST
 from jaxkde._engine.mixture import NEGLIGIBLE, Mixture, Rows
 from jaxkde._engine.programs import brief_program, program
-from jaxkde._math.tensor import matmul
+from jaxkde._math.tensor import matmul, take
 from jaxkde._math.unit import (
     Unit,
     arc,
@@ -92,7 +92,7 @@ class AxisGrid(NamedTuple):
         """The index of the last node at or below each point, short of the final one."""
         position = self.fine.position(at)
         fine = position.astype(jnp.int32)
-        low, high = self.marks[fine], self.marks[fine + 1]
+        low, high = take(self.marks, fine), take(self.marks, fine + 1)
         # The compiler copies this into each loop that needs it, and may round a product and a sum
         # as one in some copies alone. They would then disagree on a node. A maximum parts the two.
         index = (low + jnp.maximum((position - fine) * (high - low), 0)).astype(jnp.int32)
