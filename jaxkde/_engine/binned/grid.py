@@ -95,8 +95,9 @@ class AxisGrid(NamedTuple):
         low, high = take(self.marks, fine), take(self.marks, fine + 1)
         # The compiler copies this into each loop that needs it, and may round a product and a sum
         # as one in some copies alone. They would then disagree on a node. A maximum parts the two.
-        index = (low + jnp.maximum((position - fine) * (high - low), 0)).astype(jnp.int32)
-        return jnp.clip(index, 0, self.size - 2)
+        index = low + jnp.maximum((position - fine) * (high - low), 0)
+        # With `high` used twice, its gather gets a loop of its own, and the rest is vectorised.
+        return jnp.clip(jnp.minimum(index, high).astype(jnp.int32), 0, self.size - 2)
 
 
 Grid = tuple[AxisGrid, ...]
