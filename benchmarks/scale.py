@@ -87,7 +87,8 @@ def whole_processes():
         flush=True,
     )
     cases = [(name, ROWS, d, "float64") for d in (3, 5) for name in ("bayes", "ucv")]
-    cases += [("auto", 100 * ROWS, 2, dtype) for dtype in ("float32", "float64")]
+    cases += [("auto", 100 * ROWS, d, "float32") for d in (1, 2)]
+    cases += [("auto", 100 * ROWS, 2, "float64")]
     for bandwidth, rows, dimension, dtype in cases:
         script = _ALONE.format(bandwidth=bandwidth, rows=rows, dimension=dimension, dtype=dtype)
         subprocess.run([sys.executable, "-c", script], check=True)
