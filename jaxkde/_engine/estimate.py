@@ -61,32 +61,36 @@ Adapt = Callable[[Centroids, Array], Adapted]
 """Of the centroids, and the cell of each row."""
 
 
-def tabled(mixture: Mixture, adapt: Adapt | None = None) -> tuple[Estimate, float]:
+def tabled(pilot: Mixture, adapt: Adapt | None = None) -> tuple[Estimate, float]:
     """An estimate with the coarsest table that resolves it, or with none if none does.
 
     The second result is the error that `adapt` is left with.
     """
-    pilot, spread, (dimension, rows) = mixture, grid.histogram(mixture), mixture.at.u.shape
-    sizes, error = table.sizes(rows, dimension), 0.0
-    for size in sizes:
+    spread, (dimension, rows) = grid.histogram(pilot), pilot.at.u.shape
+    sizes = table.sizes(rows, dimension)
+
+    # A function, so that one attempt's arrays of the rows' length are freed before the next.
+    def attempt(size: int, last: bool) -> tuple[Estimate, float] | None:
         cells, nodes = grid.lay_grids(spread, size - 1)
         homes = centroids.cells(pilot.sample, cells)
         merged = centroids.merge(pilot, homes, cells, spread.typical)
+        mixture, error = pilot, 0.0
         if adapt is not None:
             merged, bandwidth, error = adapt(merged, homes)
             mixture = pilot._replace(bandwidth=bandwidth)
-            if error > table.DISTANCE[dimension] and size != sizes[-1]:
-                continue
+            if error > table.DISTANCE[dimension] and not last:
+                return None
         values, log_normalizer, resolved = table.build(centroids.occupied(merged, rows), nodes)
         if isinstance(resolved, jax.core.Tracer):
             exactly = partial(sums.log_normalizer, mixture)
             log_normalizer = shortcut_if(resolved, Partial(jnp.asarray, log_normalizer), exactly)
-            return Estimate(
-                mixture, log_normalizer, values, resolved.astype(values.log_density.dtype)
-            ), error
+            flag = resolved.astype(values.log_density.dtype)
+            return Estimate(mixture, log_normalizer, values, flag), error
         if jax.device_get(resolved):
             return Estimate(mixture, log_normalizer, values), error
-    return summed(mixture), error
+        return (summed(mixture), error) if last else None
+
+    return next(filter(None, (attempt(size, size == sizes[-1]) for size in sizes)))
 
 
 def log_pdf(estimate: Estimate, points: Unit) -> Float[Array, " m"]:

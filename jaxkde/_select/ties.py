@@ -42,6 +42,8 @@ class Ties(NamedTuple):
     profile: Profile
     present: Bool[Array, ""]
     """Whether any values are equal or on a bound, or may be among the rows that were not sorted."""
+    awkward: Bool[Array, ""]
+    """False only if no row need be moved or set aside, so that any ties are copies."""
     most: Float[Array, ""] | None = None
     """The most that the rows are worth as independent ones, if the caller has said."""
 
@@ -60,7 +62,11 @@ class Ties(NamedTuple):
     @property
     def possible(self) -> bool:
         """False only if it is known that none are `present`."""
-        return isinstance(self.present, jax.core.Tracer) or bool(jax.device_get(self.present))
+        return _may_hold(self.present)
+
+
+def _may_hold(flag: Array) -> bool:
+    return isinstance(flag, jax.core.Tracer) or bool(jax.device_get(flag))
 
 
 class Recorded(NamedTuple):
@@ -82,16 +88,19 @@ class Recorded(NamedTuple):
 def find(sample: Sample, width: Float[Array, " d"]) -> Ties:
     """Look for ties. A cell is fixed in data units, so its gradient follows the `width`."""
     at, weights, _ = jax.lax.stop_gradient(sample)
-    present = significant(weights)
-    if len(weights) > SORTED_ROWS:
+    present, whole = significant(weights), len(weights) <= SORTED_ROWS
+    if not whole:
+        # One row on a bound, or of negligible weight, would be missed by the sorted ones.
+        stray = (at.on_bound | (~present & (weights > 0))).any()
         index = spread_rows(present.astype(weights.dtype), SORTED_ROWS)
         at, present = at.take((..., index)), index != jnp.roll(index, 1)
     values = jax.vmap(profile, (0, None))(at, present)
     # Few values on one axis, among rows that differ on another, are rounding of some kind.
     coarse = (4 * values.distinct < values.distinct.max()) & (values.distinct > 1)
     cell = jnp.where(values.lattice | coarse, values.step, 0)
-    tied = ((values.distinct < values.rows) | values.on_bound).any() | (len(weights) > SORTED_ROWS)
-    return Ties(cell * (jax.lax.stop_gradient(width) / width), values, tied)
+    tied = ((values.distinct < values.rows) | values.on_bound).any() | (not whole)
+    awkward = tied if whole else stray | ((cell > 0) | (values.pile >= 0)).any()
+    return Ties(cell * (jax.lax.stop_gradient(width) / width), values, tied, awkward)
 
 
 def stated_copies(weights: Array, most: Array | None) -> Any:
@@ -154,9 +163,17 @@ def untied(
     sample: Sample, ties: Ties, set_aside: Bool[Array, "d n"] | None = None
 ) -> tuple[Sample, Any]:
     """The sample as UCV should see it, and how often a typical row occurs in it."""
-    if ties.possible:
+    if _may_hold(ties.awkward):
         return _untie(sample, ties, set_aside)
-    return sample, np.ones((), sample.weights.dtype)
+    if len(sample.weights) <= SORTED_ROWS:
+        return sample, np.ones((), sample.weights.dtype)
+    # A second set of the rows would be the peak of a large fit's memory.
+    return sample, _copies(sample, ties)
+
+
+@bookkeeping
+def _copies(sample: Sample, ties: Ties) -> Float[Array, ""]:
+    return count_copies(sample, ties)[0]
 
 
 @bookkeeping

@@ -1,0 +1,56 @@
+"""Samples too large to sort whole, whose rows must not be copied in vain."""
+
+import weakref
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxkde._engine import estimate
+from jaxkde._input.observations import observe
+from jaxkde._select import ties
+
+ROWS = 20_000
+
+
+def untied(data, weights=None):
+    observed = observe(data, (0, 1), weights)
+    sample = observed.sample
+    return sample, *ties.untied(sample, ties.find(sample, observed.width))
+
+
+@pytest.mark.parametrize("times", [1, 5])
+def test_copies_are_counted_in_place(rng, precision, times):
+    given, seen, copies = untied(rng.permutation(np.repeat(rng.beta(2, 4, ROWS // times), times)))
+    assert seen is given and copies == pytest.approx(times, rel=0.02)
+
+
+@pytest.mark.parametrize("row", [0, 7, 12_345])
+def test_one_row_on_a_bound_or_of_negligible_weight_is_set_aside(rng, row):
+    data, chosen = rng.beta(2, 4, ROWS), np.arange(ROWS) == row
+    for arguments in [(np.where(chosen, 0, data),), (data, np.where(chosen, 1e-25, 1))]:
+        given, seen, _ = untied(*arguments)
+        assert given.weights[row] > 0 and not seen.at.on_bound.any()
+        assert np.array_equal(seen.weights[:ROWS] == 0, chosen)
+
+
+def test_rounded_values_are_spread_and_a_pile_is_set_aside(rng):
+    data = rng.uniform(0.1, 0.9, ROWS)
+    assert len(np.unique(untied(data.round(2))[1].at.u)) > 0.9 * ROWS
+    assert np.array_equal(untied(np.maximum(data, 0.4))[1].weights[:ROWS] == 0, data < 0.4)
+
+
+def test_a_finer_grid_starts_without_the_last_one_s_rows(rng):
+    pilot = observe(rng.beta(2, 4, ROWS), (0, 1), None).sample.with_bandwidth(
+        jnp.full((1, 1), 0.01)
+    )
+    earlier, alive = [], []
+
+    def never_good_enough(merged, homes):
+        alive.append([each() is not None for each in earlier])
+        bandwidth = jnp.full(pilot.at.u.shape, 0.01)
+        earlier.extend([weakref.ref(homes), weakref.ref(bandwidth)])
+        return estimate.Adapted(merged, bandwidth, 1.0)
+
+    result, error = estimate.tabled(pilot, never_good_enough)
+    assert alive == [[], [False, False]] and error == 1 and result.table is not None
