@@ -40,10 +40,8 @@ class Ties(NamedTuple):
     cell: Float[Array, " d"]
     """The step that each axis was rounded to, or 0."""
     profile: Profile
-    present: Bool[Array, ""]
-    """Whether any values are equal or on a bound, or may be among the rows that were not sorted."""
     awkward: Bool[Array, ""]
-    """False only if no row need be moved or set aside, so that any ties are copies."""
+    """Whether rows may need moving or setting aside. If not, only a large sample has copies."""
     most: Float[Array, ""] | None = None
     """The most that the rows are worth as independent ones, if the caller has said."""
 
@@ -60,13 +58,8 @@ class Ties(NamedTuple):
         return jnp.argmax(self.profile.distinct + SORTED_ROWS * (self.cell == 0))
 
     @property
-    def possible(self) -> bool:
-        """False only if it is known that none are `present`."""
-        return _may_hold(self.present)
-
-
-def _may_hold(flag: Array) -> bool:
-    return isinstance(flag, jax.core.Tracer) or bool(jax.device_get(flag))
+    def maybe_awkward(self) -> bool:
+        return isinstance(self.awkward, jax.core.Tracer) or bool(jax.device_get(self.awkward))
 
 
 class Recorded(NamedTuple):
@@ -98,9 +91,11 @@ def find(sample: Sample, width: Float[Array, " d"]) -> Ties:
     # Few values on one axis, among rows that differ on another, are rounding of some kind.
     coarse = (4 * values.distinct < values.distinct.max()) & (values.distinct > 1)
     cell = jnp.where(values.lattice | coarse, values.step, 0)
-    tied = ((values.distinct < values.rows) | values.on_bound).any() | (not whole)
-    awkward = tied if whole else stray | ((cell > 0) | (values.pile >= 0)).any()
-    return Ties(cell * (jax.lax.stop_gradient(width) / width), values, tied, awkward)
+    if whole:
+        awkward = ((values.distinct < values.rows) | values.on_bound).any()
+    else:
+        awkward = stray | ((cell > 0) | (values.pile >= 0)).any()
+    return Ties(cell * (jax.lax.stop_gradient(width) / width), values, awkward)
 
 
 def stated_copies(weights: Array, most: Array | None) -> Any:
@@ -163,7 +158,7 @@ def untied(
     sample: Sample, ties: Ties, set_aside: Bool[Array, "d n"] | None = None
 ) -> tuple[Sample, Any]:
     """The sample as UCV should see it, and how often a typical row occurs in it."""
-    if _may_hold(ties.awkward):
+    if ties.maybe_awkward:
         return _untie(sample, ties, set_aside)
     if len(sample.weights) <= SORTED_ROWS:
         return sample, np.ones((), sample.weights.dtype)

@@ -74,7 +74,9 @@ def spread(
     sample: Sample, ties: Ties, masses: PointMasses | None, open_sides: Float[Array, "d 2"]
 ) -> Spread | None:
     """None if there is nothing to spread."""
-    return _spread(sample, ties, masses, open_sides) if ties.possible else None
+    if len(sample.weights) > tie_rules.SORTED_ROWS or ties.maybe_awkward:
+        return _spread(sample, ties, masses, open_sides)
+    return None
 
 
 def no_piles(like: Float[Array, " d"]) -> Piles:
