@@ -14,7 +14,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
-from jaxkde._engine.accumulate import running, scatter
+from jaxkde._engine.accumulate import running, scatter, search
 from jaxkde._engine.blocks import ROW_COST
 from jaxkde._engine.mixture import NEGLIGIBLE, Mixture, Rows
 from jaxkde._engine.programs import brief_program, program
@@ -169,8 +169,10 @@ def lay_grids(rows: Histogram, size: int) -> tuple[Grid, Grid]:
     """Two grids of `size` nodes an axis: one whose cells merge the rows, and one for a table."""
 
     def divide(fine: LogitScale, marks: Array) -> AxisGrid:
-        edges, index = (np.arange(k, dtype=marks.dtype) for k in (_FINE_BINS + 1, size))
-        positions = jnp.interp(index, marks, edges)
+        index = jnp.arange(size, dtype=marks.dtype)
+        bins = search(lambda k, marks, index: take(marks, k) <= index, marks, index, _FINE_BINS)
+        low, high = take(marks, bins), take(marks, bins + 1)
+        positions = bins + safe_divide(index - low, high - low)
         positions = jnp.where(index == 0, 0, jnp.where(index == size - 1, _FINE_BINS, positions))
         return AxisGrid(fine, marks, fine.point(positions))
 
