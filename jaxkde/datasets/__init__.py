@@ -1,4 +1,4 @@
-"""The three data sets of the paper, as float64 NumPy arrays.
+"""The three data sets of the paper, and real posterior draws, in float64 NumPy.
 
 The cholesterol levels and the marks are from the tables of Somé, Kokonendji and Libengué
 Dobélé-Kpoka, "An effective estimation of multivariate density functions using extended-beta
@@ -9,7 +9,7 @@ from importlib import resources
 
 import numpy as np
 
-__all__ = ["cholesterol", "marks", "old_faithful"]
+__all__ = ["cholesterol", "garch", "marks", "old_faithful"]
 
 
 def _read(name: str) -> np.ndarray:
@@ -23,6 +23,16 @@ def cholesterol() -> np.ndarray:
     Three decimal commas of the printed table are mended; two ages stand twice, as printed.
     """
     return np.array(_read("cholesterol")["cholesterol"], float)
+
+
+def garch() -> dict[str, np.ndarray]:
+    """4,000 posterior draws of a GARCH(1, 1) model, as a dict of four columns.
+
+    `mu` has no bounds, `alpha0` is positive, and `alpha1` and `beta1` lie in [0, 1]. From
+    posteriordb, by the Stan developers, under the licence in `garch.LICENSE` beside this file.
+    """
+    table = _read("garch")
+    return {name: np.array(table[name], float) for name in table.dtype.names or ()}
 
 
 def marks(course: str = "practical_work") -> np.ndarray:
