@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 
+DATASETS = os.path.join(os.path.dirname(__file__), "..", "jaxkde", "datasets")
 START = "import jax, numpy as np; rng = np.random.default_rng(0)\n"
 OURS = "import jaxkde; fit = lambda x, h='auto': jaxkde.fit(x, (0, 1), bandwidth=h)\n"
 THEIRS = "from jax.scipy.stats import gaussian_kde\n"
@@ -25,12 +26,14 @@ CHOLESTEROL = (
 def seconds(script):
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     start = time.perf_counter()
-    subprocess.run([sys.executable, "-c", START + script], check=True, env=environment)
+    subprocess.run([sys.executable, "-c", script], check=True, env=environment)
     return time.perf_counter() - start
 
 
 def race(label, ours, theirs, repeats=3):
-    turns = [(seconds(OURS + ours), seconds(THEIRS + theirs)) for _ in range(repeats)]
+    turns = [
+        (seconds(START + OURS + ours), seconds(START + THEIRS + theirs)) for _ in range(repeats)
+    ]
     own, other = map(statistics.median, zip(*turns, strict=True))
     print(f"| {label} | {own:.1f} s | {other:.1f} s | {own / other:.2f} |", flush=True)
 
@@ -46,7 +49,7 @@ def one_fit(bandwidth, rows, d):
 
 def warped(warp, columns):
     """On real draws, which leave the kernels something to do."""
-    path = os.path.join(os.path.dirname(__file__), "data", "garch.csv")
+    path = os.path.join(DATASETS, "garch.csv")
     data = f"x = np.loadtxt({path!r}, delimiter=',', skiprows=1)[:, {-columns}:]\n"
     data += "x, p = x[:2000], x[-200:]\n"
     bounds = [(None, None), (0, None), (0, 1), (0, 1)][-columns:]
@@ -58,7 +61,7 @@ def warped(warp, columns):
 
 
 def readme():
-    path = os.path.join(os.path.dirname(__file__), "..", "jaxkde", "datasets", "cholesterol.csv")
+    path = os.path.join(DATASETS, "cholesterol.csv")
     data = CHOLESTEROL.format(path=path)
     ours = "k = jaxkde.fit(x, (1, 2)); jax.block_until_ready((k.pdf(1.6), {}))"
     theirs = "k = gaussian_kde(x); jax.block_until_ready((k.pdf(1.6), {}))"

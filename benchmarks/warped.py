@@ -1,10 +1,11 @@
-"""Warped fits beside their peers: squared error, divergence, real posteriors and intervals."""
+"""Warped fits beside their peers: squared error, divergence and intervals."""
 
 import numpy as np
-from scipy import stats
 
 import jaxkde
-from benchmarks import accuracy, densities, peers, posteriors
+from benchmarks import accuracy, densities, peers
+
+PLANE = densities.TWO_DIMENSIONS | densities.GAUSSIAN_COPULAS
 
 
 def ours(data, points):
@@ -18,10 +19,7 @@ def squared_errors():
     others = {"getdist": peers.getdist_pdf, "kde1d": peers.kde1d_pdf}
     accuracy.compare(ours, line, others, accuracy.quadrature(1, 512), 30)
     others = {"getdist": peers.getdist_pdf, "SciPy": peers.scipy_pdf}
-    correlations = {k: f for k, f in densities.TWO_DIMENSIONS.items() if "correlated" in k}
-    rest = {k: f for k, f in densities.TWO_DIMENSIONS.items() if k not in correlations}
-    for family in (correlations | densities.GAUSSIAN_COPULAS, rest):
-        accuracy.compare(ours, family, others, accuracy.quadrature(2, 64), 20)
+    accuracy.compare(ours, PLANE, others, accuracy.quadrature(2, 64), 20)
 
 
 def divergences(rows=2000, replications=20):
@@ -34,35 +32,20 @@ def divergences(rows=2000, replications=20):
         print(f"| {name} | {truth.logpdf(x).mean() - np.mean(scores):.4f} |", flush=True)
 
 
-def real_posteriors():
-    print("\n| posterior | joint | margins | SciPy | joint less the vine | rows that it misses |")
-    print("|---|---|---|---|---|---|")
-    for name in posteriors.KNOWN_BOUNDS:
-        data, new, bounds = posteriors.load_open(name)
-        joint, margins = (
-            np.asarray(jaxkde.fit(data, bounds, warp=warp).logpdf(new))
-            for warp in ("joint", "margins")
-        )
-        scipy, vine = stats.gaussian_kde(data.T).logpdf(new.T), peers.vine_logpdf(data, bounds, new)
-        seen = np.isfinite(vine)
-        means = (f"{np.mean(x):.3f}" for x in (joint, margins, scipy, (joint - vine)[seen]))
-        print(f"| {name} | {' | '.join(means)} | {(~seen).sum()} |", flush=True)
-
-
-def coverage(replications=30):
-    print("\nThe share of 95% intervals that hold the truth, at points drawn from it\n")
+def coverage(family, warp, replications=30):
+    print(f"\nThe share of 95% intervals that hold the truth, at points drawn from it: {warp}\n")
     print("| n | mean over the densities | worst density |\n|---|---|---|")
     rng = np.random.default_rng(0)
 
     def covered(density, rows):
-        kde, x = jaxkde.fit(density.draw(rng, rows), (0, 1), warp="margins"), density.draw(rng, 128)
+        kde, x = jaxkde.fit(density.draw(rng, rows), (0, 1), warp=warp), density.draw(rng, 128)
         low, high = np.asarray(kde.confidence_interval(x))
         return np.mean((low <= density.pdf(x)) & (density.pdf(x) <= high))
 
     for rows in accuracy.SIZES:
         shares = {
             name: np.mean([covered(density, rows) for _ in range(replications)])
-            for name, density in densities.ONE_DIMENSION.items()
+            for name, density in family.items()
         }
         worst = min(shares, key=shares.get)
         print(f"| {rows:,} | {np.mean([*shares.values()]):.2f} | {shares[worst]:.2f}, {worst} |")
@@ -71,5 +54,5 @@ def coverage(replications=30):
 if __name__ == "__main__":
     squared_errors()
     divergences()
-    real_posteriors()
-    coverage()
+    coverage(densities.ONE_DIMENSION, "margins")
+    coverage(PLANE, "joint", 10)

@@ -15,14 +15,16 @@ from jaxkde._input import checks
 from jaxkde._input.checks import KDEWarning as KDEWarning
 from jaxkde._input.checks import Names
 from jaxkde._input.reading import Numeric
+from jaxkde._mixture.fitting import fewest_rows
 from jaxkde._select.point_masses import PointMasses
 from jaxkde._select.search import Choice
 from jaxkde._select.ties import Ties
-from jaxkde._warp import regression
-from jaxkde._warp.warp import Warp
+from jaxkde._warp.axes import Axes
 
 # A smaller point mass may be narrowed, but is no cause for alarm.
 _NOTABLE_SHARE = 0.1
+# A margin that is fitted to fewer is mostly its prior.
+_FEWEST_ROWS = 10
 # Columns are collinear if so many rows lie this close to a plane, in their own spread.
 _GLANCED_ROWS, _THINNEST = 1024, 1e-5
 # A coarser grid is not meant to show the density.
@@ -55,18 +57,16 @@ def warn_of_search(choice: Choice | None, names: Names) -> None:
         )
 
 
-def warn_of_margins(warp: Warp, ties: Ties, names: Names) -> None:
-    if checks.is_traced((warp, ties)):
+def warn_of_margins(axes: Axes, ties: Ties, names: Names) -> None:
+    if checks.is_traced((axes, ties)):
         return
-    sizes, distinct = jax.device_get((warp.axes.size, ties.profile.distinct))
+    sizes, distinct = jax.device_get((axes.size, ties.profile.distinct))
     for axis in np.flatnonzero(distinct <= 2).tolist():
         checks.warn(
             f"data {checks.column(names, axis)} has only two values, which say nothing of a "
             "margin's shape. Each is spread as far as the other; consider a fit for each instead."
         )
-    for axis in np.flatnonzero((sizes < regression.FEWEST_ROWS - 0.5) & (distinct > 2))[
-        :1
-    ].tolist():
+    for axis in np.flatnonzero((sizes < _FEWEST_ROWS - 0.5) & (distinct > 2))[:1].tolist():
         checks.warn(
             f"data {checks.column(names, axis)} has too few rows for a warp: with their weights "
             f"and repeats, they are worth {sizes[axis]:.2g}. Its margin is mostly a guess."
@@ -82,10 +82,10 @@ def check_joint(sample: Sample, size: Array, names: Names) -> None:
     if checks.is_traced(size):
         return
     rows, size = np.array(jax.device_get(_glance(sample)), np.float64), jax.device_get(size)
-    if not regression.is_fitted(len(rows) - 1, size):
+    if size < fewest_rows(len(rows)) - 0.5:
         checks.warn(
             f'data has too few rows for warp="joint" on {len(rows)} axes: they are worth '
-            f'{size:.0f}. The later axes keep their correlation, as with warp="margins".'
+            f"{size:.0f}. Their dependence is shrunk towards none."
         )
         return
     rows -= np.median(rows, axis=1, keepdims=True)

@@ -15,10 +15,11 @@ from jaxkde._front.checks import check_joint, warn_of_margins, warn_of_point_mas
 from jaxkde._front.entry import entry
 from jaxkde._front.kde import KDE
 from jaxkde._front.smoothing import Rule, Selection
-from jaxkde._front.state import Description, State, Tuning
+from jaxkde._front.state import Description, State, Tuning, Warp
 from jaxkde._front.warping import Fitted
 from jaxkde._input import checks
 from jaxkde._input.observations import Observations, observe
+from jaxkde._mixture import fitting as mixture
 from jaxkde._select import point_masses, ties
 from jaxkde._select.point_masses import PointMasses
 from jaxkde._select.ties import Ties
@@ -72,11 +73,13 @@ def _plain(observed: Observations, rule: Rule, inside: bool) -> Fitted:
 def _warped(observed: Observations, rule: Rule, joint: bool) -> Fitted:
     given, names = None if rule.searches else _read(observed, rule), observed.layout.names
     tied, masses = _find_ties(observed, rule)
-    warp, rows = fitting.margins(observed.sample, tied, masses, observed.open_sides, rule.adjust)
-    warn_of_margins(warp, tied, names)
+    sample, count = observed.sample, observed.layout.rows
+    axes, rows = fitting.margins(sample, tied, masses, observed.open_sides, rule.adjust, not joint)
+    warn_of_margins(axes, tied, names)
     if joint:
-        check_joint(observed.sample, rows.size, names)
-    return warping.complete(warp, rows, rule, given, joint)
+        check_joint(sample, rows.size, names)
+    gaussians = mixture.fit(axes, rows, count, rule.adjust, rule.size) if joint else None
+    return warping.complete(Warp(axes, dependence=gaussians), rows, count, rule, given)
 
 
 def _tuning(observed: Observations, adjust: Any, size: Any) -> tuple[Tuning, Any]:
@@ -124,10 +127,11 @@ def fit(
             the paper's prior, "ucv", a `Bayes` or `UCV`, or values: a scalar, `(d,)` or `(n, d)`.
         weights: Non-negative importance weights, of any scale. A zero is an absent row.
         warp: `None` is the paper's estimator. "margins" first sends each axis through the cdf
-            of a fitted margin, for less error and for real tails. "joint" also takes out the
-            correlation, as posterior draws need. Bandwidths then belong to the warped rows.
+            of a fitted margin, for less error and for real tails. "joint" also fits the
+            dependence, by a mixture of Gaussians, as posterior draws need. Bandwidths then belong
+            to the warped rows.
         adjust: Multiplies the kernels' width, and so the bandwidths by its square. With a warp, it
-            smooths the margins too.
+            smooths the margins and the mixture too.
         effective_size: What the rows are worth as independent draws, such as a chain's ESS. The
             selectors and the intervals use it, where it is less than the rows would suggest.
         method: "exact" sums over all pairs. "fast" bins up to three dimensions and selects on a

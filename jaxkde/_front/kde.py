@@ -93,7 +93,7 @@ class KDE:
             precise = frame.precise_bounds()
             if (np.abs(precise - precise.astype(np.float32)) > 1e-3 * np.diff(precise)).any():
                 checks.warn(self._ask.too_coarse("the bounds, which are returned rounded"))
-        return self._state.density.bounds
+        return self._state.bounds
 
     @property
     @_of_any_fit
@@ -160,16 +160,13 @@ class KDE:
         """The rows `(n, d)` that the kernels stand on, and their weights, in float64 NumPy.
 
         Values that lay on a bound have been moved inside, and in a warped fit, rounded ones have
-        been spread about their place. Not under a trace.
+        been spread about their place. A joint fit's conditional has its parent's rows, carried to
+        the fixed values. Not under a trace.
         """
         self._ask.require_order("fitted_rows")
         checks.require_at_hand(self._state, "To see them all")
         mixture, rows = self._state.estimate.mixture, self._description.layout.rows
-        at, warp, source = mixture.at, self._state.warp, self._state.source
-        if warp is not None:
-            conditioned = source is not None and len(source.rows.sample.at.u) > self.dimension
-            at = at if source is None or conditioned else source.rows.sample.at
-            at = queries.from_cube(warp, at, conditioned)
+        at = derived.fitted_rows(self._state)
         u, v, weights = (
             np.asarray(x, np.float64).T[:rows] for x in jax.device_get((*at, mixture.weights))
         )
@@ -350,7 +347,7 @@ class KDE:
 
     @_of_one_fit
     def marginal(self, axes: Name | Sequence[Name]) -> "KDE":
-        """The density of the given axes, in the given order. A joint warp fits them anew."""
+        """The density of the given axes, in the given order."""
         wanted = [axes] if isinstance(axes, str | int | np.integer) else axes
         kept = self._ask.axes(
             [one for key in wanted for one in reading.members(key, self.names)], "axes"
@@ -361,7 +358,7 @@ class KDE:
     def condition(self, values: Mapping[Name, ArrayLike]) -> "KDE":
         """The density of the other axes, given `{axis: value}`.
 
-        A joint warp fits the rows anew, unless the fixed axes are its first ones.
+        This and `marginal` are exact, unless a joint fit has kernels: those are placed anew.
         """
         if not isinstance(values, Mapping):
             raise ValueError(f"condition takes a dict {{axis: value}}; got {values!r}.")
@@ -374,7 +371,7 @@ class KDE:
             raise ValueError("condition takes one value per axis; use jax.vmap for several.")
         order = np.argsort(fixed)
         point = self._ask.batches(given[:, order])[0].points
-        shares, validity = derived.locate(self._state, fixed[order], point)
+        at, validity = derived.locate(self._state, fixed[order], point)
         if (
             not checks.is_traced(validity)
             and np.isnan(jax.device_get(validity))
@@ -382,7 +379,7 @@ class KDE:
         ):
             bounds = dict(zip(values, self._state.precise_bounds()[fixed].tolist(), strict=True))
             raise ValueError(f"condition {dict(values)} lies outside the bounds {bounds}.")
-        state = derived.conditional(self._state, self._description, kept, fixed[order], shares)
+        state = derived.conditional(self._state, self._description, kept, fixed[order], at)
         return self._derived(
             state._replace(validity=validity), kept, self._description.layout.ordered
         )
@@ -407,9 +404,10 @@ class KDE:
             checks.require(lambda p: (p >= 0) & (p <= 1), s, "shares must be from 0 to 1")
         self._ask.require_resolved("a grid's coordinates")
         axes = [Unit(*(x.astype(self._ask.dtype) for x in (s, 1 - s))) for s in steps]
-        sides = self._state.density.open_sides
+        fitted = self._state.density
+        sides = fitted.open_sides
         is_open = sides is not None and (checks.is_traced(sides) or jax.device_get(sides).any())
-        return self._ask.gathered(queries.grid(self._state.density, axes, mass, bool(is_open)))
+        return self._ask.gathered(queries.grid(fitted, axes, mass, bool(is_open)))
 
     def _with_error(self, x: Any) -> tuple[Array, Array]:
         """The density, and its relative standard error."""
@@ -436,6 +434,13 @@ def _unflatten(description: Description, children: Sequence[State]) -> KDE:
 
 
 jax.tree_util.register_pytree_node(KDE, _flatten, _unflatten)
+
+
+@entry
+def fitted_margin(kde: KDE, axis: int) -> KDE:
+    """The margin that a joint fit began with, which is sharper than the mixture's own."""
+    kept = np.array([axis])
+    return kde._derived(derived.fitted_margin(kde._state, kde._description, kept), kept, True)
 
 
 def to_record(kde: KDE) -> record.Record:

@@ -20,7 +20,8 @@ def _as_if_traced(state: State, description: Description) -> State:
     if estimate.mixture.engine.mesh is None:
         length = padding.stored_length(rows, traced=True)
         state = state.map_rows(lambda x: padding.first_columns(x, length))
-    if description.method == "fast" and dimension <= table.MAX_DIMENSION:
+    has_kernels = state.warp is None or state.warp.flat is not None
+    if has_kernels and description.method == "fast" and dimension <= table.MAX_DIMENSION:
         dtype, resolved = state.validity.dtype, estimate.resolved
         put = partial(estimate.mixture.engine.beside, state.validity)
         values = estimate.table or put(table.blank(rows, dimension, dtype))

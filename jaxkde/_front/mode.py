@@ -16,6 +16,8 @@ from jaxkde._math.kernel import is_double
 from jaxkde._math.promotion import usual_promotion
 from jaxkde._math.tensor import map_axes
 from jaxkde._math.unit import Unit, difference, select
+from jaxkde._mixture import mode as mixture
+from jaxkde._mixture.joint import Joint
 from jaxkde._select import descent
 
 # A peak with a thousandth of the mass is then seen.
@@ -107,8 +109,7 @@ def _summit_jvp(primals: Any, tangents: Any) -> tuple[Unit, Unit]:
     return _summit(hill), Unit(change, -change)
 
 
-@program
-def mode(fitted: Density) -> Float[Array, " d"]:
+def _among_kernels(fitted: Density) -> Unit:
     fixed = jax.lax.stop_gradient(fitted)
     draws = distribution.even_draws(fixed.model, _DRAWS, fitted.validity.dtype)
     heights = fixed.model.log_pdf(draws)
@@ -121,5 +122,10 @@ def mode(fitted: Density) -> Float[Array, " d"]:
     starts = draws.take((..., jnp.argmax(jnp.where(rings, heights, -jnp.inf), axis=-1)))
     summits, heights, widths = map_axes(partial(_climb, fixed, spread), starts.map(jnp.transpose))
     top = jnp.argmax(heights)
-    at = _summit(_Hill(fitted, summits.take(top), widths[top]))
-    return fitted.frame.to_data(at.take((..., None)))[:, 0] * fitted.validity
+    return _summit(_Hill(fitted, summits.take(top), widths[top])).take((..., None))
+
+
+@program
+def mode(fitted: Density) -> Float[Array, " d"]:
+    at = mixture.mode(fitted.model) if isinstance(fitted.model, Joint) else _among_kernels(fitted)
+    return fitted.frame.to_data(at)[:, 0] * fitted.validity

@@ -12,7 +12,6 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxkde._engine import distribution
-from jaxkde._engine.devices import ONE_DEVICE
 from jaxkde._engine.programs import bookkeeping, is_tracing, program
 from jaxkde._engine.staging import pointwise
 from jaxkde._front.state import Density
@@ -22,8 +21,8 @@ from jaxkde._input.points import Queries
 from jaxkde._math import quadrature
 from jaxkde._math.tensor import along_axes
 from jaxkde._math.unit import Unit, difference, select
+from jaxkde._warp.axes import Margins
 from jaxkde._warp.cube import Cube
-from jaxkde._warp.warp import Warp
 from jaxkde._warp.warped import Warped
 
 # What a warped fit's grid leaves out on an open side.
@@ -52,9 +51,9 @@ def _density(fitted: Density, x: TwoFloat) -> tuple[Array, Array]:
 
 
 @bookkeeping
-def _to_cube(fitted: Density, model: Warped, x: TwoFloat) -> tuple[Queries, Array]:
+def _to_cube(fitted: Density, warp: Margins, x: TwoFloat) -> tuple[Queries, Array]:
     queries = points.locate(fitted.frame, x, fitted.open_sides)
-    at, log_jacobian = model.to_cube(queries.at)
+    at, log_jacobian = warp.to_cube(queries.at)
     return queries._replace(at=at), log_jacobian
 
 
@@ -68,12 +67,13 @@ def _on_cube(
 def density(fitted: Density, x: TwoFloat) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
     """The log density and the density, so that one program serves both."""
     model = fitted.model
-    if not isinstance(model, Warped) or model.cube.kernels is None or is_tracing():
+    if not isinstance(model, Warped) or not isinstance(model.warp, Margins):
+        return _density(fitted, x)
+    if model.cube.kernels is None or is_tracing():
         return _density(fitted, x)
     # Only the sum over the kernels is worth the compiler's best effort.
     bare = fitted._replace(model=None)  # type: ignore[arg-type]
-    warp_alone = model._replace(cube=model.cube._replace(kernels=None))
-    return _on_cube(bare, model.cube, *_to_cube(bare, warp_alone, x))
+    return _on_cube(bare, model.cube, *_to_cube(bare, model.warp, x))
 
 
 def _grid_span(fitted: Density, mass: Array | None) -> Unit:
@@ -210,11 +210,6 @@ def relative_error(fitted: Density, x: TwoFloat) -> Float[Array, " m"]:
         return fitted.model.relative_error(points.locate(fitted.frame, x, fitted.open_sides).at)
 
     return pointwise(Partial(at_points, fitted), x)
-
-
-@partial(program, static="decorrelated")
-def from_cube(warp: Warp, at: Unit, decorrelated: bool) -> Unit:
-    return warp.from_margins(warp.correlate(at, ONE_DEVICE) if decorrelated else at, ONE_DEVICE)
 
 
 @jax.jit

@@ -12,21 +12,22 @@ from jaxkde._engine.binned.grid import AxisGrid, LogitScale
 from jaxkde._engine.binned.table import Table
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.mixture import Mixture, Sample
-from jaxkde._front.state import Description, Source, State, Tuning
+from jaxkde._front.state import Description, Parent, Source, State, Tuning, Warp
 from jaxkde._input.checks import ENABLE_X64, require_at_hand
 from jaxkde._input.frame import Frame, TwoFloat
 from jaxkde._input.observations import Layout
+from jaxkde._legacy.triangular import Decorrelation, Regression
 from jaxkde._math.unit import Unit
+from jaxkde._mixture.gaussians import Gaussians
 from jaxkde._select.bayes import Prior
 from jaxkde._select.ties import Recorded
-from jaxkde._warp.decorrelation import Decorrelation, Regression
+from jaxkde._warp.axes import Axes
 from jaxkde._warp.fitting import Rows
 from jaxkde._warp.link import Link
 from jaxkde._warp.margin import Margin, Piles
-from jaxkde._warp.warp import Axes, Warp
 
 FORMAT = "jaxkde"
-VERSION = 2
+VERSION = 3
 
 # Booleans in a file, and numbers in a fit.
 _FLAGS = "converged", "at_limit", "table_resolved"
@@ -39,8 +40,8 @@ class UnreadableRecordError(ValueError):
 
 
 def _version(header: Mapping[str, Any]) -> int:
-    """Version 2 adds warps, `adjust` and `effective_size`. Any other fit is version 1."""
-    return VERSION if header.get("warp") or header.get("tuning") else 1
+    """Version 3 adds the mixture; version 2 warps, `adjust` and `effective_size`."""
+    return 3 if header.get("mixture") else 2 if header.get("warp") or header.get("tuning") else 1
 
 
 # Stands where a type wants an array.
@@ -64,14 +65,30 @@ def _margin(prefix: str) -> Margin:
     )
 
 
-def _warp(joint: bool) -> Warp:
-    axes = Axes(
-        link=Link(centre=_unit("link_centre"), scale=name("link_scale"), open=name("link_open")),
-        margin=_margin("margin"),
-        size=name("margin_size"),
-        extremes=_unit("extremes"),
+def _axes(prefix: str = "") -> Axes:
+    return Axes(
+        link=Link(
+            centre=_unit(f"{prefix}link_centre"),
+            scale=name(f"{prefix}link_scale"),
+            open=name(f"{prefix}link_open"),
+        ),
+        margin=_margin(f"{prefix}margin"),
+        size=name(f"{prefix}margin_size"),
+        extremes=_unit(f"{prefix}extremes"),
     )
-    decorrelation = Decorrelation(
+
+
+def _gaussians(prefix: str = "") -> Gaussians:
+    return Gaussians(
+        weights=name(f"{prefix}mixture_weights"),
+        means=name(f"{prefix}mixture_means"),
+        whiteners=name(f"{prefix}mixture_whiteners"),
+        used=name(f"{prefix}mixture_used"),
+    )
+
+
+def _decorrelation() -> Decorrelation:
+    return Decorrelation(
         regressions=Regression(
             coefficients=name("joint_coefficients"),
             covariances=name("joint_covariances"),
@@ -81,10 +98,18 @@ def _warp(joint: bool) -> Warp:
         edge=name("joint_edge"),
         fixed=_unit("joint_fixed"),
     )
-    return Warp(axes=axes, flat=name("flat_share"), decorrelation=decorrelation if joint else None)
 
 
-def _source(has_bandwidth: bool) -> Source:
+def _warp(header: Mapping[str, Any]) -> Warp:
+    dependence = _gaussians() if header.get("mixture") else _decorrelation()
+    return Warp(
+        axes=_axes(),
+        flat=name("flat_share") if header.get("kernels", True) else None,
+        dependence=dependence if header["joint"] else None,
+    )
+
+
+def _source(header: Mapping[str, Any]) -> Source:
     rows = Rows(
         sample=Sample(at=_unit("source"), weights=name("source_weights")),
         recorded=Recorded(
@@ -95,7 +120,12 @@ def _source(has_bandwidth: bool) -> Source:
         ),
         size=name("source_size"),
     )
-    return Source(rows=rows, bandwidth=name("source_bandwidth") if has_bandwidth else None)
+    parent = Parent(axes=_axes("parent_"), gaussians=_gaussians("parent_"), fixed=_unit("fixed"))
+    return Source(
+        rows=rows,
+        bandwidth=name("source_bandwidth") if header["source_bandwidth"] else None,
+        parent=parent if header.get("parent") else None,
+    )
 
 
 def _named(header: Mapping[str, Any]) -> State:
@@ -103,7 +133,6 @@ def _named(header: Mapping[str, Any]) -> State:
 
     The names are the format: they stay as they are, whatever the code comes to call things.
     """
-    joint = header.get("joint", False)
 
     def axis_grid(k: int) -> AxisGrid:
         return AxisGrid(
@@ -140,8 +169,8 @@ def _named(header: Mapping[str, Any]) -> State:
             size=name("effective_size") if header.get("effective_size") else None,
             copies=name("copies"),
         ),
-        warp=_warp(joint) if header.get("warp") else None,
-        source=_source(header["source_bandwidth"]) if joint else None,
+        warp=_warp(header) if header.get("warp") else None,
+        source=_source(header) if header.get("joint") else None,
     )
 
 
@@ -170,6 +199,9 @@ def to_record(state: State, description: Description) -> dict[str, np.ndarray]:
         header |= {"warp": description.warp, "joint": state.source is not None}
     if state.source is not None:
         header["source_bandwidth"] = state.source.bandwidth is not None
+    if state.source and state.warp and isinstance(state.warp.dependence, Gaussians):
+        header["mixture"], header["kernels"] = True, state.warp.flat is not None
+        header["parent"] = state.source.parent is not None
     if state.tuning.size is not None or (jax.device_get(state.tuning.adjust) != 1).any():
         header |= {"tuning": True, "effective_size": state.tuning.size is not None}
     names, values = jax.tree.leaves(_named(header)), jax.tree.leaves(state)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,21 +11,31 @@ from jaxtyping import Array, Float
 
 from jaxkde._engine import estimate
 from jaxkde._engine.binned import table
+from jaxkde._engine.devices import Engine
 from jaxkde._engine.distribution import Model, Plain
 from jaxkde._engine.estimate import Adapt, Estimate
 from jaxkde._engine.mixture import Mixture
 from jaxkde._input.checks import is_traced, warn
 from jaxkde._input.frame import Frame
 from jaxkde._input.observations import Layout
+from jaxkde._math.unit import Unit
+from jaxkde._mixture.gaussians import Gaussians
+from jaxkde._mixture.joint import Joint
 from jaxkde._select.bayes import Prior
+from jaxkde._warp.axes import Axes, Margins
 from jaxkde._warp.cube import Cube
 from jaxkde._warp.fitting import Rows
-from jaxkde._warp.warp import Warp
-from jaxkde._warp.warped import Warped
+from jaxkde._warp.warped import Transport, Warped
 
 # Up to here, an exact sum at as many points as there are rows takes well under a second.
 EXACT_ROWS = 20_000
 _OF_ROWS: Any = object()
+
+
+def _bounds(frame: Frame, open_sides: Array | None) -> Float[Array, "d 2"]:
+    if open_sides is None:
+        return frame.bounds
+    return jnp.where(open_sides > 0, np.array([-np.inf, np.inf], open_sides.dtype), frame.bounds)
 
 
 class Density(NamedTuple):
@@ -39,10 +49,7 @@ class Density(NamedTuple):
 
     @property
     def bounds(self) -> Float[Array, "d 2"]:
-        if self.open_sides is None:
-            return self.frame.bounds
-        infinite = np.array([-np.inf, np.inf], self.validity.dtype)
-        return jnp.where(self.open_sides > 0, infinite, self.frame.bounds)
+        return _bounds(self.frame, self.open_sides)
 
 
 class Tuning(NamedTuple):
@@ -59,13 +66,47 @@ class Tuning(NamedTuple):
         return self.adjust if is_traced(self.adjust) or jax.device_get(self.adjust) != 1 else None
 
 
+class Older(Protocol):
+    """The dependence between the axes, in a joint fit that an earlier release saved."""
+
+    def transport(self, axes: Axes, engine: Engine) -> Transport: ...
+
+    def given_first(self, shares: Unit) -> tuple["Older", Unit]: ...
+
+    def relinked(self, axes: Axes, shares: Unit) -> tuple[Axes, Unit, Unit]: ...
+
+
+class Warp(NamedTuple):
+    axes: Axes
+    flat: Float[Array, ""] | None = None
+    """The share of a flat density beside the kernels: 1 if they are flat, None if they must be."""
+    dependence: Gaussians | Older | None = None
+
+    def transport(self, engine: Engine) -> Transport:
+        if self.dependence is None:
+            return Margins(self.axes, engine)
+        if isinstance(self.dependence, Gaussians):
+            return Joint.of(self.axes, self.dependence, engine)
+        return self.dependence.transport(self.axes, engine)
+
+
+class Parent(NamedTuple):
+    """The mixture that a conditional was taken from, with the fixed axes first."""
+
+    axes: Axes
+    gaussians: Gaussians
+    fixed: Unit
+    """`(j, 1)`: their values."""
+
+
 class Source(NamedTuple):
-    """What the marginals and conditionals of a joint warp are fitted to."""
+    """What a joint fit was made from, for the kernels of its marginals and conditionals."""
 
     rows: Rows
-    """On the margins' cube, with any axes that a condition has fixed first."""
+    """On the warp's box, with any axes that a condition has fixed first."""
     bandwidth: Float[Array, "d #n"] | None
     """To be used again, unless it was searched for."""
+    parent: Parent | None = None
 
 
 class State(NamedTuple):
@@ -88,7 +129,7 @@ class State(NamedTuple):
         """Whether the kernels are known to add nothing to a warp."""
         if self.warp is None or is_traced(self.warp.flat):
             return False
-        return bool((jax.device_get(self.warp.flat) == 1).all())
+        return self.warp.flat is None or bool((jax.device_get(self.warp.flat) == 1).all())
 
     @property
     def density(self) -> Density:
@@ -96,9 +137,16 @@ class State(NamedTuple):
             return Density(
                 self.frame, None, Plain(self.estimate, self.tuning.copies), self.validity
             )
-        kernels = None if self.is_flat else self.estimate
-        cube = Cube(kernels, self.warp.flat, self.estimate.mixture.engine, self.tuning.copies)
-        return Density(self.frame, self.open_sides, Warped(self.warp, cube), self.validity)
+        engine, kernels = self.estimate.mixture.engine, None if self.is_flat else self.estimate
+        warp = self.warp.transport(engine)
+        if kernels is None and isinstance(warp, Joint):
+            return Density(self.frame, self.open_sides, warp, self.validity)
+        cube = Cube(kernels, cast(Array, self.warp.flat), engine, self.tuning.copies)
+        return Density(self.frame, self.open_sides, Warped(warp, cube), self.validity)
+
+    @property
+    def bounds(self) -> Float[Array, "d 2"]:
+        return _bounds(self.frame, None if self.warp is None else self.open_sides)
 
     def map_rows(self, function: Callable[[Array], Array]) -> "State":
         """With `function` applied to each array that has the rows on its last axis."""
@@ -111,10 +159,12 @@ class State(NamedTuple):
             of_bandwidth(mixture.bandwidth)
         )
         if source is not None:
-            (sample, recorded, size), bandwidth = source
+            (sample, recorded, size), bandwidth, parent = source
             recorded = recorded._replace(at=recorded.at.map(function))
             source = Source(
-                Rows(jax.tree.map(function, sample), recorded, size), of_bandwidth(bandwidth)
+                Rows(jax.tree.map(function, sample), recorded, size),
+                of_bandwidth(bandwidth),
+                parent,
             )
         return self._replace(estimate=self.estimate._replace(mixture=mixture), source=source)
 

@@ -1,5 +1,6 @@
-"""From rows on the margins' cube to the warp and the estimate of a warped fit."""
+"""Putting kernels on the cube of a warp, where they have anything to add."""
 
+from functools import cache
 from typing import NamedTuple
 
 import jax
@@ -7,21 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxkde._engine.binned import table
 from jaxkde._engine.estimate import Estimate
-from jaxkde._engine.mixture import Sample
-from jaxkde._engine.programs import bookkeeping
+from jaxkde._engine.mixture import Sample, steady_rows
+from jaxkde._engine.programs import bookkeeping, light_program, program
 from jaxkde._engine.staging import bounded
 from jaxkde._front import smoothing
 from jaxkde._front.smoothing import Rule, Selection
-from jaxkde._front.state import Source
+from jaxkde._front.state import Source, Warp
 from jaxkde._input.checks import is_traced
+from jaxkde._mixture.fitting import MOST_ROWS
 from jaxkde._select import default, residual
-from jaxkde._warp import fitting
-from jaxkde._warp.fitting import Rows
-from jaxkde._warp.warp import Warp
+from jaxkde._warp.fitting import Rows, off_bounds
+from jaxkde._warp.warped import Transport
 
 # Kernels this wide on every axis make a density within 1e-3 of the flat one, and are taken for it.
 _FLAT_BANDWIDTH = 50.0
+# The flat density beside the kernels weighs as much as this many rows.
+_FLAT_ROWS = 2.0
 
 
 class Fitted(NamedTuple):
@@ -32,10 +36,25 @@ class Fitted(NamedTuple):
 
 
 @bookkeeping
-def _flattened(warp: Warp, estimate: Estimate) -> tuple[Array, Array]:
+def _flattened(size: Array, estimate: Estimate) -> tuple[Array, Array]:
     """The flat share and the log normaliser."""
     is_flat = estimate.mixture.bandwidth.min() >= _FLAT_BANDWIDTH
-    return jnp.where(is_flat, 1, warp.flat), jnp.where(is_flat, 0, estimate.log_normalizer)
+    share = _FLAT_ROWS / (size + 2 * _FLAT_ROWS)
+    return jnp.where(is_flat, 1, share), jnp.where(is_flat, 0, estimate.log_normalizer)
+
+
+@program
+def on_cube(warp: Transport, sample: Sample) -> Sample:
+    return sample._replace(at=off_bounds(warp.rosenblatt(sample.at, False)))
+
+
+@light_program
+def _some_on_cube(warp: Transport, rows: Rows) -> Rows:
+    """More than a search looks at, so that it knows them for a part."""
+    index, weights = steady_rows(rows.sample.weights, 2 * default.SUBSAMPLE)
+    at, recorded = (x.take((..., index)) for x in (rows.sample.at, rows.recorded.at))
+    sample = on_cube(warp, Sample(at, weights, rows.sample.engine))
+    return Rows(sample, rows.recorded._replace(at=recorded), rows.size)
 
 
 def _known_flat(rule: Rule, selection: Selection) -> bool:
@@ -52,35 +71,37 @@ def _flat_estimate(sample: Sample, bandwidth: Array) -> Estimate:
     return Estimate(sample.with_bandwidth(bandwidth), zero)
 
 
-def complete(warp: Warp, rows: Rows, rule: Rule, given: Selection | None, joint: bool) -> Fitted:
-    """Decorrelate the rows if the warp is `joint`, and put kernels on them."""
-    joint, on_cube = joint and len(rows.recorded.cell) > 1, rows
-    if joint:
-        warp, on_cube = fitting.joint(warp.axes, rows, rule.adjust)
+def complete(warp: Warp, rows: Rows, count: int, rule: Rule, given: Selection | None) -> Fitted:
+    """`rows` are on the warp's box, and were `count` before any padding."""
+    dimension, joint = len(rows.recorded.cell), warp.dependence is not None
+    if joint and rule.name == "auto" and (count <= MOST_ROWS or dimension > table.MAX_DIMENSION):
+        choice, prior = residual.flat(dimension, rows.size.dtype)
+        selection = Selection(choice.bandwidth, prior, search=choice, firm=True)
+        estimate = _flat_estimate(rows.sample, choice.bandwidth)
+        return Fitted(estimate, selection, warp._replace(flat=None), Source(rows, None))
+    transport = warp.transport(rows.sample.engine)
 
+    @cache
     def every_row() -> Sample:
-        whole = len(on_cube.sample.weights) == len(rows.sample.weights)
-        return on_cube.sample if whole else fitting.decorrelated(warp, rows.sample)
+        return on_cube(transport, rows.sample) if joint else rows.sample
 
-    sample = None
     if given is not None:
         selection = given
     elif rule.name == "auto":
+        some = _some_on_cube(transport, rows) if joint else rows
         choice, prior = bounded(
-            residual.choose, (*on_cube, rule.size), default.working_memory(on_cube.sample)
+            residual.choose, (*some, rule.size), default.working_memory(some.sample)
         )
         selection = Selection(choice.bandwidth, prior, search=choice, firm=True)
     else:
-        sample = every_row()
-        selection = smoothing.search(
-            rule, sample, residual.find_ties(sample)._replace(most=rule.size), None
-        )
+        ties = residual.find_ties(every_row())._replace(most=rule.size)
+        selection = smoothing.search(rule, every_row(), ties, None)
     if _known_flat(rule, selection):
         estimate = _flat_estimate(rows.sample, rule.adjusted(selection.bandwidth))
     else:
-        placed = sample or every_row()
+        placed = every_row()
         estimate = smoothing.smooth(rule, selection, lambda _: placed)
-    flat, log_normalizer = _flattened(warp, estimate)
+    flat, log_normalizer = _flattened(rows.size, estimate)
     source = None
     if joint:
         used = estimate.mixture.bandwidth

@@ -24,9 +24,13 @@ def matmul(a: ArrayLike, b: Array) -> Array:
     return jnp.tensordot(jnp.asarray(a, b.dtype), b, axes=1, precision=_PRECISION)
 
 
+def einsum(subscripts: str, a: Array, b: Array) -> Array:
+    return jnp.einsum(subscripts, a, b, precision=_PRECISION)
+
+
 def inner(a: Array, b: Array) -> Array:
     """Contract the last axes of both."""
-    return jnp.einsum("...j,...j->...", a, b, precision=_PRECISION)
+    return einsum("...j,...j->...", a, b)
 
 
 def along_axes(matrices: Sequence[Any], tensor: Array) -> Array:

@@ -102,3 +102,9 @@ def stack(points: Sequence[Unit]) -> Unit:
 
 def concatenate(points: Sequence[Unit], axis: int = 0) -> Unit:
     return Unit(*(jnp.concatenate(side, axis) for side in zip(*points, strict=True)))
+
+
+def grid_points(axes: Sequence[Unit]) -> Unit:
+    """The points `(d, m)` of the tensor grid."""
+    sides = (jnp.meshgrid(*side, indexing="ij") for side in zip(*axes, strict=True))
+    return Unit(*(jnp.stack(side).reshape(len(axes), -1) for side in sides))

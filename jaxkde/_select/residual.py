@@ -44,6 +44,13 @@ def _conclude(choice: Choice, share: Any = 1.0) -> tuple[Choice, Prior]:
     return choice, Prior(alpha, bandwidth[:, 0] * (alpha - 1))
 
 
+def flat(dimension: int, dtype: Any) -> tuple[Choice, Prior]:
+    """What `choose` gives where a kernel has nothing to add."""
+    widest, alpha = np.full((dimension, 1), WIDEST, dtype), np.array(_FIRM_ALPHA, dtype)
+    choice = Choice(widest, np.True_, np.True_, np.zeros(dimension, bool))  # type: ignore[arg-type]
+    return jax.device_put((choice, Prior(alpha, widest[:, 0] * (alpha - 1))))  # type: ignore[arg-type]
+
+
 @bookkeeping
 def _subsample(sample: Sample, recorded: Recorded, size: Array, most: Any) -> default.Subsample:
     (at, cell, distinct, _), dimension = recorded, len(recorded.cell)

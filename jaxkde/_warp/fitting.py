@@ -1,4 +1,4 @@
-"""Fitting a warp, and taking the rows through it."""
+"""Fitting each axis' link and margin, and taking the rows through them."""
 
 from functools import partial
 from typing import NamedTuple
@@ -7,32 +7,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxkde._engine.devices import ONE_DEVICE
 from jaxkde._engine.mixture import Sample, effective_size, significant, steady_rows
-from jaxkde._engine.programs import bookkeeping, light_program
+from jaxkde._engine.programs import bookkeeping
 from jaxkde._math.unit import Unit, select
 from jaxkde._select import ties as tie_rules
 from jaxkde._select.point_masses import PointMasses
 from jaxkde._select.ties import SORTED_ROWS, Recorded, Ties
-from jaxkde._warp import decorrelation, evidence, link, margin, regression, spreading
-from jaxkde._warp.decorrelation import Decorrelation
+from jaxkde._warp import evidence, link, margin, spreading
+from jaxkde._warp.axes import Axes
 from jaxkde._warp.link import Link
 from jaxkde._warp.margin import Margin, Piles
 from jaxkde._warp.spreading import Spread
-from jaxkde._warp.warp import Axes, Warp
 
-# The flat density beside the kernels weighs as much as this many rows.
-_FLAT_ROWS = 2.0
-# Scores stop where this many rows are left beyond them.
-_EDGE_ROWS = 1.0
-# A regression on more rows would gain under 1e-4 nats for each of its coefficients.
-_REGRESSED_ROWS = 16384
 # A kernel on a bound has no mass, so no row's share of the cube is less than this.
 _LEAST_SHARE = 1e-20
 
 
 class Rows(NamedTuple):
-    """Rows on the margins' cube or the kernels', with what a search must know of them."""
+    """Rows on a box or a cube, with what a search must know of them."""
 
     sample: Sample
     recorded: Recorded
@@ -48,10 +40,6 @@ class Rows(NamedTuple):
 def of_axes(rows: Rows, index: Int[Array, " k"]) -> Rows:
     at, recorded = jax.tree.map(lambda x: x[index], (rows.sample.at, rows.recorded))
     return Rows.of(rows.sample._replace(at=at), recorded)
-
-
-def _flat_share(size: Array) -> Array:
-    return _FLAT_ROWS / (size + 2 * _FLAT_ROWS)
 
 
 class _Linked(NamedTuple):
@@ -110,26 +98,30 @@ def _link(sample: Sample, ties: Ties, spread: Spread | None, open_sides: Array) 
     return _Linked(links, linked, piles, counts, scores, size, _extremes(sample), copies)
 
 
-def _off_bounds(at: Unit) -> Unit:
+def off_bounds(at: Unit) -> Unit:
     return at.map(lambda x: jnp.maximum(x, _LEAST_SHARE))
 
 
-@bookkeeping
-def _through_margins(
-    sample: Sample, ties: Ties, spread: Spread | None, linked: _Linked, margins: Margin
-) -> tuple[Warp, Rows]:
-    shares = sample.engine.map_axes(
-        lambda fitted, at: _off_bounds(fitted.forward(at)[0]), margins, linked.at
-    )
-    at = sample.at
+@partial(bookkeeping, static="on_margins")
+def _rows(
+    sample: Sample,
+    ties: Ties,
+    spread: Spread | None,
+    linked: _Linked,
+    margins: Margin,
+    on_margins: bool,
+) -> Rows:
+    placed, at = linked.at, sample.at
+    if on_margins:
+        placed = sample.engine.map_axes(
+            lambda fitted, at: off_bounds(fitted.forward(at)[0]), margins, placed
+        )
     if spread is not None and spread.in_piles is not None:
         # Rows that share a pile are no copies of one another.
-        at = select(spread.in_piles.anywhere, shares, at)
+        at = select(spread.in_piles.anywhere, placed, at)
     distinct = ties.profile.distinct.astype(linked.copies.dtype)
     recorded = Recorded(at, ties.lattice_cell, distinct, linked.copies)
-    rows = Rows.of(sample._replace(at=shares), recorded)
-    axes = Axes(linked.link, margins, linked.size, linked.extremes)
-    return Warp(axes, _flat_share(rows.size)), rows
+    return Rows.of(sample._replace(at=placed), recorded)
 
 
 def margins(
@@ -138,54 +130,11 @@ def margins(
     masses: PointMasses | None,
     open_sides: Float[Array, "d 2"],
     adjust: Array | None,
-) -> tuple[Warp, Rows]:
-    """The warp of each axis by itself."""
+    on_margins: bool,
+) -> tuple[Axes, Rows]:
+    """Each axis by itself; and the rows after their links, or else `on_margins`."""
     spread = spreading.spread(sample, ties, masses, open_sides)
     linked = _link(sample, ties, spread, open_sides)
     fitted = evidence.fit(linked.counts, linked.scores, linked.size, linked.piles, adjust)
-    return _through_margins(sample, ties, spread, linked, fitted)
-
-
-class _Regressed(NamedTuple):
-    regressions: decorrelation.Regression
-    edge: Array
-    rows: Rows
-    cdfs: Unit
-    margin_arguments: tuple[Array, Array, Array, Piles]
-
-
-@bookkeeping
-def _regress(rows: Rows) -> _Regressed:
-    index, weights = steady_rows(rows.sample.weights, _REGRESSED_ROWS)
-    at, recorded = (x.take((..., index)) for x in (rows.sample.at, rows.recorded.at))
-    edge, size = _EDGE_ROWS / (rows.size + 4 * _EDGE_ROWS), jnp.minimum(rows.size, _REGRESSED_ROWS)
-    regressions, cdfs = regression.fit(decorrelation.score(at, edge), weights, size, edge)
-    counts = margin.count(cdfs, weights[None], ONE_DEVICE)
-    # With no link, the priors are centred on the normal that the residuals should have.
-    sizes = jnp.where(regression.is_fitted(jnp.arange(len(counts)), size), size, 0)
-    sample = Sample(at, weights, rows.sample.engine)
-    some = Rows(sample, rows.recorded._replace(at=recorded), rows.size)
-    arguments = counts, jnp.zeros_like(counts), sizes, spreading.no_piles(sizes)
-    return _Regressed(regressions, edge, some, cdfs, arguments)
-
-
-@bookkeeping
-def _finish(axes: Axes, regressed: _Regressed, residuals: Margin) -> tuple[Warp, Rows]:
-    regressions, edge, rows, cdfs, _ = regressed
-    at, _ = jax.vmap(decorrelation.finish, (0, None, 0, 0, None))(
-        residuals, edge, rows.sample.at, cdfs, 0
-    )
-    joint = Decorrelation(regressions, residuals, edge, fixed=at.take((slice(0), slice(1))))
-    sample = rows.sample._replace(at=_off_bounds(at))
-    return Warp(axes, _flat_share(rows.size), joint), rows._replace(sample=sample)
-
-
-def joint(axes: Axes, rows: Rows, adjust: Array | None) -> tuple[Warp, Rows]:
-    """The warp that decorrelates `rows`, and as many of them after it as it was fitted to."""
-    regressed = _regress(rows)
-    return _finish(axes, regressed, evidence.fit(*regressed.margin_arguments, adjust))
-
-
-@light_program
-def decorrelated(warp: Warp, sample: Sample) -> Sample:
-    return sample._replace(at=_off_bounds(warp.decorrelate(sample.at, sample.engine)[0]))
+    axes = Axes(linked.link, fitted, linked.size, linked.extremes)
+    return axes, _rows(sample, ties, spread, linked, fitted, on_margins)

@@ -1,5 +1,7 @@
 """Integrals over a warped density: by quadrature if the warp is a product, and else by points."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,11 +13,11 @@ from jaxkde._engine.devices import Engine
 from jaxkde._engine.estimate import Boxes, Probability
 from jaxkde._engine.exact import sums
 from jaxkde._engine.mixture import Mixture, Rows
+from jaxkde._math import normal
 from jaxkde._math.quadrature import even_in_angle
 from jaxkde._math.tensor import WRITTEN_OUT, fold_axes, inner, map_axes, matmul
 from jaxkde._math.unit import Unit
 from jaxkde._warp.cube import Cube, masses_with_flat
-from jaxkde._warp.decorrelation import normal_score
 
 # Probabilities are then within 2e-3, on ten axes too.
 POINTS = 2**17
@@ -28,13 +30,13 @@ _CELLS, _PARTS = 1024, 16
 
 def counted_probability(nodes: Unit, weights: Array, engine: Engine) -> Probability:
     """The weight of the `nodes` in each box."""
-    scores = normal_score(nodes)
+    scores = normal.score(nodes)
     offsets = scores - matmul(scores, weights)[:, None]
     rates = jax.lax.rsqrt(matmul(offsets**2, weights)) / _RAMP
 
     def side(scores: Array, rate: Array, boxes: Boxes) -> Array:
         def below(corner: Unit) -> Array:
-            ramp = jnp.clip((normal_score(corner)[:, None] - scores) * rate + 0.5, 0, 1)
+            ramp = jnp.clip((normal.score(corner)[:, None] - scores) * rate + 0.5, 0, 1)
             return ramp * ramp * (3 - 2 * ramp)
 
         return below(boxes[1]) - (0 if boxes[0] is None else below(boxes[0]))
@@ -45,6 +47,12 @@ def counted_probability(nodes: Unit, weights: Array, engine: Engine) -> Probabil
         )
 
     return lambda *boxes: engine.map(Partial(add_up, scores, rates, weights), boxes, len(weights))
+
+
+def with_corners_through(
+    rising: Callable[[Unit], Unit], probability: Probability, lower: Unit | None, upper: Unit
+) -> Array:
+    return probability(lower and rising(lower), rising(upper))
 
 
 def _cells(count: int) -> tuple[Unit, np.ndarray]:

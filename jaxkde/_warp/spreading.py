@@ -23,7 +23,7 @@ from jaxkde._warp.link import Link
 from jaxkde._warp.margin import Piles
 
 # In the link's scales: about a thousandth of a standard deviation.
-_PILE_WIDTH = 2.0**-12
+PILE_WIDTH = 2.0**-12
 
 
 class InPiles(NamedTuple):
@@ -91,7 +91,7 @@ def piles(link: Link, values: Unit, which: Int[Array, " n"], weights: Array) -> 
     inset = jnp.abs(jnp.minimum(*at))
     # Wide enough for the working type to resolve, and clear of the bounds.
     rounding = 64 * jnp.finfo(inset.dtype).eps * (inset + jnp.abs(difference(link.centre, at)))
-    width = jnp.maximum(_PILE_WIDTH * link.scale, jax.lax.stop_gradient(rounding))
+    width = jnp.maximum(PILE_WIDTH * link.scale, jax.lax.stop_gradient(rounding))
     width = jnp.minimum(width, jnp.where(np.arange(3) == 2, inset, 0.5))
     before = np.array([0, 1, 0.5], inset.dtype)
     ends, _ = link.forward(at.shift(width * np.stack([-before, 1 - before])))

@@ -39,20 +39,24 @@ def _within(kde: KDE, view: np.ndarray) -> np.ndarray:
     return np.clip(view, bounds[:, :1], bounds[:, 1:])
 
 
-def _summary(low: float, middle: float, high: float) -> str:
-    """To two digits of the interval's half-width."""
-    digits = 1 - int(np.floor(np.log10((high - low) / 2))) if high > low else 3
+Interval = tuple[float, float, float]
+
+
+def _summaries(intervals: list[Interval]) -> list[str]:
+    """All to the same decimals: two digits of the narrowest interval's half-width."""
+    low, middle, high = np.array(intervals).T
+    widths = (high - low)[high > low]
+    digits = 1 - int(np.floor(np.log10(widths.min() / 2))) if len(widths) else 3
     # Far from 1, a common power of ten spares the zeros.
-    power = int(np.floor(np.log10(max(abs(middle), high - low, 1e-300))))
+    power = int(np.floor(np.log10(max(*np.abs(middle), *widths, 1e-300))))
     power = power if abs(power) > 3 else 0
-    a, b, c = (
-        f"{x / 10.0**power:.{max(digits + power, 0)}f}"
-        for x in (middle, high - middle, middle - low)
-    )
-    return f"${a}^{{+{b}}}_{{-{c}}}" + (rf"\times 10^{{{power}}}$" if power else "$")
+    numbers = np.column_stack([middle, high - middle, middle - low]) / 10.0**power
+    texts = ([f"{x:z.{max(digits + power, 0)}f}" for x in row] for row in numbers)
+    tail = rf"\times 10^{{{power}}}$" if power else "$"
+    return [f"${a}^{{+{b}}}_{{-{c}}}{tail}" for a, b, c in texts]
 
 
-def _interval(kde: KDE, x: np.ndarray, mass: float) -> tuple[float, float, float]:
+def _interval(kde: KDE, x: np.ndarray, mass: float) -> Interval:
     """The ends of the shortest interval, with the median between them."""
     # From the cdf on the curve's own points: good to the digits shown, and far less to compile.
     passed = np.maximum.accumulate(np.asarray(kde.cdf(x.reshape(-1, *kde.point_shape)), float))
@@ -65,8 +69,8 @@ def _interval(kde: KDE, x: np.ndarray, mass: float) -> tuple[float, float, float
     return low, float(np.clip(middle, low, high)), high
 
 
-def _draw_line(ax: Axes, kde: KDE, view: np.ndarray, mass: float, color: Any) -> str:
-    """The density with its shortest interval shaded; and that interval's numbers."""
+def _draw_line(ax: Axes, kde: KDE, view: np.ndarray, mass: float, color: Any) -> Interval:
+    """The density with its shortest interval shaded; and that interval."""
     # Beside a far wider fit, or a distant true value, the common view's points would miss this one.
     spans = np.vstack([_within(kde, view), _view.views(kde)])
     x = np.unique(np.linspace(spans[:, 0], spans[:, 1], _LINE_POINTS))
@@ -75,7 +79,7 @@ def _draw_line(ax: Axes, kde: KDE, view: np.ndarray, mass: float, color: Any) ->
     low, middle, high = _interval(kde, x, mass)
     inside = np.linspace(max(low, x[0]), min(high, x[-1]), _LINE_POINTS)
     ax.fill_between(inside, np.interp(inside, x, values), color=color, alpha=0.25, linewidth=0)
-    return _summary(low, middle, high)
+    return low, middle, high
 
 
 def _draw_plane(
@@ -163,7 +167,7 @@ def corner(
     truths: Sequence[float | None] | Mapping[Name, Any] | None = None,
     mass: float = 0.68,
     filled: bool = True,
-    refit: bool = True,
+    refit: bool | None = None,
 ) -> np.ndarray:
     """Draw each column's density on the diagonal of `(d, d)` axes, and each pair's below it.
 
@@ -175,8 +179,9 @@ def corner(
         labels, truths: The columns' labels, and values to mark: a list, or a dict for some.
         math: Whether `labels` may hold TeX between dollar signs. Otherwise they are text.
         mass: Of the shortest interval, which is shaded. A title gives it about the median.
-        refit: Smooth each panel for its own axes, by a warped fit of the rows. Otherwise a
-            panel is `kde.marginal`, which has the wider kernels that all the axes need.
+        refit: True smooths each panel for its own axes, by a warped fit of the rows; False draws
+            `kde.marginal`. By default a joint fit gives its own marginals, with its fitted
+            margins on the diagonal, and any other fit, whose kernels are wide, is fitted anew.
     """
     fits = (
         list(kde.values())
@@ -213,7 +218,7 @@ def corner(
         if column == row:
             pairs = zip(lines[row], layers, strict=True)
             numbers = [_draw_line(ax, line, views[[row]], mass, x.color) for line, x in pairs]
-            _titles(ax, escaped[row], numbers, layers)
+            _titles(ax, escaped[row], _summaries(numbers), layers)
         for layer in layers * (column < row):
             plane = layer.panel([column, row], refit)
             _draw_plane(ax, plane, views[[column, row]], shares, layer.color, filled)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxkde._front.fit import fit
-from jaxkde._front.kde import KDE
+from jaxkde._front.kde import KDE, fitted_margin
 from jaxkde._input import reading
 from jaxkde._input.checks import KDEWarning
 
@@ -19,10 +19,13 @@ class Layer(NamedTuple):
     axes: list[int]
     color: Any
 
-    def panel(self, shown: list[int], refit: bool) -> KDE:
+    def panel(self, shown: list[int], refit: bool | None) -> KDE:
         """The density of some of the columns, smoothed for those alone if `refit`."""
         kde, kept = self.kde, [self.axes[k] for k in shown]
-        if refit:
+        if refit is None and kde.warp == "joint":
+            if len(kept) == 1:
+                return fitted_margin(kde, kept[0])
+        elif refit or refit is None:
             rows, weights = kde.fitted_rows()
             bounds = np.where(kde.estimated_bounds(), [-np.inf, np.inf], kde.precise_bounds())
             data = rows[:, kept if len(kept) > 1 else kept[0]]

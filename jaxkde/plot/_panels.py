@@ -71,7 +71,7 @@ def contour(
     heights, first = np.unique(np.asarray(kde.density_level(levels)), return_index=True)
     style = lines if "cmap" in lines else {"colors": "C0", **lines}
     drawn = ax.contour(x, y, values, levels=heights, **style)
-    labels = {h: f"{levels[k]:.0%}" for h, k in zip(drawn.levels, first, strict=True)}
+    labels = {h: f"{100 * levels[k]:.10g}%" for h, k in zip(drawn.levels, first, strict=True)}
     ax.clabel(drawn, fmt=labels, fontsize="x-small")
     if data is not None:
         marks = _view.marks_of(_view.rows_of(kde, data)[0])

@@ -1,8 +1,9 @@
-"""The joint warp: a triangular map of the margins' cube onto itself.
+"""The joint warp of format 2: a triangular map of the margins' cube onto itself.
 
 Each axis' normal score is standardised by a mean and a spread that depend on the earlier axes, and
 goes through the normal cdf and a fitted margin. The scores stop where one row is left beyond
 them, so the map's slope is bounded, and each axis keeps the tails of its own margin.
+It is evaluated here, and no longer fitted.
 """
 
 import math
@@ -11,41 +12,31 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import erfc, ndtri
+from jax.scipy.special import ndtri
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
 
-from jaxkde._math import loops, quadrature
-from jaxkde._math.tensor import matmul
-from jaxkde._math.unit import Unit, difference
-from jaxkde._warp.margin import Margin
+from jaxkde._engine.blocks import ROW_COST
+from jaxkde._engine.devices import Engine
+from jaxkde._math import loops, normal, quadrature
+from jaxkde._math.tensor import map_axes, matmul
+from jaxkde._math.unit import Unit, concatenate, difference
+from jaxkde._warp import spreading
+from jaxkde._warp.axes import Axes, Margins
+from jaxkde._warp.link import Link
+from jaxkde._warp.margin import NODES, Margin
 
 FEATURES = 4
 """Of each earlier axis."""
-# Of a score given the earlier ones. The least is for collinear columns, which the fit warns of.
+# Of a score given the earlier ones.
 SPREADS = 1e-3, 3.0
 # A residual that is smaller than this, squared and in its typical size, says no more of the spread.
 _LEAST_SQUARE = 0.1
 
 
-def normal_score(at: Unit) -> Array:
-    """Finite on the bounds too."""
-    lower = at.u <= at.v
-    nearer = jnp.maximum(jnp.where(lower, at.u, at.v), 1e-30)
-    return jnp.where(lower, 1, -1) * ndtri(nearer)
-
-
-def _below(z: Array) -> Array:
-    return erfc(z * -math.sqrt(0.5)) / 2
-
-
-def _normal_cdf(z: Array) -> Unit:
-    tail = _below(jnp.where(z < 0, z, -z))
-    return Unit(tail, 1 - tail).mirror_where(z >= 0)
-
-
 def score(at: Unit, edge: Array) -> Array:
     """The normal score, where the normal has lost the share `edge` at each end."""
-    return normal_score(at.map(lambda x: edge + (1 - 2 * edge) * x))
+    return normal.score(at.map(lambda x: edge + (1 - 2 * edge) * x))
 
 
 class Past(NamedTuple):
@@ -109,8 +100,8 @@ class Given(NamedTuple):
     def forward(self, z: Array) -> tuple[Unit, Array]:
         """The cdf, and the log of its slope in the margin's cdf."""
         limit, y = -ndtri(self.edge), self.standardise(z)
-        lost = _below(self.standardise(-limit)), _below(-self.standardise(limit))
-        scale, (below, above) = 1 / (1 - lost[0] - lost[1]), _normal_cdf(y)
+        lost = normal.below(self.standardise(-limit)), normal.below(-self.standardise(limit))
+        scale, (below, above) = 1 / (1 - lost[0] - lost[1]), normal.cdf(y)
         cdf = Unit(below - lost[0], above - lost[1]).map(lambda x: jnp.maximum(x, 0) * scale)
         return cdf, (z * z - y * y) / 2 - self.log_spread + jnp.log(scale * (1 - 2 * self.edge))
 
@@ -130,6 +121,34 @@ class Decorrelation(NamedTuple):
     edge: Float[Array, ""]
     fixed: Unit
     """`(k, 1)`: the values of the first axes, in a conditional. Points hold the other axes."""
+
+    def transport(self, axes: Axes, engine: Engine) -> "Triangular":
+        return Triangular(Margins(axes, engine), self)
+
+    def given_first(self, shares: Unit) -> tuple["Decorrelation", Unit]:
+        """With the first axes at these shares of their margins; and those on the kernels' cube."""
+        free = len(self.regressions.typical) - len(self.fixed.u)
+        padding = [(0, free - len(shares.u)), (0, 0)]
+        at = self.forward(shares.map(lambda x: jnp.pad(x, padding, constant_values=0.5)))[0]
+        return self._replace(fixed=concatenate([self.fixed, shares])), at.take(slice(len(shares.u)))
+
+    def relinked(self, axes: Axes, shares: Unit) -> tuple[Axes, Unit, Unit]:
+        """The fixed axes and then `axes`; the rows at `shares`, after their links; and the values.
+
+        A file kept the fixed axes' shares alone, so those stand in as data with even margins.
+        """
+        count, dtype = len(self.fixed.u), axes.size.dtype
+        half, logs = jnp.full(count, 0.5, dtype), jnp.zeros((count, len(NODES[0])), dtype)
+        even = Axes(
+            Link(Unit(half, half), 2e3 * half, jnp.zeros((count, 2), dtype)),
+            jax.vmap(Margin.of)(
+                logs, logs[:, : axes.margin.variance.shape[-1]], spreading.no_piles(half)
+            ),
+            jnp.broadcast_to(axes.size[0], count),
+            Unit(*(jnp.tile(jnp.array(ends, dtype), (count, 1)) for ends in ([0, 1], [1, 0]))),
+        )
+        axes = jax.tree.map(lambda *x: jnp.concatenate(x), even, axes)
+        return axes, map_axes(Margin.inverse, axes.margin, shares), self.fixed
 
     def _in_turn(self, work: Callable[..., tuple[Array, PyTree]], at: Unit) -> PyTree:
         """`work` gives each axis' scores and its result, from the values `at` or the fixed ones."""
@@ -162,7 +181,7 @@ class Decorrelation(NamedTuple):
         def unscore(z: Array) -> Unit:
             # The scores' rounding must not put a point on a bound, which may be at infinity.
             least = jnp.finfo(z.dtype).eps * self.edge
-            return _normal_cdf(z).map(
+            return normal.cdf(z).map(
                 lambda x: jnp.maximum(x - self.edge, least) / (1 - 2 * self.edge)
             )
 
@@ -193,3 +212,53 @@ class Decorrelation(NamedTuple):
             return z, share**2 * (variance + residual.log_variance(cdf))
 
         return self._in_turn(work, at).sum(axis=0)
+
+
+class Triangular(NamedTuple):
+    """A `Transport`. Its box is the margins' cube."""
+
+    margins: Margins
+    decorrelation: Decorrelation
+
+    @property
+    def axes(self) -> Axes:
+        return self.margins.axes
+
+    @property
+    def tilted(self) -> bool:
+        return len(self.axes.size) > 1
+
+    def _each(self, method: Callable[..., PyTree], shares: Unit) -> PyTree:
+        cost = 2 * (ROW_COST + FEATURES * len(self.axes.size))
+        return self.margins.engine.map(Partial(method, self.decorrelation), shares, cost)
+
+    def work(self, points: int, integrated: bool) -> int:
+        return self.margins.work(points, integrated)
+
+    def to_cube(self, at: Unit) -> tuple[Unit, Float[Array, " m"]]:
+        shares, log_margins = self.margins.to_cube(at)
+        at, log_slopes = self._each(Decorrelation.forward, shares)
+        return at, log_margins + log_slopes.sum(axis=0)
+
+    def to_box(self, at: Unit) -> Unit:
+        return self.margins.to_box(at)
+
+    def from_box(self, shares: Unit) -> Unit:
+        return self.margins.from_box(shares)
+
+    def on_margins(self, box: Unit) -> Unit:
+        return box
+
+    def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
+        if inverse:
+            return self._each(Decorrelation.inverse, given)
+        return self._each(Decorrelation.forward, given)[0]
+
+    def tails(self, share: Array) -> Unit | None:
+        """Those of the margins, unless a condition has moved the mass."""
+        ends = jnp.tile(jnp.stack([share, 1 - share]), (len(self.axes.size), 1))
+        return None if len(self.decorrelation.fixed.u) else self.from_box(Unit(ends, ends[:, ::-1]))
+
+    def log_variance(self, at: Unit, resolved: Float[Array, "d m"]) -> Float[Array, " m"]:
+        own = self._each(Decorrelation.log_variance, self.to_box(at))
+        return own + self.margins.log_variance(at, resolved)

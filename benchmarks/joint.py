@@ -1,0 +1,94 @@
+"""The joint fit on real data: held-out likelihood, a warm fit, and a new user's whole visit."""
+
+import statistics
+import tempfile
+from functools import partial
+
+import jax
+import numpy as np
+from scipy import stats
+
+import jaxkde
+from benchmarks import first_call, peers, posteriors
+from benchmarks.timing import race, start_table
+
+# The vine and the flow are spared the rows that they score below this.
+_HOPELESS = -200
+
+DATA = """
+import io, matplotlib, numpy as np
+matplotlib.use("agg")
+data, bounds = dict(np.load({path!r})), {bounds!r}
+"""
+OUR_VISIT = """
+import jax, jaxkde
+kde = jaxkde.fit(data, bounds, warp="joint")
+intervals = [kde.marginal(name).hdi(0.9) for name in data]
+jaxkde.plot.corner(kde)[0, 0].figure.savefig(io.BytesIO())
+name = list(data)[1]
+given = kde.condition({name: np.median(data[name])})
+answers = kde.mean(), kde.cov(), kde.mode(), kde.sample(jax.random.key(0), 1000), given.mean()
+jax.block_until_ready((intervals, answers))
+"""
+GETDIST_VISIT = """
+import getdist, getdist.plots, logging
+getdist.chains.print_load_details = False; logging.disable()
+rows, ranges = np.column_stack([*data.values()]), dict(zip(data, bounds))
+samples = getdist.MCSamples(samples=rows, names=list(data), ranges=ranges)
+samples.getMargeStats()
+plotter = getdist.plots.get_subplot_plotter()
+plotter.triangle_plot(samples, filled=True)
+plotter.fig.savefig(io.BytesIO())
+"""
+
+
+def held_out():
+    print("\n| data | axes | SciPy | vine | Gaussian mixture | flow | ours |")
+    print("|---|---|---|---|---|---|---|")
+    for name in posteriors.KNOWN_BOUNDS:
+        data, new, bounds = posteriors.load_open(name)
+        vine, flow = (f(data, bounds, new) for f in (peers.vine_logpdf, peers.flow_logpdf))
+        scores = [
+            stats.gaussian_kde(data.T).logpdf(new.T),
+            vine[vine > _HOPELESS],
+            peers.mixture_logpdf(data, bounds, new),
+            flow[flow > _HOPELESS],
+            jaxkde.fit(data, bounds, warp="joint").logpdf(new),
+        ]
+        cells = " | ".join(f"{np.mean(x):.3f}" for x in scores)
+        print(f"| {name} | {len(bounds)} | {cells} |", flush=True)
+
+
+def warm():
+    start_table("Warm, on 2,000 rows")
+    for name in ("garch", "gw150914"):
+        data, _, bounds = posteriors.load_open(name)
+        search = partial(peers.best_mixture, peers.unbounded(data, bounds)(data)[0])
+        ours = partial(jaxkde.fit, data, bounds, warp="joint")
+        race(f"a fit on {len(bounds)} axes", ours, "scikit-learn", search)
+    data, _, bounds = posteriors.load_open("garch")
+    kde, values = jaxkde.fit(data, bounds, warp="joint"), np.linspace(0.2, 0.9, 200)
+    means = jax.jit(jax.vmap(lambda value: kde.condition({2: value}).mean()))
+    race("200 conditional means, in one `vmap`", partial(means, values))
+
+
+def visits(repeats=3):
+    print("\n| a whole visit | ours | getdist | ratio |\n|---|---|---|---|")
+    for name, axes in [("garch", 4), ("gw150914", 8), ("gw150914", 14)]:
+        (table, _), bounds = posteriors.tables(name), posteriors.load_open(name)[2]
+        with tempfile.TemporaryDirectory() as folder:
+            path = f"{folder}/draws.npz"
+            np.savez(path, **dict(list(table.items())[:axes]))
+            start = DATA.format(path=path, bounds=bounds[:axes])
+            turns = [
+                [first_call.seconds(start + x) for x in (OUR_VISIT, GETDIST_VISIT)]
+                for _ in range(repeats)
+            ]
+        own, other = map(statistics.median, zip(*turns, strict=True))
+        print(f"| {axes} axes | {own:.1f} s | {other:.1f} s | {own / other:.2f} |", flush=True)
+
+
+if __name__ == "__main__":
+    held_out()
+    warm()
+    visits()

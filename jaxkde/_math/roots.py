@@ -1,0 +1,57 @@
+"""Inverting a cdf that is dear to evaluate, by Newton's steps inside a shrinking bracket."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxkde._math import loops
+from jaxkde._math.kernel import is_double
+from jaxkde._math.unit import Unit
+
+
+class _Search(NamedTuple):
+    x: Array
+    low: Array
+    high: Array
+    stride: Array
+    """The length of the last step."""
+    done: Array
+    steps: Array
+
+
+def _log_odds(shares: Unit) -> Array:
+    u, v = shares.map(lambda x: jnp.maximum(x, jnp.finfo(x.dtype).tiny ** 0.9))
+    return jnp.log(u) - jnp.log(v)
+
+
+def invert(cdf: Callable[[Array], Unit], shares: Unit, limit: float) -> Array:
+    """Where `cdf` reaches the `shares`, elementwise, with an implicit gradient.
+
+    Its argument should be about 0 at the median and 1 a standard deviation on, and within `limit`.
+    The steps follow the log odds, which have a useful slope in the tails too.
+    """
+    dtype, target = shares.u.dtype, _log_odds(shares)
+    # In the log odds. The step that is taken from there squares the error.
+    tolerance, most = (1e-9, 100) if is_double(dtype) else (1e-4, 50)
+
+    def solve(excess: Callable[[Array], Array], start: Array) -> Array:
+        def step(now: _Search) -> _Search:
+            value, slope = jax.jvp(excess, (now.x,), (jnp.ones_like(now.x),))
+            low, high = jnp.where(value < 0, now.x, now.low), jnp.where(value < 0, now.high, now.x)
+            newton = now.x - value / jnp.where(slope > 0, slope, 1)
+            close = jnp.abs(value) < tolerance
+            sound = (slope > 0) & (newton >= low) & (newton <= high)
+            sound &= close | (jnp.abs(newton - now.x) < 0.9 * now.stride)
+            middle = jnp.sinh((jnp.arcsinh(low) + jnp.arcsinh(high)) / 2)
+            x = jnp.where(sound & ~now.done, newton, jnp.where(close | now.done, now.x, middle))
+            stride = jnp.abs(x - now.x)
+            moving = stride > 4 * jnp.finfo(dtype).eps * (jnp.abs(x) + 0.1)
+            return _Search(x, low, high, stride, close | ~moving, now.steps + 1)
+
+        first = _Search(start, start - limit, start + limit, start + 8, start > 0, jnp.int32(0))
+        return loops.while_loop(lambda s: ~s.done.all() & (s.steps < most), step, first).x
+
+    return loops.root(lambda x: _log_odds(cdf(x)) - target, jnp.zeros_like(target), solve)

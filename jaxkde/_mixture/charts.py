@@ -1,0 +1,150 @@
+"""The charts: two rising maps of an axis onto the line, on which the Gaussians stand.
+
+The straight one keeps linear and log-linear relations, and keeps clusters Gaussian. The scored one
+is the normal score under the fitted margin, so a single Gaussian there is a Gaussian copula.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxkde._math import normal
+from jaxkde._math.unit import Unit, difference, select
+from jaxkde._warp.axes import Axes
+from jaxkde._warp.link import Link
+from jaxkde._warp.spreading import PILE_WIDTH
+
+STRAIGHT, SCORED = 0, 1
+# Saved fits depend on these. The straight chart bends beyond so many of the link's scales, which is
+# ten times the range of the middle 80%: nearer in it would bend relations, and it must tame strays.
+_REACH = 5.0
+# And it has about this many standard deviations to the unit.
+_STRETCH = 25.0
+# `z sqrt(1 + _BEND z**2)` is within 2% of the log odds of the normal cdf at z, over their slope at 0.
+_ODDS_SLOPE, _BEND = math.sqrt(8 / math.pi), math.pi / 32
+
+# No ratio of two distances to a bound goes beyond its exponential, which is a float32.
+_LOG_RANGE = 69.0
+LIMIT = 60 * _STRETCH
+"""Of the straight chart's values."""
+
+
+def _stretch(z: Array) -> Array:
+    return jnp.sqrt(1 + _BEND * z * z)
+
+
+def _probit(log_odds: Array) -> Array:
+    p = log_odds / _ODDS_SLOPE
+    return p * jnp.sqrt(2 / (1 + jnp.sqrt(1 + 4 * _BEND * p * p)))
+
+
+def _chord(z: Array, other: Array) -> Array:
+    """The mean slope of the log odds between two probits."""
+    rise = other * _BEND * (z + other) / (_stretch(z) + _stretch(other))
+    return _ODDS_SLOPE * (_stretch(z) + rise)
+
+
+def _log_ratio(distance: Array, start: Array, offset: Array) -> Array:
+    """Of `distance = start + offset` to `start`, from whichever has more digits."""
+    near = jnp.abs(offset) < start / 2
+    close = jnp.log1p(jnp.where(near, offset, 0) / start)
+    far = jnp.log(jnp.maximum(distance, 1e-36)) - jnp.log(start)
+    return jnp.where(near, close, jnp.maximum(far, -_LOG_RANGE))
+
+
+class Straight(NamedTuple):
+    """The probit of the share of a box, or of `x/(x + median)` on a half-line; and then `asinh`.
+
+    Each step is taken as an offset from the median, so a narrow sample far from a bound keeps its
+    digits. That is why the probit is an algebraic likeness of the normal's.
+    """
+
+    centre: Unit
+    lower: Array
+    """Whether that side is closed."""
+    upper: Array
+    room: Unit
+    """The centre's distance to each closed side, and 1 for an open one."""
+    middle: Array
+    """The centre's probit."""
+    reach: Array
+
+    @classmethod
+    def of(cls, link: Link) -> "Straight":
+        lower, upper = link.open == 0
+        least = 1e-12 * link.scale
+        room = Unit(
+            jnp.where(lower, jnp.maximum(link.centre.u, least), 1),
+            jnp.where(upper, jnp.maximum(link.centre.v, least), 1),
+        )
+        middle = _probit(jnp.where(lower & upper, room.logit, 0))
+        slope = (lower / room.u + upper / room.v) / _chord(middle, middle)
+        reach = _REACH * link.scale * jnp.where(lower | upper, slope, 1)
+        return cls(link.centre, lower, upper, room, middle, reach)
+
+    @property
+    def _log_odds(self) -> Array:
+        return _ODDS_SLOPE * self.middle * _stretch(self.middle)
+
+    def forward(self, at: Unit) -> tuple[Array, Array]:
+        """The values, and the log of their slope."""
+        offset, bounded = -difference(self.centre, at), self.lower | self.upper
+        up = jnp.where(self.lower, _log_ratio(at.u, self.room.u, offset), 0)
+        down = jnp.where(self.upper, _log_ratio(at.v, self.room.v, -offset), 0)
+        z = _probit(self._log_odds + up - down)
+        t = jnp.where(bounded, (up - down) / _chord(z, self.middle), offset)
+        log_slope = -up - down - jnp.log(self.room.u * self.room.v * _chord(z, z))
+        log_slope = jnp.where(bounded, log_slope, 0) - jnp.log(jnp.hypot(t, self.reach) / _STRETCH)
+        furthest = math.sinh(LIMIT / _STRETCH) * self.reach
+        return _STRETCH * jnp.arcsinh(jnp.clip(t, -furthest, furthest) / self.reach), log_slope
+
+    def inverse(self, values: Array) -> Unit:
+        t = self.reach * jnp.sinh(jnp.clip(values, -LIMIT, LIMIT) / _STRETCH)
+        held = jnp.clip(t, -_LOG_RANGE, _LOG_RANGE)
+        change = jnp.clip(held * _chord(self.middle + held, self.middle), -_LOG_RANGE, _LOG_RANGE)
+        (u, v), ratio = self.room, jnp.exp(change)
+        away = jnp.expm1(jnp.where(self.lower, change, -change))
+        at = self.centre.shift(jnp.where(self.lower, u * away, jnp.where(self.upper, -v * away, t)))
+        total = jnp.where(self.lower, jnp.where(self.upper, v + u * ratio, 1), ratio)
+        return Unit(
+            jnp.where(self.lower, u * ratio / total, at.u), jnp.where(self.upper, v / total, at.v)
+        )
+
+    def margin_of_bounds(self, scale: Array) -> Unit:
+        """The distance from each bound at which a value on it is taken to lie.
+
+        On a bound itself, a Gaussian gives either no density or an infinite one. This is the middle
+        of the cell that a point mass there would have.
+        """
+        return self.room.map(lambda room: PILE_WIDTH / 2 * jnp.minimum(scale, 8 * room))
+
+
+def off_bounds(link: Link, at: Unit, within: float = 0.0) -> Unit:
+    """The points, with those on a bound, or `within` so much of its margin, moved to that margin."""
+    chart = Straight.of(link)
+    u, v = chart.margin_of_bounds(link.scale)
+    at = select(chart.lower & (at.u <= within * u), Unit(u, 1 - u), at)
+    return select(chart.upper & (at.v <= within * v), Unit(1 - v, v), at)
+
+
+def of_axis(axis: Axes, at: Unit) -> tuple[Float[Array, "2 m"], Float[Array, "2 m"]]:
+    """The values on both charts, and the logs of their slopes."""
+    straight, log_slope = Straight.of(axis.link).forward(at)
+    shares, log_density = axis.forward(at)
+    z = normal.score(shares)
+    return jnp.stack([straight, z]), jnp.stack(
+        [log_slope, log_density + z * z / 2 - normal.LOG_PEAK]
+    )
+
+
+def locate(axes: Axes, at: Unit) -> tuple[Float[Array, "d 2 m"], Float[Array, "d 2 m"]]:
+    """`of_axis` for every axis, as a density needs it: `off_bounds`."""
+    return jax.vmap(lambda axis, own: of_axis(axis, off_bounds(axis.link, own)))(axes, at)
+
+
+def inverse(axis: Axes, values: Float[Array, " m"], scored: Array) -> Unit:
+    """The points of one axis that have these values, each on its own chart."""
+    return select(scored, axis.inverse(normal.cdf(values)), Straight.of(axis.link).inverse(values))

@@ -1,0 +1,151 @@
+"""Fitting the mixture: chart the rows, grow a tree without each fold, and stack the levels."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float
+
+from jaxkde._engine.devices import ONE_DEVICE
+from jaxkde._engine.mixture import effective_size, steady_rows
+from jaxkde._engine.programs import bookkeeping, light_program
+from jaxkde._engine.staging import bounded
+from jaxkde._math import triangular
+from jaxkde._math.tensor import einsum, map_axes, matmul
+from jaxkde._mixture import charts, folds, stacking, tree
+from jaxkde._mixture.gaussians import FOLDS, Gaussians
+from jaxkde._warp.axes import Axes
+from jaxkde._warp.fitting import Rows
+from jaxkde._warp.link import Link
+
+# The mixture looks at no more rows than this: 256 for each component of its last level.
+MOST_ROWS = 16384
+# A level has no more components than one for so many rows.
+_ROWS_OF_A_COMPONENT = 6
+# Of an axis given the earlier ones, on a chart. Thinner columns are refused as collinear.
+_LEAST_VARIANCE = 1e-12
+
+
+def fewest_rows(dimension: int) -> int:
+    """With fewer, a covariance is mostly noise, and independent rows make up the number."""
+    return 7 + 3 * dimension
+
+
+class _Charted(NamedTuple):
+    """The rows that the mixture looks at."""
+
+    z: Float[Array, "d 2 n"]
+    log_slopes: Float[Array, "d 2 n"]
+    weights: Float[Array, " n"]
+    left_out: Bool[Array, "n folds"]
+    size: Float[Array, ""]
+
+
+@bookkeeping
+def _chart(axes: Axes, rows: Rows, most: Array | None) -> _Charted:
+    index, weights = steady_rows(rows.sample.weights, MOST_ROWS)
+    linked, recorded = (x.take((..., index)) for x in (rows.sample.at, rows.recorded.at))
+    linked, recorded, weights = rows.sample.engine.replicate((linked, recorded, weights))
+    fold, copies = folds.deal(rows.recorded._replace(at=recorded), weights)
+    z, log_slopes = charts.locate(axes, jax.vmap(Link.inverse)(axes.link, linked))
+    # Heaps make a margin noisy, but say nothing against rows that differ elsewhere. Off a lattice,
+    # a value that two rows share is still as likely a heap as a copy.
+    shared = jnp.where(rows.recorded.cell > 0, 1, rows.recorded.copies / 2)
+    counted = rows.recorded._replace(copies=jnp.maximum(shared, copies))
+    size = jnp.minimum(counted.size(rows.sample.weights), effective_size(weights))
+    size = jnp.maximum(size if most is None else jnp.minimum(size, most), 2)
+    return _Charted(z, log_slopes, weights, fold[:, None] == np.arange(FOLDS), size)
+
+
+def _candidates(rows: _Charted, depth: int, z: Float[Array, "d n"]) -> Gaussians:
+    """Of one chart, as `(..., slots, folds)`. The weights of each level of a tree add up to 1."""
+    dimension, weights = len(z), rows.weights
+    centre = matmul(z, weights)
+    offsets = z - centre[:, None]
+    lacking = jnp.maximum(fewest_rows(dimension) - rows.size, 0)
+    spare = (lacking / rows.size + _LEAST_VARIANCE) * (matmul(offsets**2, weights) + 1e-20)
+    roots = jnp.hstack([offsets * jnp.sqrt(weights + 1e-30), jnp.diag(jnp.sqrt(spare))])
+    whitening = triangular.whitener_of_rows(roots)
+    worth = jnp.where(rows.left_out, 0, rows.size * weights[:, None])
+    levels = tree.grow(matmul(whitening, offsets), worth, lacking, depth)
+
+    def joined(*parts: Array) -> Array:
+        return jnp.concatenate(parts, axis=-1).swapaxes(-1, -2)
+
+    counts, means, covariances = tree.widened(jax.tree.map(joined, *levels))
+    grown = Gaussians(
+        weights=joined(*(x.weights / x.weights.sum(axis=-1, keepdims=True) for x in levels)),
+        means=centre[:, None, None] + matmul(triangular.inverse(whitening), means),
+        whiteners=einsum("ij...,jk->ik...", triangular.whitener(covariances, 1e-14), whitening),
+        used=jnp.ones_like(counts),
+    )
+    root = jax.tree.map(lambda x: x[..., :1, :], grown)
+    standard = root._replace(means=0 * root.means, whiteners=triangular.identity(root.whiteners))
+    return jax.tree.map(lambda *x: jnp.concatenate(x, axis=-2), standard, grown)
+
+
+@partial(light_program, static="depth")
+def _grow(rows: _Charted, depth: int) -> Gaussians:
+    each = map_axes(partial(_candidates, rows, depth), rows.z.swapaxes(0, 1))
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -3), each)
+
+
+def _flat(grown: Gaussians) -> Gaussians:
+    return jax.tree.map(lambda x: x.reshape(*x.shape[:-2], -1), grown)
+
+
+def _candidate_of_slots(slots: int) -> np.ndarray:
+    return np.array([slot.bit_length() for slot in range(slots)])
+
+
+def _scores(grown: Gaussians, points: tuple[Array, Array]) -> Float[Array, "2 l folds m"]:
+    """The log density of each candidate, in each fold's tree."""
+    logs = _flat(grown).log_densities(*points).reshape(-1, *grown.weights.shape)
+    logs = logs.transpose(1, 3, 0, 2) + jnp.log(grown.weights).swapaxes(1, 2)[:, :, None]
+    peak, owners = jax.lax.stop_gradient(logs).max(axis=-1), _candidate_of_slots(logs.shape[-1])
+    members = jnp.asarray(owners[:, None] == np.unique(owners), logs.dtype)
+    totals = einsum("cfms,sl->clfm", jnp.exp(logs - peak[..., None]), members)
+    return jnp.log(totals + 1e-30) + peak[:, None]
+
+
+@light_program
+def _stack(rows: _Charted, grown: Gaussians, adjust: Array | None) -> Gaussians:
+    points, weights, size = (rows.z, rows.log_slopes), rows.weights, rows.size
+    every = ONE_DEVICE.map(Partial(_scores, grown), points, 2 * grown.weights.size)
+    scores = jnp.where(rows.left_out.T, every, 0).sum(axis=2)
+    if adjust is not None:
+        # As the margins do, go by `adjust**-5` of the rows. A level loses by its noise about as
+        # much on the rows left out as it gains on its own, and that goes by their number.
+        own = (every.sum(axis=2) - scores) / (FOLDS - 1)
+        noise = jnp.maximum(matmul(own - scores, weights), 0) / 2
+        scores, size = scores - (adjust**5 - 1) * noise[..., None], size * adjust**-5
+    components = 2.0 ** np.arange(-1, scores.shape[1] - 1)
+    allowed = (components <= 1) | (components * _ROWS_OF_A_COMPONENT <= rows.size)
+    allowed = jnp.stack([allowed & (components >= 1), allowed])
+    shares = stacking.stack(scores, allowed, weights, size)
+    shares = shares[:, _candidate_of_slots(grown.weights.shape[1]), None]
+    grown = grown._replace(weights=grown.weights * shares / FOLDS, used=grown.used * (shares > 0))
+    order = jnp.argsort(shares[..., 0] == 0, axis=-1)
+    return _flat(jax.tree.map(lambda x: x[..., np.arange(2)[:, None], order, :], grown))
+
+
+def _fit(depth: int, rows: _Charted, adjust: Array | None) -> Gaussians:
+    return _stack(rows, _grow(rows, depth), adjust)
+
+
+def fit(axes: Axes, rows: Rows, count: int, adjust: Array | None, most: Array | None) -> Gaussians:
+    """To `rows` after their links, which were `count` before padding, and are worth at `most`."""
+    charted = _chart(axes, rows, most)
+    depth = tree.depth_for(count // _ROWS_OF_A_COMPONENT)
+    numbers = len(charted.weights) * (FOLDS * 2 ** (depth + 1) + len(charted.z) ** 2)
+    return bounded(partial(_fit, depth), (charted, adjust), numbers)
+
+
+@bookkeeping
+def independent(gaussians: Gaussians) -> Gaussians:
+    """With all the weight on the product of the margins, which is the scored chart's first slot."""
+    weights = jnp.zeros_like(gaussians.weights).at[charts.SCORED, :FOLDS].set(1 / FOLDS)
+    return gaussians._replace(weights=weights)

@@ -1,0 +1,80 @@
+"""Rosenblatt's map of a mixture: each axis' cdf given the earlier ones, and the inverse of that."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxkde._math import loops, normal, roots
+from jaxkde._math.unit import Unit
+from jaxkde._mixture import charts
+from jaxkde._mixture.charts import Straight
+from jaxkde._mixture.gaussians import Gaussians
+from jaxkde._warp.axes import Axes
+
+Cdf = Callable[[Unit], Unit]
+
+
+def _mixed_cdf(weights: Float[Array, "m 2 k"], residuals: Float[Array, "m 2 k"]) -> Unit:
+    shares = normal.cdf(residuals).map(lambda x: (weights * x).sum(axis=(1, 2)))
+    return shares.map(lambda x: x / (shares.u + shares.v))
+
+
+def _in_turn(
+    work: Callable[[Axes, Cdf, Unit], tuple[Unit, Unit]],
+    axes: Axes,
+    gaussians: Gaussians,
+    given: Unit,
+) -> Unit:
+    """`work` gives an axis' points and its result, from its cdf and what is `given` of it."""
+    dimension, count = given.u.shape
+    if dimension == 1:
+        axis, own = axes.take(0), given.take(0)
+
+        def only(at: Unit) -> Unit:
+            z = charts.of_axis(axis, at)[0][None]
+            return _mixed_cdf(
+                gaussians.weights[None], gaussians.standardise(gaussians.whiteners[0], z)
+            )
+
+        return work(axis, only, own)[1].take(None)
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def step(earlier: tuple[Array, Array], each: tuple[Array, Axes, Array, Unit]) -> tuple:
+        """`earlier` are the values so far, with zeros for the rest, and their log densities."""
+        (z, logs), (j, axis, row, own) = earlier, each
+        weights, start = gaussians.posterior(logs), gaussians.standardise(row, z)
+
+        def residuals(values: Array) -> Array:
+            return start + row[j] * values.T[..., None]
+
+        at, result = work(
+            axis, lambda at: _mixed_cdf(weights, residuals(charts.of_axis(axis, at)[0])), own
+        )
+        values, log_slopes = charts.of_axis(axis, at)
+        squares = jnp.minimum(jnp.abs(residuals(values)), 1e15) ** 2
+        logs += jnp.log(row[j]) + log_slopes.T[..., None] - squares / 2
+        return (z.at[j].set(values), logs), result
+
+    zeros = partial(jnp.zeros, dtype=given.u.dtype)
+    start = zeros((dimension, 2, count)), zeros((count, *gaussians.weights.shape))
+    each = jnp.arange(dimension, dtype=jnp.uint32), axes, gaussians.whiteners, given
+    return loops.scan(step, start, each)[1]
+
+
+def forward(axes: Axes, gaussians: Gaussians, at: Unit) -> Unit:
+    """From points `(d, m)` of the frame to the cube."""
+    return _in_turn(
+        lambda axis, cdf, at: (charts.off_bounds(axis.link, at), cdf(at)), axes, gaussians, at
+    )
+
+
+def inverse(axes: Axes, gaussians: Gaussians, shares: Unit) -> Unit:
+    def solve(axis: Axes, cdf: Cdf, shares: Unit) -> tuple[Unit, Unit]:
+        place = Straight.of(axis.link).inverse
+        at = place(roots.invert(lambda z: cdf(place(z)), shares, charts.LIMIT))
+        return at, at
+
+    return _in_turn(solve, axes, gaussians, shares)

@@ -1,0 +1,51 @@
+"""Weighting the levels of both charts by the rows that they left out (Smyth and Wolpert, 1999).
+
+The candidates are `(2, levels + 1)`: before each chart's levels comes the standard normal, which on
+the scored chart is the product of the margins.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxkde._math import loops
+from jaxkde._math.tensor import matmul
+from jaxkde._mixture.charts import SCORED
+
+_INDEPENDENCE, _COPULA = (SCORED, 0), (SCORED, 1)
+# The likelihood is then within 1e-4 nats a row of its maximum.
+_STEPS = 300
+# A gain over the Gaussian copula of so many nats, summed over the rows, is no more than noise.
+_CHANCE_GAIN = 3.0
+# Taken off each weight. It costs under 1e-3 nats, and spares every query the levels below it.
+_NEGLIGIBLE = 0.005
+# A new row may be like none before it, so the product of the margins gets one row's weight. It gets
+# less where that would add over this part to the variance across a thin ridge, but never none.
+_MOST_WIDENING, _LEAST_ROWS = 0.1, 1e-3
+
+
+def stack(scores: Float[Array, "2 l n"], allowed: Array, weights: Array, size: Array) -> Array:
+    """The candidates' weights, from their log densities at rows that are worth `size`."""
+    scores = jnp.where(allowed[..., None], scores, -jnp.inf)
+    ratios = jax.nn.softmax(scores.reshape(-1, len(weights)), axis=0)
+
+    def step(shares: Array, _: None) -> tuple[Array, None]:
+        return shares * matmul(ratios, weights / (matmul(shares, ratios) + 1e-30)), None
+
+    even = allowed.ravel().astype(weights.dtype)
+    shares = loops.scan(jax.checkpoint(step, prevent_cse=False), even, length=_STEPS)[0]
+    logs = jnp.log(ratios + 1e-30).reshape(scores.shape)
+    gains = matmul(jnp.log(matmul(shares, ratios) + 1e-30) - logs, weights)
+    doubt = (_CHANCE_GAIN / jnp.maximum(size * gains[_COPULA], _CHANCE_GAIN)) ** 2
+    thinness = jnp.exp(-2 * gains[_INDEPENDENCE])
+    spare = jnp.clip(_MOST_WIDENING * thinness, _LEAST_ROWS / size, 1 / size)
+
+    def only(candidate: tuple[int, int]) -> Array:
+        place = np.zeros(allowed.shape, weights.dtype)
+        place[candidate] = 1
+        return jnp.asarray(place)
+
+    shares = jnp.maximum((1 - doubt) * shares.reshape(allowed.shape) - _NEGLIGIBLE, 0)
+    shares += doubt * only(_COPULA) + spare * only(_INDEPENDENCE)
+    return shares / shares.sum()

@@ -1,0 +1,183 @@
+"""A tree of mixtures: each level cuts every component of the last in two, and improves them by EM.
+
+The trees of all folds grow together, on one chart's rows, which are whitened. Arrays end in the
+axes `(folds, slots)`. The steps are fixed in number, so the result is smooth in the rows.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Float
+
+from jaxkde._engine.devices import ONE_DEVICE
+from jaxkde._math import loops, triangular
+from jaxkde._math.tensor import einsum, matmul
+from jaxkde._mixture.gaussians import FOLDS
+
+# Eight steps lose 0.015 nats a row on real data, and more than this gain next to nothing.
+_STEPS = 20
+# The levels of a stage share its compiled code, and so the number of slots of its last.
+_STAGES = (1, 2, 3, 4), (5, 6)
+# The mean of a half of the standard normal.
+_HALF = float(np.sqrt(2 / np.pi))
+# No component is narrower than the rounding of its rows, in float32.
+_LEAST_VARIANCE = 1e-13
+
+
+class Level(NamedTuple):
+    counts: Float[Array, "folds slots"]
+    """What each component's rows are worth."""
+    means: Float[Array, "d folds slots"]
+    covariances: Float[Array, "d d folds slots"]
+
+    @property
+    def weights(self) -> Array:
+        """Up to a factor. Half a row keeps an empty component alive."""
+        return self.counts + 0.5
+
+
+class _Rows(NamedTuple):
+    z: Float[Array, "d n"]
+    worth: Float[Array, "n folds"]
+    """0 in the tree that leaves the row out."""
+    products: Float[Array, "n pairs"]
+    """Of each pair of 1 and the coordinates. A log density is linear in them, and so are the
+    moments in the shares, which makes each half of a step one matrix product."""
+
+
+def _pairs(dimension: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The two members of each pair, and the place of each pair among them."""
+    first, second = np.triu_indices(dimension + 1)
+    places = np.zeros((dimension + 1,) * 2, np.int32)
+    places[first, second] = places[second, first] = np.arange(len(first))
+    return first, second, places
+
+
+def _outer(x: Array) -> Array:
+    return x * x[:, None]
+
+
+def _gram(matrices: Array) -> Array:
+    return (matrices[:, None] * matrices[:, :, None]).sum(axis=0)
+
+
+def _shares(rows: _Rows, level: Level, live: Array) -> Float[Array, "n folds slots"]:
+    """The E step."""
+    # The expanded square cancels, so a component must seem wider than the rounding of that.
+    blur = 16 * jnp.finfo(rows.z.dtype).eps * (1 + (level.means**2).sum(axis=0))
+    covariances = level.covariances + blur * triangular.identity(level.covariances)
+    whiteners = triangular.whitener(covariances, blur / 2)
+    affine = jnp.concatenate([-triangular.apply(whiteners, level.means)[:, None], whiteners], 1)
+    first, second, _ = _pairs(len(rows.z))
+    halves = np.where(first == second, -0.5, -1).astype(blur.dtype)[:, None, None]
+    slopes = halves * _gram(affine)[first, second]
+    peaks = jnp.log(level.weights) + jnp.log(triangular.diagonal(whiteners)).sum(axis=0)
+    logs = matmul(rows.products, slopes) + jnp.where(live, peaks, -jnp.inf)
+    return jax.nn.softmax(logs) * rows.worth[..., None]
+
+
+def _scatters(z: Array, components: tuple[Array, Array]) -> Array:
+    means, shares = components
+    offsets = z - means.T[..., None]
+    return einsum("kin,kjn->ijk", offsets * shares.T[:, None], offsets)
+
+
+def _moments(rows: _Rows, shares: Array, exactly: Array | bool) -> Level:
+    """With scatter matrices for covariances. Taken `exactly`, they cost several times as much."""
+    sums = matmul(rows.products.T, shares)[_pairs(len(rows.z))[2]]
+    counts = sums[0, 0] + 1e-6
+    means = sums[0, 1:] / counts
+
+    def from_sums() -> Array:
+        return sums[1:, 1:] - counts * _outer(means)
+
+    def from_offsets() -> Array:
+        flat = means.reshape(len(means), -1), shares.reshape(len(shares), -1)
+        scatters = ONE_DEVICE.map(Partial(_scatters, rows.z), flat, 2 * rows.z.size)
+        return scatters.reshape(sums[1:, 1:].shape)
+
+    scatters = from_sums() if exactly is False else loops.cond(exactly, from_offsets, from_sums)
+    return Level(counts, means, scatters)
+
+
+def _prior_rows(dimension: int) -> float:
+    return dimension / 2 + 1
+
+
+def _shrunk(moments: Level, parents: Array, precisions: Array) -> Level:
+    """The M step. Each covariance is shrunk to its parent's shape, at its own size.
+
+    That is what lets a tree follow funnels and thin curves, as a pooled covariance would not.
+    """
+    counts, means, scatters = moments
+    dimension, eye = len(means), triangular.identity(scatters)
+    own = jnp.maximum((precisions * scatters).sum(axis=(0, 1)), 0)
+    size, prior = (own / dimension + 2) / (counts + 2), _prior_rows(dimension)
+    covariances = (scatters + prior * size * parents) / (counts + prior)
+    jitter = 16 * jnp.finfo(means.dtype).eps * jnp.abs(covariances) + _LEAST_VARIANCE
+    return Level(counts, means, covariances + jitter * eye)
+
+
+def _halves(level: Level, directions: Array) -> tuple[Level, Array]:
+    """The first half of the slots, each cut by a plane through its mean; and their parents."""
+    slots = level.counts.shape[-1]
+    counts, means, parents = jax.tree.map(lambda x: x[..., : slots // 2].repeat(2, axis=-1), level)
+    normals = triangular.apply(parents, directions[..., : slots // 2].repeat(2, axis=-1))
+    along = triangular.apply(parents, normals)
+    steps = _HALF * along * jax.lax.rsqrt((normals * along).sum(axis=0) + 1e-36)
+    signs = np.resize([1, -1], slots).astype(means.dtype)
+    return Level(counts / 2, means + signs * steps, parents - _outer(steps)), parents
+
+
+def _next_level(rows: _Rows, last: Level, plan: tuple[Array, Array]) -> tuple[Level, Level]:
+    live, directions = plan
+    start, parents = _halves(last, directions)
+    whiteners = triangular.whitener(parents, _LEAST_VARIANCE)
+    precisions = _gram(whiteners)
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def step(level: Level, is_last: Array) -> tuple[Level, None]:
+        moments = _moments(rows, _shares(rows, level, live), is_last)
+        return _shrunk(moments, parents, precisions), None
+
+    level = loops.scan(step, start, np.arange(_STEPS) == _STEPS - 1)[0]
+    return level, level
+
+
+def depth_for(components: int) -> int:
+    """The depth to grow to, if no level of more than so many components will be used."""
+    return max(stage[-1] for stage in _STAGES if 2 ** stage[0] <= max(components, 2))
+
+
+def grow(z: Float[Array, "d n"], worth: Array, lacking: Array, depth: int) -> list[Level]:
+    """The levels from 0 to `depth`. The root gets `lacking` rows' worth of the identity."""
+    dimension, dtype = len(z), z.dtype
+    first, second, _ = _pairs(dimension)
+    with_one = jnp.vstack([jnp.ones_like(z[0]), z])
+    rows = _Rows(z, worth, (with_one[first] * with_one[second]).T)
+    counts, means, scatters = _moments(rows, worth[..., None], False)
+    ridge = (lacking + 1e-6 * counts) * triangular.identity(scatters)
+    levels = [Level(counts, means, (scatters + ridge) / (counts + lacking))]
+    for stage in (stage for stage in _STAGES if stage[0] <= depth):
+        slots = 2 ** stage[-1]
+        live = np.arange(slots) < 2 ** np.array(stage)[:, None]
+        # Any directions would do, but the same data must give the same fit in every NumPy.
+        random = np.random.RandomState(stage[0])
+        directions = random.normal(size=(len(stage), dimension, FOLDS, slots)).astype(dtype)
+        start = jax.tree.map(lambda x, slots=slots: jnp.tile(x, slots // x.shape[-1]), levels[-1])
+        grown = loops.scan(partial(_next_level, rows), start, (live, directions))[1]
+        levels += [
+            jax.tree.map(lambda x, k=k, own=own: x[k, ..., : 2**own], grown)
+            for k, own in enumerate(stage)
+        ]
+    return levels
+
+
+def widened(level: Level) -> Level:
+    """A new row lies further from an estimated Gaussian than the rows that it was fitted to."""
+    prior = _prior_rows(len(level.means))
+    return level._replace(covariances=level.covariances * (1 + prior / (level.counts + prior)))

@@ -1,0 +1,89 @@
+"""Each axis' link and margin, and the warp that consists of those alone."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxkde._engine.devices import Engine
+from jaxkde._math.tensor import fold_axes
+from jaxkde._math.unit import Unit, difference
+from jaxkde._warp.link import Link
+from jaxkde._warp.margin import Margin
+
+
+class Axes(NamedTuple):
+    """The map from the data's frame to the margins' cube, on which each axis is nearly uniform."""
+
+    link: Link
+    margin: Margin
+    size: Float[Array, " d"]
+    """What each axis' values are worth as independent ones."""
+    extremes: Unit
+    """`(d, 2)`: the least and the greatest value."""
+
+    def take(self, index: Any) -> "Axes":
+        return jax.tree.map(lambda x: x[index], self)
+
+    def forward(self, at: Unit) -> tuple[Unit, Array]:
+        """Of one axis: the cdf, and the log density."""
+        linked, log_slope = self.link.forward(at)
+        shares, log_density = self.margin.forward(linked)
+        return shares, log_slope + log_density
+
+    def inverse(self, shares: Unit) -> Unit:
+        return self.link.inverse(self.margin.inverse(shares))
+
+    def held_offsets(self, at: Unit) -> Array:
+        """From the link's centre, and on an open side no further beyond the data than their range.
+
+        Moments are taken of these, so that any tail has them.
+        """
+        low, high = -difference(self.link.centre, self.extremes)
+        lower = jnp.where(self.link.open[0] > 0, 2 * low - high, -jnp.inf)
+        upper = jnp.where(self.link.open[1] > 0, 2 * high - low, jnp.inf)
+        return jnp.clip(-difference(self.link.centre, at), lower, upper)
+
+    def log_variance(self, at: Unit, resolved: Array) -> Array:
+        """Of one axis' log density, less the part that kernels have `resolved`, and so undone."""
+        linked, _ = self.link.forward(at)
+        piled, of_shares = self.margin.share_variance(linked)
+        variance = jnp.where(piled, 0, self.margin.log_variance(linked))
+        return jnp.maximum(variance + (of_shares - resolved) / self.size, 0)
+
+
+class Margins(NamedTuple):
+    """The `Transport` of `warp="margins"`. Its box is the margins' cube, and so is its cube."""
+
+    axes: Axes
+    engine: Engine
+
+    @property
+    def tilted(self) -> bool:
+        return False
+
+    def work(self, points: int, integrated: bool) -> int:
+        return points * len(self.axes.size) * (1 + 32 * integrated)
+
+    def to_cube(self, at: Unit) -> tuple[Unit, Float[Array, " m"]]:
+        shares, log_densities = self.engine.map_axes(Axes.forward, self.axes, at)
+        return shares, log_densities.sum(axis=0)
+
+    def to_box(self, at: Unit) -> Unit:
+        return self.to_cube(at)[0]
+
+    def from_box(self, shares: Unit) -> Unit:
+        return self.engine.map_axes(Axes.inverse, self.axes, shares)
+
+    def on_margins(self, box: Unit) -> Unit:
+        return box
+
+    def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
+        return given
+
+    def tails(self, share: Array) -> None:
+        return None
+
+    def log_variance(self, at: Unit, resolved: Float[Array, "d m"]) -> Float[Array, " m"]:
+        return fold_axes(jnp.add, Axes.log_variance, self.axes, at, resolved)
