@@ -67,6 +67,20 @@ def assert_gradients(function, arguments, rtol=1e-5, step=1e-6, forward=True):
             np.testing.assert_allclose(tangent({**along, name: direction}), expected, rtol)
 
 
+def assert_two_derivatives(function, x, rtol=1e-4, step=1e-5):
+    """Of a function of one number, each against central differences of the one before it."""
+
+    def with_slope(inner):
+        return lambda x: jax.jvp(inner, (x,), (np.ones_like(step),))
+
+    orders = jax.jit(with_slope(with_slope(function)))
+    ((_, first), (_, second)), ahead, behind = (orders(np.float64(x + s)) for s in (0, step, -step))
+    for found, after, before in zip((first, second), ahead[0], behind[0], strict=True):
+        expected = (after - before) / (2 * step)
+        assert np.abs(expected).max() > 1e-6, "the function has no such derivative to check"
+        np.testing.assert_allclose(found, expected, rtol, rtol * np.abs(expected).max())
+
+
 def assert_exports_for_cuda(loss):
     """A function of data and points, and its gradient: no host work, and full precision."""
     shapes = [jax.ShapeDtypeStruct((rows, 2), np.float32) for rows in (10_000, 500)]

@@ -51,8 +51,8 @@ class Model(Protocol):
     def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
         """From points of the box to uniform shares, or back if `inverse`."""
 
-    def tails(self, share: Array) -> Unit:
-        """The points `(d, 2)` that have this share of each axis' mass below them, and above."""
+    def quantiles(self, q: Float[Array, "d m"]) -> Unit:
+        """Where each axis' own cdf reaches `q`, which is strictly between 0 and 1."""
 
     def to_box(self, at: Unit) -> Unit:
         """A rising map of each axis' support onto the unit interval."""
@@ -113,8 +113,8 @@ class Plain(NamedTuple):
     def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
         return rosenblatt.transform(self.estimate, jnp.zeros((), given.u.dtype), given, inverse)
 
-    def tails(self, share: Array) -> Unit:
-        return quantiles(self, both_ends(share, self.dimension))
+    def quantiles(self, q: Float[Array, "d m"]) -> Unit:
+        return quantiles(self, q)
 
     def to_box(self, at: Unit) -> Unit:
         return at
@@ -157,10 +157,6 @@ def uniforms(key: Array, rows: int, count: ArrayLike, length: int, dtype: Any) -
     )
 
 
-def both_ends(share: Array, dimension: int) -> Float[Array, "d 2"]:
-    return jnp.tile(jnp.stack([share, 1 - share]), (dimension, 1))
-
-
 def even_draws(model: Model, count: int, dtype: Any) -> Unit:
     """Quasi-random ones, which need no key."""
     shares = low_discrepancy(jnp.arange(count), model.dimension, dtype)
@@ -174,7 +170,7 @@ def log_level(model: Model, mass: Float[Array, " m"]) -> Array:
 
 
 def quantiles(model: Model, q: Float[Array, "d m"]) -> Unit:
-    """Where on the box each axis' own cdf reaches `q`, which is strictly between 0 and 1."""
+    """`Model.quantiles` by bisection, on the box."""
     dimension, count = q.shape
     own = np.repeat(np.eye(dimension, dtype=bool), count, axis=1)
 

@@ -105,7 +105,7 @@ def _given(state: State, method: str, kept: Index, fixed: Index, at: Unit) -> St
 
 
 @light_program
-def _reordered(axes: Axes, gaussians: Gaussians | None, order: Index) -> tuple:
+def _reordered(axes: Axes, gaussians: Gaussians | None, order: Array) -> tuple:
     return axes.take(order), gaussians and gaussians.marginal(order)
 
 
@@ -163,7 +163,7 @@ def _through_margin(axes: Axes, rows: fitting.Rows) -> fitting.Rows:
 def _with_kernels(
     state: State, description: Description, warp: Warp, source: Source, fixed: int
 ) -> State:
-    """Placed anew, by the rule that placed the state's. So many first axes are yet to be `fixed`."""
+    """Placed anew, by the state's own rule. So many first axes are yet to be `fixed`."""
     rows, given = source.rows, None if source.bandwidth is None else Selection(source.bandwidth)
     rule = Rule.of(None if given else description.selector, description.method)
     rule = rule._replace(adjust=state.tuning.stretch, size=state.tuning.size)
@@ -201,7 +201,7 @@ def _joint(state: State, description: Description, order: Index, at: Unit | None
     if fixed is not None and before:
         at = fixed if at is None else concatenate([fixed, at])
     whole = np.append(np.arange(before), before + order)
-    axes, gaussians = _reordered(axes, gaussians, whole)
+    axes, gaussians = _reordered(axes, gaussians, cast(Array, whole))
     warp = Warp(axes, flat, gaussians)
     source = Source(fitting.of_axes(rows, whole), _take(bandwidth, whole))
     if state.is_flat and gaussians is not None:
@@ -247,7 +247,8 @@ def fitted_margin(state: State, description: Description, kept: Index) -> State:
     warp = state.warp
     if warp is None or not isinstance(warp.dependence, Gaussians) or _is_conditional(state):
         return marginal(state, description, kept)
-    bare = warp._replace(flat=None, dependence=mixture.independent(warp.dependence))
+    alone = mixture.independent(warp.dependence)._replace(used=warp.dependence.used)
+    bare = warp._replace(flat=None, dependence=alone)
     return marginal(state._replace(warp=bare), description, kept)
 
 

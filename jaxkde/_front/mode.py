@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._engine import distribution
-from jaxkde._engine.programs import program
+from jaxkde._front.queries import query
 from jaxkde._front.state import Density
 from jaxkde._math import linear
 from jaxkde._math.kernel import is_double
@@ -125,7 +125,7 @@ def _among_kernels(fitted: Density) -> Unit:
     return _summit(_Hill(fitted, summits.take(top), widths[top])).take((..., None))
 
 
-@program
+@query
 def mode(fitted: Density) -> Float[Array, " d"]:
     at = mixture.mode(fitted.model) if isinstance(fitted.model, Joint) else _among_kernels(fitted)
     return fitted.frame.to_data(at)[:, 0] * fitted.validity

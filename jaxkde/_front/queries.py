@@ -1,6 +1,6 @@
 """The compiled side of `KDE`'s methods: data units in, data units out."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from operator import itemgetter
 
@@ -12,7 +12,17 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxkde._engine import distribution
-from jaxkde._engine.programs import bookkeeping, is_tracing, program
+from jaxkde._engine.programs import (
+    PLAIN,
+    QUICK,
+    Function,
+    Static,
+    bookkeeping,
+    compiled,
+    for_kernels,
+    is_tracing,
+    program,
+)
 from jaxkde._engine.staging import pointwise
 from jaxkde._front.state import Density
 from jaxkde._input import checks, points
@@ -21,12 +31,26 @@ from jaxkde._input.points import Queries
 from jaxkde._math import quadrature
 from jaxkde._math.tensor import along_axes
 from jaxkde._math.unit import Unit, difference, select
+from jaxkde._mixture.joint import Joint
 from jaxkde._warp.axes import Margins
 from jaxkde._warp.cube import Cube
 from jaxkde._warp.warped import Warped
 
 # What a warped fit's grid leaves out on an open side.
 _GRID_TAIL = 1e-4
+
+
+def query(
+    function: Function, static: Static = (), kernels: Callable[..., int] | None = None
+) -> Function:
+    """Compile a function of a `Density`. A mixture alone has no sums that repay the best code."""
+
+    def choose(fitted: Density, *arguments: object) -> dict:
+        if isinstance(fitted.model, Joint):
+            return QUICK
+        return for_kernels(kernels(fitted, *arguments)) if kernels else PLAIN
+
+    return compiled(function, static, choose)
 
 
 def _masked(fitted: Density, queries: Queries, logs: Array) -> Array:
@@ -45,7 +69,7 @@ def _log_density(fitted: Density, x: TwoFloat) -> Array:
     return _masked(fitted, queries, fitted.model.log_pdf(queries.at))
 
 
-@partial(program, kernels=lambda fitted, x: fitted.model.work(len(x.high), False))
+@partial(query, kernels=lambda fitted, x: fitted.model.work(len(x.high), False))
 def _density(fitted: Density, x: TwoFloat) -> tuple[Array, Array]:
     return _with_exp(pointwise(Partial(_log_density, fitted), x))
 
@@ -81,11 +105,13 @@ def _grid_span(fitted: Density, mass: Array | None) -> Unit:
     dtype, open_sides = fitted.validity.dtype, fitted.open_sides
     is_open = jnp.zeros((), bool) if open_sides is None else open_sides > 0
     tail = jnp.zeros((), dtype) if mass is None else (1 - mass) / 2
-    tails = fitted.model.tails(jnp.where(tail > 0, tail, _GRID_TAIL))
+    share = jnp.where(tail > 0, tail, _GRID_TAIL)
+    ends = jnp.tile(jnp.stack([share, 1 - share]), (fitted.model.dimension, 1))
+    tails = fitted.model.quantiles(ends)
     return select(is_open | (tail > 0), tails, Unit(*jnp.array([[0, 1], [1, 0]], dtype)))
 
 
-@partial(program, static="has_open_sides")
+@partial(query, static="has_open_sides")
 def grid(
     fitted: Density, steps: Sequence[Unit], mass: Array | None, has_open_sides: bool
 ) -> tuple[tuple[Array, ...], Array, Array]:
@@ -131,21 +157,21 @@ def _probability(fitted: Density, corners: tuple[TwoFloat | None, TwoFloat]) -> 
     return jnp.where(valid, values, jnp.nan) * fitted.validity
 
 
-@partial(program, kernels=lambda fitted, _, upper: fitted.model.work(len(upper.high), True))
+@partial(query, kernels=lambda fitted, _, upper: fitted.model.work(len(upper.high), True))
 def probability(fitted: Density, lower: TwoFloat | None, upper: TwoFloat) -> Array:
     return pointwise(Partial(_probability, fitted), (lower, upper))
 
 
 def _quantile(fitted: Density, q: Float[Array, " m"]) -> Float[Array, " m"]:
-    between, model = (q > 0) & (q < 1), fitted.model
-    point = model.from_box(distribution.quantiles(model, jnp.where(between, q, 0.5)[None]))
+    between = (q > 0) & (q < 1)
+    point = fitted.model.quantiles(jnp.where(between, q, 0.5)[None])
     (lower, upper), inside = fitted.bounds[0], fitted.frame.to_data(point)[0]
     values = jnp.where(between, inside, jnp.where(q >= 1, upper, lower))
     return values * checks.nan_unless((q >= 0) & (q <= 1), q.dtype) * fitted.validity
 
 
 # Each step of the bisection integrates the kernels anew.
-@partial(program, kernels=lambda fitted, q: 8 * fitted.model.work(len(q), True))
+@partial(query, kernels=lambda fitted, q: 8 * fitted.model.work(len(q), True))
 def quantile(fitted: Density, q: Float[Array, " m"]) -> Float[Array, " m"]:
     return pointwise(Partial(_quantile, fitted), q)
 
@@ -158,7 +184,7 @@ def _to_uniform(fitted: Density, x: TwoFloat) -> Float[Array, "m d"]:
     return jnp.where(located.missing.any(axis=0), jnp.nan, shares).T * fitted.validity
 
 
-@program
+@query
 def to_uniform(fitted: Density, x: TwoFloat) -> Float[Array, "m d"]:
     return pointwise(Partial(_to_uniform, fitted), x)
 
@@ -172,7 +198,7 @@ def _from_uniform(fitted: Density, u: Float[Array, "m d"]) -> Float[Array, "m d"
     return jnp.where(u > 0, jnp.where(u < 1, x, upper), lower) * valid * fitted.validity
 
 
-@program
+@query
 def from_uniform(fitted: Density, u: Float[Array, "m d"]) -> Float[Array, "m d"]:
     return pointwise(Partial(_from_uniform, fitted), u)
 
@@ -182,21 +208,21 @@ def _draw_work(fitted: Density, key: Array, count: ArrayLike, length: int) -> in
     return fitted.model.work(0, True) + length * dimension * quadrature.node_count(dtype)
 
 
-@partial(program, static="length", kernels=_draw_work)
+@partial(query, static="length", kernels=_draw_work)
 def draws(fitted: Density, key: Array, count: ArrayLike, length: int) -> Float[Array, "length d"]:
     fitted, rows = jax.lax.stop_gradient(fitted), fitted.model.dimension + 1
     at = fitted.model.points(distribution.uniforms(key, rows, count, length, fitted.validity.dtype))
     return fitted.frame.to_data(at).T * fitted.validity
 
 
-@program
+@query
 def moments(fitted: Density) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
     mean, covariance = fitted.model.moments()
     width = fitted.frame.width * fitted.validity
     return fitted.frame.to_data(mean)[:, 0] * fitted.validity, covariance * width * width.T
 
 
-@program
+@query
 def density_level(fitted: Density, mass: Float[Array, " m"]) -> Array:
     fitted, mass = jax.lax.stop_gradient((fitted, mass))
     level = distribution.log_level(fitted.model, mass) - fitted.frame.log_volume
@@ -204,7 +230,7 @@ def density_level(fitted: Density, mass: Float[Array, " m"]) -> Array:
     return jnp.exp(level) * checks.nan_unless(valid, mass.dtype) * fitted.validity
 
 
-@program
+@query
 def relative_error(fitted: Density, x: TwoFloat) -> Float[Array, " m"]:
     def at_points(fitted: Density, x: TwoFloat) -> Array:
         return fitted.model.relative_error(points.locate(fitted.frame, x, fitted.open_sides).at)

@@ -1,20 +1,20 @@
 """The shortest interval and the highest-density region of one axis, found among its quantiles."""
 
-from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxkde._engine.programs import program
 from jaxkde._front import queries
 from jaxkde._front.state import Density
 from jaxkde._input import checks
 from jaxkde._input.frame import TwoFloat
 from jaxkde._math import loops, quadrature
 from jaxkde._math.kernel import is_double
+from jaxkde._math.promotion import usual_promotion
 
 # Each scan narrows the place of the interval by this factor.
 _STEPS = 32
@@ -28,38 +28,57 @@ def _log_density(fitted: Density, x: Float[Array, " m"]) -> Array:
     return jnp.maximum(queries.density(fitted, TwoFloat(x[:, None], None))[0], -1e4)
 
 
-@program
+def _ends(fitted: Density, mass: Array, places: Float[Array, " k"]) -> Float[Array, "2 k"]:
+    """Of the intervals that leave these shares of the spare mass below them."""
+    shares = jnp.concatenate([places * (1 - mass), 1 - (1 - places) * (1 - mass)])
+    return queries.quantile(fitted, shares).reshape(2, -1)
+
+
+def _tilt(fitted: Density, ends: Float[Array, "2 k"]) -> Float[Array, " k"]:
+    """Positive where moving the interval up would lengthen it."""
+    return jnp.subtract(*_log_density(fitted, ends.ravel()).reshape(2, -1))
+
+
+@jax.custom_jvp
+def _shortest(fitted: Density, mass: Array, place: Array, ends: Array) -> Float[Array, "2"]:
+    """The `ends` that were found at `place`, moving with the shortest interval."""
+    return ends
+
+
+@_shortest.defjvp
+@usual_promotion()
+def _shortest_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    found = jax.lax.stop_gradient(primals[2][None])
+
+    def moving(fitted: Density, mass: Array) -> Array:
+        place = loops.root(lambda x: _tilt(fitted, _ends(fitted, mass, x)), found, lambda _, x: x)
+        # On a bound the interval stays there, whatever moves.
+        return _ends(fitted, mass, jnp.where((found > 0) & (found < 1), place, found))[:, 0]
+
+    return jax.jvp(moving, primals[:2], tangents[:2])
+
+
+@queries.query
 def shortest_interval(fitted: Density, mass: Float[Array, ""]) -> Float[Array, "2"]:
-    spare, steps = 1 - mass, np.linspace(0, 1, _STEPS + 1, dtype=mass.dtype)
+    fixed, share = jax.lax.stop_gradient((fitted, mass))
+    steps = np.linspace(0, 1, _STEPS + 1, dtype=mass.dtype)
 
-    def ends(place: Array) -> Float[Array, "2 k"]:
-        """Of the intervals that leave these shares of the spare mass below them."""
-        shares = jnp.concatenate([place * spare, 1 - (1 - place) * spare])
-        return queries.quantile(fitted, shares).reshape(2, -1)
+    def closer(bracket: Array, first: Array) -> tuple[Array, tuple[Array, Array]]:
+        places = bracket[0] * (1 - steps) + bracket[1] * steps
+        x = _ends(fixed, share, places)
+        # The first scan finds the best of several minima; slopes then have more digits.
+        shortest = jnp.argmin(x[1] - x[0]) + np.array([-1, 1])
+        turn = jnp.argmax(jnp.append(_tilt(fixed, x) >= 0, True)) + np.array([-1, 0])
+        around = jnp.clip(jnp.where(first, shortest, turn), 0, _STEPS)
+        best = around[jnp.argmin((x[1] - x[0])[around])]
+        return places[around], (places[best], x[:, best])
 
-    def tilt(ends: Array) -> Array:
-        """Positive where moving the interval up would lengthen it."""
-        return jnp.subtract(*_log_density(fitted, ends.ravel()).reshape(2, -1))
-
-    def solve(_: Callable[[Array], Array], start: Array) -> Array:
-        def closer(bracket: Array, first: Array) -> tuple[Array, None]:
-            places = bracket[0] * (1 - steps) + bracket[1] * steps
-            x = ends(places)
-            # The first scan finds the best of several minima; slopes then have more digits.
-            shortest = jnp.argmin(x[1] - x[0]) + np.array([-1, 1])
-            turn = jnp.argmax(jnp.append(tilt(x) >= 0, True)) + np.array([-1, 0])
-            return places[jnp.clip(jnp.where(first, shortest, turn), 0, _STEPS)], None
-
-        firsts = jnp.arange(11 if is_double(mass.dtype) else 5) == 0
-        return loops.scan(closer, start + steps[[0, -1]], firsts)[0].mean()
-
-    place = loops.root(lambda place: tilt(ends(place[None]))[0], 0 * mass, solve)
-    # On a bound the interval stays there, whatever moves.
-    place = jnp.where((place > 0) & (place < 1), place, jax.lax.stop_gradient(place))
-    return ends(place[None])[:, 0] * checks.nan_unless_mass(mass)
+    firsts = np.arange(11 if is_double(mass.dtype) else 5) == 0
+    places, ends = loops.scan(closer, steps[[0, -1]], firsts)[1]
+    return _shortest(fitted, mass, places[-1], ends[-1]) * checks.nan_unless_mass(mass)
 
 
-@partial(program, static="size")
+@partial(queries.query, static="size")
 def highest_region(
     fitted: Density, mass: Float[Array, ""], size: int
 ) -> tuple[Float[Array, "size 2"], Int[Array, ""]]:

@@ -10,13 +10,14 @@ from jaxtyping import Array
 
 from jaxkde._engine.binned import table
 from jaxkde._engine.estimate import Estimate
-from jaxkde._engine.mixture import Sample, steady_rows
-from jaxkde._engine.programs import bookkeeping, light_program, program
+from jaxkde._engine.mixture import Sample
+from jaxkde._engine.programs import bookkeeping, light_program
 from jaxkde._engine.staging import bounded
 from jaxkde._front import smoothing
 from jaxkde._front.smoothing import Rule, Selection
 from jaxkde._front.state import Source, Warp
 from jaxkde._input.checks import is_traced
+from jaxkde._mixture import detail
 from jaxkde._mixture.fitting import MOST_ROWS
 from jaxkde._select import default, residual
 from jaxkde._warp.fitting import Rows, off_bounds
@@ -43,18 +44,9 @@ def _flattened(size: Array, estimate: Estimate) -> tuple[Array, Array]:
     return jnp.where(is_flat, 1, share), jnp.where(is_flat, 0, estimate.log_normalizer)
 
 
-@program
+@light_program
 def on_cube(warp: Transport, sample: Sample) -> Sample:
     return sample._replace(at=off_bounds(warp.rosenblatt(sample.at, False)))
-
-
-@light_program
-def _some_on_cube(warp: Transport, rows: Rows) -> Rows:
-    """More than a search looks at, so that it knows them for a part."""
-    index, weights = steady_rows(rows.sample.weights, 2 * default.SUBSAMPLE)
-    at, recorded = (x.take((..., index)) for x in (rows.sample.at, rows.recorded.at))
-    sample = on_cube(warp, Sample(at, weights, rows.sample.engine))
-    return Rows(sample, rows.recorded._replace(at=recorded), rows.size)
 
 
 def _known_flat(rule: Rule, selection: Selection) -> bool:
@@ -79,19 +71,24 @@ def complete(warp: Warp, rows: Rows, count: int, rule: Rule, given: Selection | 
         selection = Selection(choice.bandwidth, prior, search=choice, firm=True)
         estimate = _flat_estimate(rows.sample, choice.bandwidth)
         return Fitted(estimate, selection, warp._replace(flat=None), Source(rows, None))
-    transport = warp.transport(rows.sample.engine)
 
     @cache
     def every_row() -> Sample:
-        return on_cube(transport, rows.sample) if joint else rows.sample
+        return on_cube(warp.transport(rows.sample.engine), rows.sample) if joint else rows.sample
 
     if given is not None:
         selection = given
     elif rule.name == "auto":
-        some = _some_on_cube(transport, rows) if joint else rows
-        choice, prior = bounded(
-            residual.choose, (*some, rule.size), default.working_memory(some.sample)
-        )
+        if joint:
+            arguments, numbers = (
+                (warp.axes, warp.dependence, rows),
+                detail.working_memory(warp.axes),
+            )
+            gaussians, choice, prior = bounded(detail.choose, arguments, numbers)
+            warp = warp._replace(dependence=gaussians)
+        else:
+            numbers = default.working_memory(rows.sample)
+            choice, prior = bounded(residual.choose, (*rows, rule.size), numbers)
         selection = Selection(choice.bandwidth, prior, search=choice, firm=True)
     else:
         ties = residual.find_ties(every_row())._replace(most=rule.size)

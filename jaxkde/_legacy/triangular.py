@@ -254,10 +254,9 @@ class Triangular(NamedTuple):
             return self._each(Decorrelation.inverse, given)
         return self._each(Decorrelation.forward, given)[0]
 
-    def tails(self, share: Array) -> Unit | None:
+    def quantiles(self, q: Float[Array, "d m"]) -> Unit | None:
         """Those of the margins, unless a condition has moved the mass."""
-        ends = jnp.tile(jnp.stack([share, 1 - share]), (len(self.axes.size), 1))
-        return None if len(self.decorrelation.fixed.u) else self.from_box(Unit(ends, ends[:, ::-1]))
+        return None if len(self.decorrelation.fixed.u) else self.from_box(Unit(q, 1 - q))
 
     def log_variance(self, at: Unit, resolved: Float[Array, "d m"]) -> Float[Array, " m"]:
         own = self._each(Decorrelation.log_variance, self.to_box(at))

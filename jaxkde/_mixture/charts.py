@@ -23,7 +23,7 @@ STRAIGHT, SCORED = 0, 1
 _REACH = 5.0
 # And it has about this many standard deviations to the unit.
 _STRETCH = 25.0
-# `z sqrt(1 + _BEND z**2)` is within 2% of the log odds of the normal cdf at z, over their slope at 0.
+# `z sqrt(1 + _BEND z**2)` is within 2% of the normal cdf's log odds, over their slope at 0.
 _ODDS_SLOPE, _BEND = math.sqrt(8 / math.pi), math.pi / 32
 
 # No ratio of two distances to a bound goes beyond its exponential, which is a float32.
@@ -113,7 +113,7 @@ class Straight(NamedTuple):
             jnp.where(self.lower, u * ratio / total, at.u), jnp.where(self.upper, v / total, at.v)
         )
 
-    def margin_of_bounds(self, scale: Array) -> Unit:
+    def insets(self, scale: Array) -> Unit:
         """The distance from each bound at which a value on it is taken to lie.
 
         On a bound itself, a Gaussian gives either no density or an infinite one. This is the middle
@@ -123,9 +123,9 @@ class Straight(NamedTuple):
 
 
 def off_bounds(link: Link, at: Unit, within: float = 0.0) -> Unit:
-    """The points, with those on a bound, or `within` so much of its margin, moved to that margin."""
+    """Points on a bound, or `within` so much of its inset, are moved to that inset."""
     chart = Straight.of(link)
-    u, v = chart.margin_of_bounds(link.scale)
+    u, v = chart.insets(link.scale)
     at = select(chart.lower & (at.u <= within * u), Unit(u, 1 - u), at)
     return select(chart.upper & (at.v <= within * v), Unit(1 - v, v), at)
 

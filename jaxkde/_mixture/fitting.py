@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._engine.devices import ONE_DEVICE
 from jaxkde._engine.mixture import effective_size, steady_rows
@@ -15,6 +15,7 @@ from jaxkde._engine.programs import bookkeeping, light_program
 from jaxkde._engine.staging import bounded
 from jaxkde._math import triangular
 from jaxkde._math.tensor import einsum, map_axes, matmul
+from jaxkde._math.unit import Unit
 from jaxkde._mixture import charts, folds, stacking, tree
 from jaxkde._mixture.gaussians import FOLDS, Gaussians
 from jaxkde._warp.axes import Axes
@@ -34,9 +35,31 @@ def fewest_rows(dimension: int) -> int:
     return 7 + 3 * dimension
 
 
-class _Charted(NamedTuple):
-    """The rows that the mixture looks at."""
+class Seen(NamedTuple):
+    """The rows that the mixture looks at, after their links."""
 
+    linked: Unit
+    weights: Float[Array, " n"]
+    fold: Int[Array, " n"]
+    size: Float[Array, ""]
+
+
+@bookkeeping
+def look_at(rows: Rows, most: Array | None) -> Seen:
+    index, weights = steady_rows(rows.sample.weights, MOST_ROWS)
+    linked, recorded = (x.take((..., index)) for x in (rows.sample.at, rows.recorded.at))
+    linked, recorded, weights = rows.sample.engine.replicate((linked, recorded, weights))
+    fold, copies = folds.deal(rows.recorded._replace(at=recorded), weights)
+    # Heaps make a margin noisy, but say nothing against rows that differ elsewhere. Off a lattice,
+    # a value that two rows share is still as likely a heap as a copy.
+    shared = jnp.where(rows.recorded.cell > 0, 1, rows.recorded.copies / 2)
+    counted = rows.recorded._replace(copies=jnp.maximum(shared, copies))
+    size = jnp.minimum(counted.size(rows.sample.weights), effective_size(weights))
+    size = jnp.maximum(size if most is None else jnp.minimum(size, most), 2)
+    return Seen(linked, weights, fold, size)
+
+
+class _Charted(NamedTuple):
     z: Float[Array, "d 2 n"]
     log_slopes: Float[Array, "d 2 n"]
     weights: Float[Array, " n"]
@@ -45,19 +68,9 @@ class _Charted(NamedTuple):
 
 
 @bookkeeping
-def _chart(axes: Axes, rows: Rows, most: Array | None) -> _Charted:
-    index, weights = steady_rows(rows.sample.weights, MOST_ROWS)
-    linked, recorded = (x.take((..., index)) for x in (rows.sample.at, rows.recorded.at))
-    linked, recorded, weights = rows.sample.engine.replicate((linked, recorded, weights))
-    fold, copies = folds.deal(rows.recorded._replace(at=recorded), weights)
-    z, log_slopes = charts.locate(axes, jax.vmap(Link.inverse)(axes.link, linked))
-    # Heaps make a margin noisy, but say nothing against rows that differ elsewhere. Off a lattice,
-    # a value that two rows share is still as likely a heap as a copy.
-    shared = jnp.where(rows.recorded.cell > 0, 1, rows.recorded.copies / 2)
-    counted = rows.recorded._replace(copies=jnp.maximum(shared, copies))
-    size = jnp.minimum(counted.size(rows.sample.weights), effective_size(weights))
-    size = jnp.maximum(size if most is None else jnp.minimum(size, most), 2)
-    return _Charted(z, log_slopes, weights, fold[:, None] == np.arange(FOLDS), size)
+def _chart(axes: Axes, seen: Seen) -> _Charted:
+    z, log_slopes = charts.locate(axes, jax.vmap(Link.inverse)(axes.link, seen.linked))
+    return _Charted(z, log_slopes, seen.weights, seen.fold[:, None] == np.arange(FOLDS), seen.size)
 
 
 def _candidates(rows: _Charted, depth: int, z: Float[Array, "d n"]) -> Gaussians:
@@ -123,7 +136,7 @@ def _stack(rows: _Charted, grown: Gaussians, adjust: Array | None) -> Gaussians:
         noise = jnp.maximum(matmul(own - scores, weights), 0) / 2
         scores, size = scores - (adjust**5 - 1) * noise[..., None], size * adjust**-5
     components = 2.0 ** np.arange(-1, scores.shape[1] - 1)
-    allowed = (components <= 1) | (components * _ROWS_OF_A_COMPONENT <= rows.size)
+    allowed = (rows.size >= components * _ROWS_OF_A_COMPONENT) | (components <= 1)
     allowed = jnp.stack([allowed & (components >= 1), allowed])
     shares = stacking.stack(scores, allowed, weights, size)
     shares = shares[:, _candidate_of_slots(grown.weights.shape[1]), None]
@@ -138,7 +151,7 @@ def _fit(depth: int, rows: _Charted, adjust: Array | None) -> Gaussians:
 
 def fit(axes: Axes, rows: Rows, count: int, adjust: Array | None, most: Array | None) -> Gaussians:
     """To `rows` after their links, which were `count` before padding, and are worth at `most`."""
-    charted = _chart(axes, rows, most)
+    charted = _chart(axes, look_at(rows, most))
     depth = tree.depth_for(count // _ROWS_OF_A_COMPONENT)
     numbers = len(charted.weights) * (FOLDS * 2 ** (depth + 1) + len(charted.z) ** 2)
     return bounded(partial(_fit, depth), (charted, adjust), numbers)
@@ -148,4 +161,4 @@ def fit(axes: Axes, rows: Rows, count: int, adjust: Array | None, most: Array | 
 def independent(gaussians: Gaussians) -> Gaussians:
     """With all the weight on the product of the margins, which is the scored chart's first slot."""
     weights = jnp.zeros_like(gaussians.weights).at[charts.SCORED, :FOLDS].set(1 / FOLDS)
-    return gaussians._replace(weights=weights)
+    return gaussians._replace(weights=weights, used=jnp.sign(weights))

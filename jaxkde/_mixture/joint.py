@@ -26,10 +26,10 @@ from jaxkde._warp.axes import Axes
 from jaxkde._warp.link import Link
 
 # Queries leave out the unused components. They round the rest up to one of these, to share code.
-_LENGTHS = FOLDS * np.array([8, 32, 64, 128])
+_LENGTHS = FOLDS * np.array([2, 8, 32, 64, 128])
 
 
-def _log_pdf(axes: Axes, gaussians: Gaussians, at: Unit) -> Float[Array, " m"]:
+def log_pdf(axes: Axes, gaussians: Gaussians, at: Unit) -> Float[Array, " m"]:
     return gaussians.log_total(gaussians.log_densities(*charts.locate(axes, at)))
 
 
@@ -87,7 +87,7 @@ class Joint:
         return self.engine.map(Partial(function, self.axes, self.gaussians), items, cost)
 
     def log_pdf(self, at: Unit) -> Float[Array, " m"]:
-        return self._each(_log_pdf, at)
+        return self._each(log_pdf, at)
 
     def grid_pdf(self, axes: Sequence[Unit]) -> Array:
         return jnp.exp(self.log_pdf(grid_points(axes))).reshape([len(at.u) for at in axes])
@@ -136,16 +136,18 @@ class Joint:
         counted = integrals.counted_probability(nodes, weights, self.engine)
         return use(partial(integrals.with_corners_through, self.on_margins, counted))
 
-    def tails(self, share: Array) -> Unit:
-        gaussians, ends = self.gaussians, jnp.stack([share, 1 - share])[None]
+    def quantiles(self, q: Float[Array, "d m"]) -> Unit:
+        gaussians = self.gaussians
+        if not self.tilted:
+            return self._each(rosenblatt.inverse, Unit(q, 1 - q))
 
-        def of_axis(axis: Axes, means: Array, roots: Array) -> Unit:
+        def of_axis(axis: Axes, means: Array, roots: Array, q: Array) -> Unit:
             rates = jax.lax.rsqrt((roots**2).sum(axis=0))
             line = gaussians._replace(means=means[None], whiteners=rates[None, None])
             alone = jax.tree.map(lambda x: x[None], axis)
-            return rosenblatt.inverse(alone, line, Unit(ends, ends[:, ::-1])).take(0)
+            return rosenblatt.inverse(alone, line, Unit(q, 1 - q).take(None)).take(0)
 
-        return map_axes(of_axis, self.axes, gaussians.means, gaussians.roots)
+        return map_axes(of_axis, self.axes, gaussians.means, gaussians.roots, q)
 
     def moments(self) -> tuple[Unit, Float[Array, "d d"]]:
         return moments.moments(self.axes, self.gaussians)

@@ -1,4 +1,4 @@
-"""A mixture's highest point: a climb on the straight chart, in the shape of the components there."""
+"""A mixture's highest point: a climb on the straight chart, in the shape of its components."""
 
 from functools import partial
 from typing import Any
@@ -16,7 +16,7 @@ from jaxkde._math.tensor import einsum, map_axes, matmul
 from jaxkde._math.unit import Unit, select
 from jaxkde._mixture import charts
 from jaxkde._mixture.charts import STRAIGHT, Straight
-from jaxkde._mixture.joint import Joint
+from jaxkde._mixture.joint import Joint, log_pdf
 from jaxkde._select import descent
 
 # Half are draws, which find a spike of a margin. The rest are the components' means, since on many
@@ -37,7 +37,7 @@ def _point(joint: Joint, z: Float[Array, " d"]) -> Unit:
 
 
 def _height(joint: Joint, z: Float[Array, " d"]) -> Float[Array, ""]:
-    return joint.log_pdf(_point(joint, z))[0]
+    return log_pdf(joint.axes, joint.gaussians, _point(joint, z))[0]
 
 
 def _climb(joint: Joint, start: Array, log_slopes: Array, shares: Array) -> tuple[Array, Array]:
@@ -50,8 +50,8 @@ def _climb(joint: Joint, start: Array, log_slopes: Array, shares: Array) -> tupl
     def depth(position: Array) -> Array:
         return -_height(joint, start + matmul(position, basis))
 
-    summit = start + matmul(descent.bfgs(jax.value_and_grad(depth), 0 * start)[0], basis)
-    return summit, _height(joint, summit)
+    end = descent.bfgs(jax.value_and_grad(depth), 0 * start)
+    return start + matmul(end.position, basis), -end.value
 
 
 def _on_bound(joint: Joint, z: Array) -> Array:

@@ -25,7 +25,7 @@ from jaxkde._warp.axes import Axes
 _NODES, _FURTHEST_NODE = 256, 6.5
 # Further terms matter only for a function that leaps, at a correlation above 0.9.
 _TERMS = 32
-# The scored chart's inverse is interpolated between so many values, to within 1e-5 of its bend.
+# The scored chart's inverse is a quadratic spline through so many values, good to 1e-5 of its bend.
 _TABLED, _FURTHEST_SCORE = 2049, 8.0
 
 
@@ -52,12 +52,14 @@ def _series(axis: Axes, table: Array, parts: tuple[Array, Array]) -> tuple[Array
     nodes, weighted = (jnp.asarray(x, table.dtype) for x in _rule())
     straight, scored = parts[0][..., None] + parts[1][..., None] * nodes[:, None]
     place = jnp.clip((scored / _FURTHEST_SCORE + 1) * (_TABLED // 2), 0, _TABLED - 1)
-    cell = place.astype(jnp.int32)
-    before, after = take(table, cell), take(table, cell + 1)
+    cell = (place + 0.5).astype(jnp.int32)
+    before, middle, after = (take(table, cell + k) for k in (-1, 0, 1))
+    part = place - cell
     values = jnp.stack(
         [
             axis.held_offsets(Straight.of(axis.link).inverse(straight)),
-            before + (place - cell) * (after - before),
+            middle
+            + ((0.5 - part) ** 2 * (before - middle) + (0.5 + part) ** 2 * (after - middle)) / 2,
         ]
     )
     means = inner(values, weighted[:, None, 0])

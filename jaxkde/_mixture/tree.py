@@ -86,7 +86,7 @@ def _scatters(z: Array, components: tuple[Array, Array]) -> Array:
     return einsum("kin,kjn->ijk", offsets * shares.T[:, None], offsets)
 
 
-def _moments(rows: _Rows, shares: Array, exactly: Array | bool) -> Level:
+def _moments(rows: _Rows, shares: Array, exactly: Array | None) -> Level:
     """With scatter matrices for covariances. Taken `exactly`, they cost several times as much."""
     sums = matmul(rows.products.T, shares)[_pairs(len(rows.z))[2]]
     counts = sums[0, 0] + 1e-6
@@ -100,7 +100,7 @@ def _moments(rows: _Rows, shares: Array, exactly: Array | bool) -> Level:
         scatters = ONE_DEVICE.map(Partial(_scatters, rows.z), flat, 2 * rows.z.size)
         return scatters.reshape(sums[1:, 1:].shape)
 
-    scatters = from_sums() if exactly is False else loops.cond(exactly, from_offsets, from_sums)
+    scatters = from_sums() if exactly is None else loops.cond(exactly, from_offsets, from_sums)
     return Level(counts, means, scatters)
 
 
@@ -159,7 +159,7 @@ def grow(z: Float[Array, "d n"], worth: Array, lacking: Array, depth: int) -> li
     first, second, _ = _pairs(dimension)
     with_one = jnp.vstack([jnp.ones_like(z[0]), z])
     rows = _Rows(z, worth, (with_one[first] * with_one[second]).T)
-    counts, means, scatters = _moments(rows, worth[..., None], False)
+    counts, means, scatters = _moments(rows, worth[..., None], None)
     ridge = (lacking + 1e-6 * counts) * triangular.identity(scatters)
     levels = [Level(counts, means, (scatters + ridge) / (counts + lacking))]
     for stage in (stage for stage in _STAGES if stage[0] <= depth):

@@ -20,8 +20,15 @@ else:
 
 Objective = Callable[[Float[Array, " d"]], tuple[Float[Array, ""], Float[Array, " d"]]]
 """Gives its value and its gradient."""
-Descent = tuple[Float[Array, " d"], Bool[Array, ""], Int[Array, ""]]
-"""The minimiser, whether its gradient vanished, and the number of steps."""
+
+
+class Descent(NamedTuple):
+    position: Float[Array, " d"]
+    value: Float[Array, ""]
+    converged: Bool[Array, ""]
+    steps: Int[Array, ""]
+
+
 Method = Callable[[Objective, Float[Array, " d"]], Descent]
 
 _MAX_STEPS = 100
@@ -100,8 +107,8 @@ def _quasi_newton(
 
     far = jnp.full_like(start, jnp.inf)
     first = (start, far[0], far, state), jnp.zeros_like(start), jnp.int32(0), jnp.array(True)
-    (position, _, gradient, _), _, count, _ = loops.while_loop(lambda c: c[-1], step, first)
-    return position, _vanished(gradient), count
+    (position, value, gradient, _), _, count, _ = loops.while_loop(lambda c: c[-1], step, first)
+    return Descent(position, value, _vanished(gradient), count)
 
 
 def lbfgs(objective: Objective, start: Array) -> Descent:
@@ -168,5 +175,5 @@ class Callers:
 
         far = jnp.full_like(start, jnp.inf)
         first = (start, far[0], far), start, self.optimizer.init(start), jnp.int32(0)
-        (position, _, gradient), _, _, count = loops.while_loop(unfinished, step, first)
-        return position, _vanished(gradient), count
+        (position, value, gradient), _, _, count = loops.while_loop(unfinished, step, first)
+        return Descent(position, value, _vanished(gradient), count)

@@ -20,7 +20,7 @@ from jaxkde._select.search import WIDEST, Choice, Range
 from jaxkde._select.ties import Recorded
 
 # A kernel that is best at this width or more gains next to nothing on the flat one.
-_WIDEST_USEFUL = 1.0
+WIDEST_USEFUL = 1.0
 # On one axis alone a kernel can only mend that margin, which lacks nothing as coarse as this.
 _WIDEST_ALONE = 0.05
 # On one axis, more rows would show detail that is worth under 1e-4 nats a row.
@@ -34,9 +34,9 @@ _LEAST_EXTENT = 1e-3
 
 
 @bookkeeping
-def _conclude(choice: Choice, share: Any = 1.0) -> tuple[Choice, Prior]:
+def conclude(choice: Choice, share: Any = 1.0) -> tuple[Choice, Prior]:
     """For a search on one axis that saw only a `share` of the rows, h falls as n**-0.4."""
-    bandwidth = jnp.where(choice.bandwidth < _WIDEST_USEFUL, choice.bandwidth * share**0.4, WIDEST)
+    bandwidth = jnp.where(choice.bandwidth < WIDEST_USEFUL, choice.bandwidth * share**0.4, WIDEST)
     alpha = jnp.asarray(_FIRM_ALPHA, bandwidth.dtype)
     choice = choice._replace(
         bandwidth=bandwidth, at_limit=choice.at_limit | (bandwidth == WIDEST).any()
@@ -71,9 +71,9 @@ def _subsample(sample: Sample, recorded: Recorded, size: Array, most: Any) -> de
 
 @light_program
 def _search(rows: default.Subsample) -> Choice:
-    _, limits, minimum, _ = default.maximise_likelihood(rows, _WIDEST_USEFUL)
+    _, limits, minimum, _ = default.maximise_likelihood(rows, WIDEST_USEFUL)
     choice = limits.conclude(minimum)
-    useful = minimum.bandwidth[:, None] < 0.99 * _WIDEST_USEFUL
+    useful = minimum.bandwidth[:, None] < 0.99 * WIDEST_USEFUL
     useful &= (useful.sum() > 1) | (minimum.bandwidth.min() < _WIDEST_ALONE)
     return choice._replace(bandwidth=jnp.where(useful, choice.bandwidth, WIDEST))
 
@@ -96,9 +96,9 @@ def choose(
 ) -> tuple[Choice, Prior]:
     """For rows that stand for `size` independent ones; the caller may have said `most`."""
     if len(recorded.cell) > 1:
-        return _conclude(_search(_subsample(sample, recorded, size, most)))
+        return conclude(_search(_subsample(sample, recorded, size, most)))
     copies, share = recorded.copies, 1.0
     if len(sample.weights) > 2 * _LINE_ROWS:
         sample, copies, share = _thin(sample, copies)
     choice, _ = default.choose_on_a_line(sample, sample, copies, find_ties(sample))
-    return _conclude(choice, share)
+    return conclude(choice, share)

@@ -156,7 +156,7 @@ def _descend_within(
         value, slopes = criterion.value_and_slopes(jnp.exp(box.point(position)))
         return value / curvature, slopes * box.slope(position) / curvature
 
-    position, converged, steps = method(objective, jnp.zeros_like(start))
+    position, _, converged, steps = method(objective, jnp.zeros_like(start))
     logs = box.point(position)
     logs = jnp.where(logs < low + 0.02, low, jnp.where(logs > high - 0.02, high, logs))
     return logs, converged, steps

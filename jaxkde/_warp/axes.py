@@ -82,7 +82,7 @@ class Margins(NamedTuple):
     def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
         return given
 
-    def tails(self, share: Array) -> None:
+    def quantiles(self, q: Float[Array, "d m"]) -> None:
         return None
 
     def log_variance(self, at: Unit, resolved: Float[Array, "d m"]) -> Float[Array, " m"]:

@@ -41,7 +41,7 @@ class Transport(Protocol):
     def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
         """From the box to the cube, or back if `inverse`. It is triangular, and rising."""
 
-    def tails(self, share: Array) -> Unit | None:
+    def quantiles(self, q: Float[Array, "d m"]) -> Unit | None:
         """As a `Model` gives them, if the warp knows them better than counted points would."""
 
     def log_variance(self, at: Unit, resolved: Float[Array, "d m"]) -> Float[Array, " m"]:
@@ -108,11 +108,10 @@ class Warped(NamedTuple):
             return self._off_cube(self.cube.rosenblatt(given, True))
         return self.cube.rosenblatt(self._on_cube(given), False)
 
-    def tails(self, share: Array) -> Unit:
-        if self.warp.tilted and (known := self.warp.tails(share)):
+    def quantiles(self, q: Float[Array, "d m"]) -> Unit:
+        if self.warp.tilted and (known := self.warp.quantiles(q)):
             return known
-        ends = distribution.both_ends(share, self.dimension)
-        return self.from_box(distribution.quantiles(self, ends))
+        return self.from_box(distribution.quantiles(self, q))
 
     def points(self, shares: Float[Array, "d+1 m"]) -> Unit:
         return self.from_box(self._off_cube(self.cube.points(shares)))

@@ -25,8 +25,7 @@ _UNSEEN = 0.01
 _TRUTH: dict[str, Any] = {"color": "0.2", "linewidth": 0.8, "linestyle": (0, (4, 2))}
 
 
-def _common_view(lines: list[KDE], mark: float | None) -> tuple[float, float]:
-    ends = np.array([_view.views(line) for line in lines])
+def _common_view(ends: np.ndarray, mark: float | None) -> tuple[float, float]:
     low, high = ends.min(), ends.max()
     if mark is None or low <= mark <= high:
         return low, high
@@ -83,10 +82,15 @@ def _draw_line(ax: Axes, kde: KDE, view: np.ndarray, mass: float, color: Any) ->
 
 
 def _draw_plane(
-    ax: Axes, kde: KDE, view: np.ndarray, levels: list[float], color: Any, filled: bool
+    ax: Axes,
+    kde: KDE,
+    own: np.ndarray,
+    view: np.ndarray,
+    levels: list[float],
+    color: Any,
+    filled: bool,
 ) -> None:
-    # No wider than it needs, so that a fit that is narrow in the common view is resolved too.
-    own = _view.views(kde)
+    # Near to its `own` view, so that a fit that is narrow in the common one is resolved too.
     view = _within(kde, np.clip(view, own[:, :1] - np.diff(own), own[:, 1:] + np.diff(own)))
     steps = np.diff(view) / _PLANE_POINTS
     # At the middles of cells, since a density on the very bound stands for no area.
@@ -102,8 +106,10 @@ def _draw_plane(
     ax.contour(x, y, values, heights, colors=[color], linewidths=0.8 if filled else 1.2)
 
 
-def _ticks() -> MaxNLocator:
-    return MaxNLocator(5, steps=[1, 2, 5, 10], prune="both", min_n_ticks=3)
+def _ticks(width: float = 1) -> MaxNLocator:
+    """Fewer across a narrow view, whose numbers are long."""
+    bins = 5 if width > 0.05 else 3
+    return MaxNLocator(bins, steps=[1, 2, 5, 10], prune="both", min_n_ticks=bins // 2 + 1)
 
 
 def _frame(ax: Axes, row: int, column: int, views: np.ndarray, names: list[Any], text: Any) -> None:
@@ -115,7 +121,7 @@ def _frame(ax: Axes, row: int, column: int, views: np.ndarray, names: list[Any],
     else:
         ax.set_ylim(*views[row])
         ax.yaxis.set_major_locator(_ticks())
-    ax.xaxis.set_major_locator(_ticks())
+    ax.xaxis.set_major_locator(_ticks(np.ptp(views[column])))
     ax.tick_params(direction="in", labelsize="small", labelbottom=bottom, labelleft=left)
     ax.set_xlabel(names[column] if bottom else "", **text)
     ax.set_ylabel(names[row] if left else "", **text)
@@ -210,7 +216,8 @@ def corner(
         raise ValueError(f"axes must have shape ({count}, {count}); got {axes.shape}.")
 
     lines = [[layer.panel([k], refit) for layer in layers] for k in range(count)]
-    views = np.array([_common_view(*column) for column in zip(lines, marks, strict=True)])
+    spans = np.array([[_view.views(line)[0] for line in column] for column in lines])
+    views = np.array([_common_view(*column) for column in zip(spans, marks, strict=True)])
     for (row, column), ax in np.ndenumerate(axes):
         if column > row:
             ax.set_axis_off()
@@ -219,9 +226,10 @@ def corner(
             pairs = zip(lines[row], layers, strict=True)
             numbers = [_draw_line(ax, line, views[[row]], mass, x.color) for line, x in pairs]
             _titles(ax, escaped[row], _summaries(numbers), layers)
-        for layer in layers * (column < row):
-            plane = layer.panel([column, row], refit)
-            _draw_plane(ax, plane, views[[column, row]], shares, layer.color, filled)
+        for k, layer in enumerate(layers * (column < row)):
+            pair = [column, row]
+            plane = layer.panel(pair, refit)
+            _draw_plane(ax, plane, spans[pair, k], views[pair], shares, layer.color, filled)
         if marks[column] is not None:
             ax.axvline(marks[column], **_TRUTH)
         if marks[row] is not None and column < row:

@@ -34,10 +34,10 @@ def test_a_narrow_sample_in_wide_bounds_fills_the_picture(rng):
 
 
 def test_contours_lie_at_the_probability_levels(kde):
-    ax = plot.contour(kde, levels=[0.5, 0.9])
+    ax = plot.contour(kde, levels=[0.5, 0.997])
     assert (ax.get_xlabel(), ax.get_ylabel()) == kde.names
-    np.testing.assert_allclose(ax.collections[0].levels, kde.density_level([0.9, 0.5]))
-    assert {text.get_text() for text in ax.texts} == {"50%", "90%"}
+    np.testing.assert_allclose(ax.collections[0].levels, kde.density_level([0.997, 0.5]))
+    assert {text.get_text() for text in ax.texts} == {"50%", "99.7%"}
 
 
 @pytest.mark.slow
@@ -72,6 +72,8 @@ def test_a_corner_of_two_fits_with_names_that_look_like_tex(rng):
     assert [ax.get_xlabel() for ax in axes[1]] == ["$a_$", "cost_$"]
     assert [text.get_text() for text in axes[0, 1].get_legend().get_texts()] == list(named)
     assert axes[1, 0].lines[0].get_ydata() == [0.25, 0.25] and not axes[0, 0].lines[2:]
+    texts = axes[1, 1].get_title() + axes[1, 1].texts[0].get_text()
+    assert len({len(decimals) for decimals in re.findall(r"\.(\d+)", texts)}) == 1
     line = fits[0].marginal("cost_$")
     assert np.diff(line.cdf(numbers_in(axes[1, 1].get_title()))) == pytest.approx(0.68, abs=0.03)
     levels = fits[0].density_level([0.95, 0.68])
@@ -109,3 +111,17 @@ def test_a_narrow_fit_is_resolved_beside_a_distant_true_value(rng):
     assert np.diff(kde.marginal(0).cdf(ends)) == pytest.approx(0.68, abs=0.03)
     outline = axes[1, 0].collections[-1].get_paths()[0].vertices
     np.testing.assert_allclose(kde.pdf(outline), axes[1, 0].collections[-1].levels[0], rtol=0.05)
+
+
+@pytest.mark.slow
+def test_a_joint_fit_shows_its_margins_and_its_own_pairs():
+    draws, bounds = jaxkde.datasets.garch(), {"alpha0": (0, None), "alpha1": (0, 1)}
+    kde, columns = jaxkde.fit(draws, bounds, warp="joint"), ["alpha0", "alpha1"]
+    axes = plot.corner(kde, columns=columns, filled=False)
+    pyplot.close("all")
+    x, y = axes[1, 1].lines[0].get_data()
+    alone = jaxkde.fit(draws["alpha1"], (0, 1), warp="margins", bandwidth=100)
+    np.testing.assert_allclose(y, alone.pdf(x), atol=5e-3)
+    contours = axes[1, 0].collections[0]
+    heights = kde.marginal(columns).pdf(contours.get_paths()[1].vertices)
+    assert np.median(heights) == pytest.approx(contours.levels[1], rel=0.01)

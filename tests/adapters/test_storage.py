@@ -82,7 +82,9 @@ def test_every_other_public_name_of_version_1_unpickles():
     np.testing.assert_allclose(saved["distribution"].log_prob(0.3), saved["log_prob"], rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["v1_exact.npz", "v1_fast.npz"])
+@pytest.mark.parametrize(
+    "name", ["v1_exact.npz", "v1_fast.npz", "v2_given_two.npz", "v2_margins.npz"]
+)
 def test_the_format_keeps_its_names(tmp_path, name):
     jaxkde.save(tmp_path / name, jaxkde.load(SAVED / name))
     with np.load(SAVED / name) as old, np.load(tmp_path / name) as new:
@@ -109,6 +111,7 @@ def test_damage_anywhere_is_an_error_or_harmless(path, kde):
     [
         ({"format_version": 2}, "version 2.*Upgrade"),
         ({"format_version": 3}, "version 3.*Upgrade"),
+        ({"format_version": 4}, "version 4.*Upgrade"),
         ({"weights": np.ones(3)}, "damaged"),
         ({"header": np.array([{}], object)}, "damaged"),
     ],

@@ -7,7 +7,7 @@ import zipfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
-FLOORS = ["_math", "_engine", "_select", "_warp", "_input", "_front"]
+FLOORS = ["_math", "_engine", "_select", "_warp", "_mixture", "_legacy", "_input", "_front"]
 
 WITHOUT_EXTRAS = """
 import sys
@@ -23,6 +23,7 @@ for extra, library in libraries.items():
     except ImportError as error:
         print(error)
 print(jaxkde.fit(jaxkde.datasets.cholesterol(), (1, 2), bandwidth=0.1))
+print(*jaxkde.datasets.garch())
 """
 
 
@@ -45,7 +46,7 @@ def test_the_wheel_works_outside_the_checkout_and_without_extras(tmp_path):
     command = [sys.executable, "-c", WITHOUT_EXTRAS, tmp_path]
     output = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
     assert all(f"jaxkde[{extra}]" in output for extra in ("plot", "sklearn", "numpyro"))
-    assert "KDE(n=82" in output
+    assert "KDE(n=82" in output and "alpha0" in output
 
 
 def imports_by_module():
@@ -72,6 +73,8 @@ def test_imports_run_one_way():
     graphlib.TopologicalSorter(graph).prepare()
     upward = [(a, b) for a, imported in graph.items() for b in imported if floor(b) > floor(a)]
     assert graph["jaxkde._front.fit"] and upward == []
+    users = {a for a, imported in graph.items() if any("._legacy" in b for b in imported)}
+    assert users == {"jaxkde._front.record"}
 
 
 def test_adapters_leave_the_inside_of_a_kde_alone():

@@ -45,8 +45,8 @@ def selected(data, **options):
     return kde.logpdf(X[:, : data.shape[1]])
 
 
-def answers(data, warp=None):
-    kde = jaxkde.fit(data, BOUNDS, bandwidth=0.05, adjust=1.2, warp=warp)
+def answers(data, warp=None, bandwidth=0.05):
+    kde = jaxkde.fit(data, BOUNDS, bandwidth=bandwidth, adjust=1.2, warp=warp)
     other = jaxkde.fit(data**2, BOUNDS, bandwidth=0.05)
     line = jaxkde.fit(data[:, 0], BOUNDS, bandwidth="bayes", effective_size=20, warp=warp)
     return (
@@ -75,6 +75,8 @@ CALLS = {
     "exact": partial(methods, bandwidth="bayes"),
     "fast": partial(methods, bandwidth=0.05, method="fast"),
     "warped": partial(methods, bounds=(0, None), bandwidth=0.2, warp="joint"),
+    "mixture": partial(methods, bounds=(0, None), warp="joint"),
+    "mixture's answers": partial(answers, warp="joint", bandwidth="auto"),
     "warped answers": partial(answers, warp="joint"),
     "default": selected,
     "default on a line": lambda data: selected(data[:, :1], bounds=(0, None)),
@@ -137,7 +139,7 @@ TRANSFORMS = {
 def cases():
     """A loop and `set_mesh` meet nothing in a search that they have not met in a method."""
     chosen = dict.fromkeys(("basics", "exact", "warped"), TRANSFORMS)
-    chosen["warped answers"] = ["vmap", "strict"]
+    chosen |= dict.fromkeys(("warped answers", "mixture's answers"), ("vmap", "strict"))
     for name in CALLS:
         for transform in chosen.get(name, ["vmap", "shard_map", "explicit axes", "strict"]):
             yield pytest.param(name, transform, marks=() if name == "basics" else slow)

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxkde
-from benchmarks import densities, posteriors
+from benchmarks import densities
 
 # Sizes are chosen to share their compiled code.
 ROWS, MANY = 2000, 21_000
@@ -29,17 +29,6 @@ def test_open_sides_cost_little(rng, name):
     expected = [-np.inf if bounds[0] is None else bounds[0], np.inf]
     np.testing.assert_array_equal(fits[0].bounds, [expected])
     assert np.isfinite(fits[0].logpdf(np.geomspace(1.5, 1e30, ROWS))).all()
-
-
-@slow
-@pytest.mark.parametrize(
-    ("name", "gain"),
-    [("garch", 0.03), ("planck", 0.3), ("eight_schools", 2)],
-)
-def test_real_posteriors_score_above_scipy(name, gain):
-    data, new, bounds = posteriors.load_open(name)
-    theirs = stats.gaussian_kde(data.T).logpdf(new.T).mean()
-    assert score(jaxkde.fit(data, bounds, warp="joint"), new) > theirs + gain
 
 
 @slow

@@ -24,6 +24,8 @@ def rows(count=480):
 
 @cache
 def fitted(warp):
+    if warp == "kernels":
+        return jaxkde.fit(rows(), BOUNDS, warp="joint", bandwidth=0.05)
     return jaxkde.fit(rows(), BOUNDS, warp=warp)
 
 
@@ -37,7 +39,7 @@ def quadrature(kde, upper=(np.inf, 1)):
     return points, np.asarray(kde.pdf(points)) * np.outer(ds / np.cos(s) ** 2, dy).ravel()
 
 
-@pytest.fixture(params=["margins", pytest.param("joint", marks=slow)])
+@pytest.fixture(params=["margins", *(pytest.param(x, marks=slow) for x in ("joint", "kernels"))])
 def kde(request):
     return fitted(request.param)
 
@@ -45,7 +47,8 @@ def kde(request):
 @pytest.mark.parametrize("warp", ["margins", "joint"])
 def test_the_density_has_unit_mass_and_real_tails(warp):
     kde = fitted(warp)
-    assert kde.warp == warp and f"warp={warp!r}" in repr(kde) and kde.bandwidth.max() < 1
+    assert kde.warp == warp and f"warp={warp!r}" in repr(kde)
+    assert (kde.bandwidth.max() < 1) == (warp == "margins")
     assert quadrature(kde)[1].sum() == pytest.approx(1, abs=1e-3)
     logs = kde.logpdf(np.tile([[1e20, 0.999], [-0.1, 0], [np.nan, 0], [np.inf, 0]], (4096, 1)))
     assert np.isfinite(logs[0])
@@ -88,8 +91,8 @@ def test_marginals_and_conditionals(kde, axis):
     t, dt = formulas.gauss(128, *[(0, 12), (-1, 1)][axis])
     value = (0.3, 2.0)[axis]
     along = np.asarray(kde.pdf(np.insert(t[:, None], 1 - axis, value, axis=1)))
-    # A joint warp fits anew, but for the last axis given the first.
-    exact = kde.warp == "margins"
+    # Kernels on a joint warp are placed anew, but for the last axis given the first.
+    exact = kde is not fitted("kernels")
     given = np.asarray(kde.condition({1 - axis: value}).pdf(t))
     assert dt @ np.abs(given - along / (dt @ along)) < (1e-3 if exact or axis == 1 else 0.25)
     np.testing.assert_allclose(

@@ -13,7 +13,9 @@ def draw(rng, *shape):
     return np.stack([np.exp(z[..., 0] / 2), np.tanh(z[..., 1] / 2)], axis=-1)
 
 
-@pytest.mark.parametrize(("warp", "bandwidth"), [("margins", "auto"), ("joint", 0.1)])
+@pytest.mark.parametrize(
+    ("warp", "bandwidth"), [("margins", "auto"), ("joint", "auto"), ("joint", 0.1)]
+)
 def test_gradients(x64, rng, warp, bandwidth):
     def loss(a):
         bounds = [(a["bounds"][0], None), (a["bounds"][1], a["bounds"][2])]
@@ -41,9 +43,10 @@ def test_bad_values_under_a_trace_give_nan(rng):
     assert np.isnan(jax.jit(lambda x: jaxkde.fit(x, (0, None), warp="margins").pdf(1.0))(data))
 
 
-def test_exports_for_cuda_with_no_host_work_and_full_precision():
+@pytest.mark.parametrize("bandwidth", ["auto", 0.1])
+def test_exports_for_cuda_with_no_host_work_and_full_precision(bandwidth):
     def loss(data, points):
-        return jaxkde.fit(data, (0, None), warp="joint").logpdf(points).sum()
+        return jaxkde.fit(data, (0, None), warp="joint", bandwidth=bandwidth).logpdf(points).sum()
 
     assert_exports_for_cuda(loss)
 

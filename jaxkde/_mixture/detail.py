@@ -1,0 +1,90 @@
+"""Kernels for the detail that a mixture has missed, where there are more rows than it looks at."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from jaxkde._engine.blocks import shortcut_if
+from jaxkde._engine.devices import ONE_DEVICE
+from jaxkde._engine.programs import bookkeeping, light_program
+from jaxkde._math.tensor import inner
+from jaxkde._mixture import fitting
+from jaxkde._mixture.fitting import MOST_ROWS, Seen
+from jaxkde._mixture.gaussians import FOLDS, Gaussians
+from jaxkde._mixture.joint import Joint
+from jaxkde._select import residual
+from jaxkde._select.bayes import Prior
+from jaxkde._select.held_out import HELD_ROWS, NARROWEST, HeldOut
+from jaxkde._select.search import WIDEST, Choice
+from jaxkde._warp.axes import Axes
+from jaxkde._warp.fitting import Rows, off_bounds
+
+# Kernels cost time, and the closed forms. They must gain so many nats a row, which is no noise.
+_LEAST_GAIN = 0.03
+# Kernels on the margins alone are far quicker, and gain more from the further rows: the mixture
+# stays under them only if it adds this much.
+_LEAST_ADDED = 0.1
+# By dimension, about the narrowest bandwidth that a table of the whole cube resolves.
+_TABLED = {2: 6e-5, 3: 3e-3}
+
+
+class _Trial(NamedTuple):
+    """Kernels on the cube of one mixture."""
+
+    gaussians: Gaussians
+    criterion: HeldOut
+    bandwidth: Float[Array, " d"]
+    gain: Float[Array, ""]
+    score: Float[Array, ""]
+    """The held rows' log density, with the kernels."""
+
+
+@light_program
+def _try(joint: Joint, seen: Seen) -> _Trial:
+    at, left_out = joint.from_box(seen.linked), seen.fold == 0
+    on_cube, logs = joint.to_cube(at)
+    criterion = HeldOut.of(off_bounds(on_cube), seen.weights, left_out)
+    gain, bandwidth = criterion.scan()
+    return _Trial(joint.components, criterion, bandwidth, gain, gain + inner(seen.weights, logs))
+
+
+@light_program
+def _polish(trial: _Trial, size: Array) -> Choice:
+    minimum = trial.criterion.polish(trial.bandwidth, residual.WIDEST_USEFUL)
+    found, dimension = minimum.bandwidth, len(minimum.bandwidth)
+    share = jnp.minimum(MOST_ROWS / size, 1) * (1 - 1 / FOLDS)
+    # Past half of what was found, narrower kernels gain under 0.01 nats: not worth the table.
+    least = jnp.minimum(found / 2, _TABLED[dimension])
+    bandwidth = jnp.maximum(found * share ** (2 / (dimension + 4)), least)
+    bandwidth = jnp.where(found < 0.99 * residual.WIDEST_USEFUL, bandwidth, WIDEST)
+    collapsed = found < 1.1 * NARROWEST
+    return Choice(bandwidth[:, None], minimum.converged, minimum.at_limit, collapsed)
+
+
+@bookkeeping
+def _where(condition: Array, first: PyTree, second: PyTree) -> PyTree:
+    return jax.tree.map(partial(jnp.where, condition), first, second)
+
+
+def working_memory(axes: Axes) -> int:
+    return (len(axes.size) + 4) * HELD_ROWS * MOST_ROWS
+
+
+def choose(axes: Axes, gaussians: Gaussians, rows: Rows) -> tuple[Gaussians, Choice, Prior]:
+    """The mixture to stand under the kernels, which may be the margins alone; and their widths."""
+    seen, dimension, dtype = fitting.look_at(rows, None), len(axes.size), rows.size.dtype
+    mixed = _try(Joint.of(axes, gaussians, ONE_DEVICE), seen)
+    useful, without = mixed.gain > _LEAST_GAIN, (gaussians, *residual.flat(dimension, dtype))
+
+    def with_kernels() -> tuple[Gaussians, Choice, Prior]:
+        alone = _try(Joint.of(axes, fitting.independent(gaussians), ONE_DEVICE), seen)
+        best = _where(mixed.score > alone.score + _LEAST_ADDED, mixed, alone)
+        # A batch comes this way if any of its fits does.
+        return _where(
+            useful, (best.gaussians, *residual.conclude(_polish(best, rows.size))), without
+        )
+
+    return shortcut_if(~useful, lambda: without, with_kernels)

@@ -1,0 +1,86 @@
+"""What release 0.2.0 saved, against the values that it computed.
+
+The fits have the columns a, b and c, on a half-line, a box and the line. "kernels" has a given
+bandwidth, weights and tuning. "given_first" is its conditional on a = 2, and "given_two" on
+c = 2 and a = 1.8. "given_last" is that of "joint" on c = 2.
+"""
+
+import gzip
+import pickle
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxkde
+from tests import formulas
+
+slow = pytest.mark.slow
+SAVED = Path(__file__).parents[1] / "data"
+NAMES = "joint", "kernels", "given_first", "given_last", "given_two", "fast", "margins", "marginal"
+
+
+def saved(name):
+    with np.load(SAVED / "v2_values.npz") as archive:
+        values = {key.removeprefix(f"{name}_"): archive[key] for key in archive}
+    return jaxkde.load(SAVED / f"v2_{name}.npz"), values
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_files_have_their_density(name):
+    kde, values = saved(name)
+    assert repr(kde) == values["repr"]
+    for twin in (kde, pickle.loads(pickle.dumps(kde))):
+        np.testing.assert_allclose(twin.logpdf(values["x"]), values["logpdf"], 1e-5, 1e-4)
+
+
+def test_pickles_have_their_density():
+    others = pickle.loads(gzip.decompress((SAVED / "v2_others.pickle.gz").read_bytes()))
+    given, fast, joint = (saved(name)[1] for name in ("given_last", "fast", "joint"))
+    pairs = [
+        (others["conditional"].logpdf(given["x"]), given["logpdf"]),
+        (
+            others["model"].score_samples(fast["x"]),
+            others["scores"],
+        ),
+        (others["distribution"].log_prob(joint["x"]), joint["logpdf"]),
+    ]
+    for found, expected in pairs:
+        np.testing.assert_allclose(found, expected, 1e-5, 1e-4)
+    assert isinstance(others["prior"], jaxkde.Bayes)
+
+
+@slow
+@pytest.mark.parametrize("name", ["kernels", "given_two"])
+def test_files_have_their_answers(name):
+    kde, values = saved(name)
+    x = values["x"]
+    found = {
+        "cdf": kde.cdf(x),
+        "mean": kde.mean(),
+        "error": kde.standard_error(x),
+        "uniform": kde.to_uniform(x),
+        "rows": kde.fitted_rows()[0],
+        "draws": kde.sample(jax.random.key(0), 5),
+    }
+    for key, value in found.items():
+        np.testing.assert_allclose(value, values[key], 1e-3, 1e-4, err_msg=key)
+
+
+@slow
+def test_conditions_on_the_first_axes_are_as_they_were():
+    (kde, _), (_, values) = saved("kernels"), saved("given_first")
+    np.testing.assert_allclose(kde.condition({"a": 2}).logpdf(values["x"]), values["logpdf"], 1e-4)
+
+
+@slow
+@pytest.mark.parametrize("name", ["joint", "given_last"])
+def test_other_marginals_and_conditionals_are_near_the_saved_density(name):
+    kde, (b, lengths) = saved(name)[0], formulas.gauss(128, -1, 1)
+    fixed = {key: 2.0 for key in kde.names if key != "b"}
+    along = np.asarray(kde.pdf({"b": b, **dict.fromkeys(fixed, 2 + 0 * b)}))
+    if name == "joint":
+        assert lengths @ np.abs(kde.condition(fixed).pdf(b) - along / (lengths @ along)) < 0.4
+    draws = kde.sample(jax.random.key(0), 4000)[:, kde.names.index("b")]
+    assert kde.marginal("b").mean().item() == pytest.approx(draws.mean().item(), abs=0.06)

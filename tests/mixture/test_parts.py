@@ -1,0 +1,123 @@
+"""The mixture's closed forms, charts and folds, against SciPy and finite differences."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special, stats
+
+from jaxkde._math import normal, roots, triangular
+from jaxkde._math.unit import Unit
+from jaxkde._mixture import folds
+from jaxkde._mixture.charts import Straight
+from jaxkde._mixture.gaussians import Gaussians
+from jaxkde._select.ties import Recorded
+from jaxkde._warp.link import Link
+from tests.formulas import assert_two_derivatives
+
+AXES, COMPONENTS = 5, 3
+
+
+def unit(u, dtype):
+    u = np.asarray(u, np.float64)
+    return Unit(jnp.asarray(u, dtype), jnp.asarray(1 - u, dtype))
+
+
+def by_scipy(weights, means, covariances, z, axes):
+    """Over both charts, whose values at the point are `z`."""
+    logs = [
+        stats.multivariate_normal(m[axes], c[np.ix_(axes, axes)]).logpdf(z[axes, chart])
+        for chart in range(2)
+        for m, c in zip(means[chart], covariances[chart], strict=True)
+    ]
+    return special.logsumexp(logs, b=weights.ravel())
+
+
+@jax.jit
+def closed_forms(weights, means, covariances, z, order):
+    """The log densities of the first two axes in this order, and of the rest given those."""
+    whiteners = triangular.whitener(covariances.transpose(2, 3, 0, 1))
+    whole = Gaussians(weights, means.transpose(2, 0, 1), whiteners, jnp.ones_like(weights))
+    first, rest = jnp.split(z[order, :, None], [2])
+    parts = whole.marginal(order[:2]), whole.marginal(order).given_first(first, 0 * first)
+    pairs = zip(parts, (first, rest), strict=True)
+    return jnp.concatenate([g.log_total(g.log_densities(x, 0 * x)) for g, x in pairs])
+
+
+@given(seed=st.integers(0, 2**32 - 1), order=st.permutations(range(AXES)))
+def test_marginals_and_conditionals(precision, seed, order):
+    rng = np.random.default_rng(seed)
+    factors = rng.normal(size=(2, COMPONENTS, AXES, 2 * AXES))
+    mixture = (
+        rng.dirichlet(np.ones(2 * COMPONENTS)).reshape(2, -1),
+        rng.normal(size=(2, COMPONENTS, AXES)),
+        factors @ factors.swapaxes(-1, -2),
+        rng.normal(0, 3, (AXES, 2)),
+    )
+    first, whole = by_scipy(*mixture, order[:2]), by_scipy(*mixture, order)
+    found = closed_forms(*mixture, np.array(order))
+    np.testing.assert_allclose(
+        found, [first, whole - first], 1e-4 if precision == "float32" else 1e-11
+    )
+
+
+def test_a_thin_ridge_keeps_its_width_in_float32():
+    rows = np.array([[1, 0], [1, 1e-5]], np.float32)
+    np.testing.assert_allclose(
+        jax.jit(triangular.whitener_of_rows)(rows), np.linalg.inv(rows.astype(float)), 1e-5
+    )
+
+
+@jax.jit
+def there_and_back(link, at):
+    chart = Straight.of(link)
+    (z, log_slope), (slope, _) = jax.jvp(chart.forward, (at,), (Unit(1 + 0 * at.u, 0 * at.u - 1),))
+    return log_slope, jnp.log(slope), chart.inverse(z)
+
+
+@given(
+    centre=st.floats(0.01, 0.99),
+    log_scale=st.floats(-2, 0),
+    log_inset=st.floats(-9, -0.01),
+    sides=st.tuples(st.booleans(), st.booleans()),
+)
+def test_the_straight_chart_has_its_slope_and_inverse(
+    precision, centre, log_scale, log_inset, sides
+):
+    scale, x = 10**log_scale, 10**log_inset
+    link = Link(unit(centre, precision), *(jnp.asarray(v, precision) for v in (scale, sides)))
+    stated, derived, back = there_and_back(link, unit(x, precision))
+    error = 1e-4 if precision == "float32" else 1e-11
+    np.testing.assert_allclose(stated, derived, atol=error)
+    np.testing.assert_allclose(back.u, x, error, atol=error * sides[0])
+
+
+def test_a_cdf_is_inverted_across_a_gap_and_in_the_tails(precision):
+    def cdf(x):
+        near, far = normal.cdf(x * 100), normal.cdf(x - 30)
+        return Unit((near.u + far.u) / 2, (near.v + far.v) / 2)
+
+    q = np.array([1e-20, 0.2, 0.49, 0.6, 1 - 1e-9])
+    found = jax.jit(lambda shares: roots.invert(cdf, shares, 1e3))(unit(q, precision))
+    expected = np.where(q < 0.5, stats.norm.ppf(2 * q) / 100, 30 + stats.norm.isf(2 * (1 - q)))
+    np.testing.assert_allclose(found, expected, 1e-4 if precision == "float32" else 1e-10)
+
+
+def test_a_root_has_two_derivatives(x64):
+    def root(s):
+        q = s * np.array([0.1, 0.5])
+        return roots.invert(lambda x: normal.cdf(x * s + x**3), Unit(q, 1 - q), 1e3)
+
+    assert_two_derivatives(root, 1.5)
+
+
+@pytest.mark.parametrize("shared", [slice(None), slice(1)], ids=["rows", "one column"])
+def test_copies_share_a_fold(rng, shared):
+    values, groups = rng.random((2, 1000)), rng.permutation(np.arange(1000) // 5)
+    values[shared] = values[shared, groups]
+    recorded = Recorded(unit(values, "float32"), jnp.zeros(2), jnp.full(2, 200.0), jnp.ones(2))
+    fold = np.asarray(jax.jit(folds.deal)(recorded, jnp.full(1000, 1e-3))[0])
+    assert len(set(zip(groups, fold, strict=True))) == 200
+    assert np.bincount(fold, minlength=5).min() > 100
