@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile
+PYTEST := $(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal
 
 .PHONY: demo test test-all test-strict test-newest lint study benchmarks gpu-check
 
@@ -19,7 +19,7 @@ test-strict: $(VENV)/.dev
 
 # A short set on the newest JAX, which needs a newer Python than the oldest that we support.
 test-newest: $(VENV)/.newest
-	$(PYTEST) -m "not slow" tests/transforms/test_table.py tests/warp/test_distribution.py
+	$(PYTEST) -m "not slow" tests/jax/test_table.py tests/warp/test_distribution.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,6 +1,5 @@
 """The joint fit on real data: held-out likelihood, a warm fit, and a new user's whole visit."""
 
-import statistics
 import tempfile
 from functools import partial
 
@@ -59,6 +58,17 @@ def held_out():
         print(f"| {name} | {len(bounds)} | {cells} |", flush=True)
 
 
+def blobs(rows=1_000_000):
+    print("\n| clusters | their width | nats lost to the truth |\n|---|---|---|")
+    for count, width in [(200, 0.01), (400, 0.008)]:
+        rng = np.random.default_rng(0)
+        centres = rng.uniform(0.05, 0.95, (count, 2))
+        data, new = (rng.normal(rng.choice(centres, n), width) for n in (rows, 4000))
+        truth = stats.norm.pdf(new[:, None], centres, width).prod(axis=-1).mean(axis=-1)
+        lost = np.log(truth) - jaxkde.fit(data, (0, 1), warp="joint").logpdf(new)
+        print(f"| {count} | {width} | {lost.mean():.3f} |", flush=True)
+
+
 def warm():
     start_table("Warm, on 2,000 rows")
     for name in ("garch", "gw150914"):
@@ -72,7 +82,7 @@ def warm():
     race("200 conditional means, in one `vmap`", partial(means, values))
 
 
-def visits(repeats=3):
+def visits():
     print("\n| a whole visit | ours | getdist | ratio |\n|---|---|---|---|")
     for name, axes in [("garch", 4), ("gw150914", 8), ("gw150914", 14)]:
         (table, _), bounds = posteriors.tables(name), posteriors.load_open(name)[2]
@@ -80,15 +90,12 @@ def visits(repeats=3):
             path = f"{folder}/draws.npz"
             np.savez(path, **dict(list(table.items())[:axes]))
             start = DATA.format(path=path, bounds=bounds[:axes])
-            turns = [
-                [first_call.seconds(start + x) for x in (OUR_VISIT, GETDIST_VISIT)]
-                for _ in range(repeats)
-            ]
-        own, other = map(statistics.median, zip(*turns, strict=True))
+            own, other = (first_call.seconds(start + x) for x in (OUR_VISIT, GETDIST_VISIT))
         print(f"| {axes} axes | {own:.1f} s | {other:.1f} s | {own / other:.2f} |", flush=True)
 
 
 if __name__ == "__main__":
     held_out()
+    blobs()
     warm()
     visits()

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from numpyro.distributions import biject_to, constraints, transforms
 
 from jaxkde._front.kde import KDE
-from jaxkde._input import checks
+from jaxkde._jax.tracing import is_traced
 
 
 class Sides(constraints.Constraint):
@@ -83,6 +83,6 @@ def of(kde: KDE) -> constraints.Constraint:
         (False, True): constraints.less_than_eq(upper),
         (False, False): constraints.real,
     }
-    closed = [] if checks.is_traced(kde) else np.isfinite(kde.precise_bounds()).reshape(-1, 2)
+    closed = [] if is_traced(kde) else np.isfinite(kde.precise_bounds()).reshape(-1, 2)
     found = set(map(tuple, closed))
     return kinds[found.pop()] if len(found) == 1 else Sides(lower, upper)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from jaxkde._front.entry import entry
 from jaxkde._front.kde import KDE
 from jaxkde._input import checks, reading
+from jaxkde._jax.compiling import compiled
 from jaxkde._math.quadrature import even_in_angle
 from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.tensor import along_axes
@@ -78,7 +79,7 @@ def _require_comparable(p: KDE, q: KDE) -> None:
         )
 
 
-@jax.jit
+@compiled
 def _log_ratios(p: KDE, q: KDE) -> tuple[Array, Array]:
     """`log(q/p)` at nodes that stand for `p` and move smoothly with it; and their weights."""
     dtype = p.log_normalizer.dtype

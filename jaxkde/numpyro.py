@@ -13,6 +13,7 @@ from jaxtyping import Array
 from jaxkde import _extras
 from jaxkde._front.kde import KDE
 from jaxkde._input import checks
+from jaxkde._jax.tracing import is_traced, is_tracing
 
 with _extras.needs("numpyro", "NumPyro", "numpyro"):
     from numpyro.distributions import Distribution, constraints
@@ -54,12 +55,14 @@ def _at_fixed_shares(kde: KDE, draws: Array) -> Array:
 def _at_fixed_shares_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     kde, draws = primals
     shares = jax.lax.stop_gradient(kde.to_uniform(draws))
-    return draws, jax.jvp(lambda fit: fit.from_uniform(shares), (kde,), tangents[:1])[1]
+    return _at_fixed_shares(kde, draws), jax.jvp(
+        lambda fit: fit.from_uniform(shares), (kde,), tangents[:1]
+    )[1]
 
 
 def _moving(kde: KDE, draws: Array) -> Array:
     """The draws, with the gradient that they have at fixed uniform shares."""
-    return _at_fixed_shares(kde, draws) if checks.is_traced(draws) else draws
+    return _at_fixed_shares(kde, draws) if is_tracing() else draws
 
 
 class KDEDistribution(Distribution):
@@ -73,7 +76,7 @@ class KDEDistribution(Distribution):
     def __init__(self, kde: KDE, *, validate_args: bool | None = None) -> None:
         if not isinstance(kde, KDE):
             raise ValueError(f"kde must be the result of jaxkde.fit; got {type(kde).__name__}.")
-        if not checks.is_traced(kde) and kde.estimated_bounds().any():
+        if not is_traced(kde) and kde.estimated_bounds().any():
             checks.warn(
                 "This density ends at a bound that was only estimated, and no sampler can pass "
                 'it. To leave that side open, fit with warp="margins" or warp="joint".'

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-from jaxkde._math.promotion import usual_promotion
+from jaxkde._jax.promotion import usual_promotion
 
 # Compiling is most of the suite's time, so unless XLA_FLAGS is set it compiles the quick way.
 QUICK = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
@@ -31,6 +31,15 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def shared_compiled_code(tmp_path_factory, worker_id):
+    """What one process of this run has compiled, the other need not."""
+    if worker_id != "master":
+        folder = tmp_path_factory.getbasetemp().parent / "compiled"
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
 @pytest.fixture(autouse=True)
 def room_for_compiled_code():
     """Each program takes memory maps, and Linux gives a process 65,530 of them."""
@@ -43,7 +52,15 @@ def room_for_compiled_code():
 @pytest.fixture(autouse=True)
 def usual_promotion_for_the_insides(request):
     """For `make test-strict`: these call private functions, or broadcast outside of jaxkde."""
-    names = "tests/math/", "criteria", "parts", "one_cell", "shapes_support", "spread_over_samples"
+    names = (
+        "tests/math/",
+        "tests/kernels/",
+        "criteria",
+        "parts",
+        "one_cell",
+        "shapes_support",
+        "spread_over_samples",
+    )
     with usual_promotion() if any(n in request.node.nodeid for n in names) else nullcontext():
         yield
 

@@ -11,11 +11,13 @@ from jaxtyping import Array, Float
 
 from jaxkde._engine.binned import table_cdf
 from jaxkde._engine.binned.table import Table
-from jaxkde._engine.devices import ONE_DEVICE
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.exact import sums
-from jaxkde._engine.mixture import Mixture
-from jaxkde._math import loops, quadrature
+from jaxkde._engine.sample import Kernels
+from jaxkde._jax import loops
+from jaxkde._jax.devices import ONE_DEVICE
+from jaxkde._kernels import beta_integrals
+from jaxkde._math import roots
 from jaxkde._math.tensor import log_or_minus_inf, log_weighted_sum, relative_to
 from jaxkde._math.unit import Unit, from_logit, logit_limit, safe_divide, stack
 
@@ -42,19 +44,19 @@ def _forward(cdf: Callable[[Unit], Array], at: Unit) -> tuple[Unit, Unit]:
 
 def _inverse(cdf: Callable[[Unit], Array], share: Unit) -> tuple[Unit, Unit]:
     limit = jnp.full_like(share.u, logit_limit(share.u.dtype))
-    at = from_logit(quadrature.root(lambda z: cdf(from_logit(z)) - share.u, limit))
+    at = from_logit(roots.bisect(lambda z: cdf(from_logit(z)) - share.u, limit))
     return at, at
 
 
-def _over_rows(walk: Walk, mixture: Mixture, masses: Float[Array, "d n"], given: Unit) -> Unit:
+def _over_rows(walk: Walk, kernels: Kernels, masses: Float[Array, "d n"], given: Unit) -> Unit:
     def one_axis(logs: Array, axis: tuple[Unit, Unit, Array, Array]) -> tuple[Array, Unit]:
         """`logs` are of each row's kernels on the earlier axes, each scaled to unit mass."""
         own, at, bandwidth, mass = axis
-        log_earlier = log_weighted_sum(logs, mixture.weights)
-        shares = mixture.weights * relative_to(logs, log_earlier)
+        log_earlier = log_weighted_sum(logs, kernels.weights)
+        shares = kernels.weights * relative_to(logs, log_earlier)
 
         def cdf(t: Unit) -> Array:
-            return (shares * quadrature.share_below(t.take((..., None)), at, bandwidth)).sum(
+            return (shares * beta_integrals.share_below(t.take((..., None)), at, bandwidth)).sum(
                 axis=-1
             )
 
@@ -62,15 +64,15 @@ def _over_rows(walk: Walk, mixture: Mixture, masses: Float[Array, "d n"], given:
         per_mass = jnp.log(jnp.where(mass > 0, mass, 1))
         return logs + sums.axis_log_kernels(point, at, bandwidth) - per_mass, result
 
-    start = jnp.zeros((given.u.shape[-1], len(mixture.weights)), masses.dtype)
-    axes = given, mixture.at, mixture.bandwidth, masses
+    start = jnp.zeros((given.u.shape[-1], len(kernels.weights)), masses.dtype)
+    axes = given, kernels.at, kernels.bandwidth, masses
     return loops.scan(jax.checkpoint(one_axis, prevent_cse=False), start, axes)[1]
 
 
-def _summed(walk: Walk, mixture: Mixture, given: Unit) -> Unit:
-    masses = sums.per_kernel(quadrature.mass, mixture)
-    weights = mixture.weights * masses.prod(axis=0)
-    each = Partial(_over_rows, walk, mixture._replace(weights=weights / weights.sum()), masses)
+def _summed(walk: Walk, kernels: Kernels, given: Unit) -> Unit:
+    masses = sums.per_kernel(beta_integrals.mass, kernels)
+    weights = kernels.weights * masses.prod(axis=0)
+    each = Partial(_over_rows, walk, kernels._replace(weights=weights / weights.sum()), masses)
     return ONE_DEVICE.map(each, given, 2 * len(weights))
 
 
@@ -90,5 +92,5 @@ def transform(estimate: Estimate, flat: Array, given: Unit, inverse: bool) -> Un
     """Points `(d, m)` to uniform shares, or such shares to points if `inverse`."""
     walk = Walk(flat, Partial(_inverse if inverse else _forward))
     return estimate.either(
-        partial(_tabled, walk, given), lambda: _summed(walk, estimate.mixture, given)
+        partial(_tabled, walk, given), lambda: _summed(walk, estimate.kernels, given)
     )

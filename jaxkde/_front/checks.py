@@ -1,122 +1,48 @@
-"""What a fit has to warn of, or refuse, once it has seen the data."""
+"""What an answer has to warn of."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxkde._engine.mixture import Sample, spread_rows
-from jaxkde._engine.programs import bookkeeping
-from jaxkde._front.state import State
 from jaxkde._input import checks
 
 # Pickles of release 0.1 look for the class here.
 from jaxkde._input.checks import KDEWarning as KDEWarning
 from jaxkde._input.checks import Names
+from jaxkde._input.frame import Frame
 from jaxkde._input.reading import Numeric
-from jaxkde._mixture.fitting import fewest_rows
-from jaxkde._select.point_masses import PointMasses
-from jaxkde._select.search import Choice
-from jaxkde._select.ties import Ties
-from jaxkde._warp.axes import Axes
+from jaxkde._jax.compiling import compiled
+from jaxkde._jax.tracing import if_known, known
 
-# A smaller point mass may be narrowed, but is no cause for alarm.
-_NOTABLE_SHARE = 0.1
-# A margin that is fitted to fewer is mostly its prior.
-_FEWEST_ROWS = 10
-# Columns are collinear if so many rows lie this close to a plane, in their own spread.
-_GLANCED_ROWS, _THINNEST = 1024, 1e-5
 # A coarser grid is not meant to show the density.
 _FINE_GRID = 16
 
 
-def warn_of_point_masses(masses: PointMasses, names: Names) -> None:
-    if checks.is_traced(masses):
-        return
-    shares = jax.device_get(masses.shares).T
-    for axis, place in np.argwhere(shares > _NOTABLE_SHARE).tolist():
-        where = ("on its lower bound", "on its upper bound", "on one value")[place]
-        checks.warn(
-            f"{shares[axis, place]:.0%} of data {checks.column(names, axis)} lies {where}. "
-            "That is a point mass, which no density describes: the estimate makes a peak of it. "
-            "Consider modelling that share apart from the rest."
-        )
+def _count_beyond(x: Any, bounds: Any, slack: Any, estimated: Any) -> Any:
+    """For each side, of the points that no given bound rules out. On the host or on a device."""
+    x = x.reshape(-1, len(bounds), 1)
+    beyond = (x - bounds) * np.array([-1, 1], np.int8) > slack
+    counted = (abs(x) < np.inf) & ~(beyond & ~estimated)
+    return (beyond & counted.all(axis=(1, 2), keepdims=True)).sum(axis=0)
 
 
-def warn_of_search(choice: Choice | None, names: Names) -> None:
-    if choice is None or checks.is_traced(choice):
-        return
-    converged, collapsed = jax.device_get((choice.converged, choice.collapsed))
-    if not converged:
-        checks.warn("The search for a bandwidth did not converge; its last step is used.")
-    for axis in np.flatnonzero(collapsed).tolist():
-        checks.warn(
-            f"The bandwidth of {checks.column(names, axis)} is the narrowest that the search "
-            "can resolve: the data have a spike or finer structure there."
-        )
+_count_on_device = compiled(_count_beyond)
 
 
-def warn_of_margins(axes: Axes, ties: Ties, names: Names) -> None:
-    if checks.is_traced((axes, ties)):
-        return
-    sizes, distinct = jax.device_get((axes.size, ties.profile.distinct))
-    for axis in np.flatnonzero(distinct <= 2).tolist():
-        checks.warn(
-            f"data {checks.column(names, axis)} has only two values, which say nothing of a "
-            "margin's shape. Each is spread as far as the other; consider a fit for each instead."
-        )
-    for axis in np.flatnonzero((sizes < _FEWEST_ROWS - 0.5) & (distinct > 2))[:1].tolist():
-        checks.warn(
-            f"data {checks.column(names, axis)} has too few rows for a warp: with their weights "
-            f"and repeats, they are worth {sizes[axis]:.2g}. Its margin is mostly a guess."
-        )
-
-
-@bookkeeping
-def _glance(sample: Sample) -> Array:
-    return sample.at.u[:, spread_rows(sample.weights, _GLANCED_ROWS)]
-
-
-def check_joint(sample: Sample, size: Array, names: Names) -> None:
-    if checks.is_traced(size):
-        return
-    rows, size = np.array(jax.device_get(_glance(sample)), np.float64), jax.device_get(size)
-    if size < fewest_rows(len(rows)) - 0.5:
-        checks.warn(
-            f'data has too few rows for warp="joint" on {len(rows)} axes: they are worth '
-            f"{size:.0f}. Their dependence is shrunk towards none."
-        )
-        return
-    rows -= np.median(rows, axis=1, keepdims=True)
-    spreads = np.array([np.median(np.abs(x[x != 0])) if x.any() else np.nan for x in rows])
-    rows = np.vstack([rows / spreads[:, None], np.ones(_GLANCED_ROWS)])
-    if not np.isfinite(rows).all():
-        return
-    # At equal lengths, a few rows far out cannot make all seem to lie along their direction.
-    directions, lengths, _ = np.linalg.svd(rows / np.linalg.norm(rows, axis=0), full_matrices=False)
-    if lengths[-1] < _THINNEST * lengths[0]:
-        parts = np.abs(directions[:-1, -1])
-        involved = [checks.column(names, k) for k in np.flatnonzero(parts > 1e-3).tolist()]
-        raise ValueError(
-            f"data {' and '.join(involved)} are collinear: one follows from the rest, so they have "
-            'no joint density. Drop one of them, or use warp="margins".'
-        )
-
-
-def warn_beyond_estimates(state: State, points: Numeric, names: Names) -> None:
+@if_known
+def warn_beyond_estimates(frame: Frame, open_sides: Array, x: Numeric, names: Names) -> None:
     """For points `(..., d)` that an estimated bound, and no given one, leaves without density."""
-    if state.warp is not None or checks.is_traced((state, points)):
-        return
-    estimated = jax.device_get(state.open_sides) > 0
+    estimated = jax.device_get(open_sides) > 0
     if not estimated.any():
         return
-    bounds, x = state.frame.precise_bounds(), np.asarray(jax.device_get(points))
+    bounds = frame.precise_bounds()
     # The bounds as `bounds` and `grid` round them are not beyond.
-    slack = 2 * np.finfo(state.validity.dtype).eps * (np.abs(bounds) + np.diff(bounds))
-    beyond = ((x[..., None] - bounds) * [-1, 1] > slack).reshape(-1, *bounds.shape)
-    excused = (beyond & ~estimated).any(axis=(1, 2)) | ~np.isfinite(x).all(axis=-1).ravel()
-    counts = beyond[~excused].sum(axis=0)
+    slack = 2 * np.finfo(open_sides.dtype).eps * (np.abs(bounds) + np.diff(bounds))
+    count = _count_on_device if isinstance(x, jax.Array) else _count_beyond
+    counts = known(count(x, bounds, slack, estimated), 0)
     for axis, side in np.argwhere(counts)[:1].tolist():
         checks.warn(
             f"{counts[axis, side]} of the points lie beyond {bounds[axis, side]:.6g}, a bound of "
@@ -125,9 +51,16 @@ def warn_beyond_estimates(state: State, points: Numeric, names: Names) -> None:
         )
 
 
+@if_known
+def warn_of_rounding(frame: Frame, message: str) -> None:
+    precise = frame.precise_bounds()
+    if (np.abs(precise - precise.astype(np.float32)) > 1e-3 * np.diff(precise)).any():
+        checks.warn(message)
+
+
 def warn_of_grid(seen: Array, sizes: Sequence[int]) -> None:
     """`seen` is the mass that the trapezoid rule finds on it."""
-    if min(sizes) >= _FINE_GRID and not checks.is_traced(seen) and jax.device_get(seen) < 0.5:
+    if min(sizes) >= _FINE_GRID and known(seen, 1) < 0.5:
         checks.warn(
             "Most of the mass lies between this grid's points. To span only where the density "
             "is, pass mass=0.999."

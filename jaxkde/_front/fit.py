@@ -1,85 +1,56 @@
 """The way in."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from jaxkde._engine.mixture import Sample
-from jaxkde._front import smoothing, warping
-from jaxkde._front.checks import check_joint, warn_of_margins, warn_of_point_masses, warn_of_search
+from jaxkde._fitting import plain, shapes, warped
+from jaxkde._fitting.bandwidths import Bandwidths, Settings
+from jaxkde._fitting.doubts import warn_of_search
+from jaxkde._fitting.plain import Columns
+from jaxkde._fitting.state import Description, State, Tuning
 from jaxkde._front.entry import entry
 from jaxkde._front.kde import KDE
-from jaxkde._front.smoothing import Rule, Selection
-from jaxkde._front.state import Description, State, Tuning, Warp
-from jaxkde._front.warping import Fitted
+from jaxkde._front.selectors import UCV, Bayes
 from jaxkde._input import checks
 from jaxkde._input.observations import Observations, observe
-from jaxkde._mixture import fitting as mixture
-from jaxkde._select import point_masses, ties
-from jaxkde._select.point_masses import PointMasses
-from jaxkde._select.ties import Ties
-from jaxkde._warp import fitting
+from jaxkde._jax.compiling import compiled
+from jaxkde._jax.tracing import known
+from jaxkde._select.search import Choice
+from jaxkde._ties import ties
 
-_stated_copies = jax.jit(ties.stated_copies)
-
-
-def _find_ties(observed: Observations, rule: Rule) -> tuple[Ties, PointMasses | None]:
-    tied = ties.find(observed.sample, observed.width)._replace(most=rule.size)
-    if not checks.is_traced(tied) and observed.diagnostics is not None:
-        piled = (jax.device_get(tied.profile.pile) >= 0).any()
-        if not piled and not observed.diagnostics.on_bound:
-            return tied, None
-    masses = point_masses.find(observed.sample, tied)
-    warn_of_point_masses(masses, observed.layout.names)
-    return tied, masses
+_SELECTORS = {"auto": None, "bayes": Bayes(), "ucv": UCV()}
+_stated_copies = compiled(ties.stated_copies)
 
 
-def _read(observed: Observations, rule: Rule) -> Selection:
-    if rule.name == "bayes":
-        prior, mean, valid = observed.read_prior(rule.selector.alpha, rule.selector.beta, rule.size)
-        return Selection(mean, prior, valid)
-    values, valid = observed.read_bandwidth(rule.selector)
-    return Selection(values, valid=valid)
+def _settings(bandwidth: Any, method: str) -> tuple[Settings, Any]:
+    """As yet without the tuning; and the selector or the values that `bandwidth` stands for."""
+    checks.require_option(method, ("auto", "exact", "fast"), "method")
+    name = {Bayes: "bayes", UCV: "ucv"}.get(type(bandwidth), "given")
+    if isinstance(bandwidth, str):
+        checks.require_option(bandwidth, list(_SELECTORS), "bandwidth, if it is a name,")
+        name, bandwidth = bandwidth, _SELECTORS[bandwidth]
+    tuned = name == "auto" or (name == "bayes" and bandwidth.tuned)
+    optimizer = bandwidth.optimizer if name == "ucv" else None
+    return Settings(name, method, None, None, tuned, optimizer), bandwidth
 
 
-def _plain(observed: Observations, rule: Rule, inside: bool) -> Fitted:
-    sample, traced = observed.sample, observed.diagnostics is None
-    moves = inside and observed.maybe_on_bound
-    needs_ties = rule.searches or rule.tuned or (moves and not traced)
-    tied, masses = _find_ties(observed, rule) if needs_ties else (None, None)
-    masses = masses if inside else None
-
-    def place(values: Array) -> Sample:
-        """The rows, with those on a bound moved inside to suit their bandwidths."""
-        if not moves:
-            return sample
-        if tied is None:
-            return point_masses.move_inside_if_any(sample, values, observed.width)
-        per_row = values.shape[-1] > 1
-        return point_masses.move_inside(sample, values, tied.cell, masses if per_row else None)
-
-    if rule.searches and tied is not None:
-        selection = smoothing.search(rule, sample, tied, masses)
-    else:
-        selection = _read(observed, rule)
-    return Fitted(smoothing.smooth(rule, selection, place, masses), selection)
-
-
-def _warped(observed: Observations, rule: Rule, joint: bool) -> Fitted:
-    given, names = None if rule.searches else _read(observed, rule), observed.layout.names
-    tied, masses = _find_ties(observed, rule)
-    sample, count = observed.sample, observed.layout.rows
-    axes, rows = fitting.margins(sample, tied, masses, observed.open_sides, rule.adjust, not joint)
-    warn_of_margins(axes, tied, names)
-    if joint:
-        check_joint(sample, rows.size, names)
-    gaussians = mixture.fit(axes, rows, count, rule.adjust, rule.size) if joint else None
-    return warping.complete(Warp(axes, dependence=gaussians), rows, count, rule, given)
+def _given(
+    observed: Observations, settings: Settings, bandwidth: Any
+) -> tuple[Bandwidths | None, Any]:
+    """Unless they are to be searched for; and whether they are valid."""
+    if settings.searches:
+        return None, True
+    if settings.selector == "bayes":
+        prior, mean, valid = observed.read_prior(bandwidth.alpha, bandwidth.beta, settings.size)
+        return Bandwidths(mean, prior), valid
+    values, valid = observed.read_bandwidth(bandwidth)
+    return Bandwidths(values), valid
 
 
 def _tuning(observed: Observations, adjust: Any, size: Any) -> tuple[Tuning, Any]:
@@ -91,13 +62,11 @@ def _tuning(observed: Observations, adjust: Any, size: Any) -> tuple[Tuning, Any
     return Tuning(adjust, size, _stated_copies(observed.sample.weights, size)), valid & sized
 
 
-def _outcome(selection: Selection, valid: Any, dtype: Any) -> Sequence[Array]:
+def _outcome(search: Choice | None, valid: Any, dtype: Any) -> Sequence[Array]:
     """Whether the search converged, and whether it ended on a limit, as 1 or 0."""
-    search = selection.search
-    flags = (True, False) if search is None else (search.converged, search.at_limit)
-    if checks.is_traced((flags, valid)):
-        return [jnp.asarray(flag, dtype) for flag in (flags[0] & valid, flags[1])]
-    return jax.device_put([np.asarray(flag, dtype) for flag in jax.device_get(flags)])
+    flags = (np.True_, np.False_) if search is None else (search.converged, search.at_limit)
+    converged, at_limit = known(flags, flags)
+    return jax.device_put([(converged & valid).astype(dtype), at_limit.astype(dtype)])
 
 
 @entry
@@ -149,11 +118,11 @@ def fit(
         >>> print(f"{kde.pdf(0.2):.3f} {kde.pdf(-0.1):.3f} {kde.cdf(1.0):.3f}")
         2.061 0.000 1.000
     """
-    rule = Rule.of(bandwidth, method)
+    settings, bandwidth = _settings(bandwidth, method)
     checks.require_option(on_bound, ("inside", "keep"), "on_bound")
     if warp is not None:
         checks.require_option(warp, ("margins", "joint"), "warp, if it is not None,")
-    selects = rule.name != "given" or warp is not None
+    selects = settings.selector != "given" or warp is not None
     observed = observe(
         data,
         bounds,
@@ -166,22 +135,27 @@ def fit(
     )
     tuning, tuning_is_valid = _tuning(observed, adjust, effective_size)
     layout = observed.layout
-    rule = rule.for_rows(layout.rows)._replace(adjust=tuning.stretch, size=tuning.size)
+    settings = replace(settings.for_rows(layout.rows), adjust=tuning.stretch, size=tuning.size)
+    if warp is not None and on_bound == "keep":
+        observed = observed.without_rows_on_bounds()
+    given, given_is_valid = _given(observed, settings, bandwidth)
+    rows, columns = (observed.sample, observed.width), Columns(layout, observed.maybe_on_bound)
     if warp is None:
-        fitted = _plain(observed, rule, on_bound == "inside")
+        fitted = plain.fit(*rows, given, settings, columns, on_bound == "inside")
     else:
-        observed = observed if on_bound == "inside" else observed.without_rows_on_bounds()
-        fitted = _warped(observed, rule, joint=warp == "joint" and layout.dimension > 1)
-    estimate, selection = fitted.estimate, fitted.selection
-    warn_of_search(selection.search, layout.names)
+        joint = warp == "joint" and layout.dimension > 1
+        fitted = warped.fit(*rows, observed.open_sides, given, settings, columns, joint)
+    estimate, (_, prior, search) = fitted.estimate, fitted.bandwidths
+    if search is not None:
+        warn_of_search(search, layout.names)
 
-    valid, values = observed.valid & selection.valid & tuning_is_valid, estimate.mixture.bandwidth
-    converged, at_limit = _outcome(selection, valid, observed.dtype)
+    valid, values = observed.valid & given_is_valid & tuning_is_valid, estimate.kernels.bandwidth
+    converged, at_limit = _outcome(search, valid, observed.dtype)
     state = State(
         frame=observed.frame,
         estimate=estimate,
-        validity=checks.nan_unless(valid, observed.dtype),
-        prior=selection.prior,
+        valid=checks.nan_unless(valid, observed.dtype),
+        prior=prior,
         converged=converged,
         at_limit=at_limit,
         open_sides=jax.device_put(observed.open_sides),
@@ -193,12 +167,12 @@ def fit(
     unresolved = observed.coarse_axes(values if warp is None else None)
     description = Description(
         layout,
-        rule.name,
+        settings.selector,
         adaptive,
-        rule.method,
+        settings.method,
         unresolved,
-        rule.tuned,
+        settings.tuned,
         warp,
         observed.dtype == np.float64,
     )
-    return KDE(state.laid_out(), description)
+    return KDE(shapes.kept(state, description), description)

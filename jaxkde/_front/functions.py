@@ -10,35 +10,37 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxkde._engine.exact import sums
-from jaxkde._engine.mixture import Mixture, Sample
-from jaxkde._engine.staging import pointwise
+from jaxkde._engine.sample import Kernels, Sample
 from jaxkde._front.entry import entry
 from jaxkde._input import checks, points, reading
 from jaxkde._input.bounds import check_bounds, read_bounds
 from jaxkde._input.frame import Frame, TwoFloat, split, working_type
 from jaxkde._input.observations import observe
-from jaxkde._math import kernel
+from jaxkde._jax.compiling import compiled
+from jaxkde._jax.staging import pointwise
+from jaxkde._jax.tracing import known
+from jaxkde._kernels import beta
+from jaxkde._math.descent import Optimizer
 from jaxkde._select import bayes, cross_validation
 from jaxkde._select.bayes import DEFAULT_BETA
 from jaxkde._select.cross_validation import SearchResult
-from jaxkde._select.descent import Optimizer
 from jaxkde._select.ucv import pair_risk
 
 
-@jax.jit
+@compiled
 def _log_kernel(
     x: TwoFloat, observation: TwoFloat, frame: Frame, bandwidth: Array
 ) -> tuple[Array, Array]:
     frame = frame.axes((0, 0))
     t, u = frame.locate(x), frame.locate(observation)
-    values = kernel.log_kernel(t.at, u.at, bandwidth) - frame.log_volume
+    values = beta.log_kernel(t.at, u.at, bandwidth) - frame.log_volume
     inside = ~u.outside & ~u.missing
     valid = inside & ~t.missing & frame.valid & (bandwidth > 0) & jnp.isfinite(bandwidth)
-    return jnp.where(t.outside, -jnp.inf, values) * checks.nan_unless(valid, values.dtype), inside
+    values = jnp.where(t.outside, -jnp.inf, values) * checks.nan_unless(valid, values.dtype)
+    return values, (~inside).sum()
 
 
 @entry
@@ -61,24 +63,22 @@ def log_kernel(x: Any, observation: Any, bounds: Any, bandwidth: Any) -> Array:
     check_bounds(bounds, None, may_be_open=False)
     bandwidth = bandwidth.astype(dtype)
     checks.require_above(bandwidth, 0, "bandwidth")
-    result, inside = _log_kernel(
+    result, outside = _log_kernel(
         split(x, dtype, "x"),
         split(observation, dtype, "observation"),
         Frame.of(bounds, dtype),
         bandwidth,
     )
-    if not checks.is_traced(inside) and (count := int((~inside).sum())):
+    if count := known(outside, 0):
         raise ValueError(f"observation has {count} values that are NaN or outside the bounds.")
     return result
 
 
-@jax.jit
-def _log_density(x: TwoFloat, frame: Frame, mixture: Mixture, valid: Array) -> Array:
-    def at_points(frame: Frame, mixture: Mixture, x: TwoFloat) -> Array:
-        queries = points.locate(frame, x)
-        return queries.mask(sums.log_density(queries.at, mixture) - frame.log_volume, -jnp.inf)
-
-    values = pointwise(Partial(at_points, frame, mixture), x)
+@pointwise
+def _log_density(estimate: tuple[Frame, Kernels, Array], x: TwoFloat) -> Array:
+    frame, kernels, valid = estimate
+    queries = points.locate(frame, x)
+    values = queries.mask(sums.log_density(queries.at, kernels) - frame.log_volume, -jnp.inf)
     return values * checks.nan_unless(valid, values.dtype)
 
 
@@ -94,9 +94,9 @@ def log_density(
         layout.require_order("x")
     x = reading.read_points(x, layout.names, layout.dimension, layout.flat, "x")
     (batch,) = points.batches([x], observed.dtype, observed.sample.engine)
-    mixture = observed.sample.with_bandwidth(values)
+    kernels = observed.sample.with_bandwidth(values)
     return batch.restore(
-        _log_density(batch.points, observed.frame, mixture, observed.valid & valid)
+        _log_density((observed.frame, kernels, observed.valid & valid), batch.points)
     )
 
 
@@ -168,7 +168,7 @@ def bayes_log_posterior(
     )
 
 
-@jax.jit
+@compiled
 def _ucv(sample: Sample, bandwidth: Array) -> Array:
     return pair_risk(sample).value(bandwidth[:, 0])
 
@@ -211,7 +211,7 @@ def ucv_bandwidth(
     )
 
 
-@jax.jit
+@compiled
 def _rounded_outwards(frame: Frame) -> Float[Array, "d 2"]:
     """So that the bounds hold data of more digits than they have themselves."""
     rounded = jax.lax.stop_gradient(jax.lax.optimization_barrier(frame.bounds))

@@ -4,23 +4,42 @@ import functools
 import math
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, cast
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jaxkde._front import derived, leaves, queries, record, regions, summary
-from jaxkde._front.checks import warn_of_grid
+from jaxkde._answers import probability, regions
+from jaxkde._answers.density import density
+from jaxkde._answers.draws import draws
+from jaxkde._answers.error import interval, relative_error
+from jaxkde._answers.grid import grid
+from jaxkde._answers.level import density_level
+from jaxkde._answers.mode import mode as highest_point
+from jaxkde._answers.moments import moments
+from jaxkde._answers.quantile import quantile
+from jaxkde._answers.uniform import from_uniform, to_uniform
+from jaxkde._fitting import derived, shapes
+from jaxkde._fitting.state import Description, State, validity
+from jaxkde._front import record, summary
+from jaxkde._front.arguments import ArgumentReader
+from jaxkde._front.checks import warn_of_grid, warn_of_rounding
 from jaxkde._front.entry import Function, entry
-from jaxkde._front.mode import mode as highest_point
-from jaxkde._front.question import Question
 from jaxkde._front.selectors import Bayes
-from jaxkde._front.state import Description, State
 from jaxkde._input import checks, padding, reading
 from jaxkde._input.checks import ENABLE_X64, Name, Names
+from jaxkde._jax.compiling import compiled
+from jaxkde._jax.tracing import is_traced, is_tracing, known
 from jaxkde._math.unit import Unit
+
+
+@compiled
+def _if_valid(valid: Array, values: PyTree) -> PyTree:
+    """For one fit, or a batch of them."""
+    return jax.tree.map(lambda x: (x.T * validity(valid).T).T, values)
 
 
 def _of_one_fit(method: Function) -> Function:
@@ -28,7 +47,7 @@ def _of_one_fit(method: Function) -> Function:
 
     @functools.wraps(method)
     def checked(kde: "KDE", *arguments: Any, **options: Any) -> Any:
-        if kde._state.validity.ndim:
+        if kde._state.valid.ndim:
             raise ValueError("This KDE is a batch of fits; call its methods under jax.vmap.")
         return method(kde, *arguments, **options)
 
@@ -45,6 +64,7 @@ def _of_any_fit(method: Function) -> Function:
     return entry(cast(Function, checked))
 
 
+@partial(jax.tree_util.register_dataclass, data_fields=["_state"], meta_fields=["_description"])
 @dataclass(frozen=True, eq=False, repr=False)
 class KDE:
     """A normalised density on a box, as `jaxkde.fit` returns it. An immutable pytree.
@@ -55,8 +75,6 @@ class KDE:
 
     _state: State
     _description: Description
-    _flat: list[State] = field(default_factory=list, init=False)
-    """The state as it is flattened, once that is known."""
 
     @property
     def dimension(self) -> int:
@@ -88,11 +106,9 @@ class KDE:
     def bounds(self) -> Float[Array, "d 2"]:
         """The support. It is infinite on the open sides of a warped fit."""
         self._ask.require_order("bounds")
-        frame = self._state.frame
-        if self._description.unresolved_axes and not checks.is_traced(frame):
-            precise = frame.precise_bounds()
-            if (np.abs(precise - precise.astype(np.float32)) > 1e-3 * np.diff(precise)).any():
-                checks.warn(self._ask.too_coarse("the bounds, which are returned rounded"))
+        if self._description.unresolved_axes:
+            message = self._ask.too_coarse("the bounds, which are returned rounded")
+            warn_of_rounding(self._state.frame, message)
         return self._state.bounds
 
     @property
@@ -100,7 +116,7 @@ class KDE:
     def bandwidth(self) -> Float[Array, " d"] | Float[Array, "n d"]:
         """The unitless bandwidths: one per axis, or one per row and axis."""
         self._ask.require_order("bandwidth")
-        values = self._state.estimate.mixture.bandwidth * self._state.validity[..., None, None]
+        values = _if_valid(self._state.valid, self._working.estimate.kernels.bandwidth)
         if self._description.adaptive:
             return values[..., : self._description.layout.rows].swapaxes(-1, -2)
         return values[..., 0]
@@ -109,19 +125,17 @@ class KDE:
     @_of_any_fit
     def log_normalizer(self) -> Float[Array, ""]:
         """The log of the integral of the paper's estimator, which `pdf` is divided by."""
-        return self._state.estimate.log_normalizer * self._state.validity
+        return _if_valid(self._state.valid, self._state.estimate.log_normalizer)
 
     @property
     @_of_any_fit
     def prior(self) -> Bayes | None:
         """The prior of adaptive bandwidths, as given or as tuned; otherwise None."""
-        prior, validity = self._state.prior, self._state.validity
-        if prior is None:
+        if self._state.prior is None:
             return None
         self._ask.require_order("prior")
-        return Bayes(
-            prior.alpha * validity, prior.beta * validity[..., None], self._description.tuned
-        )
+        alpha, beta = _if_valid(self._state.valid, self._state.prior)
+        return Bayes(alpha, beta, self._description.tuned)
 
     @property
     @_of_any_fit
@@ -165,10 +179,10 @@ class KDE:
         """
         self._ask.require_order("fitted_rows")
         checks.require_at_hand(self._state, "To see them all")
-        mixture, rows = self._state.estimate.mixture, self._description.layout.rows
-        at = derived.fitted_rows(self._state)
+        kernels, rows = self._state.estimate.kernels, self._description.layout.rows
+        at = derived.fitted_rows(self._working)
         u, v, weights = (
-            np.asarray(x, np.float64).T[:rows] for x in jax.device_get((*at, mixture.weights))
+            np.asarray(x, np.float64).T[:rows] for x in jax.device_get((*at, kernels.weights))
         )
         lower, upper = self._state.frame.precise_bounds().T
         return np.where(u <= v, lower + u * (upper - lower), upper - v * (upper - lower)), weights
@@ -177,13 +191,13 @@ class KDE:
     def logpdf(self, x: Any) -> Array:
         """The log density: -inf outside the bounds, and finite everywhere inside."""
         batch = self._ask.read(x, "x")
-        return batch.restore(queries.density(self._state.density, batch.points)[0])
+        return batch.restore(density(self._working.density, batch.points)[0])
 
     @_of_one_fit
     def pdf(self, x: Any) -> Array:
         """The density: 0 outside the bounds."""
         batch = self._ask.read(x, "x")
-        return batch.restore(queries.density(self._state.density, batch.points)[1])
+        return batch.restore(density(self._working.density, batch.points)[1])
 
     @_of_one_fit
     def grid(
@@ -218,7 +232,7 @@ class KDE:
     def cdf(self, x: Any) -> Array:
         """The probability that every coordinate is at most that of `x`."""
         batch = self._ask.read(x, "x")
-        return batch.restore(queries.probability(self._state.density, None, batch.points))
+        return batch.restore(probability.probability(self._working.density, (None, batch.points)))
 
     @_of_one_fit
     def integrate_box(self, lower: Any, upper: Any) -> Array:
@@ -232,7 +246,9 @@ class KDE:
         zeros = np.zeros(np.broadcast_shapes(*(corner.shape for corner in corners)), bool)
         checks.require(lambda a: ~(a > corners[1]), corners[0], "lower must be at most upper")
         low, high = self._ask.batches(*(corner + zeros for corner in corners))
-        return high.restore(queries.probability(self._state.density, low.points, high.points))
+        return high.restore(
+            probability.probability(self._working.density, (low.points, high.points))
+        )
 
     @_of_one_fit
     def quantile(self, q: ArrayLike | Sequence[float]) -> Array:
@@ -240,14 +256,14 @@ class KDE:
         self._ask.require_line("quantile")
         batch = self._ask.read_shares(q, "q")
         shares = batch.points.high[:, 0]
-        return batch.restore(queries.quantile(self._state.density, shares))
+        return batch.restore(quantile(self._working.density, shares))
 
     @_of_one_fit
     def mode(self) -> Array:
         """The highest point, of `point_shape`. It may lie on a bound."""
         self._ask.require_resolved("the mode")
         return self._ask.gathered(
-            padding.trim(highest_point(self._state.density), self.point_shape)
+            padding.trim(highest_point(self._working.density), self.point_shape)
         )
 
     @_of_one_fit
@@ -255,7 +271,7 @@ class KDE:
         """The shortest interval that holds `mass`, in one dimension. It may end on a bound."""
         self._ask.require_line("hdi")
         return self._ask.gathered(
-            regions.shortest_interval(self._state.density, self._ask.read_mass(mass))
+            regions.shortest_interval(self._working.density, self._ask.read_mass(mass))
         )
 
     @_of_one_fit
@@ -270,11 +286,11 @@ class KDE:
             raise ValueError(f"size must be a positive integer; got {size!r}.")
         slots = regions.MOST_PIECES if size is None else int(size)
         pieces, found = regions.highest_region(
-            self._state.density, self._ask.read_mass(mass), slots
+            self._working.density, self._ask.read_mass(mass), slots
         )
-        if size is None and checks.is_traced(found):
+        if size is None and is_traced(found):
             raise ValueError("Under a trace, hdr needs size=, the number of pieces to return.")
-        count = slots if checks.is_traced(found) else int(jax.device_get(found))
+        count = int(known(found, slots))
         if count > slots:
             checks.warn(f"The region has {count} pieces, of which size={size} keeps the first.")
         return self._ask.gathered(padding.trim(pieces, (count if size is None else slots, 2)))
@@ -284,9 +300,7 @@ class KDE:
         """Rosenblatt's map: each coordinate's cdf given the earlier ones. Draws become uniform."""
         self._ask.require_order("The result")
         batch = self._ask.read(x, "x")
-        return batch.restore(
-            queries.to_uniform(self._state.density, batch.points), self.point_shape
-        )
+        return batch.restore(to_uniform(self._working.density, batch.points), self.point_shape)
 
     @_of_one_fit
     def from_uniform(self, u: Any) -> Array:
@@ -295,7 +309,7 @@ class KDE:
         shares = self._ask.read_values(u, "u").astype(self._ask.dtype)
         checks.require(lambda p: (p >= 0) & (p <= 1), shares, "u must be from 0 to 1")
         (batch,) = self._ask.batches(shares)
-        values = queries.from_uniform(self._state.density, batch.points.high)
+        values = from_uniform(self._working.density, batch.points.high)
         return batch.restore(values, self.point_shape)
 
     @_of_one_fit
@@ -306,9 +320,9 @@ class KDE:
             raise ValueError(f"shape must hold integers that are not negative; got {shape!r}.")
         self._ask.require_resolved("draws")
         count = int(math.prod(shape))
-        length = max(count, 1) if checks.is_traced((self._state, key)) else padding.bucket(count)
-        draws = queries.draws(self._state.density, key, np.int32(count), length)
-        return self._ask.gathered(padding.trim(draws, (*map(int, shape), *self.point_shape)))
+        length = max(count, 1) if is_tracing() else padding.bucket(count)
+        values = draws(self._working.density, key, np.int32(count), length)
+        return self._ask.gathered(padding.trim(values, (*map(int, shape), *self.point_shape)))
 
     @_of_one_fit
     def mean(self) -> Float[Array, " d"]:
@@ -317,33 +331,33 @@ class KDE:
         On an open side, values count as no further beyond the data than the data's own range.
         """
         self._ask.require_resolved("the mean")
-        return queries.moments(self._state.density)[0]
+        return moments(self._working.density)[0]
 
     @_of_one_fit
     def cov(self) -> Float[Array, "d d"]:
         """The covariance of this density, kernels included. Open sides are as for `mean`."""
         self._ask.require_order("the covariance")
-        return queries.moments(self._state.density)[1]
+        return moments(self._working.density)[1]
 
     @_of_one_fit
     def density_level(self, mass: ArrayLike | Sequence[float]) -> Array:
         """The height whose upper level set holds `mass`, to within 0.01. It has no gradient."""
         batch = self._ask.read_shares(mass, "mass")
         shares = batch.points.high[:, 0]
-        return batch.restore(queries.density_level(self._state.density, shares))
+        return batch.restore(density_level(self._working.density, shares))
 
     @_of_one_fit
     def standard_error(self, x: Any) -> Array:
         """The standard deviation of `pdf(x)` over samples of independent rows."""
-        density, relative_error = self._with_error(x)
-        return density * relative_error
+        values, relative = self._with_error(x)
+        return values * relative
 
     @_of_one_fit
     def confidence_interval(self, x: Any, level: ArrayLike = 0.95) -> tuple[Array, Array]:
         """Pointwise limits, never below 0. Without a warp, they leave out the smoothing bias."""
         level = reading.numeric(level, "level").astype(self._ask.dtype)
         checks.require(lambda p: (p > 0) & (p < 1), level, "level must be between 0 and 1")
-        return queries.interval(*self._with_error(x), level)
+        return interval(*self._with_error(x), level)
 
     @_of_one_fit
     def marginal(self, axes: Name | Sequence[Name]) -> "KDE":
@@ -352,7 +366,7 @@ class KDE:
         kept = self._ask.axes(
             [one for key in wanted for one in reading.members(key, self.names)], "axes"
         )
-        return self._derived(derived.marginal(self._state, self._description, kept), kept, True)
+        return self._derived(derived.marginal(self._working, self._description, kept), kept, True)
 
     @_of_one_fit
     def condition(self, values: Mapping[Name, ArrayLike]) -> "KDE":
@@ -371,18 +385,12 @@ class KDE:
             raise ValueError("condition takes one value per axis; use jax.vmap for several.")
         order = np.argsort(fixed)
         point = self._ask.batches(given[:, order])[0].points
-        at, validity = derived.locate(self._state, fixed[order], point)
-        if (
-            not checks.is_traced(validity)
-            and np.isnan(jax.device_get(validity))
-            and not np.isnan(jax.device_get(self._state.validity))
-        ):
+        at, valid = derived.locate(self._state, fixed[order], point)
+        if np.isnan(known(valid, 1)) and not np.isnan(known(self._state.valid)):
             bounds = dict(zip(values, self._state.precise_bounds()[fixed].tolist(), strict=True))
             raise ValueError(f"condition {dict(values)} lies outside the bounds {bounds}.")
-        state = derived.conditional(self._state, self._description, kept, fixed[order], at)
-        return self._derived(
-            state._replace(validity=validity), kept, self._description.layout.ordered
-        )
+        state = derived.conditional(self._working, self._description, kept, fixed[order], at)
+        return self._derived(state._replace(valid=valid), kept, self._description.layout.ordered)
 
     @entry
     def __repr__(self) -> str:
@@ -392,9 +400,18 @@ class KDE:
         # Through the versioned record, so that a pickle does not depend on private classes.
         return restore, (to_record(self),)
 
+    @functools.cached_property
+    def _padded(self) -> State:
+        return shapes.padded(self._state, self._description)
+
     @property
-    def _ask(self) -> Question:
-        return Question(self._state, self._description)
+    def _working(self) -> State:
+        """Under a trace, padding would share no code."""
+        return shapes.settled(self._state) if is_tracing() else self._padded
+
+    @property
+    def _ask(self) -> ArgumentReader:
+        return ArgumentReader(self._state, self._description)
 
     def _grid(self, shares: Sequence[Any], mass: Any) -> tuple[tuple[Array, ...], Array, Array]:
         steps: list[Any] = [reading.numeric(s, "shares") for s in shares]
@@ -404,49 +421,37 @@ class KDE:
             checks.require(lambda p: (p >= 0) & (p <= 1), s, "shares must be from 0 to 1")
         self._ask.require_resolved("a grid's coordinates")
         axes = [Unit(*(x.astype(self._ask.dtype) for x in (s, 1 - s))) for s in steps]
-        fitted = self._state.density
+        fitted = self._working.density
         sides = fitted.open_sides
-        is_open = sides is not None and (checks.is_traced(sides) or jax.device_get(sides).any())
-        return self._ask.gathered(queries.grid(fitted, axes, mass, bool(is_open)))
+        is_open = sides is not None and np.any(known(sides, True))
+        return self._ask.gathered(grid(fitted, axes, mass, bool(is_open)))
 
     def _with_error(self, x: Any) -> tuple[Array, Array]:
         """The density, and its relative standard error."""
         batch = self._ask.read(x, "x")
-        density = batch.restore(queries.density(self._state.density, batch.points)[1])
-        return density, batch.restore(queries.relative_error(self._state.density, batch.points))
+        values = batch.restore(density(self._working.density, batch.points)[1])
+        return values, batch.restore(relative_error(self._working.density, batch.points))
 
     def _derived(self, state: State, kept: np.ndarray, ordered: bool) -> "KDE":
-        return KDE(state.laid_out(), derived.describe(self._description, kept, ordered))
-
-
-def _flatten(kde: KDE) -> tuple[tuple[State], Description]:
-    state = kde._flat[0] if kde._flat else leaves.as_if_traced(kde._state, kde._description)
-    if not kde._flat and not checks.is_traced(state):
-        kde._flat.append(state)
-    return (state,), kde._description
-
-
-def _unflatten(description: Description, children: Sequence[State]) -> KDE:
-    kde = KDE(children[0], description)
-    # Its leaves may be anything at all, and are given back as they came.
-    kde._flat.append(children[0])
-    return kde
-
-
-jax.tree_util.register_pytree_node(KDE, _flatten, _unflatten)
+        description = derived.describe(self._description, kept, ordered)
+        return KDE(shapes.kept(state, description), description)
 
 
 @entry
 def fitted_margin(kde: KDE, axis: int) -> KDE:
     """The margin that a joint fit began with, which is sharper than the mixture's own."""
     kept = np.array([axis])
-    return kde._derived(derived.fitted_margin(kde._state, kde._description, kept), kept, True)
+    return kde._derived(derived.fitted_margin(kde._working, kde._description, kept), kept, True)
 
 
 def to_record(kde: KDE) -> record.Record:
-    return record.to_record(kde._state, kde._description)
+    return record.to_record(shapes.padded(kde._state, kde._description), kde._description)
 
 
 def restore(saved: record.Record) -> KDE:
     """The KDE of a record. Pickles name this function, so it must keep its name and place."""
-    return KDE(*record.from_record(saved))
+    return on_device(*record.from_record(saved))
+
+
+def on_device(state: State, description: Description) -> KDE:
+    return KDE(shapes.kept(jax.device_put(state), description), description)

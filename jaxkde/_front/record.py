@@ -5,14 +5,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxkde._engine.binned.grid import AxisGrid, LogitScale
 from jaxkde._engine.binned.table import Table
 from jaxkde._engine.estimate import Estimate
-from jaxkde._engine.mixture import Mixture, Sample
-from jaxkde._front.state import Description, Parent, Source, State, Tuning, Warp
+from jaxkde._engine.sample import Kernels, Sample
+from jaxkde._fitting.state import Description, JointRows, Parent, State, Tuning, Warp
 from jaxkde._input.checks import ENABLE_X64, require_at_hand
 from jaxkde._input.frame import Frame, TwoFloat
 from jaxkde._input.observations import Layout
@@ -20,7 +19,7 @@ from jaxkde._legacy.triangular import Decorrelation, Regression
 from jaxkde._math.unit import Unit
 from jaxkde._mixture.gaussians import Gaussians
 from jaxkde._select.bayes import Prior
-from jaxkde._select.ties import Recorded
+from jaxkde._ties.ties import Recorded
 from jaxkde._warp.axes import Axes
 from jaxkde._warp.fitting import Rows
 from jaxkde._warp.link import Link
@@ -109,7 +108,7 @@ def _warp(header: Mapping[str, Any]) -> Warp:
     )
 
 
-def _source(header: Mapping[str, Any]) -> Source:
+def _source(header: Mapping[str, Any]) -> JointRows:
     rows = Rows(
         sample=Sample(at=_unit("source"), weights=name("source_weights")),
         recorded=Recorded(
@@ -121,7 +120,7 @@ def _source(header: Mapping[str, Any]) -> Source:
         size=name("source_size"),
     )
     parent = Parent(axes=_axes("parent_"), gaussians=_gaussians("parent_"), fixed=_unit("fixed"))
-    return Source(
+    return JointRows(
         rows=rows,
         bandwidth=name("source_bandwidth") if header["source_bandwidth"] else None,
         parent=parent if header.get("parent") else None,
@@ -144,7 +143,7 @@ def _named(header: Mapping[str, Any]) -> State:
     table = Table(tuple(map(axis_grid, range(header["dimension"]))), log_density=name("table"))
     prior = Prior(alpha=name("prior_alpha"), beta=name("prior_beta"))
     estimate = Estimate(
-        mixture=Mixture(
+        kernels=Kernels(
             at=_unit("data"),
             weights=name("weights"),
             bandwidth=name("bandwidth"),
@@ -159,7 +158,7 @@ def _named(header: Mapping[str, Any]) -> State:
             upper=TwoFloat(high="upper_high", low="upper_low"),
         ),
         estimate=estimate,
-        validity=name("taint"),
+        valid=name("taint"),
         prior=prior if header["prior"] else None,
         converged=name("converged"),
         at_limit=name("at_limit"),
@@ -217,6 +216,7 @@ def to_record(state: State, description: Description) -> dict[str, np.ndarray]:
 
 
 def from_record(record: Record) -> tuple[State, Description]:
+    """With its arrays on the host."""
     version = int(record["format_version"])
     header = json.loads(str(record["header"])) if version <= VERSION else {}
     if version > _version(header):
@@ -227,11 +227,11 @@ def from_record(record: Record) -> tuple[State, Description]:
     if version < 1 or header["format"] != FORMAT:
         raise ValueError("its header names another format")
 
-    def read(key: str) -> jax.Array:
+    def read(key: str) -> np.ndarray:
         if key == "open_sides" and key not in header["shapes"]:
-            return jnp.asarray(np.zeros_like(record["lower_high"]).repeat(2, axis=-1))
+            return np.zeros_like(record["lower_high"]).repeat(2, axis=-1)
         if key in ("adjust", "copies") and "tuning" not in header:
-            return jnp.asarray(np.ones_like(record["taint"]))
+            return np.ones_like(record["taint"])
         array = record[key]
         if list(array.shape) != header["shapes"][key]:
             raise ValueError(f"the array {key!r} has changed its shape")
@@ -239,7 +239,7 @@ def from_record(record: Record) -> tuple[State, Description]:
             raise UnreadableRecordError(
                 f"it was fitted in float64. To keep it whole, {ENABLE_X64}."
             )
-        return jnp.asarray(array.astype(record["taint"].dtype) if key in _FLAGS else array)
+        return array.astype(record["taint"].dtype) if key in _FLAGS else array
 
     names = None if header["names"] is None else tuple(header["names"])
     description = Description(

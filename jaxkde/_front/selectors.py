@@ -8,8 +8,8 @@ from typing import Any
 import jax
 from jaxtyping import ArrayLike
 
+from jaxkde._math.descent import Optimizer
 from jaxkde._select.bayes import DEFAULT_BETA
-from jaxkde._select.descent import Optimizer
 
 
 @jax.tree_util.register_dataclass

@@ -6,11 +6,12 @@ import jax
 import numpy as np
 
 from jaxkde._engine.binned import table
-from jaxkde._front.state import Description, State
-from jaxkde._input.checks import is_traced
+from jaxkde._fitting.state import Description, State
+from jaxkde._jax.compiling import compiled
+from jaxkde._jax.tracing import is_traced
 from jaxkde._math.tensor import inner
 
-_mean = jax.jit(inner)
+_mean = compiled(inner)
 
 
 def _numbers(values: Any) -> str:
@@ -18,16 +19,16 @@ def _numbers(values: Any) -> str:
 
 
 def _fitted_values(state: State, description: Description) -> list[str]:
-    if np.isnan(state.validity):
+    if np.isnan(state.valid):
         return ["invalid: bad arguments under a trace"]
     digits = 13 if description.unresolved_axes else 7
     pairs = (f"({a:.{digits}g}, {b:.{digits}g})" for a, b in state.precise_bounds())
     parts = [f"bounds=[{', '.join(pairs)}]"]
-    mixture = state.estimate.mixture
+    kernels = state.estimate.kernels
     if description.adaptive:
-        parts.append(f"mean h={_numbers(_mean(mixture.bandwidth, mixture.weights))}")
+        parts.append(f"mean h={_numbers(_mean(kernels.bandwidth, kernels.weights))}")
     else:
-        parts.append(f"h={_numbers(mixture.bandwidth[:, 0])}")
+        parts.append(f"h={_numbers(kernels.bandwidth[:, 0])}")
     if state.prior is not None and description.adaptive:
         parts += [f"alpha={float(state.prior.alpha):.3g}", f"beta={_numbers(state.prior.beta)}"]
     if description.selector in ("auto", "ucv"):
@@ -36,7 +37,7 @@ def _fitted_values(state: State, description: Description) -> list[str]:
     has_table = estimate.table is not None and (estimate.resolved is None or estimate.resolved)
     if (
         description.method == "fast"
-        and len(mixture.bandwidth) <= table.MAX_DIMENSION
+        and len(kernels.bandwidth) <= table.MAX_DIMENSION
         and not (has_table or state.is_flat)
     ):
         parts.append("summed without a grid")
@@ -52,7 +53,7 @@ def describe(state: State, description: Description) -> str:
         parts.append(f"warp={description.warp!r}")
     parts += [f"bandwidth={description.selector!r}", f"method={description.method!r}"]
     # A pytree's leaves may be tracers, batches, or no arrays at all.
-    if isinstance(state.validity, jax.Array | np.ndarray) and not is_traced(state):
-        batch = state.validity.shape
+    if isinstance(state.valid, jax.Array | np.ndarray) and not is_traced(state):
+        batch = state.valid.shape
         parts += [f"batch={batch}"] if batch else _fitted_values(state, description)
     return f"KDE({', '.join(parts)})"

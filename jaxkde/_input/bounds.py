@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxkde._input.checks import Names, column, is_traced
+from jaxkde._input.checks import Names, column
 from jaxkde._input.reading import Numeric, axis_index, members, numeric
+from jaxkde._jax.tracing import is_traced
 
 
 def _is_pair(value: Any) -> bool:

@@ -7,16 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkde._engine.devices import Engine
-from jaxkde._engine.mixture import Sample, effective_size
+from jaxkde._engine.sample import Sample, effective_size
 from jaxkde._input import padding, reading
 from jaxkde._input.bounds import check_bounds, goes_by_position, read_bounds
-from jaxkde._input.checks import ENABLE_X64, Names, column, is_traced, require, require_above
+from jaxkde._input.checks import ENABLE_X64, Names, column, require, require_above
 from jaxkde._input.frame import Frame, split, working_type
 from jaxkde._input.reading import Numeric
 from jaxkde._input.rescaling import Diagnostics, rescale
+from jaxkde._jax.compiling import compiled
+from jaxkde._jax.devices import Engine
+from jaxkde._jax.tracing import is_traced
 from jaxkde._select.bayes import Prior, default_alpha
-from jaxkde._select.ties import stated_copies
+from jaxkde._ties.ties import stated_copies
 
 MAX_DIMENSION = 32
 
@@ -42,7 +44,7 @@ class Layout:
             raise ValueError(reading.unordered(what, self.names))
 
 
-@jax.jit
+@compiled
 def _prior(weights: jax.Array, most: Any, alpha: Any, beta: jax.Array) -> tuple[Prior, jax.Array]:
     size = effective_size(weights) / stated_copies(weights, most)
     prior = Prior(default_alpha(size) if alpha is None else alpha, beta)

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from operator import itemgetter
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jaxkde._jax.compiling import compiled
+from jaxkde._jax.tracing import is_traced
 
 # While compiling outweighs running, lengths are far apart. Above these they waste 25% at most.
 _SHORT_LENGTHS = (1, 16, 128, 512, 1024, 2048, 4096)
@@ -32,36 +34,42 @@ def stored_length(rows: int, traced: bool) -> int:
 
 
 def pad_rows(array: Any, length: int, mode: Any = "constant") -> Any:
-    if len(array) == length:
+    if array.shape[0] == length:
         return array
     library = jnp if isinstance(array, jax.Array) else np
     return library.pad(array, [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1), mode=mode)
 
 
 def _on_one_cpu(array: Any) -> bool:
-    if not isinstance(array, jax.Array) or isinstance(array, jax.core.Tracer):
+    if not isinstance(array, jax.Array) or is_traced(array):
         return False
     devices: set[Any] = array.sharding.device_set
     return len(devices) == 1 and next(iter(devices)).platform == "cpu"
 
 
-def _through_numpy(cut: Callable[[Any], Any], array: jax.Array) -> jax.Array:
+def _through_numpy(change: Callable[[Any], Any], array: jax.Array) -> jax.Array:
     """Each shape would be a program of its own. On a CPU, a view through NumPy needs none."""
-    return jax.device_put(cut(jax.device_get(array)), array.sharding if array.committed else None)
+    return jax.device_put(
+        change(np.from_dlpack(cast(Any, array))), array.sharding if array.committed else None
+    )
 
 
-def first_columns(array: jax.Array, length: int) -> jax.Array:
-    if array.shape[-1] <= length:
+def resized(array: jax.Array, length: int, with_zeros: bool) -> jax.Array:
+    """With its last axis cut or padded to this length: with zeros, or else with its last value."""
+
+    def change(x: Any) -> Any:
+        return pad_rows(x.T[:length], length, "constant" if with_zeros else "edge").T
+
+    if array.shape[-1] == length:
         return array
-    cut = itemgetter((..., slice(length)))
-    return _through_numpy(cut, array) if _on_one_cpu(array) else cut(array)
+    return _through_numpy(change, array) if _on_one_cpu(array) else change(array)
 
 
 def _first(array: Any, shape: tuple[int, ...]) -> Any:
     return array.ravel()[: math.prod(shape)].reshape(shape)
 
 
-_first_on_device = jax.jit(_first, static_argnames="shape")
+_first_on_device = compiled(_first, static="shape")
 
 
 def trim(array: jax.Array, shape: tuple[int, ...], on_host: bool = True) -> jax.Array:

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxkde._engine.devices import ONE_DEVICE, Engine
 from jaxkde._input import padding
-from jaxkde._input.checks import is_traced
 from jaxkde._input.frame import Frame, TwoFloat, split
 from jaxkde._input.reading import Numeric
+from jaxkde._jax.devices import ONE_DEVICE, Engine
+from jaxkde._jax.tracing import is_traced
 from jaxkde._math.unit import Unit, select
 
 

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkde._input.checks import Name, Names, is_traced, require
+from jaxkde._input.checks import Name, Names, require
+from jaxkde._jax.tracing import is_traced
 
 Numeric = np.ndarray | jax.Array
 

@@ -9,15 +9,16 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkde._engine.blocks import ROW_COST
-from jaxkde._engine.devices import Engine
-from jaxkde._engine.mixture import NEGLIGIBLE, Sample, significant, spread_rows
-from jaxkde._engine.programs import bookkeeping
+from jaxkde._engine.picking import spread_rows
+from jaxkde._engine.sample import NEGLIGIBLE, Sample, significant
 from jaxkde._input.frame import Frame, TwoFloat
-from jaxkde._math import loops
+from jaxkde._jax import loops
+from jaxkde._jax.blocks import ROW_COST
+from jaxkde._jax.compiling import compiled
+from jaxkde._jax.devices import Engine
 from jaxkde._math.unit import safe_divide, select
 from jaxkde._select import support
-from jaxkde._select.ties import SORTED_ROWS
+from jaxkde._ties.ties import SORTED_ROWS
 
 
 class Diagnostics(NamedTuple):
@@ -119,7 +120,7 @@ def _count(
     return *counts, (weights > floor).sum(), distances.sum(axis=-1)
 
 
-@bookkeeping
+@compiled
 def rescale(
     values: TwoFloat,
     weights: Array | None,

@@ -16,10 +16,12 @@ from jax.scipy.special import ndtri
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
 
-from jaxkde._engine.blocks import ROW_COST
-from jaxkde._engine.devices import Engine
-from jaxkde._math import loops, normal, quadrature
-from jaxkde._math.tensor import map_axes, matmul
+from jaxkde._jax import loops
+from jaxkde._jax.blocks import ROW_COST
+from jaxkde._jax.devices import Engine
+from jaxkde._jax.loops import map_axes
+from jaxkde._math import normal, roots
+from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import Unit, concatenate, difference
 from jaxkde._warp import spreading
 from jaxkde._warp.axes import Axes, Margins
@@ -87,7 +89,7 @@ class Regression(NamedTuple):
         return jnp.clip(mean, -limit, limit), jnp.clip(log_spread, *map(math.log, SPREADS))
 
 
-class Given(NamedTuple):
+class Prediction(NamedTuple):
     """The distribution of one axis' score given the earlier ones, before its residual margin."""
 
     mean: Array
@@ -156,7 +158,7 @@ class Decorrelation(NamedTuple):
 
         def step(past: Past, axis: tuple[Regression, Margin, Unit]) -> tuple[Past, PyTree]:
             regression, predictors = axis[0], past.predictors
-            given = Given(*regression.predict(predictors, limit), self.edge)
+            given = Prediction(*regression.predict(predictors, limit), self.edge)
             z, result = work(past.axis < count, predictors, given, *axis)
             return past.then(z, (z - given.mean) / regression.typical), result
 
@@ -171,7 +173,9 @@ class Decorrelation(NamedTuple):
     def forward(self, at: Unit) -> tuple[Unit, Float[Array, "d m"]]:
         """The points on the kernels' cube, and each axis' part of the log Jacobian."""
 
-        def work(_: Array, __: Array, given: Given, ___: Any, residual: Margin, at: Unit) -> Any:
+        def work(
+            _: Array, __: Array, given: Prediction, ___: Any, residual: Margin, at: Unit
+        ) -> Any:
             z = score(at, self.edge)
             return z, finish(residual, self.edge, at, *given.forward(z))
 
@@ -185,14 +189,16 @@ class Decorrelation(NamedTuple):
                 lambda x: jnp.maximum(x - self.edge, least) / (1 - 2 * self.edge)
             )
 
-        def work(fixed: Array, _: Array, given: Given, __: Any, residual: Margin, at: Unit) -> Any:
+        def work(
+            fixed: Array, _: Array, given: Prediction, __: Any, residual: Margin, at: Unit
+        ) -> Any:
             def excess(z: Array) -> Array:
                 return -difference(
                     at, finish(residual, self.edge, unscore(z), *given.forward(z))[0]
                 )
 
             limit = jnp.full_like(at.u, -ndtri(jax.lax.stop_gradient(self.edge)))
-            z = jnp.where(fixed, score(at, self.edge), quadrature.root(excess, limit))
+            z = jnp.where(fixed, score(at, self.edge), roots.bisect(excess, limit))
             return z, unscore(z)
 
         return self._in_turn(work, shares)
@@ -201,7 +207,7 @@ class Decorrelation(NamedTuple):
         """The variance of the log Jacobian, from that of the coefficients and residual margins."""
 
         def work(
-            _: Array, x: Array, given: Given, fit: Regression, residual: Margin, at: Unit
+            _: Array, x: Array, given: Prediction, fit: Regression, residual: Margin, at: Unit
         ) -> Any:
             z = score(at, self.edge)
             y, (cdf, log_slope) = given.standardise(z), given.forward(z)
@@ -231,9 +237,6 @@ class Triangular(NamedTuple):
     def _each(self, method: Callable[..., PyTree], shares: Unit) -> PyTree:
         cost = 2 * (ROW_COST + FEATURES * len(self.axes.size))
         return self.margins.engine.map(Partial(method, self.decorrelation), shares, cost)
-
-    def work(self, points: int, integrated: bool) -> int:
-        return self.margins.work(points, integrated)
 
     def to_cube(self, at: Unit) -> tuple[Unit, Float[Array, " m"]]:
         shares, log_margins = self.margins.to_cube(at)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkde._math.promotion import usual_promotion
+from jaxkde._jax.promotion import usual_promotion
 from jaxkde._math.tensor import matmul
 
 

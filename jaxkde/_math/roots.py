@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from jaxkde._math import loops
-from jaxkde._math.kernel import is_double
-from jaxkde._math.unit import Unit
+from jaxkde._jax import loops
+from jaxkde._jax.promotion import is_double
+from jaxkde._math.unit import Unit, safe_divide
 
 
 class _Search(NamedTuple):
@@ -54,4 +55,31 @@ def invert(cdf: Callable[[Array], Unit], shares: Unit, limit: float) -> Array:
         first = _Search(start, start - limit, start + limit, start + 8, start > 0, jnp.int32(0))
         return loops.while_loop(lambda s: ~s.done.all() & (s.steps < most), step, first).x
 
-    return loops.root(lambda x: _log_odds(cdf(x)) - target, jnp.zeros_like(target), solve)
+    return implicit(lambda x: _log_odds(cdf(x)) - target, jnp.zeros_like(target), solve)
+
+
+def implicit(rising: Callable[[Array], Array], start: Array, solve: Callable[..., Array]) -> Array:
+    """`solve(rising, start)`, with the gradient of an elementwise root of `rising`."""
+    start = loops.settled(rising, start)
+
+    def divide(slope: Callable[[Array], Array], y: Array) -> Array:
+        return y * safe_divide(1, slope(jnp.ones_like(y)))
+
+    return jax.lax.custom_root(rising, start, solve, divide)
+
+
+def halving(rising: Callable[[Array], Array], low: Array, high: Array, steps: int) -> Array:
+    """Where the increasing function `rising` crosses zero, elementwise."""
+
+    # Carrying both ends would have the compiler evaluate the function once for each.
+    def halve(middle: Array, share: Array) -> tuple[Array, None]:
+        return middle + jnp.where(rising(middle) < 0, share, -share) * (high - low), None
+
+    shares = jnp.asarray(0.5 ** np.arange(2, steps + 2), low.dtype)
+    return loops.scan(halve, (low + high) / 2, shares)[0]
+
+
+def bisect(rising: Callable[[Array], Array], limit: Array) -> Array:
+    """Where `rising` crosses zero within `limit` of 0, elementwise, with an implicit gradient."""
+    steps = 64 if is_double(limit.dtype) else 32
+    return implicit(rising, jnp.zeros_like(limit), lambda f, _: halving(f, -limit, limit, steps))

@@ -1,22 +1,17 @@
 """Products and sums over arrays, in the forms that keep their digits."""
 
-from collections.abc import Callable, Sequence
-from functools import reduce
-from operator import itemgetter
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxkde._math import loops
-from jaxkde._math.promotion import usual_promotion
+from jaxkde._jax.promotion import usual_promotion
 from jaxkde._math.unit import logit_limit
 
 # By default a GPU rounds the factors of a float32 product to 10 bits.
 _PRECISION = jax.lax.Precision.HIGHEST
-# Up to this many axes, simple terms that are written out are smaller and faster than a loop.
-WRITTEN_OUT = 3
 
 
 def matmul(a: ArrayLike, b: Array) -> Array:
@@ -47,63 +42,6 @@ def outer(vectors: Sequence[Array]) -> Array:
     for count, vector in enumerate(vectors[1:], start=1):
         product = jnp.expand_dims(product, count) * vector
     return product
-
-
-def _few(by_axis: PyTree, unroll: int) -> list[PyTree]:
-    """The arguments of each axis, if there are few enough to write them out."""
-    count = len(jax.tree.leaves(by_axis)[0])
-    return [jax.tree.map(itemgetter(k), by_axis) for k in range(count * (count <= unroll))]
-
-
-def _recomputed(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    # In reverse mode a loop would stack each of its intermediate arrays, with a loop for each.
-    return jax.checkpoint(lambda axis: function(*axis), prevent_cse=False)
-
-
-def fold_axes(
-    operations: PyTree, term: Callable[..., PyTree], *by_axis: PyTree, unroll: int = 1
-) -> PyTree:
-    """Add or multiply `term(*one axis of each argument)`, in one loop over the axes.
-
-    One array with the axes in front would do that too, but a CPU runs it ten times slower.
-    """
-
-    def combine(a: PyTree, b: PyTree) -> PyTree:
-        return jax.tree.map(lambda operation, x, y: operation(x, y), operations, a, b)
-
-    if axes := _few(by_axis, unroll):
-        return reduce(combine, [term(*axis) for axis in axes])
-    term = _recomputed(term)
-    shapes = jax.eval_shape(term, jax.tree.map(itemgetter(0), by_axis))
-    start = jax.tree.map(lambda op, x: jnp.full(x.shape, op.identity, x.dtype), operations, shapes)
-    return loops.scan(
-        lambda a, axis: (combine(a, term(axis)), None), start, by_axis, unroll=unroll
-    )[0]
-
-
-def map_axes(function: Callable[..., PyTree], *by_axis: PyTree, unroll: int = 1) -> PyTree:
-    """Like `fold_axes`, with the results stacked."""
-    if axes := _few(by_axis, unroll):
-        return jax.tree.map(lambda *x: jnp.stack(x), *[function(*axis) for axis in axes])
-    function = _recomputed(function)
-    return loops.scan(lambda _, axis: (None, function(axis)), None, by_axis, unroll=unroll)[1]
-
-
-def totals(*terms: Array) -> Sequence[Array]:
-    """The sums over a short last axis, all in one loop. Not for gradients.
-
-    The compiler would split each sum alone into three loops.
-    """
-    terms = tuple(
-        jnp.broadcast_arrays(*(x.astype(jnp.int32) if x.dtype == bool else x for x in terms))
-    )
-    zeros = tuple(jnp.zeros((), x.dtype) for x in terms)
-    return jax.lax.reduce(terms, zeros, lambda a, b: tuple(map(jnp.add, a, b)), [terms[0].ndim - 1])
-
-
-def take(x: Array, index: Array) -> Array:
-    """`x[index]`, with an index beyond either end standing for that end."""
-    return x.at[index].get(mode="clip", wrap_negative_indices=False)
 
 
 def log_or_minus_inf(x: Array) -> Array:

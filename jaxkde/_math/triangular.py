@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkde._math import loops
+from jaxkde._jax import loops
 
 # Its inverse square is still a float32.
 _LEAST_PIVOT = 1e-30

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxkde._engine.blocks import shortcut_if
-from jaxkde._engine.devices import ONE_DEVICE
-from jaxkde._engine.programs import bookkeeping, light_program
+from jaxkde._jax.blocks import shortcut_if
+from jaxkde._jax.compiling import compiled
+from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._math.tensor import inner
 from jaxkde._mixture import fitting
 from jaxkde._mixture.fitting import MOST_ROWS, Seen
@@ -42,7 +42,7 @@ class _Trial(NamedTuple):
     """The held rows' log density, with the kernels."""
 
 
-@light_program
+@compiled
 def _try(joint: Joint, seen: Seen) -> _Trial:
     at, left_out = joint.from_box(seen.linked), seen.fold == 0
     on_cube, logs = joint.to_cube(at)
@@ -51,7 +51,7 @@ def _try(joint: Joint, seen: Seen) -> _Trial:
     return _Trial(joint.components, criterion, bandwidth, gain, gain + inner(seen.weights, logs))
 
 
-@light_program
+@compiled
 def _polish(trial: _Trial, size: Array) -> Choice:
     minimum = trial.criterion.polish(trial.bandwidth, residual.WIDEST_USEFUL)
     found, dimension = minimum.bandwidth, len(minimum.bandwidth)
@@ -64,7 +64,7 @@ def _polish(trial: _Trial, size: Array) -> Choice:
     return Choice(bandwidth[:, None], minimum.converged, minimum.at_limit, collapsed)
 
 
-@bookkeeping
+@compiled
 def _where(condition: Array, first: PyTree, second: PyTree) -> PyTree:
     return jax.tree.map(partial(jnp.where, condition), first, second)
 

@@ -9,12 +9,14 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkde._engine.devices import ONE_DEVICE
-from jaxkde._engine.mixture import effective_size, steady_rows
-from jaxkde._engine.programs import bookkeeping, light_program
-from jaxkde._engine.staging import bounded
+from jaxkde._engine.picking import steady_rows
+from jaxkde._engine.sample import effective_size
+from jaxkde._jax.compiling import compiled
+from jaxkde._jax.devices import ONE_DEVICE
+from jaxkde._jax.loops import map_axes
+from jaxkde._jax.staging import bounded
 from jaxkde._math import triangular
-from jaxkde._math.tensor import einsum, map_axes, matmul
+from jaxkde._math.tensor import einsum, matmul
 from jaxkde._math.unit import Unit
 from jaxkde._mixture import charts, folds, stacking, tree
 from jaxkde._mixture.gaussians import FOLDS, Gaussians
@@ -44,7 +46,7 @@ class Seen(NamedTuple):
     size: Float[Array, ""]
 
 
-@bookkeeping
+@compiled
 def look_at(rows: Rows, most: Array | None) -> Seen:
     index, weights = steady_rows(rows.sample.weights, MOST_ROWS)
     linked, recorded = (x.take((..., index)) for x in (rows.sample.at, rows.recorded.at))
@@ -67,7 +69,7 @@ class _Charted(NamedTuple):
     size: Float[Array, ""]
 
 
-@bookkeeping
+@compiled
 def _chart(axes: Axes, seen: Seen) -> _Charted:
     z, log_slopes = charts.locate(axes, jax.vmap(Link.inverse)(axes.link, seen.linked))
     return _Charted(z, log_slopes, seen.weights, seen.fold[:, None] == np.arange(FOLDS), seen.size)
@@ -100,7 +102,7 @@ def _candidates(rows: _Charted, depth: int, z: Float[Array, "d n"]) -> Gaussians
     return jax.tree.map(lambda *x: jnp.concatenate(x, axis=-2), standard, grown)
 
 
-@partial(light_program, static="depth")
+@partial(compiled, static="depth")
 def _grow(rows: _Charted, depth: int) -> Gaussians:
     each = map_axes(partial(_candidates, rows, depth), rows.z.swapaxes(0, 1))
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -3), each)
@@ -124,7 +126,7 @@ def _scores(grown: Gaussians, points: tuple[Array, Array]) -> Float[Array, "2 l 
     return jnp.log(totals + 1e-30) + peak[:, None]
 
 
-@light_program
+@compiled
 def _stack(rows: _Charted, grown: Gaussians, adjust: Array | None) -> Gaussians:
     points, weights, size = (rows.z, rows.log_slopes), rows.weights, rows.size
     every = ONE_DEVICE.map(Partial(_scores, grown), points, 2 * grown.weights.size)
@@ -157,7 +159,7 @@ def fit(axes: Axes, rows: Rows, count: int, adjust: Array | None, most: Array | 
     return bounded(partial(_fit, depth), (charted, adjust), numbers)
 
 
-@bookkeeping
+@compiled
 def independent(gaussians: Gaussians) -> Gaussians:
     """With all the weight on the product of the margins, which is the scored chart's first slot."""
     weights = jnp.zeros_like(gaussians.weights).at[charts.SCORED, :FOLDS].set(1 / FOLDS)

@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxkde._engine.accumulate import running
-from jaxkde._engine.mixture import significant
-from jaxkde._math.tensor import map_axes
+from jaxkde._engine.sample import significant
+from jaxkde._jax.accumulate import running
+from jaxkde._jax.loops import map_axes
 from jaxkde._math.unit import power_of_two
 from jaxkde._mixture.gaussians import FOLDS
-from jaxkde._select.profile import key
-from jaxkde._select.ties import Recorded
+from jaxkde._ties.profile import key
+from jaxkde._ties.ties import Recorded
 
 # Runs of neighbours stay together, for chains. They are so many that sorted rows still fit well.
 _RUNS = 40

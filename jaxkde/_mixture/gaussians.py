@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxkde._jax.loops import WRITTEN_OUT, fold_axes
 from jaxkde._math import normal, triangular
-from jaxkde._math.tensor import WRITTEN_OUT, einsum, fold_axes, log_weighted_sum, relative_to
+from jaxkde._math.tensor import einsum, log_weighted_sum, relative_to
 
 FOLDS = 5
 """Component `k` of a chart was fitted without the rows of fold `k % FOLDS`."""

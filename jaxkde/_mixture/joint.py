@@ -11,12 +11,13 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
-from jaxkde._engine.devices import Engine
 from jaxkde._engine.estimate import Probability
-from jaxkde._engine.mixture import pick_rows, steady_picks
+from jaxkde._engine.picking import pick_rows, steady_picks
+from jaxkde._jax.devices import Engine
+from jaxkde._jax.loops import map_axes
+from jaxkde._jax.tracing import known
 from jaxkde._math import normal, triangular
 from jaxkde._math.sequence import low_discrepancy
-from jaxkde._math.tensor import map_axes
 from jaxkde._math.unit import Unit, difference, grid_points, safe_sqrt, select
 from jaxkde._mixture import charts, error, moments, rosenblatt
 from jaxkde._mixture.charts import Straight
@@ -58,10 +59,9 @@ class Joint:
 
     @classmethod
     def of(cls, axes: Axes, gaussians: Gaussians, engine: Engine) -> "Joint":
-        used = gaussians.used.shape[-1]
-        if not isinstance(gaussians.used, jax.core.Tracer):
-            live = (jax.device_get(gaussians.used) > 0).sum(axis=-1).max()
-            used = min(used, int(_LENGTHS[live <= _LENGTHS][0]))
+        slots = gaussians.used.shape[-1]
+        live = (known(gaussians.used, np.ones(slots)) > 0).sum(axis=-1).max()
+        used = min(slots, int(_LENGTHS[live <= _LENGTHS][0]))
         return cls(axes, gaussians, engine, used)
 
     @property
@@ -75,11 +75,6 @@ class Joint:
     @property
     def tilted(self) -> bool:
         return self.dimension > 1
-
-    def work(self, points: int, integrated: bool) -> int:
-        return self.dimension * (
-            points * 2 * self.used + integrated * self.tilted * integrals.POINTS
-        )
 
     def _each(self, function: Callable[..., Any], items: Any) -> Any:
         """`function(axes, gaussians, items)`, in blocks."""

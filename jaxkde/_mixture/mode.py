@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkde._engine.mixture import strata
-from jaxkde._math import linear, triangular
-from jaxkde._math.promotion import usual_promotion
+from jaxkde._engine.picking import strata
+from jaxkde._jax.loops import map_axes
+from jaxkde._jax.promotion import usual_promotion
+from jaxkde._math import descent, linear, triangular
 from jaxkde._math.sequence import low_discrepancy
-from jaxkde._math.tensor import einsum, map_axes, matmul
+from jaxkde._math.tensor import einsum, matmul
 from jaxkde._math.unit import Unit, select
 from jaxkde._mixture import charts
 from jaxkde._mixture.charts import STRAIGHT, Straight
 from jaxkde._mixture.joint import Joint, log_pdf
-from jaxkde._select import descent
 
 # Half are draws, which find a spike of a margin. The rest are the components' means, since on many
 # axes no draw comes near a peak.

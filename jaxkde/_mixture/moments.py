@@ -12,9 +12,12 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxkde._engine.devices import ONE_DEVICE
-from jaxkde._math import loops, normal, triangular
-from jaxkde._math.tensor import einsum, inner, map_axes, take
+from jaxkde._jax import loops
+from jaxkde._jax.accumulate import take
+from jaxkde._jax.devices import ONE_DEVICE
+from jaxkde._jax.loops import map_axes
+from jaxkde._math import normal, triangular
+from jaxkde._math.tensor import einsum, inner
 from jaxkde._math.unit import Unit
 from jaxkde._mixture.charts import Straight
 from jaxkde._mixture.gaussians import FOLDS, Gaussians

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkde._math import loops, normal, roots
+from jaxkde._jax import loops
+from jaxkde._math import normal, roots
 from jaxkde._math.unit import Unit
 from jaxkde._mixture import charts
 from jaxkde._mixture.charts import Straight

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkde._math import loops
+from jaxkde._jax import loops
 from jaxkde._math.tensor import matmul
 from jaxkde._mixture.charts import SCORED
 

@@ -13,8 +13,9 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxkde._engine.devices import ONE_DEVICE
-from jaxkde._math import loops, triangular
+from jaxkde._jax import loops
+from jaxkde._jax.devices import ONE_DEVICE
+from jaxkde._math import triangular
 from jaxkde._math.tensor import einsum, matmul
 from jaxkde._mixture.gaussians import FOLDS
 

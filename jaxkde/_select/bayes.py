@@ -9,13 +9,15 @@ from jax.scipy.special import gammaln
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
-from jaxkde._engine.blocks import FEW_PAIRS, shortcut_if
-from jaxkde._engine.devices import ONE_DEVICE
-from jaxkde._engine.mixture import Sample, effective_size, subsample
-from jaxkde._engine.programs import program
-from jaxkde._engine.ring import Scaled
-from jaxkde._math.kernel import divergence, rough_divergence, unreachable
-from jaxkde._math.tensor import fold_axes, log_or_minus_inf, log_weighted_sum, map_axes
+from jaxkde._engine.picking import subsample
+from jaxkde._engine.sample import Sample, effective_size
+from jaxkde._jax.blocks import FEW_PAIRS, shortcut_if
+from jaxkde._jax.compiling import compiled
+from jaxkde._jax.devices import ONE_DEVICE
+from jaxkde._jax.loops import fold_axes, map_axes
+from jaxkde._jax.ring import Scaled
+from jaxkde._kernels.beta import divergence, rough_divergence, unreachable
+from jaxkde._math.tensor import log_or_minus_inf, log_weighted_sum
 from jaxkde._math.unit import Unit, safe_divide
 
 DEFAULT_BETA = 0.25
@@ -122,11 +124,7 @@ def means(
     return jnp.where(total == 0, prior.mean, sums / jnp.where(total == 0, 1, total))
 
 
-def _pairs(sample: Sample, *_: object) -> int:
-    return len(sample.weights) * sample.at.u.size
-
-
-@partial(program, static=("subsampled", "tuned"), kernels=_pairs)
+@partial(compiled, static=("subsampled", "tuned"))
 def bandwidths(
     sample: Sample, prior: Prior, subsampled: bool = False, tuned: bool = False
 ) -> Float[Array, "d n"]:
@@ -148,7 +146,7 @@ def bandwidths(
     return shortcut_if(hidden & ~sample.at.on_bound.any(), partial(summed, rough=True), summed)
 
 
-@jax.jit
+@compiled
 def log_posterior(
     bandwidths: Float[Array, "d m"], index: Array, sources: Sample, prior: Prior
 ) -> Float[Array, " m"]:

@@ -10,12 +10,16 @@ from jaxtyping import Array, Bool, Float
 
 from jaxkde._engine.binned import table
 from jaxkde._engine.binned.centroids import Centroids
-from jaxkde._engine.blocks import shortcut_if
 from jaxkde._engine.estimate import Adapted
-from jaxkde._engine.mixture import Sample, spread_rows
-from jaxkde._engine.programs import bookkeeping, light_program, program
-from jaxkde._math.kernel import divergence, unreachable
-from jaxkde._math.tensor import map_axes, matmul, take
+from jaxkde._engine.picking import spread_rows
+from jaxkde._engine.sample import Sample
+from jaxkde._jax.accumulate import take
+from jaxkde._jax.blocks import shortcut_if
+from jaxkde._jax.compiling import compiled
+from jaxkde._jax.loops import map_axes
+from jaxkde._jax.tracing import is_traced
+from jaxkde._kernels.beta import divergence, unreachable
+from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import Unit, safe_divide
 from jaxkde._select import bayes
 from jaxkde._select.bayes import Prior, Targets
@@ -41,27 +45,27 @@ def suits(sample: Sample) -> bool:
 
 def _rest(merged: Centroids) -> Float[Array, " cells"]:
     """The weight of each cell without one of its rows."""
-    weights = merged.mixture.weights
+    weights = merged.kernels.weights
     rest = weights - safe_divide(merged.squares, weights)
     # For a row alone in its cell that is zero, and must not be a rounding error instead.
     return jnp.where(rest > 16 * jnp.finfo(rest.dtype).eps * weights, rest, 0)
 
 
 def _by_pairs(merged: Centroids, prior: Prior, index: Array | slice) -> Float[Array, "d m"]:
-    sample, labels = merged.mixture.sample, jnp.arange(len(merged.squares))
+    sample, labels = merged.kernels.sample, jnp.arange(len(merged.squares))
     targets = Targets(sample.at.take((..., index)), labels[index], _rest(merged)[index])
     return bayes.means(targets, sample, labels, prior)
 
 
-@program
+@compiled
 def _on_a_line(merged: Centroids, prior: Prior) -> Float[Array, "1 cells"]:
     return _by_pairs(merged, prior, slice(None))
 
 
-@light_program
+@compiled
 def _by_axes(merged: Centroids, prior: Prior) -> tuple[Array, Bool[Array, " cells"], Array]:
     """The means, the occupied cells where they underflowed, and whether there are none."""
-    (at, weights, _, _), dimension = merged.mixture, len(prior.beta)
+    (at, weights, _, _), dimension = merged.kernels, len(prior.beta)
     shape = (round(len(weights) ** (1 / dimension)),) * dimension
     # Each slice of the grid stands at the mean of its rows.
     moments = (jnp.stack([*at, jnp.ones_like(at.u)], axis=1) * weights).reshape(
@@ -109,10 +113,10 @@ def _by_axes(merged: Centroids, prior: Prior) -> tuple[Array, Bool[Array, " cell
     return means, far_out, ~far_out.any()
 
 
-@program
+@compiled
 def _mend(means: Array, far_out: Array, merged: Centroids, prior: Prior) -> tuple[Array, Array]:
     """The means with those of the heaviest centroids that are far out; and the others' weight."""
-    weights = jax.lax.stop_gradient(jnp.where(far_out, merged.mixture.weights, 0))
+    weights = jax.lax.stop_gradient(jnp.where(far_out, merged.kernels.weights, 0))
     heaviest, index = jax.lax.top_k(weights, _MOST_FAR_OUT)
     # Like the grid, these few stand still under a gradient, which would double the program.
     exact = _by_pairs(*jax.lax.stop_gradient((merged, prior)), index)
@@ -120,15 +124,15 @@ def _mend(means: Array, far_out: Array, merged: Centroids, prior: Prior) -> tupl
     return jnp.where(far_out, mended, means), weights.sum() - heaviest.sum()
 
 
-@bookkeeping
+@compiled
 def _assign(merged: Centroids, means: Array, prior: Prior, homes: Array) -> tuple[Centroids, Array]:
-    pilot = merged.mixture.bandwidth - merged.widening
+    pilot = merged.kernels.bandwidth - merged.widening
     own = jnp.where(_POINT_MASS * pilot < prior.mean, pilot, means)
-    mixture = merged.mixture._replace(bandwidth=own + merged.widening)
-    return merged._replace(mixture=mixture), jnp.stack([take(axis, homes) for axis in means])
+    kernels = merged.kernels._replace(bandwidth=own + merged.widening)
+    return merged._replace(kernels=kernels), jnp.stack([take(axis, homes) for axis in means])
 
 
-@program
+@compiled
 def _probe(sample: Sample, prior: Prior, bandwidths: Float[Array, "d n"]) -> Float[Array, ""]:
     """The L1 distance that the bandwidths' error causes, judged by exact sums for a few rows."""
     index = spread_rows(sample.weights, _PROBES)
@@ -147,7 +151,7 @@ def adapt(sample: Sample, prior: Prior, merged: Centroids, homes: Array) -> Adap
         whole, lambda: (found, nothing), lambda: _mend(found, far_out, merged, prior)
     )
     merged, bandwidths = _assign(merged, means, prior, homes)
-    if isinstance(bandwidths, jax.core.Tracer):
+    if is_traced(bandwidths):
         return Adapted(merged, bandwidths, 0.0)
     alpha, error = jax.device_get((prior.alpha, missed))
     if alpha < _STEADY_ALPHA:

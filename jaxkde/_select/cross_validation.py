@@ -10,16 +10,18 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._engine.binned import table
-from jaxkde._engine.mixture import Sample, effective_size, subsample
-from jaxkde._engine.programs import bookkeeping, light_program, program
-from jaxkde._select import descent, search
-from jaxkde._select import ties as tie_rules
-from jaxkde._select.descent import Optimizer
-from jaxkde._select.profile import key
+from jaxkde._engine.picking import subsample
+from jaxkde._engine.sample import Sample, effective_size
+from jaxkde._jax.compiling import compiled
+from jaxkde._math import descent
+from jaxkde._math.descent import Optimizer
+from jaxkde._select import search
 from jaxkde._select.search import Choice, Range
-from jaxkde._select.ties import Ties
 from jaxkde._select.ucv import PairRisk, left_out_weight, pair_risk
 from jaxkde._select.ucv_binned import BinnedRisk, binned_risk
+from jaxkde._ties import ties as tie_rules
+from jaxkde._ties.profile import key
+from jaxkde._ties.ties import Ties
 
 _SUBSAMPLE = 2048
 # With more rows, the scan of an exact search is binned; its polish is exact all the same.
@@ -49,7 +51,7 @@ def _scans_binned(sample: Sample) -> bool:
     return rows > _EXACT_SCAN_ROWS and dimension <= table.MAX_DIMENSION
 
 
-@partial(program, static="optimizer")
+@partial(compiled, static="optimizer")
 def paper_search(sample: Sample, optimizer: Optimizer | None) -> SearchResult:
     """Each row is left out alone, whatever its ties."""
     one = jnp.ones_like(sample.at.u[:, 0])
@@ -70,7 +72,7 @@ def paper_search(sample: Sample, optimizer: Optimizer | None) -> SearchResult:
     return SearchResult(candidates[best], values[best], minimum.converged, at_limit, minimum.steps)
 
 
-@partial(light_program, static="fast")
+@partial(compiled, static="fast")
 def _set_up(
     sample: Sample, untied: Sample, copies: Array, ties: Ties, fast: bool
 ) -> tuple[PairRisk | BinnedRisk, PairRisk | BinnedRisk, Range, Array]:
@@ -102,4 +104,4 @@ def choose(sample: Sample, ties: Ties, fast: bool, optimizer: Optimizer | None) 
     return _conclude(limits, minimum)
 
 
-_conclude = bookkeeping(Range.conclude)
+_conclude = compiled(Range.conclude)

@@ -11,17 +11,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxkde._engine.mixture import Sample, effective_size, representatives
-from jaxkde._engine.programs import bookkeeping, light_program
+from jaxkde._engine.picking import representatives
+from jaxkde._engine.sample import Sample, effective_size
+from jaxkde._jax.compiling import compiled
+from jaxkde._math import descent
 from jaxkde._math.tensor import inner
 from jaxkde._math.unit import Unit, power_of_two
-from jaxkde._select import descent, search
-from jaxkde._select import ties as tie_rules
+from jaxkde._select import search
 from jaxkde._select.bayes import LEAST_ALPHA, Prior, default_alpha
 from jaxkde._select.likelihood import Likelihood, likelihood
 from jaxkde._select.search import Choice, Minimum, Range
-from jaxkde._select.ties import MOST_SHARED, SORTED_ROWS, Ties
 from jaxkde._select.ucv_binned import NODES, BinnedRisk, binned_risk
+from jaxkde._ties import ties as tie_rules
+from jaxkde._ties.ties import MOST_SHARED, SORTED_ROWS, Ties
 
 # UCV's minimum is noisy, and erring low costs far more than erring high. Counting the variance
 # term several times finds the bandwidth for a part of the rows, which is much steadier.
@@ -89,7 +91,7 @@ class _Line(NamedTuple):
     """Of the rows, for each of those values."""
 
 
-@bookkeeping
+@compiled
 def _bin_line(sample: Sample, untied: Sample, copies: Array, ties: Ties) -> _Line:
     profile = ties.profile
     copies = jnp.maximum(copies, tie_rules.overdispersion(untied, ties))[0]
@@ -111,7 +113,7 @@ def _steadied(risk: BinnedRisk, bandwidth: Array) -> Array:
     return ucv + _EXTRA_VARIANCE * variance
 
 
-@light_program
+@compiled
 def _search_line(line: _Line) -> tuple[Choice, Prior]:
     minimum = search.zoom(_steadied, line.risk, line.limits.lowest)
     isolation = line.neighbours / (minimum.bandwidth * line.limits.scaling)
@@ -130,7 +132,7 @@ class Subsample(NamedTuple):
     most: Float[Array, ""] | None
 
 
-@bookkeeping
+@compiled
 def _subsample(sample: Sample, ties: Ties, set_aside: Array | None) -> Subsample:
     ties = ties._replace(cell=ties.lattice_cell)
     # The likelihood itself counts the copies among rows that are all in it.
@@ -172,7 +174,7 @@ def maximise_likelihood(rows: Subsample, widest: float) -> tuple[Likelihood, Ran
     return criterion, limits, minimum, size
 
 
-@light_program
+@compiled
 def _search_subsample(rows: Subsample) -> tuple[Choice, Prior]:
     criterion, limits, minimum, size = maximise_likelihood(rows, search.WIDEST)
     fixed, bandwidth = jax.lax.stop_gradient((criterion, minimum.bandwidth * rows.limits.scaling))

@@ -11,12 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxkde._engine.mixture import Sample, steady_picks
-from jaxkde._math import quadrature
-from jaxkde._math.kernel import log_peak, rough_divergence
+from jaxkde._engine.picking import steady_picks
+from jaxkde._engine.sample import Sample
+from jaxkde._kernels import beta_integrals
+from jaxkde._kernels.beta import log_peak, rough_divergence
+from jaxkde._math import descent
 from jaxkde._math.tensor import inner, log_weighted_sum
 from jaxkde._math.unit import Unit
-from jaxkde._select import descent, search
+from jaxkde._select import search
 
 # They tell a gain of 0.03 nats from none, at two standard errors.
 HELD_ROWS = 512
@@ -47,7 +49,7 @@ class HeldOut(NamedTuple):
             rough_divergence(held.take((k, ..., None)), at.take(k)) * (-1 / h)
             for k, h in enumerate(bandwidth)
         )
-        normaliser = inner(weights, quadrature.rough_mass(at, bandwidth).prod(axis=0))
+        normaliser = inner(weights, beta_integrals.rough_mass(at, bandwidth).prod(axis=0))
         logs = log_weighted_sum(exponents, weights) + log_peak(held, bandwidth[:, None]).sum(axis=0)
         logs += jnp.log((1 - _FLAT_SHARE) / normaliser)
         return -inner(self.held.weights, jnp.logaddexp(logs, float(np.log(_FLAT_SHARE))))

@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxkde._engine.mixture import Sample
-from jaxkde._math import quadrature
-from jaxkde._math.kernel import divergence, log_peak
-from jaxkde._math.tensor import fold_axes, inner, log_or_minus_inf, map_axes, matmul
+from jaxkde._engine.sample import Sample
+from jaxkde._jax.loops import fold_axes, map_axes
+from jaxkde._kernels import beta_integrals
+from jaxkde._kernels.beta import divergence, log_peak
+from jaxkde._math.tensor import inner, log_or_minus_inf, matmul
 from jaxkde._math.unit import Unit, difference, safe_divide, safe_log
-from jaxkde._select.profile import key
-from jaxkde._select.ties import FURTHEST_MOVE, MOST_SHARED, move_off_bounds
+from jaxkde._ties.profile import key
+from jaxkde._ties.ties import FURTHEST_MOVE, MOST_SHARED, move_off_bounds
 
 # The likelihood's maximum is noisy, and erring low costs far more than erring high. It loses half
 # the estimate's relative variance; taking off this much more finds a steadier, wider kernel.
@@ -52,7 +53,7 @@ class Likelihood(NamedTuple):
         """The log height and the log mass of each kernel."""
         height, mass = (
             log_peak(self.at, bandwidth[:, None]),
-            quadrature.rough_mass(self.at, bandwidth),
+            beta_integrals.rough_mass(self.at, bandwidth),
         )
         return jnp.where(self.smooth, height, 0), jnp.where(self.smooth, safe_log(mass), 0)
 

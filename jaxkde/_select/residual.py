@@ -12,12 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkde._engine.mixture import Sample, effective_size, representatives, steady_picks
-from jaxkde._engine.programs import bookkeeping, light_program
-from jaxkde._select import default, ties
+from jaxkde._engine.picking import representatives, steady_picks
+from jaxkde._engine.sample import Sample, effective_size
+from jaxkde._jax.compiling import compiled
+from jaxkde._select import default
 from jaxkde._select.bayes import Prior
 from jaxkde._select.search import WIDEST, Choice, Range
-from jaxkde._select.ties import Recorded
+from jaxkde._ties import ties
+from jaxkde._ties.ties import Recorded
 
 # A kernel that is best at this width or more gains next to nothing on the flat one.
 WIDEST_USEFUL = 1.0
@@ -33,7 +35,7 @@ _NARROWING = 7.0
 _LEAST_EXTENT = 1e-3
 
 
-@bookkeeping
+@compiled
 def conclude(choice: Choice, share: Any = 1.0) -> tuple[Choice, Prior]:
     """For a search on one axis that saw only a `share` of the rows, h falls as n**-0.4."""
     bandwidth = jnp.where(choice.bandwidth < WIDEST_USEFUL, choice.bandwidth * share**0.4, WIDEST)
@@ -51,7 +53,7 @@ def flat(dimension: int, dtype: Any) -> tuple[Choice, Prior]:
     return jax.device_put((choice, Prior(alpha, widest[:, 0] * (alpha - 1))))  # type: ignore[arg-type]
 
 
-@bookkeeping
+@compiled
 def _subsample(sample: Sample, recorded: Recorded, size: Array, most: Any) -> default.Subsample:
     (at, cell, distinct, _), dimension = recorded, len(recorded.cell)
     chosen, index = representatives(sample, default.SUBSAMPLE)
@@ -69,7 +71,7 @@ def _subsample(sample: Sample, recorded: Recorded, size: Array, most: Any) -> de
     )
 
 
-@light_program
+@compiled
 def _search(rows: default.Subsample) -> Choice:
     _, limits, minimum, _ = default.maximise_likelihood(rows, WIDEST_USEFUL)
     choice = limits.conclude(minimum)
@@ -78,7 +80,7 @@ def _search(rows: default.Subsample) -> Choice:
     return choice._replace(bandwidth=jnp.where(useful, choice.bandwidth, WIDEST))
 
 
-@bookkeeping
+@compiled
 def _thin(sample: Sample, copies: Array) -> tuple[Sample, Array, Any]:
     """Fewer rows, how often each occurs among them, and the share of the worth that they have."""
     index, weights = steady_picks(sample.weights, _LINE_ROWS)

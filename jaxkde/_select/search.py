@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkde._engine.programs import light_program
-from jaxkde._math import interpolation, linear, loops
-from jaxkde._math.kernel import is_double
-from jaxkde._math.promotion import usual_promotion
-from jaxkde._math.tensor import along_axes, map_axes, matmul
+from jaxkde._jax import loops
+from jaxkde._jax.compiling import compiled
+from jaxkde._jax.loops import map_axes
+from jaxkde._jax.promotion import is_double, usual_promotion
+from jaxkde._math import interpolation, linear
+from jaxkde._math.descent import Box, Method
+from jaxkde._math.tensor import along_axes, matmul
 from jaxkde._math.unit import power_of_two, safe_divide
-from jaxkde._select.descent import Box, Method
 
 
 class Criterion(Protocol):
@@ -107,7 +108,7 @@ def on_diagonal(value: Callable[[Array], Array], candidates: Float[Array, "d k"]
     return jax.lax.map(value, candidates.T)
 
 
-@light_program
+@compiled
 def scan(criterion: Any, narrowest: Float[Array, " d"]) -> tuple[Array, Array]:
     """The best log bandwidths of a coarse scan, and the criterion's curvature there.
 
@@ -188,7 +189,7 @@ def _stationary_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return logs, matmul(inverse, jnp.where(held, jnp.where(logs <= low, tangents[2], 0), -change))
 
 
-@partial(light_program, static=("method", "widest"))
+@partial(compiled, static=("method", "widest"))
 def polish(
     criterion: Criterion,
     narrowest: Float[Array, " d"],

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxkde._engine.mixture import Sample, effective_size
+from jaxkde._engine.sample import Sample, effective_size
 from jaxkde._select import bayes
 from jaxkde._select.bayes import DEFAULT_BETA, Prior, default_alpha, rows_as_targets
 

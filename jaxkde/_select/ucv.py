@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxkde._engine.devices import ONE_DEVICE, Engine
-from jaxkde._engine.mixture import Sample
-from jaxkde._engine.ring import Scaled
-from jaxkde._math.kernel import divergence, log_peak, unreachable
-from jaxkde._math.overlap import log_overlap, lowest_variance
-from jaxkde._math.tensor import fold_axes, map_axes, matmul
+from jaxkde._engine.sample import Sample
+from jaxkde._jax.compiling import compiled
+from jaxkde._jax.devices import ONE_DEVICE, Engine
+from jaxkde._jax.loops import fold_axes, map_axes
+from jaxkde._jax.ring import Scaled
+from jaxkde._kernels.beta import divergence, log_peak, unreachable
+from jaxkde._kernels.beta_overlap import log_overlap, lowest_variance
+from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import Unit, safe_divide, select
 from jaxkde._select.search import on_diagonal
 
@@ -40,7 +42,7 @@ def _off_bounds(at: Unit) -> Unit:
     return select(at.on_bound, at.map(lambda x: jnp.full_like(x, 0.5)), at)
 
 
-@jax.jit
+@compiled
 def _log_terms(t: Unit, u: Unit, lowest: Array, bandwidth: Array) -> tuple[Array, Array]:
     """One axis' log factors, for each pair, of `∫ f**2` and of the leave-one-out estimate."""
     t = t.take((..., None))

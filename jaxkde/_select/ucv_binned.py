@@ -17,11 +17,11 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
-from jaxkde._engine.accumulate import scatter, search
-from jaxkde._engine.blocks import ROW_COST
-from jaxkde._engine.mixture import Sample
-from jaxkde._math.kernel import divergence
-from jaxkde._math.tensor import along_axes, inner, matmul, outer, take, totals
+from jaxkde._engine.sample import Sample
+from jaxkde._jax.accumulate import scatter, search, take, totals
+from jaxkde._jax.blocks import ROW_COST
+from jaxkde._kernels.beta import divergence
+from jaxkde._math.tensor import along_axes, inner, matmul, outer
 from jaxkde._math.unit import Unit, difference, power_of_two, safe_divide
 from jaxkde._select.search import on_diagonal, slopes_by_autodiff
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkde._engine.devices import Engine
-from jaxkde._math.tensor import fold_axes
+from jaxkde._jax.devices import Engine
+from jaxkde._jax.loops import fold_axes
 from jaxkde._math.unit import Unit, difference
 from jaxkde._warp.link import Link
 from jaxkde._warp.margin import Margin
@@ -62,9 +62,6 @@ class Margins(NamedTuple):
     @property
     def tilted(self) -> bool:
         return False
-
-    def work(self, points: int, integrated: bool) -> int:
-        return points * len(self.axes.size) * (1 + 32 * integrated)
 
     def to_cube(self, at: Unit) -> tuple[Unit, Float[Array, " m"]]:
         shares, log_densities = self.engine.map_axes(Axes.forward, self.axes, at)

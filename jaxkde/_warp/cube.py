@@ -7,22 +7,24 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxkde._engine import distribution, estimate, rosenblatt
-from jaxkde._engine.blocks import shortcut_if
-from jaxkde._engine.devices import Engine
-from jaxkde._engine.distribution import Plain
+from jaxkde._engine import estimate, plain, rosenblatt
 from jaxkde._engine.estimate import Estimate, Probability
 from jaxkde._engine.exact import sums
-from jaxkde._engine.mixture import Mixture, steady_picks
-from jaxkde._math.kernel import log_peak
+from jaxkde._engine.picking import steady_picks
+from jaxkde._engine.plain import Plain
+from jaxkde._engine.sample import Kernels
+from jaxkde._jax.blocks import shortcut_if
+from jaxkde._jax.devices import Engine
+from jaxkde._jax.loops import fold_axes
+from jaxkde._kernels.beta import log_peak
 from jaxkde._math.sequence import low_discrepancy
-from jaxkde._math.tensor import fold_axes, log_or_minus_inf
+from jaxkde._math.tensor import log_or_minus_inf
 from jaxkde._math.unit import Unit, difference, safe_divide, select
 
 
-def masses_with_flat(mixture: Mixture, flat: Array) -> Float[Array, " n+1"]:
+def masses_with_flat(kernels: Kernels, flat: Array) -> Float[Array, " n+1"]:
     """Each row's share of the density, and last the flat one's."""
-    masses = sums.row_masses(mixture)
+    masses = sums.row_masses(kernels)
     return jnp.append(masses * ((1 - flat) / masses.sum()), flat)
 
 
@@ -36,10 +38,10 @@ def _clear_of_bounds(at: Unit) -> Unit:
     return at.map(lambda x: jnp.maximum(x, jnp.finfo(x.dtype).eps / 4))
 
 
-def _place(mixture: Mixture, index: Int[Array, " m"], shares: Float[Array, "d m"]) -> Unit:
+def _place(kernels: Kernels, index: Int[Array, " m"], shares: Float[Array, "d m"]) -> Unit:
     """The points at these shares of the rows' kernels, or after the last row, of the cube."""
-    last = len(mixture.weights) - 1
-    in_kernels = distribution.from_rows(mixture, jnp.minimum(index, last), shares)
+    last = len(kernels.weights) - 1
+    in_kernels = plain.from_rows(kernels, jnp.minimum(index, last), shares)
     return select(index > last, Unit(shares, 1 - shares), in_kernels)
 
 
@@ -49,9 +51,6 @@ class Cube(NamedTuple):
     flat: Float[Array, ""]
     engine: Engine
     copies: Float[Array, ""]
-
-    def work(self, points: int, integrated: bool) -> int:
-        return 0 if self.kernels is None else Plain(self.kernels).work(points, integrated)
 
     def either(self, flat: Callable[[], PyTree], mixed: Callable[[Estimate], PyTree]) -> PyTree:
         if self.kernels is None:
@@ -100,8 +99,8 @@ class Cube(NamedTuple):
         shares = low_discrepancy(jnp.arange(count), dimension, self.flat.dtype)
 
         def mixed(kernels: Estimate) -> tuple[Unit, Array]:
-            index, weights = steady_picks(masses_with_flat(kernels.mixture, self.flat), count)
-            return _place(kernels.mixture, index, shares), weights
+            index, weights = steady_picks(masses_with_flat(kernels.kernels, self.flat), count)
+            return _place(kernels.kernels, index, shares), weights
 
         even = Unit(shares, 1 - shares), jnp.full(count, 1 / count, shares.dtype)
         at, weights = self.either(lambda: even, mixed)
@@ -111,7 +110,7 @@ class Cube(NamedTuple):
         """The variance of the log density; and n times the part of it that each axis has alone."""
 
         def mixed(kernels: Estimate) -> tuple[Array, Array]:
-            (total, part), (_, weights, bandwidth, _) = self._logs(at, kernels), kernels.mixture
+            (total, part), (_, weights, bandwidth, _) = self._logs(at, kernels), kernels.kernels
             typical = jnp.exp((jnp.log(bandwidth) * weights).sum(axis=-1, keepdims=True))
             alone = jnp.expm1(log_peak(at, 2 * typical)) * (1 - self.flat)
             return (

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkde._engine.programs import light_program
-from jaxkde._engine.staging import bounded
-from jaxkde._math import loops
-from jaxkde._math.kernel import is_double
+from jaxkde._jax import loops
+from jaxkde._jax.compiling import compiled
+from jaxkde._jax.loops import map_axes
+from jaxkde._jax.promotion import is_double, usual_promotion
+from jaxkde._jax.staging import bounded
 from jaxkde._math.linear import inverse_root, solve
-from jaxkde._math.promotion import usual_promotion
-from jaxkde._math.tensor import inner, map_axes, matmul
+from jaxkde._math.tensor import inner, matmul
 from jaxkde._warp import priors
 from jaxkde._warp.margin import COARSE, LOG_WIDTHS, NODES, Margin, Piles
 
@@ -142,7 +142,7 @@ def _fit_axis(trust: Any, counts: Array, scores: Array, size: Array, piles: Pile
     return Margin.of(log_density, jnp.where(size > 0, variance, 0), piles)
 
 
-@light_program
+@compiled
 def _fit_axes(adjust: Array | None, *by_axis: Any) -> Margin:
     # A kernel's width goes by n**-0.2, so this smooths as a width of `adjust` times its own would.
     trust = 1.0 if adjust is None else adjust**-5

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxkde._engine.mixture import Sample, effective_size, significant, steady_rows
-from jaxkde._engine.programs import bookkeeping
+from jaxkde._engine.picking import steady_rows
+from jaxkde._engine.sample import Sample, effective_size, significant
+from jaxkde._jax.compiling import compiled
 from jaxkde._math.unit import Unit, select
-from jaxkde._select import ties as tie_rules
-from jaxkde._select.point_masses import PointMasses
-from jaxkde._select.ties import SORTED_ROWS, Recorded, Ties
+from jaxkde._ties import ties as tie_rules
+from jaxkde._ties.point_masses import PointMasses
+from jaxkde._ties.ties import SORTED_ROWS, Recorded, Ties
 from jaxkde._warp import evidence, link, margin, spreading
 from jaxkde._warp.axes import Axes
 from jaxkde._warp.link import Link
@@ -36,7 +37,7 @@ class Rows(NamedTuple):
         return cls(sample, recorded, recorded.size(sample.weights))
 
 
-@jax.jit
+@compiled
 def of_axes(rows: Rows, index: Int[Array, " k"]) -> Rows:
     at, recorded = jax.tree.map(lambda x: x[index], (rows.sample.at, rows.recorded))
     return Rows.of(rows.sample._replace(at=at), recorded)
@@ -71,7 +72,7 @@ def _place(axis: tuple[Link, Piles, Array], values: tuple[Unit, spreading.InPile
     return linked if in_piles is None else spreading.into_piles(linked, in_piles, piles)
 
 
-@bookkeeping
+@compiled
 def _link(sample: Sample, ties: Ties, spread: Spread | None, open_sides: Array) -> _Linked:
     at, weights, engine = sample
     repeats = ties.profile.repeats.astype(weights.dtype)
@@ -102,7 +103,7 @@ def off_bounds(at: Unit) -> Unit:
     return at.map(lambda x: jnp.maximum(x, _LEAST_SHARE))
 
 
-@partial(bookkeeping, static="on_margins")
+@partial(compiled, static="on_margins")
 def _rows(
     sample: Sample,
     ties: Ties,

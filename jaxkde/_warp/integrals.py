@@ -9,13 +9,14 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxkde._engine import estimate
-from jaxkde._engine.devices import Engine
 from jaxkde._engine.estimate import Boxes, Probability
 from jaxkde._engine.exact import sums
-from jaxkde._engine.mixture import Mixture, Rows
+from jaxkde._engine.sample import Kernels, Rows
+from jaxkde._jax.devices import Engine
+from jaxkde._jax.loops import WRITTEN_OUT, fold_axes, map_axes
 from jaxkde._math import normal
 from jaxkde._math.quadrature import even_in_angle
-from jaxkde._math.tensor import WRITTEN_OUT, fold_axes, inner, map_axes, matmul
+from jaxkde._math.tensor import inner, matmul
 from jaxkde._math.unit import Unit
 from jaxkde._warp.cube import Cube, masses_with_flat
 
@@ -92,15 +93,15 @@ def product_moments(
         return totals[1:] / totals[0]
 
     def of_block(cells: Array, shared: Array | None, rows: Rows) -> Array:
-        at, _, bandwidth, _ = Mixture.of(shared, rows)
+        at, _, bandwidth, _ = Kernels.of(shared, rows)
         return map_axes(of_kernels, cells, at, bandwidth)
 
-    def of_mixture(mixture: Mixture, _: Array) -> Array:
-        each = mixture.engine.map(
-            Partial(of_block, cells, mixture.shared), mixture.rows, 4 * _CELLS
+    def of_mixture(kernels: Kernels, _: Array) -> Array:
+        each = kernels.engine.map(
+            Partial(of_block, cells, kernels.shared), kernels.rows, 4 * _CELLS
         )
         return combine(
-            jnp.concatenate([each, whole], axis=-1), masses_with_flat(mixture, cube.flat)
+            jnp.concatenate([each, whole], axis=-1), masses_with_flat(kernels, cube.flat)
         )
 
     result = cube.either(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkde._engine.accumulate import running
+from jaxkde._jax.accumulate import running
 from jaxkde._math.tensor import inner
 from jaxkde._math.unit import Unit, difference, select
 

@@ -13,11 +13,11 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxkde._engine.accumulate import running, scatter
-from jaxkde._engine.blocks import ROW_COST
-from jaxkde._engine.devices import Engine
-from jaxkde._math import quadrature
-from jaxkde._math.tensor import map_axes, take
+from jaxkde._jax.accumulate import running, scatter, take
+from jaxkde._jax.blocks import ROW_COST
+from jaxkde._jax.devices import Engine
+from jaxkde._jax.loops import map_axes
+from jaxkde._math import roots
 from jaxkde._math.unit import Unit, difference, from_logit, logit_limit, safe_divide, soft_log
 
 # The spline then smooths a normal's variance by 2e-4. Saved fits depend on these three.
@@ -127,7 +127,7 @@ class Margin(NamedTuple):
             return -difference(share, self.forward(from_logit(jnp.sinh(position)))[0])
 
         limit = jnp.full_like(share.u, math.asinh(logit_limit(share.u.dtype)))
-        return from_logit(jnp.sinh(quadrature.root(excess, limit)))
+        return from_logit(jnp.sinh(roots.bisect(excess, limit)))
 
     def log_variance(self, at: Unit) -> Array:
         """The variance of the spline's log density."""

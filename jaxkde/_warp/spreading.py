@@ -10,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxkde._engine.mixture import Sample, significant
-from jaxkde._engine.programs import bookkeeping
+from jaxkde._engine.sample import Sample, significant
+from jaxkde._jax.accumulate import totals
+from jaxkde._jax.compiling import compiled
 from jaxkde._math.sequence import low_discrepancy
-from jaxkde._math.tensor import matmul, totals
+from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import Unit, difference, select
-from jaxkde._select import point_masses
-from jaxkde._select import ties as tie_rules
-from jaxkde._select.point_masses import PointMasses
-from jaxkde._select.ties import Ties
+from jaxkde._ties import point_masses
+from jaxkde._ties import ties as tie_rules
+from jaxkde._ties.point_masses import PointMasses
+from jaxkde._ties.ties import Ties
 from jaxkde._warp.link import Link
 from jaxkde._warp.margin import Piles
 
@@ -55,7 +56,7 @@ def _which_pile(sample: Sample, ties: Ties, masses: PointMasses) -> Int[Array, "
     return jnp.where((others >= tie_rules.FEWEST_OTHERS)[:, None], which, -1).astype(jnp.int8)
 
 
-@bookkeeping
+@compiled
 def _spread(sample: Sample, ties: Ties, masses: PointMasses | None, open_sides: Array) -> Spread:
     at, weights, _ = sample
     which = None if masses is None else _which_pile(sample, ties, masses)

@@ -7,9 +7,10 @@ from typing import NamedTuple, Protocol
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkde._engine import distribution
+from jaxkde._engine import plain
 from jaxkde._engine.estimate import Probability
-from jaxkde._math.tensor import map_axes, matmul, outer
+from jaxkde._jax.loops import map_axes
+from jaxkde._math.tensor import matmul, outer
 from jaxkde._math.unit import Unit, grid_points, safe_sqrt
 from jaxkde._warp import integrals
 from jaxkde._warp.axes import Axes, Margins
@@ -17,7 +18,7 @@ from jaxkde._warp.cube import Cube
 
 
 class Transport(Protocol):
-    """A map from the data's frame to a cube, by way of a box as a `distribution.Model` has one."""
+    """A map from the data's frame to a cube, by way of a box as a `Model` has one."""
 
     @property
     def axes(self) -> Axes: ...
@@ -25,8 +26,6 @@ class Transport(Protocol):
     @property
     def tilted(self) -> bool:
         """Whether the image of a box on the cube is no box."""
-
-    def work(self, points: int, integrated: bool) -> int: ...
 
     def to_cube(self, at: Unit) -> tuple[Unit, Float[Array, " m"]]:
         """The points on the cube, and the log Jacobian."""
@@ -49,7 +48,7 @@ class Transport(Protocol):
 
 
 class Warped(NamedTuple):
-    """A `distribution.Model`."""
+    """A `Model`."""
 
     warp: Transport
     cube: Cube
@@ -57,11 +56,6 @@ class Warped(NamedTuple):
     @property
     def dimension(self) -> int:
         return len(self.warp.axes.size)
-
-    def work(self, points: int, integrated: bool) -> int:
-        if integrated and self.warp.tilted:
-            points += integrals.POINTS
-        return self.cube.work(points, integrated) + self.warp.work(points, integrated)
 
     def to_box(self, at: Unit) -> Unit:
         return self.warp.to_box(at)
@@ -111,7 +105,7 @@ class Warped(NamedTuple):
     def quantiles(self, q: Float[Array, "d m"]) -> Unit:
         if self.warp.tilted and (known := self.warp.quantiles(q)):
             return known
-        return self.from_box(distribution.quantiles(self, q))
+        return self.from_box(plain.quantiles(self, q))
 
     def points(self, shares: Float[Array, "d+1 m"]) -> Unit:
         return self.from_box(self._off_cube(self.cube.points(shares)))

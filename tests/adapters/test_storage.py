@@ -89,7 +89,9 @@ def test_the_format_keeps_its_names(tmp_path, name):
     jaxkde.save(tmp_path / name, jaxkde.load(SAVED / name))
     with np.load(SAVED / name) as old, np.load(tmp_path / name) as new:
         assert sorted(new) == sorted(old)
-        assert json.loads(str(new["header"])) == json.loads(str(old["header"]))
+        # But for the shapes, since each release pads the rows in its own way.
+        first, second = (json.loads(str(x["header"])) | {"shapes": None} for x in (old, new))
+        assert first == second
 
 
 def test_damage_anywhere_is_an_error_or_harmless(path, kde):

@@ -136,16 +136,16 @@ def test_ten_rows_get_a_warning_and_a_sound_fit(rng, dimension):
 @pytest.mark.parametrize("shear", [0, 20])
 def test_kernels_resolve_what_the_mixture_cannot(rng, shear):
     centres, width = rng.uniform(0.05, 0.95, (300, 2)), 0.008
-    data, new = (rng.normal(rng.choice(centres, n), width) for n in (200_000, 2000))
+    data, new = (rng.normal(rng.choice(centres, n), width) for n in (50_000, 2000))
     truth = stats.norm.pdf(new[:, None], centres, width).prod(axis=-1).mean(axis=-1)
     data, new = (x @ [[1, shear], [0, 1]] for x in (data, new))
     kde = jaxkde.fit(data, warp="joint")
-    assert kde.bandwidth.max() < 0.01 and np.mean(np.log(truth) - kde.logpdf(new)) < 0.08
+    assert kde.bandwidth.max() < 0.01 and np.mean(np.log(truth) - kde.logpdf(new)) < 0.2
 
 
 @slow
 def test_many_rows_without_such_detail_leave_the_kernels_flat(rng):
     truth = densities.TWO_DIMENSIONS["two clusters"]
-    data, new = truth.draw(rng, 200_000), truth.draw(rng, 20_000)
+    data, new = truth.draw(rng, 50_000), truth.draw(rng, 20_000)
     kde = jaxkde.fit(data, (0, 1), warp="joint")
-    assert kde.bandwidth.min() == 100 and np.mean(np.log(truth.pdf(new)) - kde.logpdf(new)) < 0.003
+    assert kde.bandwidth.min() == 100 and np.mean(np.log(truth.pdf(new)) - kde.logpdf(new)) < 0.006

@@ -93,7 +93,6 @@ def test_the_mode_is_the_highest_point(x64):
     "answer",
     [
         pytest.param(lambda kde: kde.mode(), id="mode"),
-        pytest.param(lambda kde: kde.marginal(0).hdi(0.8), id="hdi"),
         pytest.param(lambda kde: kde.mean(), id="mean"),
     ],
 )

@@ -13,7 +13,7 @@ from jaxkde._math.unit import Unit
 from jaxkde._mixture import folds
 from jaxkde._mixture.charts import Straight
 from jaxkde._mixture.gaussians import Gaussians
-from jaxkde._select.ties import Recorded
+from jaxkde._ties.ties import Recorded
 from jaxkde._warp.link import Link
 from tests.formulas import assert_two_derivatives
 

@@ -7,7 +7,10 @@ import zipfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
-FLOORS = ["_math", "_engine", "_select", "_warp", "_mixture", "_legacy", "_input", "_front"]
+FLOORS = [
+    *("_jax", "_math", "_kernels", "_engine", "_ties", "_select", "_warp", "_mixture"),
+    *("_legacy", "_input", "_fitting", "_answers", "_front"),
+]
 
 WITHOUT_EXTRAS = """
 import sys
@@ -86,12 +89,15 @@ def test_adapters_leave_the_inside_of_a_kde_alone():
         assert [n.attr for n in private if ast.unparse(n.value) != "self"] == [], path.name
 
 
-def test_only_the_engine_knows_of_devices():
+def test_only_one_floor_knows_of_devices():
     def mentions(path):
         return "jax.sharding" in path.read_text("utf-8")
 
-    outside = {
-        p.name for p in ROOT.glob("jaxkde/**/*.py") if mentions(p) and "_engine" not in p.parts
-    }
-    # The front names the type of its argument `mesh`, and loops ask if a caller has mapped them.
-    assert outside == {"fit.py", "functions.py", "loops.py"}
+    outside = {p.name for p in ROOT.glob("jaxkde/**/*.py") if mentions(p) and "_jax" not in p.parts}
+    # The front names the type of its argument `mesh`.
+    assert outside == {"fit.py", "functions.py"}
+
+
+def test_there_is_one_way_to_compile():
+    users = {p.name for p in ROOT.glob("jaxkde/**/*.py") if "jax.jit" in p.read_text("utf-8")}
+    assert users == {"compiling.py"}

@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 from scipy import special
 
 import jaxkde
-from jaxkde._engine.mixture import Sample, representatives
+from jaxkde._engine.picking import representatives
+from jaxkde._engine.sample import Sample
 from jaxkde._math.unit import Unit
-from jaxkde._select import profile
 from jaxkde._select.likelihood import likelihood
+from jaxkde._ties import profile
 from tests import formulas
 
 

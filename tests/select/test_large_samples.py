@@ -8,7 +8,7 @@ import pytest
 
 from jaxkde._engine import estimate
 from jaxkde._input.observations import observe
-from jaxkde._select import ties
+from jaxkde._ties import ties
 
 ROWS = 20_000
 

@@ -10,20 +10,20 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
-from jaxkde._engine.accumulate import scatter
 from jaxkde._engine.binned.grid import AxisGrid
-from jaxkde._engine.blocks import ROW_COST
-from jaxkde._engine.devices import ONE_DEVICE
-from jaxkde._engine.mixture import Mixture, Rows, Sample, first_true
-from jaxkde._engine.programs import bookkeeping, program
-from jaxkde._math.tensor import take
+from jaxkde._engine.picking import first_true
+from jaxkde._engine.sample import Kernels, Rows, Sample
+from jaxkde._jax.accumulate import scatter, take
+from jaxkde._jax.blocks import ROW_COST
+from jaxkde._jax.compiling import compiled, hot
+from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._math.unit import Unit, from_logit, safe_divide, select
 
 
 class Centroids(NamedTuple):
     """One weighted row for each grid cell, at the mean logit of the rows in it."""
 
-    mixture: Mixture
+    kernels: Kernels
     """Each bandwidth is widened by the spread that merging took away."""
     widening: Float[Array, "d cells"]
     squares: Float[Array, " cells"]
@@ -38,7 +38,7 @@ def axis_pairs(dimension: int) -> list[tuple[int, int]]:
     return list(itertools.combinations(range(dimension), 2))
 
 
-@bookkeeping
+@compiled
 def cells(sample: Sample, grid: Sequence[AxisGrid]) -> Int[Array, " n"]:
     """The centroid of each row. Each axis has a cell for each bound."""
 
@@ -53,9 +53,9 @@ def cells(sample: Sample, grid: Sequence[AxisGrid]) -> Int[Array, " n"]:
     return sample.engine.map(Partial(of_block, grid), at, ROW_COST)
 
 
-@partial(program, kernels=lambda mixture, *_: mixture.at.u.size)
+@hot
 def merge(
-    mixture: Mixture, homes: Int[Array, " n"], grid: Sequence[AxisGrid], typical: Float[Array, " d"]
+    kernels: Kernels, homes: Int[Array, " n"], grid: Sequence[AxisGrid], typical: Float[Array, " d"]
 ) -> Centroids:
     """The centroids of all cells, empty ones too. `homes` are the rows' `cells`."""
     dimension, size = len(grid), grid[0].size + 1
@@ -67,7 +67,7 @@ def merge(
         take(jnp.clip(line.fine.centre, z[:-1], z[1:]), k)
         for line, z, k in zip(grid, edges, index, strict=True)
     ]
-    heaviest = jax.lax.stop_gradient(mixture.weights.max())
+    heaviest = jax.lax.stop_gradient(kernels.weights.max())
 
     def add_up(shared: tuple[Any, ...], rows: tuple[Rows, Array], weights: Array) -> Array:
         (anchors, typical, heaviest), ((at, bandwidth), homes) = shared, rows
@@ -81,7 +81,7 @@ def merge(
         return scatter(count, homes, [weights, weights**2, *(weights * v for v in values)])
 
     bound = Partial(add_up, (anchors, typical, heaviest))
-    sums = mixture.engine.sum(bound, (mixture.rows, homes), mixture.weights, ROW_COST, 2 * count)
+    sums = kernels.engine.sum(bound, (kernels.rows, homes), kernels.weights, ROW_COST, 2 * count)
     # The gradient of a centroid divides by its weight squared, which must not underflow.
     weights = jnp.where(sums[0] > float(jnp.finfo(sums.dtype).tiny) ** 0.4, sums[0], 0)
     ends = [dimension, 2 * dimension, 2 * dimension + len(pairs)]
@@ -89,14 +89,14 @@ def merge(
     at = from_logit(jnp.stack(anchors) + offset)
     at = select(index == 0, Unit(0 * at.u, 0 * at.v + 1), at)
     at = select(index == size - 1, Unit(0 * at.u + 1, 0 * at.v), at)
-    bandwidth, mixing = mixture.bandwidth, jnp.zeros_like(weights)
-    if mixture.adaptive:
+    bandwidth, mixing = kernels.bandwidth, jnp.zeros_like(weights)
+    if kernels.adaptive:
         bandwidth = typical[:, None] * jnp.exp(logs[:-1])
         mixing = logs[-1] - (logs[:-1] ** 2).sum(axis=0)
     widening = at.u * at.v * jnp.maximum(square - offset**2, 0)
     first, second = jnp.array(pairs, jnp.int32).reshape(-1, 2).T
     tilts = product - offset[first] * offset[second]
-    merged = Mixture(at, weights * heaviest, bandwidth + widening, mixture.engine)
+    merged = Kernels(at, weights * heaviest, bandwidth + widening, kernels.engine)
     return Centroids(merged, widening, sums[1] * heaviest**2, tilts, mixing)
 
 
@@ -107,10 +107,10 @@ def occupied(centroids: Centroids, rows: int) -> Centroids:
     return centroids if dimension == 1 and cells <= rows else _compact(centroids, min(rows, cells))
 
 
-@partial(bookkeeping, static="size")
+@partial(compiled, static="size")
 def _compact(centroids: Centroids, size: int) -> Centroids:
-    filled = jax.lax.stop_gradient(centroids.mixture.weights) > 0
+    filled = jax.lax.stop_gradient(centroids.kernels.weights) > 0
     index, real = first_true(filled, size, ONE_DEVICE)
     picked = jax.tree.map(lambda x: x[..., index], centroids)
-    mixture = picked.mixture._replace(weights=jnp.where(real, picked.mixture.weights, 0))
-    return picked._replace(mixture=mixture, squares=jnp.where(real, picked.squares, 0))
+    kernels = picked.kernels._replace(weights=jnp.where(real, picked.kernels.weights, 0))
+    return picked._replace(kernels=kernels, squares=jnp.where(real, picked.squares, 0))

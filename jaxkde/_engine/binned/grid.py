@@ -14,11 +14,11 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
-from jaxkde._engine.accumulate import running, scatter, search
-from jaxkde._engine.blocks import ROW_COST
-from jaxkde._engine.mixture import NEGLIGIBLE, Mixture, Rows
-from jaxkde._engine.programs import brief_program, program
-from jaxkde._math.tensor import matmul, take
+from jaxkde._engine.sample import NEGLIGIBLE, Kernels, Rows
+from jaxkde._jax.accumulate import running, scatter, search, take
+from jaxkde._jax.blocks import ROW_COST
+from jaxkde._jax.compiling import compiled, hot
+from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import (
     Unit,
     arc,
@@ -34,8 +34,6 @@ _FINE_BINS = 8192
 _MARGIN = 2.5
 # The part of the cells that goes to the approach of a bound.
 _LOGIT_SHARE = 0.1
-# Binning a value takes about as long as so many kernels.
-_BIN_COST = 8
 
 
 class LogitScale(NamedTuple):
@@ -109,10 +107,10 @@ def blank(size: int, dtype: Any) -> AxisGrid:
     return AxisGrid(LogitScale(one, one), marks, Unit(nodes, nodes))  # type: ignore[arg-type]
 
 
-@partial(program, kernels=lambda mixture: _BIN_COST * mixture.at.u.size)
-def histogram(mixture: Mixture) -> Histogram:
-    mixture = jax.lax.stop_gradient(mixture)
-    at, weights, bandwidth, engine = mixture
+@hot
+def histogram(kernels: Kernels) -> Histogram:
+    kernels = jax.lax.stop_gradient(kernels)
+    at, weights, bandwidth, engine = kernels
     # The scale only places the fine bins, so a glance at some rows will do.
     glance = jnp.arange(0, len(weights), len(weights) // _FINE_BINS + 1)
     logits = at.take((..., glance)).logit
@@ -131,7 +129,7 @@ def histogram(mixture: Mixture) -> Histogram:
         return jnp.stack([scatter(_FINE_BINS, *axis) for axis in zip(bins, channels, strict=True)])
 
     counter = Partial(count, fine, NEGLIGIBLE * weights.max())
-    counts, *logs = jnp.moveaxis(engine.sum(counter, mixture.rows, weights, ROW_COST), 1, 0)
+    counts, *logs = jnp.moveaxis(engine.sum(counter, kernels.rows, weights, ROW_COST), 1, 0)
     local = jnp.exp(safe_divide(logs[0], counts)) if logs else bandwidth
     typical = jnp.exp(logs[0].sum(axis=-1) / counts.sum(axis=-1)) if logs else bandwidth[:, 0]
     return Histogram(fine, jnp.where(counts > 0, local, jnp.inf), typical)
@@ -164,7 +162,7 @@ def _marks(rows: Histogram) -> Float[Array, "2 bins+1"]:
     return marks / marks[:, -1:]
 
 
-@partial(brief_program, static="size")
+@partial(compiled, static="size")
 def lay_grids(rows: Histogram, size: int) -> tuple[Grid, Grid]:
     """Two grids of `size` nodes an axis: one whose cells merge the rows, and one for a table."""
 

@@ -13,16 +13,18 @@ from jaxkde._engine.binned import centroids
 from jaxkde._engine.binned import grid as grids
 from jaxkde._engine.binned.centroids import Centroids
 from jaxkde._engine.binned.grid import AxisGrid, Grid
-from jaxkde._engine.blocks import filled, shortcut_if
-from jaxkde._engine.devices import ONE_DEVICE
 from jaxkde._engine.exact import sums
-from jaxkde._engine.mixture import Mixture, Rows, spread_rows
-from jaxkde._engine.programs import brief_program, light_program, program
+from jaxkde._engine.picking import spread_rows
+from jaxkde._engine.sample import Kernels, Rows
+from jaxkde._jax.blocks import filled, shortcut_if
+from jaxkde._jax.compiling import compiled, hot
+from jaxkde._jax.devices import ONE_DEVICE
+from jaxkde._jax.loops import map_axes
+from jaxkde._kernels.beta import divergence, unreachable
 from jaxkde._math import interpolation
 from jaxkde._math.interpolation import Stencil
-from jaxkde._math.kernel import divergence, unreachable
 from jaxkde._math.sequence import low_discrepancy
-from jaxkde._math.tensor import inner, log_or_minus_inf, map_axes
+from jaxkde._math.tensor import inner, log_or_minus_inf
 from jaxkde._math.unit import Unit, arc, difference, stack
 
 MAX_DIMENSION = 3
@@ -80,13 +82,13 @@ def _rough_log_kernels(t: Unit, at: Unit, bandwidth: Array) -> Float[Array, "m n
     return jnp.where(unreachable(t, at), -jnp.inf, logs)
 
 
-@light_program
-def _fill_far_tails(table: Table, lost: Array, merged: Mixture) -> Table:
+@compiled
+def _fill_far_tails(table: Table, lost: Array, merged: Kernels) -> Table:
     """Where the sum underflows, its largest term is all that is left of it."""
     nodes = stack([line.nodes for line in table.grid])
     dimension, size = nodes.u.shape
 
-    def largest(reduce: Callable[..., Array], nodes: Unit, rows: Mixture) -> Array:
+    def largest(reduce: Callable[..., Array], nodes: Unit, rows: Kernels) -> Array:
         first, *middle, last = map_axes(_rough_log_kernels, nodes, rows.at, rows.bandwidth)
         first, shape = first + log_or_minus_inf(rows.weights), [len(last)] * dimension
 
@@ -108,8 +110,8 @@ def _fill_far_tails(table: Table, lost: Array, merged: Mixture) -> Table:
     return table._replace(log_density=jnp.where(lost, tails, table.log_density))
 
 
-@program
-def _tabulate(grid: Grid, merged: Mixture) -> tuple[Table, Array, Bool[Array, ""]]:
+@compiled
+def _tabulate(grid: Grid, merged: Kernels) -> tuple[Table, Array, Bool[Array, ""]]:
     """The table, where in it the sum underflowed, and whether it nowhere did."""
     nodes = [line.nodes for line in grid]
     if len(grid) == 1:
@@ -122,20 +124,20 @@ def _tabulate(grid: Grid, merged: Mixture) -> tuple[Table, Array, Bool[Array, ""
     return Table(grid, logs), lost, ~lost.any()
 
 
-def _probes(mixture: Mixture) -> Unit:
+def _probes(kernels: Kernels) -> Unit:
     """Points that are drawn, roughly, from the estimate."""
-    index = spread_rows(mixture.weights, _PROBES)
-    at, bandwidth = mixture.at.take((..., index)), mixture.bandwidth[:, index]
+    index = spread_rows(kernels.weights, _PROBES)
+    at, bandwidth = kernels.at.take((..., index)), kernels.bandwidth[:, index]
     steps = 4 * low_discrepancy(jnp.arange(_PROBES), len(bandwidth), bandwidth.dtype) - 2
     steps *= jnp.sqrt(bandwidth * (at.u * at.v + bandwidth))
     return at.shift(jnp.clip(steps, -0.9 * at.u, 0.9 * at.v))
 
 
-@brief_program
+@compiled
 def _inspect(table: Table, merged: Centroids) -> tuple[Bool[Array, ""], tuple[Unit, Array] | None]:
     """Whether the cells suit the kernels; and on several axes, probes and the table there."""
     table, merged = jax.lax.stop_gradient((table, merged))
-    at, weights, bandwidth, _ = merged.mixture
+    at, weights, bandwidth, _ = merged.kernels
     dimension = len(bandwidth)
     # A row on a bound is a spike of no width, which no grid holds.
     good = jnp.isfinite(table.log_density).all() & ((weights * at.on_bound).sum() == 0)
@@ -148,19 +150,19 @@ def _inspect(table: Table, merged: Centroids) -> tuple[Bool[Array, ""], tuple[Un
         good &= widths.min() > 0
     if dimension == 1:
         return good, None
-    probes = _probes(merged.mixture)
-    return good, (probes, log_density(table, probes))
+    probes = _probes(merged.kernels)
+    return good, (probes, interpolate(table, probes))
 
 
-@program
+@compiled
 def _agrees(good: Array, merged: Centroids, probes: Unit, logs: Array) -> Bool[Array, ""]:
     """The mean error of the log density at the probes is an estimate of the L1 error."""
-    mixture, tilts = jax.lax.stop_gradient((merged.mixture, merged.tilts))
+    kernels, tilts = jax.lax.stop_gradient((merged.kernels, merged.tilts))
 
     def add_up(
         shared: Array | None, probes: Unit, items: tuple[Rows, Array], weights: Array
     ) -> Array:
-        block, tilts = Mixture.of(shared, items[0]), items[1]
+        block, tilts = Kernels.of(shared, items[0]), items[1]
         # The sum over the centroids, with the first term of what their tilts would have added.
         slopes = [
             difference(probes.take((k, ..., None)), block.at.take(k)) * (1 / h)
@@ -171,7 +173,7 @@ def _agrees(good: Array, merged: Centroids, probes: Unit, logs: Array) -> Bool[A
         return inner(jnp.exp(sums.direct_log_kernels(block, probes)), factor * weights)
 
     truth = ONE_DEVICE.sum(
-        Partial(add_up, mixture.shared, probes), (mixture.rows, tilts), mixture.weights, 8 * _PROBES
+        Partial(add_up, kernels.shared, probes), (kernels.rows, tilts), kernels.weights, 8 * _PROBES
     )
     return good & (jnp.abs(logs - jnp.log(truth)).mean() < _TOLERANCE[len(probes.u)])
 
@@ -183,13 +185,13 @@ def _resolves(table: Table, merged: Centroids) -> Bool[Array, ""]:
 
 def build(merged: Centroids, grid: Grid) -> tuple[Table, Float[Array, ""], Bool[Array, ""]]:
     """The table, its log normaliser, and whether it is fine enough to stand for the sum."""
-    summed, lost, whole = _tabulate(grid, merged.mixture)
+    summed, lost, whole = _tabulate(grid, merged.kernels)
     table = summed
     if len(grid) > 1:
         table = shortcut_if(
-            whole, lambda: summed, lambda: _fill_far_tails(summed, lost, merged.mixture)
+            whole, lambda: summed, lambda: _fill_far_tails(summed, lost, merged.kernels)
         )
-    return table, sums.log_normalizer(merged.mixture), _resolves(table, merged)
+    return table, sums.log_normalizer(merged.kernels), _resolves(table, merged)
 
 
 def _cubic(line: AxisGrid, at: Unit) -> Stencil:
@@ -198,7 +200,8 @@ def _cubic(line: AxisGrid, at: Unit) -> Stencil:
     return Stencil(start, interpolation.lagrange_weights(offsets))
 
 
-def log_density(table: Table, points: Unit) -> Float[Array, " m"]:
+@hot
+def interpolate(table: Table, points: Unit) -> Float[Array, " m"]:
     stencils = [_cubic(line, points.take(k)) for k, line in enumerate(table.grid)]
     return interpolation.at_points(table.log_density, stencils)
 

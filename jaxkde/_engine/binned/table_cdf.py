@@ -9,15 +9,16 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxkde._engine.accumulate import running, search
 from jaxkde._engine.binned.grid import AxisGrid
 from jaxkde._engine.binned.table import Table, grid_log_density
-from jaxkde._engine.blocks import ROW_COST
-from jaxkde._engine.devices import Engine
+from jaxkde._jax.accumulate import running, search, take
+from jaxkde._jax.blocks import ROW_COST
+from jaxkde._jax.compiling import hot
+from jaxkde._jax.devices import Engine
 from jaxkde._math import interpolation
 from jaxkde._math.interpolation import Stencil
 from jaxkde._math.quadrature import cell_widths, trapezoid
-from jaxkde._math.tensor import outer, take
+from jaxkde._math.tensor import outer
 from jaxkde._math.unit import Unit, difference, safe_divide, stack
 
 
@@ -71,7 +72,8 @@ class Conditionals(NamedTuple):
         return lambda t: read(sums, [_ramps(nodes, _cell(nodes, t), t)]), read(sums[..., -1], [])
 
 
-def points(table: Table, shares: Float[Array, "d m"], engine: Engine) -> Unit:
+@hot
+def draw(table: Table, shares: Float[Array, "d m"], engine: Engine) -> Unit:
     """Draws, if the shares are uniform."""
     return engine.map(Partial(Conditionals.draw, Conditionals.of(table)), shares, ROW_COST)
 
@@ -149,8 +151,9 @@ def cumulative(table: Table) -> Callable[[Unit], Float[Array, " m"]]:
             cell += (cell < len(nodes.u) - 2) & (difference(at, nodes.take(cell + 1)) >= 0)
         return _ramps(nodes, cell, at)
 
-    def cdf(grid: Sequence[AxisGrid], fine: Sequence[Unit], sums: Array, points: Unit) -> Array:
+    @hot
+    def read(grid: Sequence[AxisGrid], fine: Sequence[Unit], sums: Array, points: Unit) -> Array:
         stencils = [stencil(r, fine[k], points.take(k)) for k, r in enumerate(grid)]
         return interpolation.at_points(sums, stencils)
 
-    return Partial(cdf, table.grid, fine, sums)
+    return Partial(read, table.grid, fine, sums)

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
-from jaxkde._engine.mixture import Mixture
+from jaxkde._engine.sample import Kernels
+from jaxkde._jax.promotion import is_double
+from jaxkde._kernels.beta import divergence, log_kernel
 from jaxkde._math import chebyshev
-from jaxkde._math.kernel import divergence, is_double, log_kernel
 from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import Unit, difference
 
@@ -24,10 +25,10 @@ LogKernels = Callable[[Unit], Float[Array, "m n"]]
 _WIDEST_HALF_RANGE = 2.5
 
 
-def _centre(mixture: Mixture) -> Unit:
+def _centre(kernels: Kernels) -> Unit:
     # One device's rows have only a part of the weight, or none.
-    weights = mixture.weights + float(jnp.finfo(mixture.weights.dtype).tiny) ** 0.5
-    mean = mixture.at.map(lambda x: (x * weights).sum(axis=-1, keepdims=True) / weights.sum())
+    weights = kernels.weights + float(jnp.finfo(kernels.weights.dtype).tiny) ** 0.5
+    mean = kernels.at.map(lambda x: (x * weights).sum(axis=-1, keepdims=True) / weights.sum())
     # The smaller side has the digits; the other must be its exact complement.
     mean = jax.lax.stop_gradient(mean)
     near = jnp.minimum(mean.u, mean.v)
@@ -49,16 +50,16 @@ def _log_range(bandwidth: Array) -> tuple[Array, Array]:
     return (low + high) / 2, jnp.maximum((high - low) / 2, 0.25)
 
 
-def is_accurate(mixture: Mixture) -> Bool[Array, ""]:
+def is_accurate(kernels: Kernels) -> Bool[Array, ""]:
     """Whether the terms that cancel in the product are small enough for the precision."""
-    mixture = jax.lax.stop_gradient(mixture)
-    centre = _centre(mixture)
-    cancelling = difference(mixture.at, centre) * (mixture.at.logit - centre.logit)
-    largest = (cancelling / mixture.bandwidth.min(axis=-1, keepdims=True)).sum(axis=0).max()
+    kernels = jax.lax.stop_gradient(kernels)
+    centre = _centre(kernels)
+    cancelling = difference(kernels.at, centre) * (kernels.at.logit - centre.logit)
+    largest = (cancelling / kernels.bandwidth.min(axis=-1, keepdims=True)).sum(axis=0).max()
     return (
         (largest < (1e6 if is_double(largest.dtype) else 2500))
-        & (_log_range(mixture.bandwidth)[1].max() < _WIDEST_HALF_RANGE)
-        & ~mixture.at.on_bound.any()
+        & (_log_range(kernels.bandwidth)[1].max() < _WIDEST_HALF_RANGE)
+        & ~kernels.at.on_bound.any()
     )
 
 
@@ -76,13 +77,13 @@ def _adaptive(centre: Unit, nodes: Array, offset: Array, sources: Array, points:
     return matmul(features.T, sources) + offset + series[0].sum(axis=0)[:, None]
 
 
-def log_kernels(mixture: Mixture) -> LogKernels:
+def log_kernels(kernels: Kernels) -> LogKernels:
     """A function from points `(d, m)` to their log product kernels. Needs `is_accurate`."""
-    at, _, bandwidth, _ = mixture
-    centre = _centre(mixture)
+    at, _, bandwidth, _ = kernels
+    centre = _centre(kernels)
     offset = -(divergence(centre, at) / bandwidth).sum(axis=0, keepdims=True)
     slopes = _logit_from(centre, at) / bandwidth
-    if not mixture.adaptive:
+    if not kernels.adaptive:
         return Partial(_global, centre, bandwidth, offset, slopes)
     terms = 24 if is_double(bandwidth.dtype) else 10
     middle, half = _log_range(bandwidth)

@@ -1,0 +1,23 @@
+"""The height above which the density holds a given mass: a quantile of its own values."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxkde._answers.draws import even_draws
+from jaxkde._fitting.state import Density
+from jaxkde._input import checks
+from jaxkde._jax.compiling import compiled
+
+# The mass above a level is then known to about 0.003, one standard error at the worst.
+_DRAWS = 16384
+
+
+@compiled
+def density_level(fitted: Density, mass: Float[Array, " m"]) -> Array:
+    fitted, mass = jax.lax.stop_gradient((fitted, mass))
+    heights = fitted.model.log_pdf(even_draws(fitted.model, _DRAWS, mass.dtype))
+    level = jnp.where(mass == 1, -jnp.inf, jnp.quantile(heights, 1 - mass))
+    level -= fitted.frame.log_volume
+    valid = (mass >= 0) & (mass <= 1)
+    return jnp.exp(level) * checks.nan_unless(valid, mass.dtype) * fitted.validity

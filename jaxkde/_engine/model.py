@@ -1,0 +1,42 @@
+"""What every kind of fitted density can do. Each answer is written once, against this."""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+from jaxtyping import Array, Float
+
+from jaxkde._engine.estimate import Probability
+from jaxkde._math.unit import Unit
+
+
+class Model(Protocol):
+    """A density in the data's frame. Points are `(d, m)`."""
+
+    @property
+    def dimension(self) -> int: ...
+
+    def log_pdf(self, at: Unit) -> Float[Array, " m"]: ...
+
+    def grid_pdf(self, axes: Sequence[Unit]) -> Array: ...
+
+    def relative_error(self, at: Unit) -> Float[Array, " m"]: ...
+
+    def moments(self) -> tuple[Unit, Float[Array, "d d"]]:
+        """The mean `(d, 1)` and the covariance."""
+
+    def points(self, shares: Float[Array, "d+1 m"]) -> Unit:
+        """Draws, if the shares are uniform. The first picks a row."""
+
+    def with_probability(self, use: Callable[[Probability], Array]) -> Array:
+        """Call `use` with the probabilities of boxes, whose corners have been through `to_box`."""
+
+    def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
+        """From points of the box to uniform shares, or back if `inverse`."""
+
+    def quantiles(self, q: Float[Array, "d m"]) -> Unit:
+        """Where each axis' own cdf reaches `q`, which is strictly between 0 and 1."""
+
+    def to_box(self, at: Unit) -> Unit:
+        """A rising map of each axis' support onto the unit interval."""
+
+    def from_box(self, shares: Unit) -> Unit: ...

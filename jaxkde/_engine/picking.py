@@ -1,0 +1,99 @@
+"""Picking rows by their weight, with no random key."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxkde._engine.sample import Sample, significant
+from jaxkde._jax.accumulate import running
+from jaxkde._jax.devices import ONE_DEVICE, Engine
+from jaxkde._math.sequence import low_discrepancy
+from jaxkde._math.unit import power_of_two
+
+_RUN = 16
+
+
+def _cumulative(weights: Float[Array, " n"]) -> Float[Array, " n"]:
+    # A parallel sum rounds each entry its own way; the running maximum over present rows
+    # makes sure that an absent row owns no interval.
+    return jax.lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
+
+
+def pick_rows(weights: Float[Array, " n"], shares: Array, engine: Engine = ONE_DEVICE) -> Array:
+    """The rows at the given shares, in [0, 1), of the cumulative weight."""
+    passed = engine.running_sum(_cumulative, jax.lax.stop_gradient(weights))
+    return engine.search(passed, jnp.minimum(shares, 1 - jnp.finfo(shares.dtype).eps) * passed[-1])
+
+
+def count_up(chosen: Bool[Array, " n"], engine: Engine) -> Int[Array, " n"]:
+    """How many are chosen, up to each row."""
+    return engine.running_sum(partial(running, jnp.add), chosen.astype(jnp.int32))
+
+
+def first_true(chosen: Bool[Array, " n"], size: int, engine: Engine) -> tuple[Array, Array]:
+    """The first `size` indices of the chosen, filled up with the first; and which are real."""
+    ranks, places = count_up(chosen, engine), jnp.arange(size, dtype=jnp.int32)
+    real = places < ranks[-1]
+    return engine.search(ranks, jnp.where(real, places, 0)), real
+
+
+def strata(size: int, dtype: Any) -> Float[Array, " size"]:
+    """One share from each of `size` equal strata, at offsets that dodge any period."""
+    index = jnp.arange(size)
+    return (index + low_discrepancy(index, 1, dtype)[0]) / size
+
+
+def spread_rows(weights: Float[Array, " n"], size: int) -> Int[Array, " size"]:
+    """One row from each of `size` strata of equal weight."""
+    weights, shares = jax.lax.stop_gradient(weights), strata(size, weights.dtype)
+    if len(weights) <= 2 * _RUN * size:
+        return pick_rows(weights, shares)
+    # A cumulative sum is slow, so it is taken over runs of rows, and then within the picked runs.
+    runs = jnp.pad(weights, (0, -len(weights) % _RUN)).reshape(-1, _RUN)
+    chosen = pick_rows(runs.sum(axis=-1), shares)
+    within = low_discrepancy(jnp.arange(size), 2, weights.dtype)[1]
+    return chosen * _RUN + jax.vmap(pick_rows)(runs[chosen], within)
+
+
+def steady_picks(weights: Float[Array, " n"], size: int) -> tuple[Array, Array]:
+    """Rows by weight that stay the same when the weights move a little; and their own weights."""
+    chances = jnp.where(significant(weights), power_of_two(weights / weights.max()), 0)
+    index = spread_rows(chances, size)
+    picked = weights[index] / chances[index]
+    return index, picked / picked.sum()
+
+
+def steady_rows(weights: Float[Array, " n"], size: int) -> tuple[Array, Array]:
+    """`steady_picks`, or all the rows if they are no more."""
+    return (
+        (jnp.arange(len(weights)), weights) if len(weights) <= size else steady_picks(weights, size)
+    )
+
+
+def subsample(sample: Sample, size: int) -> tuple[Sample, Array]:
+    """At most `size` rows that stand for the sample, and their indices."""
+    if len(sample.weights) <= size:
+        return sample, jnp.arange(len(sample.weights))
+    index = spread_rows(sample.weights, size)
+    # Equal in value, since rows were picked by weight, but with the weights' gradient.
+    weights = sample.weights[index] / jax.lax.stop_gradient(sample.weights[index])
+    return Sample(sample.at.take((..., index)), weights / weights.sum()), index
+
+
+def representatives(sample: Sample, size: int) -> tuple[Sample, Array]:
+    """Like `subsample`, but with no row twice, and with every row that counts if they all fit."""
+    weights = jnp.where(significant(sample.weights), sample.weights, 0)
+    if len(weights) <= size:
+        return Sample(sample.at, weights / weights.sum()), jnp.arange(len(weights))
+    fixed, places = jax.lax.stop_gradient(weights), jnp.arange(size)
+    fit = (fixed > 0).sum() <= size
+    offsets = jnp.where(fit, 0.5, low_discrepancy(places, 1, weights.dtype)[0])
+    index = pick_rows(jnp.where(fit, fixed > 0, fixed), (places + offsets) / size, sample.engine)
+    # A row counts by its weight over its chance of being picked.
+    weights = sample.weights[index]
+    weights /= jnp.where(fit, 1, jnp.minimum(jax.lax.stop_gradient(weights) * size, 1))
+    weights = jnp.where((places == 0) | (index != jnp.roll(index, 1)), weights, 0)
+    return Sample(sample.at.take((..., index)), weights / weights.sum()), index

@@ -1,0 +1,171 @@
+"""What a fitted estimate consists of: arrays, and facts that are fixed at trace time."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxkde._engine.estimate import Estimate
+from jaxkde._engine.model import Model
+from jaxkde._engine.plain import Plain
+from jaxkde._input.frame import Frame
+from jaxkde._input.observations import Layout
+from jaxkde._jax.devices import Engine
+from jaxkde._jax.tracing import known
+from jaxkde._math.unit import Unit
+from jaxkde._mixture.gaussians import Gaussians
+from jaxkde._mixture.joint import Joint
+from jaxkde._select.bayes import Prior
+from jaxkde._warp.axes import Axes, Margins
+from jaxkde._warp.cube import Cube
+from jaxkde._warp.fitting import Rows
+from jaxkde._warp.warped import Transport, Warped
+
+
+def validity(valid: Array) -> Array:
+    """The factor of every result: NaN if the flag is, and else 1, wherever an optimiser took it."""
+    return 0 * jax.lax.stop_gradient(valid) + 1
+
+
+def _bounds(frame: Frame, open_sides: Array | None) -> Float[Array, "d 2"]:
+    if open_sides is None:
+        return frame.bounds
+    return jnp.where(open_sides > 0, np.array([-np.inf, np.inf], open_sides.dtype), frame.bounds)
+
+
+class Density(NamedTuple):
+    """What a query needs of a `State`."""
+
+    frame: Frame
+    open_sides: Float[Array, "d 2"] | None
+    """Of a warped fit: 1 where the frame is no bound."""
+    model: Model
+    valid: Float[Array, ""]
+
+    @property
+    def validity(self) -> Float[Array, ""]:
+        return validity(self.valid)
+
+    @property
+    def bounds(self) -> Float[Array, "d 2"]:
+        return _bounds(self.frame, self.open_sides)
+
+
+class Tuning(NamedTuple):
+    """The arguments `adjust` and `effective_size`."""
+
+    adjust: Float[Array, ""]
+    size: Float[Array, ""] | None
+    copies: Float[Array, ""]
+    """How many rows are worth one, by that size."""
+
+    @property
+    def stretch(self) -> Array | None:
+        """`adjust`, or None if that is known to be 1."""
+        return None if known(self.adjust) == 1 else self.adjust
+
+
+class Older(Protocol):
+    """The dependence between the axes, in a joint fit that an earlier release saved."""
+
+    def transport(self, axes: Axes, engine: Engine) -> Transport: ...
+
+    def given_first(self, shares: Unit) -> tuple["Older", Unit]: ...
+
+    def relinked(self, axes: Axes, shares: Unit) -> tuple[Axes, Unit, Unit]: ...
+
+
+class Warp(NamedTuple):
+    axes: Axes
+    flat: Float[Array, ""] | None = None
+    """The share of a flat density beside the kernels: 1 if they are flat, None if they must be."""
+    dependence: Gaussians | Older | None = None
+
+    def transport(self, engine: Engine) -> Transport:
+        if self.dependence is None:
+            return Margins(self.axes, engine)
+        if isinstance(self.dependence, Gaussians):
+            return Joint.of(self.axes, self.dependence, engine)
+        return self.dependence.transport(self.axes, engine)
+
+
+class Parent(NamedTuple):
+    """The mixture that a conditional was taken from, with the fixed axes first."""
+
+    axes: Axes
+    gaussians: Gaussians
+    fixed: Unit
+    """`(j, 1)`: their values."""
+
+
+class JointRows(NamedTuple):
+    """What a joint fit was made from, for the kernels of its marginals and conditionals."""
+
+    rows: Rows
+    """On the warp's box, with any axes that a condition has fixed first."""
+    bandwidth: Float[Array, "d #n"] | None
+    """To be used again, unless it was searched for."""
+    parent: Parent | None = None
+
+
+@dataclass(frozen=True)
+class Description:
+    layout: Layout
+    selector: str
+    """One of "auto", "bayes", "ucv" and "given"."""
+    adaptive: bool
+    method: str
+    unresolved_axes: tuple[int, ...]
+    """Where float32 cannot tell apart the values in data units."""
+    tuned: bool = False
+    """Whether the prior is the default's, or was given as such."""
+    warp: str | None = None
+    double: bool = False
+    """Whether the fit is in float64, which its leaves forget in a `jit` without x64."""
+
+
+class State(NamedTuple):
+    """Its shapes are the same whether it was fitted eagerly or under a trace: see `shapes.py`."""
+
+    frame: Frame
+    estimate: Estimate
+    valid: Float[Array, ""]
+    """1, or NaN if the arguments were bad under a trace."""
+    prior: Prior | None
+    converged: Float[Array, ""]
+    """1 or 0, like every flag here: `jax.grad` refuses a tree with leaves that are no floats."""
+    at_limit: Float[Array, ""]
+    open_sides: Float[Array, "d 2"]
+    """1 where no bound was given. Without a warp, the frame has an estimated one there."""
+    tuning: Tuning
+    warp: Warp | None = None
+    source: JointRows | None = None
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether the kernels are known to add nothing to a warp."""
+        if self.warp is None:
+            return False
+        return self.warp.flat is None or bool(np.all(known(self.warp.flat) == 1))
+
+    @property
+    def density(self) -> Density:
+        if self.warp is None:
+            return Density(self.frame, None, Plain(self.estimate, self.tuning.copies), self.valid)
+        engine, kernels = self.estimate.kernels.engine, None if self.is_flat else self.estimate
+        warp = self.warp.transport(engine)
+        if kernels is None and isinstance(warp, Joint):
+            return Density(self.frame, self.open_sides, warp, self.valid)
+        cube = Cube(kernels, cast(Array, self.warp.flat), engine, self.tuning.copies)
+        return Density(self.frame, self.open_sides, Warped(warp, cube), self.valid)
+
+    @property
+    def bounds(self) -> Float[Array, "d 2"]:
+        return _bounds(self.frame, None if self.warp is None else self.open_sides)
+
+    def precise_bounds(self) -> np.ndarray:
+        is_open = self.warp is not None and jax.device_get(self.open_sides) > 0
+        return np.where(is_open, [-np.inf, np.inf], self.frame.precise_bounds())

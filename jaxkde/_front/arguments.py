@@ -1,0 +1,96 @@
+"""Reading the arguments of a fit's methods, and refusing what the fit cannot answer."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxkde._fitting.state import Description, State
+from jaxkde._front.checks import warn_beyond_estimates
+from jaxkde._input import checks, points, reading
+from jaxkde._input.checks import ENABLE_X64
+from jaxkde._input.observations import Layout
+
+
+class ArgumentReader(NamedTuple):
+    state: State
+    description: Description
+
+    @property
+    def layout(self) -> Layout:
+        return self.description.layout
+
+    @property
+    def dtype(self) -> Any:
+        return self.state.valid.dtype
+
+    def too_coarse(self, what: str) -> str:
+        name = checks.column(self.layout.names, self.description.unresolved_axes[0])
+        return (
+            f"float32 is too coarse at the magnitude of {name} to hold {what}. "
+            f"Subtract an offset from the data, or {ENABLE_X64}."
+        )
+
+    def require_order(self, what: str) -> None:
+        self.layout.require_order(what)
+
+    def require_resolved(self, what: str) -> None:
+        """For results that are coordinates."""
+        self.require_order(what)
+        if self.description.unresolved_axes:
+            raise ValueError(self.too_coarse(what))
+
+    def require_line(self, method: str) -> None:
+        if self.layout.dimension != 1:
+            raise ValueError(
+                f"{method} exists in one dimension, and this density has {self.layout.dimension}. "
+                f"Use kde.marginal(axis).{method}, or density_level for a joint region."
+            )
+        self.require_resolved(f"the result of {method}")
+
+    def read_mass(self, mass: Any) -> Any:
+        share = reading.numeric(mass, "mass").astype(self.dtype)
+        if share.ndim:
+            raise ValueError(f"mass must be one number; got shape {share.shape}.")
+        checks.require(lambda p: (p > 0) & (p <= 1), share, "mass must be above 0 and at most 1")
+        return share
+
+    def read_values(self, x: Any, what: str) -> reading.Numeric:
+        if not reading.is_named(x, self.layout.names):
+            self.require_order(what)
+        values = reading.read_points(
+            x, self.layout.names, self.layout.dimension, self.layout.flat, what
+        )
+        if self.description.unresolved_axes and values.dtype == np.float32:
+            checks.warn(self.too_coarse(f"{what}; pass float64 NumPy points, outside jit"))
+        return values
+
+    def gathered(self, results: Any) -> Any:
+        return self.state.estimate.kernels.engine.replicate(results)
+
+    def batches(self, *values: reading.Numeric) -> list[points.Batch]:
+        return points.batches(values, self.dtype, self.state.estimate.kernels.engine)
+
+    def read(self, x: Any, what: str) -> points.Batch:
+        values = self.read_values(x, what)
+        if self.state.warp is None:
+            warn_beyond_estimates(
+                self.state.frame, self.state.open_sides, values, self.layout.names
+            )
+        return self.batches(values)[0]
+
+    def read_shares(self, value: Any, what: str) -> points.Batch:
+        shares = reading.numeric(value, what).astype(self.dtype)
+        checks.require(lambda p: (p >= 0) & (p <= 1), shares, f"{what} must be from 0 to 1")
+        return self.batches(shares[..., None])[0]
+
+    def axes(self, axes: Sequence[Any], what: str) -> np.ndarray:
+        if any(axis not in (self.layout.names or ()) for axis in axes):
+            self.require_order(what)
+        index = [
+            reading.axis_index(axis, self.layout.names, self.layout.dimension, what)
+            for axis in axes
+        ]
+        if not index or len(set(index)) < len(index):
+            raise ValueError(f"{what} must name one or more axes, each once; got {list(axes)}.")
+        return np.array(index)

@@ -1,0 +1,1 @@
+"""Compiling, blocks, loops and devices. Nothing here knows of densities."""

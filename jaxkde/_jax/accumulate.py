@@ -1,0 +1,91 @@
+"""Scatters, running sums and searches, each in the form that suits the platform it runs on."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxkde._jax import loops
+from jaxkde._jax.staging import by_platform
+
+# Added one by one, so many equal terms lose up to 2e-4 of a float32 sum, and more lose more.
+_LONGEST_SUM = 2**15
+
+
+def scatter(
+    cells: int, index: Int[Array, " n"], channels: Sequence[Float[Array, " n"]]
+) -> Float[Array, "channels cells"]:
+    """The sum of each channel over the rows of each cell."""
+    # The rows are dealt to several sums, which together are at most four times their size.
+    lanes = -(-len(index) // max(_LONGEST_SUM, cells // 4))
+    if lanes > 1:
+        index += cells * (jnp.arange(len(index), dtype=index.dtype) % lanes)
+
+    def add(index: Array, values: Array) -> Array:
+        totals = jnp.zeros((lanes * cells, *values.shape[1:]), values.dtype)
+        totals = totals.at[index].add(values, wrap_negative_indices=False)
+        return totals.reshape(lanes, cells, *values.shape[1:]).sum(axis=0)
+
+    # One launch suits a GPU, and takes a CPU up to twice as long.
+    return by_platform(
+        (index, list(channels)),
+        cpu=lambda index, channels: jnp.stack([add(index, values) for values in channels]),
+        accelerator=lambda index, channels: add(index, jnp.stack(channels, axis=-1)).T,
+    )
+
+
+def running(operation: Callable[[Array, Array], Array], x: Array) -> Array:
+    """The running minimum, or the running sum of terms that are not negative."""
+
+    def in_turn(x: Array) -> Array:
+        first = jnp.zeros_like(x[0]) if operation is jnp.add else x[0]
+        return loops.scan(lambda a, b: (operation(a, b),) * 2, first, x)[1]
+
+    def at_once(x: Array) -> Array:
+        # A parallel sum can round an entry below the one before it.
+        return jax.lax.cummax(jax.lax.cumsum(x)) if operation is jnp.add else jax.lax.cummin(x)
+
+    # The parallel form suits a GPU. On a CPU it is no faster, and is slow to compile.
+    return by_platform((x,), cpu=in_turn, accelerator=at_once)
+
+
+def search(
+    below: Callable[..., Array], values: PyTree, targets: PyTree, size: int
+) -> Int[Array, "..."]:
+    """For each target, the last index under `size` with `below(index, values, targets)`, or 0."""
+    strides = 1 << np.arange((size - 1).bit_length(), dtype=np.int32)[::-1]
+
+    def halve(values: PyTree, targets: PyTree, unroll: bool) -> Array:
+        def step(index: Array, stride: Array) -> tuple[Array, None]:
+            further = jnp.minimum(index + stride, size - 1)
+            return jnp.where(below(further, values, targets), further, index), None
+
+        start = jnp.zeros(jax.tree.leaves(targets)[0].shape, jnp.int32)
+        return loops.scan(step, start, strides, unroll=unroll)[0]
+
+    # Written out, it is one launch on a GPU. A CPU would repeat all earlier steps in each.
+    return by_platform(
+        jax.lax.stop_gradient((values, targets)),
+        cpu=partial(halve, unroll=False),
+        accelerator=partial(halve, unroll=True),
+    )
+
+
+def totals(*terms: Array) -> Sequence[Array]:
+    """The sums over a short last axis, all in one loop. Not for gradients.
+
+    The compiler would split each sum alone into three loops.
+    """
+    terms = tuple(
+        jnp.broadcast_arrays(*(x.astype(jnp.int32) if x.dtype == bool else x for x in terms))
+    )
+    zeros = tuple(jnp.zeros((), x.dtype) for x in terms)
+    return jax.lax.reduce(terms, zeros, lambda a, b: tuple(map(jnp.add, a, b)), [terms[0].ndim - 1])
+
+
+def take(x: Array, index: Array) -> Array:
+    """`x[index]`, with an index beyond either end standing for that end."""
+    return x.at[index].get(mode="clip", wrap_negative_indices=False)

@@ -1,0 +1,163 @@
+"""The one reducer: work on a long last axis in blocks, on one device.
+
+Each block is rematerialised in reverse mode, so gradients need as little memory as values.
+Arrays that all blocks share must be bound with `jax.tree_util.Partial`, since the work may be
+traced again, for another platform, when a closure's tracers are gone.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxkde._jax import loops, staging
+from jaxkde._jax.tracing import known
+
+# Below this many items a block spends its time reading what all items share.
+_FEWEST_ITEMS = 16
+# With fewer pairs than this, compiling a shortcut costs more than it saves.
+FEW_PAIRS = 2**20
+# The cost of an item whose work involves no other item.
+ROW_COST = 32
+
+
+def block_size(cost: int, platform: str) -> int:
+    """How many items go in a block, if each one takes `cost` numbers of working memory."""
+    fewest = min(_FEWEST_ITEMS, _FEWEST_ITEMS * staging.block_budget("cpu") // cost)
+    return max(staging.block_budget(platform) // cost, fewest, 1)
+
+
+def count(items: PyTree) -> int:
+    return jax.tree.leaves(items)[0].shape[-1]
+
+
+def filled(items: PyTree, length: int, mode: str = "edge") -> PyTree:
+    """Padded to this length: with the last item, or for weights in "constant" mode."""
+
+    def pad(x: Array) -> Array:
+        missing = length - x.shape[-1]
+        return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, missing)], mode) if missing else x
+
+    return jax.tree.map(pad, items)
+
+
+def _cut(items: PyTree, size: int, mode: str = "edge") -> PyTree:
+    """Blocks of at most `size`, counted on the last axis but one."""
+    # Padded lengths are multiples of a power of two; a block that is one needs no padded copy.
+    blocks = -(-count(items) // (1 << (size.bit_length() - 1)))
+    size = -(-count(items) // blocks)
+    padded = filled(items, blocks * size, mode)
+    return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], blocks, size), padded)
+
+
+@jax.custom_jvp
+def _in_place(view: Array, copy: Array) -> Array:
+    """Two ways to one block. A value needs no copy of the rows, with the blocks in front.
+
+    A gradient does: through the view, each block would add to an array as long as all of them.
+    """
+    return view
+
+
+_in_place.defjvp(lambda primals, tangents: (_in_place(*primals), tangents[1]))
+
+
+def _scan(step: Callable[[Any, Any], Any], start: PyTree, blocks: PyTree) -> Any:
+    """`lax.scan` over what `_cut` gives."""
+
+    def is_flat(x: Array) -> bool:
+        return math.prod(x.shape[:-2]) == 1
+
+    def in_front(x: Array) -> Array:
+        # A reshape gives the same result, but the compiler sees that it is no copy.
+        return x.reshape(x.shape[-2:]) if is_flat(x) else jnp.moveaxis(x, -2, 0)
+
+    def pick(index: Array, x: Array, copy: Array) -> Array:
+        if is_flat(x):
+            return copy.reshape(*x.shape[:-2], -1)
+        view = jax.lax.dynamic_index_in_dim(
+            x, index, x.ndim - 2, False, allow_negative_indices=False
+        )
+        return _in_place(view, copy)
+
+    def each(carry: PyTree, block: tuple[Array, PyTree]) -> Any:
+        return step(carry, jax.tree.map(partial(pick, block[0]), fixed, block[1]))
+
+    fixed, index = jax.lax.stop_gradient(blocks), jnp.arange(jax.tree.leaves(blocks)[0].shape[-2])
+    return loops.scan(each, start, (index, jax.tree.map(in_front, blocks)))
+
+
+def joined(blocks: Array, length: int) -> Array:
+    """The first axis, merged into the last."""
+    moved = blocks if math.prod(blocks.shape[1:-1]) == 1 else jnp.moveaxis(blocks, 0, -2)
+    return moved.reshape(*blocks.shape[1:-1], -1)[..., :length]
+
+
+def as_tree(function: Callable[..., PyTree]) -> Partial:
+    return function if isinstance(function, Partial) else Partial(function)
+
+
+def _recomputed(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    return jax.checkpoint(lambda *block: function(*block), prevent_cse=False)
+
+
+def map_items(function: Callable[[Any], PyTree], items: PyTree, cost: int) -> PyTree:
+    def work(platform: str, function: Partial, items: PyTree) -> PyTree:
+        size = block_size(cost, platform)
+        if count(items) <= size:
+            return _recomputed(function)(items)
+        each = _recomputed(function)
+        results = _scan(lambda _, block: (None, each(block)), None, _cut(items, size))[1]
+        return jax.tree.map(lambda x: joined(x, count(items)), results)
+
+    return staging.blocked(work, (as_tree(function), items), cost * count(items))
+
+
+def sum_items(
+    function: Callable[[Any, Array], PyTree],
+    items: PyTree,
+    weights: Float[Array, " n"],
+    cost: int,
+    min_size: int,
+) -> PyTree:
+    def work(platform: str, function: Partial, items: PyTree, weights: Array) -> PyTree:
+        size, term = max(min_size, block_size(cost, platform)), _recomputed(function)
+        if len(weights) <= size:
+            return term(items, weights)
+        blocks = _cut(items, size), _cut(weights, size, "constant")
+        shapes = jax.eval_shape(term, *jax.tree.map(lambda x: x[..., 0, :], blocks))
+        return _scan(
+            lambda total, block: (jax.tree.map(jnp.add, total, term(*block)), None),
+            jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes),
+            blocks,
+        )[0]
+
+    return staging.blocked(work, (as_tree(function), items, weights), cost * len(weights))
+
+
+@jax.custom_batching.custom_vmap
+def _throughout_batch(condition: Bool[Array, ""]) -> Bool[Array, ""]:
+    return condition
+
+
+@_throughout_batch.def_vmap
+def _reduce_batch(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
+    return _throughout_batch(condition.all()), False
+
+
+def shortcut_if(
+    condition: Bool[Array, ""] | bool, shortcut: Callable[[], PyTree], general: Callable[[], PyTree]
+) -> PyTree:
+    """Take a shortcut where it is valid. Under `vmap`, only if it is for the whole batch.
+
+    A plain `cond` would run both ways for a batch, and lose the point of the shortcut.
+    Outside a trace, the way that is not taken is not compiled.
+    """
+    if (settled := known(condition)) is not None:
+        return shortcut() if settled else general()
+    return loops.cond(_throughout_batch(cast(Array, condition)), shortcut, general)

@@ -1,0 +1,125 @@
+"""JAX's control flow, made fit for a caller's `shard_map`.
+
+There a type says over which devices a value varies. A carry that starts as a constant, or a branch
+that returns one, must be declared to vary as the data do.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+from operator import itemgetter
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+
+def _is_manual() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def _varying(x: Any) -> frozenset[str]:
+    return (getattr(x, "manual_axis_type", None) and x.manual_axis_type.varying) or frozenset()
+
+
+def _cast(tree: PyTree, like: PyTree) -> PyTree:
+    def cast(x: Array, other: Any) -> Array:
+        missing = _varying(other) - _varying(jax.typeof(x))
+        return jax.lax.pcast(x, tuple(sorted(missing)), to="varying") if missing else x
+
+    return jax.tree.map(cast, tree, like)
+
+
+def _types(function: Callable[[], PyTree]) -> PyTree:
+    jaxpr, shapes = jax.make_jaxpr(lambda: function(), return_shape=True)()
+    return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr.out_avals)
+
+
+def settled(step: Callable[[PyTree], PyTree], carry: PyTree) -> PyTree:
+    """The carry, varying as it will after any number of steps."""
+    if not _is_manual():
+        return carry
+    cast = _cast(carry, _types(lambda: step(carry)))
+    same = all(a is b for a, b in zip(*map(jax.tree.leaves, (cast, carry)), strict=True))
+    return carry if same else settled(step, cast)
+
+
+def scan(step: Callable[..., Any], start: PyTree, xs: PyTree = None, **options: Any) -> Any:
+    if not _is_manual():
+        return jax.lax.scan(step, start, xs, **options)
+    start = settled(lambda carry: step(carry, jax.tree.map(lambda x: x[0], xs))[0], start)
+    types = jax.tree.map(jax.typeof, start)
+
+    def steady(carry: PyTree, x: PyTree) -> Any:
+        carry, result = step(carry, x)
+        return _cast(carry, types), result
+
+    return jax.lax.scan(steady, start, xs, **options)
+
+
+def while_loop(going: Callable[[Any], Array], step: Callable[[Any], Any], start: PyTree) -> Any:
+    if not _is_manual():
+        return jax.lax.while_loop(going, step, start)
+
+    # Each device stops in its own time, so all that is carried varies as the condition does.
+    def cast_step(carry: PyTree) -> PyTree:
+        carry, flag = step(carry), jax.typeof(going(carry))
+        return _cast(carry, jax.tree.map(lambda _: flag, carry))
+
+    start = settled(cast_step, start)
+    types = jax.tree.map(jax.typeof, start)
+    return jax.lax.while_loop(going, lambda carry: _cast(step(carry), types), start)
+
+
+def cond(condition: Array, first: Callable[[], PyTree], second: Callable[[], PyTree]) -> PyTree:
+    if not _is_manual():
+        return jax.lax.cond(condition, first, second)
+    types = _types(first), _types(second)
+    flags = jax.tree.map(lambda _: jax.typeof(condition), types[0])
+
+    def widened(branch: Callable[[], PyTree]) -> Callable[[], PyTree]:
+        return lambda: _cast(_cast(_cast(branch(), types[0]), types[1]), flags)
+
+    return jax.lax.cond(condition, widened(first), widened(second))
+
+
+# Up to this many axes, simple terms that are written out are smaller and faster than a loop.
+WRITTEN_OUT = 3
+
+
+def _few(by_axis: PyTree, unroll: int) -> list[PyTree]:
+    """The arguments of each axis, if there are few enough to write them out."""
+    count = len(jax.tree.leaves(by_axis)[0])
+    return [jax.tree.map(itemgetter(k), by_axis) for k in range(count * (count <= unroll))]
+
+
+def _recomputed(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    # In reverse mode a loop would stack each of its intermediate arrays, with a loop for each.
+    return jax.checkpoint(lambda axis: function(*axis), prevent_cse=False)
+
+
+def fold_axes(
+    operations: PyTree, term: Callable[..., PyTree], *by_axis: PyTree, unroll: int = 1
+) -> PyTree:
+    """Add or multiply `term(*one axis of each argument)`, in one loop over the axes.
+
+    One array with the axes in front would do that too, but a CPU runs it ten times slower.
+    """
+
+    def combine(a: PyTree, b: PyTree) -> PyTree:
+        return jax.tree.map(lambda operation, x, y: operation(x, y), operations, a, b)
+
+    if axes := _few(by_axis, unroll):
+        return reduce(combine, [term(*axis) for axis in axes])
+    term = _recomputed(term)
+    shapes = jax.eval_shape(term, jax.tree.map(itemgetter(0), by_axis))
+    start = jax.tree.map(lambda op, x: jnp.full(x.shape, op.identity, x.dtype), operations, shapes)
+    return scan(lambda a, axis: (combine(a, term(axis)), None), start, by_axis, unroll=unroll)[0]
+
+
+def map_axes(function: Callable[..., PyTree], *by_axis: PyTree, unroll: int = 1) -> PyTree:
+    """Like `fold_axes`, with the results stacked."""
+    if axes := _few(by_axis, unroll):
+        return jax.tree.map(lambda *x: jnp.stack(x), *[function(*axis) for axis in axes])
+    function = _recomputed(function)
+    return scan(lambda _, axis: (None, function(axis)), None, by_axis, unroll=unroll)[1]

@@ -1,0 +1,65 @@
+"""Inside a `shard_map`: each device meets the rows of all, a block at a time."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, PyTree
+
+from jaxkde._jax.promotion import usual_promotion
+
+Scaled = tuple[Any, PyTree]
+"""The log of a factor, with no gradient, that each item's sums lack, or None; and the sums."""
+
+
+def _rescaled(scaled: Scaled, peak: Array) -> PyTree:
+    return jax.tree.map(lambda x: x * jnp.exp(scaled[0] - peak), scaled[1])
+
+
+def _passed_on(mesh: Any, block: PyTree, steps: Array) -> PyTree:
+    """The block of the device so many steps round the ring."""
+    for bit in range((mesh.size - 1).bit_length()):
+        pairs = [(k, (k + 2**bit) % mesh.size) for k in range(mesh.size)]
+        shift = partial(jax.lax.ppermute, axis_name=mesh.axis_names, perm=pairs)
+        block = jax.lax.cond((steps >> bit) & 1, shift, lambda same: same, block)
+    return block
+
+
+def add_up(mesh: Any, function: Partial, items: PyTree, block: PyTree) -> Scaled:
+    """The sum of `function(items, *block)` over the blocks of all devices."""
+
+    # Each turn fetches its block anew. Reverse mode would keep all the blocks of a carry.
+    @partial(jax.checkpoint, prevent_cse=False)
+    def term(arguments: PyTree, steps: Array, peak: Array | None = None) -> Scaled:
+        function, items, block = arguments
+        own, sums = function(items, *_passed_on(mesh, block, steps))
+        return (own, sums) if peak is None else (None, _rescaled((own, sums), peak))
+
+    def add(total: Scaled, more: Scaled) -> Scaled:
+        if total[0] is None:
+            return None, jax.tree.map(jnp.add, total[1], more[1])
+        peak = jnp.maximum(total[0], more[0])
+        return peak, jax.tree.map(jnp.add, _rescaled(total, peak), _rescaled(more, peak))
+
+    def go_round(arguments: PyTree, peak: Array | None = None) -> Scaled:
+        turns = jnp.arange(mesh.size)
+        scale, sums = jax.eval_shape(term, arguments, turns[0], peak)
+        start = (
+            jax.tree.map(lambda x: jnp.full(x.shape, jnp.finfo(x.dtype).min, x.dtype), scale),
+            jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), sums),
+        )
+        return jax.lax.scan(lambda a, k: (add(a, term(arguments, k, peak)), None), start, turns)[0]
+
+    total = jax.custom_jvp(lambda arguments: go_round(arguments))
+
+    # On the final scale the terms are a plain sum, of which reverse mode keeps nothing.
+    @total.defjvp
+    @usual_promotion()
+    def total_jvp(primals: Any, tangents: Any) -> tuple[Scaled, Scaled]:
+        peak, sums = total(*primals)
+        _, change = jax.jvp(lambda a: go_round(a, peak)[1], primals, tangents)
+        return (peak, sums), (jax.tree.map(jnp.zeros_like, peak), change)
+
+    return total((function, items, block))

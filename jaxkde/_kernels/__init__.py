@@ -1,0 +1,1 @@
+"""The kernels, each for one pair of points, and their integrals."""

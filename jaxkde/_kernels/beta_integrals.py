@@ -1,0 +1,188 @@
+"""Integrals of one observation's kernel over the evaluation point.
+
+Each kernel gets its own window, in which it is a smooth bell in `sqrt(t)` whatever the
+bandwidth. Observations are mirrored into the lower half, where `t` has most digits.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.polynomial import legendre
+
+from jaxkde._jax.compiling import hot
+from jaxkde._jax.promotion import is_double, usual_promotion
+from jaxkde._kernels.beta import log_kernel, log_peak
+from jaxkde._math import chebyshev
+from jaxkde._math.roots import halving
+from jaxkde._math.tensor import matmul
+from jaxkde._math.unit import Unit, safe_divide, safe_log, select
+
+# So many nodes resolve any kernel that is at least this wide.
+_ROUGH_NODES, _ROUGH_BANDWIDTH = 32, 1 / 32
+
+
+def node_count(dtype: Any) -> int:
+    return 64 if is_double(dtype) else 32
+
+
+class _Window(NamedTuple):
+    """The range `middle ± half` of `sqrt(t)` that holds a kernel's mass."""
+
+    mirrored: Array
+    middle: Array
+    half: Array
+
+    def point(self, x: Array) -> Unit:
+        t = jnp.clip(self.middle + self.half * x, 0, 1) ** 2
+        return Unit(t, 1 - t).mirror_where(self.mirrored)
+
+    def position(self, t: Unit) -> Array:
+        rooted = jnp.where(self.mirrored, jnp.sqrt(t.v), jnp.sqrt(t.u))
+        return jnp.clip((rooted - self.middle) * (1 / self.half), -1, 1)
+
+
+def _window(at: Unit, bandwidth: Array) -> _Window:
+    at, bandwidth = jax.lax.stop_gradient((at, bandwidth))
+    reach = 4.25 if is_double(bandwidth.dtype) else 3.1
+    mirrored = at.u > at.v
+    near, far = at.mirror_where(mirrored).map(jnp.sqrt)
+    # Turn the angle arcsin(sqrt(u)) either way by arcsin(sine), stopping at the bounds.
+    sine = jnp.minimum(reach * jnp.sqrt(bandwidth), 1)
+    cosine = jnp.sqrt(1 - sine**2)
+    low = jnp.maximum(near * cosine - far * sine, 0)
+    high = jnp.where(sine >= far, 1, near * cosine + far * sine)
+    # Much closer to a bound than h, the kernel is an exponential, steeper than the bell.
+    steepness = jnp.log(bandwidth) - 2 * safe_log(near)
+    steep_end = reach * jnp.sqrt(2 * bandwidth / jnp.maximum(steepness, 1))
+    high = jnp.where((steepness > 1) & (near > 0), jnp.minimum(high, steep_end), high)
+    half = jnp.maximum((high - low) / 2, jnp.finfo(low.dtype).eps * high)
+    return _Window(mirrored, (high + low) / 2, half)
+
+
+def _integrand(
+    window: _Window, at: Unit, bandwidth: Array, power: int = 1
+) -> tuple[Unit, Float[Array, "nodes ..."]]:
+    """The nodes, and `K**power dt/dx` on them."""
+    x = jnp.asarray(chebyshev.nodes(node_count(bandwidth.dtype)), bandwidth.dtype)
+    x = x.reshape(-1, *[1] * window.half.ndim)
+    nodes = window.point(x)
+    slope = 2 * window.half * (window.middle + window.half * x)
+    return nodes, jnp.exp(power * log_kernel(nodes, at, bandwidth)) * slope
+
+
+def _integrate(values: Array) -> Array:
+    return matmul(chebyshev.integration_weights(len(values)), values)
+
+
+def mass(at: Unit, bandwidth: Array) -> Array:
+    """`∫ K(t, u) dt`: about `1 + h` inside, and 0 for an observation on a bound."""
+    return _integrate(_integrand(_window(at, bandwidth), at, bandwidth)[1])
+
+
+def rough_mass(at: Unit, bandwidth: Float[Array, " d"]) -> Float[Array, "d n"]:
+    """`mass` to within 0.005, for rows off the bounds, in a fifth of its compiled code.
+
+    Over `1 + h`, a narrow kernel's mass depends on `u/h` alone. So a wider one stands in for it,
+    which the same nodes resolve for every row.
+    """
+    angles, lengths = legendre.leggauss(_ROUGH_NODES)
+    angles = (angles + 1) * np.pi / 4
+    t, lengths = np.sin(angles) ** 2, lengths * np.pi / 4 * np.sin(2 * angles)
+    t, rest, entropy = (
+        x.astype(bandwidth.dtype) for x in (t, 1 - t, -t * np.log(t) - (1 - t) * np.log1p(-t))
+    )
+    h = bandwidth[:, None]
+    wider = jnp.maximum(h, _ROUGH_BANDWIDTH)
+    near = jnp.minimum(jnp.minimum(*at) * (wider / h), 0.5)
+    logs = jnp.log(near)[..., None] * t + jnp.log1p(-near)[..., None] * rest + entropy
+    kernels = jnp.exp(
+        logs * (1 / wider)[..., None]
+        + log_peak(Unit(jnp.asarray(t), jnp.asarray(rest)), wider)[:, None]
+    )
+    return (kernels * lengths.astype(h.dtype)).sum(axis=-1) * (1 + h) / (1 + wider)
+
+
+def square_mass(at: Unit, bandwidth: Array) -> Array:
+    """`∫ K(t, u)**2 dt`."""
+    return _integrate(_integrand(_window(at, bandwidth / 2), at, bandwidth, power=2)[1])
+
+
+def moments(at: Unit, bandwidth: Array) -> tuple[Array, Array, Array]:
+    """The kernel's mass, its mean less the observation, and its variance."""
+    window = _window(at, bandwidth)
+    nodes, values = _integrand(window, at, bandwidth)
+    offset = jnp.where(window.mirrored, at.v - nodes.v, nodes.u - at.u)
+    total = _integrate(values)
+    shift = safe_divide(_integrate(values * offset), total)
+    return total, shift, safe_divide(_integrate(values * (offset - shift) ** 2), total)
+
+
+def _antiderivative(window: _Window, at: Unit, bandwidth: Array) -> Float[Array, "terms ..."]:
+    """The series of the kernel's share of mass between the window's start and a position."""
+    values = _integrand(window, at, bandwidth)[1]
+    series = matmul(chebyshev.to_series(len(values), integrated=True), values)
+    return series * safe_divide(1, _integrate(values))
+
+
+@jax.custom_jvp
+@hot
+def share_below(t: Unit, at: Unit, bandwidth: Array) -> Array:
+    """The cdf at `t` of the kernel of `at`, scaled to unit mass."""
+    window = _window(at, bandwidth)
+    share = chebyshev.evaluate(_antiderivative(window, at, bandwidth), window.position(t))
+    # Rounding makes the series wobble in its flat ends; cut them off so that it never falls.
+    margin = 2e-12 if is_double(share.dtype) else 2e-6
+    share = jnp.clip((share - margin) * (1 / (1 - 2 * margin)), 0, 1)
+    return jnp.where(window.mirrored, 1 - share, share)
+
+
+@share_below.defjvp
+@usual_promotion()
+def _share_below_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # Reverse mode through the recurrence would take one sum over pairs per term, and the
+    # square root has no derivative on a bound. Three directions need three series at most.
+    t, at, bandwidth = primals
+    dt, dat, dbandwidth = tangents
+    window = _window(at, bandwidth)
+    position = window.position(t)
+
+    def change(direction: Unit, stretch: Array, scale: float) -> Array:
+        _, series = jax.jvp(
+            lambda *source: _antiderivative(window, *source), (at, bandwidth), (direction, stretch)
+        )
+        values = chebyshev.evaluate(jnp.where(window.mirrored, -series, series), position, scale)
+        # Both are 0 there. The mask keeps the series one loop, apart from the sum that follows.
+        return jnp.where(jnp.abs(position) < 1, values, 0)
+
+    by_logit = change(Unit(at.u * at.v, -at.u * at.v), jnp.zeros_like(bandwidth), 2)
+    by_log_bandwidth = change(at.map(jnp.zeros_like), bandwidth, 0.5)
+    density = jnp.exp(log_kernel(t, at, bandwidth)) * safe_divide(1, mass(at, bandwidth))
+    dlogit = safe_divide(dat.u, at.u) - safe_divide(dat.v, at.v)
+    tangent = density * dt.u + by_logit * dlogit + by_log_bandwidth * (dbandwidth / bandwidth)
+    return share_below(t, at, bandwidth), tangent
+
+
+@jax.custom_jvp
+@hot
+def invert(share: Array, at: Unit, bandwidth: Array) -> Unit:
+    """The point that has `share` of the kernel's mass between it and the nearer bound."""
+    window = _window(at, bandwidth)
+    series = _antiderivative(window, at, bandwidth)
+    one = jnp.ones_like(share)
+    steps = jnp.finfo(share.dtype).nmant
+    point = window.point(halving(lambda x: chebyshev.evaluate(series, x) - share, -one, one, steps))
+    return select(at.on_bound, at, point)
+
+
+@invert.defjvp
+@usual_promotion()
+def _invert_jvp(primals: Any, tangents: Any) -> tuple[Unit, Unit]:
+    (_, at, bandwidth), point = primals, invert(*primals)
+    _, change = jax.jvp(partial(share_below, point), primals[1:], tangents[1:])
+    density = jnp.exp(log_kernel(point, at, bandwidth)) * safe_divide(1, mass(at, bandwidth))
+    step = (jnp.where(at.u > at.v, -1, 1) * tangents[0] - change) * safe_divide(1, density)
+    return point, Unit(step, -step)

@@ -1,0 +1,95 @@
+"""The integral of the product of two observations' kernels, for cross-validation.
+
+It is `affinity**(2/h)` times `∫ K(t, c)**2 dt`, where `c` lies halfway between the two in the
+logit. The second factor is one smooth function of `c (1 - c)`, and so a short series.
+"""
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float
+
+from jaxkde._jax.compiling import compiled
+from jaxkde._jax.promotion import is_double, usual_promotion
+from jaxkde._kernels import beta_integrals
+from jaxkde._math import chebyshev
+from jaxkde._math.tensor import matmul
+from jaxkde._math.unit import Unit, safe_log, soft_log
+
+
+def log_variance(at: Unit) -> Array:
+    return safe_log(at.u) + safe_log(at.v)
+
+
+def _window(bandwidth: Float[Array, ""], lowest: Float[Array, ""]) -> tuple[Array, Array, Array]:
+    """A shift, and the middle and half-width of the shifted log variances' `soft_log`."""
+    # The function bends where the variance is about h; the series spends its terms there.
+    shift = jnp.log1p(1 / jax.lax.stop_gradient(bandwidth))
+    low, high = soft_log((shift + jnp.where(np.array([True, False]), lowest, -math.log(4))) / 2)
+    return shift, (high + low) / 2, (high - low) / 2
+
+
+@compiled
+def _series(bandwidth: Float[Array, ""], lowest: Float[Array, ""]) -> Array:
+    shift, middle, half = _window(bandwidth, lowest)
+    terms = 48 if is_double(bandwidth.dtype) else 18
+    nodes = chebyshev.nodes(terms).astype(bandwidth.dtype)
+    variance = jnp.exp(2 * jnp.sinh(middle + half * nodes) - shift)
+    near = 2 * variance / (1 + jnp.sqrt(jnp.maximum(1 - 4 * variance, 0)))
+    values = jnp.log(beta_integrals.square_mass(Unit(near, 1 - near), bandwidth))
+    return matmul(chebyshev.to_series(terms), values)
+
+
+def _evaluate(series: Array, log_variances: Array, bandwidth: Array, lowest: Array) -> Array:
+    shift, middle, half = _window(bandwidth, lowest)
+    return chebyshev.evaluate(series, (soft_log((log_variances + shift) / 2) - middle) * (1 / half))
+
+
+@jax.custom_jvp
+def _log_square_mass(log_variances: Array, bandwidth: Array, lowest: Array) -> Array:
+    """`log ∫ K(t, c)**2 dt`, given `log(c (1 - c))` and the lowest that it may be."""
+    return _evaluate(_series(bandwidth, lowest), log_variances, bandwidth, lowest)
+
+
+@usual_promotion()
+def _log_square_mass_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # Through the bandwidth, one number, and not through each coefficient, which in reverse
+    # mode would cost a sum over all pairs.
+    (log_variances, bandwidth, lowest), (dvariances, dbandwidth, _) = primals, tangents
+    series, slopes = jax.jvp(lambda h: _series(h, lowest), (bandwidth,), (bandwidth,))
+    value = _evaluate(series, *primals)
+    tangent = jnp.zeros_like(value)
+    if not isinstance(dbandwidth, SymbolicZero):
+        tangent += _evaluate(slopes, *primals) * (dbandwidth / bandwidth)
+    if not isinstance(dvariances, SymbolicZero):
+        along = partial(_evaluate, series, bandwidth=bandwidth, lowest=lowest)
+        tangent += jax.jvp(along, (log_variances,), (jnp.ones_like(value),))[1] * dvariances
+    return value, tangent
+
+
+_log_square_mass.defjvp(_log_square_mass_jvp, symbolic_zeros=True)
+
+
+def log_overlap(a: Unit, b: Unit, bandwidth: Float[Array, ""], lowest: Float[Array, ""]) -> Array:
+    """`log ∫ K(t, a) K(t, b) dt`, broadcasting, for points off the bounds.
+
+    `lowest` is the `lowest_variance` of all the points.
+    """
+    variances = (log_variance(a) + log_variance(b)) / 2
+    a, b = a.map(jnp.sqrt), b.map(jnp.sqrt)
+    apart = ((a.u - b.u) ** 2 + (a.v - b.v) ** 2) / 2
+    # The affinity is 1 - apart, whose logarithm needs a series when it is close to 1.
+    close = apart < (1e-4 if is_double(apart.dtype) else 0.03)
+    series = -apart * (1 + apart * (1 / 2 + apart * (1 / 3 + apart / 4)))
+    log_affinity = jnp.where(close, series, jnp.log(a.u * b.u + a.v * b.v))
+    halfway = _log_square_mass(variances - 2 * log_affinity, bandwidth, lowest)
+    return (2 / bandwidth) * log_affinity + halfway
+
+
+def lowest_variance(at: Unit) -> Array:
+    return jax.lax.stop_gradient(jnp.minimum(log_variance(at).min(axis=-1), -3))

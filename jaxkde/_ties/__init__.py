@@ -1,0 +1,1 @@
+"""What the rows are like: rounding, copies and point masses."""

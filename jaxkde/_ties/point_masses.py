@@ -1,0 +1,91 @@
+"""Values on a bound, and values that hold a large share of the weight.
+
+A kernel on a bound has no mass, so its row is moved inside. A point mass has no density: the
+best that a kernel can do for it is to be narrow, and to keep all of its share.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxkde._engine.sample import Sample, significant
+from jaxkde._jax.accumulate import totals
+from jaxkde._jax.blocks import shortcut_if
+from jaxkde._jax.compiling import compiled
+from jaxkde._jax.tracing import is_tracing
+from jaxkde._math.unit import Unit, difference
+from jaxkde._ties import ties as tie_rules
+from jaxkde._ties.profile import from_key
+from jaxkde._ties.ties import FURTHEST_MOVE, Ties
+
+# Smoothing a smaller share on a bound moves the cdf by less than 0.01.
+_LEAST_SHARE = 0.03
+# A seventh of the others' width: nothing leaks, and a quadrature or a grid still finds it.
+_NARROWING = 50
+# This many bandwidths from a bound, a kernel has over 99% of its mass.
+_CLEARANCE = 4
+
+
+class PointMasses(NamedTuple):
+    shares: Float[Array, "3 d"]
+    """Of the weight, in one on the lower bound, one on the upper, and one between; or 0."""
+    narrow: Bool[Array, "d n"]
+    """The values that are to have a narrow kernel."""
+
+
+def places(at: Unit, ties: Ties) -> Bool[Array, "3 d n"]:
+    """The values on the lower bound, on the upper, and in a pile between."""
+    return jnp.stack([at.u == 0, at.v == 0, ties.piled(at) & ~at.on_bound])
+
+
+@compiled
+def find(sample: Sample, ties: Ties) -> PointMasses:
+    (at, weights, _), profile, cell = sample, ties.profile, ties.cell[:, None]
+    on = places(at, ties)
+    to_pile = jnp.abs(difference(at, from_key(jnp.maximum(profile.pile, 0)[:, None])))
+    beside = (jnp.abs(jnp.stack([*at, to_pile])) < 1.5 * cell) & ~on
+    shares, neighbours = jnp.where(jnp.stack([on, beside]), weights, 0).sum(axis=-1)
+    (rows,) = totals(on & significant(weights))
+    shares = jnp.where((shares > 3 * neighbours) & (rows > 4), shares, 0)
+    # Inside the range of the data, a smaller share may be a heap of coarsely recorded values.
+    least = jnp.where(profile.pile_is_extreme, _LEAST_SHARE, 0.5)
+    chosen = shares > jnp.where(jnp.arange(3)[:, None] < 2, _LEAST_SHARE, least)
+    return PointMasses(shares, (on & chosen[..., None]).any(axis=0))
+
+
+@compiled
+def narrowed(masses: PointMasses, usual: Float[Array, "d 1"], others: Array) -> Array:
+    """The bandwidths `others`, but for point masses, whose own are well below the `usual` one."""
+    return jnp.where(masses.narrow, jnp.minimum(usual, FURTHEST_MOVE) / _NARROWING, others)
+
+
+@compiled
+def move_inside(
+    sample: Sample, bandwidth: Float[Array, "d #n"], cell: Array, masses: PointMasses | None
+) -> Sample:
+    """Move values off the bounds.
+
+    A quarter of the rounding cell is the mean of what was rounded there. One bandwidth is
+    where a kernel has most of its mass back.
+    """
+    distance = jnp.maximum(cell[:, None] / 4, jnp.minimum(bandwidth, FURTHEST_MOVE))
+    if masses is not None:
+        clear = _CLEARANCE * bandwidth
+        distance = jnp.where(masses.narrow & (clear < FURTHEST_MOVE), clear, distance)
+    return sample._replace(at=tie_rules.move_off_bounds(sample.at, distance))
+
+
+def if_any_on_bounds(sample: Sample, width: Float[Array, " d"]) -> tuple[Array, PointMasses]:
+    """The rounding cells, and the point masses. That takes a sort, which a loop must not waste."""
+
+    def measure() -> tuple[Array, PointMasses]:
+        ties = tie_rules.find(sample, width)
+        return ties.cell, find(sample, ties)
+
+    def nothing() -> tuple[Array, PointMasses]:
+        none = PointMasses(jnp.zeros((3, len(width)), width.dtype), sample.at.on_bound)
+        return jnp.zeros_like(width), none
+
+    # Outside a trace, the caller knows that there are some.
+    return shortcut_if(is_tracing() and ~sample.at.on_bound.any(), nothing, measure)

@@ -1,0 +1,130 @@
+"""Imports, guards, exports, batches and optimisers, as JAX's users combine them."""
+
+import pickle
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import jaxkde
+from jaxkde._jax import compiling, staging
+
+slow = pytest.mark.slow
+DATA, X = np.array([0.1, 0.25, 0.3, 0.7]), np.linspace(0.05, 0.95, 8)
+
+IMPORTED_UNDER_JIT = """
+import jax
+
+@jax.jit
+def density(x):
+    import jaxkde
+    return jaxkde.log_kernel(x, 0.3, (0, 1), 0.1)
+
+first = density(0.2)
+import jaxkde
+print(abs(first - jaxkde.log_kernel(0.2, 0.3, (0, 1), 0.1)) < 1e-5)
+print(jax.jit(lambda x: jaxkde.fit(x, (0, 1), bandwidth=0.1).dimension)([0.2, 0.3]))
+"""
+
+
+def test_the_first_import_may_be_under_jit():
+    output = subprocess.check_output([sys.executable, "-c", IMPORTED_UNDER_JIT], text=True)
+    assert output.split() == ["True", "1"]
+
+
+def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
+    monkeypatch.setitem(compiling._QUICKEST, "xla_no_such_option", 1)
+    monkeypatch.setattr(compiling, "_REFUSED", set())
+    assert compiling.compiled(lambda x: x + 1)(np.float32(1)) == 2
+    assert "xla_no_such_option" in compiling._REFUSED
+    assert "xla_backend_optimization_level" not in compiling._REFUSED
+
+
+def test_saved_fits_pass_the_transfer_guard(tmp_path):
+    kde = jaxkde.fit(DATA, (0, 1), bandwidth="bayes")
+    with jax.transfer_guard("disallow"):
+        jaxkde.save(tmp_path / "kde.npz", kde)
+        twins = jaxkde.load(tmp_path / "kde.npz"), pickle.loads(pickle.dumps(kde))
+        found = [(repr(twin), twin.pdf(X)) for twin in twins]
+    for text, values in found:
+        assert text == repr(kde)
+        np.testing.assert_array_equal(values, kde.pdf(X))
+
+
+@pytest.mark.parametrize(
+    ("method", "warp"),
+    [("pdf", None), *(pytest.param(*x, marks=slow) for x in [("cdf", None), ("logpdf", "joint")])],
+)
+def test_an_export_takes_any_number_of_points(rng, method, warp):
+    data = rng.beta(2, 4, (50, 2))
+    answer = getattr(
+        jaxkde.fit(data, (0, 1), bandwidth="auto" if warp else 0.05, warp=warp), method
+    )
+    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("m, 2"), np.float32)
+    exported = jax.export.export(jax.jit(answer))(shape)
+    x = rng.random((300, 2)).astype(np.float32)
+    for count in (3, 300):
+        np.testing.assert_allclose(exported.call(x[:count]), answer(x)[:count], 1e-4, 1e-5)
+
+
+@pytest.mark.parametrize("optimiser", [optax.sgd(0.01), optax.adamw(0.01, weight_decay=1)])
+def test_an_optimisers_step_leaves_the_total_mass_at_one(optimiser):
+    kde = jaxkde.fit(DATA, (0, 1), bandwidth=0.1)
+    steps, _ = optimiser.update(slopes_of_a_fit(kde), optimiser.init(kde), kde)
+    moved = optax.apply_updates(kde, steps)
+    assert moved.cdf(np.inf) == 1 and moved.pdf(0.3) != kde.pdf(0.3)
+
+
+slopes_of_a_fit = jax.jit(jax.grad(lambda kde: kde.pdf(0.3)))
+
+
+@slow
+def test_a_batch_that_is_split_stays_split():
+    def scores(data):
+        return jaxkde.fit(data, (0, 1)).logpdf(X)
+
+    mesh = jax.make_mesh((3,), ("fits",), axis_types=(AxisType.Auto,))
+    batch = jax.ShapeDtypeStruct(
+        (9, 3000), "f", sharding=NamedSharding(mesh, PartitionSpec("fits"))
+    )
+    assert "all-gather" not in jax.jit(jax.vmap(scores)).lower(batch).compile().as_text()
+
+
+@pytest.mark.parametrize(
+    "transform", [jax.vmap, pytest.param(lambda f: jax.grad(lambda x: f(x[0])), marks=slow)]
+)
+def test_an_eager_transform_compiles_once(rng, compilations, transform):
+    def run():
+        transform(lambda x: jaxkde.fit(x, (0, 1)).pdf(0.3))(jnp.asarray(rng.beta(2, 4, (2, 30))))
+        return len(compilations)
+
+    assert run() == run()
+
+
+def test_points_stay_on_their_device_beside_an_estimated_bound(monkeypatch):
+    kde, x = jaxkde.fit(DATA, (0, None), bandwidth=0.1), jnp.linspace(0, 9, 16)
+    sizes, fetch = [], jax.device_get
+    kde.logpdf(x[:1].repeat(16))
+    monkeypatch.setattr(
+        jax, "device_get", lambda t: sizes.extend(map(np.size, jax.tree.leaves(t))) or fetch(t)
+    )
+    with pytest.warns(jaxkde.KDEWarning, match=f"{(x > kde.bounds[0, 1]).sum()} of the points"):
+        kde.logpdf(x)
+    assert max(sizes) == 2
+
+
+@slow
+def test_an_accelerators_blocks_keep_the_digits_of_many_equal_rows(monkeypatch, rng):
+    values, index = np.array([0.2, 0.4, 0.5, 0.8]), rng.integers(4, size=2**21)
+    weights = np.where(rng.random(2**21) < 0.5, 1, 0.1)
+    monkeypatch.setattr(staging, "_CPU_BLOCK", staging.block_budget("cuda"))
+    jax.clear_caches()
+    found = jaxkde.fit(values[index], (0, 1), bandwidth=0.01, weights=weights).pdf(values)
+    jax.clear_caches()
+    exact = jaxkde.fit(values, (0, 1), bandwidth=0.01, weights=np.bincount(index, weights))
+    np.testing.assert_allclose(found, exact.pdf(values), 3e-4)

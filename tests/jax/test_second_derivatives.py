@@ -1,0 +1,80 @@
+"""Each custom derivative to second order, against differences of the first."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxkde
+from jaxkde._kernels import beta, beta_integrals, beta_overlap
+from jaxkde._math.tensor import log_weighted_sum
+from jaxkde._math.unit import Unit
+from jaxkde.numpyro import KDEDistribution
+from tests.formulas import assert_two_derivatives
+
+slow = pytest.mark.slow
+DATA = np.random.default_rng(0).beta(3, 4, (40, 2))
+MANY = np.random.default_rng(0).beta(3, 4, 2200)
+
+
+def at(s, *values):
+    u = np.array(values) ** s
+    return Unit(u, 1 - u)
+
+
+def overlap(s):
+    a, b = at(s, 0.2, 0.7), at(1 / s, 0.3, 0.6)
+    return beta_overlap.log_overlap(a, b, 0.1 * s, jnp.float64(-5))
+
+
+PARTS = {
+    "divergence": lambda s: beta.divergence(at(s, 0.2, 0.7), at(1 / s, 0.21, 0.4)),
+    "kernel": lambda s: beta.log_kernel(at(s, 0.2, 0.7), at(1 / s, 0.21, 0.4), 0.05 * s),
+    "peak": lambda s: beta.log_peak(at(s, 0.02, 0.7), 0.05 * s),
+    "sum": lambda s: log_weighted_sum(at(s, 0.2, 0.7).u, at(s, 0.5, 0.1).u),
+    "overlap": overlap,
+    "cdf": lambda s: beta_integrals.share_below(at(s, 0.2, 0.7), at(1 / s, 0.3, 0.6), 0.05 * s),
+    "inverse": lambda s: beta_integrals.invert(at(s, 0.3, 0.8).u, at(1 / s, 0.3, 0.6), 0.05 * s).u,
+}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[slow] * (k > 3)) for k, x in enumerate(PARTS)]
+)
+def test_parts(x64, name):
+    assert_two_derivatives(PARTS[name], 1.05)
+
+
+def line(s, data=DATA[:, 0], **options):
+    return jaxkde.fit(data**s, (0, 1), **{"bandwidth": 0.02 * s, "on_bound": "keep", **options})
+
+
+def on_a_mesh(s):
+    mesh = jax.make_mesh((3,), ("rows",))
+    return jaxkde.log_density(0.3, DATA[:, 0] ** s, (0, 1), 0.02 * s, mesh=mesh)
+
+
+ANSWERS = {
+    "mode": lambda s: line(s).mode(),
+    "hdi": lambda s: line(s).hdi(0.8),
+    "scan": lambda s: line(s, bandwidth="auto").prior.beta,
+    "search": lambda s: line(s, DATA, bandwidth="auto").prior.beta,
+    "margin": lambda s: line(s, bandwidth=100, warp="margins").logpdf(0.3),
+    "blocks": lambda s: jaxkde.log_density(MANY[:600], MANY**s, (0, 1), 0.02 * s * (1 + MANY)),
+    "ring": on_a_mesh,
+}
+
+
+@slow
+@pytest.mark.parametrize("name", ANSWERS)
+def test_answers(x64, name):
+    assert_two_derivatives(ANSWERS[name], 1.05, 1e-3, 1e-5 if name != "scan" else 1e-6)
+
+
+@slow
+def test_a_draw_scales_with_its_fit(x64):
+    def draw(s):
+        kde = jaxkde.fit(DATA[:, 0] * s**2, (0, s**2), bandwidth=0.05)
+        return KDEDistribution(kde).sample(jax.random.key(0))
+
+    np.testing.assert_allclose(jax.grad(jax.grad(draw))(1.0), 2 * draw(1.0), 1e-6)
