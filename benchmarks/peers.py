@@ -9,7 +9,7 @@ from beta_kde import BetaKDE
 from flowjax import bijections, distributions, flows, train
 from pyvinecopulib import core, families
 from scipy import stats
-from sklearn.kernels import GaussianMixture
+from sklearn.mixture import GaussianMixture
 
 MIXTURE_SIZES = 1, 2, 3, 4, 6, 8, 12, 16, 24, 32
 

@@ -12,7 +12,7 @@ from jaxkde._jax import loops
 from jaxkde._jax.staging import by_platform
 
 # Added one by one, so many equal terms lose up to 2e-4 of a float32 sum, and more lose more.
-_LONGEST_SUM = 2**15
+_LONGEST_SUM = 2**17
 
 
 def scatter(

@@ -26,14 +26,14 @@ _BEST: Options = {
     # The default is half of it. Vectors so wide, where there are any, save a quarter of the time.
     "xla_cpu_prefer_vector_width": 512,
 }
-_QUICK = _BEST | {
+_QUICK: Options = _BEST | {
     "xla_backend_optimization_level": 1,
     # XLA's older emitters take half the time.
     "xla_cpu_use_fusion_emitters": False,
     # The usual order of work holds many arrays of the rows' length at once.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
-_QUICKEST = _QUICK | {"xla_backend_optimization_level": 0}
+_QUICKEST: Options = _QUICK | {"xla_backend_optimization_level": 0}
 # If its average operation computes fewer numbers, a program runs some fifty times unoptimised
 # before it has lost the time that optimising takes.
 _SHORT_LOOP = 23_000

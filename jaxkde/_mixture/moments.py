@@ -5,7 +5,8 @@ covariance of two such functions from their Hermite series: the sum of `a[n] b[n
 """
 
 import math
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,13 +20,14 @@ from jaxkde._jax.loops import map_axes
 from jaxkde._math import normal, triangular
 from jaxkde._math.tensor import einsum, inner
 from jaxkde._math.unit import Unit
-from jaxkde._mixture.charts import Straight
+from jaxkde._mixture.charts import SCORED, STRAIGHT, Straight
 from jaxkde._mixture.gaussians import FOLDS, Gaussians
 from jaxkde._warp.axes import Axes
 
-# Even nodes are exact for a smooth function. Each fold's are shifted, so that together they place
-# the leap across a gap in the data to within 0.002 of the mass.
-_NODES, _FURTHEST_NODE = 256, 6.5
+# Even nodes are exact for a smooth function, as the straight chart's inverse is. The scored one's
+# leaps across a gap in the data. Each fold's nodes are shifted, so that together they place that
+# to within 0.002 of the mass.
+_STRAIGHT_NODES, _SCORED_NODES, _FURTHEST_NODE = 40, 256, 6.5
 # Further terms matter only for a function that leaps, at a correlation above 0.9.
 _TERMS = 32
 # The scored chart's inverse is a quadratic spline through so many values, good to 1e-5 of its bend.
@@ -33,9 +35,9 @@ _TABLED, _FURTHEST_SCORE = 2049, 8.0
 
 
 @cache
-def _rule() -> tuple[Float[np.ndarray, "folds q"], Float[np.ndarray, "folds terms q"]]:
+def _rule(count: int) -> tuple[Float[np.ndarray, "folds q"], Float[np.ndarray, "folds terms q"]]:
     """The nodes; and their weights times the orthonormal Hermite polynomials, from degree 0."""
-    places = (np.arange(_NODES) + (np.arange(FOLDS)[:, None] + 0.5) / FOLDS) / _NODES
+    places = (np.arange(count) + (np.arange(FOLDS)[:, None] + 0.5) / FOLDS) / count
     nodes = _FURTHEST_NODE * (2 * places - 1)
     weights = np.exp(-(nodes**2) / 2)
     norms = np.array([math.sqrt(math.factorial(n)) for n in range(_TERMS + 1)])
@@ -50,25 +52,39 @@ def _table(axis: Axes) -> Float[Array, " tabled"]:
     return axis.held_offsets(axis.inverse(normal.cdf(scores)))
 
 
-def _series(axis: Axes, table: Array, parts: tuple[Array, Array]) -> tuple[Array, Array]:
-    """For one axis' means and deviations `(2, folds, slots)`: the series, and the variances."""
-    nodes, weighted = (jnp.asarray(x, table.dtype) for x in _rule())
-    straight, scored = parts[0][..., None] + parts[1][..., None] * nodes[:, None]
-    place = jnp.clip((scored / _FURTHEST_SCORE + 1) * (_TABLED // 2), 0, _TABLED - 1)
+def _tabled(table: Array, scores: Array) -> Array:
+    place = jnp.clip((scores / _FURTHEST_SCORE + 1) * (_TABLED // 2), 0, _TABLED - 1)
     cell = (place + 0.5).astype(jnp.int32)
     before, middle, after = (take(table, cell + k) for k in (-1, 0, 1))
-    part = place - cell
-    values = jnp.stack(
-        [
-            axis.held_offsets(Straight.of(axis.link).inverse(straight)),
-            middle
-            + ((0.5 - part) ** 2 * (before - middle) + (0.5 + part) ** 2 * (after - middle)) / 2,
-        ]
-    )
+    back, ahead = 0.5 - (place - cell), 0.5 + (place - cell)
+    return middle + (back**2 * (before - middle) + ahead**2 * (after - middle)) / 2
+
+
+def _on_chart(
+    inverse: Callable[[Array], Array], count: int, mean: Array, deviation: Array
+) -> tuple:
+    nodes, weighted = (jnp.asarray(x, mean.dtype) for x in _rule(count))
+    values = inverse(mean[..., None] + deviation[..., None] * nodes[:, None])
     means = inner(values, weighted[:, None, 0])
     offsets = values - means[..., None]
-    series = einsum("cfsq,fnq->ncfs", offsets, weighted).at[0].set(means)
+    series = jnp.concatenate([means[None], einsum("fsq,fnq->nfs", offsets, weighted[:, 1:])])
     return series, inner(offsets**2, weighted[:, None, 0])
+
+
+def _series(
+    axis: Axes, table: Array, parts: Float[Array, "2 2 folds slots"]
+) -> tuple[Array, Array]:
+    """For one axis' means and deviations on each chart: the series, and the variances."""
+
+    def straight(z: Array) -> Array:
+        return axis.held_offsets(Straight.of(axis.link).inverse(z))
+
+    series, variances = zip(
+        _on_chart(straight, _STRAIGHT_NODES, *parts[:, STRAIGHT]),
+        _on_chart(partial(_tabled, table), _SCORED_NODES, *parts[:, SCORED]),
+        strict=True,
+    )
+    return jnp.stack(series, axis=1), jnp.stack(variances)
 
 
 def moments(axes: Axes, gaussians: Gaussians) -> tuple[Unit, Float[Array, "d d"]]:
@@ -80,7 +96,8 @@ def moments(axes: Axes, gaussians: Gaussians) -> tuple[Unit, Float[Array, "d d"]
     deviations = jnp.sqrt((roots**2).sum(axis=1))
 
     def of_axis(axis: Axes, *parts: Array) -> tuple[Array, Array]:
-        return ONE_DEVICE.map(Partial(_series, axis, _table(axis)), parts, 8 * FOLDS * _NODES)
+        cost = 4 * FOLDS * _SCORED_NODES
+        return ONE_DEVICE.map(Partial(_series, axis, _table(axis)), jnp.stack(parts), cost)
 
     series, variances = map_axes(of_axis, axes, means, deviations)
     directions = roots / deviations[:, None]
