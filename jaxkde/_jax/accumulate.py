@@ -1,4 +1,4 @@
-"""Scatters, running sums and searches, each in the form that suits the platform it runs on."""
+"""Scatters, gathers, sums and searches, each in the form that suits the platform it runs on."""
 
 from collections.abc import Callable, Sequence
 from functools import partial

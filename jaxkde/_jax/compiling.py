@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from jaxkde._jax.tracing import is_tracing
+from jaxkde._jax.tracing import is_traced, is_tracing
 
 Result = TypeVar("Result")
 Static = str | tuple[str, ...]
@@ -114,13 +114,13 @@ def hot(function: Callable[..., Result]) -> Callable[..., Result]:
 def in_steps(function: Callable[..., Result], static: Static = ()) -> Callable[..., Result]:
     """For a sequence of `compiled` steps, between which the host may look at their results.
 
-    Under a trace it cannot, and they are one program. An eager `vmap` or `grad` would otherwise
-    compile each loop and conditional between them anew, on every call.
+    With traced arguments it cannot, and they are one program. An eager `vmap` or `grad` would
+    otherwise compile each loop and conditional between them anew, on every call.
     """
     whole = jax.jit(function, static_argnames=static)
 
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:
-        return (whole if is_tracing() else function)(*arguments)
+        return (whole if is_traced(arguments) else function)(*arguments)
 
     return run

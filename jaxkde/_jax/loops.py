@@ -1,4 +1,4 @@
-"""JAX's control flow, made fit for a caller's `shard_map`.
+"""Loops over the axes, and JAX's control flow, made fit for a caller's `shard_map`.
 
 There a type says over which devices a value varies. A carry that starts as a constant, or a branch
 that returns one, must be declared to vary as the data do.

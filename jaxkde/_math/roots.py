@@ -1,4 +1,4 @@
-"""Inverting a cdf that is dear to evaluate, by Newton's steps inside a shrinking bracket."""
+"""Roots of rising functions: by bisection, or for a dear cdf by Newton's steps in a bracket."""
 
 from collections.abc import Callable
 from typing import NamedTuple

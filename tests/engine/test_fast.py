@@ -32,8 +32,14 @@ def assert_close(fast, exact, tolerance, rng):
     np.testing.assert_allclose(fast.logpdf(anywhere), exact.logpdf(anywhere), rtol=0.1, atol=0.5)
 
 
-@pytest.mark.parametrize("kind", ["narrow", "U-shaped", "on a bound", "outlier"])
-@pytest.mark.parametrize("dimension", [1, 2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("kind", "dimension"),
+    [
+        pytest.param(kind, d, marks=[pytest.mark.slow] * (d == 3 or (kind, d) == ("narrow", 2)))
+        for kind in ("narrow", "U-shaped", "on a bound", "outlier")
+        for d in (1, 2, 3)
+    ],
+)
 def test_close_to_exact(kind, dimension, rng):
     data = sample(kind, dimension, rng)
     weights = rng.uniform(0.5, 2, len(data))
