@@ -1,5 +1,6 @@
 """The mixture as a density, and as the warp on whose cube any kernels go."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,12 +14,13 @@ from jaxtyping import Array, Float, Int
 
 from jaxkde._engine.estimate import Probability
 from jaxkde._engine.picking import pick_rows, steady_picks
+from jaxkde._jax.blocks import filled
 from jaxkde._jax.devices import Engine
 from jaxkde._jax.loops import map_axes
 from jaxkde._jax.tracing import known
 from jaxkde._math import normal, triangular
 from jaxkde._math.sequence import low_discrepancy
-from jaxkde._math.unit import Unit, difference, grid_points, safe_sqrt, select
+from jaxkde._math.unit import Unit, difference, safe_sqrt, select, stack
 from jaxkde._mixture import charts, error, moments, rosenblatt
 from jaxkde._mixture.charts import Straight
 from jaxkde._mixture.gaussians import FOLDS, Gaussians
@@ -32,6 +34,13 @@ _LENGTHS = FOLDS * np.array([2, 8, 32, 64, 128])
 
 def log_pdf(axes: Axes, gaussians: Gaussians, at: Unit) -> Float[Array, " m"]:
     return gaussians.log_total(gaussians.log_densities(*charts.locate(axes, at)))
+
+
+def _on_grid(gaussians: Gaussians, charted: Sequence[Array], index: Int[Array, " m"]) -> Array:
+    """`charted` are each axis' values and log slopes, and `index` counts the grid's points."""
+    places = jnp.unravel_index(index, [x.shape[-1] for x in charted])
+    z, log_slopes = jnp.stack([x[..., k] for x, k in zip(charted, places, strict=True)], axis=1)
+    return jnp.exp(gaussians.log_total(gaussians.log_densities(z, log_slopes)))
 
 
 def _values(means: Array, roots: Array, picks: tuple[Array, Array]) -> Float[Array, "d m"]:
@@ -85,7 +94,12 @@ class Joint:
         return self._each(log_pdf, at)
 
     def grid_pdf(self, axes: Sequence[Unit]) -> Array:
-        return jnp.exp(self.log_pdf(grid_points(axes))).reshape([len(at.u) for at in axes])
+        shape = [len(at.u) for at in axes]
+        nodes = stack([filled(at, max(shape)) for at in axes])
+        both = jnp.stack(charts.locate(self.axes, nodes), axis=1)
+        charted = [x[..., :size] for x, size in zip(both, shape, strict=True)]
+        each, index = Partial(_on_grid, self.gaussians, charted), jnp.arange(math.prod(shape))
+        return self.engine.map(each, index, 8 * self.used + 4 * self.dimension).reshape(shape)
 
     def to_box(self, at: Unit) -> Unit:
         return self.engine.map_axes(Link.forward, self.axes.link, at)[0]
