@@ -27,7 +27,7 @@ from jaxkde._warp.warped import Transport, Warped
 
 def validity(valid: Array) -> Array:
     """The factor of every result: NaN if the flag is, and else 1, wherever an optimiser took it."""
-    return 0 * jax.lax.stop_gradient(valid) + 1
+    return jnp.where(jnp.isnan(valid), jax.lax.stop_gradient(valid), 1)
 
 
 def _bounds(frame: Frame, open_sides: Array | None) -> Float[Array, "d 2"]:
