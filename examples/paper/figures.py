@@ -48,7 +48,8 @@ def errors(rows):
             (key, key, "mean", f"C{k}.-") for k, key in enumerate(["bayes", "auto", "warped"])
         ]
         for label, key, field, style in lines:
-            means = [float(rows[f"{key} {name} {n}"][field] or "nan") for n in scenario.sizes]
+            cells = (rows.get(f"{key} {name} {n}", {}) for n in scenario.sizes)
+            means = [float(cell.get(field) or "nan") for cell in cells]
             ax.loglog(scenario.sizes, means, style, label=label)
         ax.set(title=f"{name}, d = {scenario.dimension}")
         for axis in (ax.xaxis, ax.yaxis):

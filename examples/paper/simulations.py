@@ -44,6 +44,8 @@ def selectors(plan):
         skipped = {"ucv"} if scenario.dimension > 2 else set()
         skipped |= {"ucv", "auto", "warped"} if plan.quick and scenario.dimension > 1 else set()
         for size in plan.sizes or scenario.sizes:
+            # On five axes, a mixture's error takes seconds to integrate.
+            skipped |= {"warped"} if scenario.dimension > 3 and size > 500 else set()
             cells = (
                 ""
                 if estimator in skipped
