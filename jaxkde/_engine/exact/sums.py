@@ -37,7 +37,9 @@ def axis_log_kernels(points: Unit, at: Unit, bandwidth: Array) -> Float[Array, "
 
 def direct_log_kernels(kernels: Kernels, points: Unit) -> Float[Array, "m n"]:
     """The log product kernels at points `(d, m)`, pair by pair."""
-    return fold_axes(jnp.add, axis_log_kernels, points, kernels.at, kernels.bandwidth)
+    return fold_axes(
+        jnp.add, axis_log_kernels, points, kernels.at, kernels.bandwidth, unroll=WRITTEN_OUT
+    )
 
 
 def _reduce(
