@@ -30,7 +30,7 @@ study: $(VENV)/.study
 	$(BIN)/python examples/paper/reproduce.py
 
 benchmarks: $(VENV)/.benchmarks
-	for name in first_call speed scale gradients accelerator accuracy coverage warped joint; do $(BIN)/python -m benchmarks.$$name || exit 1; done
+	for name in first_call inside speed scale gradients accelerator accuracy coverage warped joint; do $(BIN)/python -m benchmarks.$$name || exit 1; done
 
 # Install JAX for CUDA into the environment first: .venv/bin/pip install "jax[cuda13]".
 gpu-check: $(VENV)/.benchmarks

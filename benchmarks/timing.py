@@ -22,8 +22,10 @@ def start_table(title):
     )
 
 
-def _short(duration):
-    return f"{duration:.2f} s" if duration >= 1 else f"{1000 * duration:.0f} ms"
+def short(duration):
+    if duration >= 1:
+        return f"{duration:.2f} s"
+    return f"{1000 * duration:.{0 if duration >= 0.01 else 2}f} ms"
 
 
 def race(label, ours, peer_name=None, peer=None, *, repeats=5):
@@ -33,9 +35,9 @@ def race(label, ours, peer_name=None, peer=None, *, repeats=5):
         repeats = min(repeats, 3)
     turns = [[seconds(work) for work in (ours, peer) if work] for _ in range(repeats)]
     own, *other = map(statistics.median, zip(*turns, strict=True))
-    cells = [label, _short(own), f"{max(first - own, 0):.1f} s", "", "", ""]
+    cells = [label, short(own), f"{max(first - own, 0):.1f} s", "", "", ""]
     if other:
         ratio = own / other[0]
         verdict = f"{ratio:.2f} x its time" if ratio > 0.1 else f"{1 / ratio:.0f} x faster"
-        cells[3:] = peer_name, _short(other[0]), verdict
+        cells[3:] = peer_name, short(other[0]), verdict
     print(f"| {' | '.join(cells)} |", flush=True)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxkde._front import record
-from jaxkde._front.kde import KDE, on_device, to_record
+from jaxkde._front.kde import KDE, restore, to_record
 
 
 def save(path: str | os.PathLike[str], kde: KDE) -> None:
@@ -45,7 +45,7 @@ def load(path: str | os.PathLike[str]) -> KDE:
                 raise ValueError(f"the checksum of {damaged!r} is wrong")
             file.seek(0)
             with np.load(file, allow_pickle=False) as archive:
-                state, description = record.from_record(archive)
+                return restore(archive)
         except record.UnreadableRecordError as error:
             raise ValueError(f"Cannot load {path}: {error}") from None
         except MemoryError:
@@ -56,4 +56,3 @@ def load(path: str | os.PathLike[str]) -> KDE:
                 f"Cannot load {path}: it is damaged, or was not written by jaxkde.save "
                 f"({type(error).__name__}: {error})."
             ) from error
-    return on_device(state, description)

@@ -13,7 +13,8 @@ from jaxtyping import Array
 from jaxkde import _extras
 from jaxkde._front.kde import KDE
 from jaxkde._input import checks
-from jaxkde._jax.tracing import is_traced, is_tracing
+from jaxkde._jax.tracing import is_traced
+from jaxkde._math.derivatives import result_of
 
 with _extras.needs("numpyro", "NumPyro", "numpyro"):
     from numpyro.distributions import Distribution, constraints
@@ -46,23 +47,13 @@ def _over_batch(query: Query, kde: KDE, values: Any, event_ndim: int = 0) -> Arr
     return query(kde, jnp.broadcast_to(values, shape + values.shape[ndim:]))
 
 
-@jax.custom_jvp
-def _at_fixed_shares(kde: KDE, draws: Array) -> Array:
-    return draws
-
-
-@_at_fixed_shares.defjvp
-def _at_fixed_shares_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    kde, draws = primals
-    shares = jax.lax.stop_gradient(kde.to_uniform(draws))
-    return _at_fixed_shares(kde, draws), jax.jvp(
-        lambda fit: fit.from_uniform(shares), (kde,), tangents[:1]
-    )[1]
-
-
 def _moving(kde: KDE, draws: Array) -> Array:
     """The draws, with the gradient that they have at fixed uniform shares."""
-    return _at_fixed_shares(kde, draws) if is_tracing() else draws
+
+    def again(moved: KDE, fixed: KDE, draws: Array) -> Array:
+        return moved.from_uniform(fixed.to_uniform(draws))
+
+    return result_of(again, draws, kde, *jax.lax.stop_gradient((kde, draws)))
 
 
 class KDEDistribution(Distribution):

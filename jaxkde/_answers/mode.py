@@ -1,7 +1,8 @@
 """The highest point of a density: a climb from the best of many draws."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from operator import itemgetter
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +13,8 @@ from jaxkde._answers.draws import even_draws
 from jaxkde._fitting.state import Density
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.loops import map_axes
-from jaxkde._jax.promotion import is_double, usual_promotion
-from jaxkde._math import descent, linear
+from jaxkde._jax.promotion import is_double
+from jaxkde._math import derivatives, descent
 from jaxkde._math.unit import Unit, difference, select
 from jaxkde._mixture import mode as mixture
 from jaxkde._mixture.joint import Joint
@@ -50,8 +51,9 @@ class _Hill(NamedTuple):
     def heights(self, offsets: Float[Array, "m d"]) -> Float[Array, " m"]:
         return self.fitted.model.log_pdf(self.points(offsets))
 
-    def slopes(self, offsets: Float[Array, "m d"]) -> Float[Array, "m d"]:
-        return jax.grad(lambda x: self.heights(x).sum())(offsets)
+    def depth(self, offset: Float[Array, " d"]) -> tuple[Array, Array]:
+        """An `derivatives.Objective`."""
+        return jax.value_and_grad(lambda x: -self.heights(x[None])[0])(offset)
 
 
 def _measured(hill: _Hill) -> _Hill:
@@ -72,57 +74,29 @@ def _climb(fitted: Density, spread: Array, start: Unit) -> tuple[Unit, Array, Ar
     box = descent.Box.of(low, high, 0 * low)
 
     def depth(position: Array) -> tuple[Array, Array]:
-        return jax.value_and_grad(lambda x: -hill.heights(box.point(x)[None])[0])(position)
+        value, slopes = hill.depth(box.point(position))
+        return value, slopes * box.slope(position)
 
-    offsets = box.point(descent.bfgs(depth, 0 * low)[0])
+    end = descent.bfgs(depth, 0 * low)
+    offsets = box.point(end.position)
     at, near = hill.points(offsets[None]).take((..., 0)), 1e-8 if is_double(low.dtype) else 2e-3
     for side, bound in enumerate(([0, 1], [1, 0])):
         on_it = hill.closed[side] & (at[side] < near * hill.widths)
         at = select(on_it, Unit(*jnp.array(bound, spread.dtype)), at)
-    return at, hill._replace(centre=at).heights(0 * low[None])[0], hill.widths
-
-
-@jax.custom_jvp
-def _summit(hill: _Hill) -> Unit:
-    """Its centre, moving with the maximum."""
-    return hill.centre
-
-
-@_summit.defjvp
-@usual_promotion()
-def _summit_jvp(primals: Any, tangents: Any) -> tuple[Unit, Unit]:
-    # The summit moves, as a second derivative must know.
-    hill = primals[0]._replace(centre=_summit(*primals))
-    dimension = len(hill.widths)
-    eye, held = np.eye(dimension, dtype=hill.widths.dtype), hill.centre.exactly_on_bound
-    # Central differences of slopes, which compile in a fraction of the time of a Hessian.
-    step = 1e-5 if is_double(eye.dtype) else 0.02
-    around = jnp.concatenate([eye, -eye]) * jnp.where(held, 0, step)
-
-    def across(values: Array) -> Array:
-        return (values[:dimension] - values[dimension:]) / (2 * step)
-
-    bend = -across(hill.slopes(around))
-    bend = jnp.where(held | held[:, None], eye, (bend + bend.T) / 2)
-    _, pull = jax.jvp(lambda h: across(h.heights(around)), (hill,), tangents)
-    change = linear.solve(linear.inverse_root(bend), pull) * hill.widths
-    return hill.centre, Unit(change, -change)
+    return at, -end.value, hill.widths
 
 
 def _among_kernels(fitted: Density) -> Unit:
     fixed = jax.lax.stop_gradient(fitted)
     draws = even_draws(fixed.model, _DRAWS, fitted.validity.dtype)
     heights = fixed.model.log_pdf(draws)
-    best = draws.take((..., jnp.argmax(heights), None))
-    offsets = jnp.abs(difference(draws, best))
+    offsets = jnp.abs(difference(draws, draws.take((..., jnp.argmax(heights), None))))
     spread = jnp.maximum(offsets.clip(max=1).mean(axis=-1), jnp.finfo(heights.dtype).tiny ** 0.5)
-    # The best draw beyond each distance from the very best, so that other peaks get a start too.
-    distances = (offsets / spread[:, None]).mean(axis=0)
-    rings = distances >= np.array([0, 0.1, 0.5, 1], heights.dtype)[:, None]
-    starts = draws.take((..., jnp.argmax(jnp.where(rings, heights, -jnp.inf), axis=-1)))
+    starts = draws.take((..., descent.starts(heights, offsets / spread[:, None])))
     summits, heights, widths = map_axes(partial(_climb, fixed, spread), starts.map(jnp.transpose))
-    top = jnp.argmax(heights)
-    return _summit(_Hill(fitted, summits.take(top), widths[top])).take((..., None))
+    hill = _Hill(fitted, *jax.tree.map(itemgetter(jnp.argmax(heights)), (summits, widths)))
+    step, held = 1e-5 if is_double(heights.dtype) else 0.02, hill.centre.exactly_on_bound
+    return hill.points(derivatives.optimum(_Hill.depth, step, hill, 0 * spread, held)[None])
 
 
 @compiled

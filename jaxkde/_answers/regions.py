@@ -1,7 +1,6 @@
 """The shortest interval and the highest-density region of one axis, found among its quantiles."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +14,8 @@ from jaxkde._input import checks
 from jaxkde._input.frame import TwoFloat
 from jaxkde._jax import loops
 from jaxkde._jax.compiling import compiled
-from jaxkde._jax.promotion import is_double, usual_promotion
-from jaxkde._math import quadrature, roots
+from jaxkde._jax.promotion import is_double
+from jaxkde._math import derivatives, quadrature, roots
 
 # Each scan narrows the place of the interval by this factor.
 _STEPS = 32
@@ -41,25 +40,10 @@ def _tilt(fitted: Density, ends: Float[Array, "2 k"]) -> Float[Array, " k"]:
     return jnp.subtract(*_log_density(fitted, ends.ravel()).reshape(2, -1))
 
 
-@jax.custom_jvp
-def _shortest(fitted: Density, mass: Array, place: Array, ends: Array) -> Float[Array, "2"]:
-    """The `ends` that were found at `place`, moving with the shortest interval."""
-    return ends
-
-
-@_shortest.defjvp
-@usual_promotion()
-def _shortest_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    found = jax.lax.stop_gradient(primals[2][None])
-
-    def moving(fitted: Density, mass: Array) -> Array:
-        place = roots.implicit(
-            lambda x: _tilt(fitted, _ends(fitted, mass, x)), found, lambda _, x: x
-        )
-        # On a bound the interval stays there, whatever moves.
-        return _ends(fitted, mass, jnp.where((found > 0) & (found < 1), place, found))[:, 0]
-
-    return jax.jvp(moving, primals[:2], tangents[:2])
+def _moving_ends(fitted: Density, mass: Array, found: Float[Array, "1"]) -> Float[Array, "2"]:
+    place = roots.implicit(lambda x: _tilt(fitted, _ends(fitted, mass, x)), found, lambda _, x: x)
+    # On a bound the interval stays there, whatever moves.
+    return _ends(fitted, mass, jnp.where((found > 0) & (found < 1), place, found))[:, 0]
 
 
 @compiled
@@ -79,7 +63,8 @@ def shortest_interval(fitted: Density, mass: Float[Array, ""]) -> Float[Array, "
 
     firsts = np.arange(11 if is_double(mass.dtype) else 5) == 0
     places, ends = loops.scan(closer, steps[[0, -1]], firsts)[1]
-    return _shortest(fitted, mass, places[-1], ends[-1]) * checks.nan_unless_mass(mass)
+    shortest = derivatives.result_of(_moving_ends, ends[-1], fitted, mass, places[-1:])
+    return shortest * checks.nan_unless_mass(mass)
 
 
 @partial(compiled, static="size")

@@ -5,7 +5,7 @@ from typing import Protocol
 
 from jaxtyping import Array, Float
 
-from jaxkde._engine.estimate import Probability
+from jaxkde._engine.boxes import Probability
 from jaxkde._math.unit import Unit
 
 
@@ -28,7 +28,10 @@ class Model(Protocol):
         """Draws, if the shares are uniform. The first picks a row."""
 
     def with_probability(self, use: Callable[[Probability], Array]) -> Array:
-        """Call `use` with the probabilities of boxes, whose corners have been through `to_box`."""
+        """Call `use` with the probabilities of boxes, whose corners have been through `to_box`.
+
+        They are prepared once, however often it asks.
+        """
 
     def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
         """From points of the box to uniform shares, or back if `inverse`."""

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
-from jaxkde._engine import estimate, rosenblatt
-from jaxkde._engine.binned import table_cdf
-from jaxkde._engine.estimate import Estimate, Probability
+from jaxkde._engine import boxes, estimate, rosenblatt
+from jaxkde._engine.binned import table, table_cdf
+from jaxkde._engine.boxes import Probability
+from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.exact import sums
 from jaxkde._engine.model import Model
 from jaxkde._engine.picking import pick_rows
@@ -19,7 +21,7 @@ from jaxkde._kernels import beta_integrals
 from jaxkde._kernels.beta import log_kernel
 from jaxkde._math import roots
 from jaxkde._math.tensor import log_weighted_sum, matmul, relative_to
-from jaxkde._math.unit import Unit, difference, from_logit, logit_limit
+from jaxkde._math.unit import Unit, difference, from_logit, logit_limit, safe_sqrt
 
 
 class Plain(NamedTuple):
@@ -34,13 +36,30 @@ class Plain(NamedTuple):
         return len(self.estimate.kernels.bandwidth)
 
     def log_pdf(self, at: Unit) -> Float[Array, " m"]:
-        return estimate.log_pdf(self.estimate, at)
+        kernels, cost = self.estimate.kernels, table.LOOKUP_COST * self.dimension
+        logs = self.estimate.either(
+            lambda values: kernels.engine.map(Partial(table.interpolate, values), at, cost),
+            # Kernels that defeat a table mostly defeat the matrix product too.
+            lambda: sums.log_density(at, kernels, expand=self.estimate.table is None),
+        )
+        return logs - self.estimate.log_normalizer
 
     def grid_pdf(self, axes: Sequence[Unit]) -> Array:
-        return estimate.grid_pdf(self.estimate, axes)
+        density = self.estimate.either(
+            lambda values: jnp.exp(table.grid_log_density(values, axes)),
+            lambda: sums.grid_density(axes, self.estimate.kernels),
+        )
+        return density * jnp.exp(-self.estimate.log_normalizer)
 
     def relative_error(self, at: Unit) -> Float[Array, " m"]:
-        return estimate.relative_error(self.estimate, at) * self.copies**0.5
+        """A row moves the estimate by its share of the sum, less its share of the normaliser."""
+
+        def over(kernels: Kernels, squares: Array) -> Array:
+            masses = sums.row_masses(kernels._replace(weights=jnp.ones_like(squares)))
+            masses *= jnp.exp(-self.estimate.log_normalizer)
+            return safe_sqrt(sums.spread_of_shares(at, kernels, masses, squares) * self.copies)
+
+        return estimate.over_rows(self.estimate, over)
 
     def moments(self) -> tuple[Unit, Float[Array, "d d"]]:
         kernels = self.estimate.kernels
@@ -64,7 +83,10 @@ class Plain(NamedTuple):
         )
 
     def with_probability(self, use: Callable[[Probability], Array]) -> Array:
-        return estimate.with_probability(self.estimate, use)
+        kernels = self.estimate.kernels
+        return self.estimate.either(
+            lambda x: use(boxes.tabled(x, kernels.engine)), lambda: use(boxes.summed(kernels))
+        )
 
     def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
         return rosenblatt.transform(self.estimate, jnp.zeros((), given.u.dtype), given, inverse)
@@ -100,8 +122,7 @@ def conditional(
 
 def from_rows(kernels: Kernels, index: Int[Array, " m"], shares: Float[Array, "d m"]) -> Unit:
     """The points at the given shares of the kernels of the given rows."""
-    rows = jax.tree.map(lambda x: x[:, index], kernels.rows)
-    picked = Kernels.of(kernels.shared, rows, shares[0])._replace(engine=kernels.engine)
+    picked = jax.tree.map(lambda x: x.at[..., index].get(mode="clip"), kernels)
     return sums.per_kernel(beta_integrals.invert, picked, shares)
 
 

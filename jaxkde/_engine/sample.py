@@ -1,6 +1,6 @@
 """The weighted observations that every sum runs over."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 from jaxtyping import Array, Bool, Float, Int
@@ -11,8 +11,6 @@ from jaxkde._math.unit import Unit
 # Rows lighter than this share of the heaviest count in every sum, but steer no grid,
 # search range or estimated bound.
 NEGLIGIBLE = 1e-10
-
-Rows = tuple[Unit, Float[Array, "d n"] | None]
 
 
 class Sample(NamedTuple):
@@ -39,23 +37,8 @@ class Kernels(NamedTuple):
         return Sample(self.at, self.weights, self.engine)
 
     @property
-    def rows(self) -> Rows:
-        """What differs between rows, to be cut into blocks."""
-        return self.at, self.bandwidth if self.adaptive else None
-
-    @property
     def adaptive(self) -> bool:
         return self.bandwidth.shape[-1] > 1
-
-    @property
-    def shared(self) -> Array | None:
-        """What all rows have in common, for each block to have whole."""
-        return None if self.adaptive else self.bandwidth
-
-    @classmethod
-    def of(cls, shared: Any, rows: Rows, weights: Any = None) -> "Kernels":
-        """A block of `rows` as `Kernels` again."""
-        return cls(rows[0], weights, shared if rows[1] is None else rows[1])
 
     def axes(self, index: Int[Array, " k"] | slice) -> "Kernels":
         return self._replace(at=self.at.take(index), bandwidth=self.bandwidth[index])

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxkde._engine import plain
 from jaxkde._engine.estimate import Estimate
 from jaxkde._fitting import warped
-from jaxkde._fitting.bandwidths import Bandwidths, Settings
+from jaxkde._fitting.bandwidths import Settings
 from jaxkde._fitting.normalising import normalise
-from jaxkde._fitting.state import Description, JointRows, Older, Parent, State, Warp
+from jaxkde._fitting.state import JointRows, Older, Parent, State, Warp
 from jaxkde._input import checks, points
 from jaxkde._input.frame import Frame, TwoFloat
 from jaxkde._input.observations import Layout
@@ -25,6 +25,7 @@ from jaxkde._mixture import charts
 from jaxkde._mixture import fitting as mixture
 from jaxkde._mixture.gaussians import Gaussians
 from jaxkde._mixture.joint import Joint
+from jaxkde._select.search import Choice
 from jaxkde._warp import fitting
 from jaxkde._warp.axes import Axes, Margins
 from jaxkde._warp.warped import Transport
@@ -40,25 +41,20 @@ def _take(tree: PyTree, index: Index) -> PyTree:
     return jax.tree.map(lambda x: x[index], tree)
 
 
-def _of_axes(state: State, kept: Index) -> State:
+def _of_axes(state: State, kept: Index, ordered: bool = True) -> State:
     """The state cut to the kept axes, but for its estimate, and for a joint fit's warp."""
-    prior, warp = state.prior, None if state.source else state.warp
+    old, prior, warp = state.description, state.prior, None if state.source else state.warp
+    names = old.layout.names and tuple(old.layout.names[axis] for axis in kept)
+    layout = Layout(old.layout.rows, len(kept), names, len(kept) == 1, ordered or len(kept) == 1)
+    unresolved = tuple(k for k, axis in enumerate(kept) if axis in old.unresolved_axes)
     parts = state.frame, state.open_sides, prior and prior.beta, warp and warp.axes
     frame, open_sides, beta, axes = _take(parts, kept)
     return state._replace(
+        description=replace(old, layout=layout, unresolved_axes=unresolved),
         frame=frame,
         open_sides=open_sides,
         prior=prior and prior._replace(beta=beta),
         warp=warp._replace(axes=axes) if warp else state.warp,
-    )
-
-
-def describe(old: Description, kept: Index, ordered: bool) -> Description:
-    names = old.layout.names and tuple(old.layout.names[axis] for axis in kept)
-    return replace(
-        old,
-        layout=Layout(old.layout.rows, len(kept), names, len(kept) == 1, ordered or len(kept) == 1),
-        unresolved_axes=tuple(k for k, axis in enumerate(kept) if axis in old.unresolved_axes),
     )
 
 
@@ -93,12 +89,12 @@ def _still_flat(state: State, kept: Index) -> State:
     return state._replace(estimate=Estimate(kernels, estimate.log_normalizer))
 
 
-def _given(state: State, method: str, kept: Index, fixed: Index, at: Unit) -> State:
+def _given(state: State, kept: Index, fixed: Index, at: Unit) -> State:
     """With the estimate conditioned on a point of the kernels' cube."""
     if state.is_flat:
         return _still_flat(state, kept)
     kernels, log_total = _conditional(state.estimate.kernels, kept, fixed, at)
-    estimate, warp = normalise(kernels, method, None), state.warp
+    estimate, warp = normalise(kernels, state.description.method, None), state.warp
     if warp is not None:
         logs = log_total, estimate.log_normalizer, state.estimate.log_normalizer
         warp = warp._replace(flat=_flat_given(warp.flat, *logs))
@@ -119,7 +115,7 @@ def _fix_first(axes: Axes, gaussians: Gaussians, at: Unit) -> tuple[Axes, Gaussi
 @compiled
 def _first_on_cube(axes: Axes, gaussians: Gaussians, at: Unit) -> Unit:
     first = jnp.arange(len(at.u))
-    return Joint.of(axes.take(first), gaussians.marginal(first), ONE_DEVICE).to_cube(at)[0]
+    return Joint(axes.take(first), gaussians.marginal(first)).to_cube(at)[0]
 
 
 @compiled
@@ -128,16 +124,13 @@ def _fix_older(axes: Axes, older: Older, at: Unit) -> tuple[Axes, Older, Unit]:
     return axes.take(slice(len(at.u), None)), *older.given_first(shares)
 
 
-def _given_first(state: State, method: str, at: Unit) -> State:
+def _given_first(state: State, at: Unit) -> State:
     """A joint fit's warp and kernels, with its first axes fixed. That is exact."""
     (axes, flat, dependence), source = cast(Warp, state.warp), cast(JointRows, state.source)
     if isinstance(dependence, Gaussians):
-        parent = source.parent
-        parent = (
-            Parent(axes, dependence, at)
-            if parent is None
-            else parent._replace(fixed=concatenate([parent.fixed, at]))
-        )
+        parent = Parent(axes, dependence, at)
+        if source.parent is not None:
+            parent = source.parent._replace(fixed=concatenate([source.parent.fixed, at]))
         source = source._replace(parent=parent)
         on_cube = at if state.is_flat else _first_on_cube(axes, dependence, at)
         free, dependence = _fix_first(axes, dependence, at)
@@ -145,7 +138,7 @@ def _given_first(state: State, method: str, at: Unit) -> State:
         free, dependence, on_cube = _fix_older(axes, cast(Older, dependence), at)
     fixed, kept = np.split(np.arange(len(axes.size)), [len(at.u)])
     state = state._replace(warp=Warp(free, flat, dependence), source=source)
-    return _given(state, method, kept, fixed, on_cube)
+    return _given(state, kept, fixed, on_cube)
 
 
 @compiled
@@ -161,39 +154,31 @@ def _through_margin(axes: Axes, rows: fitting.Rows) -> fitting.Rows:
     return rows._replace(sample=rows.sample._replace(at=fitting.off_bounds(at)))
 
 
-def _with_kernels(
-    state: State, description: Description, warp: Warp, source: JointRows, fixed: int
-) -> State:
+def _with_kernels(state: State, warp: Warp, source: JointRows, fixed: int) -> State:
     """Placed anew, by the state's own rule. So many first axes are yet to be `fixed`."""
-    rows, given = source.rows, None if source.bandwidth is None else Bandwidths(source.bandwidth)
-    selector, tuning = "given" if given else description.selector, state.tuning
-    settings = Settings(selector, description.method, tuning.stretch, tuning.size)
-    count = description.layout.rows
+    (rows, bandwidth, _), count = source, state.description.layout.rows
+    settings = Settings(state.description, state.tuning.stretch, state.tuning.size)
     if len(warp.axes.size) == 1:
         # The margin has seen all the rows, and is the better warp of one axis.
         warp, rows = Warp(warp.axes), _through_margin(warp.axes, rows)
     elif warp.dependence is None:
-        warp = warp._replace(
-            dependence=mixture.fit(warp.axes, rows, count, settings.adjust, settings.size)
-        )
-    fitted = warped.place_kernels(warp, rows, count, settings, given)
-    prior = fitted.bandwidths.prior
+        gaussians = mixture.fit(warp.axes, rows, count, settings.adjust, settings.size)
+        warp = warp._replace(dependence=gaussians)
+    given = None if bandwidth is None else Choice(bandwidth)
+    new = warped.place_kernels(warp, rows, settings, given)
+    prior = new.choice.prior
     prior = state.prior if prior is None else prior._replace(beta=prior.beta[fixed:])
-    return state._replace(
-        estimate=fitted.estimate, warp=fitted.warp, source=fitted.source, prior=prior
-    )
+    return state._replace(estimate=new.estimate, warp=new.warp, source=new.source, prior=prior)
 
 
-def _joint(state: State, description: Description, order: Index, at: Unit | None) -> State:
+def _joint(state: State, order: Index, at: Unit | None) -> State:
     """A joint fit of its axes in this `order`, with the first ones fixed `at` some values.
 
     The mixture's part is exact. Kernels stand on a cube that depends on the order, and so are
     placed anew. An older fit has no closed forms, and gets a mixture.
     """
-    (axes, flat, dependence), (rows, bandwidth, parent) = (
-        cast(Warp, state.warp),
-        cast(JointRows, state.source),
-    )
+    axes, flat, dependence = cast(Warp, state.warp)
+    rows, bandwidth, parent = cast(JointRows, state.source)
     gaussians, fixed = dependence if isinstance(dependence, Gaussians) else None, None
     if parent is not None:
         axes, gaussians, fixed = parent
@@ -210,34 +195,31 @@ def _joint(state: State, description: Description, order: Index, at: Unit | None
     if state.is_flat and gaussians is not None:
         state = _still_flat(state, np.maximum(whole - before, 0))._replace(warp=warp, source=source)
     else:
-        state = _with_kernels(state, description, warp, source, 0 if at is None else len(at.u))
-    return state if at is None else _given_first(state, description.method, at)
+        state = _with_kernels(state, warp, source, 0 if at is None else len(at.u))
+    return state if at is None else _given_first(state, at)
 
 
-def marginal(state: State, description: Description, kept: Index) -> State:
-    if np.array_equal(kept, np.arange(description.layout.dimension)):
-        return state
-    result = _of_axes(state, kept)
+def marginal(state: State, kept: Index) -> State:
+    result, every = _of_axes(state, kept), np.arange(len(state.open_sides))
+    if np.array_equal(kept, every):
+        return result
     if state.source is not None:
-        return _joint(result, description, kept, None)
+        return _joint(result, kept, None)
     if state.is_flat:
         return _still_flat(result, kept)
-    dropped = np.setdiff1d(np.arange(description.layout.dimension), kept)
-    kernels = _marginal(state.estimate.kernels, kept, dropped)
-    return result._replace(estimate=normalise(kernels, description.method, None))
+    kernels = _marginal(state.estimate.kernels, kept, np.setdiff1d(every, kept))
+    return result._replace(estimate=normalise(kernels, state.description.method, None))
 
 
-def conditional(
-    state: State, description: Description, kept: Index, fixed: Index, at: Unit
-) -> State:
+def conditional(state: State, kept: Index, fixed: Index, at: Unit) -> State:
     """`fixed` is in rising order, and `at` are its values as `locate` gives them."""
-    result = _of_axes(state, kept)
+    result = _of_axes(state, kept, state.description.layout.ordered)
     if state.source is None:
         at = at if state.warp is None else _on_margins(state.warp.axes, fixed, at)
-        return _given(result, description.method, kept, fixed, at)
+        return _given(result, kept, fixed, at)
     if fixed[-1] < kept[0]:
-        return _given_first(result, description.method, at)
-    return _joint(result, description, np.append(fixed, kept), at)
+        return _given_first(result, at)
+    return _joint(result, np.append(fixed, kept), at)
 
 
 def _is_conditional(state: State) -> bool:
@@ -245,14 +227,14 @@ def _is_conditional(state: State) -> bool:
     return rows is not None and len(rows.at.u) > len(state.open_sides)
 
 
-def fitted_margin(state: State, description: Description, kept: Index) -> State:
+def fitted_margin(state: State, kept: Index) -> State:
     """Of one axis. As a mixture that is the margin alone, it shares the marginals' programs."""
     warp = state.warp
     if warp is None or not isinstance(warp.dependence, Gaussians) or _is_conditional(state):
-        return marginal(state, description, kept)
+        return marginal(state, kept)
     alone = mixture.independent(warp.dependence)._replace(used=warp.dependence.used)
     bare = warp._replace(flat=None, dependence=alone)
-    return marginal(state._replace(warp=bare), description, kept)
+    return marginal(state._replace(warp=bare), kept)
 
 
 @partial(compiled, static="from_cube")
@@ -268,7 +250,9 @@ def fitted_rows(state: State) -> Unit:
     conditional = _is_conditional(state)
     if source is not None and source.parent is not None:
         axes, gaussians, fixed = source.parent
-        at = warped.on_cube(Joint.of(axes, gaussians, ONE_DEVICE), source.rows.sample).at
+        at = warped.on_cube(
+            Warp(axes, None, gaussians).transport(ONE_DEVICE), source.rows.sample
+        ).at
         at = at.take(slice(len(fixed.u), None))
     elif source is not None and not conditional:
         at = source.rows.sample.at

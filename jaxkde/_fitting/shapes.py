@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from jaxkde._engine.binned import table
 from jaxkde._engine.sample import Sample
-from jaxkde._fitting.state import Description, State
+from jaxkde._fitting.state import State
 from jaxkde._input import padding
 from jaxkde._jax.tracing import known
 from jaxkde._warp.fitting import Rows
@@ -60,12 +60,12 @@ def _on_mesh(state: State) -> State:
     )
 
 
-def kept(state: State, description: Description) -> State:
+def kept(state: State) -> State:
     """With the rows that a trace would have; and a table with its flag, if there could be one."""
-    (rows, dimension), dtype = description.layout.shape, state.valid.dtype
+    (rows, dimension), dtype = state.description.layout.shape, state.valid.dtype
     state = _on_mesh(_with_length(state, padding.stored_length(rows, traced=True)))
     has_kernels, estimate = state.warp is None or state.warp.flat is not None, state.estimate
-    tabled = has_kernels and description.method == "fast" and dimension <= table.MAX_DIMENSION
+    tabled = has_kernels and state.description.method == "fast" and dimension <= table.MAX_DIMENSION
     if not tabled or estimate.resolved is not None:
         return state
     put = partial(estimate.kernels.engine.beside, state.valid)
@@ -83,8 +83,8 @@ def settled(state: State) -> State:
     return state._replace(estimate=estimate._replace(table=values, resolved=None))
 
 
-def padded(state: State, description: Description) -> State:
+def padded(state: State) -> State:
     """And `settled`."""
-    length = padding.stored_length(description.layout.rows, traced=False)
-    with jax.enable_x64(description.double):
+    length = padding.stored_length(state.description.layout.rows, traced=False)
+    with jax.enable_x64(state.description.double):
         return _with_length(settled(state), length)

@@ -1,6 +1,7 @@
 """What a fitted estimate consists of: arrays, and facts that are fixed at trace time."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Protocol, cast
 
 import jax
@@ -11,18 +12,22 @@ from jaxtyping import Array, Float
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.model import Model
 from jaxkde._engine.plain import Plain
+from jaxkde._input import padding
 from jaxkde._input.frame import Frame
 from jaxkde._input.observations import Layout
 from jaxkde._jax.devices import Engine
 from jaxkde._jax.tracing import known
 from jaxkde._math.unit import Unit
-from jaxkde._mixture.gaussians import Gaussians
+from jaxkde._mixture.gaussians import FOLDS, Gaussians
 from jaxkde._mixture.joint import Joint
 from jaxkde._select.bayes import Prior
 from jaxkde._warp.axes import Axes, Margins
 from jaxkde._warp.cube import Cube
 from jaxkde._warp.fitting import Rows
 from jaxkde._warp.warped import Transport, Warped
+
+# Queries leave out a mixture's unused components. The rest are rounded up to these, to share code.
+_LENGTHS = FOLDS * np.array([2, 8, 32, 64, 128])
 
 
 def validity(valid: Array) -> Array:
@@ -87,9 +92,12 @@ class Warp(NamedTuple):
     def transport(self, engine: Engine) -> Transport:
         if self.dependence is None:
             return Margins(self.axes, engine)
-        if isinstance(self.dependence, Gaussians):
-            return Joint.of(self.axes, self.dependence, engine)
-        return self.dependence.transport(self.axes, engine)
+        if not isinstance(self.dependence, Gaussians):
+            return self.dependence.transport(self.axes, engine)
+        slots = self.dependence.used.shape[-1]
+        live = (known(self.dependence.used, np.ones(slots)) > 0).sum(axis=-1).max()
+        cut = partial(padding.resized, length=min(slots, int(_LENGTHS[live <= _LENGTHS][0])))
+        return Joint(self.axes, jax.tree.map(cut, self.dependence), engine)
 
 
 class Parent(NamedTuple):
@@ -111,25 +119,27 @@ class JointRows(NamedTuple):
     parent: Parent | None = None
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Description:
     layout: Layout
     selector: str
     """One of "auto", "bayes", "ucv" and "given"."""
-    adaptive: bool
     method: str
-    unresolved_axes: tuple[int, ...]
-    """Where float32 cannot tell apart the values in data units."""
-    tuned: bool = False
+    tuned: bool
     """Whether the prior is the default's, or was given as such."""
-    warp: str | None = None
-    double: bool = False
+    warp: str | None
+    double: bool
     """Whether the fit is in float64, which its leaves forget in a `jit` without x64."""
+    adaptive: bool = False
+    unresolved_axes: tuple[int, ...] = ()
+    """Where float32 cannot tell apart the values in data units."""
 
 
 class State(NamedTuple):
     """Its shapes are the same whether it was fitted eagerly or under a trace: see `shapes.py`."""
 
+    description: Description
     frame: Frame
     estimate: Estimate
     valid: Float[Array, ""]
@@ -153,13 +163,13 @@ class State(NamedTuple):
 
     @property
     def density(self) -> Density:
+        plain, engine = Plain(self.estimate, self.tuning.copies), self.estimate.kernels.engine
         if self.warp is None:
-            return Density(self.frame, None, Plain(self.estimate, self.tuning.copies), self.valid)
-        engine, kernels = self.estimate.kernels.engine, None if self.is_flat else self.estimate
-        warp = self.warp.transport(engine)
+            return Density(self.frame, None, plain, self.valid)
+        warp, kernels = self.warp.transport(engine), None if self.is_flat else plain
         if kernels is None and isinstance(warp, Joint):
             return Density(self.frame, self.open_sides, warp, self.valid)
-        cube = Cube(kernels, cast(Array, self.warp.flat), engine, self.tuning.copies)
+        cube = Cube(kernels, cast(Array, self.warp.flat), engine)
         return Density(self.frame, self.open_sides, Warped(warp, cube), self.valid)
 
     @property

@@ -1,18 +1,18 @@
 """A warped fit: margins, perhaps a mixture, and kernels on the cube if they add anything."""
 
-from functools import cache, partial
+from functools import cache
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxkde._engine.binned import table
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.sample import Sample
 from jaxkde._fitting import bandwidths, doubts
-from jaxkde._fitting.bandwidths import Bandwidths, Fitted, Settings
-from jaxkde._fitting.plain import Columns, find_ties
+from jaxkde._fitting.bandwidths import Fitted, Settings
+from jaxkde._fitting.plain import find_ties
 from jaxkde._fitting.state import JointRows, Warp
 from jaxkde._jax.compiling import compiled, in_steps
 from jaxkde._jax.staging import bounded
@@ -21,6 +21,9 @@ from jaxkde._mixture import detail
 from jaxkde._mixture import fitting as mixture
 from jaxkde._mixture.fitting import MOST_ROWS
 from jaxkde._select import default, residual
+from jaxkde._select.search import Choice
+from jaxkde._ties.ties import SORTED_ROWS
+from jaxkde._warp import spreading
 from jaxkde._warp.fitting import Rows, margins, off_bounds
 from jaxkde._warp.warped import Transport
 
@@ -49,16 +52,15 @@ def _flat_estimate(sample: Sample, bandwidth: Array) -> Estimate:
     return Estimate(sample.with_bandwidth(bandwidth), zero)
 
 
-@partial(in_steps, static="count")
-def place_kernels(
-    warp: Warp, rows: Rows, count: int, settings: Settings, given: Bandwidths | None
-) -> Fitted:
-    """`rows` are on the warp's box, and were `count` before any padding."""
+@in_steps
+def place_kernels(warp: Warp, rows: Rows, settings: Settings, given: Choice | None) -> Fitted:
+    """`rows` are on the warp's box."""
     dimension, joint = len(rows.recorded.cell), warp.dependence is not None
-    auto = settings.selector == "auto"
+    auto = given is None and settings.description.selector == "auto"
+    count = settings.description.layout.rows
     if joint and auto and (count <= MOST_ROWS or dimension > table.MAX_DIMENSION):
-        chosen = Bandwidths.found(*residual.flat(dimension, rows.size.dtype))
-        estimate = _flat_estimate(rows.sample, chosen.values)
+        chosen = residual.flat(dimension, rows.size.dtype)
+        estimate = _flat_estimate(rows.sample, chosen.bandwidth)
         return Fitted(estimate, chosen, warp._replace(flat=None), JointRows(rows, None))
 
     @cache
@@ -69,44 +71,44 @@ def place_kernels(
         chosen = given
     elif auto and joint:
         arguments, numbers = (warp.axes, warp.dependence, rows), detail.working_memory(warp.axes)
-        gaussians, *found = bounded(detail.choose, arguments, numbers)
-        warp, chosen = warp._replace(dependence=gaussians), Bandwidths.found(*found)
+        gaussians, chosen = bounded(detail.choose, arguments, numbers)
+        warp = warp._replace(dependence=gaussians)
     elif auto:
-        numbers = default.working_memory(rows.sample)
-        chosen = Bandwidths.found(*bounded(residual.choose, (*rows, settings.size), numbers))
+        chosen = bounded(
+            residual.choose, (*rows, settings.size), default.working_memory(rows.sample)
+        )
     else:
         ties = residual.find_ties(placed())._replace(most=settings.size)
         chosen = bandwidths.search(settings, placed(), ties, None)
     # The default's prior leaves every row at its mean, so it needs no sums.
     used = chosen._replace(prior=None) if auto else chosen
-    adjusted = settings.adjusted(used.values)
+    adjusted = settings.adjusted(used.bandwidth)
     if used.prior is None and np.min(known(adjusted, 0)) >= _FLAT_BANDWIDTH:
         estimate = _flat_estimate(rows.sample, adjusted)
     else:
         estimate = bandwidths.smooth(settings, used, lambda _: placed())
     flat, log_normalizer = _flattened(rows.size, estimate)
-    unadjusted = estimate.kernels.bandwidth
-    unadjusted = unadjusted if settings.adjust is None else unadjusted / settings.adjust**2
-    source = JointRows(rows, given and unadjusted) if joint else None
+    again = None if given is None else estimate.kernels.bandwidth
+    again = again if again is None or settings.adjust is None else again / settings.adjust**2
     estimate = estimate._replace(log_normalizer=log_normalizer)
+    source = JointRows(rows, again) if joint else None
     return Fitted(estimate, chosen, warp._replace(flat=flat), source)
 
 
-@partial(in_steps, static=("columns", "joint"))
+@in_steps
 def fit(
-    sample: Sample,
-    width: Float[Array, " d"],
-    open_sides: Float[Array, "d 2"],
-    given: Bandwidths | None,
-    settings: Settings,
-    columns: Columns,
-    joint: bool,
+    sample: Sample, width: Array, open_sides: Array, given: Choice | None, settings: Settings
 ) -> Fitted:
-    count, names, adjust = columns.layout.rows, columns.layout.names, settings.adjust
-    tied, masses = find_ties(sample, width, settings, columns)
-    axes, rows = margins(sample, tied, masses, open_sides, adjust, not joint)
-    doubts.warn_of_margins(axes, tied, names)
+    layout, adjust = settings.description.layout, settings.adjust
+    joint = settings.description.warp == "joint" and layout.dimension > 1
+    tied, masses = find_ties(sample, width, settings)
+    untied = len(sample.weights) <= SORTED_ROWS and known(tied.tidy)
+    spread = None if untied else spreading.spread(sample, tied, masses, open_sides)
+    axes, rows = margins(sample, tied, spread, open_sides, adjust, not joint)
+    # It is as large as the rows, and so is each of the steps to come.
+    del spread
+    doubts.warn_of_margins(axes, tied, layout.names)
     if joint:
-        doubts.check_joint(sample, rows.size, names)
-    gaussians = mixture.fit(axes, rows, count, adjust, settings.size) if joint else None
-    return place_kernels(Warp(axes, dependence=gaussians), rows, count, settings, given)
+        doubts.check_joint(sample, rows.size, layout.names)
+    gaussians = mixture.fit(axes, rows, layout.rows, adjust, settings.size) if joint else None
+    return place_kernels(Warp(axes, dependence=gaussians), rows, settings, given)

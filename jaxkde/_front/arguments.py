@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxkde._fitting.state import Description, State
+from jaxkde._fitting.state import State
 from jaxkde._front.checks import warn_beyond_estimates
 from jaxkde._input import checks, points, reading
 from jaxkde._input.checks import ENABLE_X64
@@ -14,18 +14,17 @@ from jaxkde._input.observations import Layout
 
 class ArgumentReader(NamedTuple):
     state: State
-    description: Description
 
     @property
     def layout(self) -> Layout:
-        return self.description.layout
+        return self.state.description.layout
 
     @property
     def dtype(self) -> Any:
         return self.state.valid.dtype
 
     def too_coarse(self, what: str) -> str:
-        name = checks.column(self.layout.names, self.description.unresolved_axes[0])
+        name = checks.column(self.layout.names, self.state.description.unresolved_axes[0])
         return (
             f"float32 is too coarse at the magnitude of {name} to hold {what}. "
             f"Subtract an offset from the data, or {ENABLE_X64}."
@@ -37,7 +36,7 @@ class ArgumentReader(NamedTuple):
     def require_resolved(self, what: str) -> None:
         """For results that are coordinates."""
         self.require_order(what)
-        if self.description.unresolved_axes:
+        if self.state.description.unresolved_axes:
             raise ValueError(self.too_coarse(what))
 
     def require_line(self, method: str) -> None:
@@ -61,7 +60,7 @@ class ArgumentReader(NamedTuple):
         values = reading.read_points(
             x, self.layout.names, self.layout.dimension, self.layout.flat, what
         )
-        if self.description.unresolved_axes and values.dtype == np.float32:
+        if self.state.description.unresolved_axes and values.dtype == np.float32:
             checks.warn(self.too_coarse(f"{what}; pass float64 NumPy points, outside jit"))
         return values
 

@@ -1,18 +1,15 @@
 """The way in."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array
 
 from jaxkde._fitting import plain, shapes, warped
-from jaxkde._fitting.bandwidths import Bandwidths, Settings
+from jaxkde._fitting.bandwidths import Fitted, Settings, engine_for
 from jaxkde._fitting.doubts import warn_of_search
-from jaxkde._fitting.plain import Columns
 from jaxkde._fitting.state import Description, State, Tuning
 from jaxkde._front.entry import entry
 from jaxkde._front.kde import KDE
@@ -28,45 +25,43 @@ _SELECTORS = {"auto": None, "bayes": Bayes(), "ucv": UCV()}
 _stated_copies = compiled(ties.stated_copies)
 
 
-def _settings(bandwidth: Any, method: str) -> tuple[Settings, Any]:
-    """As yet without the tuning; and the selector or the values that `bandwidth` stands for."""
-    checks.require_option(method, ("auto", "exact", "fast"), "method")
-    name = {Bayes: "bayes", UCV: "ucv"}.get(type(bandwidth), "given")
+def _selector(bandwidth: Any) -> tuple[str, Any]:
+    """Its name; and the selector or the values that `bandwidth` stands for."""
     if isinstance(bandwidth, str):
         checks.require_option(bandwidth, list(_SELECTORS), "bandwidth, if it is a name,")
-        name, bandwidth = bandwidth, _SELECTORS[bandwidth]
-    tuned = name == "auto" or (name == "bayes" and bandwidth.tuned)
-    optimizer = bandwidth.optimizer if name == "ucv" else None
-    return Settings(name, method, None, None, tuned, optimizer), bandwidth
+        return bandwidth, _SELECTORS[bandwidth]
+    return {Bayes: "bayes", UCV: "ucv"}.get(type(bandwidth), "given"), bandwidth
 
 
-def _given(
-    observed: Observations, settings: Settings, bandwidth: Any
-) -> tuple[Bandwidths | None, Any]:
-    """Unless they are to be searched for; and whether they are valid."""
-    if settings.searches:
-        return None, True
-    if settings.selector == "bayes":
-        prior, mean, valid = observed.read_prior(bandwidth.alpha, bandwidth.beta, settings.size)
-        return Bandwidths(mean, prior), valid
-    values, valid = observed.read_bandwidth(bandwidth)
-    return Bandwidths(values), valid
-
-
-def _tuning(observed: Observations, adjust: Any, size: Any) -> tuple[Tuning, Any]:
-    """And whether it is valid."""
-    adjust, valid = observed.read_scalar(adjust, 0, "adjust")
+def _tuning(observed: Observations, adjust: Any, size: Any) -> Tuning:
+    adjust = observed.read_scalar(adjust, 0, "adjust")
     if size is None:
-        return Tuning(adjust, None, np.ones((), observed.dtype)), valid  # type: ignore[arg-type]
-    size, sized = observed.read_scalar(size, 1, "effective_size")
-    return Tuning(adjust, size, _stated_copies(observed.sample.weights, size)), valid & sized
+        return Tuning(adjust, None, np.ones((), observed.dtype))  # type: ignore[arg-type]
+    size = observed.read_scalar(size, 1, "effective_size")
+    return Tuning(adjust, size, _stated_copies(observed.sample.weights, size))
 
 
-def _outcome(search: Choice | None, valid: Any, dtype: Any) -> Sequence[Array]:
-    """Whether the search converged, and whether it ended on a limit, as 1 or 0."""
-    flags = (np.True_, np.False_) if search is None else (search.converged, search.at_limit)
+def _state(observed: Observations, asked: Description, tuning: Tuning, fitted: Fitted) -> State:
+    (estimate, choice, warp, source), dtype = fitted, observed.dtype
+    flags = (
+        (np.True_, np.False_) if choice.converged is None else (choice.converged, choice.at_limit)
+    )
     converged, at_limit = known(flags, flags)
-    return jax.device_put([(converged & valid).astype(dtype), at_limit.astype(dtype)])
+    values = estimate.kernels.bandwidth
+    unresolved = observed.coarse_axes(values if warp is None else None)
+    return State(
+        description=replace(asked, adaptive=values.shape[-1] > 1, unresolved_axes=unresolved),
+        frame=observed.frame,
+        estimate=estimate,
+        valid=checks.nan_unless(observed.valid, dtype),
+        prior=choice.prior,
+        converged=jax.device_put((converged & observed.valid).astype(dtype)),
+        at_limit=jax.device_put(at_limit.astype(dtype)),
+        open_sides=jax.device_put(observed.open_sides),
+        tuning=jax.device_put(tuning),
+        warp=warp,
+        source=source,
+    )
 
 
 @entry
@@ -118,11 +113,12 @@ def fit(
         >>> print(f"{kde.pdf(0.2):.3f} {kde.pdf(-0.1):.3f} {kde.cdf(1.0):.3f}")
         2.061 0.000 1.000
     """
-    settings, bandwidth = _settings(bandwidth, method)
+    checks.require_option(method, ("auto", "exact", "fast"), "method")
     checks.require_option(on_bound, ("inside", "keep"), "on_bound")
     if warp is not None:
         checks.require_option(warp, ("margins", "joint"), "warp, if it is not None,")
-    selects = settings.selector != "given" or warp is not None
+    selector, bandwidth = _selector(bandwidth)
+    selects = selector != "given" or warp is not None
     observed = observe(
         data,
         bounds,
@@ -133,46 +129,22 @@ def fit(
         keep_open=warp is not None,
         mesh=mesh,
     )
-    tuning, tuning_is_valid = _tuning(observed, adjust, effective_size)
-    layout = observed.layout
-    settings = replace(settings.for_rows(layout.rows), adjust=tuning.stretch, size=tuning.size)
-    if warp is not None and on_bound == "keep":
-        observed = observed.without_rows_on_bounds()
-    given, given_is_valid = _given(observed, settings, bandwidth)
-    rows, columns = (observed.sample, observed.width), Columns(layout, observed.maybe_on_bound)
+    tuning, layout, given = _tuning(observed, adjust, effective_size), observed.layout, None
+    if warp is not None and on_bound == "keep" and observed.maybe_on_bound:
+        observed.drop_rows_on_bounds()
+    if selector == "bayes":
+        given = Choice(*observed.read_prior(bandwidth.alpha, bandwidth.beta, tuning.size))
+    elif selector == "given":
+        given = Choice(observed.read_bandwidth(bandwidth))
+    tuned = selector == "auto" or (selector == "bayes" and bandwidth.tuned)
+    engine = engine_for(layout.rows, tuned or given is None) if method == "auto" else method
+    asked = Description(layout, selector, engine, tuned, warp, observed.dtype == np.float64)
+    optimizer = bandwidth.optimizer if selector == "ucv" else None
+    settings = Settings(asked, tuning.stretch, tuning.size, optimizer, observed.maybe_on_bound)
     if warp is None:
-        fitted = plain.fit(*rows, given, settings, columns, on_bound == "inside")
+        fitted = plain.fit(observed.sample, observed.width, given, settings, on_bound == "inside")
     else:
-        joint = warp == "joint" and layout.dimension > 1
-        fitted = warped.fit(*rows, observed.open_sides, given, settings, columns, joint)
-    estimate, (_, prior, search) = fitted.estimate, fitted.bandwidths
-    if search is not None:
-        warn_of_search(search, layout.names)
-
-    valid, values = observed.valid & given_is_valid & tuning_is_valid, estimate.kernels.bandwidth
-    converged, at_limit = _outcome(search, valid, observed.dtype)
-    state = State(
-        frame=observed.frame,
-        estimate=estimate,
-        valid=checks.nan_unless(valid, observed.dtype),
-        prior=prior,
-        converged=converged,
-        at_limit=at_limit,
-        open_sides=jax.device_put(observed.open_sides),
-        tuning=jax.device_put(tuning),
-        warp=fitted.warp,
-        source=fitted.source,
-    )
-    adaptive = values.shape[-1] > 1
-    unresolved = observed.coarse_axes(values if warp is None else None)
-    description = Description(
-        layout,
-        settings.selector,
-        adaptive,
-        settings.method,
-        unresolved,
-        settings.tuned,
-        warp,
-        observed.dtype == np.float64,
-    )
-    return KDE(shapes.kept(state, description), description)
+        fitted = warped.fit(observed.sample, observed.width, observed.open_sides, given, settings)
+    if given is None:
+        warn_of_search(fitted.choice, layout.names)
+    return KDE(shapes.kept(_state(observed, asked, tuning, fitted)))

@@ -88,16 +88,14 @@ def log_density(
 ) -> Array:
     """The log of the unnormalised estimate at `x`, for a scalar, `(d,)` or `(n, d)` bandwidth."""
     observed = observe(data, bounds, weights, mesh=mesh)
-    values, valid = observed.read_bandwidth(bandwidth)
+    values = observed.read_bandwidth(bandwidth)
     layout = observed.layout
     if not reading.is_named(x, layout.names):
         layout.require_order("x")
     x = reading.read_points(x, layout.names, layout.dimension, layout.flat, "x")
     (batch,) = points.batches([x], observed.dtype, observed.sample.engine)
     kernels = observed.sample.with_bandwidth(values)
-    return batch.restore(
-        _log_density((observed.frame, kernels, observed.valid & valid), batch.points)
-    )
+    return batch.restore(_log_density((observed.frame, kernels, observed.valid), batch.points))
 
 
 @entry
@@ -106,9 +104,8 @@ def log_normalizer(
 ) -> Float[Array, ""]:
     """The log of the integral of the unnormalised estimate."""
     observed = observe(data, bounds, weights, mesh=mesh)
-    values, valid = observed.read_bandwidth(bandwidth)
-    result = sums.log_normalizer(observed.sample.with_bandwidth(values))
-    return result * checks.nan_unless(observed.valid & valid, observed.dtype)
+    values = observed.read_bandwidth(bandwidth)
+    return observed.checked(sums.log_normalizer(observed.sample.with_bandwidth(values)))
 
 
 @entry
@@ -124,11 +121,8 @@ def bayes_bandwidths(
     """The posterior mean bandwidths of every observation. See `Bayes` for the prior."""
     observed = observe(data, bounds, weights, fewest_rows=2, mesh=mesh)
     observed.layout.require_order("The result")
-    prior, _, valid = observed.read_prior(alpha, beta)
-    values = bayes.bandwidths(observed.sample, prior)
-    return values[:, : observed.layout.rows].T * checks.nan_unless(
-        observed.valid & valid, observed.dtype
-    )
+    _, prior = observed.read_prior(alpha, beta)
+    return observed.checked(bayes.bandwidths(observed.sample, prior)[:, : observed.layout.rows].T)
 
 
 @entry
@@ -147,25 +141,20 @@ def bayes_log_posterior(
     `bandwidth` is `(..., d)`, or a scalar for all axes; with `(n,)` data it has any shape.
     """
     observed = observe(data, bounds, weights, fewest_rows=2)
-    prior, _, valid = observed.read_prior(alpha, beta)
+    _, prior = observed.read_prior(alpha, beta)
     layout = observed.layout
     index = reading.numeric(index, "index")
     if index.ndim or not jnp.issubdtype(index.dtype, jnp.integer):
         raise ValueError(f"index must be one integer; got {index.dtype} of shape {index.shape}.")
     rule = f"index must be one of the {layout.rows} rows"
-    valid &= checks.require(lambda i: (i >= -layout.rows) & (i < layout.rows), index, rule)
-    values = reading.numeric(bandwidth, "bandwidth").astype(observed.dtype)
-    valid &= checks.require_above(values, 0, "bandwidth")
-    if values.ndim:
-        layout.require_order("bandwidth")
+    observed.valid &= checks.require(lambda i: (i >= -layout.rows) & (i < layout.rows), index, rule)
+    values = observed.read_above(bandwidth, 0, "bandwidth")
     if values.ndim == 0 and not layout.flat:
         values = values + np.zeros(layout.dimension, observed.dtype)
     values = reading.read_points(values, None, layout.dimension, layout.flat, "bandwidth")
     columns = values.reshape(-1, layout.dimension).T
     result = bayes.log_posterior(columns, index % layout.rows, observed.sample, prior)
-    return result.reshape(values.shape[:-1]) * checks.nan_unless(
-        observed.valid & valid, observed.dtype
-    )
+    return observed.checked(result.reshape(values.shape[:-1]))
 
 
 @compiled
@@ -179,11 +168,8 @@ def ucv(
 ) -> Float[Array, ""]:
     """The unbiased cross-validation criterion, for a scalar or `(d,)` bandwidth."""
     observed = observe(data, bounds, weights, fewest_rows=2, mesh=mesh)
-    values, valid = observed.read_bandwidth(bandwidth, per_row=False)
-    scale = jnp.exp(-observed.frame.log_volume) * checks.nan_unless(
-        observed.valid & valid, observed.dtype
-    )
-    return _ucv(observed.sample, values) * scale
+    values = observed.read_bandwidth(bandwidth, per_row=False)
+    return observed.checked(_ucv(observed.sample, values) * jnp.exp(-observed.frame.log_volume))
 
 
 @entry
@@ -195,7 +181,7 @@ def ucv_bandwidth(
     weights: Any = None,
     mesh: Mesh | None = None,
 ) -> SearchResult:
-    """Minimise `ucv` over one bandwidth per axis: a scan, then L-BFGS or an optax `optimizer`.
+    """Minimise `ucv` over one bandwidth per axis: a scan, then BFGS or an optax `optimizer`.
 
     Ties drive the criterion to the lower limit of the search, which `at_limit` reports.
     `fit(..., bandwidth="ucv")` deals with them.
@@ -203,10 +189,9 @@ def ucv_bandwidth(
     observed = observe(data, bounds, weights, fewest_rows=2, varying=True, mesh=mesh)
     observed.layout.require_order("The result")
     result = cross_validation.paper_search(observed.sample, optimizer)
-    validity = checks.nan_unless(observed.valid, observed.dtype)
     return result._replace(
-        bandwidth=result.bandwidth * validity,
-        value=result.value * jnp.exp(-observed.frame.log_volume) * validity,
+        bandwidth=observed.checked(result.bandwidth),
+        value=observed.checked(result.value * jnp.exp(-observed.frame.log_volume)),
         converged=result.converged & observed.valid,
     )
 
@@ -241,6 +226,5 @@ def estimate_support(data: Any, margin: Any = 1.0, *, weights: Any = None) -> Fl
             f"float32 is too coarse at the magnitude of {name} "
             f"to hold its bounds, which are rounded outwards; {checks.ENABLE_X64}."
         )
-    return _rounded_outwards(observed.frame) * checks.nan_unless(
-        observed.valid & valid, observed.dtype
-    )
+    observed.valid &= valid
+    return observed.checked(_rounded_outwards(observed.frame))

@@ -5,7 +5,6 @@ import math
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, cast
 
 import jax
@@ -23,7 +22,7 @@ from jaxkde._answers.moments import moments
 from jaxkde._answers.quantile import quantile
 from jaxkde._answers.uniform import from_uniform, to_uniform
 from jaxkde._fitting import derived, shapes
-from jaxkde._fitting.state import Description, State, validity
+from jaxkde._fitting.state import Density, Description, State, validity
 from jaxkde._front import record, summary
 from jaxkde._front.arguments import ArgumentReader
 from jaxkde._front.checks import warn_of_grid, warn_of_rounding
@@ -64,7 +63,7 @@ def _of_any_fit(method: Function) -> Function:
     return entry(cast(Function, checked))
 
 
-@partial(jax.tree_util.register_dataclass, data_fields=["_state"], meta_fields=["_description"])
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class KDE:
     """A normalised density on a box, as `jaxkde.fit` returns it. An immutable pytree.
@@ -74,7 +73,6 @@ class KDE:
     """
 
     _state: State
-    _description: Description
 
     @property
     def dimension(self) -> int:
@@ -191,13 +189,13 @@ class KDE:
     def logpdf(self, x: Any) -> Array:
         """The log density: -inf outside the bounds, and finite everywhere inside."""
         batch = self._ask.read(x, "x")
-        return batch.restore(density(self._working.density, batch.points)[0])
+        return batch.restore(density(self._density, batch.points)[0])
 
     @_of_one_fit
     def pdf(self, x: Any) -> Array:
         """The density: 0 outside the bounds."""
         batch = self._ask.read(x, "x")
-        return batch.restore(density(self._working.density, batch.points)[1])
+        return batch.restore(density(self._density, batch.points)[1])
 
     @_of_one_fit
     def grid(
@@ -232,7 +230,7 @@ class KDE:
     def cdf(self, x: Any) -> Array:
         """The probability that every coordinate is at most that of `x`."""
         batch = self._ask.read(x, "x")
-        return batch.restore(probability.probability(self._working.density, (None, batch.points)))
+        return batch.restore(probability.probability(self._density, (None, batch.points)))
 
     @_of_one_fit
     def integrate_box(self, lower: Any, upper: Any) -> Array:
@@ -246,9 +244,7 @@ class KDE:
         zeros = np.zeros(np.broadcast_shapes(*(corner.shape for corner in corners)), bool)
         checks.require(lambda a: ~(a > corners[1]), corners[0], "lower must be at most upper")
         low, high = self._ask.batches(*(corner + zeros for corner in corners))
-        return high.restore(
-            probability.probability(self._working.density, (low.points, high.points))
-        )
+        return high.restore(probability.probability(self._density, (low.points, high.points)))
 
     @_of_one_fit
     def quantile(self, q: ArrayLike | Sequence[float]) -> Array:
@@ -256,22 +252,20 @@ class KDE:
         self._ask.require_line("quantile")
         batch = self._ask.read_shares(q, "q")
         shares = batch.points.high[:, 0]
-        return batch.restore(quantile(self._working.density, shares))
+        return batch.restore(quantile(self._density, shares))
 
     @_of_one_fit
     def mode(self) -> Array:
         """The highest point, of `point_shape`. It may lie on a bound."""
         self._ask.require_resolved("the mode")
-        return self._ask.gathered(
-            padding.trim(highest_point(self._working.density), self.point_shape)
-        )
+        return self._ask.gathered(padding.trim(highest_point(self._density), self.point_shape))
 
     @_of_one_fit
     def hdi(self, mass: ArrayLike = 0.9) -> Float[Array, "2"]:
         """The shortest interval that holds `mass`, in one dimension. It may end on a bound."""
         self._ask.require_line("hdi")
         return self._ask.gathered(
-            regions.shortest_interval(self._working.density, self._ask.read_mass(mass))
+            regions.shortest_interval(self._density, self._ask.read_mass(mass))
         )
 
     @_of_one_fit
@@ -285,9 +279,7 @@ class KDE:
         if size is not None and not (isinstance(size, numbers.Integral) and size > 0):
             raise ValueError(f"size must be a positive integer; got {size!r}.")
         slots = regions.MOST_PIECES if size is None else int(size)
-        pieces, found = regions.highest_region(
-            self._working.density, self._ask.read_mass(mass), slots
-        )
+        pieces, found = regions.highest_region(self._density, self._ask.read_mass(mass), slots)
         if size is None and is_traced(found):
             raise ValueError("Under a trace, hdr needs size=, the number of pieces to return.")
         count = int(known(found, slots))
@@ -300,7 +292,7 @@ class KDE:
         """Rosenblatt's map: each coordinate's cdf given the earlier ones. Draws become uniform."""
         self._ask.require_order("The result")
         batch = self._ask.read(x, "x")
-        return batch.restore(to_uniform(self._working.density, batch.points), self.point_shape)
+        return batch.restore(to_uniform(self._density, batch.points), self.point_shape)
 
     @_of_one_fit
     def from_uniform(self, u: Any) -> Array:
@@ -309,7 +301,7 @@ class KDE:
         shares = self._ask.read_values(u, "u").astype(self._ask.dtype)
         checks.require(lambda p: (p >= 0) & (p <= 1), shares, "u must be from 0 to 1")
         (batch,) = self._ask.batches(shares)
-        values = from_uniform(self._working.density, batch.points.high)
+        values = from_uniform(self._density, batch.points.high)
         return batch.restore(values, self.point_shape)
 
     @_of_one_fit
@@ -321,7 +313,7 @@ class KDE:
         self._ask.require_resolved("draws")
         count = int(math.prod(shape))
         length = max(count, 1) if is_tracing() else padding.bucket(count)
-        values = draws(self._working.density, key, np.int32(count), length)
+        values = draws(self._density, key, np.int32(count), length)
         return self._ask.gathered(padding.trim(values, (*map(int, shape), *self.point_shape)))
 
     @_of_one_fit
@@ -331,20 +323,20 @@ class KDE:
         On an open side, values count as no further beyond the data than the data's own range.
         """
         self._ask.require_resolved("the mean")
-        return moments(self._working.density)[0]
+        return moments(self._density)[0]
 
     @_of_one_fit
     def cov(self) -> Float[Array, "d d"]:
         """The covariance of this density, kernels included. Open sides are as for `mean`."""
         self._ask.require_order("the covariance")
-        return moments(self._working.density)[1]
+        return moments(self._density)[1]
 
     @_of_one_fit
     def density_level(self, mass: ArrayLike | Sequence[float]) -> Array:
         """The height whose upper level set holds `mass`, to within 0.01. It has no gradient."""
         batch = self._ask.read_shares(mass, "mass")
         shares = batch.points.high[:, 0]
-        return batch.restore(density_level(self._working.density, shares))
+        return batch.restore(density_level(self._density, shares))
 
     @_of_one_fit
     def standard_error(self, x: Any) -> Array:
@@ -366,7 +358,7 @@ class KDE:
         kept = self._ask.axes(
             [one for key in wanted for one in reading.members(key, self.names)], "axes"
         )
-        return self._derived(derived.marginal(self._working, self._description, kept), kept, True)
+        return KDE(shapes.kept(derived.marginal(self._working, kept)))
 
     @_of_one_fit
     def condition(self, values: Mapping[Name, ArrayLike]) -> "KDE":
@@ -389,12 +381,12 @@ class KDE:
         if np.isnan(known(valid, 1)) and not np.isnan(known(self._state.valid)):
             bounds = dict(zip(values, self._state.precise_bounds()[fixed].tolist(), strict=True))
             raise ValueError(f"condition {dict(values)} lies outside the bounds {bounds}.")
-        state = derived.conditional(self._working, self._description, kept, fixed[order], at)
-        return self._derived(state._replace(valid=valid), kept, self._description.layout.ordered)
+        state = derived.conditional(self._working, kept, fixed[order], at)
+        return KDE(shapes.kept(state._replace(valid=valid)))
 
     @entry
     def __repr__(self) -> str:
-        return summary.describe(self._state, self._description)
+        return summary.describe(self._state)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the versioned record, so that a pickle does not depend on private classes.
@@ -402,7 +394,19 @@ class KDE:
 
     @functools.cached_property
     def _padded(self) -> State:
-        return shapes.padded(self._state, self._description)
+        return shapes.padded(self._state)
+
+    @functools.cached_property
+    def _padded_density(self) -> Density:
+        return self._padded.density
+
+    @property
+    def _density(self) -> Density:
+        return self._working.density if is_tracing() else self._padded_density
+
+    @property
+    def _description(self) -> Description:
+        return self._state.description
 
     @property
     def _working(self) -> State:
@@ -411,7 +415,7 @@ class KDE:
 
     @property
     def _ask(self) -> ArgumentReader:
-        return ArgumentReader(self._state, self._description)
+        return ArgumentReader(self._state)
 
     def _grid(self, shares: Sequence[Any], mass: Any) -> tuple[tuple[Array, ...], Array, Array]:
         steps: list[Any] = [reading.numeric(s, "shares") for s in shares]
@@ -421,7 +425,7 @@ class KDE:
             checks.require(lambda p: (p >= 0) & (p <= 1), s, "shares must be from 0 to 1")
         self._ask.require_resolved("a grid's coordinates")
         axes = [Unit(*(x.astype(self._ask.dtype) for x in (s, 1 - s))) for s in steps]
-        fitted = self._working.density
+        fitted = self._density
         sides = fitted.open_sides
         is_open = sides is not None and np.any(known(sides, True))
         return self._ask.gathered(grid(fitted, axes, mass, bool(is_open)))
@@ -429,29 +433,20 @@ class KDE:
     def _with_error(self, x: Any) -> tuple[Array, Array]:
         """The density, and its relative standard error."""
         batch = self._ask.read(x, "x")
-        values = batch.restore(density(self._working.density, batch.points)[1])
-        return values, batch.restore(relative_error(self._working.density, batch.points))
-
-    def _derived(self, state: State, kept: np.ndarray, ordered: bool) -> "KDE":
-        description = derived.describe(self._description, kept, ordered)
-        return KDE(shapes.kept(state, description), description)
+        values = batch.restore(density(self._density, batch.points)[1])
+        return values, batch.restore(relative_error(self._density, batch.points))
 
 
 @entry
 def fitted_margin(kde: KDE, axis: int) -> KDE:
     """The margin that a joint fit began with, which is sharper than the mixture's own."""
-    kept = np.array([axis])
-    return kde._derived(derived.fitted_margin(kde._working, kde._description, kept), kept, True)
+    return KDE(shapes.kept(derived.fitted_margin(kde._working, np.array([axis]))))
 
 
 def to_record(kde: KDE) -> record.Record:
-    return record.to_record(shapes.padded(kde._state, kde._description), kde._description)
+    return record.to_record(shapes.padded(kde._state))
 
 
 def restore(saved: record.Record) -> KDE:
     """The KDE of a record. Pickles name this function, so it must keep its name and place."""
-    return on_device(*record.from_record(saved))
-
-
-def on_device(state: State, description: Description) -> KDE:
-    return KDE(shapes.kept(jax.device_put(state), description), description)
+    return KDE(shapes.kept(jax.device_put(record.from_record(saved))))

@@ -127,7 +127,7 @@ def _source(header: Mapping[str, Any]) -> JointRows:
     )
 
 
-def _named(header: Mapping[str, Any]) -> State:
+def _named(header: Mapping[str, Any], description: Description) -> State:
     """A state that holds the name of each of its arrays in place of the array.
 
     The names are the format: they stay as they are, whatever the code comes to call things.
@@ -153,6 +153,7 @@ def _named(header: Mapping[str, Any]) -> State:
         resolved=name("table_resolved") if header["table_flag"] else None,
     )
     return State(
+        description=description,
         frame=Frame(
             lower=TwoFloat(high="lower_high", low="lower_low"),
             upper=TwoFloat(high="upper_high", low="upper_low"),
@@ -173,9 +174,10 @@ def _named(header: Mapping[str, Any]) -> State:
     )
 
 
-def to_record(state: State, description: Description) -> dict[str, np.ndarray]:
+def to_record(state: State) -> dict[str, np.ndarray]:
     """The mesh is left out: the devices of one run mean nothing to the next."""
     require_at_hand(state, "To save or pickle it")
+    description = state.description
     header = {
         "format": FORMAT,
         "rows": description.layout.rows,
@@ -203,7 +205,7 @@ def to_record(state: State, description: Description) -> dict[str, np.ndarray]:
         header["parent"] = state.source.parent is not None
     if state.tuning.size is not None or (jax.device_get(state.tuning.adjust) != 1).any():
         header |= {"tuning": True, "effective_size": state.tuning.size is not None}
-    names, values = jax.tree.leaves(_named(header)), jax.tree.leaves(state)
+    names, values = jax.tree.leaves(_named(header, description)), jax.tree.leaves(state)
     arrays = dict(zip(names, map(np.asarray, jax.device_get(values)), strict=True))
     arrays |= {key: arrays[key] > 0 for key in _FLAGS if key in arrays}
     if not arrays["open_sides"].any():
@@ -215,7 +217,7 @@ def to_record(state: State, description: Description) -> dict[str, np.ndarray]:
     return {"format_version": np.array(_version(header)), "header": text, **arrays}
 
 
-def from_record(record: Record) -> tuple[State, Description]:
+def from_record(record: Record) -> State:
     """With its arrays on the host."""
     version = int(record["format_version"])
     header = json.loads(str(record["header"])) if version <= VERSION else {}
@@ -242,16 +244,15 @@ def from_record(record: Record) -> tuple[State, Description]:
         return array.astype(record["taint"].dtype) if key in _FLAGS else array
 
     names = None if header["names"] is None else tuple(header["names"])
+    ordered = header.get("ordered", True)
     description = Description(
-        Layout(
-            header["rows"], header["dimension"], names, header["flat"], header.get("ordered", True)
-        ),
-        header["selector"],
-        header["adaptive"],
-        header["method"],
-        tuple(header["unresolved_axes"]),
-        header.get("tuned", False),
-        header.get("warp"),
-        record["taint"].dtype == np.float64,
+        layout=Layout(header["rows"], header["dimension"], names, header["flat"], ordered),
+        selector=header["selector"],
+        method=header["method"],
+        tuned=header.get("tuned", False),
+        warp=header.get("warp"),
+        double=record["taint"].dtype == np.float64,
+        adaptive=header["adaptive"],
+        unresolved_axes=tuple(header["unresolved_axes"]),
     )
-    return jax.tree.map(read, _named(header)), description
+    return jax.tree.map(read, _named(header, description))

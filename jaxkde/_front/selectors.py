@@ -37,7 +37,7 @@ class UCV:
     """One bandwidth per axis, by unbiased cross-validation.
 
     Attributes:
-        optimizer: From optax. Polishes the best point of a scan over log h. `None` is L-BFGS.
+        optimizer: From optax. Polishes the best point of a scan over log h. `None` is BFGS.
     """
 
     optimizer: Optimizer | None = field(default=None, metadata={"static": True})

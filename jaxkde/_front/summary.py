@@ -5,8 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxkde._engine.binned import table
-from jaxkde._fitting.state import Description, State
+from jaxkde._fitting.state import State
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.tracing import is_traced
 from jaxkde._math.tensor import inner
@@ -18,7 +17,8 @@ def _numbers(values: Any) -> str:
     return "[" + ", ".join(f"{value:.3g}" for value in np.asarray(values)) + "]"
 
 
-def _fitted_values(state: State, description: Description) -> list[str]:
+def _fitted_values(state: State) -> list[str]:
+    description = state.description
     if np.isnan(state.valid):
         return ["invalid: bad arguments under a trace"]
     digits = 13 if description.unresolved_axes else 7
@@ -33,19 +33,13 @@ def _fitted_values(state: State, description: Description) -> list[str]:
         parts += [f"alpha={float(state.prior.alpha):.3g}", f"beta={_numbers(state.prior.beta)}"]
     if description.selector in ("auto", "ucv"):
         parts += [f"converged={bool(state.converged)}"] + ["at_limit=True"] * bool(state.at_limit)
-    estimate = state.estimate
-    has_table = estimate.table is not None and (estimate.resolved is None or estimate.resolved)
-    if (
-        description.method == "fast"
-        and len(kernels.bandwidth) <= table.MAX_DIMENSION
-        and not (has_table or state.is_flat)
-    ):
+    if state.estimate.resolved is not None and not (state.estimate.resolved or state.is_flat):
         parts.append("summed without a grid")
     return parts
 
 
-def describe(state: State, description: Description) -> str:
-    layout = description.layout
+def describe(state: State) -> str:
+    description, layout = state.description, state.description.layout
     parts = [f"n={layout.rows}", f"d={layout.dimension}"]
     if layout.names is not None:
         parts.append(f"names={list(layout.names)}")
@@ -55,5 +49,5 @@ def describe(state: State, description: Description) -> str:
     # A pytree's leaves may be tracers, batches, or no arrays at all.
     if isinstance(state.valid, jax.Array | np.ndarray) and not is_traced(state):
         batch = state.valid.shape
-        parts += [f"batch={batch}"] if batch else _fitted_values(state, description)
+        parts += [f"batch={batch}"] if batch else _fitted_values(state)
     return f"KDE({', '.join(parts)})"

@@ -1,6 +1,6 @@
 """From the caller's data, bounds and weights to a checked sample on the unit cube."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkde._engine.sample import Sample, effective_size
-from jaxkde._input import padding, reading
+from jaxkde._input import checks, padding, reading
 from jaxkde._input.bounds import check_bounds, goes_by_position, read_bounds
 from jaxkde._input.checks import ENABLE_X64, Names, column, require, require_above
 from jaxkde._input.frame import Frame, split, working_type
@@ -45,14 +45,16 @@ class Layout:
 
 
 @compiled
-def _prior(weights: jax.Array, most: Any, alpha: Any, beta: jax.Array) -> tuple[Prior, jax.Array]:
+def _prior(weights: jax.Array, most: Any, alpha: Any, beta: jax.Array) -> tuple[jax.Array, Prior]:
     size = effective_size(weights) / stated_copies(weights, most)
-    prior = Prior(default_alpha(size) if alpha is None else alpha, beta)
-    return prior, prior.mean
+    prior = Prior(default_alpha(size) if alpha is None else alpha, beta[:, 0])
+    return prior.mean, prior
 
 
-@dataclass(frozen=True)
+@dataclass
 class Observations:
+    """And the reader of the further arguments of the same call."""
+
     layout: Layout
     frame: Frame
     open_sides: Any
@@ -61,6 +63,7 @@ class Observations:
     sample: Sample
     """Longer than `layout.rows`, by rows of zero weight, unless the data were traced."""
     valid: Any
+    """Of all that has been read so far. Unless it is traced it is True: a fault has raised."""
     diagnostics: Diagnostics | None
     """None under a trace."""
     rounded: bool
@@ -74,14 +77,14 @@ class Observations:
     def maybe_on_bound(self) -> bool:
         return self.diagnostics is None or bool(self.diagnostics.on_bound)
 
-    def without_rows_on_bounds(self) -> "Observations":
-        if not self.maybe_on_bound:
-            return self
+    def checked(self, result: jax.Array) -> jax.Array:
+        return result * checks.nan_unless(self.valid, self.dtype)
+
+    def drop_rows_on_bounds(self) -> None:
         weights = jnp.where(self.sample.at.exactly_on_bound.any(axis=0), 0, self.sample.weights)
         rule = 'With on_bound="keep", the rows that lie on no bound must be at least 2'
-        valid = require(lambda rows: rows > 1, (weights > 0).sum(), rule)
-        sample = self.sample._replace(weights=weights / weights.sum())
-        return replace(self, sample=sample, valid=self.valid & valid)
+        self.valid &= require(lambda rows: rows > 1, (weights > 0).sum(), rule)
+        self.sample = self.sample._replace(weights=weights / weights.sum())
 
     def coarse_axes(self, bandwidth: Any = None) -> tuple[int, ...]:
         """Where float32, in data units, has too few values across the data and their kernels."""
@@ -94,54 +97,40 @@ class Observations:
         )
         if coarse.any() and bandwidth is not None and not is_traced(bandwidth):
             h = np.minimum(jax.device_get(bandwidth.min(axis=-1)), 1)
-            coarse &= (
-                64 * spacing
-                > np.sqrt(h * (diagnostics.inset / diagnostics.width + h)) * diagnostics.width
-            )
+            widths = np.sqrt(h * (diagnostics.inset / diagnostics.width + h))
+            coarse &= 64 * spacing > widths * diagnostics.width
         return tuple(np.flatnonzero(coarse).tolist())
 
-    def read_bandwidth(self, value: Any, per_row: bool = True) -> tuple[jax.Array, Any]:
-        """Given bandwidths as `(d, 1)` or `(d, n)`, and whether they are valid."""
-        rows, dimension = self.layout.rows, self.layout.dimension
-        values = reading.numeric(value, "bandwidth").astype(self.dtype)
-        valid = require_above(values, 0, "bandwidth")
+    def read_above(self, value: Any, floor: float, what: str) -> Numeric:
+        """Numbers above `floor`. If there are several, they go by the position of the axes."""
+        values = reading.numeric(value, what).astype(self.dtype)
+        self.valid &= require_above(values, floor, what)
         if values.ndim:
-            self.layout.require_order("bandwidth")
+            self.layout.require_order(what)
+        return values
+
+    def read_scalar(self, value: Any, floor: float, what: str) -> Any:
+        if shape := reading.numeric(value, what).shape:
+            raise ValueError(f"{what} must be a scalar; got shape {shape}.")
+        return self.read_above(value, floor, what)
+
+    def read_bandwidth(self, value: Any, what: str = "bandwidth", per_row: bool = True) -> Any:
+        """As `(d, 1)` or `(d, n)`."""
+        (rows, dimension), values = self.layout.shape, self.read_above(value, 0, what)
         if values.shape in [(), (dimension,)]:
-            return jax.device_put((values + np.zeros(dimension, self.dtype))[:, None]), valid
+            return jax.device_put((values + np.zeros(dimension, self.dtype))[:, None])
         if per_row and values.shape in [(rows, dimension)] + [(rows,)] * (dimension == 1):
-            length, engine = len(self.sample.weights), self.sample.engine
-            values = engine.split(padding.pad_rows(values.reshape(rows, -1), length, "edge").T)
-            return jnp.array(values), valid
+            padded = padding.pad_rows(values.reshape(rows, -1), len(self.sample.weights), "edge")
+            return jnp.array(self.sample.engine.split(padded.T))
         each_row = f", or ({rows}, {dimension}) for one per row" * per_row
         raise ValueError(
-            f"bandwidth must be a scalar, or have shape ({dimension},){each_row}; "
-            f"got {values.shape}."
+            f"{what} must be a scalar or have shape ({dimension},){each_row}; got {values.shape}."
         )
 
-    def read_scalar(self, value: Any, floor: float, what: str) -> tuple[Any, Any]:
-        """A number above `floor`, and whether it is valid."""
-        number = reading.numeric(value, what).astype(self.dtype)
-        if number.ndim:
-            raise ValueError(f"{what} must be a scalar; got shape {number.shape}.")
-        return number, require_above(number, floor, what)
-
-    def read_prior(self, alpha: Any, beta: Any, most: Any = None) -> tuple[Prior, jax.Array, Any]:
-        """The prior, its mean, and whether it is valid."""
-        dimension, valid = self.layout.dimension, True
-        if alpha is not None:
-            alpha, valid = self.read_scalar(alpha, 1.5, "alpha")
-        beta = reading.numeric(beta, "beta").astype(self.dtype)
-        if beta.shape not in [(), (dimension,)]:
-            raise ValueError(
-                f"beta must be a scalar or have shape ({dimension},); got {beta.shape}."
-            )
-        if beta.ndim:
-            self.layout.require_order("beta")
-        valid &= require_above(beta, 0, "beta")
-        return *_prior(
-            self.sample.weights, most, alpha, beta + np.zeros(dimension, self.dtype)
-        ), valid
+    def read_prior(self, alpha: Any, beta: Any, most: Any = None) -> tuple[jax.Array, Prior]:
+        """Its mean, and the prior."""
+        alpha = None if alpha is None else self.read_scalar(alpha, 1.5, "alpha")
+        return _prior(self.sample.weights, most, alpha, self.read_bandwidth(beta, "beta", False))
 
 
 def _layout(values: Numeric, names: Names, ordered: bool, fewest_rows: int) -> Layout:

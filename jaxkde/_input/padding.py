@@ -54,7 +54,7 @@ def _through_numpy(change: Callable[[Any], Any], array: jax.Array) -> jax.Array:
     )
 
 
-def resized(array: jax.Array, length: int, with_zeros: bool) -> jax.Array:
+def resized(array: jax.Array, length: int, with_zeros: bool = False) -> jax.Array:
     """With its last axis cut or padded to this length: with zeros, or else with its last value."""
 
     def change(x: Any) -> Any:

@@ -16,6 +16,7 @@ from jaxkde._jax import loops
 from jaxkde._jax.blocks import ROW_COST
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.devices import Engine
+from jaxkde._math.tensor import where
 from jaxkde._math.unit import safe_divide, select
 from jaxkde._select import support
 from jaxkde._ties.ties import SORTED_ROWS
@@ -44,10 +45,6 @@ class Diagnostics(NamedTuple):
         return (faults == 0) & (self.rows >= fewest_rows) & sized.all()
 
 
-def _choose(condition: Array, a: TwoFloat, b: TwoFloat) -> TwoFloat:
-    return jax.tree.map(partial(jnp.where, condition), a, b)
-
-
 def _sum_to_one(weights: Array) -> Array:
     return safe_divide(weights, weights.sum())
 
@@ -56,7 +53,7 @@ def _estimate_open_sides(
     x: TwoFloat, reference: TwoFloat, weights: Array, given: Frame, margin: Array
 ) -> Frame:
     counted = significant(weights)
-    x = _choose(counted, x, reference)
+    x = where(counted, x, reference)
     offsets = x.minus(reference)
     extremes = jnp.stack(
         [jnp.argmin(jnp.where(counted, sign * offsets, jnp.inf), axis=-1) for sign in (1, -1)]
@@ -73,10 +70,8 @@ def _estimate_open_sides(
         jnp.asarray(margin, span.dtype) * span * support.margins(pilot, extremes)[..., None]
     )
     return Frame(
-        _choose(
-            jnp.isinf(given.lower.high), TwoFloat(lowest.high, lowest.low - below), given.lower
-        ),
-        _choose(
+        where(jnp.isinf(given.lower.high), TwoFloat(lowest.high, lowest.low - below), given.lower),
+        where(
             jnp.isinf(given.upper.high), TwoFloat(highest.high, highest.low + above), given.upper
         ),
     )
@@ -100,8 +95,8 @@ def _yardstick(x: TwoFloat, weights: Array, given: Frame) -> Frame:
     spreads = [4 * third.minus(first), high.minus(low), most.minus(least)]
     reach = jnp.select([spread > 0 for spread in spreads], spreads, 1)
     return Frame(
-        _choose(jnp.isinf(given.lower.high), low._replace(low=low.low - reach), given.lower),
-        _choose(jnp.isinf(given.upper.high), high._replace(low=high.low + reach), given.upper),
+        where(jnp.isinf(given.lower.high), low._replace(low=low.low - reach), given.lower),
+        where(jnp.isinf(given.upper.high), high._replace(low=high.low + reach), given.upper),
     )
 
 

@@ -1,4 +1,4 @@
-"""Scatters, gathers, sums and searches, each in the form that suits the platform it runs on."""
+"""Scatters, gathers, running sums and searches, each in the form that suits its platform."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -72,18 +72,6 @@ def search(
         cpu=partial(halve, unroll=False),
         accelerator=partial(halve, unroll=True),
     )
-
-
-def totals(*terms: Array) -> Sequence[Array]:
-    """The sums over a short last axis, all in one loop. Not for gradients.
-
-    The compiler would split each sum alone into three loops.
-    """
-    terms = tuple(
-        jnp.broadcast_arrays(*(x.astype(jnp.int32) if x.dtype == bool else x for x in terms))
-    )
-    zeros = tuple(jnp.zeros((), x.dtype) for x in terms)
-    return jax.lax.reduce(terms, zeros, lambda a, b: tuple(map(jnp.add, a, b)), [terms[0].ndim - 1])
 
 
 def take(x: Array, index: Array) -> Array:

@@ -1,8 +1,9 @@
 """The one reducer: work on a long last axis in blocks, on one device.
 
-Each block is rematerialised in reverse mode, so gradients need as little memory as values.
-Arrays that all blocks share must be bound with `jax.tree_util.Partial`, since the work may be
-traced again, for another platform, when a closure's tracers are gone.
+Each block is rematerialised in reverse mode, so gradients need as little memory as values. Among
+the items, an array of length 1 broadcasts. Other arrays that all blocks share must be bound with
+`jax.tree_util.Partial`, since the work may be traced again, for another platform, when a closure's
+tracers are gone.
 """
 
 import math
@@ -20,8 +21,6 @@ from jaxkde._jax.tracing import known
 
 # Below this many items a block spends its time reading what all items share.
 _FEWEST_ITEMS = 16
-# With fewer pairs than this, compiling a shortcut costs more than it saves.
-FEW_PAIRS = 2**20
 # The cost of an item whose work involves no other item.
 ROW_COST = 32
 
@@ -33,26 +32,25 @@ def block_size(cost: int, platform: str) -> int:
 
 
 def count(items: PyTree) -> int:
-    return jax.tree.leaves(items)[0].shape[-1]
+    return max(x.shape[-1] for x in jax.tree.leaves(items))
 
 
-def filled(items: PyTree, length: int, mode: str = "edge") -> PyTree:
+def filled(x: Array, length: int, mode: str = "edge") -> Array:
     """Padded to this length: with the last item, or for weights in "constant" mode."""
+    missing = length - x.shape[-1]
+    return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, missing)], mode) if missing else x
 
-    def pad(x: Array) -> Array:
-        missing = length - x.shape[-1]
-        return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, missing)], mode) if missing else x
 
-    return jax.tree.map(pad, items)
+def even(items: PyTree, parts: int, mode: str = "edge") -> PyTree:
+    """`filled` up to so many equal parts."""
+    return jax.tree.map(lambda x: filled(x, -(-x.shape[-1] // parts) * parts, mode), items)
 
 
 def _cut(items: PyTree, size: int, mode: str = "edge") -> PyTree:
     """Blocks of at most `size`, counted on the last axis but one."""
     # Padded lengths are multiples of a power of two; a block that is one needs no padded copy.
     blocks = -(-count(items) // (1 << (size.bit_length() - 1)))
-    size = -(-count(items) // blocks)
-    padded = filled(items, blocks * size, mode)
-    return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], blocks, size), padded)
+    return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], blocks, -1), even(items, blocks, mode))
 
 
 @jax.custom_jvp

@@ -133,7 +133,7 @@ class Engine:
         )(shared, items)
 
     def _even(self, items: PyTree, mode: str = "edge") -> PyTree:
-        return blocks.filled(items, self.length(blocks.count(items)), mode)
+        return blocks.even(items, self.size, mode)
 
     def _joined(self, stacked: PyTree, items: PyTree) -> PyTree:
         return jax.tree.map(lambda x: blocks.joined(x, blocks.count(items)), stacked)

@@ -4,7 +4,6 @@ Explicit axes want a sharding spelt out for each gather and reshape. So a call t
 automatic ones on the way in, and gives its results the caller's kind again on the way out.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -18,37 +17,25 @@ from jaxkde._jax.tracing import is_traced, is_tracing
 _LONGEST_LIST = 64
 
 
-def _parts(value: Any) -> dict[Any, Any]:
-    """`jax.tree` would sort a dict's keys, and take a `KDE` in its flattened form."""
-    if isinstance(value, dict):
-        return value
-    if isinstance(value, tuple | list):
-        return dict(enumerate(value)) if len(value) <= _LONGEST_LIST else {}
-    if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jaxkde."):
-        return {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
-    return {}
+def _is_whole(value: Any) -> bool:
+    """`jax.tree` would sort a dict's keys."""
+    long = isinstance(value, tuple | list) and len(value) > _LONGEST_LIST
+    return long or isinstance(value, dict)
 
 
 def _arrays(value: Any) -> list[jax.Array]:
-    if isinstance(value, jax.Array):
-        return [value]
-    return [array for part in _parts(value).values() for array in _arrays(part)]
+    leaves = jax.tree.leaves(value, _is_whole)
+    inner = [array for x in leaves if isinstance(x, dict) for array in _arrays([*x.values()])]
+    return [x for x in leaves if isinstance(x, jax.Array)] + inner
 
 
 def _map_arrays(function: Callable[[jax.Array], Any], value: Any) -> Any:
-    if isinstance(value, jax.Array):
-        return function(value)
-    parts = _parts(value)
-    mapped = {key: _map_arrays(function, part) for key, part in parts.items()}
-    if all(mapped[key] is part for key, part in parts.items()):
-        return value
-    if isinstance(value, dict):
-        changed = value.copy()
-        changed.update(mapped)
-        return changed
-    if isinstance(value, tuple | list):
-        return getattr(type(value), "_make", type(value))(mapped.values())
-    return dataclasses.replace(value, **mapped)  # type: ignore[type-var]
+    def each(x: Any) -> Any:
+        if isinstance(x, dict):
+            return x | {key: _map_arrays(function, part) for key, part in x.items()}
+        return function(x) if isinstance(x, jax.Array) else x
+
+    return jax.tree.map(each, value, is_leaf=_is_whole)
 
 
 def _sharding(array: jax.Array) -> Any:

@@ -123,7 +123,7 @@ def _excess_slopes(z: Array, log_rate: Array, log_share: Array) -> tuple[Array, 
 
 def _for_each_count(function: Any, t: Unit, rate: Array) -> list[Any]:
     """The kernel is a ratio of three Poisson probabilities: of a whole, and of its two parts."""
-    shares = zip((1, *t), (0, *_logs(t)), strict=True)
+    shares: Any = zip((1, *t), (0, *_logs(t)), strict=True)
     return [function(rate * share, jnp.log(rate), log_share) for share, log_share in shares]
 
 

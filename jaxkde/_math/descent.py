@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._jax import loops
 from jaxkde._jax.promotion import is_double, usual_promotion
+from jaxkde._math.tensor import where
 
 # Importing optax takes a twentieth of a first fit, so it waits for a search that uses it.
 if TYPE_CHECKING:
@@ -31,9 +33,20 @@ class Descent(NamedTuple):
 Method = Callable[[Objective, Float[Array, " d"]], Descent]
 
 _MAX_STEPS = 100
-# A first-order optimiser needs many more steps than L-BFGS.
+# A first-order optimiser needs many more steps than BFGS.
 _MAX_CALLER_STEPS = 1000
 _LONGEST_STEP = 1.5
+# In standard deviations: near enough to part the peaks of a ridge, and far enough for clusters.
+_RINGS = np.array([0, 0.1, 0.3, 0.6, 1, 1.5])
+
+
+def starts(heights: Float[Array, " m"], offsets: Float[Array, "d m"]) -> Int[Array, " k"]:
+    """The best candidate beyond each of some distances, so that other peaks get a climb too.
+
+    The `offsets` are from the very best one, and are 1 on average.
+    """
+    rings = offsets.mean(axis=0) >= _RINGS[:, None].astype(heights.dtype)
+    return jnp.argmax(jnp.where(rings, heights, -jnp.inf), axis=-1)
 
 
 class Box(NamedTuple):
@@ -66,73 +79,44 @@ def _vanished(gradient: Array) -> Array:
     return jnp.abs(gradient).max() < (1e-5 if is_double(gradient.dtype) else 0.02)
 
 
-def _where(condition: Array, a: PyTree, b: PyTree) -> PyTree:
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
-
-
 def _improves(value: Array, gradient: Array, old_value: Array, old_gradient: Array) -> Array:
     # Close to the minimum, values differ by rounding alone and only slopes can be trusted.
     level = value <= old_value + 1000 * jnp.finfo(value.dtype).eps * jnp.abs(value)
     return (value <= old_value) | (level & (jnp.abs(gradient).max() < jnp.abs(old_gradient).max()))
 
 
-def _quasi_newton(
-    precondition: Callable[..., tuple[Array, PyTree]],
-    state: PyTree,
-    objective: Objective,
-    start: Array,
-) -> Descent:
-    """Steps along the preconditioned gradient, halved until they gain.
+def _learn(inverse: Array, step: Array, change: Array) -> Array:
+    """The inverse Hessian, after a step that has changed the gradient."""
+    bend, image = (step * change).sum(), (inverse * change).sum(axis=1)
+    step_over_bend = step / jnp.where(bend > 0, bend, 1)
+    pull = step_over_bend * (bend + (image * change).sum()) / 2 - image
+    update = step_over_bend[:, None] * pull + pull[:, None] * step_over_bend
+    # Where the objective is concave there is no curvature to learn, so stride further.
+    return jnp.where(bend > 0, inverse + update, jnp.where(bend < 0, 3, 1) * inverse)
 
-    optax's own line searches would compile the objective twice more.
-    """
+
+def bfgs(objective: Objective, start: Array) -> Descent:
+    """Steps that are halved until they gain. optax's would compile the objective twice more."""
     tolerance = _tolerance(start.dtype)
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         best, move, count, _ = carry
-        position, value, old_gradient, state = best
-        trial = position + move
-        trial_value, gradient = objective(trial)
-        direction, state = precondition(gradient, state, trial)
-        # Where the objective is concave the preconditioner points uphill: turn it round.
-        direction *= -jnp.sign((direction * gradient).sum())
+        position, value, old_gradient, inverse = best
+        trial_value, gradient = objective(position + move)
+        inverse = _learn(inverse, move, jnp.where(count > 0, gradient - old_gradient, 0))
+        direction = -(inverse * gradient).sum(axis=1)
         direction /= jnp.maximum(jnp.abs(direction).max() / _LONGEST_STEP, 1)
         better = _improves(trial_value, gradient, value, old_gradient)
-        accepted = (trial, trial_value, gradient, state), direction
-        best, move = _where(better, accepted, (best, move / 2))
+        accepted = (position + move, trial_value, gradient, inverse), direction
+        best, move = where(better, accepted, (best, move / 2))
         length = jnp.abs(move).max()
         steep = (jnp.abs(best[2]).max() > tolerance) | (length > 0.05)
         return best, move, count + 1, steep & (length > tolerance / 4) & (count + 1 < _MAX_STEPS)
 
-    far = jnp.full_like(start, jnp.inf)
-    first = (start, far[0], far, state), jnp.zeros_like(start), jnp.int32(0), jnp.array(True)
+    far, eye = jnp.full_like(start, jnp.inf), jnp.eye(len(start), dtype=start.dtype)
+    first = (start, far[0], far, eye), jnp.zeros_like(start), jnp.int32(0), jnp.array(True)
     (position, value, gradient, _), _, count, _ = loops.while_loop(lambda c: c[-1], step, first)
     return Descent(position, value, _vanished(gradient), count)
-
-
-def lbfgs(objective: Objective, start: Array) -> Descent:
-    import optax
-
-    preconditioner = optax.scale_by_lbfgs(memory_size=2 + len(start))
-    return _quasi_newton(preconditioner.update, preconditioner.init(start), objective, start)
-
-
-def bfgs(objective: Objective, start: Array) -> Descent:
-    """With the whole inverse Hessian, which has no inner loops to compile as L-BFGS has."""
-
-    def precondition(gradient: Array, state: PyTree, position: Array) -> tuple[Array, PyTree]:
-        inverse, old_position, old_gradient = state
-        step, change = position - old_position, gradient - old_gradient
-        bend, image = (step * change).sum(), (inverse * change).sum(axis=1)
-        step_over_bend = step / jnp.where(bend > 0, bend, 1)
-        pull = step_over_bend * (bend + (image * change).sum()) / 2 - image
-        update = step_over_bend[:, None] * pull + pull[:, None] * step_over_bend
-        # Where the objective is concave there is no curvature to learn, so stride further.
-        inverse = jnp.where(bend > 0, inverse + update, jnp.where(bend < 0, 3, 1) * inverse)
-        return (inverse * gradient).sum(axis=1), (inverse, position, gradient)
-
-    state = jnp.eye(len(start), dtype=start.dtype), start, jnp.zeros_like(start)
-    return _quasi_newton(precondition, state, objective, start)
 
 
 @dataclass(frozen=True)
@@ -161,7 +145,7 @@ class Callers:
             best, position, state, count = carry
             value, gradient = objective(position)
             better = _improves(value, gradient, *best[1:])
-            best = _where(better, (position, value, gradient), best)
+            best = where(better, (position, value, gradient), best)
             move, state = update(
                 gradient, state, position, value=value, grad=gradient, value_fn=value_fn
             )

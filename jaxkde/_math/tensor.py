@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxkde._jax.promotion import usual_promotion
 from jaxkde._math.unit import logit_limit
@@ -70,3 +70,7 @@ def _log_weighted_sum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (log_terms, weights), (dterms, dweights) = primals, tangents
     total = log_weighted_sum(log_terms, weights)
     return total, (relative_to(log_terms, total) * (weights * dterms + dweights)).sum(axis=-1)
+
+
+def where(condition: Array, first: PyTree, second: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)

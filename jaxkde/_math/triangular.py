@@ -1,7 +1,7 @@
 """Lower triangular factors of many small matrices at once. The matrices' own axes come first.
 
 Each is one elimination, a row at a time, across the whole batch. LAPACK would take the matrices one
-by one, and has no way to keep a pivot positive.
+by one, has no way to keep a pivot positive, and on a CPU mesh can wait for ever for its threads.
 """
 
 from collections.abc import Callable
@@ -60,3 +60,9 @@ def inverse(lower: Float[Array, "d d ..."]) -> Array:
 
 def apply(matrices: Float[Array, "d k ..."], vectors: Float[Array, "k ..."]) -> Array:
     return (matrices * vectors).sum(axis=1)
+
+
+def solve(symmetric: Float[Array, "d d"], vector: Float[Array, " d"]) -> Float[Array, " d"]:
+    """The steps of `inverse` factor a symmetric matrix as `L D L.T`, and give `(L D)**-1`."""
+    factor = inverse(symmetric)
+    return apply(factor.T, apply(factor, vector) / diagonal(factor))

@@ -1,22 +1,18 @@
 """Kernels for the detail that a mixture has missed, where there are more rows than it looks at."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from jaxkde._jax.blocks import shortcut_if
 from jaxkde._jax.compiling import compiled
-from jaxkde._jax.devices import ONE_DEVICE
-from jaxkde._math.tensor import inner
+from jaxkde._math.tensor import inner, where
 from jaxkde._mixture import fitting
 from jaxkde._mixture.fitting import MOST_ROWS, Seen
 from jaxkde._mixture.gaussians import FOLDS, Gaussians
 from jaxkde._mixture.joint import Joint
 from jaxkde._select import residual
-from jaxkde._select.bayes import Prior
 from jaxkde._select.held_out import HELD_ROWS, NARROWEST, HeldOut
 from jaxkde._select.search import WIDEST, Choice
 from jaxkde._warp.axes import Axes
@@ -48,7 +44,7 @@ def _try(joint: Joint, seen: Seen) -> _Trial:
     on_cube, logs = joint.to_cube(at)
     criterion = HeldOut.of(off_bounds(on_cube), seen.weights, left_out)
     gain, bandwidth = criterion.scan()
-    return _Trial(joint.components, criterion, bandwidth, gain, gain + inner(seen.weights, logs))
+    return _Trial(joint.gaussians, criterion, bandwidth, gain, gain + inner(seen.weights, logs))
 
 
 @compiled
@@ -61,30 +57,28 @@ def _polish(trial: _Trial, size: Array) -> Choice:
     bandwidth = jnp.maximum(found * share ** (2 / (dimension + 4)), least)
     bandwidth = jnp.where(found < 0.99 * residual.WIDEST_USEFUL, bandwidth, WIDEST)
     collapsed = found < 1.1 * NARROWEST
-    return Choice(bandwidth[:, None], minimum.converged, minimum.at_limit, collapsed)
+    return Choice(bandwidth[:, None], None, minimum.converged, minimum.at_limit, collapsed)
 
 
-@compiled
-def _where(condition: Array, first: PyTree, second: PyTree) -> PyTree:
-    return jax.tree.map(partial(jnp.where, condition), first, second)
+_where = compiled(where)
 
 
 def working_memory(axes: Axes) -> int:
     return (len(axes.size) + 4) * HELD_ROWS * MOST_ROWS
 
 
-def choose(axes: Axes, gaussians: Gaussians, rows: Rows) -> tuple[Gaussians, Choice, Prior]:
+def choose(axes: Axes, gaussians: Gaussians, rows: Rows) -> tuple[Gaussians, Choice]:
     """The mixture to stand under the kernels, which may be the margins alone; and their widths."""
     seen, dimension, dtype = fitting.look_at(rows, None), len(axes.size), rows.size.dtype
-    mixed = _try(Joint.of(axes, gaussians, ONE_DEVICE), seen)
-    useful, without = mixed.gain > _LEAST_GAIN, (gaussians, *residual.flat(dimension, dtype))
+    mixed = _try(Joint(axes, gaussians), seen)
+    useful, without = mixed.gain > _LEAST_GAIN, (gaussians, residual.flat(dimension, dtype))
 
-    def with_kernels() -> tuple[Gaussians, Choice, Prior]:
-        alone = _try(Joint.of(axes, fitting.independent(gaussians), ONE_DEVICE), seen)
+    def with_kernels() -> tuple[Gaussians, Choice]:
+        alone = _try(Joint(axes, fitting.independent(gaussians)), seen)
         best = _where(mixed.score > alone.score + _LEAST_ADDED, mixed, alone)
         # A batch comes this way if any of its fits does.
         return _where(
-            useful, (best.gaussians, *residual.conclude(_polish(best, rows.size))), without
+            useful, (best.gaussians, residual.conclude(_polish(best, rows.size))), without
         )
 
     return shortcut_if(~useful, lambda: without, with_kernels)

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -27,9 +26,6 @@ class Gaussians(NamedTuple):
     @property
     def roots(self) -> Float[Array, "d d 2 k"]:
         return triangular.inverse(self.whiteners)
-
-    def first(self, count: int) -> "Gaussians":
-        return jax.tree.map(lambda x: x[..., :count], self)
 
     def standardise(self, row: Float[Array, "d 2 k"], z: Float[Array, "d 2 m"]) -> Array:
         """`(m, 2, k)`: one axis' residual given the earlier ones, by that `row` of `whiteners`."""

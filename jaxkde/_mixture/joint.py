@@ -2,34 +2,28 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
-from jaxkde._engine.estimate import Probability
+from jaxkde._engine.boxes import Probability
 from jaxkde._engine.picking import pick_rows, steady_picks
 from jaxkde._jax.blocks import filled
-from jaxkde._jax.devices import Engine
+from jaxkde._jax.devices import ONE_DEVICE, Engine
 from jaxkde._jax.loops import map_axes
-from jaxkde._jax.tracing import known
 from jaxkde._math import normal, triangular
 from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.unit import Unit, difference, safe_sqrt, select, stack
 from jaxkde._mixture import charts, error, moments, rosenblatt
 from jaxkde._mixture.charts import Straight
-from jaxkde._mixture.gaussians import FOLDS, Gaussians
+from jaxkde._mixture.gaussians import Gaussians
 from jaxkde._warp import integrals
 from jaxkde._warp.axes import Axes
 from jaxkde._warp.link import Link
-
-# Queries leave out the unused components. They round the rest up to one of these, to share code.
-_LENGTHS = FOLDS * np.array([2, 8, 32, 64, 128])
 
 
 def log_pdf(axes: Axes, gaussians: Gaussians, at: Unit) -> Float[Array, " m"]:
@@ -55,27 +49,17 @@ def _on_margin(axis: Axes, values: tuple[Array, Array]) -> Unit:
     return select(scored, normal.cdf(z), axis.forward(Straight.of(axis.link).inverse(z))[0])
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Joint:
-    """A `distribution.Model`, and a `Transport`. Its box is that of the links."""
+class Joint(NamedTuple):
+    """A `Model`, and a `Transport`. Its box is that of the links."""
 
     axes: Axes
-    components: Gaussians
-    engine: Engine
-    used: int = field(metadata={"static": True})
-    """No component beyond so many on each chart has any weight."""
-
-    @classmethod
-    def of(cls, axes: Axes, gaussians: Gaussians, engine: Engine) -> "Joint":
-        slots = gaussians.used.shape[-1]
-        live = (known(gaussians.used, np.ones(slots)) > 0).sum(axis=-1).max()
-        used = min(slots, int(_LENGTHS[live <= _LENGTHS][0]))
-        return cls(axes, gaussians, engine, used)
+    gaussians: Gaussians
+    engine: Engine = ONE_DEVICE
 
     @property
-    def gaussians(self) -> Gaussians:
-        return self.components.first(self.used)
+    def used(self) -> int:
+        """The number of components on each chart."""
+        return self.gaussians.weights.shape[-1]
 
     @property
     def dimension(self) -> int:
@@ -95,7 +79,7 @@ class Joint:
 
     def grid_pdf(self, axes: Sequence[Unit]) -> Array:
         shape = [len(at.u) for at in axes]
-        nodes = stack([filled(at, max(shape)) for at in axes])
+        nodes = stack([at.map(partial(filled, length=max(shape))) for at in axes])
         both = jnp.stack(charts.locate(self.axes, nodes), axis=1)
         charted = [x[..., :size] for x, size in zip(both, shape, strict=True)]
         each, index = Partial(_on_grid, self.gaussians, charted), jnp.arange(math.prod(shape))

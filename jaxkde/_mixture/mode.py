@@ -1,7 +1,6 @@
 """A mixture's highest point: a climb on the straight chart, in the shape of its components."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +9,8 @@ from jaxtyping import Array, Float
 
 from jaxkde._engine.picking import strata
 from jaxkde._jax.loops import map_axes
-from jaxkde._jax.promotion import usual_promotion
-from jaxkde._math import descent, linear, triangular
+from jaxkde._jax.promotion import is_double
+from jaxkde._math import derivatives, descent, triangular
 from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.tensor import einsum, matmul
 from jaxkde._math.unit import Unit, select
@@ -22,9 +21,6 @@ from jaxkde._mixture.joint import Joint, log_pdf
 # Half are draws, which find a spike of a margin. The rest are the components' means, since on many
 # axes no draw comes near a peak.
 _CANDIDATES = 4096
-# A climb starts from the best candidate beyond each of these distances from the very best, in
-# standard deviations, so that other peaks get a start too.
-_RINGS = np.array([0, 0.1, 0.3, 0.6, 1, 1.5])
 
 
 def _unmoved(joint: Joint, z: Float[Array, " d"]) -> Unit:
@@ -36,43 +32,29 @@ def _point(joint: Joint, z: Float[Array, " d"]) -> Unit:
     return jax.vmap(partial(charts.off_bounds, within=1))(joint.axes.link, _unmoved(joint, z))
 
 
-def _height(joint: Joint, z: Float[Array, " d"]) -> Float[Array, ""]:
-    return log_pdf(joint.axes, joint.gaussians, _point(joint, z))[0]
-
-
-def _climb(joint: Joint, start: Array, log_slopes: Array, shares: Array) -> tuple[Array, Array]:
-    """The summit and its height. The components have these `shares` of the density at the start."""
-    whiteners = joint.gaussians.whiteners * jnp.exp(log_slopes - log_slopes[:, :1])[..., None]
-    precision = einsum("iack,ibck->ab", whiteners * shares, whiteners)
-    precision += 16 * jnp.finfo(start.dtype).eps * jnp.diag(jnp.diag(precision))
-    basis = triangular.whitener(precision, 1e-2)
+def _depth(place: tuple[Joint, Array, Array], position: Float[Array, " d"]) -> tuple[Array, Array]:
+    """An `derivatives.Objective`, of a mixture, an origin and a basis."""
+    joint, origin, basis = place
 
     def depth(position: Array) -> Array:
-        return -_height(joint, start + matmul(position, basis))
+        at = _point(joint, origin + matmul(position, basis))
+        return -log_pdf(joint.axes, joint.gaussians, at)[0]
 
-    end = descent.bfgs(jax.value_and_grad(depth), 0 * start)
-    return start + matmul(end.position, basis), -end.value
-
-
-def _on_bound(joint: Joint, z: Array) -> Array:
-    free, held = _unmoved(joint, z), _point(joint, z)
-    return ((free.u != held.u) | (free.v != held.v))[:, 0]
+    return jax.value_and_grad(depth)(position)
 
 
-@jax.custom_jvp
-def _summit(joint: Joint, z: Float[Array, " d"]) -> Array:
-    """`z`, moving with the maximum."""
-    return z
+def _basis(precision: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    precision += 16 * jnp.finfo(precision.dtype).eps * jnp.diag(jnp.diag(precision))
+    return triangular.whitener(precision, 1e-2)
 
 
-@_summit.defjvp
-@usual_promotion()
-def _summit_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    joint, z = primals[0], _summit(*primals)
-    slopes, held = jax.grad(_height, 1), _on_bound(joint, z)
-    bend = jnp.where(held | held[:, None], jnp.eye(len(z)), jax.jacfwd(slopes, 1)(joint, z))
-    pull = jax.jvp(lambda moved: slopes(moved, z), primals[:1], tangents[:1])[1]
-    return z, -matmul(linear.inverse(bend.astype(z.dtype)), pull)
+def _climb(joint: Joint, start: Array, log_slopes: Array, shares: Array) -> tuple[Array, ...]:
+    """The summit, its depth and its rough precision. The components have `shares` at the start."""
+    whiteners = joint.gaussians.whiteners * jnp.exp(log_slopes - log_slopes[:, :1])[..., None]
+    precision = einsum("iack,ibck->ab", whiteners * shares, whiteners)
+    basis = _basis(precision)
+    end = descent.bfgs(partial(_depth, (joint, start, basis)), 0 * start)
+    return start + matmul(end.position, basis), end.value, precision
 
 
 def mode(joint: Joint) -> Unit:
@@ -86,11 +68,16 @@ def mode(joint: Joint) -> Unit:
     logs = gaussians.log_densities(z, log_slopes)
     heights, z = gaussians.log_total(logs), z[:, STRAIGHT]
     offsets = jnp.abs(z - z[:, jnp.argmax(heights), None])
-    distances = (offsets / (offsets.mean(axis=-1, keepdims=True) + 1e-30)).mean(axis=0)
-    best = jnp.argmax(jnp.where(distances >= _RINGS[:, None], heights, -jnp.inf), axis=-1)
+    best = descent.starts(heights, offsets / (offsets.mean(axis=-1, keepdims=True) + 1e-30))
     starts = z.T[best], jnp.moveaxis(log_slopes[..., best], -1, 0), gaussians.posterior(logs[best])
-    summits, heights = map_axes(partial(_climb, fixed), *starts)
-    top = summits[jnp.argmax(heights)]
-    at = _point(joint, _summit(joint, top))
+    summits, depths, precisions = map_axes(partial(_climb, fixed), *starts)
+    top, precision = summits[jnp.argmin(depths)], precisions[jnp.argmin(depths)]
+    free, stopped = _unmoved(fixed, top), _point(fixed, top)
+    held = ((free.u != stopped.u) | (free.v != stopped.v))[:, 0]
+    # The axes that are free to move must not take the others with them.
+    basis = _basis(jnp.where(held | held[:, None], np.eye(len(top), dtype=dtype), precision))
+    step = 1e-5 if is_double(dtype) else 0.02
+    moved = derivatives.optimum(_depth, step, (joint, top, basis), 0 * top, held)
+    at = _point(joint, top + matmul(moved, basis))
     bound = (at.u > at.v).astype(dtype)
-    return select(_on_bound(fixed, top)[:, None], Unit(bound, 1 - bound), at)
+    return select(held[:, None], Unit(bound, 1 - bound), at)

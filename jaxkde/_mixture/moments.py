@@ -88,7 +88,7 @@ def _series(
 
 
 def moments(axes: Axes, gaussians: Gaussians) -> tuple[Unit, Float[Array, "d d"]]:
-    """As a `distribution.Model` gives them."""
+    """As a `Model` gives them."""
     weights, means, roots = (
         x.reshape(*x.shape[:-1], -1, FOLDS).swapaxes(-1, -2)
         for x in (gaussians.weights, gaussians.means, gaussians.roots)

@@ -3,6 +3,8 @@
 A source's weight is a product over the axes, so on a grid the sums are one matrix per axis.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,14 +12,12 @@ from jaxtyping import Array, Bool, Float
 
 from jaxkde._engine.binned import table
 from jaxkde._engine.binned.centroids import Centroids
-from jaxkde._engine.estimate import Adapted
 from jaxkde._engine.picking import spread_rows
 from jaxkde._engine.sample import Sample
 from jaxkde._jax.accumulate import take
 from jaxkde._jax.blocks import shortcut_if
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.loops import map_axes
-from jaxkde._jax.tracing import is_traced
 from jaxkde._kernels.beta import divergence, unreachable
 from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import Unit, safe_divide
@@ -31,7 +31,7 @@ _MOST_FAR_OUT = 128
 # A centroid this much narrower than the prior's mean is a point mass, and keeps its kernel.
 _POINT_MASS = 7
 # From this alpha on, a bandwidth hardly depends on where in their cells its neighbours lie.
-_STEADY_ALPHA = 20
+STEADY_ALPHA = 20
 _PROBES = 128
 # The L1 distance over the mean relative error of the bandwidths: measured from 0.2 to 0.5.
 _SENSITIVITY = 0.4
@@ -133,7 +133,7 @@ def _assign(merged: Centroids, means: Array, prior: Prior, homes: Array) -> tupl
 
 
 @compiled
-def _probe(sample: Sample, prior: Prior, bandwidths: Float[Array, "d n"]) -> Float[Array, ""]:
+def probe(sample: Sample, prior: Prior, bandwidths: Float[Array, "d n"]) -> Float[Array, ""]:
     """The L1 distance that the bandwidths' error causes, judged by exact sums for a few rows."""
     index = spread_rows(sample.weights, _PROBES)
     labels = jnp.arange(len(sample.weights))
@@ -141,19 +141,13 @@ def _probe(sample: Sample, prior: Prior, bandwidths: Float[Array, "d n"]) -> Flo
     return _SENSITIVITY * jnp.abs(jnp.log(bandwidths[:, index] / exact)).mean()
 
 
-def adapt(sample: Sample, prior: Prior, merged: Centroids, homes: Array) -> Adapted:
-    """An `estimate.Adapt`."""
+def adapt(merged: Centroids, prior: Prior, homes: Array) -> tuple[Centroids, Array, Any]:
+    """The centroids with their bandwidths, those of the rows, and the weight that got none."""
+    nothing = np.zeros((), prior.beta.dtype)
     if len(prior.beta) == 1:
-        return Adapted(*_assign(merged, _on_a_line(merged, prior), prior, homes), 0.0)
+        return *_assign(merged, _on_a_line(merged, prior), prior, homes), nothing
     found, far_out, whole = _by_axes(merged, prior)
-    nothing = np.zeros((), found.dtype)
     means, missed = shortcut_if(
         whole, lambda: (found, nothing), lambda: _mend(found, far_out, merged, prior)
     )
-    merged, bandwidths = _assign(merged, means, prior, homes)
-    if is_traced(bandwidths):
-        return Adapted(merged, bandwidths, 0.0)
-    alpha, error = jax.device_get((prior.alpha, missed))
-    if alpha < _STEADY_ALPHA:
-        error = max(error, jax.device_get(_probe(sample, prior, bandwidths)))
-    return Adapted(merged, bandwidths, float(error))
+    return *_assign(merged, means, prior, homes), missed

@@ -43,7 +43,7 @@ class SearchResult(NamedTuple):
 
 
 def _method(optimizer: Optimizer | None) -> descent.Method:
-    return descent.lbfgs if optimizer is None else descent.Callers(optimizer)
+    return descent.bfgs if optimizer is None else descent.Callers(optimizer)
 
 
 def _scans_binned(sample: Sample) -> bool:

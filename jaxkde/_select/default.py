@@ -18,7 +18,7 @@ from jaxkde._math import descent
 from jaxkde._math.tensor import inner
 from jaxkde._math.unit import Unit, power_of_two
 from jaxkde._select import search
-from jaxkde._select.bayes import LEAST_ALPHA, Prior, default_alpha
+from jaxkde._select.bayes import LEAST_ALPHA, default_alpha
 from jaxkde._select.likelihood import Likelihood, likelihood
 from jaxkde._select.search import Choice, Minimum, Range
 from jaxkde._select.ucv_binned import NODES, BinnedRisk, binned_risk
@@ -48,9 +48,7 @@ _WIDEST_BESIDE_LONE = 32
 _BELL = 12
 
 
-def _tune(
-    limits: Range, minimum: Minimum, size: Array, isolation: Array, weights: Array
-) -> tuple[Choice, Prior]:
+def _tune(limits: Range, minimum: Minimum, size: Array, isolation: Array, weights: Array) -> Choice:
     """The prior whose mean is the bandwidth. Its shape decides what lone rows get.
 
     Under the paper's shape every row gets nearly the mean, and a new point beside a lone row
@@ -61,10 +59,8 @@ def _tune(
     lone = loss > (_WORTHWHILE if len(limits.floor) > 1 else _WORTHWHILE_ON_A_LINE)
     alpha = jnp.where(lone, LEAST_ALPHA, usual)
     widest = jnp.where(lone, power_of_two(_WIDEST_BESIDE_LONE * limits.pilot), jnp.inf)
-    choice = choice._replace(
-        bandwidth=jnp.minimum(choice.bandwidth, jnp.maximum(widest, limits.floor)[:, None])
-    )
-    return choice, Prior(alpha, choice.bandwidth[:, 0] * (alpha - 1))
+    bandwidth = jnp.minimum(choice.bandwidth, jnp.maximum(widest, limits.floor)[:, None])
+    return choice._replace(bandwidth=bandwidth).with_prior(alpha)
 
 
 def _range(sample: Sample, ties: Ties, size: Array, narrowing: float) -> Range:
@@ -114,7 +110,7 @@ def _steadied(risk: BinnedRisk, bandwidth: Array) -> Array:
 
 
 @compiled
-def _search_line(line: _Line) -> tuple[Choice, Prior]:
+def _search_line(line: _Line) -> Choice:
     minimum = search.zoom(_steadied, line.risk, line.limits.lowest)
     isolation = line.neighbours / (minimum.bandwidth * line.limits.scaling)
     return _tune(line.limits, minimum, line.size, isolation, jnp.full_like(isolation, line.share))
@@ -175,7 +171,7 @@ def maximise_likelihood(rows: Subsample, widest: float) -> tuple[Likelihood, Ran
 
 
 @compiled
-def _search_subsample(rows: Subsample) -> tuple[Choice, Prior]:
+def _search_subsample(rows: Subsample) -> Choice:
     criterion, limits, minimum, size = maximise_likelihood(rows, search.WIDEST)
     fixed, bandwidth = jax.lax.stop_gradient((criterion, minimum.bandwidth * rows.limits.scaling))
     return _tune(limits, minimum, size, fixed.isolation(bandwidth), criterion.weights)
@@ -187,15 +183,11 @@ def working_memory(sample: Sample) -> int:
     return (dimension + 8) * (min(rows, SUBSAMPLE) if dimension > 1 else NODES[1]) ** 2
 
 
-def choose_on_a_line(
-    sample: Sample, untied: Sample, copies: Array, ties: Ties
-) -> tuple[Choice, Prior]:
+def choose_on_a_line(sample: Sample, untied: Sample, copies: Array, ties: Ties) -> Choice:
     return _search_line(_bin_line(sample, untied, copies, ties))
 
 
-def choose(
-    sample: Sample, ties: Ties, set_aside: Bool[Array, "d n"] | None
-) -> tuple[Choice, Prior]:
+def choose(sample: Sample, ties: Ties, set_aside: Bool[Array, "d n"] | None) -> Choice:
     """`set_aside` are point masses, which get kernels of their own."""
     if len(ties.cell) > 1:
         return _search_subsample(_subsample(sample, ties, set_aside))

@@ -16,7 +16,6 @@ from jaxkde._engine.picking import representatives, steady_picks
 from jaxkde._engine.sample import Sample, effective_size
 from jaxkde._jax.compiling import compiled
 from jaxkde._select import default
-from jaxkde._select.bayes import Prior
 from jaxkde._select.search import WIDEST, Choice, Range
 from jaxkde._ties import ties
 from jaxkde._ties.ties import Recorded
@@ -36,21 +35,19 @@ _LEAST_EXTENT = 1e-3
 
 
 @compiled
-def conclude(choice: Choice, share: Any = 1.0) -> tuple[Choice, Prior]:
+def conclude(choice: Choice, share: Any = 1.0) -> Choice:
     """For a search on one axis that saw only a `share` of the rows, h falls as n**-0.4."""
     bandwidth = jnp.where(choice.bandwidth < WIDEST_USEFUL, choice.bandwidth * share**0.4, WIDEST)
+    at_limit = choice.at_limit | (bandwidth == WIDEST).any()
     alpha = jnp.asarray(_FIRM_ALPHA, bandwidth.dtype)
-    choice = choice._replace(
-        bandwidth=bandwidth, at_limit=choice.at_limit | (bandwidth == WIDEST).any()
-    )
-    return choice, Prior(alpha, bandwidth[:, 0] * (alpha - 1))
+    return choice._replace(bandwidth=bandwidth, at_limit=at_limit).with_prior(alpha)
 
 
-def flat(dimension: int, dtype: Any) -> tuple[Choice, Prior]:
+def flat(dimension: int, dtype: Any) -> Choice:
     """What `choose` gives where a kernel has nothing to add."""
-    widest, alpha = np.full((dimension, 1), WIDEST, dtype), np.array(_FIRM_ALPHA, dtype)
-    choice = Choice(widest, np.True_, np.True_, np.zeros(dimension, bool))  # type: ignore[arg-type]
-    return jax.device_put((choice, Prior(alpha, widest[:, 0] * (alpha - 1))))  # type: ignore[arg-type]
+    widest: Any = np.full((dimension, 1), WIDEST, dtype)
+    choice = Choice(widest, None, np.True_, np.True_, np.zeros(dimension, bool))
+    return jax.device_put(choice.with_prior(np.array(_FIRM_ALPHA, dtype)))
 
 
 @compiled
@@ -95,12 +92,11 @@ def find_ties(sample: Sample) -> ties.Ties:
 
 def choose(
     sample: Sample, recorded: Recorded, size: Float[Array, ""], most: Array | None
-) -> tuple[Choice, Prior]:
+) -> Choice:
     """For rows that stand for `size` independent ones; the caller may have said `most`."""
     if len(recorded.cell) > 1:
         return conclude(_search(_subsample(sample, recorded, size, most)))
     copies, share = recorded.copies, 1.0
     if len(sample.weights) > 2 * _LINE_ROWS:
         sample, copies, share = _thin(sample, copies)
-    choice, _ = default.choose_on_a_line(sample, sample, copies, find_ties(sample))
-    return conclude(choice, share)
+    return conclude(default.choose_on_a_line(sample, sample, copies, find_ties(sample)), share)

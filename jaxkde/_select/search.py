@@ -12,12 +12,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._jax import loops
 from jaxkde._jax.compiling import compiled
-from jaxkde._jax.loops import map_axes
-from jaxkde._jax.promotion import is_double, usual_promotion
-from jaxkde._math import interpolation, linear
+from jaxkde._jax.promotion import is_double
+from jaxkde._math import derivatives, interpolation
 from jaxkde._math.descent import Box, Method
-from jaxkde._math.tensor import along_axes, matmul
+from jaxkde._math.tensor import along_axes
 from jaxkde._math.unit import power_of_two, safe_divide
+from jaxkde._select.bayes import Prior
 
 
 class Criterion(Protocol):
@@ -46,11 +46,19 @@ class Minimum(NamedTuple):
 
 
 class Choice(NamedTuple):
-    bandwidth: Float[Array, "d 1"]
-    converged: Bool[Array, ""]
-    at_limit: Bool[Array, ""]
-    collapsed: Bool[Array, " d"]
+    """Bandwidths as they were given or searched for; and how the search ended, if there was one."""
+
+    bandwidth: Float[Array, "d #n"]
+    """With a prior, its mean."""
+    prior: Prior | None = None
+    converged: Any = None
+    at_limit: Any = None
+    collapsed: Any = None
     """Where the criterion was still falling at the narrowest kernel that can be tried."""
+
+    def with_prior(self, alpha: Any) -> "Choice":
+        """Of this shape, whose mean is the bandwidth."""
+        return self._replace(prior=Prior(alpha, self.bandwidth[:, 0] * (alpha - 1)))
 
 
 class Range(NamedTuple):
@@ -91,7 +99,7 @@ class Range(NamedTuple):
         unfloored = self.floor < self.narrowest * self.scaling
         collapsed = (minimum.bandwidth < 1.001 * self.narrowest) & unfloored
         bandwidth = (minimum.bandwidth * self.scaling)[:, None]
-        return Choice(bandwidth, minimum.converged, minimum.at_limit, collapsed)
+        return Choice(bandwidth, None, minimum.converged, minimum.at_limit, collapsed)
 
 
 def _limits(narrowest: Float[Array, " d"], widest: float = WIDEST) -> tuple[Array, Array]:
@@ -148,45 +156,8 @@ def scan(criterion: Any, narrowest: Float[Array, " d"]) -> tuple[Array, Array]:
     return point(index.astype(low.dtype) / _REFINEMENT), jnp.maximum(curvature, 1e-5 * size)
 
 
-def _descend_within(
-    criterion: Criterion, low: Array, high: Array, start: Array, curvature: Array, method: Method
-) -> tuple[Array, Array, Array]:
-    box = Box.of(low, high, start)
-
-    def objective(position: Array) -> tuple[Array, Array]:
-        value, slopes = criterion.value_and_slopes(jnp.exp(box.point(position)))
-        return value / curvature, slopes * box.slope(position) / curvature
-
-    position, _, converged, steps = method(objective, jnp.zeros_like(start))
-    logs = box.point(position)
-    logs = jnp.where(logs < low + 0.02, low, jnp.where(logs > high - 0.02, high, logs))
-    return logs, converged, steps
-
-
-@jax.custom_jvp
-def _stationary(logs: Array, criterion: Criterion, low: Array, high: Array) -> Array:
-    """`logs`, moving with the criterion's minimum. Only a gradient pays for tracing how."""
-    return logs
-
-
-@_stationary.defjvp
-@usual_promotion()
-def _stationary_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    logs, (_, criterion, low, high) = _stationary(*primals), primals
-    held, eye = (logs <= low) | (logs >= high), np.eye(len(logs), dtype=logs.dtype)
-    # Central differences in h, of first derivatives, make a third of the program that second
-    # derivatives would. Their relative error is about 1e-3 in float32, and 1e-8 in float64.
-    step = 1e-4 if is_double(logs.dtype) else 0.05
-    around = jnp.exp(logs + step * np.concatenate([eye, -eye]))
-
-    def across(function: Callable[..., Array], criterion: Criterion) -> Array:
-        values = map_axes(partial(function, criterion), around)
-        return (values[: len(logs)] - values[len(logs) :]) / (2 * step)
-
-    hessian = across(lambda c, h: c.value_and_slopes(h)[1], criterion)
-    _, change = jax.jvp(partial(across, lambda c, h: c.value(h)), (criterion,), (tangents[1],))
-    inverse = linear.inverse(jnp.where(held[:, None], eye, hessian))
-    return logs, matmul(inverse, jnp.where(held, jnp.where(logs <= low, tangents[2], 0), -change))
+def _in_logs(criterion: Criterion, logs: Array) -> tuple[Array, Array]:
+    return criterion.value_and_slopes(jnp.exp(logs))
 
 
 @partial(compiled, static=("method", "widest"))
@@ -200,27 +171,22 @@ def polish(
 ) -> Minimum:
     """Descend between `narrowest` and `widest`. Gradients follow the optimum, not the search."""
     low, high = _limits(narrowest, widest)
-    fixed = jax.lax.stop_gradient((criterion, low, high, start, curvature))
-    logs, converged, steps = _descend_within(*fixed, method)
-    logs = _stationary(logs, criterion, low, high)
-    return Minimum(jnp.exp(logs), converged, ((logs <= low) | (logs >= high)).any(), steps)
+    fixed, curvature, ends = jax.lax.stop_gradient((criterion, curvature, (low, high, start)))
+    box = Box.of(*ends)
 
+    def objective(position: Array) -> tuple[Array, Array]:
+        value, slopes = _in_logs(fixed, box.point(position))
+        return value / curvature, slopes * box.slope(position) / curvature
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _scored(score: Callable[..., Array], values: Array, criterion: Any, logs: Array) -> Array:
-    """The `values` that a scan has found at `logs`, with their gradient."""
-    return values
-
-
-@_scored.defjvp
-@usual_promotion()
-def _scored_jvp(score: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
-    def again(criterion: Any, logs: Array) -> Array:
-        return jax.vmap(partial(score, criterion))(jnp.exp(logs))
-
-    return _scored(score, *primals), jax.jvp(
-        lambda c: again(c, primals[2]), primals[1:2], tangents[1:2]
-    )[1]
+    position, _, converged, steps = method(objective, jnp.zeros_like(start))
+    logs = box.point(position)
+    logs = jnp.where(logs < low + 0.02, low, jnp.where(logs > high - 0.02, high, logs))
+    held = (logs <= low) | (logs >= high)
+    # These steps leave a relative error of about 1e-8 in float64, and 1e-3 in float32.
+    logs = derivatives.optimum(
+        _in_logs, 1e-4 if is_double(logs.dtype) else 0.05, criterion, logs, held
+    )
+    return Minimum(jnp.exp(logs), converged, held.any(), steps)
 
 
 def zoom(score: Callable[[Any, Array], Array], criterion: Any, narrowest: Array) -> Minimum:
@@ -243,7 +209,8 @@ def zoom(score: Callable[[Any, Array], Array], criterion: Any, narrowest: Array)
 
     whole = floor + (high - floor) * np.array([0, 0.5, 1], low.dtype)
     (logs, values), _ = loops.scan(closer, (whole, whole), length=2)
-    before, middle, after = _scored(score, values, criterion, logs)
+    again = jax.vmap(score, (None, 0))
+    before, middle, after = derivatives.result_of(again, values, criterion, jnp.exp(logs))
     bend = before + after - 2 * middle
     offset = jnp.where(
         2 * bend > jnp.abs(before - after),

@@ -18,7 +18,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from jaxkde._engine.sample import Sample
-from jaxkde._jax.accumulate import scatter, search, take, totals
+from jaxkde._jax.accumulate import scatter, search, take
 from jaxkde._jax.blocks import ROW_COST
 from jaxkde._kernels.beta import divergence
 from jaxkde._math.tensor import along_axes, inner, matmul, outer
@@ -47,9 +47,9 @@ def _lay_nodes(quantiles: Array, pilot: Array, narrowest: Array, size: int) -> A
     lengths = jnp.arcsinh(gaps / (2 * reach))
     masses = ((gaps > 0) & (index > 0) & (index < len(gaps) - 1)).astype(gaps.dtype)
     shares = lengths + masses * _MASS_SHARE / (1 - _MASS_SHARE) * lengths.sum() / len(gaps)
-    (ends,) = totals(jnp.where(index <= index[:, None], shares, 0))
+    ends = jnp.where(index <= index[:, None], shares, 0).sum(axis=-1)
     wanted = (jnp.arange(size, dtype=gaps.dtype) + 0.5) * (ends[-1] / size)
-    (gap,) = totals(ends[:-1] <= wanted[:, None])
+    gap = (ends[:-1] <= wanted[:, None]).sum(axis=-1)
     left = (ends[gap] - wanted) / shares[gap]
     step = reach * jnp.sinh(2 * lengths[gap] * jnp.minimum(left, 1 - left))
     return jnp.where(left > 0.5, knots[gap] + step, knots[gap + 1] - step)
@@ -193,5 +193,5 @@ def binned_risk(
     axes = _Axis(divergences, bands, lengths, arcs)
     risk = BinnedRisk(axes, weights, squares * copies, weights / outer(list(floors)))
     # The cell width that a tenth of the weight falls below.
-    (below,) = totals(jnp.where(arcs[:, None] <= arcs[..., None], margins[:, None], 0))
+    below = jnp.where(arcs[:, None] <= arcs[..., None], margins[:, None], 0).sum(axis=-1)
     return risk, (0.6 * jnp.where(below > 0.1, arcs, jnp.pi).min(axis=-1)) ** 2

@@ -10,10 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxkde._engine.sample import Sample, significant
-from jaxkde._jax.accumulate import totals
 from jaxkde._jax.blocks import shortcut_if
 from jaxkde._jax.compiling import compiled
-from jaxkde._jax.tracing import is_tracing
 from jaxkde._math.unit import Unit, difference
 from jaxkde._ties import ties as tie_rules
 from jaxkde._ties.profile import from_key
@@ -46,7 +44,7 @@ def find(sample: Sample, ties: Ties) -> PointMasses:
     to_pile = jnp.abs(difference(at, from_key(jnp.maximum(profile.pile, 0)[:, None])))
     beside = (jnp.abs(jnp.stack([*at, to_pile])) < 1.5 * cell) & ~on
     shares, neighbours = jnp.where(jnp.stack([on, beside]), weights, 0).sum(axis=-1)
-    (rows,) = totals(on & significant(weights))
+    rows = (on & significant(weights)).sum(axis=-1)
     shares = jnp.where((shares > 3 * neighbours) & (rows > 4), shares, 0)
     # Inside the range of the data, a smaller share may be a heap of coarsely recorded values.
     least = jnp.where(profile.pile_is_extreme, _LEAST_SHARE, 0.5)
@@ -76,6 +74,7 @@ def move_inside(
     return sample._replace(at=tie_rules.move_off_bounds(sample.at, distance))
 
 
+@compiled
 def if_any_on_bounds(sample: Sample, width: Float[Array, " d"]) -> tuple[Array, PointMasses]:
     """The rounding cells, and the point masses. That takes a sort, which a loop must not waste."""
 
@@ -87,5 +86,4 @@ def if_any_on_bounds(sample: Sample, width: Float[Array, " d"]) -> tuple[Array, 
         none = PointMasses(jnp.zeros((3, len(width)), width.dtype), sample.at.on_bound)
         return jnp.zeros_like(width), none
 
-    # Outside a trace, the caller knows that there are some.
-    return shortcut_if(is_tracing() and ~sample.at.on_bound.any(), nothing, measure)
+    return shortcut_if(~sample.at.on_bound.any(), nothing, measure)

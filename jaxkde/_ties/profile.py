@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jaxkde._jax.accumulate import take, totals
+from jaxkde._jax.accumulate import take
 from jaxkde._math.unit import Unit, arc, difference, safe_log
 
 # Few enough that a grid laid through them does not follow the sample's noise.
@@ -102,8 +102,7 @@ def _spacing(
     short = spans & (multiples < 4.5)
     slack = 0.05 + 4 * jnp.finfo(step.dtype).eps * jnp.minimum(*following) / step
     fitting = short & (jnp.abs(multiples - jnp.round(multiples)) < slack) & (multiples > 0.5)
-    short, fitting = totals(short, fitting)
-    regular = fitting >= jnp.maximum(0.9 * short, 1)
+    regular = fitting.sum() >= jnp.maximum(0.9 * short.sum(), 1)
 
     # Second differences of the counts along the lattice, its empty places included, see their
     # noise and not their slope. The ends are left out, where a bound or a pile breaks the curve.
@@ -116,8 +115,8 @@ def _spacing(
     bends = (beside - 2 * counts) ** 2 + jnp.where(steps == 1, 0, empty)
     inner = (index >= 2) & (index < number - 2)
     slopes = jnp.where(steps == 1, (after - counts) ** 2, counts**2 + after**2)
-    terms = bends, slopes, counts, counts**2
-    bends, slopes, total, squares = totals(*(jnp.where(inner, x, 0) for x in terms))
+    terms = jnp.stack([bends, slopes, counts, counts**2])
+    bends, slopes, total, squares = jnp.where(inner, terms, 0).sum(axis=-1)
     total = jnp.maximum(total, 1)
     nearest = jnp.minimum(arcs, jnp.where(index > 0, take(arcs, index - 1), 2))
     return _Spacing(
@@ -138,9 +137,7 @@ def _is_steep(keys: Int[Array, " m"], rows: Array, on_bounds: Int[Array, " 2"]) 
     index, lower = start + jnp.minimum(rank, used), np.array([[True], [False]])
     at = from_key(take(keys, jnp.where(lower, index, rows - 1 - index)))
     logs = safe_log(jnp.where(lower, at.u, at.v))
-    (total,) = totals(logs[:, -1:] - logs)
-    steep = (0.6 * total > used[:, 0]) & (used[:, 0] >= 10)
-    return steep[0] | steep[1]
+    return ((0.6 * (logs[:, -1:] - logs).sum(axis=-1) > used[:, 0]) & (used[:, 0] >= 10)).any()
 
 
 def profile(at: Unit, present: Bool[Array, " m"]) -> Profile:
@@ -150,7 +147,8 @@ def profile(at: Unit, present: Bool[Array, " m"]) -> Profile:
     keys = _sort(jnp.where(present & (at.u >= 0) & (at.v >= 0), key(at), top_key + 1))
     real = keys <= top_key
     first = real & ((index == 0) | (keys != take(keys, index - 1)))
-    rows, distinct, *on_bounds = totals(real, first, keys == 0, keys == top_key)
+    kinds = jnp.stack([real, first, keys == 0, keys == top_key])
+    rows, distinct, *on_bounds = kinds.sum(axis=-1, dtype=jnp.int32)
     starts = _to_front(first, rows)
     counts = jnp.where(index < distinct - 1, take(starts, index + 1), rows) - starts
     top = jax.lax.argmax(counts, 0, jnp.int32)
@@ -160,7 +158,7 @@ def profile(at: Unit, present: Bool[Array, " m"]) -> Profile:
 
     # Marks and ages heap on whole numbers, with a few finer values that hide the lattice.
     is_heap = counts > jnp.maximum(usual, 4)
-    heaps, squares = totals(is_heap, counts**2)
+    heaps, squares = jnp.stack([is_heap, counts**2]).sum(axis=-1, dtype=jnp.int32)
     chosen = jnp.where(np.array([[True], [False]]), index, _to_front(is_heap, distinct))
     pile = jnp.where(piled, take(keys, take(starts, top)), -1)
     values, sizes = take(keys, take(starts, chosen)), take(counts, chosen).astype(dtype)
@@ -170,7 +168,7 @@ def profile(at: Unit, present: Bool[Array, " m"]) -> Profile:
     spacing = jax.tree.map(lambda x: jnp.where(heaped, x[1], x[0]), both)
 
     divisors = np.arange(1, _MOST_COPIES + 1, dtype=np.int32)
-    (remainders,) = totals(jax.lax.rem(counts[None], divisors[:, None]))
+    remainders = jax.lax.rem(counts[None], divisors[:, None]).max(axis=-1)
     repeats = jnp.where((remainders == 0) & (distinct > 3), divisors, 1).max()
     clear = spacing.dispersion > repeats * (1 + 4 * spacing.noise)
     levels = np.arange(_QUANTILES, dtype=np.int32)

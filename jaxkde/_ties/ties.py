@@ -16,7 +16,6 @@ from jaxkde._engine.picking import count_up, first_true, spread_rows
 from jaxkde._engine.sample import Sample, effective_size, significant
 from jaxkde._jax.blocks import shortcut_if
 from jaxkde._jax.compiling import compiled
-from jaxkde._jax.tracing import known
 from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.unit import Unit, difference, select
 from jaxkde._ties.profile import Profile, key, profile
@@ -35,8 +34,8 @@ class Ties(NamedTuple):
     cell: Float[Array, " d"]
     """The step that each axis was rounded to, or 0."""
     profile: Profile
-    awkward: Bool[Array, ""]
-    """Whether rows may need moving or setting aside. If not, only a large sample has copies."""
+    tidy: Bool[Array, ""]
+    """Whether no row needs moving or setting aside. If so, only a large sample has copies."""
     most: Float[Array, ""] | None = None
     """The most that the rows are worth as independent ones, if the caller has said."""
 
@@ -51,10 +50,6 @@ class Ties(NamedTuple):
     @property
     def finest_axis(self) -> Int[Array, ""]:
         return jnp.argmax(self.profile.distinct + SORTED_ROWS * (self.cell == 0))
-
-    @property
-    def maybe_awkward(self) -> bool:
-        return bool(known(self.awkward, True))
 
 
 class Recorded(NamedTuple):
@@ -90,7 +85,7 @@ def find(sample: Sample, width: Float[Array, " d"]) -> Ties:
         awkward = ((values.distinct < values.rows) | values.on_bound).any()
     else:
         awkward = stray | ((cell > 0) | (values.pile >= 0)).any()
-    return Ties(cell * (jax.lax.stop_gradient(width) / width), values, awkward)
+    return Ties(cell * (jax.lax.stop_gradient(width) / width), values, ~awkward)
 
 
 def stated_copies(weights: Array, most: Array | None) -> Any:
@@ -153,12 +148,13 @@ def untied(
     sample: Sample, ties: Ties, set_aside: Bool[Array, "d n"] | None = None
 ) -> tuple[Sample, Any]:
     """The sample as UCV should see it, and how often a typical row occurs in it."""
-    if ties.maybe_awkward:
-        return _untie(sample, ties, set_aside)
-    if len(sample.weights) <= SORTED_ROWS:
-        return sample, np.ones((), sample.weights.dtype)
-    # A second set of the rows would be the peak of a large fit's memory.
-    return sample, _copies(sample, ties)
+
+    def as_it_is() -> tuple[Sample, Any]:
+        # A second set of the rows would be the peak of a large fit's memory.
+        few = len(sample.weights) <= SORTED_ROWS
+        return sample, np.ones((), sample.weights.dtype) if few else _copies(sample, ties)
+
+    return shortcut_if(ties.tidy, as_it_is, lambda: _untie(sample, ties, set_aside))
 
 
 @compiled

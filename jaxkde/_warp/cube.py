@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxkde._engine import estimate, plain, rosenblatt
-from jaxkde._engine.estimate import Estimate, Probability
+from jaxkde._engine import plain, rosenblatt
+from jaxkde._engine.boxes import Probability
 from jaxkde._engine.exact import sums
 from jaxkde._engine.picking import steady_picks
 from jaxkde._engine.plain import Plain
@@ -46,20 +46,19 @@ def _place(kernels: Kernels, index: Int[Array, " m"], shares: Float[Array, "d m"
 
 
 class Cube(NamedTuple):
-    kernels: Estimate | None
+    kernels: Plain | None
     """None if the flat share is known to be 1, so that nothing is compiled for them."""
     flat: Float[Array, ""]
     engine: Engine
-    copies: Float[Array, ""]
 
-    def either(self, flat: Callable[[], PyTree], mixed: Callable[[Estimate], PyTree]) -> PyTree:
+    def either(self, flat: Callable[[], PyTree], mixed: Callable[[Plain], PyTree]) -> PyTree:
         if self.kernels is None:
             return flat()
         return shortcut_if(self.flat == 1, flat, partial(mixed, self.kernels))
 
-    def _logs(self, at: Unit, kernels: Estimate) -> tuple[Array, Array]:
+    def _logs(self, at: Unit, kernels: Plain) -> tuple[Array, Array]:
         """Of the density, and of the kernels' part of it."""
-        part = estimate.log_pdf(kernels, at) + log_or_minus_inf(1 - self.flat)
+        part = kernels.log_pdf(at) + log_or_minus_inf(1 - self.flat)
         return jnp.logaddexp(part, jnp.log(self.flat)), part
 
     def log_pdf(self, at: Unit) -> Float[Array, " m"]:
@@ -68,7 +67,7 @@ class Cube(NamedTuple):
     def grid_pdf(self, axes: Sequence[Unit]) -> Array:
         return self.either(
             lambda: jnp.ones([len(at.u) for at in axes], self.flat.dtype),
-            lambda kernels: (1 - self.flat) * estimate.grid_pdf(kernels, axes) + self.flat,
+            lambda kernels: (1 - self.flat) * kernels.grid_pdf(axes) + self.flat,
         )
 
     def with_probability(self, use: Callable[[Probability], Array]) -> Array:
@@ -77,30 +76,31 @@ class Cube(NamedTuple):
 
         return self.either(
             lambda: use(_volume),
-            lambda kernels: estimate.with_probability(kernels, lambda p: use(partial(mixed, p))),
+            lambda kernels: kernels.with_probability(lambda p: use(partial(mixed, p))),
         )
 
     def points(self, shares: Float[Array, "d+1 m"]) -> Unit:
         even = Unit(shares[1:], 1 - shares[1:])
 
-        def mixed(kernels: Estimate) -> Unit:
+        def mixed(kernels: Plain) -> Unit:
             rest = shares.at[0].set(safe_divide(shares[0], 1 - self.flat))
-            return select(shares[0] >= 1 - self.flat, even, Plain(kernels).points(rest))
+            return select(shares[0] >= 1 - self.flat, even, kernels.points(rest))
 
         return _clear_of_bounds(self.either(lambda: even, mixed))
 
     def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
         return self.either(
-            lambda: given, lambda k: rosenblatt.transform(k, self.flat, given, inverse)
+            lambda: given, lambda k: rosenblatt.transform(k.estimate, self.flat, given, inverse)
         )
 
     def nodes(self, dimension: int, count: int) -> tuple[Unit, Array]:
         """Quasi-random points and their weights, which both have gradients."""
         shares = low_discrepancy(jnp.arange(count), dimension, self.flat.dtype)
 
-        def mixed(kernels: Estimate) -> tuple[Unit, Array]:
-            index, weights = steady_picks(masses_with_flat(kernels.kernels, self.flat), count)
-            return _place(kernels.kernels, index, shares), weights
+        def mixed(kernels: Plain) -> tuple[Unit, Array]:
+            rows = kernels.estimate.kernels
+            index, weights = steady_picks(masses_with_flat(rows, self.flat), count)
+            return _place(rows, index, shares), weights
 
         even = Unit(shares, 1 - shares), jnp.full(count, 1 / count, shares.dtype)
         at, weights = self.either(lambda: even, mixed)
@@ -109,12 +109,10 @@ class Cube(NamedTuple):
     def log_variance(self, at: Unit) -> tuple[Float[Array, " m"], Float[Array, "d m"]]:
         """The variance of the log density; and n times the part of it that each axis has alone."""
 
-        def mixed(kernels: Estimate) -> tuple[Array, Array]:
-            (total, part), (_, weights, bandwidth, _) = self._logs(at, kernels), kernels.kernels
-            typical = jnp.exp((jnp.log(bandwidth) * weights).sum(axis=-1, keepdims=True))
+        def mixed(kernels: Plain) -> tuple[Array, Array]:
+            (total, part), rows = self._logs(at, kernels), kernels.estimate.kernels
+            typical = jnp.exp((jnp.log(rows.bandwidth) * rows.weights).sum(axis=-1, keepdims=True))
             alone = jnp.expm1(log_peak(at, 2 * typical)) * (1 - self.flat)
-            return (
-                jnp.exp(part - total) * Plain(kernels, self.copies).relative_error(at)
-            ) ** 2, alone
+            return (jnp.exp(part - total) * kernels.relative_error(at)) ** 2, alone
 
         return self.either(lambda: (jnp.zeros_like(at.u[0]), jnp.zeros_like(at.u)), mixed)

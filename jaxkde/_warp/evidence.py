@@ -16,7 +16,7 @@ from jaxkde._jax.compiling import compiled
 from jaxkde._jax.loops import map_axes
 from jaxkde._jax.promotion import is_double, usual_promotion
 from jaxkde._jax.staging import bounded
-from jaxkde._math.linear import inverse_root, solve
+from jaxkde._math import triangular
 from jaxkde._math.tensor import inner, matmul
 from jaxkde._warp import priors
 from jaxkde._warp.margin import COARSE, LOG_WIDTHS, NODES, Margin, Piles
@@ -60,14 +60,20 @@ class _Problem(NamedTuple):
         return -self.size * self.deviation * matmul(masses, self.design) - coefficients
 
     def root(self, log_masses: Array) -> Array:
-        """The `inverse_root` of the precision."""
+        """The inverse of the Cholesky factor of the precision."""
         masses, eps = jnp.exp(log_masses), float(jnp.finfo(log_masses.dtype).eps)
         mean = matmul(masses, self.design)
         # Rounding must not make it indefinite, far from the mode or with very many rows.
         covariance = matmul(masses, self.products) - (1 - eps**0.5) * mean * mean[:, None]
         gram = self.size * covariance * self.deviation * self.deviation[:, None]
         precision = jnp.where(np.eye(len(gram), dtype=bool), gram * (1 + 64 * eps) + 1, gram)
-        return inverse_root(precision)
+        # Each coefficient has the prior's precision at least.
+        return triangular.whitener(precision, 1.0)
+
+    def step(self, log_masses: Array, slopes: Array) -> Array:
+        """Newton's."""
+        root = self.root(log_masses)
+        return matmul(matmul(root, slopes), root)
 
 
 @jax.custom_jvp
@@ -79,7 +85,7 @@ def _mode(problem: _Problem) -> Array:
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         coefficients, _, steps = state
         logs, slopes = problem.log_masses(coefficients)[0], problem.slopes(coefficients)
-        step = solve(problem.root(logs), slopes)
+        step = problem.step(logs, slopes)
         # As changes, since the log likelihood itself has too few digits to compare.
         moves = sizes[:, None] * problem.at_nodes(step)
         small = jnp.exp(logs) * jnp.expm1(jnp.minimum(moves, 1))
@@ -100,7 +106,7 @@ def _mode(problem: _Problem) -> Array:
 def _mode_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (problem,), mode = primals, _mode(*primals)
     _, change = jax.jvp(lambda p: p.slopes(mode), primals, tangents)
-    return mode, solve(problem.root(problem.log_masses(mode)[0]), change)
+    return mode, problem.step(problem.log_masses(mode)[0], change)
 
 
 def _posterior(design: Array, size: Array, mean: Array, deviation: Array) -> tuple[Array, ...]:

@@ -12,7 +12,6 @@ from jaxkde._engine.sample import Sample, effective_size, significant
 from jaxkde._jax.compiling import compiled
 from jaxkde._math.unit import Unit, select
 from jaxkde._ties import ties as tie_rules
-from jaxkde._ties.point_masses import PointMasses
 from jaxkde._ties.ties import SORTED_ROWS, Recorded, Ties
 from jaxkde._warp import evidence, link, margin, spreading
 from jaxkde._warp.axes import Axes
@@ -128,13 +127,12 @@ def _rows(
 def margins(
     sample: Sample,
     ties: Ties,
-    masses: PointMasses | None,
+    spread: Spread | None,
     open_sides: Float[Array, "d 2"],
     adjust: Array | None,
     on_margins: bool,
 ) -> tuple[Axes, Rows]:
     """Each axis by itself; and the rows after their links, or else `on_margins`."""
-    spread = spreading.spread(sample, ties, masses, open_sides)
     linked = _link(sample, ties, spread, open_sides)
     fitted = evidence.fit(linked.counts, linked.scores, linked.size, linked.piles, adjust)
     axes = Axes(linked.link, fitted, linked.size, linked.extremes)

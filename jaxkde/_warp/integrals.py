@@ -9,9 +9,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxkde._engine import estimate
-from jaxkde._engine.estimate import Boxes, Probability
+from jaxkde._engine.boxes import Boxes, Probability
 from jaxkde._engine.exact import sums
-from jaxkde._engine.sample import Kernels, Rows
+from jaxkde._engine.sample import Kernels
 from jaxkde._jax.devices import Engine
 from jaxkde._jax.loops import WRITTEN_OUT, fold_axes, map_axes
 from jaxkde._math import normal
@@ -92,20 +92,17 @@ def product_moments(
         totals = matmul(cells, jnp.exp(logs - jax.lax.stop_gradient(logs).max(axis=0)))
         return totals[1:] / totals[0]
 
-    def of_block(cells: Array, shared: Array | None, rows: Rows) -> Array:
-        at, _, bandwidth, _ = Kernels.of(shared, rows)
-        return map_axes(of_kernels, cells, at, bandwidth)
+    def of_block(cells: Array, block: Kernels) -> Array:
+        return map_axes(of_kernels, cells, block.at, block.bandwidth)
 
     def of_mixture(kernels: Kernels, _: Array) -> Array:
-        each = kernels.engine.map(
-            Partial(of_block, cells, kernels.shared), kernels.rows, 4 * _CELLS
-        )
+        each = kernels.engine.map(Partial(of_block, cells), kernels, 4 * _CELLS)
         return combine(
             jnp.concatenate([each, whole], axis=-1), masses_with_flat(kernels, cube.flat)
         )
 
     result = cube.either(
         lambda: combine(whole, cube.flat[None]),
-        lambda kernels: estimate.over_rows(kernels, of_mixture),
+        lambda kernels: estimate.over_rows(kernels.estimate, of_mixture),
     )
     return result[0], result[1:]

@@ -11,10 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxkde._engine.sample import Sample, significant
-from jaxkde._jax.accumulate import totals
 from jaxkde._jax.compiling import compiled
 from jaxkde._math.sequence import low_discrepancy
-from jaxkde._math.tensor import matmul
+from jaxkde._math.tensor import matmul, where
 from jaxkde._math.unit import Unit, difference, select
 from jaxkde._ties import point_masses
 from jaxkde._ties import ties as tie_rules
@@ -52,12 +51,12 @@ def _which_pile(sample: Sample, ties: Ties, masses: PointMasses) -> Int[Array, "
     # On a lattice, a value that is merely frequent is a heap, and is spread like the others.
     chosen = (masses.shares > 0)[..., None] & ((ties.cell == 0)[:, None] | masses.narrow)
     which = jnp.select(list(point_masses.places(sample.at, ties) & chosen), [0, 1, 2], -1)
-    (others,) = totals((which < 0) & significant(sample.weights))
+    others = ((which < 0) & significant(sample.weights)).sum(axis=-1)
     return jnp.where((others >= tie_rules.FEWEST_OTHERS)[:, None], which, -1).astype(jnp.int8)
 
 
 @compiled
-def _spread(sample: Sample, ties: Ties, masses: PointMasses | None, open_sides: Array) -> Spread:
+def spread(sample: Sample, ties: Ties, masses: PointMasses | None, open_sides: Array) -> Spread:
     at, weights, _ = sample
     which = None if masses is None else _which_pile(sample, ties, masses)
     smooth = weights if which is None else jnp.where(which[ties.finest_axis] < 0, weights, 0)
@@ -69,15 +68,6 @@ def _spread(sample: Sample, ties: Ties, masses: PointMasses | None, open_sides: 
     if which is None:
         return Spread(moved, None, copies)
     return Spread(select(which < 0, moved, at), InPiles(which, parts), copies)
-
-
-def spread(
-    sample: Sample, ties: Ties, masses: PointMasses | None, open_sides: Float[Array, "d 2"]
-) -> Spread | None:
-    """None if there is nothing to spread."""
-    if len(sample.weights) > tie_rules.SORTED_ROWS or ties.maybe_awkward:
-        return _spread(sample, ties, masses, open_sides)
-    return None
 
 
 def no_piles(like: Float[Array, " d"]) -> Piles:
@@ -99,7 +89,7 @@ def piles(link: Link, values: Unit, which: Int[Array, " n"], weights: Array) -> 
     shares = matmul(members, weights)
     cells = Piles(ends.take(0), -difference(ends.take(0), ends.take(1)), shares)
     empty = jax.tree.map(lambda x: x[0], no_piles(shares))
-    return jax.tree.map(lambda a, b: jnp.where(shares > 0, a, b), cells, empty)
+    return where(shares > 0, cells, empty)
 
 
 def into_piles(linked: Unit, in_piles: InPiles, cells: Piles) -> Unit:

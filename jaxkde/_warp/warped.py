@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxkde._engine import plain
-from jaxkde._engine.estimate import Probability
+from jaxkde._engine.boxes import Probability
 from jaxkde._jax.loops import map_axes
 from jaxkde._math.tensor import matmul, outer
 from jaxkde._math.unit import Unit, grid_points, safe_sqrt

@@ -1,6 +1,7 @@
 import ast
 import graphlib
 import os
+import re
 import subprocess
 import sys
 import zipfile
@@ -101,3 +102,17 @@ def test_only_one_floor_knows_of_devices():
 def test_there_is_one_way_to_compile():
     users = {p.name for p in ROOT.glob("jaxkde/**/*.py") if "jax.jit" in p.read_text("utf-8")}
     assert users == {"compiling.py"}
+
+
+def test_the_mathematics_never_asks_whether_it_is_traced():
+    users = {a for a, imported in imports_by_module().items() if "jaxkde._jax.tracing" in imported}
+    folders = {module.split(".")[1] for module in users}
+    assert "_fitting" in folders and not folders & set(FLOORS[1 : FLOORS.index("_input")])
+
+
+def test_lapack_is_never_called():
+    """On a mesh of as many CPU devices as threads, a batched call would never return."""
+    pattern = re.compile(r"(jnp|lax|scipy)\.linalg")
+    assert [
+        p.name for p in ROOT.glob("jaxkde/**/*.py") if pattern.search(p.read_text("utf-8"))
+    ] == []

@@ -6,8 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxkde._engine import estimate
+from jaxkde import KDEWarning
+from jaxkde._fitting import normalising
 from jaxkde._input.observations import observe
+from jaxkde._select import bayes_binned
 from jaxkde._ties import ties
 
 ROWS = 20_000
@@ -40,17 +42,19 @@ def test_rounded_values_are_spread_and_a_pile_is_set_aside(rng):
     assert np.array_equal(untied(np.maximum(data, 0.4))[1].weights[:ROWS] == 0, data < 0.4)
 
 
-def test_a_finer_grid_starts_without_the_last_one_s_rows(rng):
-    pilot = observe(rng.beta(2, 4, ROWS), (0, 1), None).sample.with_bandwidth(
-        jnp.full((1, 1), 0.01)
-    )
+def test_a_finer_grid_starts_without_the_last_one_s_rows(rng, monkeypatch):
+    observed = observe(rng.beta(2, 4, ROWS), (0, 1), None)
+    mean, prior = observed.read_prior(None, 0.25)
     earlier, alive = [], []
 
-    def never_good_enough(merged, homes):
+    def adapt(merged, prior, homes):
         alive.append([each() is not None for each in earlier])
-        bandwidth = jnp.full(pilot.at.u.shape, 0.01)
+        bandwidth = jnp.full(observed.sample.at.u.shape, 0.01)
         earlier.extend([weakref.ref(homes), weakref.ref(bandwidth)])
-        return estimate.Adapted(merged, bandwidth, 1.0)
+        return merged, bandwidth, 0.0
 
-    result, error = estimate.tabled(pilot, never_good_enough)
-    assert alive == [[], [False, False]] and error == 1 and result.table is not None
+    monkeypatch.setattr(bayes_binned, "adapt", adapt)
+    monkeypatch.setattr(normalising, "_error", lambda *_: 1.0)
+    with pytest.warns(KDEWarning, match="distance of about 1 "):
+        result = normalising.normalise(observed.sample.with_bandwidth(mean), "fast", prior)
+    assert alive == [[], [False, False]] and result.table is not None

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxkde._engine.binned.grid import AxisGrid
 from jaxkde._engine.picking import first_true
-from jaxkde._engine.sample import Kernels, Rows, Sample
+from jaxkde._engine.sample import Kernels, Sample
 from jaxkde._jax.accumulate import scatter, take
 from jaxkde._jax.blocks import ROW_COST
 from jaxkde._jax.compiling import compiled, hot
@@ -69,19 +69,19 @@ def merge(
     ]
     heaviest = jax.lax.stop_gradient(kernels.weights.max())
 
-    def add_up(shared: tuple[Any, ...], rows: tuple[Rows, Array], weights: Array) -> Array:
-        (anchors, typical, heaviest), ((at, bandwidth), homes) = shared, rows
+    def add_up(shared: tuple[Any, ...], rows: tuple[Kernels, Array], weights: Array) -> Array:
+        (anchors, typical, heaviest), ((at, _, bandwidth, _), homes) = shared, rows
         # Equal weights become ones, which add up without rounding.
         weights /= heaviest
         x = [at.take(k).logit - take(anchors[k], homes) for k in range(dimension)]
         values = [*x, *(each**2 for each in x), *(x[j] * x[k] for j, k in pairs)]
-        if bandwidth is not None:
+        if kernels.adaptive:
             logs = [jnp.log(h * (1 / usual)) for h, usual in zip(bandwidth, typical, strict=True)]
             values += [*logs, sum((each**2 for each in logs[1:]), start=logs[0] ** 2)]
         return scatter(count, homes, [weights, weights**2, *(weights * v for v in values)])
 
     bound = Partial(add_up, (anchors, typical, heaviest))
-    sums = kernels.engine.sum(bound, (kernels.rows, homes), kernels.weights, ROW_COST, 2 * count)
+    sums = kernels.engine.sum(bound, (kernels, homes), kernels.weights, ROW_COST, 2 * count)
     # The gradient of a centroid divides by its weight squared, which must not underflow.
     weights = jnp.where(sums[0] > float(jnp.finfo(sums.dtype).tiny) ** 0.4, sums[0], 0)
     ends = [dimension, 2 * dimension, 2 * dimension + len(pairs)]

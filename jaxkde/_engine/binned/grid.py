@@ -14,7 +14,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
-from jaxkde._engine.sample import NEGLIGIBLE, Kernels, Rows
+from jaxkde._engine.sample import NEGLIGIBLE, Kernels
 from jaxkde._jax.accumulate import running, scatter, search, take
 from jaxkde._jax.blocks import ROW_COST
 from jaxkde._jax.compiling import compiled, hot
@@ -120,16 +120,16 @@ def histogram(kernels: Kernels) -> Histogram:
     scale = power_of_two(jnp.clip(spread, jnp.finfo(spread.dtype).eps * 64, 2))
     fine = LogitScale(jnp.round(mean / scale) * scale, scale)
 
-    def count(fine: LogitScale, floor: Array, rows: Rows, weights: Array) -> Array:
-        (at, h), counted = rows, (weights > floor).astype(weights.dtype)
+    def count(fine: LogitScale, floor: Array, block: Kernels, weights: Array) -> Array:
+        (at, _, h, _), counted = block, (weights > floor).astype(weights.dtype)
         bins = jax.vmap(LogitScale.position)(fine, at).astype(jnp.int32)
         channels = [
-            [counted] + ([] if h is None else [counted * jnp.log(h[k])]) for k in range(len(bins))
+            [counted] + [counted * jnp.log(h[k])] * kernels.adaptive for k in range(len(bins))
         ]
         return jnp.stack([scatter(_FINE_BINS, *axis) for axis in zip(bins, channels, strict=True)])
 
     counter = Partial(count, fine, NEGLIGIBLE * weights.max())
-    counts, *logs = jnp.moveaxis(engine.sum(counter, kernels.rows, weights, ROW_COST), 1, 0)
+    counts, *logs = jnp.moveaxis(engine.sum(counter, kernels, weights, ROW_COST), 1, 0)
     local = jnp.exp(safe_divide(logs[0], counts)) if logs else bandwidth
     typical = jnp.exp(logs[0].sum(axis=-1) / counts.sum(axis=-1)) if logs else bandwidth[:, 0]
     return Histogram(fine, jnp.where(counts > 0, local, jnp.inf), typical)

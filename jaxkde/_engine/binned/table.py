@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from jaxkde._engine.binned import centroids
 from jaxkde._engine.binned import grid as grids
@@ -15,8 +15,8 @@ from jaxkde._engine.binned.centroids import Centroids
 from jaxkde._engine.binned.grid import AxisGrid, Grid
 from jaxkde._engine.exact import sums
 from jaxkde._engine.picking import spread_rows
-from jaxkde._engine.sample import Kernels, Rows
-from jaxkde._jax.blocks import filled, shortcut_if
+from jaxkde._engine.sample import Kernels
+from jaxkde._jax.blocks import shortcut_if
 from jaxkde._jax.compiling import compiled, hot
 from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._jax.loops import map_axes
@@ -28,9 +28,9 @@ from jaxkde._math.tensor import inner, log_or_minus_inf
 from jaxkde._math.unit import Unit, arc, difference, stack
 
 MAX_DIMENSION = 3
+# Working memory for interpolating one point, generously, per axis.
+LOOKUP_COST = 16
 _PROBES = 32
-# About the root of the number of centroids, which makes both stages of `_best_pairs` short.
-_RUN = 256
 # By dimension: the L1 distance from the exact estimate that the manual promises, ...
 DISTANCE = {1: 1e-3, 2: 1e-3, 3: 1e-2}
 # ... the mean error of the log density that the probes may find, ...
@@ -57,23 +57,6 @@ def blank(rows: int, dimension: int, dtype: Any) -> Table:
     return Table((grids.blank(size, dtype),) * dimension, np.zeros((size,) * dimension, dtype))  # type: ignore[arg-type]
 
 
-def _argmax(x: Array) -> Array:
-    # Two plain maxima, which a CPU takes twenty times faster than one jnp.argmax.
-    index = jnp.arange(x.shape[-1], dtype=x.dtype)
-    return jnp.where(x >= x.max(-1, keepdims=True), index, 0).max(-1).astype(jnp.int32)
-
-
-def _best_pairs(first: Float[Array, "k n"], last: Float[Array, "m n"]) -> Int[Array, "k m"]:
-    """Where `first + last` is largest. The best run is found first, which takes one pass."""
-    first, last = (
-        filled(x, -(-x.shape[-1] // _RUN) * _RUN).reshape(len(x), -1, _RUN) for x in (first, last)
-    )
-    # One line at a time, since the sums of all would not stay in the cache.
-    run = _argmax(jax.lax.map(lambda line: (line + last).max(axis=-1), first))
-    k, m = np.indices(run.shape, sparse=True)
-    return run * _RUN + _argmax(first[k, run] + last[m, run])
-
-
 def _rough_log_kernels(t: Unit, at: Unit, bandwidth: Array) -> Float[Array, "m n"]:
     """With the height of a bell, which is close enough where the logs are in the hundreds."""
     height = jnp.log(1 + 1 / (2 * jnp.pi * bandwidth * (at.u * at.v + bandwidth))) / 2
@@ -94,7 +77,7 @@ def _fill_far_tails(table: Table, lost: Array, merged: Kernels) -> Table:
 
         def lines(first: Array, middle: list[Array], last: Array, index: Array) -> Array:
             start = sum((k[i] for k, i in zip(middle, index[1:], strict=True)), first[index[0]])
-            return reduce(start, last).T
+            return reduce(start[:, None] + last, axis=-1).T
 
         index = np.indices(shape[:-1], np.int32).reshape(dimension - 1, -1)
         each = Partial(lines, first, middle, last)
@@ -102,11 +85,9 @@ def _fill_far_tails(table: Table, lost: Array, merged: Kernels) -> Table:
 
     # The same few centroids dominate whole regions, so a coarse grid finds them.
     coarse = np.linspace(0, size - 1, 16 if dimension == 2 else 8).astype(np.int32)
-    dominant = largest(
-        _best_pairs, nodes.take((..., coarse)), jax.lax.stop_gradient(merged)
-    ).ravel()
-    rows = jax.tree.map(lambda x: x.at[..., dominant].get(mode="clip"), merged)
-    tails = largest(lambda first, last: (first[:, None] + last).max(axis=-1), nodes, rows)
+    dominant = largest(jnp.argmax, nodes.take((..., coarse)), jax.lax.stop_gradient(merged))
+    rows = jax.tree.map(lambda x: x.at[..., dominant.ravel()].get(mode="clip"), merged)
+    tails = largest(jnp.max, nodes, rows)
     return table._replace(log_density=jnp.where(lost, tails, table.log_density))
 
 
@@ -133,9 +114,27 @@ def _probes(kernels: Kernels) -> Unit:
     return at.shift(jnp.clip(steps, -0.9 * at.u, 0.9 * at.v))
 
 
+def _mean_error(table: Table, merged: Centroids) -> Float[Array, ""]:
+    """Of the log density at the probes, which is an estimate of the L1 error."""
+
+    def add_up(probes: Unit, items: tuple[Kernels, Array], weights: Array) -> Array:
+        block, tilts = items
+        # The sum over the centroids, with the first term of what their tilts would have added.
+        slopes = [
+            difference(probes.take((k, ..., None)), block.at.take(k)) * (1 / h)
+            for k, h in enumerate(block.bandwidth)
+        ]
+        pairs = centroids.axis_pairs(len(slopes))
+        factor = 1 + sum(t * slopes[j] * slopes[k] for t, (j, k) in zip(tilts, pairs, strict=True))
+        return inner(jnp.exp(sums.direct_log_kernels(block, probes)), factor * weights)
+
+    probes, items = _probes(merged.kernels), (merged.kernels, merged.tilts)
+    truth = ONE_DEVICE.sum(Partial(add_up, probes), items, merged.kernels.weights, 8 * _PROBES)
+    return jnp.abs(interpolate(table, probes) - jnp.log(truth)).mean()
+
+
 @compiled
-def _inspect(table: Table, merged: Centroids) -> tuple[Bool[Array, ""], tuple[Unit, Array] | None]:
-    """Whether the cells suit the kernels; and on several axes, probes and the table there."""
+def _resolves(table: Table, merged: Centroids) -> Bool[Array, ""]:
     table, merged = jax.lax.stop_gradient((table, merged))
     at, weights, bandwidth, _ = merged.kernels
     dimension = len(bandwidth)
@@ -148,39 +147,7 @@ def _inspect(table: Table, merged: Centroids) -> tuple[Bool[Array, ""], tuple[Un
         # The error grows with the fourth power of a cell's width, until it is total.
         good &= (weights * jnp.minimum(ratios**2, 1e3)).sum() < _WIDEST_CELL[dimension] ** 4
         good &= widths.min() > 0
-    if dimension == 1:
-        return good, None
-    probes = _probes(merged.kernels)
-    return good, (probes, interpolate(table, probes))
-
-
-@compiled
-def _agrees(good: Array, merged: Centroids, probes: Unit, logs: Array) -> Bool[Array, ""]:
-    """The mean error of the log density at the probes is an estimate of the L1 error."""
-    kernels, tilts = jax.lax.stop_gradient((merged.kernels, merged.tilts))
-
-    def add_up(
-        shared: Array | None, probes: Unit, items: tuple[Rows, Array], weights: Array
-    ) -> Array:
-        block, tilts = Kernels.of(shared, items[0]), items[1]
-        # The sum over the centroids, with the first term of what their tilts would have added.
-        slopes = [
-            difference(probes.take((k, ..., None)), block.at.take(k)) * (1 / h)
-            for k, h in enumerate(block.bandwidth)
-        ]
-        pairs = centroids.axis_pairs(len(slopes))
-        factor = 1 + sum(t * slopes[j] * slopes[k] for t, (j, k) in zip(tilts, pairs, strict=True))
-        return inner(jnp.exp(sums.direct_log_kernels(block, probes)), factor * weights)
-
-    truth = ONE_DEVICE.sum(
-        Partial(add_up, kernels.shared, probes), (kernels.rows, tilts), kernels.weights, 8 * _PROBES
-    )
-    return good & (jnp.abs(logs - jnp.log(truth)).mean() < _TOLERANCE[len(probes.u)])
-
-
-def _resolves(table: Table, merged: Centroids) -> Bool[Array, ""]:
-    good, probed = _inspect(table, merged)
-    return good if probed is None else _agrees(good, merged, *probed)
+    return good if dimension == 1 else good & (_mean_error(table, merged) < _TOLERANCE[dimension])
 
 
 def build(merged: Centroids, grid: Grid) -> tuple[Table, Float[Array, ""], Bool[Array, ""]]:

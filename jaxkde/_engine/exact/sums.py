@@ -11,17 +11,19 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxkde._engine.exact import expansion
-from jaxkde._engine.sample import Kernels, Rows
-from jaxkde._jax.blocks import FEW_PAIRS, shortcut_if
+from jaxkde._engine.sample import Kernels
+from jaxkde._jax.blocks import shortcut_if
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._jax.loops import WRITTEN_OUT, fold_axes
-from jaxkde._jax.promotion import usual_promotion
 from jaxkde._jax.ring import Scaled
 from jaxkde._kernels import beta_integrals
 from jaxkde._kernels.beta import log_kernel
 from jaxkde._math.tensor import log_or_minus_inf, log_weighted_sum, matmul, outer, relative_to
 from jaxkde._math.unit import Unit, safe_sqrt
+
+# With fewer pairs than this, compiling the matrix product costs more than it saves.
+_FEW_PAIRS = 2**22
 
 Result = TypeVar("Result")
 Items = tuple[Unit, *tuple[Array, ...]]
@@ -42,60 +44,40 @@ def direct_log_kernels(kernels: Kernels, points: Unit) -> Float[Array, "m n"]:
     )
 
 
-def _reduce(
-    reduce: Reduce, log_kernels: expansion.LogKernels, items: Items, kernels: Kernels
-) -> Array:
-    def each(reduce: Reduce, log_kernels: expansion.LogKernels, block: Items) -> Array:
-        return reduce(log_kernels(block[0]), *block[1:])
-
-    return ONE_DEVICE.map(Partial(each, reduce, log_kernels), items, len(kernels.weights))
-
-
-def _directly(reduce: Reduce, items: Items, kernels: Kernels) -> Array:
-    return _reduce(reduce, Partial(direct_log_kernels, kernels), items, kernels)
-
-
-def _by_product(reduce: Reduce, items: Items, kernels: Kernels) -> Array:
-    return shortcut_if(
-        expansion.is_accurate(kernels),
-        lambda: _reduce(reduce, expansion.log_kernels(kernels), items, kernels),
-        lambda: _directly(reduce, items, kernels),
-    )
-
-
-_by_product_but_slopes = jax.custom_jvp(_by_product)
-_by_product_but_slopes.defjvp(usual_promotion()(partial(jax.jvp, _directly)))
-
-
 def _reduce_kernels(reduce: Reduce, items: Items, kernels: Kernels, expand: bool = True) -> Array:
     """Reduce each point's log product kernels over the observations on one device.
 
     Unless told not to `expand`, many pairs are tried as a matrix product first.
     """
-    pairs = len(kernels.weights) * items[0].u.size
-    if not expand or pairs <= FEW_PAIRS:
-        return _directly(reduce, items, kernels)
-    # The gradient of the adaptive product takes seconds to compile, and would save milliseconds.
-    few = kernels.adaptive and pairs <= 4 * FEW_PAIRS
-    return (_by_product_but_slopes if few else _by_product)(reduce, items, kernels)
+
+    def over(log_kernels: expansion.LogKernels) -> Array:
+        def each(reduce: Reduce, log_kernels: expansion.LogKernels, block: Items) -> Array:
+            return reduce(log_kernels(block[0]), *block[1:])
+
+        return ONE_DEVICE.map(Partial(each, reduce, log_kernels), items, len(kernels.weights))
+
+    directly = partial(over, Partial(direct_log_kernels, kernels))
+    if not expand or len(kernels.weights) * items[0].u.size <= _FEW_PAIRS:
+        return directly()
+    return shortcut_if(
+        expansion.is_accurate(kernels), lambda: over(expansion.log_kernels(kernels)), directly
+    )
 
 
 def log_density(points: Unit, kernels: Kernels, expand: bool = True) -> Float[Array, " m"]:
     """The log of the unnormalised estimate."""
 
-    def of_block(shared: Array | None, points: Unit, rows: Rows, weights: Array) -> Array:
-        add_up = Partial(log_weighted_sum, weights=weights)
-        return _reduce_kernels(add_up, (points,), Kernels.of(shared, rows, weights), expand)
+    def of_block(points: Unit, block: Kernels, weights: Array) -> Array:
+        return _reduce_kernels(Partial(log_weighted_sum, weights=weights), (points,), block, expand)
 
     def scaled(*arguments: Any) -> Scaled:
         logs = of_block(*arguments)
         peak = jnp.maximum(jax.lax.stop_gradient(logs), jnp.finfo(logs.dtype).min)
         return peak, jnp.exp(logs - peak)
 
-    arguments = points, kernels.rows, kernels.weights
     if kernels.engine.size == 1:
-        return of_block(kernels.shared, *arguments)
-    peak, total = kernels.engine.pairs(Partial(scaled, kernels.shared), *arguments)
+        return of_block(points, kernels, kernels.weights)
+    peak, total = kernels.engine.pairs(scaled, points, kernels, kernels.weights)
     return peak + log_or_minus_inf(total)
 
 
@@ -105,26 +87,30 @@ def spread_of_shares(points: Unit, kernels: Kernels, masses: Array, squares: Arr
     def add_up(masses: Array, roots: Array, log_kernels: Array, log_totals: Array) -> Array:
         return ((roots * (relative_to(log_kernels, log_totals) - masses)) ** 2).sum(axis=-1)
 
-    def of_block(shared: Array | None, items: Items, rows: Any, squares: Array) -> Scaled:
-        reduce = Partial(add_up, rows[1], safe_sqrt(squares))
-        return None, _reduce_kernels(reduce, items, Kernels.of(shared, rows[0], rows[2]))
+    def of_block(items: Items, rows: tuple[Kernels, Array], squares: Array) -> Scaled:
+        return None, _reduce_kernels(Partial(add_up, rows[1], safe_sqrt(squares)), items, rows[0])
 
-    items, rows = (points, log_density(points, kernels)), (kernels.rows, masses, kernels.weights)
-    return kernels.engine.pairs(Partial(of_block, kernels.shared), items, rows, squares)[1]
+    items = points, log_density(points, kernels)
+    return kernels.engine.pairs(of_block, items, (kernels, masses), squares)[1]
+
+
+def integral_cost(kernels: Kernels) -> int:
+    """The working memory for integrating one row's kernels."""
+    return 4 * len(kernels.bandwidth) * beta_integrals.node_count(kernels.weights.dtype)
 
 
 def per_kernel(integral: Callable[..., Result], kernels: Kernels, *others: Array) -> Result:
     """`integral(*others, at, bandwidth)` for the kernel of every observation on every axis."""
 
-    def apply(shared: Array | None, block: tuple[Rows, Sequence[Array]]) -> Result:
-        at, _, bandwidth, _ = Kernels.of(shared, block[0])
-        arguments = *block[1], at, jnp.broadcast_to(bandwidth, at.u.shape)
+    def apply(block: tuple[Any, ...]) -> Result:
+        shape = block[-2].u.shape
         # As one long axis, which a CPU runs several times faster.
-        flat = integral(*jax.tree.map(jnp.ravel, arguments))
-        return jax.tree.map(lambda x: x.reshape(at.u.shape), flat)
+        flat = integral(*jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), block))
+        return jax.tree.map(lambda x: x.reshape(shape), flat)
 
-    cost = 4 * len(kernels.bandwidth) * beta_integrals.node_count(kernels.weights.dtype)
-    return kernels.engine.map(Partial(apply, kernels.shared), (kernels.rows, others), cost)
+    return kernels.engine.map(
+        apply, (*others, kernels.at, kernels.bandwidth), integral_cost(kernels)
+    )
 
 
 def row_masses(kernels: Kernels) -> Float[Array, " n"]:
@@ -138,10 +124,11 @@ def log_normalizer(kernels: Kernels) -> Float[Array, ""]:
     return log_or_minus_inf(row_masses(kernels).sum())
 
 
-def _contract(axes: Sequence[Unit], shared: Array | None, rows: Rows, weights: Array) -> Array:
+def _contract(axes: Sequence[Unit], block: Kernels, weights: Array) -> Array:
     def add_up() -> Array:
-        at, _, bandwidth, _ = Kernels.of(shared, rows, weights)
-        logs = (axis_log_kernels(t, at.take(k), bandwidth[k]) for k, t in enumerate(axes))
+        logs = (
+            axis_log_kernels(t, block.at.take(k), block.bandwidth[k]) for k, t in enumerate(axes)
+        )
         *others, last = map(jnp.exp, logs)
         return matmul(outer(others), (last * weights).T) if others else matmul(last, weights)
 
@@ -152,5 +139,7 @@ def _contract(axes: Sequence[Unit], shared: Array | None, rows: Rows, weights: A
 def grid_density(axes: Sequence[Unit], kernels: Kernels) -> Array:
     """The unnormalised estimate on a tensor grid: a contraction of one matrix per axis."""
     shape = [len(axis.u) for axis in axes]
-    contract, cost = Partial(_contract, axes, kernels.shared), math.prod(shape[:-1]) + sum(shape)
-    return kernels.engine.sum(contract, kernels.rows, kernels.weights, cost, 4 * shape[-1])
+    cost = math.prod(shape[:-1]) + sum(shape)
+    return kernels.engine.sum(
+        Partial(_contract, axes), kernels, kernels.weights, cost, 4 * shape[-1]
+    )

@@ -1,0 +1,60 @@
+"""The probabilities of boxes, under the kernels or their table."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, Float
+
+from jaxkde._engine.binned import table, table_cdf
+from jaxkde._engine.binned.table import Table
+from jaxkde._engine.exact import sums
+from jaxkde._engine.sample import Kernels
+from jaxkde._jax.devices import ONE_DEVICE, Engine
+from jaxkde._jax.loops import WRITTEN_OUT, fold_axes
+from jaxkde._kernels import beta_integrals
+from jaxkde._math.tensor import matmul
+from jaxkde._math.unit import Unit
+
+Boxes = tuple[Unit | None, Unit]
+Probability = Callable[[Unit | None, Unit], Float[Array, " m"]]
+"""The mass between lower and upper corners `(d, m)`; `None` is the corner of the support."""
+
+
+def _mass_in_boxes(kernels: Kernels, boxes: Boxes) -> Float[Array, " m"]:
+    """With each kernel scaled to unit mass."""
+
+    def side(boxes: Boxes, at: Unit, bandwidth: Array) -> Array:
+        low, high = jax.tree.map(lambda x: x[:, None], boxes)
+        below = 0 if low is None else beta_integrals.share_below(low, at, bandwidth)
+        return beta_integrals.share_below(high, at, bandwidth) - below
+
+    # In a loop, each axis' series would be fitted anew for every block of boxes.
+    at, weights, bandwidth, _ = kernels
+    shares = fold_axes(jnp.multiply, side, boxes, at, bandwidth, unroll=WRITTEN_OUT)
+    return (shares * weights).sum(axis=-1)
+
+
+def summed(kernels: Kernels) -> Probability:
+    def add_up(boxes: Boxes, block: Kernels, weights: Array) -> Array:
+        each = Partial(_mass_in_boxes, block._replace(weights=weights))
+        return ONE_DEVICE.map(each, boxes, len(weights))
+
+    masses = sums.row_masses(kernels)
+    shares, cost = masses / masses.sum(), sums.integral_cost(kernels)
+    return lambda *boxes: kernels.engine.sum(Partial(add_up, boxes), kernels, shares, cost)
+
+
+def tabled(values: Table, engine: Engine) -> Probability:
+    cdf, dimension = table_cdf.cumulative(values), len(values.grid)
+
+    def over_boxes(cdf: Callable[[Unit], Array], boxes: Boxes) -> Array:
+        lower, upper = boxes
+        if lower is None:
+            return cdf(upper)
+        is_low = jnp.indices((2,) * dimension).reshape(dimension, -1, 1) == 1
+        corners = jax.tree.map(lambda a, b: jnp.where(is_low, a[:, None], b[:, None]), lower, upper)
+        return matmul(jnp.where(is_low, -1, 1).prod(axis=0)[:, 0], cdf(corners))
+
+    return lambda *boxes: engine.map(Partial(over_boxes, cdf), boxes, table.LOOKUP_COST * dimension)

@@ -1,0 +1,63 @@
+"""Derivatives for what a search has found. No gradient goes through the search itself.
+
+Only a gradient traces these rules. Each gets its value by calling its own function again, or the
+second derivative would miss how that moves.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxkde._jax.loops import map_axes
+from jaxkde._jax.promotion import usual_promotion
+from jaxkde._math import triangular
+from jaxkde._math.tensor import matmul
+
+Objective = Callable[[Any, Float[Array, " d"]], tuple[Float[Array, ""], Float[Array, " d"]]]
+"""Of its parameters and a position: the value, and the slopes in the position."""
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def result_of(function: Callable[..., Array], found: Array, *arguments: PyTree) -> Array:
+    """What was `found` by other means, with the derivatives of `function(*arguments)`."""
+    return found
+
+
+@result_of.defjvp
+@usual_promotion()
+def _result_of_jvp(function: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return result_of(function, *primals), jax.jvp(function, primals[1:], tangents[1:])[1]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def optimum(
+    objective: Objective, step: float, parameters: PyTree, found: Array, held: Bool[Array, " d"]
+) -> Float[Array, " d"]:
+    """The position that was `found`, moving with the optimum. Where `held`, it keeps its own way.
+
+    The slopes are differenced over this `step`, which makes a third of the program that second
+    derivatives would.
+    """
+    return found
+
+
+@optimum.defjvp
+@usual_promotion()
+def _optimum_jvp(objective: Objective, step: float, primals: Any, tangents: Any) -> Any:
+    (parameters, _, held), position = primals, optimum(objective, step, *primals)
+    eye = np.eye(len(position), dtype=position.dtype)
+    around = position + np.concatenate([eye, -eye]) * jnp.where(held, 0, step)
+
+    def across(parameters: PyTree) -> Any:
+        results = map_axes(partial(objective, parameters), around)
+        return tuple(jnp.subtract(*jnp.split(x, 2)) / (2 * step) for x in results)
+
+    _, pull, bend = jax.jvp(across, (parameters,), tangents[:1], has_aux=True)
+    free = jnp.where(held | held[:, None], eye, (bend + bend.T) / 2)
+    dragged = jnp.where(held, tangents[1], 0)
+    return position, dragged - triangular.solve(free, pull + matmul(bend, dragged))
