@@ -51,9 +51,8 @@ class _Hill(NamedTuple):
     def heights(self, offsets: Float[Array, "m d"]) -> Float[Array, " m"]:
         return self.fitted.model.log_pdf(self.points(offsets))
 
-    def depth(self, offset: Float[Array, " d"]) -> tuple[Array, Array]:
-        """An `derivatives.Objective`."""
-        return jax.value_and_grad(lambda x: -self.heights(x[None])[0])(offset)
+    def depth(self, offset: Float[Array, " d"]) -> Float[Array, ""]:
+        return -self.heights(offset[None])[0]
 
 
 def _measured(hill: _Hill) -> _Hill:
@@ -74,7 +73,7 @@ def _climb(fitted: Density, spread: Array, start: Unit) -> tuple[Unit, Array, Ar
     box = descent.Box.of(low, high, 0 * low)
 
     def depth(position: Array) -> tuple[Array, Array]:
-        value, slopes = hill.depth(box.point(position))
+        value, slopes = jax.value_and_grad(hill.depth)(box.point(position))
         return value, slopes * box.slope(position)
 
     end = descent.bfgs(depth, 0 * low)
@@ -96,7 +95,8 @@ def _among_kernels(fitted: Density) -> Unit:
     summits, heights, widths = map_axes(partial(_climb, fixed, spread), starts.map(jnp.transpose))
     hill = _Hill(fitted, *jax.tree.map(itemgetter(jnp.argmax(heights)), (summits, widths)))
     step, held = 1e-5 if is_double(heights.dtype) else 0.02, hill.centre.exactly_on_bound
-    return hill.points(derivatives.optimum(_Hill.depth, step, hill, 0 * spread, held)[None])
+    moved = derivatives.optimum(_Hill.depth, jax.grad(_Hill.depth, 1), step, hill, 0 * spread, held)
+    return hill.points(moved[None])
 
 
 @compiled

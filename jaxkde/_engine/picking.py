@@ -13,8 +13,6 @@ from jaxkde._jax.devices import ONE_DEVICE, Engine
 from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.unit import power_of_two
 
-_RUN = 16
-
 
 def _cumulative(weights: Float[Array, " n"]) -> Float[Array, " n"]:
     # A parallel sum rounds each entry its own way; the running maximum over present rows
@@ -46,38 +44,33 @@ def strata(size: int, dtype: Any) -> Float[Array, " size"]:
     return (index + low_discrepancy(index, 1, dtype)[0]) / size
 
 
-def spread_rows(weights: Float[Array, " n"], size: int) -> Int[Array, " size"]:
+def spread_rows(weights: Float[Array, " n"], size: int, engine: Engine) -> Int[Array, " size"]:
     """One row from each of `size` strata of equal weight."""
-    weights, shares = jax.lax.stop_gradient(weights), strata(size, weights.dtype)
-    if len(weights) <= 2 * _RUN * size:
-        return pick_rows(weights, shares)
-    # A cumulative sum is slow, so it is taken over runs of rows, and then within the picked runs.
-    runs = jnp.pad(weights, (0, -len(weights) % _RUN)).reshape(-1, _RUN)
-    chosen = pick_rows(runs.sum(axis=-1), shares)
-    within = low_discrepancy(jnp.arange(size), 2, weights.dtype)[1]
-    return chosen * _RUN + jax.vmap(pick_rows)(runs[chosen], within)
+    return pick_rows(weights, strata(size, weights.dtype), engine)
 
 
-def steady_picks(weights: Float[Array, " n"], size: int) -> tuple[Array, Array]:
+def steady_picks(
+    weights: Float[Array, " n"], size: int, engine: Engine = ONE_DEVICE
+) -> tuple[Array, Array]:
     """Rows by weight that stay the same when the weights move a little; and their own weights."""
     chances = jnp.where(significant(weights), power_of_two(weights / weights.max()), 0)
-    index = spread_rows(chances, size)
+    index = spread_rows(chances, size, engine)
     picked = weights[index] / chances[index]
     return index, picked / picked.sum()
 
 
-def steady_rows(weights: Float[Array, " n"], size: int) -> tuple[Array, Array]:
+def steady_rows(weights: Float[Array, " n"], size: int, engine: Engine) -> tuple[Array, Array]:
     """`steady_picks`, or all the rows if they are no more."""
-    return (
-        (jnp.arange(len(weights)), weights) if len(weights) <= size else steady_picks(weights, size)
-    )
+    if len(weights) <= size:
+        return jnp.arange(len(weights)), weights
+    return steady_picks(weights, size, engine)
 
 
 def subsample(sample: Sample, size: int) -> tuple[Sample, Array]:
     """At most `size` rows that stand for the sample, and their indices."""
     if len(sample.weights) <= size:
         return sample, jnp.arange(len(sample.weights))
-    index = spread_rows(sample.weights, size)
+    index = spread_rows(sample.weights, size, sample.engine)
     # Equal in value, since rows were picked by weight, but with the weights' gradient.
     weights = sample.weights[index] / jax.lax.stop_gradient(sample.weights[index])
     return Sample(sample.at.take((..., index)), weights / weights.sum()), index

@@ -65,7 +65,7 @@ def warn_of_margins(axes: Axes, ties: Ties, names: Names) -> None:
 
 @compiled
 def _glance(sample: Sample) -> Array:
-    return sample.at.u[:, spread_rows(sample.weights, _GLANCED_ROWS)]
+    return sample.at.u[:, spread_rows(sample.weights, _GLANCED_ROWS, sample.engine)]
 
 
 @if_known

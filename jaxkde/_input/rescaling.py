@@ -77,7 +77,7 @@ def _estimate_open_sides(
     )
 
 
-def _yardstick(x: TwoFloat, weights: Array, given: Frame) -> Frame:
+def _yardstick(x: TwoFloat, weights: Array, given: Frame, engine: Engine) -> Frame:
     """A frame whose open sides are around the bulk of the values, so that those keep their digits.
 
     It holds every point mass of note, but not the rows far out.
@@ -85,7 +85,7 @@ def _yardstick(x: TwoFloat, weights: Array, given: Frame) -> Frame:
     x, weights = jax.lax.stop_gradient((x.filled(), weights))
     present = significant(weights)
     if len(weights) > SORTED_ROWS:
-        index = spread_rows(present.astype(weights.dtype), SORTED_ROWS)
+        index = spread_rows(present.astype(weights.dtype), SORTED_ROWS, engine)
         x, present = jax.tree.map(lambda part: part[:, index], x), present[index]
     ordered = TwoFloat(*jax.lax.sort((jnp.where(present, x.high, jnp.inf), x.low), num_keys=2))
     ranks = (present.sum() - 1) * np.array([0, 1, 10, 30, 39, 40], np.int32) // 40
@@ -154,7 +154,7 @@ def rescale(
         beyond = ((located.below & open_lower) | (located.above & open_upper)).any(axis=0)
         weights = _sum_to_one(jnp.where(beyond & ~significant(weights), 0, weights))
     if open_sides is not None:
-        frame = _yardstick(x, weights, frame)
+        frame = _yardstick(x, weights, frame, engine)
     located, typical = frame.locate(x, open_sides), frame.locate(reference, open_sides).at
     # Absent rows may hold anything. A copy of a real row harms no sum.
     at = select(located.outside | located.missing, typical, located.at)

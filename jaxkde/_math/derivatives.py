@@ -11,15 +11,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from jaxkde._jax.loops import map_axes
 from jaxkde._jax.promotion import usual_promotion
 from jaxkde._math import triangular
 from jaxkde._math.tensor import matmul
 
-Objective = Callable[[Any, Float[Array, " d"]], tuple[Float[Array, ""], Float[Array, " d"]]]
-"""Of its parameters and a position: the value, and the slopes in the position."""
+Objective = Callable[[Any, Float[Array, " d"]], Array]
+"""Of its parameters and a position."""
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -34,30 +34,30 @@ def _result_of_jvp(function: Any, primals: Any, tangents: Any) -> tuple[Array, A
     return result_of(function, *primals), jax.jvp(function, primals[1:], tangents[1:])[1]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
 def optimum(
-    objective: Objective, step: float, parameters: PyTree, found: Array, held: Bool[Array, " d"]
+    value: Objective, slopes: Objective, step: float, parameters: PyTree, found: Array, held: Array
 ) -> Float[Array, " d"]:
     """The position that was `found`, moving with the optimum. Where `held`, it keeps its own way.
 
-    The slopes are differenced over this `step`, which makes a third of the program that second
-    derivatives would.
+    Differences over this `step` make a third of the program that second derivatives would.
     """
     return found
 
 
 @optimum.defjvp
 @usual_promotion()
-def _optimum_jvp(objective: Objective, step: float, primals: Any, tangents: Any) -> Any:
-    (parameters, _, held), position = primals, optimum(objective, step, *primals)
+def _optimum_jvp(value: Any, slopes: Any, step: float, primals: Any, tangents: Any) -> Any:
+    (parameters, _, held), position = primals, optimum(value, slopes, step, *primals)
     eye = np.eye(len(position), dtype=position.dtype)
     around = position + np.concatenate([eye, -eye]) * jnp.where(held, 0, step)
 
-    def across(parameters: PyTree) -> Any:
-        results = map_axes(partial(objective, parameters), around)
-        return tuple(jnp.subtract(*jnp.split(x, 2)) / (2 * step) for x in results)
+    def across(function: Objective, parameters: PyTree) -> Array:
+        ahead, behind = jnp.split(map_axes(partial(function, parameters), around), 2)
+        return (ahead - behind) * (0.5 / step)
 
-    _, pull, bend = jax.jvp(across, (parameters,), tangents[:1], has_aux=True)
+    bend = across(slopes, parameters)
+    _, pull = jax.jvp(partial(across, value), (parameters,), tangents[:1])
     free = jnp.where(held | held[:, None], eye, (bend + bend.T) / 2)
     dragged = jnp.where(held, tangents[1], 0)
     return position, dragged - triangular.solve(free, pull + matmul(bend, dragged))

@@ -48,7 +48,7 @@ class Seen(NamedTuple):
 
 @compiled
 def look_at(rows: Rows, most: Array | None) -> Seen:
-    index, weights = steady_rows(rows.sample.weights, MOST_ROWS)
+    index, weights = steady_rows(rows.sample.weights, MOST_ROWS, rows.sample.engine)
     linked, recorded = (x.take((..., index)) for x in (rows.sample.at, rows.recorded.at))
     linked, recorded, weights = rows.sample.engine.replicate((linked, recorded, weights))
     fold, copies = folds.deal(rows.recorded._replace(at=recorded), weights)

@@ -32,15 +32,10 @@ def _point(joint: Joint, z: Float[Array, " d"]) -> Unit:
     return jax.vmap(partial(charts.off_bounds, within=1))(joint.axes.link, _unmoved(joint, z))
 
 
-def _depth(place: tuple[Joint, Array, Array], position: Float[Array, " d"]) -> tuple[Array, Array]:
-    """An `derivatives.Objective`, of a mixture, an origin and a basis."""
+def _depth(place: tuple[Joint, Array, Array], position: Float[Array, " d"]) -> Float[Array, ""]:
+    """Of a mixture, from an origin and in a basis."""
     joint, origin, basis = place
-
-    def depth(position: Array) -> Array:
-        at = _point(joint, origin + matmul(position, basis))
-        return -log_pdf(joint.axes, joint.gaussians, at)[0]
-
-    return jax.value_and_grad(depth)(position)
+    return -log_pdf(joint.axes, joint.gaussians, _point(joint, origin + matmul(position, basis)))[0]
 
 
 def _basis(precision: Float[Array, "d d"]) -> Float[Array, "d d"]:
@@ -53,7 +48,7 @@ def _climb(joint: Joint, start: Array, log_slopes: Array, shares: Array) -> tupl
     whiteners = joint.gaussians.whiteners * jnp.exp(log_slopes - log_slopes[:, :1])[..., None]
     precision = einsum("iack,ibck->ab", whiteners * shares, whiteners)
     basis = _basis(precision)
-    end = descent.bfgs(partial(_depth, (joint, start, basis)), 0 * start)
+    end = descent.bfgs(jax.value_and_grad(partial(_depth, (joint, start, basis))), 0 * start)
     return start + matmul(end.position, basis), end.value, precision
 
 
@@ -77,7 +72,9 @@ def mode(joint: Joint) -> Unit:
     # The axes that are free to move must not take the others with them.
     basis = _basis(jnp.where(held | held[:, None], np.eye(len(top), dtype=dtype), precision))
     step = 1e-5 if is_double(dtype) else 0.02
-    moved = derivatives.optimum(_depth, step, (joint, top, basis), 0 * top, held)
+    moved = derivatives.optimum(
+        _depth, jax.grad(_depth, 1), step, (joint, top, basis), 0 * top, held
+    )
     at = _point(joint, top + matmul(moved, basis))
     bound = (at.u > at.v).astype(dtype)
     return select(held[:, None], Unit(bound, 1 - bound), at)

@@ -135,7 +135,7 @@ def _assign(merged: Centroids, means: Array, prior: Prior, homes: Array) -> tupl
 @compiled
 def probe(sample: Sample, prior: Prior, bandwidths: Float[Array, "d n"]) -> Float[Array, ""]:
     """The L1 distance that the bandwidths' error causes, judged by exact sums for a few rows."""
-    index = spread_rows(sample.weights, _PROBES)
+    index = spread_rows(sample.weights, _PROBES, sample.engine)
     labels = jnp.arange(len(sample.weights))
     exact = bayes.means(bayes.rows_as_targets(sample, index), sample, labels, prior)
     return _SENSITIVITY * jnp.abs(jnp.log(bandwidths[:, index] / exact)).mean()

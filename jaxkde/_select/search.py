@@ -156,8 +156,12 @@ def scan(criterion: Any, narrowest: Float[Array, " d"]) -> tuple[Array, Array]:
     return point(index.astype(low.dtype) / _REFINEMENT), jnp.maximum(curvature, 1e-5 * size)
 
 
-def _in_logs(criterion: Criterion, logs: Array) -> tuple[Array, Array]:
-    return criterion.value_and_slopes(jnp.exp(logs))
+def _value(criterion: Criterion, logs: Array) -> Array:
+    return criterion.value(jnp.exp(logs))
+
+
+def _slopes(criterion: Criterion, logs: Array) -> Array:
+    return criterion.value_and_slopes(jnp.exp(logs))[1]
 
 
 @partial(compiled, static=("method", "widest"))
@@ -175,7 +179,7 @@ def polish(
     box = Box.of(*ends)
 
     def objective(position: Array) -> tuple[Array, Array]:
-        value, slopes = _in_logs(fixed, box.point(position))
+        value, slopes = fixed.value_and_slopes(jnp.exp(box.point(position)))
         return value / curvature, slopes * box.slope(position) / curvature
 
     position, _, converged, steps = method(objective, jnp.zeros_like(start))
@@ -183,9 +187,8 @@ def polish(
     logs = jnp.where(logs < low + 0.02, low, jnp.where(logs > high - 0.02, high, logs))
     held = (logs <= low) | (logs >= high)
     # These steps leave a relative error of about 1e-8 in float64, and 1e-3 in float32.
-    logs = derivatives.optimum(
-        _in_logs, 1e-4 if is_double(logs.dtype) else 0.05, criterion, logs, held
-    )
+    step = 1e-4 if is_double(logs.dtype) else 0.05
+    logs = derivatives.optimum(_value, _slopes, step, criterion, logs, held)
     return Minimum(jnp.exp(logs), converged, held.any(), steps)
 
 

@@ -75,7 +75,7 @@ def find(sample: Sample, width: Float[Array, " d"]) -> Ties:
     if not whole:
         # One row on a bound, or of negligible weight, would be missed by the sorted ones.
         stray = (at.on_bound | (~present & (weights > 0))).any()
-        index = spread_rows(present.astype(weights.dtype), SORTED_ROWS)
+        index = spread_rows(present.astype(weights.dtype), SORTED_ROWS, sample.engine)
         at, present = at.take((..., index)), index != jnp.roll(index, 1)
     values = jax.vmap(profile, (0, None))(at, present)
     # Few values on one axis, among rows that differ on another, are rounding of some kind.

@@ -84,7 +84,7 @@ def _link(sample: Sample, ties: Ties, spread: Spread | None, open_sides: Array) 
     if in_piles is not None:
         smooth = jnp.where(in_piles.anywhere, 0, weights)
     size = jax.vmap(effective_size)(smooth) / copies
-    index, picked = jax.vmap(partial(steady_rows, size=SORTED_ROWS))(smooth)
+    index, picked = jax.vmap(partial(steady_rows, size=SORTED_ROWS, engine=engine))(smooth)
     rows = at.map(lambda x: jnp.take_along_axis(x, index, axis=-1, mode="promise_in_bounds"))
     links = jax.vmap(link.fit)(rows, jnp.broadcast_to(picked, rows.u.shape), open_sides)
     piles = spreading.no_piles(size)

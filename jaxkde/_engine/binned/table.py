@@ -107,7 +107,7 @@ def _tabulate(grid: Grid, merged: Kernels) -> tuple[Table, Array, Bool[Array, ""
 
 def _probes(kernels: Kernels) -> Unit:
     """Points that are drawn, roughly, from the estimate."""
-    index = spread_rows(kernels.weights, _PROBES)
+    index = spread_rows(kernels.weights, _PROBES, ONE_DEVICE)
     at, bandwidth = kernels.at.take((..., index)), kernels.bandwidth[:, index]
     steps = 4 * low_discrepancy(jnp.arange(_PROBES), len(bandwidth), bandwidth.dtype) - 2
     steps *= jnp.sqrt(bandwidth * (at.u * at.v + bandwidth))
