@@ -2,15 +2,20 @@
 
 Each is one elimination, a row at a time, across the whole batch. LAPACK would take the matrices one
 by one, has no way to keep a pivot positive, and on a CPU mesh can wait for ever for its threads.
+The derivatives are closed forms, since reverse mode through the steps is far more to compile.
 """
 
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._jax import loops
+from jaxkde._jax.promotion import usual_promotion
+from jaxkde._math.tensor import einsum
 
 # Its inverse square is still a float32.
 _LEAST_PIVOT = 1e-30
@@ -39,23 +44,62 @@ def _eliminate(matrices: Array, pivot: Callable[[Array, Array], tuple[Array, Arr
     return loops.scan(step, beside, np.arange(len(matrices), dtype=np.uint32))[1]
 
 
-def _by_root(column: Array, j: Array, least: Array | float) -> tuple[Array, Array]:
+def _by_root(column: Array, j: Array, least: Array | float = _LEAST_PIVOT) -> tuple[Array, Array]:
     scale = jnp.maximum(column[j], least) ** -0.5
     return scale, column * scale
 
 
+def _product(a: Array, b: Array) -> Array:
+    return einsum("ij...,jk...->ik...", a, b)
+
+
+def _change(whitener: Array, whitened: Array) -> Array:
+    """Of a whitener, as the covariance that it has whitened changes."""
+    count = len(whitener)
+    lower_half = (np.tri(count) - np.eye(count) / 2).astype(whitener.dtype)
+    return -_product((whitened.T * lower_half.T).T, whitener)
+
+
+@jax.custom_jvp
 def whitener(covariance: Float[Array, "d d ..."], least: Array | float = _LEAST_PIVOT) -> Array:
     """The inverse of the Cholesky factor. No variance, given the earlier axes, is below `least`."""
     return _eliminate(covariance, lambda rows, j: _by_root(rows[:, j], j, least))
 
 
-def whitener_of_rows(roots: Float[Array, "d k ..."], least: Array | float = _LEAST_PIVOT) -> Array:
+@whitener.defjvp
+@usual_promotion()
+def _whitener_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    result = whitener(*primals)
+    return result, _change(result, _product(_product(result, tangents[0]), result.swapaxes(0, 1)))
+
+
+@jax.custom_jvp
+def whitener_of_rows(roots: Float[Array, "d k ..."]) -> Array:
     """The `whitener` of `roots @ roots.T`, by Gram and Schmidt: the product has half the digits."""
-    return _eliminate(roots, lambda rows, j: _by_root((rows * rows[j]).sum(axis=1), j, least))
+    return _eliminate(roots, lambda rows, j: _by_root((rows * rows[j]).sum(axis=1), j))
 
 
+@whitener_of_rows.defjvp
+@usual_promotion()
+def _whitener_of_rows_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    result = whitener_of_rows(*primals)
+    half = _product(_product(result, tangents[0]), _product(result, primals[0]).swapaxes(0, 1))
+    return result, _change(result, half + half.swapaxes(0, 1))
+
+
+def _unscaled(matrices: Array) -> Array:
+    return _eliminate(matrices, lambda rows, j: (1 / rows[j, j], rows[:, j]))
+
+
+@jax.custom_jvp
 def inverse(lower: Float[Array, "d d ..."]) -> Array:
-    return _eliminate(lower, lambda rows, j: (1 / rows[j, j], rows[:, j]))
+    return _unscaled(lower)
+
+
+@inverse.defjvp
+def _inverse_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    result = inverse(*primals)
+    return result, -_product(_product(result, tangents[0]), result)
 
 
 def apply(matrices: Float[Array, "d k ..."], vectors: Float[Array, "k ..."]) -> Array:
@@ -64,5 +108,5 @@ def apply(matrices: Float[Array, "d k ..."], vectors: Float[Array, "k ..."]) -> 
 
 def solve(symmetric: Float[Array, "d d"], vector: Float[Array, " d"]) -> Float[Array, " d"]:
     """The steps of `inverse` factor a symmetric matrix as `L D L.T`, and give `(L D)**-1`."""
-    factor = inverse(symmetric)
+    factor = _unscaled(symmetric)
     return apply(factor.T, apply(factor, vector) / diagonal(factor))

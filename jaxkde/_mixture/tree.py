@@ -93,16 +93,19 @@ def _moments(rows: _Rows, shares: Array, exactly: Array | None) -> Level:
     counts = sums[0, 0] + 1e-6
     means = sums[0, 1:] / counts
 
-    def from_sums() -> Array:
-        return sums[1:, 1:] - counts * _outer(means)
+    scatters = sums[1:, 1:] - counts * _outer(means)
+    if exactly is None:
+        return Level(counts, means, scatters)
+    z, centres, parts, rough = jax.lax.stop_gradient((rows.z, means, shares, scatters))
 
     def from_offsets() -> Array:
-        flat = means.reshape(len(means), -1), shares.reshape(len(shares), -1)
-        scatters = ONE_DEVICE.map(Partial(_scatters, rows.z), flat, 2 * rows.z.size)
-        return scatters.reshape(sums[1:, 1:].shape)
+        flat = centres.reshape(len(centres), -1), parts.reshape(len(parts), -1)
+        return ONE_DEVICE.map(Partial(_scatters, z), flat, 2 * z.size).reshape(rough.shape)
 
-    scatters = from_sums() if exactly is None else loops.cond(exactly, from_offsets, from_sums)
-    return Level(counts, means, scatters)
+    # The two differ by rounding alone, so the cheaper one's derivatives serve both.
+    return Level(
+        counts, means, loops.cond(exactly, from_offsets, lambda: rough) + (scatters - rough)
+    )
 
 
 def _prior_rows(dimension: int) -> float:

@@ -21,7 +21,7 @@ from jaxkde._select import search
 from jaxkde._select.bayes import LEAST_ALPHA, default_alpha
 from jaxkde._select.likelihood import Likelihood, likelihood
 from jaxkde._select.search import Choice, Minimum, Range
-from jaxkde._select.ucv_binned import NODES, BinnedRisk, binned_risk
+from jaxkde._select.ucv_binned import BinnedRisk, binned_risk, node_count
 from jaxkde._ties import ties as tie_rules
 from jaxkde._ties.ties import MOST_SHARED, SORTED_ROWS, Ties
 
@@ -180,7 +180,7 @@ def _search_subsample(rows: Subsample) -> Choice:
 def working_memory(sample: Sample) -> int:
     """About how many numbers a search holds, for its pairs of rows or of nodes."""
     dimension, rows = sample.at.u.shape
-    return (dimension + 8) * (min(rows, SUBSAMPLE) if dimension > 1 else NODES[1]) ** 2
+    return (dimension + 8) * (min(rows, SUBSAMPLE) if dimension > 1 else node_count(sample)) ** 2
 
 
 def choose_on_a_line(sample: Sample, untied: Sample, copies: Array, ties: Ties) -> Choice:

@@ -25,9 +25,16 @@ from jaxkde._math.tensor import along_axes, inner, matmul, outer
 from jaxkde._math.unit import Unit, difference, power_of_two, safe_divide
 from jaxkde._select.search import on_diagonal, slopes_by_autodiff
 
-NODES = {1: 320, 2: 144, 3: 72}
+_NODES = {1: 320, 2: 144, 3: 72}
+# So few rows show no detail that half as many nodes on a line would miss.
+_FEW_ROWS = 512
 # The part of the nodes that goes wherever rows are dense. The rest is spread by length.
 _MASS_SHARE = 0.3
+
+
+def node_count(sample: Sample) -> int:
+    dimension, rows = sample.at.u.shape
+    return _NODES[dimension] // (2 if dimension == 1 and rows <= _FEW_ROWS else 1)
 
 
 def _angle(at: Unit, mirrored: Bool[Array, "..."]) -> Array:
@@ -101,20 +108,20 @@ class _Axis(NamedTuple):
     """Of each node's cell."""
     arcs: Float[Array, " size"]
 
-    def smoother(self, bandwidth: Array) -> tuple[Array, Array, Array, Array]:
-        """The kernel matrix; a row's overlap with itself and its own term; its true overlap."""
+    def smoother(self, bandwidth: Array) -> tuple[Array, ...]:
+        """The kernels and their peaks; a row's binned overlap, own term and true overlap."""
         kernel, bands = (jnp.exp(x * (-1 / bandwidth)) for x in (self.divergences, self.bands))
         # The kernel integrates to 1 over the observation; making it do so here cancels most of
         # the error of the grid.
         peaks = safe_divide(1, matmul(kernel, self.lengths))
-        kernel *= peaks[:, None]
-        square = matmul(self.lengths, kernel**2)
-        overlap = _own_term(square, 2 * matmul(self.lengths, kernel[:, 1:] * kernel[:, :-1]))
+        counted = self.lengths * peaks * peaks
+        square = matmul(counted, kernel**2)
+        overlap = _own_term(square, 2 * matmul(counted, kernel[:, 1:] * kernel[:, :-1]))
         own = _own_term(peaks, bands[0] * peaks[:-1] + bands[1] * peaks[1:])
         # A kernel narrower than its cell is a bell, whose square the nodes cannot integrate.
         widths = self.arcs**2 / bandwidth
         bell = safe_divide(jnp.sqrt(1 / (4 * jnp.pi * bandwidth)) * self.arcs, self.lengths)
-        return kernel, overlap, own, bell + (square - bell) * jnp.exp(-((widths / 2) ** 2))
+        return kernel, peaks, overlap, own, bell + (square - bell) * jnp.exp(-((widths / 2) ** 2))
 
 
 class BinnedRisk(NamedTuple):
@@ -129,9 +136,9 @@ class BinnedRisk(NamedTuple):
     def terms(self, *bandwidths: Array, normalised: bool = False) -> tuple[Array, Array]:
         """The criterion, and the part of it that estimates the integrated variance."""
         axes = [jax.tree.map(lambda x, k=k: x[k], self.axes) for k in range(len(bandwidths))]
-        kernels, *own_terms = zip(*map(_Axis.smoother, axes, bandwidths), strict=True)
+        kernels, peaks, *own_terms = zip(*map(_Axis.smoother, axes, bandwidths), strict=True)
         weights, squares, volumes = self.weights, self.squares, outer(list(self.axes.lengths))
-        density = along_axes(kernels, weights)
+        density = along_axes(kernels, weights) * outer(peaks)
         overlap, own, variance = (along_axes(terms, squares) for terms in own_terms)
         total = inner(volumes.ravel(), density.ravel()) if normalised else 1
         residual = density / total - self.histogram
@@ -172,7 +179,7 @@ def binned_risk(
     mirrored = centre.u > centre.v
     angles = _angle(quantiles, mirrored[:, None])
     angles = jnp.where(mirrored[:, None], angles[:, ::-1], angles)
-    nodes = jax.vmap(_lay_nodes, (0, 0, 0, None))(angles, pilot, narrowest, NODES[dimension])
+    nodes = jax.vmap(_lay_nodes, (0, 0, 0, None))(angles, pilot, narrowest, node_count(sample))
     reflected = jnp.concatenate([-nodes[:, :1], nodes, jnp.pi - nodes[:, -1:]], axis=-1)
     arcs = jnp.maximum(reflected[:, 2:] - reflected[:, :-2], 0)
     lengths, at = (
@@ -181,7 +188,7 @@ def binned_risk(
     )
     weights, squares = _bin_linearly(sample, at, mirrored)
     divergences = jax.vmap(lambda t: divergence(t.take((..., None)), t))(at)
-    index = jnp.arange(NODES[dimension] - 1)
+    index = jnp.arange(node_count(sample) - 1)
     bands = divergences[:, jnp.stack([index, index + 1]), jnp.stack([index + 1, index])]
 
     fixed = jax.lax.stop_gradient(weights)

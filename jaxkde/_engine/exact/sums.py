@@ -39,9 +39,11 @@ def axis_log_kernels(points: Unit, at: Unit, bandwidth: Array) -> Float[Array, "
 
 def direct_log_kernels(kernels: Kernels, points: Unit) -> Float[Array, "m n"]:
     """The log product kernels at points `(d, m)`, pair by pair."""
-    return fold_axes(
-        jnp.add, axis_log_kernels, points, kernels.at, kernels.bandwidth, unroll=WRITTEN_OUT
-    )
+    by_axis = points, kernels.at, kernels.bandwidth
+    if points.u.shape[-1] == 1:
+        # A sampler's step. All axes are one loop, which takes half the time to compile.
+        return log_kernel(*by_axis).sum(axis=0, keepdims=True)
+    return fold_axes(jnp.add, axis_log_kernels, *by_axis, unroll=WRITTEN_OUT)
 
 
 def _reduce_kernels(reduce: Reduce, items: Items, kernels: Kernels, expand: bool = True) -> Array:
@@ -68,7 +70,8 @@ def log_density(points: Unit, kernels: Kernels, expand: bool = True) -> Float[Ar
     """The log of the unnormalised estimate."""
 
     def of_block(points: Unit, block: Kernels, weights: Array) -> Array:
-        return _reduce_kernels(Partial(log_weighted_sum, weights=weights), (points,), block, expand)
+        add_up = Partial(log_weighted_sum, weights=weights)
+        return _reduce_kernels(add_up, (points,), block._replace(weights=weights), expand)
 
     def scaled(*arguments: Any) -> Scaled:
         logs = of_block(*arguments)
@@ -77,7 +80,9 @@ def log_density(points: Unit, kernels: Kernels, expand: bool = True) -> Float[Ar
 
     if kernels.engine.size == 1:
         return of_block(points, kernels, kernels.weights)
-    peak, total = kernels.engine.pairs(scaled, points, kernels, kernels.weights)
+    # The weights are to go round the devices only once.
+    rows = kernels._replace(weights=kernels.weights[:1])
+    peak, total = kernels.engine.pairs(scaled, points, rows, kernels.weights)
     return peak + log_or_minus_inf(total)
 
 
