@@ -1,5 +1,7 @@
 """The height above which the density holds a given mass: a quantile of its own values."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -13,7 +15,7 @@ from jaxkde._jax.compiling import compiled
 _DRAWS = 16384
 
 
-@compiled
+@partial(compiled, once=True)
 def density_level(fitted: Density, mass: Float[Array, " m"]) -> Array:
     fitted, mass = jax.lax.stop_gradient((fitted, mass))
     heights = fitted.model.log_pdf(even_draws(fitted.model, _DRAWS, mass.dtype))

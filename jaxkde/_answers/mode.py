@@ -99,7 +99,7 @@ def _among_kernels(fitted: Density) -> Unit:
     return hill.points(moved[None])
 
 
-@compiled
+@partial(compiled, once=True)
 def mode(fitted: Density) -> Float[Array, " d"]:
     at = mixture.mode(fitted.model) if isinstance(fitted.model, Joint) else _among_kernels(fitted)
     return fitted.frame.to_data(at)[:, 0] * fitted.validity

@@ -5,7 +5,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxkde._answers.density import density
 from jaxkde._answers.quantile import quantile
@@ -13,20 +13,21 @@ from jaxkde._fitting.state import Density
 from jaxkde._input import checks
 from jaxkde._input.frame import TwoFloat
 from jaxkde._jax import loops
-from jaxkde._jax.compiling import compiled
+from jaxkde._jax.blocks import filled
+from jaxkde._jax.compiling import compiled, in_steps
 from jaxkde._jax.promotion import is_double
 from jaxkde._math import derivatives, quadrature, roots
 
 # Each scan narrows the place of the interval by this factor.
 _STEPS = 32
-# Quantiles, closer in the tails, between which the log density is taken as straight.
-_QUANTILES = 1024
-MOST_PIECES = _QUANTILES // 2
+# The log density is taken as straight between twice so many quantiles, closer in the tails.
+MOST_PIECES = 512
+# Even at an infinite end, so that differences have a sign.
+_LEAST_LOG = -1e4
 
 
 def _log_density(fitted: Density, x: Float[Array, " m"]) -> Array:
-    """Finite at an infinite end too, so that differences have a sign."""
-    return jnp.maximum(density(fitted, TwoFloat(x[:, None], None))[0], -1e4)
+    return jnp.maximum(density(fitted, TwoFloat(x[:, None], None))[0], _LEAST_LOG)
 
 
 def _ends(fitted: Density, mass: Array, places: Float[Array, " k"]) -> Float[Array, "2 k"]:
@@ -46,7 +47,7 @@ def _moving_ends(fitted: Density, mass: Array, found: Float[Array, "1"]) -> Floa
     return _ends(fitted, mass, jnp.where((found > 0) & (found < 1), place, found))[:, 0]
 
 
-@compiled
+@partial(compiled, once=True)
 def shortest_interval(fitted: Density, mass: Float[Array, ""]) -> Float[Array, "2"]:
     fixed, share = jax.lax.stop_gradient((fitted, mass))
     steps = np.linspace(0, 1, _STEPS + 1, dtype=mass.dtype)
@@ -67,15 +68,15 @@ def shortest_interval(fitted: Density, mass: Float[Array, ""]) -> Float[Array, "
     return shortest * checks.nan_unless_mass(mass)
 
 
-@partial(compiled, static="size")
-def highest_region(
-    fitted: Density, mass: Float[Array, ""], size: int
-) -> tuple[Float[Array, "size 2"], Int[Array, ""]]:
-    """The first pieces, filled up with empty ones; and how many there are."""
-    fitted, mass = jax.lax.stop_gradient((fitted, mass))
-    shares = jnp.asarray(quadrature.even_in_angle(_QUANTILES), mass.dtype)
-    x = quantile(fitted, shares)
-    logs, middles = jnp.split(_log_density(fitted, jnp.append(x, (x[:-1] + x[1:]) / 2)), [len(x)])
+@compiled
+def _with_middles(x: Float[Array, " m"]) -> TwoFloat:
+    return TwoFloat(jnp.append(x, (x[:-1] + x[1:]) / 2)[:, None], None)
+
+
+@partial(compiled, static="count")
+def _shares_of_ends(logs: Array, shares: Array, mass: Array, count: int) -> tuple[Array, Array]:
+    """Of each piece in turn, given the log density `_with_middles`; and the number of pieces."""
+    logs, middles = jnp.split(jnp.maximum(logs, _LEAST_LOG), [len(shares)])
     # Two neighbours may lie on different modes, with a valley between them.
     valley = middles < jnp.minimum(logs[:-1], logs[1:]) - 1
     middles = jnp.where(valley, middles, (logs[:-1] + logs[1:]) / 2)
@@ -95,9 +96,16 @@ def highest_region(
     high, held = (logs - middle > level) | (mass == 1), above(level)
     opens = jnp.where(high & ~jnp.append(False, high[:-1]), shares - jnp.append(0, held), 2)
     closes = jnp.where(high & ~jnp.append(high[1:], False), shares + jnp.append(held, 0), 2)
-    found = jnp.pad(jnp.sort(jnp.stack([opens, closes])), [(0, 0), (0, size)], mode="edge")[
-        :, :size
-    ]
-    last = jnp.where(found < 2, found, 0).max()
-    ends = quantile(fitted, jnp.where(found < 2, found, last).T.ravel().clip(0, 1))
-    return ends.reshape(size, 2) * checks.nan_unless_mass(mass), (opens < 2).sum()
+    found = filled(jnp.sort(jnp.stack([opens, closes])).T.ravel()[:count], count)
+    ends = jnp.where(found < 2, found, jnp.where(found < 2, found, 0).max()).clip(0, 1)
+    return ends * checks.nan_unless_mass(mass), (opens < 2).sum()
+
+
+@partial(in_steps, static="size")
+def highest_region(fitted: Density, mass: Float[Array, ""], size: int) -> tuple[Array, Array]:
+    """The ends of the first `size` pieces, filled up with empty ones; and how many there are."""
+    fitted, mass = jax.lax.stop_gradient((fitted, mass))
+    shares = quadrature.even_in_angle(2 * MOST_PIECES - 1).astype(mass.dtype)
+    logs, _ = density(fitted, _with_middles(quantile(fitted, shares)))
+    ends, found = _shares_of_ends(logs, shares, mass, 2 * size)
+    return quantile(fitted, ends), found

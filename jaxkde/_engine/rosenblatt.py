@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,13 @@ from jaxkde._engine.sample import Kernels
 from jaxkde._jax import loops
 from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._kernels import beta_integrals
-from jaxkde._math import roots
-from jaxkde._math.tensor import log_or_minus_inf, log_weighted_sum, relative_to
+from jaxkde._math import normal, roots
+from jaxkde._math.tensor import inner, log_or_minus_inf, log_weighted_sum, matmul, relative_to
 from jaxkde._math.unit import Unit, from_logit, logit_limit, safe_divide, stack
+
+Cdf = Callable[[Unit], Array]
+Place = tuple[Any, Any]
+"""Roughly the mean and the standard deviation of an axis' logit, given the earlier axes."""
 
 
 class Walk(NamedTuple):
@@ -29,23 +33,37 @@ class Walk(NamedTuple):
     solve: Partial
 
     def step(
-        self, cdf: Callable[[Unit], Array], log_earlier: Array, given: Unit
+        self, cdf: Cdf, log_earlier: Array, given: Unit, place: Place = (0, 1)
     ) -> tuple[Unit, Unit]:
         """One axis' points and results, where the earlier axes have this log density."""
         odds = log_or_minus_inf(self.flat) - log_or_minus_inf(1 - self.flat) - log_earlier
         even = jax.nn.sigmoid(jnp.where(self.flat > 0, odds, -jnp.inf))
-        return self.solve(lambda t: (1 - even) * cdf(t) + even * t.u, given)
+        return self.solve(lambda t: (1 - even) * cdf(t) + even * t.u, given, place)
 
 
-def _forward(cdf: Callable[[Unit], Array], at: Unit) -> tuple[Unit, Unit]:
+def _forward(cdf: Cdf, at: Unit, _: Place = (0, 1)) -> tuple[Unit, Unit]:
     share = cdf(at)
     return at, Unit(share, 1 - share)
 
 
-def _inverse(cdf: Callable[[Unit], Array], share: Unit) -> tuple[Unit, Unit]:
-    limit = jnp.full_like(share.u, logit_limit(share.u.dtype))
-    at = from_logit(roots.bisect(lambda z: cdf(from_logit(z)) - share.u, limit))
+def _inverse(cdf: Cdf, share: Unit, place: Place) -> tuple[Unit, Unit]:
+    limit, eps = logit_limit(share.u.dtype), float(jnp.finfo(share.u.dtype).eps)
+    centre, spread = jax.lax.stop_gradient(place)
+    start = centre + spread * normal.score(jax.lax.stop_gradient(share))
+
+    def point(z: Array) -> Unit:
+        return from_logit(jnp.clip(start + spread * z, -limit, limit))
+
+    at = point(
+        roots.invert(lambda z: _forward(cdf, point(z))[1], share, 2 * limit / spread, 8 * eps)
+    )
     return at, at
+
+
+def _place(shares: Float[Array, "m n"], at: Unit, bandwidth: Array) -> Place:
+    centre = matmul(shares, at.logit)
+    variances = (at.logit - centre[:, None]) ** 2 + bandwidth / (at.u * at.v + bandwidth)
+    return centre, jnp.sqrt(inner(shares, variances) + jnp.finfo(centre.dtype).eps ** 2)
 
 
 def _over_rows(walk: Walk, kernels: Kernels, masses: Float[Array, "d n"], given: Unit) -> Unit:
@@ -56,11 +74,10 @@ def _over_rows(walk: Walk, kernels: Kernels, masses: Float[Array, "d n"], given:
         shares = kernels.weights * relative_to(logs, log_earlier)
 
         def cdf(t: Unit) -> Array:
-            return (shares * beta_integrals.share_below(t.take((..., None)), at, bandwidth)).sum(
-                axis=-1
-            )
+            below = beta_integrals.share_below(t.take((..., None)), at, bandwidth)
+            return (shares * below).sum(axis=-1)
 
-        point, result = walk.step(cdf, log_earlier, own)
+        point, result = walk.step(cdf, log_earlier, own, _place(shares, at, bandwidth))
         per_mass = jnp.log(jnp.where(mass > 0, mass, 1))
         return logs + sums.axis_log_kernels(point, at, bandwidth) - per_mass, result
 

@@ -57,9 +57,9 @@ def _work(jaxpr: Jaxpr, is_hot: bool) -> np.ndarray:
     return total
 
 
-def _options_for(name: str, jaxpr: Jaxpr) -> Options:
+def _options_for(name: str, jaxpr: Jaxpr, once: bool) -> Options:
     operations, numbers, hot_numbers = _work(jaxpr, name in _HOT_NAMES)
-    optimised = _BEST if hot_numbers > _HOT_SHARE * numbers else _QUICK
+    optimised = _BEST if hot_numbers > _HOT_SHARE * numbers and not once else _QUICK
     options = optimised if numbers > _SHORT_LOOP * operations else _QUICKEST
     return {option: value for option, value in options.items() if option not in _REFUSED}
 
@@ -72,8 +72,13 @@ def _is_refused(option: str) -> bool:
     return False
 
 
-def compiled(function: Callable[..., Result], static: Static = ()) -> Callable[..., Result]:
-    """Arguments go by position. `static` names those that are no arrays."""
+def compiled(
+    function: Callable[..., Result], static: Static = (), once: bool = False
+) -> Callable[..., Result]:
+    """Arguments go by position. `static` names those that are no arrays.
+
+    What is asked `once` of a fit does not run often enough to repay the best code.
+    """
     nested = jax.jit(function, static_argnames=static)
     programs: dict[Any, Callable[..., Result]] = {}
     parameters = list(inspect.signature(function).parameters)
@@ -89,7 +94,7 @@ def compiled(function: Callable[..., Result], static: Static = ()) -> Callable[.
         key = tree, *constants, *(getattr(x, "shape", ()) for x in leaves)
         if key in programs:
             return programs[key](*arguments)
-        options = _options_for(function.__name__, nested.trace(*arguments).jaxpr.jaxpr)
+        options = _options_for(function.__name__, nested.trace(*arguments).jaxpr.jaxpr, once)
         program = jax.jit(function, static_argnames=static, compiler_options=options)
         try:
             result = program(*arguments)

@@ -66,7 +66,7 @@ def divergence(t: Unit, u: Unit) -> Array:
     return jnp.where(close, gap * ratio * series, rough_divergence(t, u))
 
 
-def _motion(at: Unit, tangent: Unit) -> Array | None:
+def motion(at: Unit, tangent: Unit) -> Array | None:
     """How far a point moves, read from the end that has the digits. None if it stands still."""
     if all(isinstance(side, SymbolicZero) for side in tangent):
         return None
@@ -78,9 +78,9 @@ def _motion(at: Unit, tangent: Unit) -> Array | None:
 def _divergence_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (t, u), value = primals, divergence(*primals)
     tangent = jnp.zeros_like(value)
-    if (dt := _motion(t, tangents[0])) is not None:
+    if (dt := motion(t, tangents[0])) is not None:
         tangent += (jnp.subtract(*_logs(t)) - jnp.subtract(*_logs(u))) * dt
-    if (du := _motion(u, tangents[1])) is not None:
+    if (du := motion(u, tangents[1])) is not None:
         tangent -= difference(t, u) * safe_divide(du, u.u * u.v)
     return value, tangent
 
@@ -156,9 +156,9 @@ def _kernel_slopes(t: Unit, u: Unit, bandwidth: Array) -> list[Array]:
 def _log_kernel_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # Autodiff would keep some thirty arrays for each pair, and compile a loop for each of them.
     (t, u, bandwidth), (dt, du, dbandwidth) = primals, tangents
-    du = _motion(u, du)
+    du = motion(u, du)
     steps = (
-        _motion(t, dt),
+        motion(t, dt),
         None if du is None else safe_divide(du, u.u * u.v),
         None if isinstance(dbandwidth, SymbolicZero) else dbandwidth / bandwidth,
     )

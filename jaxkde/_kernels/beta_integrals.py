@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
 from jaxkde._jax.compiling import hot
 from jaxkde._jax.promotion import is_double, usual_promotion
-from jaxkde._kernels.beta import log_kernel, log_peak
+from jaxkde._kernels.beta import log_kernel, log_peak, motion
 from jaxkde._math import chebyshev
 from jaxkde._math.roots import halving
 from jaxkde._math.tensor import matmul
@@ -128,6 +129,10 @@ def _antiderivative(window: _Window, at: Unit, bandwidth: Array) -> Float[Array,
     return series * safe_divide(1, _integrate(values))
 
 
+def _density(t: Unit, at: Unit, bandwidth: Array) -> Array:
+    return jnp.exp(log_kernel(t, at, bandwidth)) * safe_divide(1, mass(at, bandwidth))
+
+
 @jax.custom_jvp
 @hot
 def share_below(t: Unit, at: Unit, bandwidth: Array) -> Array:
@@ -140,30 +145,32 @@ def share_below(t: Unit, at: Unit, bandwidth: Array) -> Array:
     return jnp.where(window.mirrored, 1 - share, share)
 
 
-@share_below.defjvp
 @usual_promotion()
 def _share_below_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # Reverse mode through the recurrence would take one sum over pairs per term, and the
     # square root has no derivative on a bound. Three directions need three series at most.
-    t, at, bandwidth = primals
-    dt, dat, dbandwidth = tangents
-    window = _window(at, bandwidth)
-    position = window.position(t)
+    (t, at, bandwidth), (dt, dat, dbandwidth) = primals, tangents
+    window, value = _window(at, bandwidth), share_below(*primals)
+    position, tangent = window.position(t), jnp.zeros_like(value)
 
     def change(direction: Unit, stretch: Array, scale: float) -> Array:
-        _, series = jax.jvp(
-            lambda *source: _antiderivative(window, *source), (at, bandwidth), (direction, stretch)
-        )
+        _, series = jax.jvp(partial(_antiderivative, window), primals[1:], (direction, stretch))
         values = chebyshev.evaluate(jnp.where(window.mirrored, -series, series), position, scale)
         # Both are 0 there. The mask keeps the series one loop, apart from the sum that follows.
         return jnp.where(jnp.abs(position) < 1, values, 0)
 
-    by_logit = change(Unit(at.u * at.v, -at.u * at.v), jnp.zeros_like(bandwidth), 2)
-    by_log_bandwidth = change(at.map(jnp.zeros_like), bandwidth, 0.5)
-    density = jnp.exp(log_kernel(t, at, bandwidth)) * safe_divide(1, mass(at, bandwidth))
-    dlogit = safe_divide(dat.u, at.u) - safe_divide(dat.v, at.v)
-    tangent = density * dt.u + by_logit * dlogit + by_log_bandwidth * (dbandwidth / bandwidth)
-    return share_below(t, at, bandwidth), tangent
+    if (step := motion(t, dt)) is not None:
+        tangent += _density(t, at, bandwidth) * step
+    if (step := motion(at, dat)) is not None:
+        variance = at.u * at.v
+        by_logit = change(Unit(variance, -variance), jnp.zeros_like(bandwidth), 2)
+        tangent += by_logit * safe_divide(step, variance)
+    if not isinstance(dbandwidth, SymbolicZero):
+        tangent += change(at.map(jnp.zeros_like), bandwidth, 0.5) * (dbandwidth / bandwidth)
+    return value, tangent
+
+
+share_below.defjvp(_share_below_jvp, symbolic_zeros=True)
 
 
 @jax.custom_jvp
@@ -183,6 +190,6 @@ def invert(share: Array, at: Unit, bandwidth: Array) -> Unit:
 def _invert_jvp(primals: Any, tangents: Any) -> tuple[Unit, Unit]:
     (_, at, bandwidth), point = primals, invert(*primals)
     _, change = jax.jvp(partial(share_below, point), primals[1:], tangents[1:])
-    density = jnp.exp(log_kernel(point, at, bandwidth)) * safe_divide(1, mass(at, bandwidth))
+    density = _density(point, at, bandwidth)
     step = (jnp.where(at.u > at.v, -1, 1) * tangents[0] - change) * safe_divide(1, density)
     return point, Unit(step, -step)

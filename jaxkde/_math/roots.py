@@ -1,7 +1,7 @@
 """Roots of rising functions: by bisection, or for a dear cdf by Newton's steps in a bracket."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,15 +28,17 @@ def _log_odds(shares: Unit) -> Array:
     return jnp.log(u) - jnp.log(v)
 
 
-def invert(cdf: Callable[[Array], Unit], shares: Unit, limit: float) -> Array:
+def invert(cdf: Callable[[Array], Unit], shares: Unit, limit: Any, rounding: float = 0) -> Array:
     """Where `cdf` reaches the `shares`, elementwise, with an implicit gradient.
 
     Its argument should be about 0 at the median and 1 a standard deviation on, and within `limit`.
-    The steps follow the log odds, which have a useful slope in the tails too.
+    The steps follow the log odds, which have a useful slope in the tails too. If the cdf has the
+    digits of its lower tail alone, `rounding` is its error near 1.
     """
     dtype, target = shares.u.dtype, _log_odds(shares)
     # In the log odds. The step that is taken from there squares the error.
     tolerance, most = (1e-9, 100) if is_double(dtype) else (1e-4, 50)
+    tolerance += rounding / jnp.maximum(jax.lax.stop_gradient(shares.v), rounding + 1e-30)
 
     def solve(excess: Callable[[Array], Array], start: Array) -> Array:
         def step(now: _Search) -> _Search:
