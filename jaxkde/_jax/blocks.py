@@ -21,6 +21,8 @@ from jaxkde._jax.tracing import known
 
 # Below this many items a block spends its time reading what all items share.
 _FEWEST_ITEMS = 16
+# With fewer pairs than this, compiling a shortcut costs more than it saves.
+FEW_PAIRS = 2**22
 # The cost of an item whose work involves no other item.
 ROW_COST = 32
 

@@ -48,6 +48,7 @@ def unreachable(t: Unit, u: Unit) -> Array:
     return ((u.u <= 0) & (t.u > 0)) | ((u.v <= 0) & (t.v > 0))
 
 
+@hot
 def rough_divergence(t: Unit, u: Unit) -> Array:
     """`divergence` with an absolute rather than a relative rounding error."""
     log_t, log_u = _logs(t), _logs(u)

@@ -11,11 +11,12 @@ from jaxtyping import Array, Float, Int
 
 from jaxkde._engine.picking import subsample
 from jaxkde._engine.sample import Sample, effective_size
-from jaxkde._jax.compiling import compiled
+from jaxkde._jax.blocks import FEW_PAIRS, shortcut_if
+from jaxkde._jax.compiling import compiled, hot
 from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._jax.loops import fold_axes, map_axes
 from jaxkde._jax.ring import Scaled
-from jaxkde._kernels.beta import divergence, unreachable
+from jaxkde._kernels.beta import divergence, rough_divergence, unreachable
 from jaxkde._math.tensor import log_or_minus_inf, log_weighted_sum
 from jaxkde._math.unit import Unit, safe_divide
 
@@ -61,29 +62,32 @@ def shape_at(t: Unit, prior: Prior) -> Array:
     return jnp.where(t.on_bound, prior.alpha, prior.alpha - 0.5)
 
 
+@hot
 def pair_weight(shape: Array, scale: Array, beta: Array) -> tuple[Array, Array]:
     """One axis' part of a source's weight, up to a constant: a log, and a factor near 1."""
     per_beta, per_sum = jax.lax.stop_gradient((1 / beta, 1 / (beta + shape)))
     return -(shape + 1) * jnp.log(scale * per_beta), (scale + shape) * per_sum
 
 
+@hot
 def pair_mean(shape: Array, scale: Array) -> Array:
     """`shape - 1` times the posterior mean of a bandwidth, given its source."""
     return scale - scale / (scale + shape)
 
 
-def _scales(t: Unit, u: Unit, beta: Array) -> Float[Array, "m n"]:
-    return beta + divergence(t.take((..., None)), u)
+def _scales(t: Unit, u: Unit, beta: Array, rough: bool) -> Float[Array, "m n"]:
+    return beta + (rough_divergence if rough else divergence)(t.take((..., None)), u)
 
 
 def _mixing_weights(
-    targets: Targets, sources: Sample, labels: Array, prior: Prior
+    targets: Targets, sources: Sample, labels: Array, prior: Prior, rough: bool = False
 ) -> tuple[Float[Array, " m"], Float[Array, "m n"]]:
     """Each target's posterior mixes over the sources in these proportions, after a log scale."""
 
     def of_axis(t: Unit, u: Unit, beta: Array) -> tuple[Array, Array]:
-        logs, factor = pair_weight(shape_at(t, prior)[:, None], _scales(t, u, beta), beta)
-        return jnp.where(unreachable(t.take((..., None)), u), -jnp.inf, logs), factor
+        logs, factor = pair_weight(shape_at(t, prior)[:, None], _scales(t, u, beta, rough), beta)
+        apart = False if rough else unreachable(t.take((..., None)), u)
+        return jnp.where(apart, -jnp.inf, logs), factor
 
     own = targets.labels[:, None] == labels
     log_weights = log_or_minus_inf(sources.weights)
@@ -96,15 +100,15 @@ def _mixing_weights(
 
 
 def means(
-    targets: Targets, sources: Sample, labels: Int[Array, " n"], prior: Prior
+    targets: Targets, sources: Sample, labels: Int[Array, " n"], prior: Prior, rough: bool = False
 ) -> Float[Array, "d m"]:
     """Posterior mean bandwidths; the prior mean for a row that no source can explain."""
 
     def of_block(sources: Sample, labels: Array, prior: Prior, block: Targets) -> Scaled:
-        peak, weights = _mixing_weights(block, sources, labels, prior)
+        peak, weights = _mixing_weights(block, sources, labels, prior, rough)
 
         def add_up(t: Unit, u: Unit, beta: Array) -> Array:
-            given_source = pair_mean(shape_at(t, prior)[:, None], _scales(t, u, beta))
+            given_source = pair_mean(shape_at(t, prior)[:, None], _scales(t, u, beta, rough))
             # The mask keeps this one loop; a CPU would otherwise store each of its steps.
             return jnp.where(weights > 0, weights * given_source, 0).sum(axis=-1)
 
@@ -135,7 +139,12 @@ def bandwidths(
         share = jnp.minimum(_SOURCES / effective_size(sample.weights), 1)
         shrink = share ** (2 / (len(prior.beta) + 4))
         return means(targets, sources, labels, prior._replace(beta=prior.beta / shrink)) * shrink
-    return means(targets, sources, labels, prior)
+    summed = partial(means, targets, sources, labels, prior)
+    if tuned or len(labels) * sample.at.u.size <= FEW_PAIRS:
+        return summed()
+    # The divergence is added to beta, so a large beta hides its rounding. A tuned one may be tiny.
+    hidden = prior.beta.min() > 1e5 * jnp.finfo(prior.beta.dtype).eps
+    return shortcut_if(hidden & ~sample.at.on_bound.any(), partial(summed, rough=True), summed)
 
 
 @compiled
@@ -146,7 +155,7 @@ def log_posterior(
     target, labels = rows_as_targets(sources, index[None]), jnp.arange(len(sources.weights))
     _, weights = _mixing_weights(target, sources, labels, prior)
     s = shape_at(target.at, prior)[..., None]
-    b = map_axes(_scales, target.at, sources.at, prior.beta)
+    b = map_axes(partial(_scales, rough=False), target.at, sources.at, prior.beta)
 
     def block_density(weights: Array, s: Array, b: Array, prior: Prior, block: Array) -> Array:
         h, total = block[..., None], weights.sum()

@@ -1,6 +1,7 @@
 """The log estimate on a grid that follows the data, to be interpolated at any point."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -133,7 +134,7 @@ def _mean_error(table: Table, merged: Centroids) -> Float[Array, ""]:
     return jnp.abs(interpolate(table, probes) - jnp.log(truth)).mean()
 
 
-@compiled
+@partial(compiled, once=True)
 def _resolves(table: Table, merged: Centroids) -> Bool[Array, ""]:
     table, merged = jax.lax.stop_gradient((table, merged))
     at, weights, bandwidth, _ = merged.kernels

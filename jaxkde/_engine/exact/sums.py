@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxkde._engine.exact import expansion
 from jaxkde._engine.sample import Kernels
-from jaxkde._jax.blocks import shortcut_if
+from jaxkde._jax.blocks import FEW_PAIRS, shortcut_if
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._jax.loops import WRITTEN_OUT, fold_axes
@@ -21,9 +21,6 @@ from jaxkde._kernels import beta_integrals
 from jaxkde._kernels.beta import log_kernel
 from jaxkde._math.tensor import log_or_minus_inf, log_weighted_sum, matmul, outer, relative_to
 from jaxkde._math.unit import Unit, safe_sqrt
-
-# With fewer pairs than this, compiling the matrix product costs more than it saves.
-_FEW_PAIRS = 2**22
 
 Result = TypeVar("Result")
 Items = tuple[Unit, *tuple[Array, ...]]
@@ -59,7 +56,7 @@ def _reduce_kernels(reduce: Reduce, items: Items, kernels: Kernels, expand: bool
         return ONE_DEVICE.map(Partial(each, reduce, log_kernels), items, len(kernels.weights))
 
     directly = partial(over, Partial(direct_log_kernels, kernels))
-    if not expand or len(kernels.weights) * items[0].u.size <= _FEW_PAIRS:
+    if not expand or len(kernels.weights) * items[0].u.size <= FEW_PAIRS:
         return directly()
     return shortcut_if(
         expansion.is_accurate(kernels), lambda: over(expansion.log_kernels(kernels)), directly
