@@ -18,6 +18,7 @@ from jaxkde._front.functions import (
 from jaxkde._front.kde import KDE
 from jaxkde._front.selectors import UCV, Bayes
 from jaxkde._input.checks import KDEWarning
+from jaxkde._input.supports import Categories, Integers, Periodic
 from jaxkde._select.cross_validation import SearchResult
 from jaxkde._storage import load, save
 
@@ -27,7 +28,10 @@ __all__ = [
     "KDE",
     "UCV",
     "Bayes",
+    "Categories",
+    "Integers",
     "KDEWarning",
+    "Periodic",
     "SearchResult",
     "bayes_bandwidths",
     "bayes_log_posterior",

@@ -9,6 +9,8 @@ from jaxtyping import Array
 from numpyro.distributions import biject_to, constraints, transforms
 
 from jaxkde._front.kde import KDE
+from jaxkde._input import checks
+from jaxkde._input.supports import Categories, Integers, Periodic
 from jaxkde._jax.tracing import is_traced
 
 
@@ -71,10 +73,25 @@ class _ToSides(transforms.Transform):
         return (self.sides,), (("sides",), {})
 
 
+def is_discrete(kde: KDE) -> bool:
+    discrete = [isinstance(own, Integers | Categories) for own in kde.supports]
+    if any(discrete) != all(discrete):
+        raise ValueError(
+            f"{checks.column(kde.names, discrete.index(True))} is discrete and "
+            f"{checks.column(kde.names, discrete.index(False))} is not, but a NumPyro site is "
+            "one or the other. Make one site of kde.marginal, and another of kde.condition."
+        )
+    return discrete[0]
+
+
 def of(kde: KDE) -> constraints.Constraint:
     """For each coordinate. It is one of NumPyro's own, where that is known to fit."""
     bounds = kde.bounds if kde.point_shape else kde.bounds[..., 0, :]
     lower, upper = bounds[..., 0], bounds[..., 1]
+    if is_discrete(kde):
+        return constraints.integer_interval(lower, upper)
+    if all(own == Periodic(-np.pi, np.pi) for own in kde.supports):
+        return constraints.circular
     if kde.warp is None:
         return constraints.interval(lower, upper)
     kinds = {

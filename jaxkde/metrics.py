@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from jaxkde._front.entry import entry
 from jaxkde._front.kde import KDE
 from jaxkde._input import checks, reading
+from jaxkde._input.supports import Categories, Integers
 from jaxkde._jax.compiling import compiled
 from jaxkde._math.quadrature import even_in_angle
 from jaxkde._math.sequence import low_discrepancy
@@ -38,6 +39,10 @@ def ise(kde: KDE, density: Callable[[Any], Any], size: int | None = None) -> Flo
             1,024 in one dimension, 256 in two, and fewer above.
     """
     dimension = kde.dimension
+    if any(isinstance(own, Integers | Categories) for own in kde.supports):
+        raise ValueError(
+            "ise integrates over continuous axes. On discrete ones, sum over kde.grid."
+        )
     if size is None:
         size = min(1024 if dimension == 1 else 256, int(_MOST_NODES ** (1 / dimension)))
         if size < 8:
@@ -77,6 +82,28 @@ def _require_comparable(p: KDE, q: KDE) -> None:
             "A divergence needs two fits of the same columns; these have "
             f"{p.names or p.dimension} and {q.names or q.dimension}. Take a marginal first."
         )
+    order = _order(p, q)
+    for axis, (own, other) in enumerate(
+        zip([p.supports[k] for k in order], q.supports, strict=True)
+    ):
+        kinds = {
+            Integers if isinstance(x, Integers) else tuple if isinstance(x, tuple) else x
+            for x in (own, other)
+        }
+        if len(kinds) > 1:
+            raise ValueError(
+                "A divergence needs the same kind of axis in both fits; "
+                f"{checks.column(q.names, axis)} has {own} and {other}. Fit both with one."
+            )
+
+
+def _order(p: KDE, q: KDE) -> list[int]:
+    """The place in `p` of each axis of `q`."""
+    return (
+        [p.names.index(name) for name in q.names]
+        if p.names and q.names
+        else list(range(p.dimension))
+    )
 
 
 @compiled
@@ -90,11 +117,8 @@ def _log_ratios(p: KDE, q: KDE) -> tuple[Array, Array]:
         shares = low_discrepancy(jnp.arange(_SPACE_NODES), p.dimension, dtype).T
         weights = np.full(_SPACE_NODES, 1 / _SPACE_NODES)
     x = p.from_uniform(shares.reshape(-1, *p.point_shape)).reshape(-1, p.dimension)
-    order = [p.names.index(name) for name in q.names] if p.names and q.names else slice(None)
-    own, other = (
-        p.logpdf(x.reshape(-1, *p.point_shape)),
-        q.logpdf(x[:, order].reshape(-1, *q.point_shape)),
-    )
+    own = p.logpdf(x.reshape(-1, *p.point_shape))
+    other = q.logpdf(x[:, np.array(_order(p, q))].reshape(-1, *q.point_shape))
     return other - own, jnp.asarray(weights, dtype)
 
 

@@ -67,6 +67,7 @@ class KDEDistribution(Distribution):
     def __init__(self, kde: KDE, *, validate_args: bool | None = None) -> None:
         if not isinstance(kde, KDE):
             raise ValueError(f"kde must be the result of jaxkde.fit; got {type(kde).__name__}.")
+        _numpyro_support.is_discrete(kde)
         if not is_traced(kde) and kde.estimated_bounds().any():
             checks.warn(
                 "This density ends at a bound that was only estimated, and no sampler can pass "
@@ -75,7 +76,7 @@ class KDEDistribution(Distribution):
         self.kde = kde
         super().__init__(kde.log_normalizer.shape, kde.point_shape, validate_args=validate_args)
 
-    @constraints.dependent_property(is_discrete=False)
+    @constraints.dependent_property
     def support(self) -> Any:
         sides = _numpyro_support.of(self.kde)
         return constraints.independent(sides, 1) if self.event_shape else sides

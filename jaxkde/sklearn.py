@@ -1,5 +1,6 @@
 """A scikit-learn estimator that stands in for `KernelDensity`. Needs the extra `sklearn`."""
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jaxkde import _extras
 from jaxkde._front.fit import fit
 from jaxkde._input import padding, reading
+from jaxkde._input.supports import Categories, Integers, declared
 
 with _extras.needs("sklearn", "scikit-learn", "sklearn"):
     from sklearn.base import BaseEstimator, DensityMixin
@@ -17,6 +19,18 @@ with _extras.needs("sklearn", "scikit-learn", "sklearn"):
 __all__ = ["BoundedKDE"]
 
 _FLOATS = [np.float64, np.float32]
+
+
+def _has_labels(bounds: Any) -> bool:
+    """Then the columns are jaxkde's to read, since scikit-learn would want numbers."""
+    parts = (
+        bounds.values()
+        if isinstance(bounds, Mapping)
+        else bounds
+        if isinstance(bounds, list | tuple)
+        else [bounds]
+    )
+    return any(isinstance(part, Categories) for part in parts)
 
 
 class BoundedKDE(DensityMixin, BaseEstimator):
@@ -56,10 +70,13 @@ class BoundedKDE(DensityMixin, BaseEstimator):
         """Fit to the rows of `X`. `y` is ignored."""
         reading.require_aligned(X, sample_weight)
         selects = self.bounds is None or isinstance(self.bandwidth, str) or self.warp is not None
-        X = validate_data(self, X, dtype=_FLOATS, ensure_min_samples=1 + selects)
-        names = tuple(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
+        labelled = _has_labels(self.bounds)
+        checks = {"skip_check_array": labelled, "dtype": _FLOATS, "ensure_min_samples": 1 + selects}
+        X = data = validate_data(self, X, **checks)
+        if hasattr(self, "feature_names_in_") and not labelled:
+            data = dict(zip(self.feature_names_in_, X.T, strict=True))
         self.kde_ = fit(
-            X if names is None else dict(zip(names, X.T, strict=True)),
+            data,
             self.bounds,
             bandwidth=self.bandwidth,
             weights=sample_weight,
@@ -83,9 +100,17 @@ class BoundedKDE(DensityMixin, BaseEstimator):
         n-th of the support's width, which adds a mass of about 1/n at most.
         """
         check_is_fitted(self)
-        X = validate_data(self, X, dtype=_FLOATS, reset=False)
+        kde = self.kde_
+        if _has_labels(kde.supports):
+            validate_data(self, X, skip_check_array=True, reset=False)
+            X = np.asarray(
+                reading.read_points(X, kde.names, declared(kde.supports), False, "X"), float
+            )
+        else:
+            X = validate_data(self, X, dtype=_FLOATS, reset=False)
         rounding = np.finfo(X.dtype).eps * np.abs(self.bounds_)
-        inwards = np.where(self._estimated, 1e-6 * np.diff(self.bounds_) + rounding, 0) * [1, -1]
+        smooth = self._estimated & [[not isinstance(own, Integers)] for own in kde.supports]
+        inwards = np.where(smooth, 1e-6 * np.diff(self.bounds_) + rounding, 0) * [1, -1]
         lower, upper = np.where(self._estimated, self.bounds_ + inwards, [-np.inf, np.inf]).T
         nearest = np.clip(X, lower, upper)
         penalty = (np.abs(X - nearest) / self._tail_length).sum(axis=1)

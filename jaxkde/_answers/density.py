@@ -13,7 +13,7 @@ from jaxkde._jax.staging import pointwise
 def density(fitted: Density, x: TwoFloat) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
     """The log density and the density, so that one program serves both."""
     queries = points.locate(fitted.frame, x, fitted.open_sides)
-    logs = (fitted.model.log_pdf(queries.at) - fitted.frame.log_volume) * fitted.validity
+    logs = (fitted.log_pdf(queries.at) - fitted.frame.log_volume) * fitted.validity
     logs = queries.mask(logs, -jnp.inf * fitted.validity)
     # The gradient must ignore a NaN that the caller masks.
     missing = jnp.isnan(logs)

@@ -1,27 +1,26 @@
 """The density on a tensor grid."""
 
 from collections.abc import Sequence
-from functools import partial
-from operator import itemgetter
+from itertools import zip_longest
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxkde._fitting.state import Density
 from jaxkde._input import checks
 from jaxkde._input.frame import TwoFloat
 from jaxkde._jax.compiling import compiled
+from jaxkde._kernels.mixed import Kind
 from jaxkde._math import quadrature
 from jaxkde._math.tensor import along_axes
-from jaxkde._math.unit import Unit, select
+from jaxkde._math.unit import Unit, grid_points, select
 
 # What a warped fit's grid leaves out on an open side.
 _GRID_TAIL = 1e-4
 
 
-def _grid_span(fitted: Density, mass: Array | None) -> Unit:
+@compiled
+def grid_span(fitted: Density, mass: Array | None) -> Unit:
     """Where each axis of a grid starts and ends, `(d, 2)`."""
     dtype, open_sides = fitted.validity.dtype, fitted.open_sides
     is_open = jnp.zeros((), bool) if open_sides is None else open_sides > 0
@@ -29,27 +28,45 @@ def _grid_span(fitted: Density, mass: Array | None) -> Unit:
     share = jnp.where(tail > 0, tail, _GRID_TAIL)
     ends = jnp.tile(jnp.stack([share, 1 - share]), (fitted.model.dimension, 1))
     tails = fitted.model.quantiles(ends)
-    return select(is_open | (tail > 0), tails, Unit(*jnp.array([[0, 1], [1, 0]], dtype)))
+    trimmed = (is_open | (tail > 0)) & ~fitted.frame.kinds.among(Kind.CIRCLE, Kind.LABELS)
+    return select(trimmed, tails, Unit(*jnp.array([[0, 1], [1, 0]], dtype)))
 
 
-@partial(compiled, static="has_open_sides")
+def _lengths(nodes: Unit, kind: Kind | None) -> Array:
+    """What each stands for, roughly."""
+    if kind in (Kind.CIRCLE, Kind.LABELS):
+        return jnp.full_like(nodes.u, 1 / len(nodes.u))
+    # The first and the last whole number each stand for a whole cell.
+    return quadrature.trapezoid(nodes) * (2 if kind == Kind.WHOLE else 1)
+
+
+@compiled
+def count_values(fitted: Density, span: Unit) -> Float[Array, " d"]:
+    """How many whole numbers each axis spans."""
+    return jnp.diff(fitted.frame.to_data(span))[:, 0] + 1
+
+
+@compiled
 def grid(
-    fitted: Density, steps: Sequence[Unit], mass: Array | None, has_open_sides: bool
+    fitted: Density, steps: Sequence[Unit], span: Unit, mass: Array | None
 ) -> tuple[tuple[Array, ...], Array, Array]:
     """The coordinates, the density, and the mass that the trapezoid rule finds on them."""
     coordinates, axes = [], []
-    span = _grid_span(fitted, mass) if has_open_sides or mass is not None else None
-    if mass is not None:
-        fitted = fitted._replace(valid=fitted.validity * checks.nan_unless_mass(mass))
+    validity = fitted.validity * (1 if mass is None else checks.nan_unless_mass(mass))
     for axis, at in enumerate(steps):
-        frame, open_sides = jax.tree.map(
-            itemgetter(np.array([axis])), (fitted.frame, fitted.open_sides)
+        frame, sides = fitted.frame.axis(axis), fitted.open_sides
+        at = Unit(
+            *(at.v * x[:, :1] + at.u * x[:, 1:] for x in frame.snapped(span.take((axis, None))))
         )
-        if span is not None:
-            at = Unit(*(at.v * ends[0] + at.u * ends[1] for ends in span.take(axis)))
-        coordinates.append(frame.to_data(at)[0] * fitted.validity)
+        coordinates.append(frame._replace(turn=None).to_data(at)[0] * validity)
         # From the rounded coordinates, so that the values are those of pdf there.
-        axes.append(frame.locate(TwoFloat(coordinates[-1], None), open_sides).at.take(0))
-    values = fitted.model.grid_pdf(axes)
-    seen = along_axes([quadrature.trapezoid(at) for at in axes], values)
-    return tuple(coordinates), values * jnp.exp(-fitted.frame.log_volume) * fitted.validity, seen
+        x = TwoFloat(coordinates[-1], None)
+        axes.append(frame.locate(x, None if sides is None else sides[axis, None]).at.take(0))
+    if fitted.averages:
+        values = jnp.exp(fitted.log_pdf(grid_points(axes))).reshape([len(at.u) for at in axes])
+    else:
+        values = fitted.model.grid_pdf(axes)
+    seen = along_axes(
+        [_lengths(at, kind) for at, kind in zip_longest(axes, fitted.frame.kinds)], values
+    )
+    return tuple(coordinates), values * jnp.exp(-fitted.frame.log_volume) * validity, seen

@@ -18,7 +18,7 @@ _DRAWS = 16384
 @partial(compiled, once=True)
 def density_level(fitted: Density, mass: Float[Array, " m"]) -> Array:
     fitted, mass = jax.lax.stop_gradient((fitted, mass))
-    heights = fitted.model.log_pdf(even_draws(fitted.model, _DRAWS, mass.dtype))
+    heights = fitted.log_pdf(even_draws(fitted.model, _DRAWS, mass.dtype))
     level = jnp.where(mass == 1, -jnp.inf, jnp.quantile(heights, 1 - mass))
     level -= fitted.frame.log_volume
     valid = (mass >= 0) & (mass <= 1)

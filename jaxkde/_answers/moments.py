@@ -1,13 +1,40 @@
 """The mean and the covariance."""
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxkde._fitting.state import Density
 from jaxkde._jax.compiling import compiled
+from jaxkde._kernels.mixed import Kind
+from jaxkde._math.tensor import matmul
+from jaxkde._math.unit import Unit, difference, select
+
+# The moments of circles and whole numbers are then good to about 1e-3 of their spread.
+_NODES = 2**16
+
+
+def _by_nodes(fitted: Density, near: Unit) -> tuple[Unit, Float[Array, "d d"]]:
+    """On a circle, the circular mean, and the covariance of the offsets from it."""
+    frame, (at, weights) = fitted.frame, fitted.model.nodes(_NODES)
+    offsets = -difference(near, frame.snapped(at))
+    angles, circles = 2 * jnp.pi * offsets, frame.kinds.circles
+    shift, sine, cosine = (
+        matmul(x, weights)[:, None] for x in (offsets, jnp.sin(angles), jnp.cos(angles))
+    )
+    shift = jnp.where(circles, jnp.arctan2(sine, cosine) / (2 * jnp.pi), shift)
+    offsets -= shift
+    offsets -= jnp.where(circles, jnp.round(offsets), 0)
+    return frame.wrapped(near.shift(shift)), matmul(offsets * weights, offsets.T)
 
 
 @compiled
 def moments(fitted: Density) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
-    mean, covariance = fitted.model.moments()
-    width = fitted.frame.width * fitted.validity
-    return fitted.frame.to_data(mean)[:, 0] * fitted.validity, covariance * width * width.T
+    (mean, covariance), frame = fitted.model.moments(), fitted.frame
+    if frame.kinds:
+        boxes, (centre, spread) = frame.kinds.among(Kind.BOX), _by_nodes(fitted, mean)
+        mean, covariance = (
+            select(boxes, mean, centre),
+            jnp.where(boxes & boxes.T, covariance, spread),
+        )
+    width = frame.width * fitted.validity
+    return frame.to_data(mean, whole=False)[:, 0] * fitted.validity, covariance * width * width.T

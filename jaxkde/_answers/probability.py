@@ -1,34 +1,104 @@
-"""The probabilities of boxes."""
+"""The probabilities of boxes. On a circle, a side is an arc, which may cross the seam."""
+
+import itertools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
 
 from jaxkde._fitting.state import Density
-from jaxkde._input.frame import Located, TwoFloat
+from jaxkde._input.frame import Frame, Located, TwoFloat
 from jaxkde._jax.staging import pointwise
-from jaxkde._math.unit import difference, select
+from jaxkde._kernels.mixed import Kind
+from jaxkde._math.tensor import where
+from jaxkde._math.unit import Unit, difference, select
+
+# Each circle doubles the number of pieces that a box may fall into.
+MOST_CIRCLES = 10
+# An arc that is a whole turn but for so many roundings is a whole turn.
+_ROUNDINGS = 8
 
 
-def on_box(fitted: Density, x: TwoFloat) -> Located:
-    """The points `(m, d)` on the model's box."""
-    located = fitted.frame.locate(jax.tree.map(jnp.transpose, x), fitted.open_sides)
-    at = select(located.outside, located.at, fitted.model.to_box(located.at))
-    return located._replace(at=at)
+def on_box(fitted: Density, located: Located) -> Unit:
+    """The points on the model's box."""
+    return select(located.below | located.above, located.at, fitted.model.to_box(located.at))
+
+
+def _corner(fitted: Density, x: TwoFloat, is_lower: bool) -> Located:
+    """On a discrete axis, the edge of the last cell that the box holds."""
+    if (discrete := fitted.frame.kinds.discrete).any():
+        whole, is_whole = x.floor()
+        x = where(discrete, whole._replace(low=whole.low + 0.5 - (is_whole & is_lower)), x.filled())
+    return fitted.frame.locate(x, fitted.open_sides)._replace(between=None)
+
+
+def _arcs(frame: Frame, lower: TwoFloat | None, upper: TwoFloat) -> tuple[Array, Array]:
+    """Where each starts and ends, in turns from the frame's own start.
+
+    An infinite or missing corner stands for the circle's lower or upper bound.
+    """
+    has_start = lower is not None and jnp.isfinite(lower.high)
+    start = frame.lower if lower is None else where(has_start, lower.filled(), frame.lower)
+    end = where(upper.high == -jnp.inf, start, frame.upper)
+    end = where(jnp.isfinite(upper.high), upper.filled(), end)
+    turns, slack = end.minus(start) / frame.width, _ROUNDINGS * jnp.finfo(frame.width.dtype).eps
+    whole = has_start & jnp.isfinite(upper.high) & (turns > 0)
+    far = jnp.where(whole, 1, (frame.phase(end) - frame.phase(start)) % 1)
+    length = jnp.where(jnp.abs(turns) <= 1 + slack, turns + (turns < -slack), far)
+    first = (frame.phase(start) - (0 if frame.turn is None else frame.turn)) % 1
+    return first, first + length
+
+
+def _in_pieces(
+    frame: Frame, low: Located, high: Located, arcs: tuple[Array, Array], split: bool
+) -> tuple[Located, Located]:
+    """As many times the boxes as it takes to `split` each arc at the frame's start."""
+    circles = frame.kinds.circles
+    choices = [(False, True) if is_circle and split else (False,) for is_circle in circles[:, 0]]
+    second = np.array(list(itertools.product(*choices))).T[..., None]
+    start, end = (x[:, None] for x in arcs)
+    ends = jnp.where(second, 0, start), jnp.clip(end - second, 0, 1)
+
+    def placed(located: Located, u: Array) -> Located:
+        located = jax.tree.map(lambda x: x[:, None], located)
+        on_arc = Located(Unit(u, 1 - u), False, False, located.missing, None)  # type: ignore[arg-type]
+        shape = (len(circles), second.shape[1], high.missing.shape[-1])
+        every = where(circles[..., None], on_arc, located)
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, shape).reshape(len(x), -1), every)
+
+    return placed(low, ends[0]), placed(high, ends[1])
+
+
+def _of_boxes(fitted: Density, low: Located | None, high: Located) -> Float[Array, " m"]:
+    lower, upper = low and on_box(fitted, low), on_box(fitted, high)
+    values = fitted.model.with_probability(lambda between: between(lower, upper))
+    empty, full = (upper.u <= 0).any(axis=0), (upper.v <= 0).all(axis=0)
+    if lower is not None:
+        empty |= (difference(upper, lower) <= 0).any(axis=0)
+        full &= (lower.u <= 0).all(axis=0)
+    return _but_for_rounding(values, empty, full)
+
+
+def _but_for_rounding(values: Array, empty: Array, full: Array) -> Array:
+    """Rounding must not show at the ends, but the slope there is still the density."""
+    exact = jnp.where(empty, 0, jnp.where(full, 1, jnp.clip(values, 0, 1)))
+    return jax.lax.stop_gradient(exact) + (values - jax.lax.stop_gradient(values))
 
 
 @pointwise
 def probability(fitted: Density, corners: tuple[TwoFloat | None, TwoFloat]) -> Array:
-    lower, upper = corners
-    low, high = lower and on_box(fitted, lower), on_box(fitted, upper)
-    values = fitted.model.with_probability(lambda between: between(low and low.at, high.at))
-    empty, full = (high.at.u <= 0).any(axis=0), (high.at.v <= 0).all(axis=0)
-    valid = ~high.missing.any(axis=0)
-    if low is not None and lower is not None:
-        empty |= (difference(high.at, low.at) <= 0).any(axis=0)
-        full &= (low.at.u <= 0).all(axis=0)
-        valid &= (upper.high >= lower.high).all(axis=-1)
-    # Rounding must not show at the ends, but the slope there is still the density.
-    exact = jnp.where(empty, 0, jnp.where(full, 1, jnp.clip(values, 0, 1)))
-    values = jax.lax.stop_gradient(exact) + (values - jax.lax.stop_gradient(values))
-    return jnp.where(valid, values, jnp.nan) * fitted.validity
+    (lower, upper), frame = jax.tree.map(jnp.transpose, corners), fitted.frame
+    low, high = lower and _corner(fitted, lower, True), _corner(fitted, upper, False)
+    valid = ~high.missing
+    if lower is not None:
+        valid &= (upper.high >= lower.high) | (frame.kinds.circles & ~jnp.isnan(lower.high))
+    if Kind.CIRCLE in frame.kinds:
+        split = lower is not None or frame.turn is not None
+        low = low or _corner(fitted, TwoFloat(jnp.full_like(upper.high, -jnp.inf), None), True)
+        low, high = _in_pieces(frame, low, high, _arcs(frame, lower, upper), split)
+        values = _of_boxes(fitted, low, high).reshape(-1, valid.shape[-1]).sum(axis=0)
+        values = _but_for_rounding(values, values < 0, values > 1)
+    else:
+        values = _of_boxes(fitted, low, high)
+    return jnp.where(valid.all(axis=0), values, jnp.nan) * fitted.validity

@@ -11,15 +11,18 @@ from jaxkde._answers.density import density
 from jaxkde._answers.quantile import quantile
 from jaxkde._fitting.state import Density
 from jaxkde._input import checks
-from jaxkde._input.frame import TwoFloat
+from jaxkde._input.frame import Kinds, TwoFloat
 from jaxkde._jax import loops
 from jaxkde._jax.blocks import filled
 from jaxkde._jax.compiling import compiled, in_steps
 from jaxkde._jax.promotion import is_double
+from jaxkde._kernels.mixed import Kind
 from jaxkde._math import derivatives, quadrature, roots
 
 # Each scan narrows the place of the interval by this factor.
 _STEPS = 32
+# A shorter run of whole numbers is missed only if it has under 1/512 of the spare mass to spare.
+_RUN_PLACES = 513
 # The log density is taken as straight between twice so many quantiles, closer in the tails.
 MOST_PIECES = 512
 # Even at an infinite end, so that differences have a sign.
@@ -31,7 +34,15 @@ def _log_density(fitted: Density, x: Float[Array, " m"]) -> Array:
 
 
 def _ends(fitted: Density, mass: Array, places: Float[Array, " k"]) -> Float[Array, "2 k"]:
-    """Of the intervals that leave these shares of the spare mass below them."""
+    """Of the intervals that leave these shares of the spare mass below them.
+
+    On a circle they start at these shares of all the mass, and may end on the next turn.
+    """
+    if Kind.CIRCLE in fitted.frame.kinds:
+        shares = jnp.concatenate([places, places + mass])
+        return (quantile(fitted, shares % 1) + jnp.floor(shares) * fitted.frame.width[0]).reshape(
+            2, -1
+        )
     shares = jnp.concatenate([places * (1 - mass), 1 - (1 - places) * (1 - mass)])
     return quantile(fitted, shares).reshape(2, -1)
 
@@ -44,37 +55,61 @@ def _tilt(fitted: Density, ends: Float[Array, "2 k"]) -> Float[Array, " k"]:
 def _moving_ends(fitted: Density, mass: Array, found: Float[Array, "1"]) -> Float[Array, "2"]:
     place = roots.implicit(lambda x: _tilt(fitted, _ends(fitted, mass, x)), found, lambda _, x: x)
     # On a bound the interval stays there, whatever moves.
-    return _ends(fitted, mass, jnp.where((found > 0) & (found < 1), place, found))[:, 0]
+    free = ((found > 0) & (found < 1)) | (Kind.CIRCLE in fitted.frame.kinds)
+    return _ends(fitted, mass, jnp.where(free, place, found))[:, 0]
+
+
+def _shortest_run(fitted: Density, mass: Array) -> Float[Array, "2"]:
+    """Of whole numbers. Among runs of one length, that whose less likely end is likeliest."""
+    ends = _ends(fitted, mass, jnp.linspace(0, 1, _RUN_PLACES, dtype=mass.dtype))
+    lengths, logs = ends[1] - ends[0], _log_density(fitted, ends.ravel()).reshape(2, -1)
+    return ends[:, jnp.argmax(jnp.where(lengths == lengths.min(), logs.min(axis=0), -jnp.inf))]
+
+
+def _on_one_turn(fitted: Density, ends: Array, mass: Array) -> Float[Array, "2"]:
+    (lower, _), period = fitted.bounds[0], fitted.frame.width[0]
+    return jnp.where(mass < 1, lower + (ends - lower) % period, fitted.bounds[0])
 
 
 @partial(compiled, once=True)
 def shortest_interval(fitted: Density, mass: Float[Array, ""]) -> Float[Array, "2"]:
     fixed, share = jax.lax.stop_gradient((fitted, mass))
+    if Kind.WHOLE in fitted.frame.kinds:
+        return _shortest_run(fixed, share) * checks.nan_unless_mass(mass)
     steps = np.linspace(0, 1, _STEPS + 1, dtype=mass.dtype)
+    # A circle's scan goes a step beyond each end, so that every start has two neighbours.
+    spare = int(Kind.CIRCLE in fitted.frame.kinds)
+    whole = steps[[0, -1]] + np.array([-spare, spare], mass.dtype) / (_STEPS - 2)
 
     def closer(bracket: Array, first: Array) -> tuple[Array, tuple[Array, Array]]:
         places = bracket[0] * (1 - steps) + bracket[1] * steps
         x = _ends(fixed, share, places)
         # The first scan finds the best of several minima; slopes then have more digits.
-        shortest = jnp.argmin(x[1] - x[0]) + np.array([-1, 1])
+        shortest = jnp.argmin((x[1] - x[0])[spare : _STEPS + 1 - spare]) + spare + np.array([-1, 1])
         turn = jnp.argmax(jnp.append(_tilt(fixed, x) >= 0, True)) + np.array([-1, 0])
         around = jnp.clip(jnp.where(first, shortest, turn), 0, _STEPS)
         best = around[jnp.argmin((x[1] - x[0])[around])]
         return places[around], (places[best], x[:, best])
 
     firsts = np.arange(11 if is_double(mass.dtype) else 5) == 0
-    places, ends = loops.scan(closer, steps[[0, -1]], firsts)[1]
+    places, ends = loops.scan(closer, whole, firsts)[1]
     shortest = derivatives.result_of(_moving_ends, ends[-1], fitted, mass, places[-1:])
+    shortest = _on_one_turn(fitted, shortest, mass) if spare else shortest
     return shortest * checks.nan_unless_mass(mass)
 
 
 @compiled
-def _with_middles(x: Float[Array, " m"]) -> TwoFloat:
-    return TwoFloat(jnp.append(x, (x[:-1] + x[1:]) / 2)[:, None], None)
+def _with_middles(x: Float[Array, " m"], kinds: Kinds) -> TwoFloat:
+    middles = (x[:-1] + x[1:]) / 2
+    return TwoFloat(
+        jnp.append(x, jnp.floor(middles) if Kind.WHOLE in kinds else middles)[:, None], None
+    )
 
 
 @partial(compiled, static="count")
-def _shares_of_ends(logs: Array, shares: Array, mass: Array, count: int) -> tuple[Array, Array]:
+def _shares_of_ends(
+    logs: Array, shares: Array, mass: Array, kinds: Kinds, count: int
+) -> tuple[Array, Array]:
     """Of each piece in turn, given the log density `_with_middles`; and the number of pieces."""
     logs, middles = jnp.split(jnp.maximum(logs, _LEAST_LOG), [len(shares)])
     # Two neighbours may lie on different modes, with a valley between them.
@@ -93,11 +128,20 @@ def _shares_of_ends(logs: Array, shares: Array, mass: Array, count: int) -> tupl
         return widths * jnp.clip((tops - middle - level) / rises, 0, 1)
 
     level = roots.bisect(lambda c: mass - above(c).sum(), jnp.full_like(mass, 128))
-    high, held = (logs - middle > level) | (mass == 1), above(level)
+    # A whole number is in the region or not, with all of its cell.
+    level, held = (level - 1e-4, 0 * widths) if Kind.WHOLE in kinds else (level, above(level))
+    high = (logs - middle > level) | (mass == 1)
     opens = jnp.where(high & ~jnp.append(False, high[:-1]), shares - jnp.append(0, held), 2)
     closes = jnp.where(high & ~jnp.append(high[1:], False), shares + jnp.append(held, 0), 2)
+    if Kind.CIRCLE in kinds:
+        # The last piece goes on into the first.
+        joined = high[0] & high[-1] & ~high.all()
+        first = jnp.argmin(closes)
+        closes = jnp.where(joined, closes.at[first].set(2).at[-1].add(closes[first]), closes)
+        opens = opens.at[0].set(jnp.where(joined, 2, opens[0]))
     found = filled(jnp.sort(jnp.stack([opens, closes])).T.ravel()[:count], count)
-    ends = jnp.where(found < 2, found, jnp.where(found < 2, found, 0).max()).clip(0, 1)
+    ends = jnp.where(found < 2, found, jnp.where(found < 2, found, 0).max())
+    ends = (ends - (ends > 1) if Kind.CIRCLE in kinds else ends).clip(0, 1)
     return ends * checks.nan_unless_mass(mass), (opens < 2).sum()
 
 
@@ -106,6 +150,6 @@ def highest_region(fitted: Density, mass: Float[Array, ""], size: int) -> tuple[
     """The ends of the first `size` pieces, filled up with empty ones; and how many there are."""
     fitted, mass = jax.lax.stop_gradient((fitted, mass))
     shares = quadrature.even_in_angle(2 * MOST_PIECES - 1).astype(mass.dtype)
-    logs, _ = density(fitted, _with_middles(quantile(fitted, shares)))
-    ends, found = _shares_of_ends(logs, shares, mass, 2 * size)
+    logs, _ = density(fitted, _with_middles(quantile(fitted, shares), fitted.frame.kinds))
+    ends, found = _shares_of_ends(logs, shares, mass, fitted.frame.kinds, 2 * size)
     return quantile(fitted, ends), found

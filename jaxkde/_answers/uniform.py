@@ -2,30 +2,63 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._answers.probability import on_box
 from jaxkde._fitting.state import Density
 from jaxkde._input import checks
 from jaxkde._input.frame import TwoFloat
+from jaxkde._jax import loops
 from jaxkde._jax.staging import pointwise
-from jaxkde._math.unit import Unit
+from jaxkde._math.unit import Unit, select
+
+
+def _at_seams(fitted: Density, box: Unit) -> Float[Array, "d m"]:
+    """A warp's shares start where it has cut each circle. These are those of the lower bounds."""
+    turn, circles = fitted.frame.turn, fitted.frame.kinds.circles
+    seams = fitted.model.to_box(Unit(1 - turn, turn))  # type: ignore[operator, arg-type]
+
+    def of_circle(own: Array) -> Array:
+        return jnp.where(own, fitted.model.rosenblatt(select(own, seams, box), False).u, 0)
+
+    return loops.map_axes(of_circle, np.eye(len(circles), dtype=bool)[circles[:, 0], :, None]).sum(
+        axis=0
+    )
+
+
+def _open(shares: Array) -> Unit:
+    eps = jnp.finfo(shares.dtype).eps
+    between = jnp.where(shares > 0, jnp.where(shares < 1, shares, 1 - eps), eps)
+    return Unit(between, 1 - between)
 
 
 @pointwise
 def to_uniform(fitted: Density, x: TwoFloat) -> Float[Array, "m d"]:
-    located = on_box(fitted, x)
-    shares = fitted.model.rosenblatt(located.at, False).u
-    exact = jnp.where(located.at.on_bound, located.at.u, jnp.clip(shares, 0, 1))
+    located = fitted.frame.locate(jax.tree.map(jnp.transpose, x), fitted.open_sides)
+    box = on_box(fitted, located)
+    shares = fitted.model.rosenblatt(box, False).u
+    exact = jnp.where(box.on_bound, box.u, jnp.clip(shares, 0, 1))
     shares = jax.lax.stop_gradient(exact - shares) + shares
+    if fitted.frame.turn is not None:
+        shares -= _at_seams(fitted, box)
+        shares += shares < 0
     return jnp.where(located.missing.any(axis=0), jnp.nan, shares).T * fitted.validity
 
 
 @pointwise
 def from_uniform(fitted: Density, u: Float[Array, "m d"]) -> Float[Array, "m d"]:
-    model, eps, shares = fitted.model, jnp.finfo(u.dtype).eps, u.T
-    between = jnp.where(shares > 0, jnp.where(shares < 1, shares, 1 - eps), eps)
-    x = fitted.frame.to_data(model.from_box(model.rosenblatt(Unit(between, 1 - between), True))).T
-    lower, upper = fitted.bounds.T
+    model, frame, shares = fitted.model, fitted.frame, u.T
+
+    def turned(seams: Array, _: None) -> tuple[Array, Unit]:
+        box = model.rosenblatt(_open(shares + seams - (shares + seams > 1)), True)
+        return _at_seams(fitted, box), box
+
+    if frame.turn is None:
+        box = model.rosenblatt(_open(shares), True)
+    else:
+        # A seam's share depends on the earlier axes, so each pass settles one more circle.
+        box = loops.scan(turned, 0 * shares, length=frame.kinds.circles.sum() + 1)[1].take(-1)
+    x, (lower, upper) = frame.to_data(model.from_box(box)).T, fitted.bounds.T
     valid = checks.nan_unless(((u >= 0) & (u <= 1)).all(axis=-1, keepdims=True), u.dtype)
     return jnp.where(u > 0, jnp.where(u < 1, x, upper), lower) * valid * fitted.validity

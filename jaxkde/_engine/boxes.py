@@ -13,7 +13,7 @@ from jaxkde._engine.exact import sums
 from jaxkde._engine.sample import Kernels
 from jaxkde._jax.devices import ONE_DEVICE, Engine
 from jaxkde._jax.loops import WRITTEN_OUT, fold_axes
-from jaxkde._kernels import beta_integrals
+from jaxkde._kernels.kernel import Kernel
 from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import Unit
 
@@ -25,15 +25,14 @@ Probability = Callable[[Unit | None, Unit], Float[Array, " m"]]
 def _mass_in_boxes(kernels: Kernels, boxes: Boxes) -> Float[Array, " m"]:
     """With each kernel scaled to unit mass."""
 
-    def side(boxes: Boxes, at: Unit, bandwidth: Array) -> Array:
+    def side(boxes: Boxes, kernel: Kernel, at: Unit, bandwidth: Array) -> Array:
         low, high = jax.tree.map(lambda x: x[:, None], boxes)
-        below = 0 if low is None else beta_integrals.share_below(low, at, bandwidth)
-        return beta_integrals.share_below(high, at, bandwidth) - below
+        below = 0 if low is None else kernel.share_below(low, at, bandwidth)
+        return kernel.share_below(high, at, bandwidth) - below
 
     # In a loop, each axis' series would be fitted anew for every block of boxes.
-    at, weights, bandwidth, _ = kernels
-    shares = fold_axes(jnp.multiply, side, boxes, at, bandwidth, unroll=WRITTEN_OUT)
-    return (shares * weights).sum(axis=-1)
+    shares = fold_axes(jnp.multiply, side, boxes, *kernels.by_axis, unroll=WRITTEN_OUT)
+    return (shares * kernels.weights).sum(axis=-1)
 
 
 def summed(kernels: Kernels) -> Probability:

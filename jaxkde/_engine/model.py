@@ -27,6 +27,9 @@ class Model(Protocol):
     def points(self, shares: Float[Array, "d+1 m"]) -> Unit:
         """Draws, if the shares are uniform. The first picks a row."""
 
+    def nodes(self, count: int) -> tuple[Unit, Float[Array, " count"]]:
+        """Quasi-random points and their weights, which both have gradients."""
+
     def with_probability(self, use: Callable[[Probability], Array]) -> Array:
         """Call `use` with the probabilities of boxes, whose corners have been through `to_box`.
 

@@ -73,14 +73,16 @@ def subsample(sample: Sample, size: int) -> tuple[Sample, Array]:
     index = spread_rows(sample.weights, size, sample.engine)
     # Equal in value, since rows were picked by weight, but with the weights' gradient.
     weights = sample.weights[index] / jax.lax.stop_gradient(sample.weights[index])
-    return Sample(sample.at.take((..., index)), weights / weights.sum()), index
+    return sample.rows(index, weights / weights.sum()), index
 
 
 def representatives(sample: Sample, size: int) -> tuple[Sample, Array]:
     """Like `subsample`, but with no row twice, and with every row that counts if they all fit."""
     weights = jnp.where(significant(sample.weights), sample.weights, 0)
     if len(weights) <= size:
-        return Sample(sample.at, weights / weights.sum()), jnp.arange(len(weights))
+        return Sample(sample.at, weights / weights.sum(), kernel=sample.kernel), jnp.arange(
+            len(weights)
+        )
     fixed, places = jax.lax.stop_gradient(weights), jnp.arange(size)
     fit = (fixed > 0).sum() <= size
     offsets = jnp.where(fit, 0.5, low_discrepancy(places, 1, weights.dtype)[0])
@@ -89,4 +91,4 @@ def representatives(sample: Sample, size: int) -> tuple[Sample, Array]:
     weights = sample.weights[index]
     weights /= jnp.where(fit, 1, jnp.minimum(jax.lax.stop_gradient(weights) * size, 1))
     weights = jnp.where((places == 0) | (index != jnp.roll(index, 1)), weights, 0)
-    return Sample(sample.at.take((..., index)), weights / weights.sum()), index
+    return sample.rows(index, weights / weights.sum()), index

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
@@ -15,11 +14,10 @@ from jaxkde._engine.boxes import Probability
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.exact import sums
 from jaxkde._engine.model import Model
-from jaxkde._engine.picking import pick_rows
+from jaxkde._engine.picking import pick_rows, steady_picks
 from jaxkde._engine.sample import Kernels
-from jaxkde._kernels import beta_integrals
-from jaxkde._kernels.beta import log_kernel
 from jaxkde._math import roots
+from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.tensor import log_weighted_sum, matmul, relative_to
 from jaxkde._math.unit import Unit, difference, from_logit, logit_limit, safe_sqrt
 
@@ -63,7 +61,7 @@ class Plain(NamedTuple):
 
     def moments(self) -> tuple[Unit, Float[Array, "d d"]]:
         kernels = self.estimate.kernels
-        masses, shifts, variances = sums.per_kernel(beta_integrals.moments, kernels)
+        masses, shifts, variances = sums.per_kernel("moments", kernels)
         shares = kernels.weights * masses.prod(axis=0)
         shares /= shares.sum()
         mean = kernels.at.shift(shifts).map(lambda x: (x * shares).sum(axis=-1, keepdims=True))
@@ -81,6 +79,12 @@ class Plain(NamedTuple):
         return self.estimate.either(
             lambda x: table_cdf.draw(x, shares[1:], kernels.engine), of_rows
         )
+
+    def nodes(self, count: int) -> tuple[Unit, Float[Array, " count"]]:
+        kernels = self.estimate.kernels
+        index, weights = steady_picks(sums.row_masses(kernels), count, kernels.engine)
+        shares = low_discrepancy(jnp.arange(count), self.dimension, weights.dtype)
+        return from_rows(kernels, index, shares), weights
 
     def with_probability(self, use: Callable[[Probability], Array]) -> Array:
         kernels = self.estimate.kernels
@@ -107,23 +111,25 @@ def marginal(kernels: Kernels, kept: Int[Array, " k"], dropped: Int[Array, " j"]
 
 
 def conditional(
-    kernels: Kernels, kept: Int[Array, " k"], fixed: Int[Array, " j"], values: Unit
+    kernels: Kernels,
+    kept: Int[Array, " k"],
+    fixed: Int[Array, " j"],
+    values: Unit,
+    shares: Float[Array, " q"],
 ) -> tuple[Kernels, Float[Array, ""]]:
-    """Those of the kept axes, where the fixed ones take the values `(j, 1)`.
+    """Those of the kept axes, where the fixed ones take the values `(j, q)` in these shares.
 
     The second result is the log of the sum that its weights had.
     """
-    at, weights, bandwidth, _ = kernels.axes(fixed)
-    logs = log_kernel(values, at, bandwidth).sum(axis=0)
-    log_total = log_weighted_sum(logs, weights)
-    weights *= relative_to(logs, log_total)
+    logs = log_weighted_sum(sums.direct_log_kernels(kernels.axes(fixed), values).T, shares)
+    log_total = log_weighted_sum(logs, kernels.weights)
+    weights = kernels.weights * relative_to(logs, log_total)
     return kernels.axes(kept)._replace(weights=weights / weights.sum()), log_total
 
 
 def from_rows(kernels: Kernels, index: Int[Array, " m"], shares: Float[Array, "d m"]) -> Unit:
     """The points at the given shares of the kernels of the given rows."""
-    picked = jax.tree.map(lambda x: x.at[..., index].get(mode="clip"), kernels)
-    return sums.per_kernel(beta_integrals.invert, picked, shares)
+    return sums.per_kernel("draw", kernels.rows(index), shares)
 
 
 def quantiles(model: Model, q: Float[Array, "d m"]) -> Unit:

@@ -16,7 +16,6 @@ from jaxkde._engine.exact import sums
 from jaxkde._engine.sample import Kernels
 from jaxkde._jax import loops
 from jaxkde._jax.devices import ONE_DEVICE
-from jaxkde._kernels import beta_integrals
 from jaxkde._math import normal, roots
 from jaxkde._math.tensor import inner, log_or_minus_inf, log_weighted_sum, matmul, relative_to
 from jaxkde._math.unit import Unit, from_logit, logit_limit, safe_divide, stack
@@ -67,27 +66,27 @@ def _place(shares: Float[Array, "m n"], at: Unit, bandwidth: Array) -> Place:
 
 
 def _over_rows(walk: Walk, kernels: Kernels, masses: Float[Array, "d n"], given: Unit) -> Unit:
-    def one_axis(logs: Array, axis: tuple[Unit, Unit, Array, Array]) -> tuple[Array, Unit]:
+    def one_axis(logs: Array, axis: tuple[Any, ...]) -> tuple[Array, Unit]:
         """`logs` are of each row's kernels on the earlier axes, each scaled to unit mass."""
-        own, at, bandwidth, mass = axis
+        own, kernel, at, bandwidth, mass = axis
         log_earlier = log_weighted_sum(logs, kernels.weights)
         shares = kernels.weights * relative_to(logs, log_earlier)
 
         def cdf(t: Unit) -> Array:
-            below = beta_integrals.share_below(t.take((..., None)), at, bandwidth)
+            below = kernel.share_below(t.take((..., None)), at, bandwidth)
             return (shares * below).sum(axis=-1)
 
         point, result = walk.step(cdf, log_earlier, own, _place(shares, at, bandwidth))
         per_mass = jnp.log(jnp.where(mass > 0, mass, 1))
-        return logs + sums.axis_log_kernels(point, at, bandwidth) - per_mass, result
+        return logs + sums.axis_log_kernels(point, kernel, at, bandwidth) - per_mass, result
 
     start = jnp.zeros((given.u.shape[-1], len(kernels.weights)), masses.dtype)
-    axes = given, kernels.at, kernels.bandwidth, masses
+    axes = given, *kernels.by_axis, masses
     return loops.scan(jax.checkpoint(one_axis, prevent_cse=False), start, axes)[1]
 
 
 def _summed(walk: Walk, kernels: Kernels, given: Unit) -> Unit:
-    masses = sums.per_kernel(beta_integrals.mass, kernels)
+    masses = sums.per_kernel("mass", kernels)
     weights = kernels.weights * masses.prod(axis=0)
     each = Partial(_over_rows, walk, kernels._replace(weights=weights / weights.sum()), masses)
     return ONE_DEVICE.map(each, given, 2 * len(weights))

@@ -6,6 +6,7 @@ import jax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._jax.devices import ONE_DEVICE, Engine
+from jaxkde._kernels.kernel import BETA, Kernel
 from jaxkde._math.unit import Unit
 
 # Rows lighter than this share of the heaviest count in every sum, but steer no grid,
@@ -19,9 +20,14 @@ class Sample(NamedTuple):
     at: Unit
     weights: Float[Array, " n"]
     engine: Engine = ONE_DEVICE
+    kernel: Kernel = BETA
+
+    def rows(self, index: Array, weights: Array, engine: Engine = ONE_DEVICE) -> "Sample":
+        """Some of them, with new weights."""
+        return Sample(self.at.take((..., index)), weights, engine, self.kernel)
 
     def with_bandwidth(self, bandwidth: Float[Array, "d #n"]) -> "Kernels":
-        return Kernels(self.at, self.weights, bandwidth, self.engine)
+        return Kernels(self.at, self.weights, bandwidth, self.engine, self.kernel)
 
 
 class Kernels(NamedTuple):
@@ -31,17 +37,28 @@ class Kernels(NamedTuple):
     weights: Float[Array, " n"]
     bandwidth: Float[Array, "d #n"]
     engine: Engine = ONE_DEVICE
+    kernel: Kernel = BETA
 
     @property
     def sample(self) -> Sample:
-        return Sample(self.at, self.weights, self.engine)
+        return Sample(self.at, self.weights, self.engine, self.kernel)
 
     @property
     def adaptive(self) -> bool:
         return self.bandwidth.shape[-1] > 1
 
-    def axes(self, index: Int[Array, " k"] | slice) -> "Kernels":
-        return self._replace(at=self.at.take(index), bandwidth=self.bandwidth[index])
+    @property
+    def by_axis(self) -> tuple[Kernel, Unit, Array]:
+        """What has the axes in front."""
+        return self.kernel, self.at, self.bandwidth
+
+    def axes(self, index: Int[Array, " k"] | int) -> "Kernels":
+        kernel, at, bandwidth = jax.tree.map(lambda x: x[index], self.by_axis)
+        return self._replace(at=at, bandwidth=bandwidth, kernel=kernel)
+
+    def rows(self, index: Int[Array, " m"]) -> "Kernels":
+        bandwidth = self.bandwidth[:, index] if self.adaptive else self.bandwidth
+        return self.sample.rows(index, self.weights[index], self.engine).with_bandwidth(bandwidth)
 
 
 def significant(weights: Float[Array, " n"]) -> Bool[Array, " n"]:

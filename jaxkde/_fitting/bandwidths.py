@@ -71,7 +71,7 @@ def _adapt(
 
     pilot, method, tuned = narrowed(mean), asked.method, asked.tuned
     sample = place(pilot)
-    dimension, rows = sample.at.u.shape
+    rows = len(sample.weights)
     if method == "fast" and bayes_binned.suits(sample):
         result = normalise(sample.with_bandwidth(pilot), method, prior)
         if result.table is not None or rows > EXACT_ROWS:
@@ -79,7 +79,7 @@ def _adapt(
             return result._replace(kernels=result.kernels._replace(bandwidth=values))
         # Cells too wide for a table are too wide for the Bayes sums.
         method = "exact"
-    many = dimension > table.MAX_DIMENSION and (not tuned or rows > _EXACT_TUNED_ROWS)
+    many = not table.holds(sample) and (not tuned or rows > _EXACT_TUNED_ROWS)
     values = narrowed(bayes.bandwidths(sample, prior, method == "fast" and many, tuned))
     # Placed anew, as they would be if these bandwidths were given.
     return normalise((place(values) if tuned else sample).with_bandwidth(values), method, None)

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxkde._engine import plain
 from jaxkde._engine.estimate import Estimate
+from jaxkde._engine.sample import Kernels
 from jaxkde._fitting import warped
 from jaxkde._fitting.bandwidths import Settings
 from jaxkde._fitting.normalising import normalise
@@ -18,8 +19,10 @@ from jaxkde._fitting.state import JointRows, Older, Parent, State, Warp
 from jaxkde._input import checks, points
 from jaxkde._input.frame import Frame, TwoFloat
 from jaxkde._input.observations import Layout
+from jaxkde._input.supports import kinds_of
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.devices import ONE_DEVICE
+from jaxkde._kernels import mixed
 from jaxkde._math.unit import Unit, concatenate, logit_limit
 from jaxkde._mixture import charts
 from jaxkde._mixture import fitting as mixture
@@ -45,13 +48,14 @@ def _of_axes(state: State, kept: Index, ordered: bool = True) -> State:
     """The state cut to the kept axes, but for its estimate, and for a joint fit's warp."""
     old, prior, warp = state.description, state.prior, None if state.source else state.warp
     names = old.layout.names and tuple(old.layout.names[axis] for axis in kept)
-    layout = Layout(old.layout.rows, len(kept), names, len(kept) == 1, ordered or len(kept) == 1)
+    supports, flat = tuple(old.layout.supports[axis] for axis in kept), len(kept) == 1
+    layout = Layout(old.layout.rows, len(kept), names, flat, ordered or flat, supports)
     unresolved = tuple(k for k, axis in enumerate(kept) if axis in old.unresolved_axes)
     parts = state.frame, state.open_sides, prior and prior.beta, warp and warp.axes
     frame, open_sides, beta, axes = _take(parts, kept)
     return state._replace(
         description=replace(old, layout=layout, unresolved_axes=unresolved),
-        frame=frame,
+        frame=frame.of_kinds(kinds_of(supports)),
         open_sides=open_sides,
         prior=prior and prior._replace(beta=beta),
         warp=warp._replace(axes=axes) if warp else state.warp,
@@ -67,12 +71,16 @@ def _locate(frame: Frame, open_sides: Array | None, validity: Array, values: Two
 def locate(state: State, fixed: Index, values: TwoFloat) -> tuple[Unit, Float[Array, ""]]:
     """The values `(1, j)` in the frame, and a validity that is NaN if they are not inside."""
     frame, open_sides = _take((state.frame, state.warp and state.open_sides), fixed)
-    return _locate(frame, open_sides, state.valid, values)
+    kinds = kinds_of(state.description.layout.supports)
+    return _locate(frame.of_kinds(kinds[axis] for axis in fixed), open_sides, state.valid, values)
 
 
 @compiled
-def _on_margins(axes: Axes, index: Index, at: Unit) -> Unit:
-    return Margins(axes.take(index), ONE_DEVICE).to_box(at)
+def _on_margins(axes: Axes, index: Index, at: Unit) -> tuple[Unit, Array]:
+    """Points of the cube that stand for one of the frame, and their shares."""
+    own = axes.take(index)
+    shares, logs = Margins(own, ONE_DEVICE).to_cube(own.around(at))
+    return shares, jax.nn.softmax(logs)
 
 
 @compiled
@@ -84,17 +92,29 @@ def _flat_given(flat: Array, log_total: Array, new: Array, old: Array) -> Array:
 
 def _still_flat(state: State, kept: Index) -> State:
     estimate = state.estimate
-    at, bandwidth = _take((estimate.kernels.at, estimate.kernels.bandwidth), kept)
-    kernels = estimate.kernels._replace(at=at, bandwidth=bandwidth)
+    kernel, at, bandwidth = _take(estimate.kernels.by_axis, kept)
+    kernels = _of_own_kinds(
+        state, estimate.kernels._replace(at=at, bandwidth=bandwidth, kernel=kernel)
+    )
     return state._replace(estimate=Estimate(kernels, estimate.log_normalizer))
 
 
-def _given(state: State, kept: Index, fixed: Index, at: Unit) -> State:
-    """With the estimate conditioned on a point of the kernels' cube."""
+def _of_own_kinds(state: State, kernels: Kernels) -> Kernels:
+    kinds = kinds_of(state.description.layout.supports)
+    return kernels._replace(kernel=mixed.for_kinds(kernels.kernel, kinds))
+
+
+def _normalised(state: State, kernels: Kernels) -> Estimate:
+    return normalise(_of_own_kinds(state, kernels), state.description.method, None)
+
+
+def _given(state: State, kept: Index, fixed: Index, at: Unit, shares: Any = None) -> State:
+    """With the estimate conditioned on a point of the kernels' cube, or on several in `shares`."""
     if state.is_flat:
         return _still_flat(state, kept)
-    kernels, log_total = _conditional(state.estimate.kernels, kept, fixed, at)
-    estimate, warp = normalise(kernels, state.description.method, None), state.warp
+    shares = np.ones(1, at.u.dtype) if shares is None else shares
+    kernels, log_total = _conditional(state.estimate.kernels, kept, fixed, at, shares)
+    estimate, warp = _normalised(state, kernels), state.warp
     if warp is not None:
         logs = log_total, estimate.log_normalizer, state.estimate.log_normalizer
         warp = warp._replace(flat=_flat_given(warp.flat, *logs))
@@ -109,7 +129,7 @@ def _reordered(axes: Axes, gaussians: Gaussians | None, order: Array) -> tuple:
 @compiled
 def _fix_first(axes: Axes, gaussians: Gaussians, at: Unit) -> tuple[Axes, Gaussians]:
     fixed, free = (axes.take(part) for part in (slice(len(at.u)), slice(len(at.u), None)))
-    return free, gaussians.given_first(*charts.locate(fixed, at))
+    return free, gaussians.given_first(*charts.locate(fixed, fixed.around(at)))
 
 
 @compiled
@@ -120,7 +140,7 @@ def _first_on_cube(axes: Axes, gaussians: Gaussians, at: Unit) -> Unit:
 
 @compiled
 def _fix_older(axes: Axes, older: Older, at: Unit) -> tuple[Axes, Older, Unit]:
-    shares = _on_margins(axes, np.arange(len(at.u)), at)
+    shares, _ = _on_margins(axes, np.arange(len(at.u)), at)
     return axes.take(slice(len(at.u), None)), *older.given_first(shares)
 
 
@@ -148,9 +168,7 @@ def _relinked(older: Older, axes: Axes, shares: Unit) -> tuple[Axes, Unit, Unit]
 
 @compiled
 def _through_margin(axes: Axes, rows: fitting.Rows) -> fitting.Rows:
-    at = rows.sample.engine.map_axes(
-        lambda own, at: own.forward(at)[0], axes.margin, rows.sample.at
-    )
+    at = rows.sample.engine.map_axes(Axes.on_margin, axes, rows.sample.at)
     return rows._replace(sample=rows.sample._replace(at=fitting.off_bounds(at)))
 
 
@@ -162,7 +180,9 @@ def _with_kernels(state: State, warp: Warp, source: JointRows, fixed: int) -> St
         # The margin has seen all the rows, and is the better warp of one axis.
         warp, rows = Warp(warp.axes), _through_margin(warp.axes, rows)
     elif warp.dependence is None:
-        gaussians = mixture.fit(warp.axes, rows, count, settings.adjust, settings.size)
+        gaussians = mixture.fit(
+            warp.axes, rows, count, (0,) * len(warp.axes.size), settings.adjust, settings.size
+        )
         warp = warp._replace(dependence=gaussians)
     given = None if bandwidth is None else Choice(bandwidth)
     new = warped.place_kernels(warp, rows, settings, given)
@@ -208,15 +228,15 @@ def marginal(state: State, kept: Index) -> State:
     if state.is_flat:
         return _still_flat(result, kept)
     kernels = _marginal(state.estimate.kernels, kept, np.setdiff1d(every, kept))
-    return result._replace(estimate=normalise(kernels, state.description.method, None))
+    return result._replace(estimate=_normalised(result, kernels))
 
 
 def conditional(state: State, kept: Index, fixed: Index, at: Unit) -> State:
     """`fixed` is in rising order, and `at` are its values as `locate` gives them."""
     result = _of_axes(state, kept, state.description.layout.ordered)
     if state.source is None:
-        at = at if state.warp is None else _on_margins(state.warp.axes, fixed, at)
-        return _given(result, kept, fixed, at)
+        on_cube = (at,) if state.warp is None else _on_margins(state.warp.axes, fixed, at)
+        return _given(result, kept, fixed, *on_cube)
     if fixed[-1] < kept[0]:
         return _given_first(result, at)
     return _joint(result, np.append(fixed, kept), at)

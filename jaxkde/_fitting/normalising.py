@@ -82,7 +82,7 @@ def _fast(pilot: Kernels, prior: Prior | None) -> Estimate:
 @partial(in_steps, static="method")
 def normalise(kernels: Kernels, method: str, prior: Prior | None) -> Estimate:
     """With a `prior`, the fast engine first gives the kernels their Bayes bandwidths."""
-    binned = method == "fast" and len(kernels.bandwidth) <= table.MAX_DIMENSION
+    binned = method == "fast" and table.holds(kernels)
     result = _fast(kernels, prior) if binned else estimate.summed(kernels)
     if known(result.log_normalizer) == -math.inf:
         raise ValueError(

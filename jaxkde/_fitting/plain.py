@@ -35,12 +35,13 @@ def fit(
 ) -> Fitted:
     """With `inside`, values on a bound are moved off it."""
     moves, masses = inside and settings.maybe_on_bound, None
+    seen = ties.across_cells(sample)
     if given is None or settings.description.tuned:
-        tied, masses = find_ties(sample, width, settings)
+        tied, masses = find_ties(seen, width, settings)
         cell, masses = tied.cell, masses if inside else None
-        given = given or bandwidths.search(settings, sample, tied, masses)
+        given = given or bandwidths.search(settings, seen, tied, masses)
     elif moves:
-        cell, masses = point_masses.if_any_on_bounds(sample, width)
+        cell, masses = point_masses.if_any_on_bounds(seen, width)
         doubts.warn_of_point_masses(masses, settings.description.layout.names)
 
     def place(values: Array) -> Sample:

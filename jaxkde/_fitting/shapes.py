@@ -65,7 +65,7 @@ def kept(state: State) -> State:
     (rows, dimension), dtype = state.description.layout.shape, state.valid.dtype
     state = _on_mesh(_with_length(state, padding.stored_length(rows, traced=True)))
     has_kernels, estimate = state.warp is None or state.warp.flat is not None, state.estimate
-    tabled = has_kernels and state.description.method == "fast" and dimension <= table.MAX_DIMENSION
+    tabled = has_kernels and state.description.method == "fast" and table.holds(estimate.kernels)
     if not tabled or estimate.resolved is not None:
         return state
     put = partial(estimate.kernels.engine.beside, state.valid)

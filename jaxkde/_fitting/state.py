@@ -16,12 +16,16 @@ from jaxkde._input import padding
 from jaxkde._input.frame import Frame
 from jaxkde._input.observations import Layout
 from jaxkde._jax.devices import Engine
+from jaxkde._jax.loops import map_axes
 from jaxkde._jax.tracing import known
+from jaxkde._kernels.mixed import Kind
+from jaxkde._math.tensor import log_weighted_sum
 from jaxkde._math.unit import Unit
 from jaxkde._mixture.gaussians import FOLDS, Gaussians
 from jaxkde._mixture.joint import Joint
 from jaxkde._select.bayes import Prior
 from jaxkde._warp.axes import Axes, Margins
+from jaxkde._warp.cells import quadrature
 from jaxkde._warp.cube import Cube
 from jaxkde._warp.fitting import Rows
 from jaxkde._warp.warped import Transport, Warped
@@ -57,6 +61,23 @@ class Density(NamedTuple):
     @property
     def bounds(self) -> Float[Array, "d 2"]:
         return _bounds(self.frame, self.open_sides)
+
+    @property
+    def averages(self) -> bool:
+        """Whether the model is a smooth density, to be averaged over the cells of whole numbers."""
+        return Kind.WHOLE in self.frame.kinds and not isinstance(self.model, Plain)
+
+    def log_pdf(self, at: Unit) -> Float[Array, " m"]:
+        """In the frame. On a discrete axis it is level within each cell."""
+        at = self.frame.snapped(at)
+        if not self.averages:
+            return self.model.log_pdf(at)
+        whole = self.frame.kinds.among(Kind.WHOLE)[:, 0]
+        nodes, weights = quadrature(whole.sum())
+        offsets = np.zeros((len(weights), len(whole), 1), at.u.dtype)
+        offsets[:, whole, 0] = nodes.T
+        logs = map_axes(lambda x: self.model.log_pdf(at.shift(x / self.frame.width)), offsets)
+        return log_weighted_sum(logs.T, jnp.asarray(weights, logs.dtype))
 
 
 class Tuning(NamedTuple):

@@ -5,7 +5,7 @@ from functools import cache
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxkde._engine.binned import table
 from jaxkde._engine.estimate import Estimate
@@ -14,6 +14,7 @@ from jaxkde._fitting import bandwidths, doubts
 from jaxkde._fitting.bandwidths import Fitted, Settings
 from jaxkde._fitting.plain import find_ties
 from jaxkde._fitting.state import JointRows, Warp
+from jaxkde._input.supports import label_counts
 from jaxkde._jax.compiling import compiled, in_steps
 from jaxkde._jax.staging import bounded
 from jaxkde._jax.tracing import known
@@ -22,13 +23,15 @@ from jaxkde._mixture import fitting as mixture
 from jaxkde._mixture.fitting import MOST_ROWS
 from jaxkde._select import default, residual
 from jaxkde._select.search import Choice
-from jaxkde._ties.ties import SORTED_ROWS
+from jaxkde._ties.ties import SORTED_ROWS, across_cells
 from jaxkde._warp import spreading
 from jaxkde._warp.fitting import Rows, margins, off_bounds
 from jaxkde._warp.warped import Transport
 
 # Kernels this wide on every axis make a density within 1e-3 of the flat one, and are taken for it.
 _FLAT_BANDWIDTH = 50.0
+# Still flat after any sensible `adjust`.
+_FLATTEST = 1e4
 # The flat density beside the kernels weighs as much as this many rows.
 _FLAT_ROWS = 2.0
 
@@ -46,6 +49,20 @@ def on_cube(warp: Transport, sample: Sample) -> Sample:
     return sample._replace(at=off_bounds(warp.rosenblatt(sample.at, False)))
 
 
+@compiled
+def _flat_on_labels(choice: Choice, categorical: Float[Array, " d"]) -> Choice:
+    """A mixture's cube has no cells, so a kernel there would tilt the density within each."""
+    bandwidth, prior = (
+        jnp.where(categorical[:, None] > 0, _FLATTEST, choice.bandwidth),
+        choice.prior,
+    )
+    if prior is not None:
+        prior = prior._replace(
+            beta=jnp.where(categorical > 0, _FLATTEST * (prior.alpha - 1), prior.beta)
+        )
+    return choice._replace(bandwidth=bandwidth, prior=prior)
+
+
 def _flat_estimate(sample: Sample, bandwidth: Array) -> Estimate:
     """Nothing reads its kernels, so nothing is summed or tabulated."""
     zero = jax.device_put(np.zeros((), bandwidth.dtype))
@@ -58,7 +75,9 @@ def place_kernels(warp: Warp, rows: Rows, settings: Settings, given: Choice | No
     dimension, joint = len(rows.recorded.cell), warp.dependence is not None
     auto = given is None and settings.description.selector == "auto"
     count = settings.description.layout.rows
-    if joint and auto and (count <= MOST_ROWS or dimension > table.MAX_DIMENSION):
+    # Within a cell, kernels would find only the steps between it and the next.
+    detailed = count > MOST_ROWS and dimension <= table.MAX_DIMENSION and warp.axes.cells is None
+    if joint and auto and not detailed:
         chosen = residual.flat(dimension, rows.size.dtype)
         estimate = _flat_estimate(rows.sample, chosen.bandwidth)
         return Fitted(estimate, chosen, warp._replace(flat=None), JointRows(rows, None))
@@ -80,6 +99,8 @@ def place_kernels(warp: Warp, rows: Rows, settings: Settings, given: Choice | No
     else:
         ties = residual.find_ties(placed())._replace(most=settings.size)
         chosen = bandwidths.search(settings, placed(), ties, None)
+    if warp.axes.cells is not None and rows.sample.kernel.continuous:
+        chosen = _flat_on_labels(chosen, warp.axes.cells.categorical)
     # The default's prior leaves every row at its mean, so it needs no sums.
     used = chosen._replace(prior=None) if auto else chosen
     adjusted = settings.adjusted(used.bandwidth)
@@ -100,7 +121,8 @@ def fit(
     sample: Sample, width: Array, open_sides: Array, given: Choice | None, settings: Settings
 ) -> Fitted:
     layout, adjust = settings.description.layout, settings.adjust
-    joint = settings.description.warp == "joint" and layout.dimension > 1
+    labels, sample = label_counts(layout.supports), across_cells(sample)
+    joint = settings.description.warp == "joint" and layout.dimension > 1 and not all(labels)
     tied, masses = find_ties(sample, width, settings)
     untied = len(sample.weights) <= SORTED_ROWS and known(tied.tidy)
     spread = None if untied else spreading.spread(sample, tied, masses, open_sides)
@@ -110,5 +132,7 @@ def fit(
     doubts.warn_of_margins(axes, tied, layout.names)
     if joint:
         doubts.check_joint(sample, rows.size, layout.names)
-    gaussians = mixture.fit(axes, rows, layout.rows, adjust, settings.size) if joint else None
+    gaussians = (
+        mixture.fit(axes, rows, layout.rows, labels, adjust, settings.size) if joint else None
+    )
     return place_kernels(Warp(axes, dependence=gaussians), rows, settings, given)

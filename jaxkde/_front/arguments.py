@@ -1,15 +1,19 @@
 """Reading the arguments of a fit's methods, and refusing what the fit cannot answer."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxkde._answers.probability import MOST_CIRCLES
 from jaxkde._fitting.state import State
 from jaxkde._front.checks import warn_beyond_estimates
 from jaxkde._input import checks, points, reading
 from jaxkde._input.checks import ENABLE_X64
+from jaxkde._input.numbers import Numeric, numeric
 from jaxkde._input.observations import Layout
+from jaxkde._input.supports import label_counts
 
 
 class ArgumentReader(NamedTuple):
@@ -39,7 +43,16 @@ class ArgumentReader(NamedTuple):
         if self.state.description.unresolved_axes:
             raise ValueError(self.too_coarse(what))
 
+    def require_numbers(self, method: str) -> None:
+        for axis in np.flatnonzero(label_counts(self.layout.supports)).tolist():
+            raise ValueError(
+                f"{method} needs numbers, and {checks.column(self.layout.names, axis)} is "
+                "categorical. Take a marginal without it, or condition on one of its labels; "
+                "pdf gives each label's probability, and mode the likeliest."
+            )
+
     def require_line(self, method: str) -> None:
+        self.require_numbers(method)
         if self.layout.dimension != 1:
             raise ValueError(
                 f"{method} exists in one dimension, and this density has {self.layout.dimension}. "
@@ -48,26 +61,35 @@ class ArgumentReader(NamedTuple):
         self.require_resolved(f"the result of {method}")
 
     def read_mass(self, mass: Any) -> Any:
-        share = reading.numeric(mass, "mass").astype(self.dtype)
+        share = numeric(mass, "mass").astype(self.dtype)
         if share.ndim:
             raise ValueError(f"mass must be one number; got shape {share.shape}.")
         checks.require(lambda p: (p > 0) & (p <= 1), share, "mass must be above 0 and at most 1")
         return share
 
-    def read_values(self, x: Any, what: str) -> reading.Numeric:
-        if not reading.is_named(x, self.layout.names):
-            self.require_order(what)
-        values = reading.read_points(
-            x, self.layout.names, self.layout.dimension, self.layout.flat, what
-        )
+    def read_values(self, x: Any, what: str, labels: bool = True) -> Numeric:
+        layout = self.layout if labels else replace(self.layout, declared=())
+        values = layout.read_points(x, what)
         if self.state.description.unresolved_axes and values.dtype == np.float32:
             checks.warn(self.too_coarse(f"{what}; pass float64 NumPy points, outside jit"))
         return values
 
+    def read_corner(self, x: Any, what: str) -> Numeric:
+        """Of a box, where one number stands for all axes."""
+        every = isinstance(x, float | int)
+        return np.full(self.layout.dimension, x) if every else self.read_values(x, what)
+
+    def require_few_circles(self) -> None:
+        if (count := self.state.frame.kinds.circles.sum()) > MOST_CIRCLES:
+            raise ValueError(
+                f"The probability of a box takes at most {MOST_CIRCLES} periodic axes, and this "
+                f"density has {count}. Take a marginal first."
+            )
+
     def gathered(self, results: Any) -> Any:
         return self.state.estimate.kernels.engine.replicate(results)
 
-    def batches(self, *values: reading.Numeric) -> list[points.Batch]:
+    def batches(self, *values: Numeric) -> list[points.Batch]:
         return points.batches(values, self.dtype, self.state.estimate.kernels.engine)
 
     def read(self, x: Any, what: str) -> points.Batch:
@@ -79,7 +101,7 @@ class ArgumentReader(NamedTuple):
         return self.batches(values)[0]
 
     def read_shares(self, value: Any, what: str) -> points.Batch:
-        shares = reading.numeric(value, what).astype(self.dtype)
+        shares = numeric(value, what).astype(self.dtype)
         checks.require(lambda p: (p >= 0) & (p <= 1), shares, f"{what} must be from 0 to 1")
         return self.batches(shares[..., None])[0]
 

@@ -13,7 +13,7 @@ from jaxkde._input import checks
 from jaxkde._input.checks import KDEWarning as KDEWarning
 from jaxkde._input.checks import Names
 from jaxkde._input.frame import Frame
-from jaxkde._input.reading import Numeric
+from jaxkde._input.numbers import Numeric
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.tracing import if_known, known
 
@@ -41,6 +41,7 @@ def warn_beyond_estimates(frame: Frame, open_sides: Array, x: Numeric, names: Na
     bounds = frame.precise_bounds()
     # The bounds as `bounds` and `grid` round them are not beyond.
     slack = 2 * np.finfo(open_sides.dtype).eps * (np.abs(bounds) + np.diff(bounds))
+    slack = np.where(frame.kinds.circles, np.inf, slack)
     count = _count_on_device if isinstance(x, jax.Array) else _count_beyond
     counts = known(count(x, bounds, slack, estimated), 0)
     for axis, side in np.argwhere(counts)[:1].tolist():

@@ -15,9 +15,11 @@ from jaxkde._front.entry import entry
 from jaxkde._front.kde import KDE
 from jaxkde._front.selectors import UCV, Bayes
 from jaxkde._input import checks
+from jaxkde._input.kinds import cut_circles
 from jaxkde._input.observations import Observations, observe
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.tracing import known
+from jaxkde._kernels.mixed import Kind
 from jaxkde._select.search import Choice
 from jaxkde._ties import ties
 
@@ -86,7 +88,7 @@ def fit(
             samplers return, gives the columns `name[0]`, `name[1]` and so on.
         bounds: One `(lower, upper)` for all axes, one pair per axis, or a dict by column name.
             Whatever is `None`, infinite or not in the dict is estimated from the data; with
-            a warp, it is left open.
+            a warp, it is left open. `Periodic`, `Integers` or `Categories` may stand for a pair.
         bandwidth: "auto" for adaptive bandwidths under a prior tuned to the data, "bayes" for
             the paper's prior, "ucv", a `Bayes` or `UCV`, or values: a scalar, `(d,)` or `(n, d)`.
         weights: Non-negative importance weights, of any scale. A zero is an absent row.
@@ -132,6 +134,8 @@ def fit(
     tuning, layout, given = _tuning(observed, adjust, effective_size), observed.layout, None
     if warp is not None and on_bound == "keep" and observed.maybe_on_bound:
         observed.drop_rows_on_bounds()
+    if warp is not None and Kind.CIRCLE in observed.frame.kinds:
+        observed.frame, observed.sample = cut_circles(observed.frame, observed.sample)
     if selector == "bayes":
         given = Choice(*observed.read_prior(bandwidth.alpha, bandwidth.beta, tuning.size))
     elif selector == "given":

@@ -3,7 +3,7 @@
 `data`, `bounds`, `weights` and `mesh` are as for `fit`, except that bounds must be given.
 """
 
-import itertools
+from functools import partial
 from typing import Any
 
 import jax
@@ -18,29 +18,32 @@ from jaxkde._front.entry import entry
 from jaxkde._input import checks, points, reading
 from jaxkde._input.bounds import check_bounds, read_bounds
 from jaxkde._input.frame import Frame, TwoFloat, split, working_type
+from jaxkde._input.kinds import kernel_of
+from jaxkde._input.numbers import numeric
 from jaxkde._input.observations import observe
+from jaxkde._input.supports import kinds_of, label_counts
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.staging import pointwise
 from jaxkde._jax.tracing import known
-from jaxkde._kernels import beta
 from jaxkde._math.descent import Optimizer
 from jaxkde._select import bayes, cross_validation
 from jaxkde._select.bayes import DEFAULT_BETA
 from jaxkde._select.cross_validation import SearchResult
 from jaxkde._select.ucv import pair_risk
+from jaxkde._ties.ties import across_cells
 
 
-@compiled
-def _log_kernel(
-    x: TwoFloat, observation: TwoFloat, frame: Frame, bandwidth: Array
-) -> tuple[Array, Array]:
-    frame = frame.axes((0, 0))
+@partial(compiled, static="labels")
+def _log_kernel(frame: Frame, labels: tuple[int, ...], *arguments: Any) -> tuple[Array, Array]:
+    """Of the points, the observations and the bandwidths; and how many observations are bad."""
+    shape = jnp.broadcast_shapes(*(x.shape for x in jax.tree.leaves(arguments)))
+    x, observation, h = jax.tree.map(lambda a: jnp.broadcast_to(a, shape).reshape(1, -1), arguments)
     t, u = frame.locate(x), frame.locate(observation)
-    values = beta.log_kernel(t.at, u.at, bandwidth) - frame.log_volume
+    values = kernel_of(frame, labels).log_kernel(t.at, u.at, h) - frame.log_volume
     inside = ~u.outside & ~u.missing
-    valid = inside & ~t.missing & frame.valid & (bandwidth > 0) & jnp.isfinite(bandwidth)
+    valid = inside & ~t.missing & frame.valid & (h > 0) & jnp.isfinite(h)
     values = jnp.where(t.outside, -jnp.inf, values) * checks.nan_unless(valid, values.dtype)
-    return values, (~inside).sum()
+    return values.reshape(shape), (~inside).sum()
 
 
 @entry
@@ -53,22 +56,20 @@ def log_kernel(x: Any, observation: Any, bounds: Any, bandwidth: Any) -> Array:
     >>> print(f"{jaxkde.log_kernel(0.25, 0.375, (0, 1), 0.125):.4f}")
     0.7477
     """
-    given = {"x": x, "observation": observation, "bandwidth": bandwidth}
-    x, observation, bandwidth = values = [reading.numeric(v, name) for name, v in given.items()]
-    np.broadcast_shapes(*(v.shape for v in values))
-    # A Python number has no precision of its own to insist on.
-    typed = [hasattr(given[name], "dtype") for name in ("x", "observation")]
-    dtype = working_type(*itertools.compress(values, typed))
-    bounds = read_bounds(bounds, None, 1)
+    bounds, supports = read_bounds(bounds, None, 1)
     check_bounds(bounds, None, may_be_open=False)
-    bandwidth = bandwidth.astype(dtype)
+    given = {"x": x, "observation": observation}
+    values = {k: reading.read_points(v, None, supports, True, k)[..., 0] for k, v in given.items()}
+    # A Python number has no precision of its own to insist on.
+    dtype = working_type(*(values[k] for k, v in given.items() if hasattr(v, "dtype")))
+    bandwidth = numeric(bandwidth, "bandwidth").astype(dtype)
+    np.broadcast_shapes(bandwidth.shape, *(v.shape for v in values.values()))
     checks.require_above(bandwidth, 0, "bandwidth")
-    result, outside = _log_kernel(
-        split(x, dtype, "x"),
-        split(observation, dtype, "observation"),
-        Frame.of(bounds, dtype),
-        bandwidth,
+    frame, wide = (
+        Frame.of(bounds, dtype, kinds_of(supports)),
+        [split(v, dtype, k) for k, v in values.items()],
     )
+    result, outside = _log_kernel(frame, label_counts(supports), *wide, bandwidth)
     if count := known(outside, 0):
         raise ValueError(f"observation has {count} values that are NaN or outside the bounds.")
     return result
@@ -89,10 +90,7 @@ def log_density(
     """The log of the unnormalised estimate at `x`, for a scalar, `(d,)` or `(n, d)` bandwidth."""
     observed = observe(data, bounds, weights, mesh=mesh)
     values = observed.read_bandwidth(bandwidth)
-    layout = observed.layout
-    if not reading.is_named(x, layout.names):
-        layout.require_order("x")
-    x = reading.read_points(x, layout.names, layout.dimension, layout.flat, "x")
+    x = observed.layout.read_points(x, "x")
     (batch,) = points.batches([x], observed.dtype, observed.sample.engine)
     kernels = observed.sample.with_bandwidth(values)
     return batch.restore(_log_density((observed.frame, kernels, observed.valid), batch.points))
@@ -143,7 +141,7 @@ def bayes_log_posterior(
     observed = observe(data, bounds, weights, fewest_rows=2)
     _, prior = observed.read_prior(alpha, beta)
     layout = observed.layout
-    index = reading.numeric(index, "index")
+    index = numeric(index, "index")
     if index.ndim or not jnp.issubdtype(index.dtype, jnp.integer):
         raise ValueError(f"index must be one integer; got {index.dtype} of shape {index.shape}.")
     rule = f"index must be one of the {layout.rows} rows"
@@ -151,7 +149,7 @@ def bayes_log_posterior(
     values = observed.read_above(bandwidth, 0, "bandwidth")
     if values.ndim == 0 and not layout.flat:
         values = values + np.zeros(layout.dimension, observed.dtype)
-    values = reading.read_points(values, None, layout.dimension, layout.flat, "bandwidth")
+    values = reading.read_points(values, None, (None,) * layout.dimension, layout.flat, "bandwidth")
     columns = values.reshape(-1, layout.dimension).T
     result = bayes.log_posterior(columns, index % layout.rows, observed.sample, prior)
     return observed.checked(result.reshape(values.shape[:-1]))
@@ -159,7 +157,7 @@ def bayes_log_posterior(
 
 @compiled
 def _ucv(sample: Sample, bandwidth: Array) -> Array:
-    return pair_risk(sample).value(bandwidth[:, 0])
+    return pair_risk(across_cells(sample)).value(bandwidth[:, 0])
 
 
 @entry
@@ -188,7 +186,7 @@ def ucv_bandwidth(
     """
     observed = observe(data, bounds, weights, fewest_rows=2, varying=True, mesh=mesh)
     observed.layout.require_order("The result")
-    result = cross_validation.paper_search(observed.sample, optimizer)
+    result = cross_validation.paper_search(across_cells(observed.sample), optimizer)
     return result._replace(
         bandwidth=observed.checked(result.bandwidth),
         value=observed.checked(result.value * jnp.exp(-observed.frame.log_volume)),
@@ -201,7 +199,7 @@ def _rounded_outwards(frame: Frame) -> Float[Array, "d 2"]:
     """So that the bounds hold data of more digits than they have themselves."""
     rounded = jax.lax.stop_gradient(jax.lax.optimization_barrier(frame.bounds))
     lost = jnp.concatenate(
-        [s.minus(TwoFloat(rounded[:, k, None], None)) for k, s in enumerate(frame)], -1
+        [s.minus(TwoFloat(rounded[:, k, None], None)) for k, s in enumerate(frame[:2])], -1
     )
     outwards = jnp.array([-jnp.inf, jnp.inf], rounded.dtype)
     step = jnp.nextafter(rounded, outwards) - rounded
@@ -214,7 +212,7 @@ def estimate_support(data: Any, margin: Any = 1.0, *, weights: Any = None) -> Fl
 
     `h` is the Bayes bandwidth of the extreme observation, in a fit on the range itself.
     """
-    margin = reading.numeric(margin, "margin")
+    margin = numeric(margin, "margin")
     if margin.ndim:
         raise ValueError(f"margin must be a scalar; got shape {margin.shape}.")
     valid = checks.require(lambda m: (m >= 0) & (m < np.inf), margin, "margin must not be negative")

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
@@ -15,7 +16,7 @@ from jaxkde._answers import probability, regions
 from jaxkde._answers.density import density
 from jaxkde._answers.draws import draws
 from jaxkde._answers.error import interval, relative_error
-from jaxkde._answers.grid import grid
+from jaxkde._answers.grid import count_values, grid, grid_span
 from jaxkde._answers.level import density_level
 from jaxkde._answers.mode import mode as highest_point
 from jaxkde._answers.moments import moments
@@ -30,6 +31,8 @@ from jaxkde._front.entry import Function, entry
 from jaxkde._front.selectors import Bayes
 from jaxkde._input import checks, padding, reading
 from jaxkde._input.checks import ENABLE_X64, Name, Names
+from jaxkde._input.numbers import numeric
+from jaxkde._input.supports import Integers
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.tracing import is_traced, is_tracing, known
 from jaxkde._math.unit import Unit
@@ -111,6 +114,20 @@ class KDE:
 
     @property
     @_of_any_fit
+    def supports(self) -> tuple[Any, ...]:
+        """For each axis, its `Periodic`, `Integers` or `Categories`, or else its pair of bounds.
+
+        Like `names`, they are in the fit's own order.
+        """
+        state, declared = self._state, self._description.layout.supports
+        if state.valid.ndim or is_traced(state.frame):
+            pairs = jnp.moveaxis(state.bounds, (-2, -1), (0, 1))
+        else:
+            pairs = state.precise_bounds().tolist()
+        return tuple(own or tuple(pair) for own, pair in zip(declared, pairs, strict=True))
+
+    @property
+    @_of_any_fit
     def bandwidth(self) -> Float[Array, " d"] | Float[Array, "n d"]:
         """The unitless bandwidths: one per axis, or one per row and axis."""
         self._ask.require_order("bandwidth")
@@ -179,11 +196,8 @@ class KDE:
         checks.require_at_hand(self._state, "To see them all")
         kernels, rows = self._state.estimate.kernels, self._description.layout.rows
         at = derived.fitted_rows(self._working)
-        u, v, weights = (
-            np.asarray(x, np.float64).T[:rows] for x in jax.device_get((*at, kernels.weights))
-        )
-        lower, upper = self._state.frame.precise_bounds().T
-        return np.where(u <= v, lower + u * (upper - lower), upper - v * (upper - lower)), weights
+        weights = np.asarray(jax.device_get(kernels.weights), np.float64)
+        return self._state.frame.precise_values(at).T[:rows], weights[:rows]
 
     @_of_one_fit
     def logpdf(self, x: Any) -> Array:
@@ -206,6 +220,7 @@ class KDE:
         `values[i, j]` is the density at `(axes[0][i], axes[1][j])`. On an open side, an axis
         ends where 1e-4 of the mass is left. With `mass`, each axis spans only so much of its
         margin, between equal tails. Without, a grid that misses most of the mass warns.
+        A discrete axis has a node for each of its values, up to `size`.
         """
         sizes = tuple(size) if isinstance(size, Sequence) else (size,) * self.dimension
         whole = all(isinstance(s, numbers.Integral) and s >= 2 for s in sizes)
@@ -216,7 +231,11 @@ class KDE:
         if math.prod(map(int, sizes)) >= 2**31:
             raise ValueError(f"A grid of shape {sizes} is too large; take a marginal first.")
         share = None if mass is None else self._ask.read_mass(mass)
-        axes, values, seen = self._grid([np.linspace(0, 1, s) for s in sizes], share)
+        span = self._span(share)
+        if (discrete := self._state.frame.kinds.discrete[:, 0]).any():
+            counts = known(count_values(self._density, span), np.diff(self._declared_ends)[:, 0])
+            sizes = tuple(np.where(discrete, np.fmin(sizes, counts), sizes).astype(int).tolist())
+        axes, values, seen = self._grid([np.linspace(0, 1, s) for s in sizes], span, share)
         if mass is None:
             warn_of_grid(seen, sizes)
         return axes, values
@@ -224,25 +243,28 @@ class KDE:
     @_of_one_fit
     def grid_at(self, shares: Sequence[Any]) -> tuple[tuple[Array, ...], Array]:
         """Like `grid`, through the given shares, from 0 to 1, of the way across each axis."""
-        return self._grid(shares, None)[:2]
+        return self._grid(shares, self._span(None), None)[:2]
 
     @_of_one_fit
     def cdf(self, x: Any) -> Array:
         """The probability that every coordinate is at most that of `x`."""
+        self._ask.require_few_circles()
         batch = self._ask.read(x, "x")
         return batch.restore(probability.probability(self._density, (None, batch.points)))
 
     @_of_one_fit
     def integrate_box(self, lower: Any, upper: Any) -> Array:
-        """The probability between two corners, which broadcast and may be infinite."""
-        corners = [
-            np.full(self.dimension, x)
-            if isinstance(x, float | int)
-            else self._ask.read_values(x, what)
-            for x, what in [(lower, "lower"), (upper, "upper")]
-        ]
+        """The probability between two corners, which broadcast and may be infinite.
+
+        A discrete axis includes both. On a circle, `lower` above `upper` crosses the seam.
+        """
+        self._ask.require_few_circles()
+        corners = [self._ask.read_corner(lower, "lower"), self._ask.read_corner(upper, "upper")]
         zeros = np.zeros(np.broadcast_shapes(*(corner.shape for corner in corners)), bool)
-        checks.require(lambda a: ~(a > corners[1]), corners[0], "lower must be at most upper")
+        circles = self._state.frame.kinds.circles[:, 0]
+        checks.require(
+            lambda a: ~(a > corners[1]) | circles, corners[0], "lower must be at most upper"
+        )
         low, high = self._ask.batches(*(corner + zeros for corner in corners))
         return high.restore(probability.probability(self._density, (low.points, high.points)))
 
@@ -298,7 +320,7 @@ class KDE:
     def from_uniform(self, u: Any) -> Array:
         """The inverse of `to_uniform`. Of uniform `u`, it gives draws that have gradients."""
         self._ask.require_resolved("points")
-        shares = self._ask.read_values(u, "u").astype(self._ask.dtype)
+        shares = self._ask.read_values(u, "u", labels=False).astype(self._ask.dtype)
         checks.require(lambda p: (p >= 0) & (p <= 1), shares, "u must be from 0 to 1")
         (batch,) = self._ask.batches(shares)
         values = from_uniform(self._density, batch.points.high)
@@ -321,13 +343,16 @@ class KDE:
         """The mean of this density, which smoothing moves a little from that of the data.
 
         On an open side, values count as no further beyond the data than the data's own range.
+        On a circle it is the circular mean, and `cov` is of the offsets from that.
         """
+        self._ask.require_numbers("mean")
         self._ask.require_resolved("the mean")
         return moments(self._density)[0]
 
     @_of_one_fit
     def cov(self) -> Float[Array, "d d"]:
         """The covariance of this density, kernels included. Open sides are as for `mean`."""
+        self._ask.require_numbers("cov")
         self._ask.require_order("the covariance")
         return moments(self._density)[1]
 
@@ -347,7 +372,7 @@ class KDE:
     @_of_one_fit
     def confidence_interval(self, x: Any, level: ArrayLike = 0.95) -> tuple[Array, Array]:
         """Pointwise limits, never below 0. Without a warp, they leave out the smoothing bias."""
-        level = reading.numeric(level, "level").astype(self._ask.dtype)
+        level = numeric(level, "level").astype(self._ask.dtype)
         checks.require(lambda p: (p > 0) & (p < 1), level, "level must be between 0 and 1")
         return interval(*self._with_error(x), level)
 
@@ -372,7 +397,10 @@ class KDE:
         kept = np.setdiff1d(np.arange(self.dimension), fixed)
         if not len(kept):
             raise ValueError("condition must leave at least one axis free; use pdf for a point.")
-        given = reading.numeric([list(values.values())], "condition")
+        supports = [self._description.layout.supports[axis] for axis in fixed]
+        pairs = zip(values.items(), supports, strict=True)
+        read = [reading.read_column(x, own, f"condition on {key!r}") for (key, x), own in pairs]
+        given = numeric([read], "condition")
         if given.ndim != 2:
             raise ValueError("condition takes one value per axis; use jax.vmap for several.")
         order = np.argsort(fixed)
@@ -380,7 +408,12 @@ class KDE:
         at, valid = derived.locate(self._state, fixed[order], point)
         if np.isnan(known(valid, 1)) and not np.isnan(known(self._state.valid)):
             bounds = dict(zip(values, self._state.precise_bounds()[fixed].tolist(), strict=True))
-            raise ValueError(f"condition {dict(values)} lies outside the bounds {bounds}.")
+            or_between = ", or between whole numbers" * any(
+                isinstance(x, Integers) for x in supports
+            )
+            raise ValueError(
+                f"condition {dict(values)} lies outside the bounds {bounds}{or_between}."
+            )
         state = derived.conditional(self._working, kept, fixed[order], at)
         return KDE(shapes.kept(state._replace(valid=valid)))
 
@@ -417,18 +450,31 @@ class KDE:
     def _ask(self) -> ArgumentReader:
         return ArgumentReader(self._state)
 
-    def _grid(self, shares: Sequence[Any], mass: Any) -> tuple[tuple[Array, ...], Array, Array]:
-        steps: list[Any] = [reading.numeric(s, "shares") for s in shares]
+    @property
+    def _declared_ends(self) -> np.ndarray:
+        """Infinite but where a support fixes them, and so known under a trace too."""
+        supports = self._description.layout.supports
+        return np.array([own.ends("") if own else (-np.inf, np.inf) for own in supports])
+
+    def _span(self, mass: Any) -> Unit:
+        """Of a grid. Only an open side or a `mass` needs quantiles."""
+        sides = self._density.open_sides
+        if mass is not None or (sides is not None and np.any(known(sides, True))):
+            return grid_span(self._density, mass)
+        ends: Any = np.tile(np.array([0, 1], self._ask.dtype), (self.dimension, 1))
+        return Unit(ends, 1 - ends)
+
+    def _grid(
+        self, shares: Sequence[Any], span: Unit, mass: Any
+    ) -> tuple[tuple[Array, ...], Array, Array]:
+        steps: list[Any] = [numeric(s, "shares") for s in shares]
         if len(steps) != self.dimension or any(s.ndim != 1 or not s.size for s in steps):
             raise ValueError(f"shares must be {self.dimension} vectors, one for each axis.")
         for s in steps:
             checks.require(lambda p: (p >= 0) & (p <= 1), s, "shares must be from 0 to 1")
         self._ask.require_resolved("a grid's coordinates")
         axes = [Unit(*(x.astype(self._ask.dtype) for x in (s, 1 - s))) for s in steps]
-        fitted = self._density
-        sides = fitted.open_sides
-        is_open = sides is not None and np.any(known(sides, True))
-        return self._ask.gathered(grid(fitted, axes, mass, bool(is_open)))
+        return self._ask.gathered(grid(self._density, axes, span, mass))
 
     def _with_error(self, x: Any) -> tuple[Array, Array]:
         """The density, and its relative standard error."""

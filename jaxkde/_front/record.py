@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import astuple
 from typing import Any
 
 import jax
@@ -13,14 +14,18 @@ from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.sample import Kernels, Sample
 from jaxkde._fitting.state import Description, JointRows, Parent, State, Tuning, Warp
 from jaxkde._input.checks import ENABLE_X64, require_at_hand
-from jaxkde._input.frame import Frame, TwoFloat
+from jaxkde._input.frame import Frame, Kinds, TwoFloat
 from jaxkde._input.observations import Layout
+from jaxkde._input.supports import Categories, Integers, Periodic, kinds_of
+from jaxkde._kernels import mixed
+from jaxkde._kernels.mixed import Kind
 from jaxkde._legacy.triangular import Decorrelation, Regression
 from jaxkde._math.unit import Unit
 from jaxkde._mixture.gaussians import Gaussians
 from jaxkde._select.bayes import Prior
 from jaxkde._ties.ties import Recorded
 from jaxkde._warp.axes import Axes
+from jaxkde._warp.cells import Cells
 from jaxkde._warp.fitting import Rows
 from jaxkde._warp.link import Link
 from jaxkde._warp.margin import Margin, Piles
@@ -30,6 +35,8 @@ VERSION = 3
 
 # Booleans in a file, and numbers in a fit.
 _FLAGS = "converged", "at_limit", "table_resolved"
+# A file gives each by its place here, and its arguments.
+_SUPPORTS = Periodic, Integers, Categories
 
 Record = Mapping[str, np.ndarray]
 
@@ -39,8 +46,10 @@ class UnreadableRecordError(ValueError):
 
 
 def _version(header: Mapping[str, Any]) -> int:
-    """Version 3 adds the mixture; version 2 warps, `adjust` and `effective_size`."""
-    return 3 if header.get("mixture") else 2 if header.get("warp") or header.get("tuning") else 1
+    """Version 3 adds the mixture and the supports; 2 warps, `adjust` and `effective_size`."""
+    if header.get("mixture") or header.get("supports"):
+        return 3
+    return 2 if header.get("warp") or header.get("tuning") else 1
 
 
 # Stands where a type wants an array.
@@ -64,7 +73,13 @@ def _margin(prefix: str) -> Margin:
     )
 
 
-def _axes(prefix: str = "") -> Axes:
+def _axes(header: Mapping[str, Any], prefix: str = "") -> Axes:
+    cells = Cells(
+        width=name(f"{prefix}cell_width"),
+        categorical=name(f"{prefix}cell_categorical"),
+        edges=name(f"{prefix}cell_edges"),
+        shares=name(f"{prefix}cell_shares"),
+    )
     return Axes(
         link=Link(
             centre=_unit(f"{prefix}link_centre"),
@@ -74,15 +89,17 @@ def _axes(prefix: str = "") -> Axes:
         margin=_margin(f"{prefix}margin"),
         size=name(f"{prefix}margin_size"),
         extremes=_unit(f"{prefix}extremes"),
+        cells=cells if header.get("cells") else None,
     )
 
 
-def _gaussians(prefix: str = "") -> Gaussians:
+def _gaussians(header: Mapping[str, Any], prefix: str = "") -> Gaussians:
     return Gaussians(
         weights=name(f"{prefix}mixture_weights"),
         means=name(f"{prefix}mixture_means"),
         whiteners=name(f"{prefix}mixture_whiteners"),
         used=name(f"{prefix}mixture_used"),
+        frequencies=name(f"{prefix}mixture_frequencies") if header.get("frequencies") else None,
     )
 
 
@@ -100,9 +117,9 @@ def _decorrelation() -> Decorrelation:
 
 
 def _warp(header: Mapping[str, Any]) -> Warp:
-    dependence = _gaussians() if header.get("mixture") else _decorrelation()
+    dependence = _gaussians(header) if header.get("mixture") else _decorrelation()
     return Warp(
-        axes=_axes(),
+        axes=_axes(header),
         flat=name("flat_share") if header.get("kernels", True) else None,
         dependence=dependence if header["joint"] else None,
     )
@@ -119,7 +136,9 @@ def _source(header: Mapping[str, Any]) -> JointRows:
         ),
         size=name("source_size"),
     )
-    parent = Parent(axes=_axes("parent_"), gaussians=_gaussians("parent_"), fixed=_unit("fixed"))
+    parent = Parent(
+        axes=_axes(header, "parent_"), gaussians=_gaussians(header, "parent_"), fixed=_unit("fixed")
+    )
     return JointRows(
         rows=rows,
         bandwidth=name("source_bandwidth") if header["source_bandwidth"] else None,
@@ -147,6 +166,10 @@ def _named(header: Mapping[str, Any], description: Description) -> State:
             at=_unit("data"),
             weights=name("weights"),
             bandwidth=name("bandwidth"),
+            kernel=mixed.of_kinds(
+                tuple(map(Kind, header.get("kernel_kinds", ()))),
+                lambda: ("kernel_kind", "kernel_cell", "kernel_edges"),
+            ),
         ),
         log_normalizer=name("log_normalizer"),
         table=table if header["table"] else None,
@@ -157,6 +180,8 @@ def _named(header: Mapping[str, Any], description: Description) -> State:
         frame=Frame(
             lower=TwoFloat(high="lower_high", low="lower_low"),
             upper=TwoFloat(high="upper_high", low="upper_low"),
+            kinds=Kinds.of(kinds_of(description.layout.supports)),
+            turn=name("turn") if header.get("turned") else None,
         ),
         estimate=estimate,
         valid=name("taint"),
@@ -172,6 +197,18 @@ def _named(header: Mapping[str, Any], description: Description) -> State:
         warp=_warp(header) if header.get("warp") else None,
         source=_source(header) if header.get("joint") else None,
     )
+
+
+def _of_supports(state: State) -> dict[str, Any]:
+    """The header's entries for periodic, integer and categorical axes."""
+    warp, declared = state.warp, state.description.layout.declared
+    return {
+        "supports": [own and [_SUPPORTS.index(type(own)), *astuple(own)] for own in declared],
+        "turned": state.frame.turn is not None,
+        "kernel_kinds": getattr(state.estimate.kernels.kernel, "present", ()),
+        "cells": warp and warp.axes.cells is not None,
+        "frequencies": warp and getattr(warp.dependence, "frequencies", None) is not None,
+    }
 
 
 def to_record(state: State) -> dict[str, np.ndarray]:
@@ -203,6 +240,7 @@ def to_record(state: State) -> dict[str, np.ndarray]:
     if state.source and state.warp and isinstance(state.warp.dependence, Gaussians):
         header["mixture"], header["kernels"] = True, state.warp.flat is not None
         header["parent"] = state.source.parent is not None
+    header |= {key: value for key, value in _of_supports(state).items() if value}
     if state.tuning.size is not None or (jax.device_get(state.tuning.adjust) != 1).any():
         header |= {"tuning": True, "effective_size": state.tuning.size is not None}
     names, values = jax.tree.leaves(_named(header, description)), jax.tree.leaves(state)
@@ -245,8 +283,11 @@ def from_record(record: Record) -> State:
 
     names = None if header["names"] is None else tuple(header["names"])
     ordered = header.get("ordered", True)
+    supports = tuple(own and _SUPPORTS[own[0]](*own[1:]) for own in header.get("supports", ()))
     description = Description(
-        layout=Layout(header["rows"], header["dimension"], names, header["flat"], ordered),
+        layout=Layout(
+            header["rows"], header["dimension"], names, header["flat"], ordered, supports
+        ),
         selector=header["selector"],
         method=header["method"],
         tuned=header.get("tuned", False),

@@ -22,7 +22,8 @@ def _fitted_values(state: State) -> list[str]:
     if np.isnan(state.valid):
         return ["invalid: bad arguments under a trace"]
     digits = 13 if description.unresolved_axes else 7
-    pairs = (f"({a:.{digits}g}, {b:.{digits}g})" for a, b in state.precise_bounds())
+    axes = zip(description.layout.supports, state.precise_bounds(), strict=True)
+    pairs = (repr(own) if own else f"({a:.{digits}g}, {b:.{digits}g})" for own, (a, b) in axes)
     parts = [f"bounds=[{', '.join(pairs)}]"]
     kernels = state.estimate.kernels
     if description.adaptive:

@@ -7,12 +7,16 @@ import jax
 import numpy as np
 
 from jaxkde._input.checks import Names, column
-from jaxkde._input.reading import Numeric, axis_index, members, numeric
+from jaxkde._input.numbers import Numeric, numeric
+from jaxkde._input.reading import axis_index, members
+from jaxkde._input.supports import Support, Supports, declared
 from jaxkde._jax.tracing import is_traced
 
 
 def _is_pair(value: Any) -> bool:
-    return not _is_scalar(value) and len(value) == 2 and all(map(_is_scalar, value))
+    if _is_scalar(value) or len(value) != 2:
+        return False
+    return all(_is_scalar(side) and not isinstance(side, Support) for side in value)
 
 
 def _is_scalar(value: Any) -> bool:
@@ -25,8 +29,11 @@ def goes_by_position(bounds: Any, names: Names) -> bool:
     return not (_is_scalar(bounds) or _is_pair(bounds))
 
 
-def read_bounds(bounds: Any, names: Names, dimension: int) -> Numeric:
-    """Bounds as `(d, 2)`, with an infinite value for each side that is left open."""
+def read_bounds(bounds: Any, names: Names, dimension: int) -> tuple[Numeric, Supports]:
+    """Bounds as `(d, 2)`, with an infinite value for each side that is left open; and supports.
+
+    Those of whole numbers and of categories hold each value's cell.
+    """
     if isinstance(bounds, jax.Array) and not isinstance(bounds, jax.core.Tracer):
         bounds = jax.device_get(bounds)
     if isinstance(bounds, Mapping):
@@ -38,19 +45,25 @@ def read_bounds(bounds: Any, names: Names, dimension: int) -> Numeric:
             for one in members(key, names)
         }
         pairs: list[Any] = [by_axis.get(axis) for axis in range(dimension)]
-    elif bounds is None or _is_pair(bounds):
+    elif bounds is None or _is_pair(bounds) or isinstance(bounds, Support):
         pairs = [bounds] * dimension
     else:
         pairs = [] if _is_scalar(bounds) else list(bounds)
-    pairs = [(None, None) if pair is None else pair for pair in pairs]
-    if len(pairs) != dimension or not all(map(_is_pair, pairs)):
+    if len(pairs) != dimension or not all(
+        isinstance(x, Support | None) or _is_pair(x) for x in pairs
+    ):
         raise ValueError(
             f"bounds must be one (lower, upper) pair, or one for each of the {dimension} columns "
             f"of data; got {bounds!r}."
         )
+    supports = declared(pairs)
+    pairs = [
+        x.ends(column(names, k)) if isinstance(x, Support) else (None, None) if x is None else x
+        for k, x in enumerate(pairs)
+    ]
     sides = [[-np.inf if a is None else a, np.inf if b is None else b] for a, b in pairs]
     values = numeric(sides, "bounds")
-    return values if isinstance(values, jax.Array) else values.astype(np.float64)
+    return values if isinstance(values, jax.Array) else values.astype(np.float64), supports
 
 
 def check_bounds(bounds: Numeric, names: Names, may_be_open: bool) -> None:

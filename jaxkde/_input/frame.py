@@ -4,7 +4,8 @@ Input that is more precise than the working type is held as the sum of two numbe
 type. The bounds are subtracted from both parts, so rounding comes after the rescaling.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +13,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxkde._input.checks import ENABLE_X64
-from jaxkde._input.reading import Numeric
-from jaxkde._math.unit import Unit
+from jaxkde._input.numbers import Numeric
+from jaxkde._kernels.mixed import Kind
+from jaxkde._math.tensor import where
+from jaxkde._math.unit import Unit, select, wrapped
 
 # So many units in the last place of the input's type, beyond a bound, count as on it.
 _ULPS = 4
@@ -40,6 +43,12 @@ class TwoFloat(NamedTuple):
     def rounded(self) -> Array:
         return self.high if self.low is None else self.high + self.low
 
+    def floor(self) -> tuple["TwoFloat", Array]:
+        """The whole number at or below it, and whether that is the number itself."""
+        high = jnp.floor(self.high)
+        rest = jnp.where(jnp.isfinite(high), self.high - high + self.filled().low, 0)
+        return TwoFloat(high, jnp.floor(rest)), rest == jnp.floor(rest)
+
     def filled(self) -> "TwoFloat":
         library = jnp if isinstance(self.high, jax.Array) else np
         return TwoFloat(self.high, library.zeros_like(self.high) if self.low is None else self.low)
@@ -65,31 +74,79 @@ def split(values: Numeric, dtype: Any, what: str) -> TwoFloat:
         raise ValueError(f"{what} has values too large for float32; {ENABLE_X64}.") from None
 
 
+@jax.tree_util.register_static
+class Kinds(tuple[Kind, ...]):
+    """Of each axis. It is empty if all are boxes, so that such fits share their code."""
+
+    @classmethod
+    def of(cls, kinds: Iterable[Kind]) -> "Kinds":
+        kinds = tuple(kinds)
+        return cls(kinds if any(kinds) else ())
+
+    def among(self, *wanted: Kind) -> np.ndarray:
+        """A mask that goes with points `(d, m)`."""
+        return np.isin(np.array(self or [Kind.BOX]), wanted)[:, None]
+
+    @property
+    def circles(self) -> np.ndarray:
+        return self.among(Kind.CIRCLE)
+
+    @property
+    def discrete(self) -> np.ndarray:
+        return self.among(Kind.WHOLE, Kind.LABELS)
+
+
 class Located(NamedTuple):
     at: Unit
     """Clipped to the bounds, but not on an open side; and at the upper one for NaN."""
     below: Bool[Array, "..."]
     above: Bool[Array, "..."]
     missing: Bool[Array, "..."]
+    between: Any = False
+    """Where a discrete axis has no whole number."""
 
     @property
     def outside(self) -> Bool[Array, "..."]:
-        return self.below | self.above
+        return self.below | self.above | self.between
 
 
 class Frame(NamedTuple):
-    """The bounds, `(d, 1)` each, to go with points `(d, m)`."""
+    """The bounds, `(d, 1)` each, to go with points `(d, m)`.
+
+    A whole number or a category is the middle of a cell of width 1, so a density is a probability.
+    """
 
     lower: TwoFloat
     upper: TwoFloat
+    kinds: Kinds = Kinds()
+    turn: Float[Array, "d 1"] | None = None
+    """Where a warped fit has cut each circle, as a share of its period; and 0 on other axes."""
 
     @classmethod
-    def of(cls, bounds: Numeric, dtype: Any) -> "Frame":
-        sides = (split(bounds[..., k : k + 1], dtype, "bounds").filled() for k in (0, 1))
-        return cls(*sides)
+    def of(cls, bounds: Numeric, dtype: Any, kinds: Iterable[Kind] = ()) -> "Frame":
+        lower, upper = (split(bounds[..., k : k + 1], dtype, "bounds").filled() for k in (0, 1))
+        return cls(lower, upper, Kinds.of(kinds))
 
-    def axes(self, index: Any) -> "Frame":
-        return jax.tree.map(lambda x: x[index], self)
+    def of_kinds(self, kinds: Iterable[Kind]) -> "Frame":
+        """For arrays that have been cut to axes of these kinds."""
+        own = Kinds.of(kinds)
+        return self._replace(kinds=own, turn=self.turn if Kind.CIRCLE in own else None)
+
+    def axis(self, index: int) -> "Frame":
+        own = jax.tree.map(lambda x: x[index : index + 1], self)
+        return own.of_kinds(self.kinds[index : index + 1])
+
+    def in_whole_cells(self) -> "Frame":
+        """With the ends that were estimated for whole numbers moved out to those of cells."""
+        if Kind.WHOLE not in self.kinds:
+            return self
+
+        def moved(side: TwoFloat, outwards: float) -> TwoFloat:
+            whole, _ = TwoFloat(side.high, side.low + (0.5 - outwards / 4)).floor()
+            end = TwoFloat(whole.high, whole.low + outwards / 2)
+            return where(self.kinds.among(Kind.WHOLE), end, side)
+
+        return self._replace(lower=moved(self.lower, -1), upper=moved(self.upper, 1))
 
     @property
     def width(self) -> Float[Array, "d 1"]:
@@ -105,12 +162,47 @@ class Frame(NamedTuple):
 
     @property
     def bounds(self) -> Float[Array, "d 2"]:
-        return jnp.concatenate([self.lower.rounded, self.upper.rounded], axis=-1)
+        """Of the values, and not of their cells."""
+        ends = jnp.concatenate([self.lower.rounded, self.upper.rounded], axis=-1)
+        return ends + self._insets.astype(ends.dtype) if self.kinds else ends
 
-    def precise_bounds(self) -> np.ndarray:
+    @property
+    def _insets(self) -> np.ndarray:
+        return self.kinds.discrete * np.array([0.5, -0.5])
+
+    def precise_bounds(self, of_cells: bool = False) -> np.ndarray:
         """The bounds `(d, 2)` in float64, on the host."""
-        sides = [np.asarray(side.high, np.float64) + side.low for side in jax.device_get(self)]
-        return np.concatenate(sides, axis=-1)
+        sides = [np.asarray(x.high, np.float64) + x.low for x in jax.device_get(self[:2])]
+        return np.concatenate(sides, axis=-1) + (0 if of_cells else self._insets)
+
+    def precise_values(self, at: Unit) -> np.ndarray:
+        """`to_data` in float64, on the host."""
+        u, v = (np.asarray(x, np.float64) for x in jax.device_get(at))
+        lower, upper = self.precise_bounds(of_cells=True).T[..., None]
+        x = np.where(u <= v, lower + u * (upper - lower), upper - v * (upper - lower))
+        if self.turn is not None:
+            turned = lower + (u + jax.device_get(self.turn)) % 1 * (upper - lower)
+            x = np.where(self.kinds.circles, turned, x)
+        return np.where(self.kinds.discrete, np.floor(x + 0.5), x)
+
+    def phase(self, x: TwoFloat) -> Array:
+        """The share of a period that a value lies beyond the lower bound, give or take a turn."""
+        period = self.upper.high - self.lower.high
+        rest = jnp.fmod(x.high, period)
+        lost = (x.high - rest) / period * (self.upper.low - self.lower.low)
+        return (TwoFloat(rest, x.filled().low - lost).minus(self.lower) / self.width) % 1
+
+    def wrapped(self, at: Unit) -> Unit:
+        """On the circles."""
+        return select(self.kinds.circles, wrapped(at), at) if Kind.CIRCLE in self.kinds else at
+
+    def snapped(self, at: Unit) -> Unit:
+        """At the middles of their cells, on the discrete axes."""
+        if not self.kinds.discrete.any():
+            return at
+        cell = jnp.floor(at.u * self.width)
+        u = (jnp.where(at.v >= 0, jnp.minimum(cell, self.width - 1), cell) + 0.5) / self.width
+        return select(self.kinds.discrete, Unit(u, 1 - u), at)
 
     def _inset(self, x: TwoFloat, bound: TwoFloat, distance: Array) -> Array:
         # 0.1 in float32 is not 0.1, yet float32 data that hold it are on a bound of 0.1.
@@ -140,9 +232,21 @@ class Frame(NamedTuple):
         if open_sides is not None:
             furthest = float(jnp.finfo(u.dtype).max) ** 0.8
             u, v = (jnp.clip(x, -furthest, furthest) for x in (u, v))
-        return Located(Unit(u, v), below, above, jnp.isnan(x.high))
+        at, between = Unit(u, v), cast(Any, False)
+        if Kind.CIRCLE in self.kinds:
+            share = self.phase(safe) - (0 if self.turn is None else self.turn)
+            turning = finite & self.kinds.circles
+            at = select(turning, wrapped(Unit(share, 1 - share)), at)
+            below, above = below & ~turning, above & ~turning
+        if self.kinds.discrete.any():
+            between = ~x.floor()[1] & self.kinds.discrete
+        return Located(at, below, above, jnp.isnan(x.high), between)
 
-    def to_data(self, at: Unit) -> Array:
+    def to_data(self, at: Unit, whole: bool = True) -> Array:
+        """On a discrete axis, the `whole` number of the cell."""
+        at = at if self.turn is None else self.wrapped(at.shift(self.turn))
+        at = self.snapped(at) if whole else at
         from_lower = self.lower.high + (self.lower.low + at.u * self.width)
         from_upper = self.upper.high + (self.upper.low - at.v * self.width)
-        return jnp.where(at.u <= at.v, from_lower, from_upper)
+        x = jnp.where(at.u <= at.v, from_lower, from_upper)
+        return jnp.where(self.kinds.discrete, jnp.floor(x + 0.5), x) if whole and self.kinds else x

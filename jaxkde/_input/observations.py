@@ -12,8 +12,10 @@ from jaxkde._input import checks, padding, reading
 from jaxkde._input.bounds import check_bounds, goes_by_position, read_bounds
 from jaxkde._input.checks import ENABLE_X64, Names, column, require, require_above
 from jaxkde._input.frame import Frame, split, working_type
-from jaxkde._input.reading import Numeric
+from jaxkde._input.numbers import Numeric, numeric
+from jaxkde._input.reading import Unread
 from jaxkde._input.rescaling import Diagnostics, rescale
+from jaxkde._input.supports import Categories, Support, Supports, kinds_of, label_counts
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.devices import Engine
 from jaxkde._jax.tracing import is_traced
@@ -34,6 +36,20 @@ class Layout:
     """Whether they were `(n,)`, so that points have no axis of coordinates either."""
     ordered: bool = True
     """False if JAX may have sorted the names, so that a position says nothing."""
+    declared: Supports = ()
+    """Empty if all axes are intervals."""
+
+    def __post_init__(self) -> None:
+        vars(self)["declared"] = self.declared if any(self.declared) else ()
+
+    @property
+    def supports(self) -> Supports:
+        return self.declared or (None,) * self.dimension
+
+    def read_points(self, points: Any, what: str) -> Numeric:
+        if not reading.is_named(points, self.names):
+            self.require_order(what)
+        return reading.read_points(points, self.names, self.supports, self.flat, what)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -103,14 +119,14 @@ class Observations:
 
     def read_above(self, value: Any, floor: float, what: str) -> Numeric:
         """Numbers above `floor`. If there are several, they go by the position of the axes."""
-        values = reading.numeric(value, what).astype(self.dtype)
+        values = numeric(value, what).astype(self.dtype)
         self.valid &= require_above(values, floor, what)
         if values.ndim:
             self.layout.require_order(what)
         return values
 
     def read_scalar(self, value: Any, floor: float, what: str) -> Any:
-        if shape := reading.numeric(value, what).shape:
+        if shape := numeric(value, what).shape:
             raise ValueError(f"{what} must be a scalar; got shape {shape}.")
         return self.read_above(value, floor, what)
 
@@ -133,20 +149,36 @@ class Observations:
         return _prior(self.sample.weights, most, alpha, self.read_bandwidth(beta, "beta", False))
 
 
-def _layout(values: Numeric, names: Names, ordered: bool, fewest_rows: int) -> Layout:
-    if values.ndim not in (1, 2):
-        raise ValueError(f"data must have shape (n,) or (n, d); got {values.shape}.")
-    if values.size == 0:
-        raise ValueError(f"data is empty: it has shape {values.shape}.")
-    rows, dimension = len(values), values.size // len(values)
-    if dimension > MAX_DIMENSION:
+def _require_shape(data: Unread) -> None:
+    values = data.values
+    if not isinstance(values, dict):
+        if values.ndim not in (1, 2):
+            raise ValueError(f"data must have shape (n,) or (n, d); got {values.shape}.")
+        if not values.size:
+            raise ValueError(f"data is empty: it has shape {values.shape}.")
+    if data.dimension > MAX_DIMENSION:
         raise ValueError(
-            f"data has shape {values.shape}, but at most {MAX_DIMENSION} columns are supported. "
-            "Each row is one observation: if yours are columns, pass the transpose, data.T."
+            f"data has {data.dimension} columns, but at most {MAX_DIMENSION} columns are "
+            "supported. Each row is one observation: if yours are columns, pass the "
+            "transpose, data.T."
         )
-    if rows < fewest_rows:
-        raise ValueError(_too_few(rows, fewest_rows))
-    return Layout(rows, dimension, names, values.ndim == 1, ordered)
+
+
+def _read(data: Any, bounds: Any, fewest_rows: int) -> tuple[Numeric, Numeric, Layout]:
+    """The values and the bounds."""
+    unread, ordered = reading.open_data(data), not reading.may_be_sorted(data)
+    _require_shape(unread)
+    if not ordered and goes_by_position(bounds, unread.names):
+        raise ValueError(reading.unordered("bounds", unread.names))
+    bounds, supports = read_bounds(bounds, unread.names, unread.dimension)
+    values = unread.read(supports, "data")
+    _require_shape(unread._replace(values=values))
+    if values.ndim == 1 and not unread.flat:
+        raise ValueError("data must have a column of values for each name; got single numbers.")
+    if len(values) < fewest_rows:
+        raise ValueError(_too_few(len(values), fewest_rows))
+    layout = Layout(len(values), unread.dimension, unread.names, unread.flat, ordered, supports)
+    return values, bounds, layout
 
 
 def _too_few(rows: int, fewest_rows: int) -> str:
@@ -156,13 +188,33 @@ def _too_few(rows: int, fewest_rows: int) -> str:
     )
 
 
-def _furthest_outside(values: Any, weights: Any, lower: float, upper: float) -> str:
+def _outside(values: Any, weights: Any, count: Any, bounds: Any, support: Support | None) -> str:
+    """What is wrong with one column's values, and the way out."""
     library = jnp if isinstance(values, jax.Array) or isinstance(weights, jax.Array) else np
     with jax.ensure_compile_time_eval():
         values = library.asarray(values)
         present = values if weights is None else library.where(weights > 0, values, np.nan)
-        least, most = jax.device_get((library.nanmin(present), library.nanmax(present)))
-    return str(least if lower - least > most - upper else most)
+        broken = library.nanmax(library.where(present % 1 > 0, present, -np.inf))
+        least, most, broken = jax.device_get(
+            (library.nanmin(present), library.nanmax(present), broken)
+        )
+    lower, upper = bounds if support is None else (bounds[0] + 0.5, bounds[1] - 0.5)
+    furthest = least if lower - least > most - upper else most
+    if isinstance(support, Categories):
+        return (
+            f"{count} values that are no positions among its {len(support.labels)} labels, such as "
+            f"{furthest if broken == -np.inf else broken!s}. An array holds positions from 0 to "
+            f"{upper:.0f}; to go by the labels, pass a table."
+        )
+    if support is not None and broken > -np.inf:
+        return (
+            f"values that are not whole numbers, such as {broken!s}, though it is declared as "
+            "Integers. Round them, or give that column a pair of bounds."
+        )
+    return (
+        f"{count} values outside the bounds ({lower:.15g}, {upper:.15g}), as far out as "
+        f"{furthest!s}. Widen the bounds, or drop those rows."
+    )
 
 
 def _check(
@@ -189,12 +241,8 @@ def _check(
         name = f"data {column(names, axis)}"
         if diagnostics.outside[axis]:
             own = values if values.ndim == 1 else values[:, axis]
-            raise ValueError(
-                f"{name} has {diagnostics.outside[axis]} values outside the bounds "
-                f"({lower:.15g}, {upper:.15g}), as far out as "
-                f"{_furthest_outside(own, weights, lower, upper)}. "
-                "Widen the bounds, or drop those rows."
-            )
+            count, support = diagnostics.outside[axis], observed.layout.supports[axis]
+            raise ValueError(f"{name} has {_outside(own, weights, count, (lower, upper), support)}")
         if diagnostics.spread[axis] == 0 and (varying or np.isinf([lower, upper]).any()):
             raise ValueError(
                 f"{name} is constant, so neither a bandwidth nor bounds can be chosen for it. "
@@ -226,13 +274,9 @@ def observe(
     `varying` rejects constant columns. With a `margin`, open sides of the bounds are estimated;
     with `keep_open`, they stay open.
     """
-    values, names = reading.read_data(data)
-    layout = _layout(values, names, not reading.may_be_sorted(data), fewest_rows)
-    dtype = working_type(values)
-    if goes_by_position(bounds, names):
-        layout.require_order("bounds")
-    bounds = read_bounds(bounds, names, layout.dimension)
-    check_bounds(bounds, names, may_be_open=margin is not None or keep_open)
+    values, bounds, layout = _read(data, bounds, fewest_rows)
+    dtype, labels = working_type(values), label_counts(layout.supports)
+    check_bounds(bounds, layout.names, may_be_open=margin is not None or keep_open)
     open_sides = (abs(bounds) == np.inf).astype(dtype)
     if not is_traced(bounds) and not open_sides.any():
         margin, keep_open = None, False
@@ -251,8 +295,9 @@ def observe(
         )
         padded = None if weights is None else padding.pad_rows(weights, length)
         wide, padded = engine.split((wide, padded), 0)
-        given, sides = Frame.of(bounds, dtype), open_sides if keep_open else None
-        return rescale(wide, padded, np.int32(layout.rows), given, margin, sides, engine)
+        given = Frame.of(bounds, dtype, kinds_of(layout.supports))
+        sides = open_sides if keep_open else None
+        return rescale(wide, padded, np.int32(layout.rows), given, margin, sides, engine, labels)
 
     frame, width, sample, diagnostics = run()
     if is_traced(diagnostics) and not is_traced((values, bounds, weights, margin)):

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 
 from jaxkde._input import padding
 from jaxkde._input.frame import Frame, TwoFloat, split
-from jaxkde._input.reading import Numeric
+from jaxkde._input.numbers import Numeric
 from jaxkde._jax.devices import ONE_DEVICE, Engine
 from jaxkde._jax.tracing import is_traced
 from jaxkde._math.unit import Unit, select

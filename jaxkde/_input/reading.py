@@ -4,71 +4,19 @@ import numbers
 import re
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
-from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxkde._input.checks import Name, Names, require
+from jaxkde._input.labels import positions
+from jaxkde._input.numbers import Numeric, as_array, is_lazy, numeric
+from jaxkde._input.supports import Categories, Support, Supports, label_counts
 from jaxkde._jax.tracing import is_traced
 
-Numeric = np.ndarray | jax.Array
-
 _ELEMENT = re.compile(r"(.+)\[(\d+(?:,\d+)*)\]")
-
-
-def _is_missing(item: object) -> bool:
-    return item is None or item is np.ma.masked or type(item).__name__ == "NAType"
-
-
-def _from_objects(array: np.ndarray, what: str) -> np.ndarray:
-    is_number = np.vectorize(
-        lambda x: isinstance(x, numbers.Real | Decimal | np.bool_) or _is_missing(x), otypes=[bool]
-    )(array)
-    if not is_number.all():
-        if array.ndim == 2:
-            axis = int(np.argmin(is_number.all(axis=0)))
-            return _from_objects(array[:, axis], f"{what} column {axis}")
-        raise ValueError(
-            f"{what} has {(~is_number).sum()} values that are not numbers, such as "
-            f"{array[~is_number][0]!r}. Convert them to numbers, or leave them out."
-        )
-    return np.vectorize(lambda x: np.nan if _is_missing(x) else float(x), otypes=[float])(array)
-
-
-def _is_lazy(value: Any) -> bool:
-    return hasattr(type(value), "collect")
-
-
-def numeric(value: Any, what: str) -> Numeric:
-    """`value` as an array of real numbers, with NaN for whatever is missing."""
-    if _is_lazy(value):
-        kind = type(value).__name__
-        raise ValueError(f"{what} is a {kind}, which holds no values yet. Call .collect() first.")
-    if isinstance(value, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(value), np.nan, numeric(value.data, what))
-    array: Any = value
-    if not isinstance(value, jax.Array):
-        try:
-            array = np.asarray(value.to_numpy() if hasattr(value, "to_numpy") else value)
-        except jax.errors.TracerArrayConversionError:
-            array = jnp.asarray(value)
-        except ValueError as error:
-            raise ValueError(f"{what} must have rows of equal length.") from error
-    if array.dtype.kind in "OUST":
-        # From the original: NumPy turns every number in a list with one string into text.
-        objects = np.asarray(value if isinstance(value, list | tuple) else array, dtype=object)
-        return _from_objects(objects, what)
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)) or (
-        array.dtype.kind == "m"
-    ):
-        raise ValueError(
-            f"{what} has {array.size} values of type {array.dtype}, which are not real numbers. "
-            "Convert them first; times, for example, to seconds."
-        )
-    return array
 
 
 def _name(label: Any) -> Name:
@@ -81,7 +29,7 @@ def _labels(value: Any) -> Sequence[Any] | None:
     if isinstance(value, np.ndarray):
         return value.dtype.names
     # Asking a lazy table for its columns would set it to work.
-    return list(value.columns) if not _is_lazy(value) and hasattr(value, "columns") else None
+    return list(value.columns) if not is_lazy(value) and hasattr(value, "columns") else None
 
 
 def may_be_sorted(table: Any) -> bool:
@@ -125,7 +73,7 @@ def _column(table: Any, labels: Sequence[Any], name: Name, what: str) -> Numeric
     key = element[1] if element and name not in names and element[1] in names else name
     if names.count(key) != 1:
         raise ValueError(f"{what} needs exactly one column {name!r}; its columns are {names}.")
-    values: Any = numeric(table[labels[names.index(key)]], f"{what} column {key!r}")
+    values: Any = as_array(table[labels[names.index(key)]], f"{what} column {key!r}")
     if element is None or key == name:
         return values
     place = tuple(map(int, element[2].split(",")))
@@ -134,51 +82,97 @@ def _column(table: Any, labels: Sequence[Any], name: Name, what: str) -> Numeric
     return values[..., *place]
 
 
-def _columns(table: Any, wanted: Names, what: str, spread: bool = False) -> tuple[Numeric, Names]:
+def _columns(table: Any, wanted: Names, what: str) -> dict[Name, Numeric]:
     labels = _labels(table) or []
     wanted = tuple(map(_name, labels)) if wanted is None else wanted
-    columns = [_column(table, labels, name, what) for name in wanted]
-    if spread:
-        pairs = [
-            pair for entry in zip(wanted, columns, strict=True) for pair in _spread(*entry).items()
-        ]
-        wanted, columns = tuple(name for name, _ in pairs), [values for _, values in pairs]
-        if len(set(wanted)) < len(wanted):
-            raise ValueError(f"{what} must name each column once; its columns are {list(wanted)}.")
+    return {name: _column(table, labels, name, what) for name in wanted}
+
+
+def _stacked(columns: Sequence[Numeric], what: str) -> Numeric:
     if len({c.shape for c in columns}) != 1:
         raise ValueError(f"{what} must have columns of one length, and at least one of them.")
     library = jnp if any(isinstance(c, jax.Array) for c in columns) else np
-    return library.stack(columns, axis=-1), wanted
+    return library.stack(columns, axis=-1)
 
 
-def read_data(data: Any) -> tuple[Numeric, Names]:
-    """The observations, and the names of their columns if they have any."""
+def read_column(values: Any, support: Support | None, what: str) -> Numeric:
+    """Of a table, which holds a category's label."""
+    if isinstance(support, Categories):
+        return positions(values, support, what)
+    return numeric(values, what)
+
+
+class Unread(NamedTuple):
+    """Values as they came. What they mean depends on the supports, and those on the names."""
+
+    values: Any
+    """An array, or a dict of columns."""
+    names: Names
+    flat: bool
+    """Whether they have no axis of coordinates."""
+    labelled: bool
+    """Whether numbers are labels on a categorical axis, as they are in a table or its column."""
+
+    @property
+    def dimension(self) -> int:
+        if isinstance(self.values, dict):
+            return len(self.values)
+        return 1 if self.flat or not self.values.ndim else self.values.shape[-1]
+
+    def read(self, supports: Supports, what: str) -> Numeric:
+        values, names = self.values, self.names or range(self.dimension)
+        if not isinstance(values, dict):
+            is_numbers = values.dtype.kind not in "OUST"
+            if not any(label_counts(supports)) or (is_numbers and not self.labelled):
+                return numeric(
+                    values, f"{what} column {names[0]!r}" if self.names and self.flat else what
+                )
+            values = dict(
+                zip(names, [values] if self.flat else np.moveaxis(values, -1, 0), strict=True)
+            )
+        pairs = zip(values.items(), supports, strict=True)
+        columns = [read_column(x, own, f"{what} column {name!r}") for (name, x), own in pairs]
+        stacked = _stacked(columns, what)
+        return stacked[..., 0] if self.flat else stacked
+
+
+def _is_column(value: Any) -> bool:
+    return hasattr(value, "to_numpy")
+
+
+def open_data(data: Any) -> Unread:
     if _labels(data) is not None:
-        return _columns(data, None, "data", spread=True)
-    name = getattr(data, "name", None) if hasattr(data, "to_numpy") else None
-    if isinstance(name, str) and name:
-        return numeric(data, f"data column {name!r}"), (name,)
-    return numeric(data, "data"), None
+        entries = _columns(data, None, "data").items()
+        pairs = [pair for entry in entries for pair in _spread(*entry).items()]
+        names = tuple(name for name, _ in pairs)
+        if len(set(names)) < len(names):
+            raise ValueError(f"data must name each column once; its columns are {list(names)}.")
+        return Unread(dict(pairs), names, False, True)
+    name = getattr(data, "name", None) if _is_column(data) else None
+    values = as_array(data, "data")
+    named = (name,) if isinstance(name, str) and name else None
+    return Unread(values, named, values.ndim == 1, _is_column(data))
 
 
-def read_points(points: Any, names: Names, dimension: int, flat: bool, what: str) -> Numeric:
+def read_points(points: Any, names: Names, supports: Supports, flat: bool, what: str) -> Numeric:
     """Points as `(..., d)`. Named columns are matched by name."""
     labels = _labels(points)
-    if labels is not None:
-        if names is None and may_be_sorted(points):
-            raise ValueError(unordered(f"For a fit without names, {what}", labels))
-        values, _ = _columns(points, names, what)
-    elif not flat and names is not None and _is_named_row(points, names):
-        values, _ = _columns(points.to_dict(), names, what)
+    if labels is not None and names is None and may_be_sorted(points):
+        raise ValueError(unordered(f"For a fit without names, {what}", labels))
+    if labels is None and not flat and names is not None and _is_named_row(points, names):
+        points = labels = points.to_dict()
+    if labels is None:
+        unread = Unread(as_array(points, what), None, flat, _is_column(points))
     else:
-        values = numeric(points, what)
-        values = values[..., None] if flat else values
-    if values.shape[-1:] != (dimension,):
+        unread = Unread(_columns(points, names, what), names, False, True)
+    if unread.dimension != len(supports) or (labels is None and not (flat or unread.values.ndim)):
+        got = f"{unread.dimension} columns" if labels is not None else unread.values.shape
         raise ValueError(
-            f"{what} must have shape (..., {dimension}), one column per axis of the data; "
-            f"got {values.shape}."
+            f"{what} must have shape (..., {len(supports)}), one column per axis of the data; "
+            f"got {got}."
         )
-    return values
+    values = unread.read(supports, what)
+    return values[..., None] if unread.flat else values
 
 
 def _is_named_row(value: Any, names: tuple[Name, ...]) -> bool:

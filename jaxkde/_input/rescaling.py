@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxkde._engine.picking import spread_rows
 from jaxkde._engine.sample import NEGLIGIBLE, Sample, significant
 from jaxkde._input.frame import Frame, TwoFloat
+from jaxkde._input.kinds import kernel_of
 from jaxkde._jax import loops
 from jaxkde._jax.blocks import ROW_COST
 from jaxkde._jax.compiling import compiled
@@ -30,10 +31,11 @@ class Diagnostics(NamedTuple):
     missing: Int[Array, " d"]
     infinite: Int[Array, " d"]
     outside: Int[Array, " d"]
+    """Beyond the bounds, or between whole numbers."""
     on_bound: Bool[Array, ""]
     width: Float[Array, " d"]
     spread: Float[Array, " d"]
-    """About the range of the values, and 0 only if they are all equal."""
+    """About the range of the values, and 0 only if they are all equal and have no cell."""
     typical: Float[Array, " d"]
     """One of the values."""
     inset: Float[Array, " d"]
@@ -47,6 +49,15 @@ class Diagnostics(NamedTuple):
 
 def _sum_to_one(weights: Array) -> Array:
     return safe_divide(weights, weights.sum())
+
+
+def _closed(given: Frame, low: TwoFloat, below: Array, high: TwoFloat, above: Array) -> Frame:
+    """With each open side so far beyond these values."""
+    # Whole numbers get one more at least.
+    below, above = (x + given.kinds.discrete if given.kinds else x for x in (below, above))
+    lower = where(jnp.isinf(given.lower.high), low._replace(low=low.low - below), given.lower)
+    upper = where(jnp.isinf(given.upper.high), high._replace(low=high.low + above), given.upper)
+    return given._replace(lower=lower, upper=upper).in_whole_cells()
 
 
 def _estimate_open_sides(
@@ -69,12 +80,7 @@ def _estimate_open_sides(
     below, above = (
         jnp.asarray(margin, span.dtype) * span * support.margins(pilot, extremes)[..., None]
     )
-    return Frame(
-        where(jnp.isinf(given.lower.high), TwoFloat(lowest.high, lowest.low - below), given.lower),
-        where(
-            jnp.isinf(given.upper.high), TwoFloat(highest.high, highest.low + above), given.upper
-        ),
-    )
+    return _closed(given, lowest, below, highest, above)
 
 
 def _yardstick(x: TwoFloat, weights: Array, given: Frame, engine: Engine) -> Frame:
@@ -94,10 +100,7 @@ def _yardstick(x: TwoFloat, weights: Array, given: Frame, engine: Engine) -> Fra
     )
     spreads = [4 * third.minus(first), high.minus(low), most.minus(least)]
     reach = jnp.select([spread > 0 for spread in spreads], spreads, 1)
-    return Frame(
-        where(jnp.isinf(given.lower.high), low._replace(low=low.low - reach), given.lower),
-        where(jnp.isinf(given.upper.high), high._replace(low=high.low + reach), given.upper),
-    )
+    return _closed(given, low, reach, high, reach)
 
 
 def _count(
@@ -115,7 +118,7 @@ def _count(
     return *counts, (weights > floor).sum(), distances.sum(axis=-1)
 
 
-@compiled
+@partial(compiled, static="labels")
 def rescale(
     values: TwoFloat,
     weights: Array | None,
@@ -124,10 +127,12 @@ def rescale(
     margin: Array | None,
     open_sides: Array | None,
     engine: Engine,
+    labels: tuple[int, ...],
 ) -> tuple[Frame, Float[Array, " d"], Sample, Diagnostics]:
     """Rescale the first `rows` of `values`.
 
-    With a `margin`, infinite bounds are estimated. With `open_sides`, they stay open.
+    With a `margin`, infinite bounds are estimated. With `open_sides`, they stay open. `labels`
+    is their number on each axis.
     """
     x = engine.split(jax.tree.map(lambda part: part.reshape(len(part), -1).T, values))
     dtype = x.high.dtype
@@ -158,7 +163,7 @@ def rescale(
     located, typical = frame.locate(x, open_sides), frame.locate(reference, open_sides).at
     # Absent rows may hold anything. A copy of a real row harms no sum.
     at = select(located.outside | located.missing, typical, located.at)
-    sample = engine.split(Sample(at, weights, engine))
+    sample = engine.split(Sample(at, weights, engine))._replace(kernel=kernel_of(frame, labels))
 
     count = Partial(_count, frame, open_sides, reference, NEGLIGIBLE * most)
     counts = engine.sum(count, *jax.lax.stop_gradient((x, weights)), ROW_COST)
@@ -171,7 +176,7 @@ def rescale(
         outside=outside,
         on_bound=on_bound.any(),
         width=frame.width[:, 0],
-        spread=4 * distance / jnp.maximum(counted, 1),
+        spread=jnp.maximum(4 * distance / jnp.maximum(counted, 1), frame.kinds.discrete[:, 0]),
         typical=reference.high[:, 0],
         inset=(jnp.minimum(*typical) * frame.width)[:, 0],
     )

@@ -84,7 +84,7 @@ def mass(at: Unit, bandwidth: Array) -> Array:
     return _integrate(_integrand(_window(at, bandwidth), at, bandwidth)[1])
 
 
-def rough_mass(at: Unit, bandwidth: Float[Array, " d"]) -> Float[Array, "d n"]:
+def rough_mass(at: Unit, bandwidth: Float[Array, "... 1"]) -> Float[Array, "... n"]:
     """`mass` to within 0.005, for rows off the bounds, in a fifth of its compiled code.
 
     Over `1 + h`, a narrow kernel's mass depends on `u/h` alone. So a wider one stands in for it,
@@ -96,15 +96,14 @@ def rough_mass(at: Unit, bandwidth: Float[Array, " d"]) -> Float[Array, "d n"]:
     t, rest, entropy = (
         x.astype(bandwidth.dtype) for x in (t, 1 - t, -t * np.log(t) - (1 - t) * np.log1p(-t))
     )
-    h = bandwidth[:, None]
-    wider = jnp.maximum(h, _ROUGH_BANDWIDTH)
-    near = jnp.minimum(jnp.minimum(*at) * (wider / h), 0.5)
+    wider = jnp.maximum(bandwidth, _ROUGH_BANDWIDTH)
+    near = jnp.minimum(jnp.minimum(*at) * (wider / bandwidth), 0.5)
     logs = jnp.log(near)[..., None] * t + jnp.log1p(-near)[..., None] * rest + entropy
     kernels = jnp.exp(
         logs * (1 / wider)[..., None]
-        + log_peak(Unit(jnp.asarray(t), jnp.asarray(rest)), wider)[:, None]
+        + log_peak(Unit(jnp.asarray(t), jnp.asarray(rest)), wider)[..., None, :]
     )
-    return (kernels * lengths.astype(h.dtype)).sum(axis=-1) * (1 + h) / (1 + wider)
+    return (kernels * lengths.astype(t.dtype)).sum(axis=-1) * (1 + bandwidth) / (1 + wider)
 
 
 def square_mass(at: Unit, bandwidth: Array) -> Array:

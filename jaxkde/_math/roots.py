@@ -38,14 +38,14 @@ def invert(cdf: Callable[[Array], Unit], shares: Unit, limit: Any, rounding: flo
     dtype, target = shares.u.dtype, _log_odds(shares)
     # In the log odds. The step that is taken from there squares the error.
     tolerance, most = (1e-9, 100) if is_double(dtype) else (1e-4, 50)
-    tolerance += rounding / jnp.maximum(jax.lax.stop_gradient(shares.v), rounding + 1e-30)
+    noise = rounding / jnp.maximum(jax.lax.stop_gradient(shares.v), rounding + 1e-30)
 
     def solve(excess: Callable[[Array], Array], start: Array) -> Array:
         def step(now: _Search) -> _Search:
             value, slope = jax.jvp(excess, (now.x,), (jnp.ones_like(now.x),))
             low, high = jnp.where(value < 0, now.x, now.low), jnp.where(value < 0, now.high, now.x)
             newton = now.x - value / jnp.where(slope > 0, slope, 1)
-            close = jnp.abs(value) < tolerance
+            close = jnp.abs(value) < tolerance + noise
             sound = (slope > 0) & (newton >= low) & (newton <= high)
             sound &= close | (jnp.abs(newton - now.x) < 0.9 * now.stride)
             middle = jnp.sinh((jnp.arcsinh(low) + jnp.arcsinh(high)) / 2)

@@ -72,5 +72,5 @@ def _log_weighted_sum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return total, (relative_to(log_terms, total) * (weights * dterms + dweights)).sum(axis=-1)
 
 
-def where(condition: Array, first: PyTree, second: PyTree) -> PyTree:
+def where(condition: ArrayLike, first: PyTree, second: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)

@@ -69,7 +69,7 @@ def power_of_two(x: Array) -> Array:
     return jnp.exp2(jnp.round(jnp.log2(jax.lax.stop_gradient(x))))
 
 
-def select(condition: Array, a: Unit, b: Unit) -> Unit:
+def select(condition: ArrayLike, a: Unit, b: Unit) -> Unit:
     return Unit(jnp.where(condition, a.u, b.u), jnp.where(condition, a.v, b.v))
 
 
@@ -108,3 +108,10 @@ def grid_points(axes: Sequence[Unit]) -> Unit:
     """The points `(d, m)` of the tensor grid."""
     sides = (jnp.meshgrid(*side, indexing="ij") for side in zip(*axes, strict=True))
     return Unit(*(jnp.stack(side).reshape(len(axes), -1) for side in sides))
+
+
+def wrapped(at: Unit) -> Unit:
+    """Round a circle of length 1. Its ends are no bounds, so no point is left exactly on one."""
+    u, least = at.u - jnp.floor(at.u), float(jnp.finfo(at.u.dtype).tiny) ** 0.3
+    inside = select((at.u >= 0) & (at.v >= 0), at, Unit(u, 1 - u))
+    return inside.map(lambda x: x + jax.lax.stop_gradient(jnp.maximum(least - x, 0)))

@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxkde._math import normal
 from jaxkde._math.unit import Unit, difference, select
 from jaxkde._warp.axes import Axes
+from jaxkde._warp.cells import Cells
 from jaxkde._warp.link import Link
 from jaxkde._warp.spreading import PILE_WIDTH
 
@@ -140,9 +141,23 @@ def of_axis(axis: Axes, at: Unit) -> tuple[Float[Array, "2 m"], Float[Array, "2 
     )
 
 
-def locate(axes: Axes, at: Unit) -> tuple[Float[Array, "d 2 m"], Float[Array, "d 2 m"]]:
-    """`of_axis` for every axis, as a density needs it: `off_bounds`."""
-    return jax.vmap(lambda axis, own: of_axis(axis, off_bounds(axis.link, own)))(axes, at)
+class Charted(NamedTuple):
+    """Points, as a mixture's density needs them."""
+
+    z: Float[Array, "d 2 m"]
+    log_slopes: Float[Array, "d 2 m"]
+    labels: Int[Array, "d m"] | None = None
+
+
+def locate(axes: Axes, at: Unit) -> Charted:
+    """`of_axis` for every axis, `off_bounds`."""
+    z, log_slopes = jax.vmap(lambda axis, own: of_axis(axis, off_bounds(axis.link, own)))(axes, at)
+    if axes.cells is None:
+        return Charted(z, log_slopes)
+    # A label's probability is spread over its cell, and makes up for the idle normal there.
+    level = -jnp.log(axes.cells.edges[:, 1, None, None]) - normal.LOG_PEAK
+    log_slopes = jnp.where(axes.cells.categorical[:, None, None] > 0, level, log_slopes)
+    return Charted(z, log_slopes, jax.vmap(Cells.label)(axes.cells, at))
 
 
 def inverse(axis: Axes, values: Float[Array, " m"], scored: Array) -> Unit:

@@ -1,7 +1,7 @@
 """Fitting the mixture: chart the rows, grow a tree without each fold, and stack the levels."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -62,8 +62,7 @@ def look_at(rows: Rows, most: Array | None) -> Seen:
 
 
 class _Charted(NamedTuple):
-    z: Float[Array, "d 2 n"]
-    log_slopes: Float[Array, "d 2 n"]
+    points: charts.Charted
     weights: Float[Array, " n"]
     left_out: Bool[Array, "n folds"]
     size: Float[Array, ""]
@@ -71,11 +70,13 @@ class _Charted(NamedTuple):
 
 @compiled
 def _chart(axes: Axes, seen: Seen) -> _Charted:
-    z, log_slopes = charts.locate(axes, jax.vmap(Link.inverse)(axes.link, seen.linked))
-    return _Charted(z, log_slopes, seen.weights, seen.fold[:, None] == np.arange(FOLDS), seen.size)
+    points = charts.locate(axes, jax.vmap(Link.inverse)(axes.link, seen.linked))
+    return _Charted(points, seen.weights, seen.fold[:, None] == np.arange(FOLDS), seen.size)
 
 
-def _candidates(rows: _Charted, depth: int, z: Float[Array, "d n"]) -> Gaussians:
+def _candidates(
+    rows: _Charted, depth: int, labels: tuple[Any, Any], z: Float[Array, "d n"]
+) -> Gaussians:
     """Of one chart, as `(..., slots, folds)`. The weights of each level of a tree add up to 1."""
     dimension, weights = len(z), rows.weights
     centre = matmul(z, weights)
@@ -85,27 +86,51 @@ def _candidates(rows: _Charted, depth: int, z: Float[Array, "d n"]) -> Gaussians
     roots = jnp.hstack([offsets * jnp.sqrt(weights + 1e-30), jnp.diag(jnp.sqrt(spare))])
     whitening = triangular.whitener_of_rows(roots)
     worth = jnp.where(rows.left_out, 0, rows.size * weights[:, None])
-    levels = tree.grow(matmul(whitening, offsets), worth, lacking, depth)
+    levels = tree.grow(matmul(whitening, offsets), worth, lacking, depth, *labels)
 
     def joined(*parts: Array) -> Array:
         return jnp.concatenate(parts, axis=-1).swapaxes(-1, -2)
 
-    counts, means, covariances = tree.widened(jax.tree.map(joined, *levels))
+    counts, means, covariances, frequencies = tree.widened(jax.tree.map(joined, *levels))
     grown = Gaussians(
         weights=joined(*(x.weights / x.weights.sum(axis=-1, keepdims=True) for x in levels)),
         means=centre[:, None, None] + matmul(triangular.inverse(whitening), means),
         whiteners=einsum("ij...,jk->ik...", triangular.whitener(covariances, 1e-14), whitening),
         used=jnp.ones_like(counts),
+        frequencies=frequencies,
     )
     root = jax.tree.map(lambda x: x[..., :1, :], grown)
     standard = root._replace(means=0 * root.means, whiteners=triangular.identity(root.whiteners))
     return jax.tree.map(lambda *x: jnp.concatenate(x, axis=-2), standard, grown)
 
 
-@partial(compiled, static="depth")
-def _grow(rows: _Charted, depth: int) -> Gaussians:
-    each = map_axes(partial(_candidates, rows, depth), rows.z.swapaxes(0, 1))
-    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -3), each)
+def _with_idle_axes(grown: Gaussians, numeric: np.ndarray, categorical: np.ndarray) -> Gaussians:
+    """From the numeric axes' normals and the categorical ones' frequencies, to both on all axes."""
+    count = len(numeric) + len(categorical)
+
+    def placed(x: Any, index: np.ndarray) -> Array:
+        return jnp.zeros((count, *x.shape[1:]), x.dtype).at[index].set(x)
+
+    whiteners = placed(placed(grown.whiteners, numeric).swapaxes(0, 1), numeric).swapaxes(0, 1)
+    return grown._replace(
+        means=placed(grown.means, numeric),
+        whiteners=whiteners.at[categorical, categorical].set(1),
+        frequencies=placed(grown.frequencies, categorical),
+    )
+
+
+@partial(compiled, static=("depth", "labels"))
+def _grow(rows: _Charted, depth: int, labels: tuple[int, ...]) -> Gaussians:
+    (z, _, seen), counts = rows.points, np.array(labels)
+    numeric, categorical = np.flatnonzero(counts == 0), np.flatnonzero(counts)
+    indicators = even = None
+    if seen is not None and len(categorical):
+        z, indicators = z[numeric], jax.nn.one_hot(seen[categorical].T, counts.max(), dtype=z.dtype)
+        own = counts[categorical, None, None, None]
+        even = ((np.arange(counts.max())[:, None, None] < own) / own).astype(z.dtype)
+    each = map_axes(partial(_candidates, rows, depth, (indicators, even)), z.swapaxes(0, 1))
+    grown = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -3), each)
+    return grown if indicators is None else _with_idle_axes(grown, numeric, categorical)
 
 
 def _flat(grown: Gaussians) -> Gaussians:
@@ -116,7 +141,7 @@ def _candidate_of_slots(slots: int) -> np.ndarray:
     return np.array([slot.bit_length() for slot in range(slots)])
 
 
-def _scores(grown: Gaussians, points: tuple[Array, Array]) -> Float[Array, "2 l folds m"]:
+def _scores(grown: Gaussians, points: charts.Charted) -> Float[Array, "2 l folds m"]:
     """The log density of each candidate, in each fold's tree."""
     logs = _flat(grown).log_densities(*points).reshape(-1, *grown.weights.shape)
     logs = logs.transpose(1, 3, 0, 2) + jnp.log(grown.weights).swapaxes(1, 2)[:, :, None]
@@ -128,7 +153,7 @@ def _scores(grown: Gaussians, points: tuple[Array, Array]) -> Float[Array, "2 l 
 
 @compiled
 def _stack(rows: _Charted, grown: Gaussians, adjust: Array | None) -> Gaussians:
-    points, weights, size = (rows.z, rows.log_slopes), rows.weights, rows.size
+    points, weights, size = rows.points, rows.weights, rows.size
     every = ONE_DEVICE.map(Partial(_scores, grown), points, 2 * grown.weights.size)
     scores = jnp.where(rows.left_out.T, every, 0).sum(axis=2)
     if adjust is not None:
@@ -147,16 +172,26 @@ def _stack(rows: _Charted, grown: Gaussians, adjust: Array | None) -> Gaussians:
     return _flat(jax.tree.map(lambda x: x[..., np.arange(2)[:, None], order, :], grown))
 
 
-def _fit(depth: int, rows: _Charted, adjust: Array | None) -> Gaussians:
-    return _stack(rows, _grow(rows, depth), adjust)
+def _fit(depth: int, labels: tuple[int, ...], rows: _Charted, adjust: Array | None) -> Gaussians:
+    return _stack(rows, _grow(rows, depth, labels), adjust)
 
 
-def fit(axes: Axes, rows: Rows, count: int, adjust: Array | None, most: Array | None) -> Gaussians:
-    """To `rows` after their links, which were `count` before padding, and are worth at `most`."""
+def fit(
+    axes: Axes,
+    rows: Rows,
+    count: int,
+    labels: tuple[int, ...],
+    adjust: Array | None,
+    most: Array | None,
+) -> Gaussians:
+    """To `rows` after their links, which were `count` before padding, and are worth at `most`.
+
+    `labels` is their number on each axis, which is 0 on one at least.
+    """
     charted = _chart(axes, look_at(rows, most))
     depth = tree.depth_for(count // _ROWS_OF_A_COMPONENT)
-    numbers = len(charted.weights) * (FOLDS * 2 ** (depth + 1) + len(charted.z) ** 2)
-    return bounded(partial(_fit, depth), (charted, adjust), numbers)
+    numbers = len(charted.weights) * (FOLDS * 2 ** (depth + 1) + len(labels) ** 2)
+    return bounded(partial(_fit, depth, labels), (charted, adjust), numbers)
 
 
 @compiled

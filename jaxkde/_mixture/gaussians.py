@@ -1,13 +1,15 @@
 """The components of a mixture, and the closed forms of its marginals and conditionals."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxkde._jax.loops import WRITTEN_OUT, fold_axes
 from jaxkde._math import normal, triangular
 from jaxkde._math.tensor import einsum, log_weighted_sum, relative_to
+from jaxkde._math.unit import safe_log, safe_sqrt
 
 FOLDS = 5
 """Component `k` of a chart was fitted without the rows of fold `k % FOLDS`."""
@@ -22,10 +24,21 @@ class Gaussians(NamedTuple):
     """The inverses of the covariances' Cholesky factors, which keep the digits of a thin ridge."""
     used: Float[Array, "2 k"]
     """1 or 0. Unlike a weight of 0, it is the same in every conditional."""
+    frequencies: Float[Array, "d labels 2 k"] | None = None
+    """Of each label, and 0 on other axes. On a categorical one, the normal is standard and idle."""
 
     @property
     def roots(self) -> Float[Array, "d d 2 k"]:
         return triangular.inverse(self.whiteners)
+
+    def without_labels(self, z: Float[Array, "d 2 m"]) -> Float[Array, "d 2 m"]:
+        if self.frequencies is None:
+            return z
+        return jnp.where(self.frequencies[:, :1, :1, 0] > 0, 0, z)
+
+    def _with_axes(self, index: Any, whiteners: Array) -> "Gaussians":
+        means, frequencies = jax.tree.map(lambda x: x[index], (self.means, self.frequencies))
+        return self._replace(means=means, whiteners=whiteners, frequencies=frequencies)
 
     def standardise(self, row: Float[Array, "d 2 k"], z: Float[Array, "d 2 m"]) -> Array:
         """`(m, 2, k)`: one axis' residual given the earlier ones, by that `row` of `whiteners`."""
@@ -40,9 +53,14 @@ class Gaussians(NamedTuple):
 
         return fold_axes(jnp.add, square, self.whiteners, unroll=WRITTEN_OUT)
 
-    def log_densities(self, z: Float[Array, "d 2 m"], log_slopes: Array) -> Float[Array, "m 2 k"]:
-        """Of each component, at points with these values and slopes on the charts."""
+    def log_densities(
+        self, z: Array, log_slopes: Array, labels: Any = None
+    ) -> Float[Array, "m 2 k"]:
+        """Of each component, at `Charted` points."""
         peaks = (jnp.log(triangular.diagonal(self.whiteners)) + normal.LOG_PEAK).sum(axis=0)
+        if self.frequencies is not None:
+            z = self.without_labels(z)
+            peaks += fold_axes(jnp.add, lambda own, k: safe_log(own)[k], self.frequencies, labels)
         return peaks + log_slopes.sum(axis=0).T[..., None] - self.squared_distances(z) / 2
 
     def log_total(self, logs: Float[Array, "m 2 k"]) -> Float[Array, " m"]:
@@ -54,14 +72,29 @@ class Gaussians(NamedTuple):
 
     def marginal(self, axes: Int[Array, " j"]) -> "Gaussians":
         """Of these axes, in this order."""
-        whiteners = triangular.whitener_of_rows(self.roots[axes])
-        return self._replace(means=self.means[axes], whiteners=whiteners)
+        return self._with_axes(axes, triangular.whitener_of_rows(self.roots[axes]))
 
-    def given_first(self, z: Float[Array, "j 2 1"], log_slopes: Array) -> "Gaussians":
-        """The conditional of the later axes, where the first ones have these values."""
+    def given_first(
+        self, z: Float[Array, "j 2 q"], log_slopes: Array, labels: Any = None
+    ) -> "Gaussians":
+        """The conditional of the later axes, where the first ones have these values.
+
+        Several points stand for a cell. Each component then keeps its mean and covariance over it.
+        """
         count, whiteners = len(z), self.whiteners
-        fixed = self._replace(means=self.means[:count], whiteners=whiteners[:count, :count])
-        weights = self.posterior(fixed.log_densities(z, log_slopes))[0]
-        free = self._replace(weights=weights / weights.sum(), whiteners=whiteners[count:, count:])
-        pull = triangular.apply(whiteners[count:, :count], z - fixed.means)
-        return free._replace(means=self.means[count:] - triangular.apply(free.roots, pull))
+        fixed = self._with_axes(slice(count), whiteners[:count, :count])
+        free = self._with_axes(slice(count, None), whiteners[count:, count:])
+        logs, roots = fixed.log_densities(z, log_slopes, labels), free.roots
+        weights = self.posterior(jax.nn.logsumexp(logs, axis=0, keepdims=True))[0]
+        offsets = fixed.without_labels(z).transpose(2, 0, 1)[..., None] - fixed.means
+        pulls = jax.vmap(
+            lambda x: triangular.apply(roots, triangular.apply(whiteners[count:, :count], x))
+        )(offsets)
+        parts = jax.nn.softmax(logs, axis=0)[:, None]
+        pull = (parts * pulls).sum(axis=0)
+        if len(logs) > 1:
+            spreads = ((pulls - pull) * safe_sqrt(parts)).swapaxes(0, 1)
+            free = free._replace(
+                whiteners=triangular.whitener_of_rows(jnp.concatenate([roots, spreads], axis=1))
+            )
+        return free._replace(weights=weights / weights.sum(), means=free.means - pull)

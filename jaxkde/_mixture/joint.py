@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from operator import itemgetter
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +20,11 @@ from jaxkde._math import normal, triangular
 from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.unit import Unit, difference, safe_sqrt, select, stack
 from jaxkde._mixture import charts, error, moments, rosenblatt
-from jaxkde._mixture.charts import Straight
+from jaxkde._mixture.charts import Charted, Straight
 from jaxkde._mixture.gaussians import Gaussians
 from jaxkde._warp import integrals
 from jaxkde._warp.axes import Axes
+from jaxkde._warp.cells import Cells
 from jaxkde._warp.link import Link
 
 
@@ -30,11 +32,13 @@ def log_pdf(axes: Axes, gaussians: Gaussians, at: Unit) -> Float[Array, " m"]:
     return gaussians.log_total(gaussians.log_densities(*charts.locate(axes, at)))
 
 
-def _on_grid(gaussians: Gaussians, charted: Sequence[Array], index: Int[Array, " m"]) -> Array:
-    """`charted` are each axis' values and log slopes, and `index` counts the grid's points."""
-    places = jnp.unravel_index(index, [x.shape[-1] for x in charted])
-    z, log_slopes = jnp.stack([x[..., k] for x, k in zip(charted, places, strict=True)], axis=1)
-    return jnp.exp(gaussians.log_total(gaussians.log_densities(z, log_slopes)))
+def _on_grid(gaussians: Gaussians, charted: Sequence[Charted], index: Int[Array, " m"]) -> Array:
+    """`charted` are each axis' nodes, and `index` counts the grid's points."""
+    places = jnp.unravel_index(index, [x.z.shape[-1] for x in charted])
+    points = jax.tree.map(
+        lambda *axes: jnp.stack([x[..., k] for x, k in zip(axes, places, strict=True)]), *charted
+    )
+    return jnp.exp(gaussians.log_total(gaussians.log_densities(*points)))
 
 
 def _values(means: Array, roots: Array, picks: tuple[Array, Array]) -> Float[Array, "d m"]:
@@ -42,6 +46,17 @@ def _values(means: Array, roots: Array, picks: tuple[Array, Array]) -> Float[Arr
     # A share that was rounded to 0 would be a point at infinity.
     scores = normal.score(Unit(jnp.maximum(shares, jnp.finfo(shares.dtype).eps / 4), 1 - shares))
     return means[:, index] + triangular.apply(roots[..., index], scores)
+
+
+def _in_label(own: tuple[Axes, Array], picks: tuple[Array, Array]) -> Array:
+    """On the straight chart: a place in the label that each component has at each share."""
+    (axis, frequencies), (index, shares) = own, picks
+    at = cast(Cells, axis.cells).inverse(Unit(shares, 1 - shares), frequencies[:, index])
+    return Straight.of(axis.link).forward(at)[0]
+
+
+def _in_frame(axis: Axes, values: tuple[Array, Array]) -> Unit:
+    return charts.inverse(axis, *values)
 
 
 def _on_margin(axis: Axes, values: tuple[Array, Array]) -> Unit:
@@ -80,8 +95,10 @@ class Joint(NamedTuple):
     def grid_pdf(self, axes: Sequence[Unit]) -> Array:
         shape = [len(at.u) for at in axes]
         nodes = stack([at.map(partial(filled, length=max(shape))) for at in axes])
-        both = jnp.stack(charts.locate(self.axes, nodes), axis=1)
-        charted = [x[..., :size] for x, size in zip(both, shape, strict=True)]
+        every = charts.locate(self.axes, nodes)
+        charted = [
+            jax.tree.map(itemgetter((k, ..., slice(size))), every) for k, size in enumerate(shape)
+        ]
         each, index = Partial(_on_grid, self.gaussians, charted), jnp.arange(math.prod(shape))
         return self.engine.map(each, index, 8 * self.used + 4 * self.dimension).reshape(shape)
 
@@ -92,7 +109,7 @@ class Joint(NamedTuple):
         return self.engine.map_axes(Link.inverse, self.axes.link, shares)
 
     def on_margins(self, box: Unit) -> Unit:
-        return self.engine.map_axes(lambda own, at: own.forward(at)[0], self.axes.margin, box)
+        return self.engine.map_axes(Axes.on_margin, self.axes, box)
 
     def to_cube(self, at: Unit) -> tuple[Unit, Float[Array, " m"]]:
         inside = jax.vmap(charts.off_bounds)(self.axes.link, at)
@@ -108,11 +125,27 @@ class Joint(NamedTuple):
         gaussians = self.gaussians
         means, roots = (x.reshape(*x.shape[:-2], -1) for x in (gaussians.means, gaussians.roots))
         z = self.engine.map(Partial(_values, means, roots), (index, shares), 2 * len(roots) ** 2)
-        return z, jnp.broadcast_to(index >= self.used, z.shape)
+        scored, cells = jnp.broadcast_to(index >= self.used, z.shape), self.axes.cells
+        if gaussians.frequencies is None or cells is None:
+            return z, scored
+        frequencies = gaussians.frequencies.reshape(*gaussians.frequencies.shape[:2], -1)
+        labels = self.engine.map_axes(
+            _in_label, (self.axes, frequencies), (index + 0 * scored, shares)
+        )
+        categorical = cells.categorical[:, None] > 0
+        return jnp.where(categorical, labels, z), scored & ~categorical
 
     def points(self, shares: Float[Array, "d+1 m"]) -> Unit:
-        drawn = self._drawn(pick_rows(self.gaussians.weights.ravel(), shares[0]), shares[1:])
-        return self.engine.map_axes(lambda axis, x: charts.inverse(axis, *x), self.axes, drawn)
+        index = pick_rows(self.gaussians.weights.ravel(), shares[0])
+        return self.engine.map_axes(_in_frame, self.axes, self._drawn(index, shares[1:]))
+
+    def _nodes(self, count: int, place: Callable[..., Unit]) -> tuple[Unit, Array]:
+        index, weights = steady_picks(self.gaussians.weights.ravel(), count)
+        shares = low_discrepancy(jnp.arange(count), self.dimension, weights.dtype)
+        return self.engine.map_axes(place, self.axes, self._drawn(index, shares)), weights
+
+    def nodes(self, count: int) -> tuple[Unit, Float[Array, " count"]]:
+        return self._nodes(count, _in_frame)
 
     def with_probability(self, use: Callable[[Probability], Array]) -> Array:
         def on_a_line(lower: Unit | None, upper: Unit) -> Array:
@@ -123,9 +156,7 @@ class Joint(NamedTuple):
 
         if not self.tilted:
             return use(on_a_line)
-        index, weights = steady_picks(self.gaussians.weights.ravel(), integrals.POINTS)
-        shares = low_discrepancy(jnp.arange(len(index)), self.dimension, weights.dtype)
-        nodes = self.engine.map_axes(_on_margin, self.axes, self._drawn(index, shares))
+        nodes, weights = self._nodes(integrals.POINTS, _on_margin)
         counted = integrals.counted_probability(nodes, weights, self.engine)
         return use(partial(integrals.with_corners_through, self.on_margins, counted))
 
@@ -134,13 +165,17 @@ class Joint(NamedTuple):
         if not self.tilted:
             return self._each(rosenblatt.inverse, Unit(q, 1 - q))
 
-        def of_axis(axis: Axes, means: Array, roots: Array, q: Array) -> Unit:
+        def of_axis(axis: Axes, means: Array, roots: Array, frequencies: Any, q: Array) -> Unit:
             rates = jax.lax.rsqrt((roots**2).sum(axis=0))
-            line = gaussians._replace(means=means[None], whiteners=rates[None, None])
-            alone = jax.tree.map(lambda x: x[None], axis)
+            alone, means, frequencies = jax.tree.map(lambda x: x[None], (axis, means, frequencies))
+            line = Gaussians(
+                gaussians.weights, means, rates[None, None], gaussians.used, frequencies
+            )
             return rosenblatt.inverse(alone, line, Unit(q, 1 - q).take(None)).take(0)
 
-        return map_axes(of_axis, self.axes, gaussians.means, gaussians.roots, q)
+        return map_axes(
+            of_axis, self.axes, gaussians.means, gaussians.roots, gaussians.frequencies, q
+        )
 
     def moments(self) -> tuple[Unit, Float[Array, "d d"]]:
         return moments.moments(self.axes, self.gaussians)

@@ -59,8 +59,8 @@ def mode(joint: Joint) -> Unit:
     shares = jnp.where(index % 2 == 0, 0.5, low_discrepancy(index // 2, joint.dimension, dtype))
     candidates = fixed.points(jnp.vstack([strata(_CANDIDATES, dtype), shares]))
     candidates = jax.vmap(partial(charts.off_bounds, within=1))(fixed.axes.link, candidates)
-    (z, log_slopes), gaussians = charts.locate(fixed.axes, candidates), fixed.gaussians
-    logs = gaussians.log_densities(z, log_slopes)
+    (z, log_slopes, labels), gaussians = charts.locate(fixed.axes, candidates), fixed.gaussians
+    logs = gaussians.log_densities(z, log_slopes, labels)
     heights, z = gaussians.log_total(logs), z[:, STRAIGHT]
     offsets = jnp.abs(z - z[:, jnp.argmax(heights), None])
     best = descent.starts(heights, offsets / (offsets.mean(axis=-1, keepdims=True) + 1e-30))

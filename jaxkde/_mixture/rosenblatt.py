@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxkde._jax import loops
-from jaxkde._math import normal, roots
-from jaxkde._math.unit import Unit
+from jaxkde._math import cells, normal, roots
+from jaxkde._math.tensor import matmul, where
+from jaxkde._math.unit import Unit, safe_log, select
 from jaxkde._mixture import charts
 from jaxkde._mixture.charts import Straight
 from jaxkde._mixture.gaussians import Gaussians
@@ -18,9 +20,18 @@ from jaxkde._warp.axes import Axes
 Cdf = Callable[[Unit], Unit]
 
 
-def _mixed_cdf(weights: Float[Array, "m 2 k"], residuals: Float[Array, "m 2 k"]) -> Unit:
-    shares = normal.cdf(residuals).map(lambda x: (weights * x).sum(axis=(1, 2)))
+def _mixed_cdf(weights: Float[Array, "m 2 k"], each: Unit) -> Unit:
+    shares = each.map(lambda x: (weights * x).sum(axis=(1, 2)))
     return shares.map(lambda x: x / (shares.u + shares.v))
+
+
+def _with_labels(axis: Axes, frequencies: Array | None, at: Unit, usual: Unit) -> Unit:
+    """Each component's cdf, `(m, 2, k)`, if the axis may be categorical."""
+    if frequencies is None or axis.cells is None:
+        return usual
+    parts = cells.across(axis.cells.edges, at.u)
+    own = Unit(parts, 1 - parts).map(lambda x: matmul(x.T, frequencies))
+    return select(axis.cells.categorical > 0, own, usual)
 
 
 def _in_turn(
@@ -31,37 +42,47 @@ def _in_turn(
 ) -> Unit:
     """`work` gives an axis' points and its result, from its cdf and what is `given` of it."""
     dimension, count = given.u.shape
-    if dimension == 1:
+    if dimension == 1 and gaussians.frequencies is None:
         axis, own = axes.take(0), given.take(0)
 
         def only(at: Unit) -> Unit:
             z = charts.of_axis(axis, at)[0][None]
-            return _mixed_cdf(
-                gaussians.weights[None], gaussians.standardise(gaussians.whiteners[0], z)
-            )
+            residuals = gaussians.standardise(gaussians.whiteners[0], z)
+            return _mixed_cdf(gaussians.weights[None], normal.cdf(residuals))
 
         return work(axis, only, own)[1].take(None)
 
     @partial(jax.checkpoint, prevent_cse=False)
-    def step(earlier: tuple[Array, Array], each: tuple[Array, Axes, Array, Unit]) -> tuple:
+    def step(earlier: tuple[Array, Array], each: tuple[Any, ...]) -> tuple:
         """`earlier` are the values so far, with zeros for the rest, and their log densities."""
-        (z, logs), (j, axis, row, own) = earlier, each
+        (z, logs), (j, axis, row, frequencies, own) = earlier, each
         weights, start = gaussians.posterior(logs), gaussians.standardise(row, z)
 
         def residuals(values: Array) -> Array:
             return start + row[j] * values.T[..., None]
 
-        at, result = work(
-            axis, lambda at: _mixed_cdf(weights, residuals(charts.of_axis(axis, at)[0])), own
-        )
+        def cdf(at: Unit) -> Unit:
+            usual = normal.cdf(residuals(charts.of_axis(axis, at)[0]))
+            return _mixed_cdf(weights, _with_labels(axis, frequencies, at, usual))
+
+        at, result = work(axis, cdf, own)
         values, log_slopes = charts.of_axis(axis, at)
         squares = jnp.minimum(jnp.abs(residuals(values)), 1e15) ** 2
-        logs += jnp.log(row[j]) + log_slopes.T[..., None] - squares / 2
-        return (z.at[j].set(values), logs), result
+        more = jnp.log(row[j]) + log_slopes.T[..., None] - squares / 2
+        if frequencies is not None:
+            labelled = 0 * values, safe_log(frequencies)[axis.cells.label(at)]
+            values, more = where(axis.cells.categorical > 0, labelled, (values, more))
+        return (z.at[j].set(values), logs + more), result
 
     zeros = partial(jnp.zeros, dtype=given.u.dtype)
     start = zeros((dimension, 2, count)), zeros((count, *gaussians.weights.shape))
-    each = jnp.arange(dimension, dtype=jnp.uint32), axes, gaussians.whiteners, given
+    each = (
+        jnp.arange(dimension, dtype=jnp.uint32),
+        axes,
+        gaussians.whiteners,
+        gaussians.frequencies,
+        given,
+    )
     return loops.scan(step, start, each)[1]
 
 

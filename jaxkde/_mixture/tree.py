@@ -5,7 +5,7 @@ axes `(folds, slots)`. The steps are fixed in number, so the result is smooth in
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxkde._jax import loops
 from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._math import triangular
 from jaxkde._math.tensor import einsum, matmul
+from jaxkde._math.unit import safe_log
 from jaxkde._mixture.gaussians import FOLDS
 
 # Eight steps lose 0.015 nats a row on real data, and more than this gain next to nothing.
@@ -27,6 +28,8 @@ _STAGES = (1, 2, 3, 4), (5, 6)
 _HALF = float(np.sqrt(2 / np.pi))
 # No component is narrower than the rounding of its rows, in float32.
 _LEAST_VARIANCE = 1e-13
+# A component's frequencies are shrunk to its parent's by so many rows.
+_LABEL_ROWS = 2.0
 
 
 class Level(NamedTuple):
@@ -34,6 +37,8 @@ class Level(NamedTuple):
     """What each component's rows are worth."""
     means: Float[Array, "d folds slots"]
     covariances: Float[Array, "d d folds slots"]
+    frequencies: Float[Array, "c labels folds slots"] | None = None
+    """Of the labels of each categorical axis."""
 
     @property
     def weights(self) -> Array:
@@ -48,6 +53,7 @@ class _Rows(NamedTuple):
     products: Float[Array, "n pairs"]
     """Of each pair of 1 and the coordinates. A log density is linear in them, and so are the
     moments in the shares, which makes each half of a step one matrix product."""
+    indicators: Float[Array, "n c labels"] | None
 
 
 def _pairs(dimension: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -78,6 +84,8 @@ def _shares(rows: _Rows, level: Level, live: Array) -> Float[Array, "n folds slo
     slopes = halves * _gram(affine)[first, second]
     peaks = jnp.log(level.weights) + jnp.log(triangular.diagonal(whiteners)).sum(axis=0)
     logs = matmul(rows.products, slopes) + jnp.where(live, peaks, -jnp.inf)
+    if rows.indicators is not None:
+        logs += einsum("ncl,clfs->nfs", rows.indicators, safe_log(cast(Array, level.frequencies)))
     return jax.nn.softmax(logs) * rows.worth[..., None]
 
 
@@ -88,14 +96,18 @@ def _scatters(z: Array, components: tuple[Array, Array]) -> Array:
 
 
 def _moments(rows: _Rows, shares: Array, exactly: Array | None) -> Level:
-    """With scatter matrices for covariances. Taken `exactly`, they cost several times as much."""
+    """With scatter matrices for covariances, and counts for frequencies.
+
+    Taken `exactly`, the scatters cost several times as much.
+    """
     sums = matmul(rows.products.T, shares)[_pairs(len(rows.z))[2]]
     counts = sums[0, 0] + 1e-6
     means = sums[0, 1:] / counts
 
     scatters = sums[1:, 1:] - counts * _outer(means)
+    labels = None if rows.indicators is None else einsum("ncl,nfs->clfs", rows.indicators, shares)
     if exactly is None:
-        return Level(counts, means, scatters)
+        return Level(counts, means, scatters, labels)
     z, centres, parts, rough = jax.lax.stop_gradient((rows.z, means, shares, scatters))
 
     def from_offsets() -> Array:
@@ -103,44 +115,59 @@ def _moments(rows: _Rows, shares: Array, exactly: Array | None) -> Level:
         return ONE_DEVICE.map(Partial(_scatters, z), flat, 2 * z.size).reshape(rough.shape)
 
     # The two differ by rounding alone, so the cheaper one's derivatives serve both.
-    return Level(
-        counts, means, loops.cond(exactly, from_offsets, lambda: rough) + (scatters - rough)
-    )
+    scatters = loops.cond(exactly, from_offsets, lambda: rough) + (scatters - rough)
+    return Level(counts, means, scatters, labels)
 
 
 def _prior_rows(dimension: int) -> float:
     return dimension / 2 + 1
 
 
-def _shrunk(moments: Level, parents: Array, precisions: Array) -> Level:
+def _frequencies(counts: Any, parents: Any) -> Any:
+    if counts is None:
+        return None
+    counts += _LABEL_ROWS * parents
+    return counts / counts.sum(axis=1, keepdims=True)
+
+
+def _shrunk(moments: Level, parents: Level, precisions: Array) -> Level:
     """The M step. Each covariance is shrunk to its parent's shape, at its own size.
 
     That is what lets a tree follow funnels and thin curves, as a pooled covariance would not.
     """
-    counts, means, scatters = moments
+    counts, means, scatters, labels = moments
     dimension, eye = len(means), triangular.identity(scatters)
     own = jnp.maximum((precisions * scatters).sum(axis=(0, 1)), 0)
     size, prior = (own / dimension + 2) / (counts + 2), _prior_rows(dimension)
-    covariances = (scatters + prior * size * parents) / (counts + prior)
+    covariances = (scatters + prior * size * parents.covariances) / (counts + prior)
     jitter = 16 * jnp.finfo(means.dtype).eps * jnp.abs(covariances) + _LEAST_VARIANCE
-    return Level(counts, means, covariances + jitter * eye)
+    return Level(
+        counts, means, covariances + jitter * eye, _frequencies(labels, parents.frequencies)
+    )
 
 
-def _halves(level: Level, directions: Array) -> tuple[Level, Array]:
+def _halves(level: Level, directions: Array, tilts: Array | None) -> tuple[Level, Level]:
     """The first half of the slots, each cut by a plane through its mean; and their parents."""
     slots = level.counts.shape[-1]
-    counts, means, parents = jax.tree.map(lambda x: x[..., : slots // 2].repeat(2, axis=-1), level)
-    normals = triangular.apply(parents, directions[..., : slots // 2].repeat(2, axis=-1))
-    along = triangular.apply(parents, normals)
+    parents, directions, tilts = jax.tree.map(
+        lambda x: x[..., : slots // 2].repeat(2, axis=-1), (level, directions, tilts)
+    )
+    counts, means, covariances, frequencies = parents
+    normals = triangular.apply(covariances, directions)
+    along = triangular.apply(covariances, normals)
     steps = _HALF * along * jax.lax.rsqrt((normals * along).sum(axis=0) + 1e-36)
     signs = np.resize([1, -1], slots).astype(means.dtype)
-    return Level(counts / 2, means + signs * steps, parents - _outer(steps)), parents
+    if frequencies is not None:
+        # The plane cuts across the indicators too.
+        frequencies = _frequencies(frequencies * jnp.exp(signs * tilts), 0)
+    halves = Level(counts / 2, means + signs * steps, covariances - _outer(steps), frequencies)
+    return halves, parents
 
 
-def _next_level(rows: _Rows, last: Level, plan: tuple[Array, Array]) -> tuple[Level, Level]:
-    live, directions = plan
-    start, parents = _halves(last, directions)
-    whiteners = triangular.whitener(parents, _LEAST_VARIANCE)
+def _next_level(rows: _Rows, last: Level, plan: tuple[Any, ...]) -> tuple[Level, Level]:
+    live, directions, tilts = plan
+    start, parents = _halves(last, directions, tilts)
+    whiteners = triangular.whitener(parents.covariances, _LEAST_VARIANCE)
     precisions = _gram(whiteners)
 
     @partial(jax.checkpoint, prevent_cse=False)
@@ -157,23 +184,35 @@ def depth_for(components: int) -> int:
     return max(stage[-1] for stage in _STAGES if 2 ** stage[0] <= max(components, 2))
 
 
-def grow(z: Float[Array, "d n"], worth: Array, lacking: Array, depth: int) -> list[Level]:
-    """The levels from 0 to `depth`. The root gets `lacking` rows' worth of the identity."""
+def grow(
+    z: Float[Array, "d n"], worth: Array, lacking: Array, depth: int, indicators: Any, even: Any
+) -> list[Level]:
+    """The levels from 0 to `depth`. The root gets `lacking` rows' worth of the identity.
+
+    With categorical axes, its frequencies are shrunk to the `even` ones.
+    """
     dimension, dtype = len(z), z.dtype
     first, second, _ = _pairs(dimension)
     with_one = jnp.vstack([jnp.ones_like(z[0]), z])
-    rows = _Rows(z, worth, (with_one[first] * with_one[second]).T)
-    counts, means, scatters = _moments(rows, worth[..., None], None)
+    rows = _Rows(z, worth, (with_one[first] * with_one[second]).T, indicators)
+    counts, means, scatters, labels = _moments(rows, worth[..., None], None)
     ridge = (lacking + 1e-6 * counts) * triangular.identity(scatters)
-    levels = [Level(counts, means, (scatters + ridge) / (counts + lacking))]
+    levels = [
+        Level(counts, means, (scatters + ridge) / (counts + lacking), _frequencies(labels, even))
+    ]
     for stage in (stage for stage in _STAGES if stage[0] <= depth):
         slots = 2 ** stage[-1]
         live = np.arange(slots) < 2 ** np.array(stage)[:, None]
         # Any directions would do, but the same data must give the same fit in every NumPy.
         random = np.random.RandomState(stage[0])
         directions = random.normal(size=(len(stage), dimension, FOLDS, slots)).astype(dtype)
+        tilts = None
+        if indicators is not None:
+            tilts = random.normal(size=(len(stage), *indicators.shape[1:], FOLDS, slots)).astype(
+                dtype
+            )
         start = jax.tree.map(lambda x, slots=slots: jnp.tile(x, slots // x.shape[-1]), levels[-1])
-        grown = loops.scan(partial(_next_level, rows), start, (live, directions))[1]
+        grown = loops.scan(partial(_next_level, rows), start, (live, directions, tilts))[1]
         levels += [
             jax.tree.map(lambda x, k=k, own=own: x[k, ..., : 2**own], grown)
             for k, own in enumerate(stage)

@@ -1,7 +1,7 @@
 """Bayesian adaptive bandwidths: the posterior of each observation's own (Theorem 4.1)."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,8 @@ from jaxkde._jax.compiling import compiled, hot
 from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._jax.loops import fold_axes, map_axes
 from jaxkde._jax.ring import Scaled
-from jaxkde._kernels.beta import divergence, rough_divergence, unreachable
+from jaxkde._kernels.beta import unreachable
+from jaxkde._kernels.kernel import Kernel
 from jaxkde._math.tensor import log_or_minus_inf, log_weighted_sum
 from jaxkde._math.unit import Unit, safe_divide
 
@@ -58,25 +59,39 @@ def rows_as_targets(sample: Sample, index: Array) -> Targets:
     return Targets(sample.at.take((..., index)), index, jnp.zeros_like(sample.weights[index]))
 
 
-def shape_at(t: Unit, prior: Prior) -> Array:
-    return jnp.where(t.on_bound, prior.alpha, prior.alpha - 0.5)
+class Shapes(NamedTuple):
+    """Given a source, the posterior mixes two inverse gammas: of this shape, and of one more."""
+
+    first: Array
+    second: Array
+    """The shape again, or 0 for a kernel whose posterior is the first alone."""
+
+    @classmethod
+    def at(cls, kernel: Kernel, t: Unit, prior: Prior) -> "Shapes":
+        power, mixed = kernel.growth(t)
+        return cls(prior.alpha + power, (prior.alpha + power) * mixed)
 
 
 @hot
-def pair_weight(shape: Array, scale: Array, beta: Array) -> tuple[Array, Array]:
+def pair_weight(shapes: Shapes, scale: Array, beta: Array) -> tuple[Array, Array]:
     """One axis' part of a source's weight, up to a constant: a log, and a factor near 1."""
-    per_beta, per_sum = jax.lax.stop_gradient((1 / beta, 1 / (beta + shape)))
-    return -(shape + 1) * jnp.log(scale * per_beta), (scale + shape) * per_sum
+    per_beta, per_sum = jax.lax.stop_gradient((1 / beta, 1 / (beta + shapes.second)))
+    return -(shapes.first + 1) * jnp.log(scale * per_beta), (scale + shapes.second) * per_sum
 
 
 @hot
-def pair_mean(shape: Array, scale: Array) -> Array:
-    """`shape - 1` times the posterior mean of a bandwidth, given its source."""
-    return scale - scale / (scale + shape)
+def pair_mean(shapes: Shapes, scale: Array) -> Array:
+    """`shapes.first - 1` times the posterior mean of a bandwidth, given its source."""
+    return scale - jnp.sign(shapes.second) * scale / (scale + shapes.second)
 
 
-def _scales(t: Unit, u: Unit, beta: Array, rough: bool) -> Float[Array, "m n"]:
-    return beta + (rough_divergence if rough else divergence)(t.take((..., None)), u)
+def pairs(
+    kernel: Kernel, t: Unit, u: Unit, beta: Array, prior: Prior, rough: bool = False
+) -> tuple[Shapes, Float[Array, "m n"]]:
+    """On one axis: the posterior's shapes, and its scale for each target and source."""
+    t = t.take((..., None))
+    divergences = (kernel.rough_divergence if rough else kernel.divergence)(t, u)
+    return Shapes.at(kernel, t, prior), beta + divergences
 
 
 def _mixing_weights(
@@ -84,15 +99,15 @@ def _mixing_weights(
 ) -> tuple[Float[Array, " m"], Float[Array, "m n"]]:
     """Each target's posterior mixes over the sources in these proportions, after a log scale."""
 
-    def of_axis(t: Unit, u: Unit, beta: Array) -> tuple[Array, Array]:
-        logs, factor = pair_weight(shape_at(t, prior)[:, None], _scales(t, u, beta, rough), beta)
+    def of_axis(kernel: Kernel, t: Unit, u: Unit, beta: Array) -> tuple[Array, Array]:
+        logs, factor = pair_weight(*pairs(kernel, t, u, beta, prior, rough), beta)
         apart = False if rough else unreachable(t.take((..., None)), u)
         return jnp.where(apart, -jnp.inf, logs), factor
 
     own = targets.labels[:, None] == labels
     log_weights = log_or_minus_inf(sources.weights)
     exponent = jnp.where(own, log_or_minus_inf(targets.own_weight)[:, None], log_weights)
-    by_axis = targets.at, sources.at, prior.beta
+    by_axis = sources.kernel, targets.at, sources.at, prior.beta
     logs, factor = fold_axes((jnp.add, jnp.multiply), of_axis, *by_axis, unroll=2)
     exponent += logs
     peak = jnp.maximum(jax.lax.stop_gradient(exponent).max(axis=-1), jnp.finfo(logs.dtype).min)
@@ -107,21 +122,21 @@ def means(
     def of_block(sources: Sample, labels: Array, prior: Prior, block: Targets) -> Scaled:
         peak, weights = _mixing_weights(block, sources, labels, prior, rough)
 
-        def add_up(t: Unit, u: Unit, beta: Array) -> Array:
-            given_source = pair_mean(shape_at(t, prior)[:, None], _scales(t, u, beta, rough))
+        def add_up(kernel: Kernel, t: Unit, u: Unit, beta: Array) -> Array:
+            given_source = pair_mean(*pairs(kernel, t, u, beta, prior, rough))
             # The mask keeps this one loop; a CPU would otherwise store each of its steps.
             return jnp.where(weights > 0, weights * given_source, 0).sum(axis=-1)
 
-        sums = map_axes(add_up, block.at, sources.at, prior.beta, unroll=2)
+        sums = map_axes(add_up, sources.kernel, block.at, sources.at, prior.beta, unroll=2)
         return peak, (sums, weights.sum(axis=-1))
 
-    def against(prior: Prior, targets: Targets, rows: tuple[Unit, Array], weights: Array) -> Scaled:
-        each = Partial(of_block, Sample(rows[0], weights), rows[1], prior)
+    def against(prior: Prior, targets: Targets, rows: tuple[Any, ...], weights: Array) -> Scaled:
+        each = Partial(of_block, Sample(rows[0], weights, kernel=rows[2]), rows[1], prior)
         return ONE_DEVICE.map(each, targets, len(weights) * min(len(prior.beta), 4))
 
-    rows = (sources.at, labels), sources.weights
+    rows = (sources.at, labels, sources.kernel), sources.weights
     _, (sums, total) = sources.engine.pairs(Partial(against, prior), targets, *rows)
-    total *= shape_at(targets.at, prior) - 1
+    total *= Shapes.at(sources.kernel, targets.at, prior).first - 1
     return jnp.where(total == 0, prior.mean, sums / jnp.where(total == 0, 1, total))
 
 
@@ -154,13 +169,15 @@ def log_posterior(
     """The log posterior density of one row's bandwidths."""
     target, labels = rows_as_targets(sources, index[None]), jnp.arange(len(sources.weights))
     _, weights = _mixing_weights(target, sources, labels, prior)
-    s = shape_at(target.at, prior)[..., None]
-    b = map_axes(partial(_scales, rough=False), target.at, sources.at, prior.beta)
+    s, b = map_axes(partial(pairs, prior=prior), sources.kernel, target.at, sources.at, prior.beta)
 
-    def block_density(weights: Array, s: Array, b: Array, prior: Prior, block: Array) -> Array:
-        h, total = block[..., None], weights.sum()
+    def block_density(
+        weights: Array, shapes: Shapes, b: Array, prior: Prior, block: Array
+    ) -> Array:
+        h, total, (s, c) = block[..., None], weights.sum(), shapes
         # s IG(s + 1, B) + B IG(s, B), over B + s, shares all but one factor.
-        logs = (s + 1) * jnp.log(b / h) - b / h - gammaln(s) + jnp.log1p(1 / h) - jnp.log(b + s)
+        shared = (s + 1) * jnp.log(b / h) - b / h - gammaln(s)
+        logs = shared + jnp.log1p(c / s / h) - jnp.log(b + c)
         mixed = log_weighted_sum(logs.sum(axis=0), safe_divide(weights[0], total))
         ratio = prior.beta[:, None] / block
         alone = prior.alpha * jnp.log(ratio) - ratio - gammaln(prior.alpha) - jnp.log(block)

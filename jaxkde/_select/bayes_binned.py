@@ -18,7 +18,8 @@ from jaxkde._jax.accumulate import take
 from jaxkde._jax.blocks import shortcut_if
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.loops import map_axes
-from jaxkde._kernels.beta import divergence, unreachable
+from jaxkde._kernels.beta import unreachable
+from jaxkde._kernels.kernel import Kernel
 from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import Unit, safe_divide
 from jaxkde._select import bayes
@@ -40,7 +41,7 @@ _SENSITIVITY = 0.4
 def suits(sample: Sample) -> bool:
     """Whether there are enough rows, on few enough axes, for binning to pay."""
     dimension, rows = sample.at.u.shape
-    return dimension <= table.MAX_DIMENSION and rows > _FEWEST_BINNED[dimension]
+    return table.holds(sample) and rows > _FEWEST_BINNED[dimension]
 
 
 def _rest(merged: Centroids) -> Float[Array, " cells"]:
@@ -65,7 +66,7 @@ def _on_a_line(merged: Centroids, prior: Prior) -> Float[Array, "1 cells"]:
 @compiled
 def _by_axes(merged: Centroids, prior: Prior) -> tuple[Array, Bool[Array, " cells"], Array]:
     """The means, the occupied cells where they underflowed, and whether there are none."""
-    (at, weights, _, _), dimension = merged.kernels, len(prior.beta)
+    (at, weights, *_), dimension = merged.kernels, len(prior.beta)
     shape = (round(len(weights) ** (1 / dimension)),) * dimension
     # Each slice of the grid stands at the mean of its rows.
     moments = (jnp.stack([*at, jnp.ones_like(at.u)], axis=1) * weights).reshape(
@@ -80,14 +81,13 @@ def _by_axes(merged: Centroids, prior: Prior) -> tuple[Array, Bool[Array, " cell
     )
     places = Unit(u, v).map(lambda x: jnp.where(total > 0, safe_divide(x, total), 0.5))
 
-    def matrices(t: Unit, beta: Array) -> tuple[Array, Array]:
-        target = t.take((..., None))
-        alpha, scales = bayes.shape_at(target, prior), beta + divergence(target, t)
-        logs, factors = bayes.pair_weight(alpha, scales, beta)
-        factors = jnp.where(unreachable(target, t), 0, jnp.exp(logs) * factors)
-        return factors, factors * bayes.pair_mean(alpha, scales) / (beta * (alpha - 1))
+    def matrices(kernel: Kernel, t: Unit, beta: Array) -> tuple[Array, Array]:
+        shapes, scales = bayes.pairs(kernel, t, t, beta, prior)
+        logs, factors = bayes.pair_weight(shapes, scales, beta)
+        factors = jnp.where(unreachable(t.take((..., None)), t), 0, jnp.exp(logs) * factors)
+        return factors, factors * bayes.pair_mean(shapes, scales) / (beta * (shapes.first - 1))
 
-    plain, with_mean = map_axes(matrices, places, prior.beta)
+    plain, with_mean = map_axes(matrices, merged.kernels.kernel, places, prior.beta)
 
     def add_up(special: Array) -> Array:
         """The sum of the weights, times the mean on the `special` axis if there is one."""

@@ -44,12 +44,12 @@ class HeldOut(NamedTuple):
         return cls(Sample(at.take((..., index)), picked), Sample(at, others / others.sum()))
 
     def value(self, bandwidth: Float[Array, " d"]) -> Array:
-        held, (at, weights, _) = self.held.at, self.sources
+        held, (at, weights, *_) = self.held.at, self.sources
         exponents = sum(
             rough_divergence(held.take((k, ..., None)), at.take(k)) * (-1 / h)
             for k, h in enumerate(bandwidth)
         )
-        normaliser = inner(weights, beta_integrals.rough_mass(at, bandwidth).prod(axis=0))
+        normaliser = inner(weights, beta_integrals.rough_mass(at, bandwidth[:, None]).prod(axis=0))
         logs = log_weighted_sum(exponents, weights) + log_peak(held, bandwidth[:, None]).sum(axis=0)
         logs += jnp.log((1 - _FLAT_SHARE) / normaliser)
         return -inner(self.held.weights, jnp.logaddexp(logs, float(np.log(_FLAT_SHARE))))

@@ -11,8 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxkde._engine.sample import Sample
 from jaxkde._jax.loops import fold_axes, map_axes
-from jaxkde._kernels import beta_integrals
-from jaxkde._kernels.beta import divergence, log_peak
+from jaxkde._kernels.kernel import Kernel
 from jaxkde._math.tensor import inner, log_or_minus_inf, matmul
 from jaxkde._math.unit import Unit, difference, safe_divide, safe_log
 from jaxkde._ties.profile import key
@@ -28,6 +27,7 @@ _FEWEST_LEVELS = 12
 class Likelihood(NamedTuple):
     """A `search.Criterion`: the mean loss of a row."""
 
+    kernel: Kernel
     at: Unit
     weights: Float[Array, " m"]
     smooth: Bool[Array, "d m"]
@@ -51,10 +51,8 @@ class Likelihood(NamedTuple):
 
     def _own_logs(self, bandwidth: Array) -> tuple[Array, Array]:
         """The log height and the log mass of each kernel."""
-        height, mass = (
-            log_peak(self.at, bandwidth[:, None]),
-            beta_integrals.rough_mass(self.at, bandwidth),
-        )
+        height = self.kernel.log_peak(self.at, bandwidth[:, None])
+        mass = self.kernel.rough_mass(self.at, bandwidth[:, None])
         return jnp.where(self.smooth, height, 0), jnp.where(self.smooth, safe_log(mass), 0)
 
     def _scores(self, bandwidth: Array, heights: Array, masses: Array) -> tuple[Array, ...]:
@@ -137,8 +135,9 @@ def likelihood(
 
     at = move_off_bounds(sample.at, jnp.where(cell > 0, cell / 4, FURTHEST_MOVE)[:, None])
     size = 1 / inner(weights**2, copies)
-    divergences = map_axes(lambda t: divergence(t.take((..., None)), t), at)
+    divergences = map_axes(lambda k, t: k.divergence(t.take((..., None)), t), sample.kernel, at)
     criterion = Likelihood(
+        kernel=sample.kernel,
         at=at,
         weights=weights,
         smooth=~point_mass,

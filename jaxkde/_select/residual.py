@@ -54,7 +54,7 @@ def flat(dimension: int, dtype: Any) -> Choice:
 def _subsample(sample: Sample, recorded: Recorded, size: Array, most: Any) -> default.Subsample:
     (at, cell, distinct, _), dimension = recorded, len(recorded.cell)
     chosen, index = representatives(sample, default.SUBSAMPLE)
-    limits = Range.of(jnp.full_like(cell, math.pi), size, jnp.zeros_like(cell))
+    limits = Range.of(jnp.full_like(cell, math.pi), size, ties.rounding_floor(chosen, 0 * cell))
     limits = limits.narrowed(_NARROWING if dimension > 2 else default.LIKELIHOOD_NARROWING)
     return default.Subsample(
         sample=chosen,
@@ -83,7 +83,7 @@ def _thin(sample: Sample, copies: Array) -> tuple[Sample, Array, Any]:
     index, weights = steady_picks(sample.weights, _LINE_ROWS, sample.engine)
     picks = _LINE_ROWS / effective_size(sample.weights)
     fewer = 1 + copies * picks
-    return Sample(sample.at.take((..., index)), weights, sample.engine), fewer, 1 - 1 / fewer[0]
+    return sample.rows(index, weights, sample.engine), fewer, 1 - 1 / fewer[0]
 
 
 def find_ties(sample: Sample) -> ties.Ties:

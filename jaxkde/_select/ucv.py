@@ -1,6 +1,7 @@
 """The unbiased cross-validation criterion, as an exact sum over pairs."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +14,9 @@ from jaxkde._jax.compiling import compiled
 from jaxkde._jax.devices import ONE_DEVICE, Engine
 from jaxkde._jax.loops import fold_axes, map_axes
 from jaxkde._jax.ring import Scaled
-from jaxkde._kernels.beta import divergence, log_peak, unreachable
-from jaxkde._kernels.beta_overlap import log_overlap, lowest_variance
+from jaxkde._kernels.beta import unreachable
+from jaxkde._kernels.beta_overlap import lowest_variance
+from jaxkde._kernels.kernel import Kernel
 from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import Unit, safe_divide, select
 from jaxkde._select.search import on_diagonal
@@ -43,11 +45,13 @@ def _off_bounds(at: Unit) -> Unit:
 
 
 @compiled
-def _log_terms(t: Unit, u: Unit, lowest: Array, bandwidth: Array) -> tuple[Array, Array]:
+def _log_terms(
+    kernel: Kernel, t: Unit, u: Unit, lowest: Array, bandwidth: Array
+) -> tuple[Array, Array]:
     """One axis' log factors, for each pair, of `∫ f**2` and of the leave-one-out estimate."""
     t = t.take((..., None))
-    kernels = log_peak(t, bandwidth) - divergence(t, u) * (1 / bandwidth)
-    overlaps = log_overlap(_off_bounds(t), _off_bounds(u), bandwidth, lowest)
+    kernels = kernel.log_peak(t, bandwidth) - kernel.divergence(t, u) * (1 / bandwidth)
+    overlaps = kernel.log_overlap(_off_bounds(t), _off_bounds(u), bandwidth, lowest)
     return overlaps, jnp.where(unreachable(t, u), -jnp.inf, kernels)
 
 
@@ -58,6 +62,7 @@ class PairRisk(NamedTuple):
     weights: Float[Array, " n"]
     lowest: Float[Array, " d"]
     engine: Engine
+    kernel: Kernel
 
     def _add_up(self, of_block: Callable[..., PyTree], bandwidths: Array) -> PyTree:
         """Add up `of_block(the pairs' weights in both terms, each axis' arguments, bandwidths)`."""
@@ -66,13 +71,13 @@ class PairRisk(NamedTuple):
             square = (counted * own.smooth)[:, None] * rows.smooth
             others = (-2 * counted * own.held_out)[:, None] * weights
             others = jnp.where(_shared(own.keys, rows.keys), 0, others)
-            return of_block((square, others), (own.at, rows.at, shared[0]), shared[1])
+            return of_block((square, others), (shared[0], own.at, rows.at, shared[1]), shared[2])
 
         def against(shared: Any, own: _Rows, rows: _Rows, weights: Array) -> PyTree:
             each, cost = Partial(block, shared, rows, weights), _PAIR_COST * len(weights)
             return ONE_DEVICE.sum(each, own, jnp.ones_like(weights), cost)
 
-        pairs = Partial(against, (self.lowest, bandwidths))
+        pairs = Partial(against, (self.kernel, self.lowest, bandwidths))
         return self.engine.total_of_pairs(pairs, self.rows, self.weights)
 
     def value(self, bandwidth: Float[Array, " d"]) -> Array:
@@ -83,8 +88,8 @@ class PairRisk(NamedTuple):
 
     def value_and_slopes(self, bandwidth: Float[Array, " d"]) -> tuple[Array, Array]:
         # Each axis has one bandwidth, so one forward pass gives the slopes of them all.
-        def with_slopes(t: Unit, u: Unit, lowest: Array, h: Array) -> PyTree:
-            return jax.jvp(lambda h: _log_terms(t, u, lowest, h), (h,), (h,))
+        def with_slopes(*axis: Any) -> PyTree:
+            return jax.jvp(partial(_log_terms, *axis[:-1]), axis[-1:], axis[-1:])
 
         def of_block(weights: tuple[Array, Array], axes: PyTree, bandwidth: Array) -> PyTree:
             logs, slopes = map_axes(with_slopes, *axes, bandwidth)
@@ -102,8 +107,8 @@ class PairRisk(NamedTuple):
 
         # The factors of the two axes meet in a matrix product.
         def of_block(weights: tuple[Array, Array], axes: PyTree, candidates: Array) -> Array:
-            def factors(t: Unit, u: Unit, lowest: Array, h: Array) -> PyTree:
-                logs = map_axes(Partial(_log_terms, t, u, lowest), h)
+            def factors(kernel: Kernel, t: Unit, u: Unit, lowest: Array, h: Array) -> PyTree:
+                logs = map_axes(Partial(_log_terms, kernel, t, u, lowest), h)
                 return [jnp.exp(x).reshape(len(h), -1) for x in logs]
 
             pairs = zip(weights, map_axes(factors, *axes, candidates), strict=True)
@@ -131,7 +136,7 @@ def left_out_weight(sample: Sample, keys: Int[Array, "k n"]) -> Float[Array, " n
 
 def pair_risk(sample: Sample, keys: Array | None = None, left_out: Array | None = None) -> PairRisk:
     """The exact risk, leaving out together the rows that share a key, or else each row alone."""
-    at, weights, engine = sample
+    at, weights, engine, kernel = sample
     engine = ONE_DEVICE if len(weights) % engine.size else engine
     rest = 1 - (weights if left_out is None else left_out)
     rows = _Rows(
@@ -140,4 +145,4 @@ def pair_risk(sample: Sample, keys: Array | None = None, left_out: Array | None 
         smooth=jnp.where(at.on_bound.any(axis=0), 0, weights),
         held_out=safe_divide(weights, jnp.where(rest > 8 * jnp.finfo(rest.dtype).eps, rest, 0)),
     )
-    return PairRisk(rows, weights, lowest_variance(_off_bounds(at)), engine)
+    return PairRisk(rows, weights, lowest_variance(_off_bounds(at)), engine, kernel)

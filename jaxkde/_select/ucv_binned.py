@@ -20,7 +20,6 @@ from jaxtyping import Array, Bool, Float
 from jaxkde._engine.sample import Sample
 from jaxkde._jax.accumulate import scatter, search, take
 from jaxkde._jax.blocks import ROW_COST
-from jaxkde._kernels.beta import divergence
 from jaxkde._math.tensor import along_axes, inner, matmul, outer
 from jaxkde._math.unit import Unit, difference, power_of_two, safe_divide
 from jaxkde._select.search import on_diagonal, slopes_by_autodiff
@@ -187,7 +186,10 @@ def binned_risk(
         Unit(jnp.sin(nodes) ** 2, jnp.cos(nodes) ** 2),
     )
     weights, squares = _bin_linearly(sample, at, mirrored)
-    divergences = jax.vmap(lambda t: divergence(t.take((..., None)), t))(at)
+    kernel, places = sample.kernel, at.mirror_where(mirrored[:, None])
+    divergences = jax.vmap(lambda k, t: k.divergence(t.take((..., None)), t))(kernel, places)
+    # From angles to the kernel's own `arc`.
+    arcs *= jnp.sqrt(safe_divide(at.u * at.v, kernel.variance(places)))
     index = jnp.arange(node_count(sample) - 1)
     bands = divergences[:, jnp.stack([index, index + 1]), jnp.stack([index + 1, index])]
 

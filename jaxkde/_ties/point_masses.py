@@ -39,7 +39,7 @@ def places(at: Unit, ties: Ties) -> Bool[Array, "3 d n"]:
 
 @compiled
 def find(sample: Sample, ties: Ties) -> PointMasses:
-    (at, weights, _), profile, cell = sample, ties.profile, ties.cell[:, None]
+    (at, weights, *_), profile, cell = sample, ties.profile, ties.cell[:, None]
     on = places(at, ties)
     to_pile = jnp.abs(difference(at, from_key(jnp.maximum(profile.pile, 0)[:, None])))
     beside = (jnp.abs(jnp.stack([*at, to_pile])) < 1.5 * cell) & ~on

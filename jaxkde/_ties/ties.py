@@ -70,7 +70,7 @@ class Recorded(NamedTuple):
 @compiled
 def find(sample: Sample, width: Float[Array, " d"]) -> Ties:
     """Look for ties. A cell is fixed in data units, so its gradient follows the `width`."""
-    at, weights, _ = jax.lax.stop_gradient(sample)
+    at, weights, *_ = jax.lax.stop_gradient(sample)
     present, whole = significant(weights), len(weights) <= SORTED_ROWS
     if not whole:
         # One row on a bound, or of negligible weight, would be missed by the sorted ones.
@@ -95,7 +95,7 @@ def stated_copies(weights: Array, most: Array | None) -> Any:
 
 def count_copies(sample: Sample, ties: Ties) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """How often a typical row occurs, and the exact number if the rows lie on a lattice."""
-    at, weights, _ = jax.lax.stop_gradient(sample)
+    at, weights, *_ = jax.lax.stop_gradient(sample)
     axis = ties.finest_axis
     values, present = at.take(axis), significant(weights)
     whole = len(weights) <= SORTED_ROWS
@@ -122,7 +122,7 @@ def overdispersion(sample: Sample, ties: Ties) -> Float[Array, " d"]:
 
 def ranks(sample: Sample) -> Int[Array, " n"]:
     """A number for each row that skips absent ones, and ignores their order if sorting is cheap."""
-    at, weights, _ = jax.lax.stop_gradient(sample)
+    at, weights, *_ = jax.lax.stop_gradient(sample)
     present = significant(weights)
     if len(weights) > SORTED_ROWS:
         return count_up(present, sample.engine)
@@ -175,13 +175,27 @@ def _untie(sample: Sample, ties: Ties, set_aside: Array | None) -> tuple[Sample,
 
     def spread() -> Unit:
         offsets = low_discrepancy(ranks(kept) // repeats, len(cell), weights.dtype) - 0.5
-        return folded(sample.at.shift(cell * offsets))
+        return folded(sample.kernel.wrap(sample.at.shift(cell * offsets)))
 
     at = shortcut_if(~cell.any(), lambda: sample.at, spread)
     return kept._replace(at=move_off_bounds(at, jnp.full_like(cell, FURTHEST_MOVE))), copies
 
 
 def rounding_floor(sample: Sample, cell: Float[Array, " d"]) -> Float[Array, " d"]:
-    """The bandwidth below which the estimate shows the lattice as a comb."""
-    (at, weights, _), cell = sample, cell[:, None]
-    return 0.3 * (weights * cell**2 / (at.u * at.v + jnp.where(cell > 0, cell, 1))).sum(axis=-1)
+    """The bandwidth below which the estimate shows the lattice as a comb; or the kernel's own."""
+    (at, weights, _, kernel), cell = sample, cell[:, None]
+    comb = 0.3 * cell**2 / (kernel.variance(at) + jnp.where(cell > 0, cell, 1))
+    own = kernel.narrowest(at, jnp.full_like(cell, effective_size(weights)))
+    return (weights * (comb + own)).sum(axis=-1)
+
+
+@compiled
+def _across_cells(sample: Sample) -> Sample:
+    places = count_up(significant(sample.weights), sample.engine)
+    parts = low_discrepancy(places, len(sample.at.u), sample.weights.dtype)
+    return sample._replace(at=sample.kernel.spread(sample.at, parts))
+
+
+def across_cells(sample: Sample) -> Sample:
+    """With whole numbers and categories spread evenly over their cells: they are no ties."""
+    return sample if sample.kernel.continuous else _across_cells(sample)

@@ -16,7 +16,6 @@ from jaxkde._engine.sample import Kernels
 from jaxkde._jax.blocks import shortcut_if
 from jaxkde._jax.devices import Engine
 from jaxkde._jax.loops import fold_axes
-from jaxkde._kernels.beta import log_peak
 from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.tensor import log_or_minus_inf
 from jaxkde._math.unit import Unit, difference, safe_divide, select
@@ -112,7 +111,7 @@ class Cube(NamedTuple):
         def mixed(kernels: Plain) -> tuple[Array, Array]:
             (total, part), rows = self._logs(at, kernels), kernels.estimate.kernels
             typical = jnp.exp((jnp.log(rows.bandwidth) * rows.weights).sum(axis=-1, keepdims=True))
-            alone = jnp.expm1(log_peak(at, 2 * typical)) * (1 - self.flat)
+            alone = jnp.expm1(rows.kernel.log_peak(at, 2 * typical)) * (1 - self.flat)
             return (jnp.exp(part - total) * kernels.relative_error(at)) ** 2, alone
 
         return self.either(lambda: (jnp.zeros_like(at.u[0]), jnp.zeros_like(at.u)), mixed)

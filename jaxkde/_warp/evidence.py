@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxkde._jax import loops
 from jaxkde._jax.compiling import compiled
@@ -34,6 +34,17 @@ _STEP_SIZES = 0.5 ** np.array([0, 1, 2, 3, 5, 7, 10, 14])
 # Mostly the products of each pair of terms at each node.
 _WORKING_MEMORY = 2**20
 _QUADRATURE = slice(1, -1, COARSE)
+
+
+class Ends(NamedTuple):
+    """Of one axis, or stacked: for those that are no edges, but a circle's cut or a cell's side."""
+
+    bare: Bool[Array, "2"]
+    """Where the density follows no power of the distance."""
+    rise: Float[Array, ""]
+    """Of the link's log slope, from one end to the other."""
+    blend: Float[Array, " nodes"]
+    """On a circle, 1/2 at one end and -1/2 at the other, and soon 0: it makes the two meet."""
 
 
 class _Problem(NamedTuple):
@@ -124,11 +135,13 @@ def _normalised(log_density: Array) -> Array:
     return log_density - jax.nn.logsumexp(log_density + LOG_WIDTHS.astype(log_density.dtype))
 
 
-def _fit_axis(trust: Any, counts: Array, scores: Array, size: Array, piles: Piles) -> Margin:
+def _fit_axis(
+    trust: Any, counts: Array, scores: Array, size: Array, piles: Piles, ends: Ends | None
+) -> Margin:
     dtype, rows = counts.dtype, jnp.maximum(size, 1)
     # Over the sum of the rows' inverse distances, which is a smooth stand-in for the least one.
     offsets = jnp.exp(-jnp.log(rows * matmul(1 / np.stack(NODES), counts))) * _LEVELLING
-    terms = priors.terms(scores, offsets)
+    terms = priors.terms(scores, offsets, None if ends is None else ends.bare)
     terms -= matmul(counts, terms)
     coefficients, roots, evidence = jax.vmap(_posterior, (None, None, 0, 0))(
         terms[_QUADRATURE], size * trust, *(jnp.asarray(x, dtype) for x in priors.priors())
@@ -138,6 +151,8 @@ def _fit_axis(trust: Any, counts: Array, scores: Array, size: Array, piles: Pile
     fitted = _normalised(matmul(terms, average))
     spare = _normalised(-1.5 * jnp.log1p(scores**2)) + jnp.log(_SPARE_ROWS / rows)
     log_density = jnp.log(jnp.exp(fitted) + jnp.exp(spare) + _LEAST_DENSITY)
+    if ends is not None:
+        log_density += ends.blend * (log_density[-1] - log_density[0] + ends.rise)
     # Within each prior's posterior and between them, of the terms less their fitted means.
     roots = jnp.concatenate([roots, (coefficients - average)[:, None]], axis=1)
     centred = terms[_QUADRATURE] - matmul(jnp.exp(fitted + LOG_WIDTHS.astype(dtype)), terms)
@@ -160,7 +175,8 @@ def fit(
     scores: Float[Array, "d nodes"],
     sizes: Float[Array, " d"],
     piles: Piles,
+    ends: Ends | None,
     adjust: Array | None,
 ) -> Margin:
     """Each axis' margin. `sizes` is what its rows are worth; with none, it is the priors' mean."""
-    return bounded(_fit_axes, (adjust, counts, scores, sizes, piles), _WORKING_MEMORY)
+    return bounded(_fit_axes, (adjust, counts, scores, sizes, piles, ends), _WORKING_MEMORY)

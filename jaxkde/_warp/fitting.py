@@ -1,26 +1,33 @@
 """Fitting each axis' link and margin, and taking the rows through them."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxkde._engine.picking import steady_rows
 from jaxkde._engine.sample import Sample, effective_size, significant
 from jaxkde._jax.compiling import compiled
+from jaxkde._kernels import mixed
+from jaxkde._kernels.kernel import BETA
+from jaxkde._kernels.mixed import Kind, Mixed
 from jaxkde._math.unit import Unit, select
 from jaxkde._ties import ties as tie_rules
 from jaxkde._ties.ties import SORTED_ROWS, Recorded, Ties
 from jaxkde._warp import evidence, link, margin, spreading
 from jaxkde._warp.axes import Axes
+from jaxkde._warp.cells import Cells, shares_of_labels
 from jaxkde._warp.link import Link
-from jaxkde._warp.margin import Margin, Piles
+from jaxkde._warp.margin import Piles
 from jaxkde._warp.spreading import Spread
 
 # A kernel on a bound has no mass, so no row's share of the cube is less than this.
 _LEAST_SHARE = 1e-20
+# Of a circle: how far from its cut a margin is bent, so that its two ends meet.
+_BLENDED = 0.03
 
 
 class Rows(NamedTuple):
@@ -73,7 +80,7 @@ def _place(axis: tuple[Link, Piles, Array], values: tuple[Unit, spreading.InPile
 
 @compiled
 def _link(sample: Sample, ties: Ties, spread: Spread | None, open_sides: Array) -> _Linked:
-    at, weights, engine = sample
+    at, weights, engine, _ = sample
     repeats = ties.profile.repeats.astype(weights.dtype)
     copies, smooth = jnp.maximum(tie_rules.overdispersion(sample, ties), repeats), weights[None]
     if spread is not None:
@@ -98,6 +105,25 @@ def _link(sample: Sample, ties: Ties, spread: Spread | None, open_sides: Array) 
     return _Linked(links, linked, piles, counts, scores, size, _extremes(sample), copies)
 
 
+@compiled
+def _of_other_kinds(sample: Sample, links: Link) -> tuple[evidence.Ends, Cells | None]:
+    kernel, dtype = cast(Mixed, sample.kernel), sample.weights.dtype
+    kind, edges = kernel.kind[:, 0], kernel.edges[..., 0]
+    nodes = Unit(*(jnp.asarray(x, dtype) for x in margin.NODES))
+    places = jax.vmap(Link.inverse, (0, None))(links, nodes)
+    _, slopes = jax.vmap(Link.forward)(links, places.take((..., np.array([0, -1]))))
+    near = places.map(lambda x: jnp.exp(-jnp.abs(x) / _BLENDED))
+    blend = jnp.where(kernel.kind == Kind.CIRCLE, (near.u - near.v) / 2, 0)
+    ends = evidence.Ends(
+        (kernel.kind > Kind.BOX) & (links.open == 0), slopes[:, 1] - slopes[:, 0], blend
+    )
+    if kernel.continuous:
+        return ends, None
+    width = jnp.where(kind == Kind.WHOLE, kernel.cell[:, 0], 0)
+    categorical = (kind == Kind.LABELS).astype(dtype)
+    return ends, Cells(width, categorical, edges, shares_of_labels(sample, edges))
+
+
 def off_bounds(at: Unit) -> Unit:
     return at.map(lambda x: jnp.maximum(x, _LEAST_SHARE))
 
@@ -108,20 +134,19 @@ def _rows(
     ties: Ties,
     spread: Spread | None,
     linked: _Linked,
-    margins: Margin,
+    axes: Axes,
     on_margins: bool,
 ) -> Rows:
     placed, at = linked.at, sample.at
     if on_margins:
-        placed = sample.engine.map_axes(
-            lambda fitted, at: off_bounds(fitted.forward(at)[0]), margins, placed
-        )
+        placed = sample.engine.map_axes(lambda own, x: off_bounds(own.on_margin(x)), axes, placed)
     if spread is not None and spread.in_piles is not None:
         # Rows that share a pile are no copies of one another.
         at = select(spread.in_piles.anywhere, placed, at)
     distinct = ties.profile.distinct.astype(linked.copies.dtype)
     recorded = Recorded(at, ties.lattice_cell, distinct, linked.copies)
-    return Rows.of(sample._replace(at=placed), recorded)
+    kernel = mixed.on_cube(sample.kernel, axes.cells and axes.cells.shares) if on_margins else BETA
+    return Rows.of(sample._replace(at=placed, kernel=kernel), recorded)
 
 
 def margins(
@@ -134,6 +159,9 @@ def margins(
 ) -> tuple[Axes, Rows]:
     """Each axis by itself; and the rows after their links, or else `on_margins`."""
     linked = _link(sample, ties, spread, open_sides)
-    fitted = evidence.fit(linked.counts, linked.scores, linked.size, linked.piles, adjust)
-    axes = Axes(linked.link, fitted, linked.size, linked.extremes)
-    return axes, _rows(sample, ties, spread, linked, fitted, on_margins)
+    ends, cells = (
+        _of_other_kinds(sample, linked.link) if isinstance(sample.kernel, Mixed) else (None, None)
+    )
+    fitted = evidence.fit(linked.counts, linked.scores, linked.size, linked.piles, ends, adjust)
+    axes = Axes(linked.link, fitted, linked.size, linked.extremes, cells)
+    return axes, _rows(sample, ties, spread, linked, axes, on_margins)

@@ -1,6 +1,7 @@
 """Integrals over a warped density: by quadrature if the warp is a product, and else by points."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -86,14 +87,14 @@ def product_moments(
         within, offsets = matmul(jnp.maximum(squares - means**2, 0), shares), means - mean[:, None]
         return jnp.vstack([mean, matmul(offsets * shares, offsets.T) + jnp.diag(within)])
 
-    def of_kernels(cells: Array, at: Unit, bandwidth: Array) -> Array:
+    def of_kernels(cells: Array, *axis: Any) -> Array:
         middles = _cells(_CELLS)[0].map(lambda x: jnp.asarray(x, dtype))
-        logs = sums.axis_log_kernels(middles, at, bandwidth)
+        logs = sums.axis_log_kernels(middles, *axis)
         totals = matmul(cells, jnp.exp(logs - jax.lax.stop_gradient(logs).max(axis=0)))
         return totals[1:] / totals[0]
 
     def of_block(cells: Array, block: Kernels) -> Array:
-        return map_axes(of_kernels, cells, block.at, block.bandwidth)
+        return map_axes(of_kernels, cells, *block.by_axis)
 
     def of_mixture(kernels: Kernels, _: Array) -> Array:
         each = kernels.engine.map(Partial(of_block, cells), kernels, 4 * _CELLS)

@@ -24,14 +24,18 @@ _Z, _Z_SQUARED, _UNLINK, _LOWER, _LOWER_SQUARED, _UPPER, _UPPER_SQUARED = range(
 
 
 def terms(
-    scores: Float[Array, " nodes"], offsets: Float[Array, "2"]
+    scores: Float[Array, " nodes"], offsets: Float[Array, "2"], bare: Array | None
 ) -> Float[Array, "nodes terms"]:
-    """At `NODES`, whose link has the `scores`. Powers at the ends level off within `offsets`."""
+    """At `NODES`, whose link has the `scores`. Powers at the ends level off within `offsets`.
+
+    An end that is `bare` has none.
+    """
     u, v = NODES
     waves = np.cos(np.pi * u[:, None] * np.arange(1, _COSINES + 1))
     fixed = np.column_stack([waves, (u - v)[:, None] ** np.arange(1, 4)]).astype(scores.dtype)
     z = jnp.clip(scores, -_LAST_SCORE, _LAST_SCORE)
-    lower, upper = jnp.log(np.stack(NODES).astype(scores.dtype) + offsets[:, None])
+    logs = jnp.log(np.stack(NODES).astype(scores.dtype) + offsets[:, None])
+    lower, upper = logs if bare is None else jnp.where(bare[:, None], 0, logs)
     moving = [z, z * z, 1.5 * jnp.log1p(z * z), lower, lower**2, upper, upper**2]
     return jnp.concatenate([fixed, jnp.stack(moving, axis=-1)], axis=-1)
 

@@ -57,14 +57,15 @@ def _which_pile(sample: Sample, ties: Ties, masses: PointMasses) -> Int[Array, "
 
 @compiled
 def spread(sample: Sample, ties: Ties, masses: PointMasses | None, open_sides: Array) -> Spread:
-    at, weights, _ = sample
+    at, weights, *_ = sample
     which = None if masses is None else _which_pile(sample, ties, masses)
     smooth = weights if which is None else jnp.where(which[ties.finest_axis] < 0, weights, 0)
     copies, repeats = tie_rules.count_copies(sample._replace(weights=smooth), ties)
     parts = low_discrepancy(tie_rules.ranks(sample) // repeats, len(at.u), weights.dtype)
     # A triangle over two cells joins the counts by straight lines, where a box would leave steps.
     reach = jnp.where(parts < 0.5, -1, 1) * (1 - jnp.sqrt(2 * jnp.minimum(parts, 1 - parts)))
-    moved = tie_rules.folded(at.shift(ties.cell[:, None] * reach), *(open_sides == 0).T[..., None])
+    moved = sample.kernel.wrap(at.shift(ties.cell[:, None] * reach))
+    moved = tie_rules.folded(moved, *(open_sides == 0).T[..., None])
     if which is None:
         return Spread(moved, None, copies)
     return Spread(select(which < 0, moved, at), InPiles(which, parts), copies)

@@ -80,9 +80,13 @@ class Warped(NamedTuple):
         shares, margins = [at for at, _ in through], outer([jnp.exp(x) for _, x in through])
         return margins * self.cube.grid_pdf(shares)
 
-    def _nodes(self) -> tuple[Unit, Array]:
+    def nodes(self, count: int) -> tuple[Unit, Float[Array, " count"]]:
+        at, weights = self._nodes(count)
+        return self.from_box(at), weights
+
+    def _nodes(self, count: int = integrals.POINTS) -> tuple[Unit, Array]:
         """Weighted points of the box that stand for the density."""
-        at, weights = self.cube.nodes(self.dimension, integrals.POINTS)
+        at, weights = self.cube.nodes(self.dimension, count)
         return self._off_cube(at), weights
 
     def with_probability(self, use: Callable[[Probability], Array]) -> Array:

@@ -6,23 +6,29 @@ from typing import Any
 import numpy as np
 from matplotlib import pyplot, rcParams
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgba
+from matplotlib.colors import ListedColormap, to_rgba
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from jaxkde._front.kde import KDE
 from jaxkde._input.checks import Name
-from jaxkde.plot import _view
+from jaxkde._input.labels import positions
+from jaxkde._input.supports import Categories, Integers, Periodic
+from jaxkde.plot import _diagonal, _view
 from jaxkde.plot._layers import Layer, by_column, read_layers
 
-_LINE_POINTS, _PLANE_POINTS = 512, 128
-# An interval over fewer of the curve's points would not be good to two digits.
-_FEWEST_INSIDE = 20
+_PLANE_POINTS = 128
 # In inches.
 _PANEL = 1.8
 # A grid that finds all but this of the mass gives the levels too, with nothing more to compile.
 _UNSEEN = 0.01
 _TRUTH: dict[str, Any] = {"color": "0.2", "linewidth": 0.8, "linestyle": (0, (4, 2))}
+
+
+def _place(truth: Any, support: Any) -> float:
+    if isinstance(support, Periodic):
+        return support.lower + (truth - support.lower) % (support.upper - support.lower)
+    return float(positions(truth, support, "truths")) if isinstance(support, Categories) else truth
 
 
 def _common_view(ends: np.ndarray, mark: float | None) -> tuple[float, float]:
@@ -31,54 +37,6 @@ def _common_view(ends: np.ndarray, mark: float | None) -> tuple[float, float]:
         return low, high
     room = 0.05 * (high - low)
     return min(low, mark - room), max(high, mark + room)
-
-
-def _within(kde: KDE, view: np.ndarray) -> np.ndarray:
-    bounds = kde.precise_bounds()
-    return np.clip(view, bounds[:, :1], bounds[:, 1:])
-
-
-Interval = tuple[float, float, float]
-
-
-def _summaries(intervals: list[Interval]) -> list[str]:
-    """All to the same decimals: two digits of the narrowest interval's half-width."""
-    low, middle, high = np.array(intervals).T
-    widths = (high - low)[high > low]
-    digits = 1 - int(np.floor(np.log10(widths.min() / 2))) if len(widths) else 3
-    # Far from 1, a common power of ten spares the zeros.
-    power = int(np.floor(np.log10(max(*np.abs(middle), *widths, 1e-300))))
-    power = power if abs(power) > 3 else 0
-    numbers = np.column_stack([middle, high - middle, middle - low]) / 10.0**power
-    texts = ([f"{x:z.{max(digits + power, 0)}f}" for x in row] for row in numbers)
-    tail = rf"\times 10^{{{power}}}$" if power else "$"
-    return [f"${a}^{{+{b}}}_{{-{c}}}{tail}" for a, b, c in texts]
-
-
-def _interval(kde: KDE, x: np.ndarray, mass: float) -> Interval:
-    """The ends of the shortest interval, with the median between them."""
-    # From the cdf on the curve's own points: good to the digits shown, and far less to compile.
-    passed = np.maximum.accumulate(np.asarray(kde.cdf(x.reshape(-1, *kde.point_shape)), float))
-    starts = np.linspace(passed[0], max(passed[-1] - mass, passed[0]), _LINE_POINTS)
-    ends = np.interp([starts, starts + mass], passed, x)
-    (low, high), middle = ends[:, np.argmin(ends[1] - ends[0])], np.interp(0.5, passed, x)
-    at_edge = np.array([low <= x[1], high >= x[-2]]) & (x[[0, -1]] != kde.precise_bounds()[0])
-    if at_edge.any() or ((low < x) & (x < high)).sum() < _FEWEST_INSIDE:
-        (low, high), middle = np.asarray(kde.hdi(mass), float), float(kde.quantile(0.5))
-    return low, float(np.clip(middle, low, high)), high
-
-
-def _draw_line(ax: Axes, kde: KDE, view: np.ndarray, mass: float, color: Any) -> Interval:
-    """The density with its shortest interval shaded; and that interval."""
-    # Beside a far wider fit, or a distant true value, the common view's points would miss this one.
-    spans = np.vstack([_within(kde, view), _view.views(kde)])
-    x = np.unique(np.linspace(spans[:, 0], spans[:, 1], _LINE_POINTS))
-    values = np.asarray(kde.pdf(x.reshape(-1, *kde.point_shape)))
-    ax.plot(x, values, color=color, linewidth=1.4)
-    low, middle, high = _interval(kde, x, mass)
-    inside = np.linspace(max(low, x[0]), min(high, x[-1]), _LINE_POINTS)
-    ax.fill_between(inside, np.interp(inside, x, values), color=color, alpha=0.25, linewidth=0)
-    return low, middle, high
 
 
 def _draw_plane(
@@ -91,11 +49,16 @@ def _draw_plane(
     filled: bool,
 ) -> None:
     # Near to its `own` view, so that a fit that is narrow in the common one is resolved too.
-    view = _within(kde, np.clip(view, own[:, :1] - np.diff(own), own[:, 1:] + np.diff(own)))
+    view = _view.within(kde, np.clip(view, own[:, :1] - np.diff(own), own[:, 1:] + np.diff(own)))
     steps = np.diff(view) / _PLANE_POINTS
     # At the middles of cells, since a density on the very bound stands for no area.
     (x, y), values = _view.values_in_view(kde, _PLANE_POINTS, view + steps * [0.5, -0.5])
     x[[0, -1]], y[:, [0, -1]] = view[0, :, None], view[1]
+    if _view.discrete(kde).all():
+        # A few level cells have no contours. Each is shaded by its probability.
+        shading = ListedColormap([to_rgba(color, alpha) for alpha in np.linspace(0, 0.7, 64)])
+        ax.pcolormesh(x, y, values, cmap=shading, vmin=0, rasterized=True)
+        return
     falling = np.sort(values, axis=None)[::-1].astype(float)
     held = np.cumsum(falling) * steps.prod()
     seen = abs(held[-1] - 1) < _UNSEEN and held[-1] > max(levels)
@@ -127,6 +90,18 @@ def _frame(ax: Axes, row: int, column: int, views: np.ndarray, names: list[Any],
     ax.set_ylabel(names[row] if left else "", **text)
     ax.xaxis.get_offset_text().set(visible=bottom, size="small")
     ax.yaxis.get_offset_text().set(visible=left, size="small")
+
+
+def _mark_kinds(ax: Axes, across: Any, up: Any) -> None:
+    for axis, support in [(ax.xaxis, across), (ax.yaxis, up)]:
+        if isinstance(support, Categories):
+            _view.mark_values(axis, support)
+        elif isinstance(support, Integers):
+            axis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
+    if isinstance(up, Categories):
+        pyplot.setp(ax.get_yticklabels(), rotation=90, va="center", size="x-small")
+    if isinstance(across, Categories):
+        pyplot.setp(ax.get_xticklabels(), size="x-small")
 
 
 def _titles(ax: Axes, name: str, numbers: list[str], layers: list[Layer]) -> None:
@@ -201,6 +176,10 @@ def corner(
         raise ValueError(f"mass must be above 0 and below 1; got {mass!r}.")
     first, count = layers[0], len(layers[0].axes)
     marks, own = by_column(truths, first, "truths"), by_column(labels, first, "labels")
+    supports = [first.kde.supports[k] for k in first.axes]
+    marks = [
+        x if x is None else _place(x, support) for x, support in zip(marks, supports, strict=True)
+    ]
     # With its dollar signs escaped, a name is text beside the numbers of a title.
     names = [
         _view.label(first.kde, k) if x is None else str(x)
@@ -223,9 +202,8 @@ def corner(
             ax.set_axis_off()
             continue
         if column == row:
-            pairs = zip(lines[row], layers, strict=True)
-            numbers = [_draw_line(ax, line, views[[row]], mass, x.color) for line, x in pairs]
-            _titles(ax, escaped[row], _summaries(numbers), layers)
+            texts = _diagonal.draw(ax, lines[row], views[[row]], mass, [x.color for x in layers])
+            _titles(ax, escaped[row], texts, layers)
         for k, layer in enumerate(layers * (column < row)):
             pair = [column, row]
             plane = layer.panel(pair, refit)
@@ -235,6 +213,7 @@ def corner(
         if marks[row] is not None and column < row:
             ax.axhline(marks[row], **_TRUTH)
         _frame(ax, row, column, views, *((escaped, {}) if math else (names, _view.PLAIN_TEXT)))
+        _mark_kinds(ax, supports[column], supports[row] if column < row else None)
     if len(layers) > 1 or isinstance(kde, Mapping):
         keys = list(kde) if isinstance(kde, Mapping) else [f"fit {k + 1}" for k in range(len(fits))]
         _legend(axes[0, -1], keys, layers)

@@ -10,6 +10,7 @@ from jaxkde._front.fit import fit
 from jaxkde._front.kde import KDE, fitted_margin
 from jaxkde._input import reading
 from jaxkde._input.checks import KDEWarning
+from jaxkde._input.supports import Support
 
 
 class Layer(NamedTuple):
@@ -29,11 +30,17 @@ class Layer(NamedTuple):
             rows, weights = kde.fitted_rows()
             bounds = np.where(kde.estimated_bounds(), [-np.inf, np.inf], kde.precise_bounds())
             data = rows[:, kept if len(kept) > 1 else kept[0]]
+            given = [
+                own if isinstance(own, Support) else pair
+                for own, pair in zip(kde.supports, bounds, strict=True)
+            ]
             tuning: dict[str, Any] = {"adjust": kde.adjust, "effective_size": kde.effective_size}
             # The fit itself has warned of its data. Rows that no warp can take keep its kernels.
             with warnings.catch_warnings(action="ignore", category=KDEWarning):
                 try:
-                    return fit(data, bounds[kept], weights=weights, warp="joint", **tuning)
+                    return fit(
+                        data, [given[k] for k in kept], weights=weights, warp="joint", **tuning
+                    )
                 except ValueError:
                     pass
         return kde.marginal([kde.names[k] for k in kept] if kde.names else kept)

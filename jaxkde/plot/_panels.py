@@ -1,6 +1,7 @@
 """A density of one or two axes, on one panel."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,47 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 
 from jaxkde._front.kde import KDE
+from jaxkde._input.supports import Periodic
 from jaxkde.plot import _view
+
+
+def _own_axes(kde: KDE) -> Axes:
+    """The current ones; for a circle, polar ones."""
+    figure = pyplot.gcf()
+    if not isinstance(kde.supports[0], Periodic) or (figure.axes and figure.gca().name == "polar"):
+        return figure.gca()
+    return (pyplot.figure() if figure.axes else figure).add_subplot(projection="polar")
+
+
+def _along(ax: Axes, kde: KDE) -> Callable[[Any], np.ndarray]:
+    """From values of the first axis to the picture's."""
+    if ax.name != "polar":
+        return np.asarray
+    if not isinstance(kde.supports[0], Periodic):
+        raise ValueError("Polar axes need a density whose first axis is Periodic.")
+    return partial(_view.angles, kde.supports[0])
+
+
+def _bin_edges(x: np.ndarray, rows: np.ndarray, is_circle: bool) -> np.ndarray:
+    count = int(np.clip(3 * len(rows) ** (1 / 3), 8, 80))
+    if not is_circle:
+        return np.linspace(x[0], x[-1], count + 1)
+    # Directions and hours are recorded in steps, of which each bin should hold equally many.
+    steps = len(np.unique(rows))
+    count = steps if 4 <= steps <= min(72, len(rows) / 4) else min(count, 36)
+    return np.linspace(x[0], x[-1], count + 1) - 1e-9 * np.ptp(x)
+
+
+def _draw_bars(ax: Axes, kde: KDE, rows: Any, level: float | None, style: dict[str, Any]) -> None:
+    """With the shares of any `rows` as dashes."""
+    x, values = _view.bars(kde)
+    ax.bar(x, values, **{"width": 0.8 * (np.diff(x[:2]).sum() or 1), **style})
+    if rows is not None:
+        shares = [rows[1][rows[0][:, 0] == value].sum() / rows[1].sum() for value in x]
+        ax.plot(x, shares, "_", color="0.2", markersize=8)
+    if level:
+        ax.vlines(x, *kde.confidence_interval(x.reshape(-1, *kde.point_shape), level), color="0.3")
+    _view.name_axes(ax, kde)
 
 
 def density(
@@ -24,33 +65,43 @@ def density(
 ) -> Axes:
     """Draw a one-dimensional density. Further keywords style its line.
 
+    A discrete axis gets bars, and a circle a polar curve, unless `ax` is not polar.
+
     Args:
         data: Values for the histogram and the rug; by default, those that were fitted.
         histogram, rug: Whether to draw these; by default, only if `data` is given.
         interval: The level of a pointwise confidence band, or True for 0.95.
     """
     _view.require_dimension(kde, 1, "density")
-    ax = pyplot.gca() if ax is None else ax
+    ax = _own_axes(kde) if ax is None else ax
+    level = 0.95 if interval is True else interval
+    histogram, rug = (data is not None if x is None else x for x in (histogram, rug))
+    if _view.discrete(kde)[0]:
+        _draw_bars(ax, kde, _view.rows_of(kde, data) if histogram or rug else None, level, line)
+        return ax
     (x,), values = _view.values_in_view(kde, size)
-    (curve,) = ax.plot(x, values, **line)
+    place = _along(ax, kde)
+    (curve,) = ax.plot(place(x), values, **line)
     rows, weights = _view.rows_of(kde, data)
-    if histogram or (histogram is None and data is not None):
-        edges = np.linspace(x[0], x[-1], int(np.clip(3 * len(rows) ** (1 / 3), 8, 80)) + 1)
+    if isinstance(kde.supports[0], Periodic):
+        rows = x[0] + (rows - x[0]) % (x[-1] - x[0])
+    if histogram:
+        edges = _bin_edges(x, rows[:, 0], isinstance(kde.supports[0], Periodic))
         heights = weights / (weights.sum() * (edges[1] - edges[0]))
-        ax.hist(rows[:, 0], edges.tolist(), weights=heights, color="0.87", zorder=0)
-    if rug or (rug is None and data is not None):
-        marks = _view.marks_of(rows)[:, 0]
-        foot = ax.get_xaxis_transform()
-        ax.plot(marks, np.full(len(marks), 0.015), "|", color="0.3", alpha=0.5, transform=foot)
-    if interval:
-        points = x.reshape(-1, *kde.point_shape)
-        band = kde.confidence_interval(points, 0.95 if interval is True else interval)
-        ax.fill_between(x, band[0], band[1], color=curve.get_color(), alpha=0.25, linewidth=0)
+        ax.hist(place(rows[:, 0]), place(edges).tolist(), weights=heights, color="0.87", zorder=0)
+    if rug:
+        marks = place(_view.marks_of(rows)[:, 0])
+        foot, height = ax.get_xaxis_transform(), 0.985 if ax.name == "polar" else 0.015
+        mark = "." if ax.name == "polar" else "|"
+        ax.plot(marks, np.full(len(marks), height), mark, color="0.3", alpha=0.5, transform=foot)
+    if level:
+        band = kde.confidence_interval(x.reshape(-1, *kde.point_shape), level)
+        ax.fill_between(place(x), *band, color=curve.get_color(), alpha=0.25, linewidth=0)
     _view.name_axes(ax, kde)
     ax.margins(x=0)
     # Not a limit, which would stop a later curve from rescaling the axes.
     curve.sticky_edges.y.append(0)
-    ax.update_datalim([(x[0], 0)])
+    ax.update_datalim([(float(place(x[0])), 0)])
     return ax
 
 
@@ -63,19 +114,24 @@ def contour(
     size: int = 128,
     **lines: Any,
 ) -> Axes:
-    """Draw the smallest regions that hold the probabilities `levels`, over `data` if given."""
+    """Draw the smallest regions that hold the probabilities `levels`, over `data` if given.
+
+    On polar axes, a periodic first axis goes round.
+    """
     _view.require_dimension(kde, 2, "contour")
     levels = _view.read_levels(levels)
     ax = pyplot.gca() if ax is None else ax
     (x, y), values = _view.values_in_view(kde, size)
     heights, first = np.unique(np.asarray(kde.density_level(levels)), return_index=True)
     style = lines if "cmap" in lines else {"colors": "C0", **lines}
-    drawn = ax.contour(x, y, values, levels=heights, **style)
+    drawn = ax.contour(_along(ax, kde)(x), y, values, levels=heights, **style)
     labels = {h: f"{100 * levels[k]:.10g}%" for h, k in zip(drawn.levels, first, strict=True)}
     ax.clabel(drawn, fmt=labels, fontsize="x-small")
     if data is not None:
         marks = _view.marks_of(_view.rows_of(kde, data)[0])
-        ax.scatter(marks[:, 0], marks[:, 1], s=4, color="0.5", linewidths=0, zorder=0)
+        ax.scatter(
+            _along(ax, kde)(marks[:, 0]), marks[:, 1], s=4, color="0.5", linewidths=0, zorder=0
+        )
     _view.name_axes(ax, kde)
     return ax
 

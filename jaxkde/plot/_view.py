@@ -4,9 +4,13 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import MaxNLocator
 
 from jaxkde._front.kde import KDE
 from jaxkde._input import reading
+from jaxkde._input.numbers import numeric
+from jaxkde._input.supports import Categories, Integers, Periodic, declared
 
 LEVELS = (0.5, 0.8, 0.95)
 # A column's name is text, whatever signs of TeX it holds.
@@ -23,7 +27,7 @@ def require_dimension(kde: KDE, dimension: int, picture: str) -> None:
 
 
 def read_levels(levels: Any) -> list[float]:
-    values = np.atleast_1d(reading.numeric(levels, "levels"))
+    values = np.atleast_1d(numeric(levels, "levels"))
     if values.ndim != 1 or not values.size or not ((values >= 0) & (values <= 1)).all():
         raise ValueError(
             "levels must be the probabilities that the regions hold, such as (0.5, 0.95), and not "
@@ -41,7 +45,9 @@ def label(kde: KDE, axis: int) -> str:
 def rows_of(kde: KDE, data: Any = None) -> tuple[np.ndarray, np.ndarray]:
     """Rows `(n, d)` in float64 and their weights: the given ones, or else the fitted ones."""
     if data is not None:
-        points = reading.read_points(data, kde.names, kde.dimension, not kde.point_shape, "data")
+        points = reading.read_points(
+            data, kde.names, declared(kde.supports), not kde.point_shape, "data"
+        )
         rows = np.asarray(points, np.float64).reshape(-1, kde.dimension)
         return rows, np.ones(len(rows))
     rows, weights = kde.fitted_rows()
@@ -70,20 +76,66 @@ def _bulk(kde: KDE) -> np.ndarray:
     return ends + 0.1 * np.diff(ends) * [-1, 1]
 
 
+def discrete(kde: KDE) -> np.ndarray:
+    return np.array([isinstance(own, Integers | Categories) for own in kde.supports])
+
+
+def limits(kde: KDE) -> np.ndarray:
+    """The bounds, with room for the cells of whole numbers and categories."""
+    return kde.precise_bounds() + np.outer(discrete(kde), [-0.5, 0.5])
+
+
 def views(kde: KDE) -> np.ndarray:
     """The range `(d, 2)` to show: the bounds, or less where the density is far from one."""
-    bounds, view = kde.precise_bounds(), _bulk(kde) if kde.warp else _reach_of_kernels(kde)
-    return np.where((view - bounds) * [1, -1] < 0.3 * np.diff(view), bounds, view)
+    bounds, view = limits(kde), _bulk(kde) if kde.warp else _reach_of_kernels(kde)
+    view = np.where(discrete(kde)[:, None], np.round(view) + np.array([-0.5, 0.5]), view)
+    whole = np.array([[isinstance(own, Periodic | Categories)] for own in kde.supports])
+    return np.where(whole | ((view - bounds) * [1, -1] < 0.3 * np.diff(view)), bounds, view)
 
 
 def values_in_view(kde: KDE, size: int, view: Any = None) -> tuple[list[np.ndarray], np.ndarray]:
     """Coordinates over the view, and the density there. In float64, unlike `kde.grid`."""
     view = views(kde) if view is None else view
     mesh = np.meshgrid(*[np.linspace(a, b, size) for a, b in view], indexing="ij")
-    points = np.stack(mesh, axis=-1).reshape(*mesh[0].shape, *kde.point_shape)
+    points = np.stack(mesh, axis=-1)
+    nearest = np.clip(np.round(points), *kde.precise_bounds().T)
+    points = np.where(discrete(kde), nearest, points).reshape(*mesh[0].shape, *kde.point_shape)
     return list(mesh), np.asarray(kde.pdf(points))
 
 
+def bars(kde: KDE) -> tuple[np.ndarray, np.ndarray]:
+    """The values in view on a discrete axis, and their probabilities."""
+    low, high = views(kde)[0] + [0.5, -0.5]
+    stride = int(np.ceil((high - low + 1) / _MOST_MARKS))
+    x = np.arange(low, high + 1, stride)
+    return x, np.asarray(kde.pdf(x.reshape(-1, *kde.point_shape)))
+
+
+def angles(circle: Periodic, x: Any) -> np.ndarray:
+    return 2 * np.pi * (np.asarray(x) - circle.lower) / (circle.upper - circle.lower)
+
+
+def mark_values(axis: Axis, support: Any, polar: bool = False) -> None:
+    """Ticks that suit the kind of axis."""
+    if isinstance(support, Categories):
+        axis.set_ticks(range(len(support.labels)), list(map(str, support.labels)), **PLAIN_TEXT)
+    elif isinstance(support, Integers):
+        axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    elif isinstance(support, Periodic) and polar:
+        values = np.linspace(support.lower, support.upper, 8, endpoint=False)
+        axis.set_ticks(angles(support, values), [f"{x:.3g}" for x in values])
+
+
 def name_axes(ax: Axes, kde: KDE) -> None:
+    polar, height = ax.name == "polar", "probability" if discrete(kde)[0] else "density"
     ax.set_xlabel(label(kde, 0), **PLAIN_TEXT)
-    ax.set_ylabel(label(kde, 1) if kde.dimension > 1 else "density", **PLAIN_TEXT)
+    # On polar axes, the label would lie on the angles' own.
+    pad = 24 if polar else None
+    ax.set_ylabel(label(kde, 1) if kde.dimension > 1 else height, labelpad=pad, **PLAIN_TEXT)
+    for axis, support in zip((ax.xaxis, ax.yaxis), kde.supports, strict=False):
+        mark_values(axis, support, polar and axis is ax.xaxis)
+
+
+def within(kde: KDE, view: np.ndarray) -> np.ndarray:
+    bounds = limits(kde)
+    return np.clip(view, bounds[:, :1], bounds[:, 1:])

@@ -61,5 +61,5 @@ def test_overlap_of_two_kernels(precision, logit, apart, log_h):
 
 @given(log_u=st.floats(-20, -0.3), log_h=st.floats(-6, 2))
 def test_rough_mass(log_u, log_h):
-    at, h = unit(np.full((1, 1), 10**log_u)), jnp.full(1, 10**log_h)
+    at, h = unit(np.full((1, 1), 10**log_u)), jnp.full((1, 1), 10**log_h)
     np.testing.assert_allclose(rough_mass(at, h), integral([10**log_u], 10**log_h), atol=5e-3)

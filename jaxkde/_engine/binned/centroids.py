@@ -17,11 +17,12 @@ from jaxkde._jax.accumulate import scatter, take
 from jaxkde._jax.blocks import ROW_COST
 from jaxkde._jax.compiling import compiled, hot
 from jaxkde._jax.devices import ONE_DEVICE
+from jaxkde._kernels.kernel import of_axis
 from jaxkde._math.unit import Unit, from_logit, safe_divide, select
 
 
 class Centroids(NamedTuple):
-    """One weighted row for each grid cell, at the mean logit of the rows in it."""
+    """One weighted row for each grid cell, at the mean of its rows' `natural` coordinates."""
 
     kernels: Kernels
     """Each bandwidth is widened by the spread that merging took away."""
@@ -29,7 +30,7 @@ class Centroids(NamedTuple):
     squares: Float[Array, " cells"]
     """The sum of the squared weights of each centroid's rows."""
     tilts: Float[Array, "pairs cells"]
-    """The covariance of the logits on each pair of axes, which no product kernel holds."""
+    """The covariance of those coordinates on each pair of axes, which no product kernel holds."""
     mixing: Float[Array, " cells"]
     """The variance of `log h`, which one bandwidth does not hold either."""
 
@@ -62,18 +63,22 @@ def merge(
     count, pairs = size**dimension, axis_pairs(dimension)
     index = jnp.indices((size,) * dimension).reshape(dimension, -1)
     # Sums are of offsets from the point of each cell that is nearest to the data's centre.
-    edges = [jnp.pad(line.nodes.logit, 1, mode="edge") for line in grid]
-    anchors = [
-        take(jnp.clip(line.fine.centre, z[:-1], z[1:]), k)
-        for line, z, k in zip(grid, edges, index, strict=True)
-    ]
+
+    def anchor(axis: int, line: AxisGrid) -> Array:
+        natural = of_axis(kernels.kernel, axis).natural
+        edges = jnp.pad(natural(line.nodes), 1, mode="edge")
+        centre = natural(from_logit(line.fine.centre))
+        return take(jnp.clip(centre, edges[:-1], edges[1:]), index[axis])
+
+    anchors = list(itertools.starmap(anchor, enumerate(grid)))
     heaviest = jax.lax.stop_gradient(kernels.weights.max())
 
     def add_up(shared: tuple[Any, ...], rows: tuple[Kernels, Array], weights: Array) -> Array:
-        (anchors, typical, heaviest), ((at, _, bandwidth, _), homes) = shared, rows
+        (anchors, typical, heaviest), (block, homes) = shared, rows
+        kernel, at, bandwidth = block.by_axis
         # Equal weights become ones, which add up without rounding.
         weights /= heaviest
-        x = [at.take(k).logit - take(anchors[k], homes) for k in range(dimension)]
+        x = [of_axis(kernel, k).natural(at.take(k)) - take(z, homes) for k, z in enumerate(anchors)]
         values = [*x, *(each**2 for each in x), *(x[j] * x[k] for j, k in pairs)]
         if kernels.adaptive:
             logs = [jnp.log(h * (1 / usual)) for h, usual in zip(bandwidth, typical, strict=True)]
@@ -86,17 +91,17 @@ def merge(
     weights = jnp.where(sums[0] > float(jnp.finfo(sums.dtype).tiny) ** 0.4, sums[0], 0)
     ends = [dimension, 2 * dimension, 2 * dimension + len(pairs)]
     offset, square, product, logs = jnp.split(safe_divide(sums[2:], weights), ends)
-    at = from_logit(jnp.stack(anchors) + offset)
+    at = kernels.kernel.from_natural(jnp.stack(anchors) + offset)
     at = select(index == 0, Unit(0 * at.u, 0 * at.v + 1), at)
     at = select(index == size - 1, Unit(0 * at.u + 1, 0 * at.v), at)
     bandwidth, mixing = kernels.bandwidth, jnp.zeros_like(weights)
     if kernels.adaptive:
         bandwidth = typical[:, None] * jnp.exp(logs[:-1])
         mixing = logs[-1] - (logs[:-1] ** 2).sum(axis=0)
-    widening = at.u * at.v * jnp.maximum(square - offset**2, 0)
+    widening = kernels.kernel.variance(at) * jnp.maximum(square - offset**2, 0)
     first, second = jnp.array(pairs, jnp.int32).reshape(-1, 2).T
     tilts = product - offset[first] * offset[second]
-    merged = Kernels(at, weights * heaviest, bandwidth + widening, kernels.engine)
+    merged = kernels._replace(at=at, weights=weights * heaviest, bandwidth=bandwidth + widening)
     return Centroids(merged, widening, sums[1] * heaviest**2, tilts, mixing)
 
 
@@ -111,6 +116,7 @@ def occupied(centroids: Centroids, rows: int) -> Centroids:
 def _compact(centroids: Centroids, size: int) -> Centroids:
     filled = jax.lax.stop_gradient(centroids.kernels.weights) > 0
     index, real = first_true(filled, size, ONE_DEVICE)
-    picked = jax.tree.map(lambda x: x[..., index], centroids)
-    kernels = picked.kernels._replace(weights=jnp.where(real, picked.kernels.weights, 0))
+    kernels = centroids.kernels.rows(index)
+    picked = Centroids(kernels, *(x[..., index] for x in centroids[1:]))
+    kernels = kernels._replace(weights=jnp.where(real, kernels.weights, 0))
     return picked._replace(kernels=kernels, squares=jnp.where(real, picked.squares, 0))

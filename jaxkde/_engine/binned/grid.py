@@ -18,10 +18,10 @@ from jaxkde._engine.sample import NEGLIGIBLE, Kernels
 from jaxkde._jax.accumulate import running, scatter, search, take
 from jaxkde._jax.blocks import ROW_COST
 from jaxkde._jax.compiling import compiled, hot
+from jaxkde._kernels.kernel import Kernel
 from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import (
     Unit,
-    arc,
     from_logit,
     logit_limit,
     power_of_two,
@@ -72,6 +72,7 @@ class Histogram(NamedTuple):
     """The geometric mean in each fine bin: infinite if it is empty."""
     typical: Float[Array, ""]
     """The geometric mean of them all."""
+    kernel: Kernel
 
 
 class AxisGrid(NamedTuple):
@@ -110,7 +111,7 @@ def blank(size: int, dtype: Any) -> AxisGrid:
 @hot
 def histogram(kernels: Kernels) -> Histogram:
     kernels = jax.lax.stop_gradient(kernels)
-    at, weights, bandwidth, engine = kernels
+    at, weights, bandwidth, engine, kernel = kernels
     # The scale only places the fine bins, so a glance at some rows will do.
     glance = jnp.arange(0, len(weights), len(weights) // _FINE_BINS + 1)
     logits = at.take((..., glance)).logit
@@ -121,7 +122,7 @@ def histogram(kernels: Kernels) -> Histogram:
     fine = LogitScale(jnp.round(mean / scale) * scale, scale)
 
     def count(fine: LogitScale, floor: Array, block: Kernels, weights: Array) -> Array:
-        (at, _, h, _), counted = block, (weights > floor).astype(weights.dtype)
+        (_, at, h), counted = block.by_axis, (weights > floor).astype(weights.dtype)
         bins = jax.vmap(LogitScale.position)(fine, at).astype(jnp.int32)
         channels = [
             [counted] + [counted * jnp.log(h[k])] * kernels.adaptive for k in range(len(bins))
@@ -132,7 +133,7 @@ def histogram(kernels: Kernels) -> Histogram:
     counts, *logs = jnp.moveaxis(engine.sum(counter, kernels, weights, ROW_COST), 1, 0)
     local = jnp.exp(safe_divide(logs[0], counts)) if logs else bandwidth
     typical = jnp.exp(logs[0].sum(axis=-1) / counts.sum(axis=-1)) if logs else bandwidth[:, 0]
-    return Histogram(fine, jnp.where(counts > 0, local, jnp.inf), typical)
+    return Histogram(fine, jnp.where(counts > 0, local, jnp.inf), typical, kernel)
 
 
 def _marks(rows: Histogram) -> Float[Array, "2 bins+1"]:
@@ -141,7 +142,7 @@ def _marks(rows: Histogram) -> Float[Array, "2 bins+1"]:
     starts, ends = points.take(slice(-1)), points.take(slice(1, None))
     occupied = rows.bandwidths < jnp.inf
     side = np.where(np.arange(_FINE_BINS + 1) < _FINE_BINS // 2, -1, 1).astype(rows.typical.dtype)
-    x = side * arc(points, points.take(_FINE_BINS // 2)) / _MARGIN
+    x = side * rows.kernel.arc(points, points.take(_FINE_BINS // 2)) / _MARGIN
     # The spacing that a place needs is the least of any kernel's width plus its distance.
     widths = jnp.where(
         occupied, power_of_two(jnp.where(occupied, rows.bandwidths, 1)) ** 0.5, jnp.inf
@@ -149,11 +150,13 @@ def _marks(rows: Histogram) -> Float[Array, "2 bins+1"]:
     left, right = jax.vmap(partial(running, jnp.minimum))(
         jnp.stack([widths - x[1:], (widths + x[:-1])[::-1]])
     )
-    spacing = jnp.minimum(left + x[1:], right[::-1] - x[:-1])
-    by_width = arc(starts, ends) / jnp.maximum(spacing, widths.min())
+    turn = rows.kernel.circumference(points.take(0)) / _MARGIN
+    from_left, from_right = (jnp.minimum(y, y[-1] + turn) for y in (left, right))
+    spacing = jnp.minimum(from_left + x[1:], from_right[::-1] - x[:-1])
+    by_width = rows.kernel.arc(starts, ends) / jnp.maximum(spacing, widths.min())
     # Within h of a bound, a kernel still depends on the logarithm of the distance to it.
     spanned = jnp.isfinite(left) & jnp.isfinite(right[::-1])
-    by_logit = jnp.where(spanned, jnp.diff(soft_log(points.logit / 2)), 0)
+    by_logit = jnp.where(spanned, jnp.diff(soft_log(rows.kernel.natural(points) / 2)), 0)
     sums = jnp.pad(
         jax.vmap(partial(running, jnp.add))(jnp.stack([by_logit, by_width])), [(0, 0), (1, 0)]
     )

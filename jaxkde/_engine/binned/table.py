@@ -16,17 +16,18 @@ from jaxkde._engine.binned.centroids import Centroids
 from jaxkde._engine.binned.grid import AxisGrid, Grid
 from jaxkde._engine.exact import sums
 from jaxkde._engine.picking import spread_rows
-from jaxkde._engine.sample import Kernels
+from jaxkde._engine.sample import Kernels, Sample
 from jaxkde._jax.blocks import shortcut_if
 from jaxkde._jax.compiling import compiled, hot
 from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._jax.loops import map_axes
-from jaxkde._kernels.beta import divergence, unreachable
+from jaxkde._kernels.beta import unreachable
+from jaxkde._kernels.kernel import Kernel, of_axis
 from jaxkde._math import interpolation
 from jaxkde._math.interpolation import Stencil
 from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.tensor import inner, log_or_minus_inf
-from jaxkde._math.unit import Unit, arc, difference, stack
+from jaxkde._math.unit import Unit, difference, stack
 
 MAX_DIMENSION = 3
 # Working memory for interpolating one point, generously, per axis.
@@ -52,17 +53,22 @@ def sizes(rows: int, dimension: int) -> tuple[int, ...]:
     return (1024, 8192) if dimension == 1 else (192, 448, 1024)
 
 
+def holds(kernels: Kernels | Sample) -> bool:
+    """Whether a table can stand for them."""
+    return len(kernels.at.u) <= MAX_DIMENSION and kernels.kernel.continuous
+
+
 def blank(rows: int, dimension: int, dtype: Any) -> Table:
     """In the place of the first table to try, where none is read."""
     size = sizes(rows, dimension)[0] - 1
     return Table((grids.blank(size, dtype),) * dimension, np.zeros((size,) * dimension, dtype))  # type: ignore[arg-type]
 
 
-def _rough_log_kernels(t: Unit, at: Unit, bandwidth: Array) -> Float[Array, "m n"]:
+def _rough_log_kernels(t: Unit, kernel: Kernel, at: Unit, bandwidth: Array) -> Float[Array, "m n"]:
     """With the height of a bell, which is close enough where the logs are in the hundreds."""
-    height = jnp.log(1 + 1 / (2 * jnp.pi * bandwidth * (at.u * at.v + bandwidth))) / 2
+    height = jnp.log(1 + 1 / (2 * jnp.pi * bandwidth * (kernel.variance(at) + bandwidth))) / 2
     t = t.take((..., None))
-    logs = jax.lax.stop_gradient(height) - divergence(t, at) * (1 / bandwidth)
+    logs = jax.lax.stop_gradient(height) - kernel.divergence(t, at) * (1 / bandwidth)
     return jnp.where(unreachable(t, at), -jnp.inf, logs)
 
 
@@ -73,7 +79,7 @@ def _fill_far_tails(table: Table, lost: Array, merged: Kernels) -> Table:
     dimension, size = nodes.u.shape
 
     def largest(reduce: Callable[..., Array], nodes: Unit, rows: Kernels) -> Array:
-        first, *middle, last = map_axes(_rough_log_kernels, nodes, rows.at, rows.bandwidth)
+        first, *middle, last = map_axes(_rough_log_kernels, nodes, *rows.by_axis)
         first, shape = first + log_or_minus_inf(rows.weights), [len(last)] * dimension
 
         def lines(first: Array, middle: list[Array], last: Array, index: Array) -> Array:
@@ -87,8 +93,7 @@ def _fill_far_tails(table: Table, lost: Array, merged: Kernels) -> Table:
     # The same few centroids dominate whole regions, so a coarse grid finds them.
     coarse = np.linspace(0, size - 1, 16 if dimension == 2 else 8).astype(np.int32)
     dominant = largest(jnp.argmax, nodes.take((..., coarse)), jax.lax.stop_gradient(merged))
-    rows = jax.tree.map(lambda x: x.at[..., dominant.ravel()].get(mode="clip"), merged)
-    tails = largest(jnp.max, nodes, rows)
+    tails = largest(jnp.max, nodes, merged.rows(dominant.ravel()))
     return table._replace(log_density=jnp.where(lost, tails, table.log_density))
 
 
@@ -109,9 +114,9 @@ def _tabulate(grid: Grid, merged: Kernels) -> tuple[Table, Array, Bool[Array, ""
 def _probes(kernels: Kernels) -> Unit:
     """Points that are drawn, roughly, from the estimate."""
     index = spread_rows(kernels.weights, _PROBES, ONE_DEVICE)
-    at, bandwidth = kernels.at.take((..., index)), kernels.bandwidth[:, index]
+    kernel, at, bandwidth = kernels.rows(index).by_axis
     steps = 4 * low_discrepancy(jnp.arange(_PROBES), len(bandwidth), bandwidth.dtype) - 2
-    steps *= jnp.sqrt(bandwidth * (at.u * at.v + bandwidth))
+    steps *= jnp.sqrt(bandwidth * (kernel.variance(at) + bandwidth))
     return at.shift(jnp.clip(steps, -0.9 * at.u, 0.9 * at.v))
 
 
@@ -122,7 +127,7 @@ def _mean_error(table: Table, merged: Centroids) -> Float[Array, ""]:
         block, tilts = items
         # The sum over the centroids, with the first term of what their tilts would have added.
         slopes = [
-            difference(probes.take((k, ..., None)), block.at.take(k)) * (1 / h)
+            of_axis(block.kernel, k).gap(probes.take((k, ..., None)), block.at.take(k)) * (1 / h)
             for k, h in enumerate(block.bandwidth)
         ]
         pairs = centroids.axis_pairs(len(slopes))
@@ -137,13 +142,15 @@ def _mean_error(table: Table, merged: Centroids) -> Float[Array, ""]:
 @partial(compiled, once=True)
 def _resolves(table: Table, merged: Centroids) -> Bool[Array, ""]:
     table, merged = jax.lax.stop_gradient((table, merged))
-    at, weights, bandwidth, _ = merged.kernels
+    at, weights, bandwidth, _, kernel = merged.kernels
     dimension = len(bandwidth)
     # A row on a bound is a spike of no width, which no grid holds.
     good = jnp.isfinite(table.log_density).all() & ((weights * at.on_bound).sum() == 0)
     good &= (weights * merged.mixing).sum() < 2e-3
     for axis, line in enumerate(table.grid):
-        widths = arc(line.nodes.take(slice(-1)), line.nodes.take(slice(1, None)))
+        widths = of_axis(kernel, axis).arc(
+            line.nodes.take(slice(-1)), line.nodes.take(slice(1, None))
+        )
         ratios = widths[line.cell(at.take(axis))] ** 2 / bandwidth[axis]
         # The error grows with the fourth power of a cell's width, until it is total.
         good &= (weights * jnp.minimum(ratios**2, 1e3)).sum() < _WIDEST_CELL[dimension] ** 4

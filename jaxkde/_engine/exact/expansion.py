@@ -79,7 +79,7 @@ def _adaptive(centre: Unit, nodes: Array, offset: Array, sources: Array, points:
 
 def log_kernels(kernels: Kernels) -> LogKernels:
     """A function from points `(d, m)` to their log product kernels. Needs `is_accurate`."""
-    at, _, bandwidth, _ = kernels
+    _, at, bandwidth = kernels.by_axis
     centre = _centre(kernels)
     offset = -(divergence(centre, at) / bandwidth).sum(axis=0, keepdims=True)
     slopes = _logit_from(centre, at) / bandwidth

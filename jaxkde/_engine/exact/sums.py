@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,29 +18,31 @@ from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._jax.loops import WRITTEN_OUT, fold_axes
 from jaxkde._jax.ring import Scaled
 from jaxkde._kernels import beta_integrals
-from jaxkde._kernels.beta import log_kernel
+from jaxkde._kernels.kernel import Kernel
 from jaxkde._math.tensor import log_or_minus_inf, log_weighted_sum, matmul, outer, relative_to
 from jaxkde._math.unit import Unit, safe_sqrt
 
-Result = TypeVar("Result")
 Items = tuple[Unit, *tuple[Array, ...]]
 """Points, and anything else that each of them has."""
 Reduce = Callable[..., Array]
 """Of a block's log kernels and its further items. A pytree, as `Partial` makes one."""
 
 
-def axis_log_kernels(points: Unit, at: Unit, bandwidth: Array) -> Float[Array, "m n"]:
+def axis_log_kernels(
+    points: Unit, kernel: Kernel, at: Unit, bandwidth: Array
+) -> Float[Array, "m n"]:
     """One axis' log kernels, at points `(m,)`."""
-    return log_kernel(points.take((..., None)), at, bandwidth)
+    return kernel.log_kernel(points.take((..., None)), at, bandwidth)
 
 
 def direct_log_kernels(kernels: Kernels, points: Unit) -> Float[Array, "m n"]:
     """The log product kernels at points `(d, m)`, pair by pair."""
-    by_axis = points, kernels.at, kernels.bandwidth
     if points.u.shape[-1] == 1:
         # A sampler's step. All axes are one loop, which takes half the time to compile.
-        return log_kernel(*by_axis).sum(axis=0, keepdims=True)
-    return fold_axes(jnp.add, axis_log_kernels, *by_axis, unroll=WRITTEN_OUT)
+        return kernels.kernel.log_kernel(points, kernels.at, kernels.bandwidth).sum(
+            axis=0, keepdims=True
+        )
+    return fold_axes(jnp.add, axis_log_kernels, points, *kernels.by_axis, unroll=WRITTEN_OUT)
 
 
 def _reduce_kernels(reduce: Reduce, items: Items, kernels: Kernels, expand: bool = True) -> Array:
@@ -56,7 +58,8 @@ def _reduce_kernels(reduce: Reduce, items: Items, kernels: Kernels, expand: bool
         return ONE_DEVICE.map(Partial(each, reduce, log_kernels), items, len(kernels.weights))
 
     directly = partial(over, Partial(direct_log_kernels, kernels))
-    if not expand or len(kernels.weights) * items[0].u.size <= FEW_PAIRS:
+    few = len(kernels.weights) * items[0].u.size <= FEW_PAIRS
+    if few or not (expand and kernels.kernel.expands):
         return directly()
     return shortcut_if(
         expansion.is_accurate(kernels), lambda: over(expansion.log_kernels(kernels)), directly
@@ -101,23 +104,19 @@ def integral_cost(kernels: Kernels) -> int:
     return 4 * len(kernels.bandwidth) * beta_integrals.node_count(kernels.weights.dtype)
 
 
-def per_kernel(integral: Callable[..., Result], kernels: Kernels, *others: Array) -> Result:
-    """`integral(*others, at, bandwidth)` for the kernel of every observation on every axis."""
+def per_kernel(integral: str, kernels: Kernels, *others: Array) -> Any:
+    """That method of the kernel of every observation on every axis, after any `others`."""
 
-    def apply(block: tuple[Any, ...]) -> Result:
-        shape = block[-2].u.shape
-        # As one long axis, which a CPU runs several times faster.
-        flat = integral(*jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), block))
-        return jax.tree.map(lambda x: x.reshape(shape), flat)
+    def apply(block: tuple[Any, ...]) -> Any:
+        *others, kernel, at, bandwidth = block
+        return getattr(kernel, integral)(*others, at, bandwidth)
 
-    return kernels.engine.map(
-        apply, (*others, kernels.at, kernels.bandwidth), integral_cost(kernels)
-    )
+    return kernels.engine.map(apply, (*others, *kernels.by_axis), integral_cost(kernels))
 
 
 def row_masses(kernels: Kernels) -> Float[Array, " n"]:
     """What each observation adds to the integral of the estimate."""
-    masses = per_kernel(beta_integrals.mass, kernels)
+    masses = per_kernel("mass", kernels)
     return kernels.weights * fold_axes(jnp.multiply, jnp.asarray, masses, unroll=WRITTEN_OUT)
 
 
@@ -128,9 +127,7 @@ def log_normalizer(kernels: Kernels) -> Float[Array, ""]:
 
 def _contract(axes: Sequence[Unit], block: Kernels, weights: Array) -> Array:
     def add_up() -> Array:
-        logs = (
-            axis_log_kernels(t, block.at.take(k), block.bandwidth[k]) for k, t in enumerate(axes)
-        )
+        logs = (axis_log_kernels(t, *block.axes(k).by_axis) for k, t in enumerate(axes))
         *others, last = map(jnp.exp, logs)
         return matmul(outer(others), (last * weights).T) if others else matmul(last, weights)
 

@@ -1,0 +1,59 @@
+"""What the fit's later steps need to know of periodic, integer and categorical axes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Float
+
+from jaxkde._engine.sample import Sample
+from jaxkde._input.frame import Frame
+from jaxkde._jax.accumulate import scatter
+from jaxkde._jax.blocks import ROW_COST
+from jaxkde._jax.compiling import compiled
+from jaxkde._kernels import mixed
+from jaxkde._kernels.kernel import Kernel
+from jaxkde._kernels.mixed import Kind
+from jaxkde._math.tensor import matmul
+from jaxkde._math.unit import Unit
+
+# A circle is cut in one of so many bins, at a share of the bin that no rounded value is on.
+_BINS, _WITHIN = 64, 0.37
+# The concentrations of the kernels that smooth them. The wide one finds the middle of a gap.
+_WIDE, _NARROW = 4, 40
+
+
+def even_edges(counts: tuple[int, ...], dtype: np.dtype) -> Float[np.ndarray, "d k+1"]:
+    """Of the cells of so many labels on each axis. With none, it is all one cell."""
+    cells = np.maximum(counts, 1)[:, None]
+    return np.minimum(np.arange(cells.max() + 1) / cells, 1).astype(dtype)
+
+
+def kernel_of(frame: Frame, counts: tuple[int, ...]) -> Kernel:
+    """On the frame itself."""
+
+    def arrays() -> tuple[Array, ...]:
+        width = jax.lax.stop_gradient(frame.width)
+        cell = jnp.where(frame.kinds.among(Kind.WHOLE), 1 / width, 1)
+        kinds, edges = np.array(frame.kinds)[:, None], even_edges(counts, width.dtype)[..., None]
+        return jnp.asarray(kinds, width.dtype), cell, jnp.asarray(edges)
+
+    return mixed.of_kinds(frame.kinds, arrays)
+
+
+@compiled
+def cut_circles(frame: Frame, sample: Sample) -> tuple[Frame, Sample]:
+    """Turned so that each circle starts where its rows are fewest. A warp treats it as a box."""
+
+    def count(at: Unit, weights: Array) -> Array:
+        bins = jnp.clip(at.u * _BINS, 0, _BINS - 1).astype(jnp.int32)
+        return jnp.concatenate([scatter(_BINS, own, [weights]) for own in bins])
+
+    at, weights = jax.lax.stop_gradient(sample[:2])
+    counts = sample.engine.sum(Partial(count), at, weights, ROW_COST)
+    places = np.arange(_BINS)
+    closeness = np.cos(2 * np.pi / _BINS * (places - places[:, None])) - 1
+    smoother = np.exp(_NARROW * closeness) + 0.1 * np.exp(_WIDE * closeness)
+    lowest = jnp.argmin(matmul(smoother, counts.T), axis=0).astype(weights.dtype)
+    turn = jnp.where(frame.kinds.circles, (lowest[:, None] + _WITHIN) / _BINS, 0)
+    return frame._replace(turn=turn), sample._replace(at=frame.wrapped(sample.at.shift(-turn)))

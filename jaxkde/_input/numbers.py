@@ -1,0 +1,71 @@
+"""Turning one array, list or column into numbers."""
+
+import numbers
+from decimal import Decimal
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Numeric = np.ndarray | jax.Array
+
+
+def is_missing(item: object) -> bool:
+    named = type(item).__name__ in ("NAType", "NaTType")
+    return named or item is None or item is np.ma.masked or item != item
+
+
+def is_lazy(value: Any) -> bool:
+    return hasattr(type(value), "collect")
+
+
+def as_array(value: Any, what: str) -> Numeric:
+    """Of whatever type its values have, with None for those that are masked."""
+    if is_lazy(value):
+        kind = type(value).__name__
+        raise ValueError(f"{what} is a {kind}, which holds no values yet. Call .collect() first.")
+    if isinstance(value, jax.Array):
+        return value
+    if isinstance(value, np.ma.MaskedArray):
+        blank: Any = np.nan if value.dtype.kind in "fiub" else None
+        return np.where(np.ma.getmaskarray(value), blank, value.data)
+    try:
+        array = np.asarray(value.to_numpy() if hasattr(value, "to_numpy") else value)
+    except jax.errors.TracerArrayConversionError:
+        return jnp.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{what} must have rows of equal length.") from error
+    # From the original: NumPy turns every number in a list with one string into text.
+    is_text = array.dtype.kind in "UST" and isinstance(value, list | tuple)
+    return np.asarray(value, dtype=object) if is_text else array
+
+
+def _from_objects(array: np.ndarray, what: str) -> np.ndarray:
+    is_number = np.vectorize(
+        lambda x: isinstance(x, numbers.Real | Decimal | np.bool_) or is_missing(x), otypes=[bool]
+    )(array)
+    if not is_number.all():
+        if array.ndim == 2:
+            axis = int(np.argmin(is_number.all(axis=0)))
+            return _from_objects(array[:, axis], f"{what} column {axis}")
+        raise ValueError(
+            f"{what} has {(~is_number).sum()} values that are not numbers, such as "
+            f"{array[~is_number][0]!r}. Convert them to numbers, leave them out, or if they are "
+            "labels, declare them with jaxkde.Categories in the bounds."
+        )
+    return np.vectorize(lambda x: np.nan if is_missing(x) else float(x), otypes=[float])(array)
+
+
+def numeric(value: Any, what: str) -> Numeric:
+    """`value` as an array of real numbers, with NaN for whatever is missing."""
+    array = as_array(value, what)
+    if array.dtype.kind in "OUST":
+        return _from_objects(np.asarray(array, dtype=object), what)
+    real = any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool))
+    if not real or array.dtype.kind == "m":
+        raise ValueError(
+            f"{what} has {array.size} values of type {array.dtype}, which are not real numbers. "
+            "Convert them first; times, for example, to seconds."
+        )
+    return array

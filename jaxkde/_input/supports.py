@@ -1,0 +1,120 @@
+"""The kinds of axis that are no intervals. Pickles name these classes."""
+
+import math
+import numbers
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxkde._kernels.mixed import Kind
+
+Label = str | int | float | bool
+
+
+def _plain(value: Any) -> Any:
+    """Python's own number or text, which is hashable and can be saved."""
+    return value.item() if hasattr(value, "item") and np.ndim(value) == 0 else value
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and math.isfinite(value)
+
+
+@dataclass(frozen=True)
+class Periodic:
+    """An axis that comes round again: angles, hours or phases. Any value is wrapped into it."""
+
+    lower: float
+    upper: float
+
+    kind = Kind.CIRCLE
+
+    def __post_init__(self) -> None:
+        vars(self).update(lower=_plain(self.lower), upper=_plain(self.upper))
+
+    def ends(self, where: str) -> tuple[float, float]:
+        if not (_is_number(self.lower) and _is_number(self.upper) and self.lower < self.upper):
+            raise ValueError(
+                f"{where} has {self}, whose period is empty or not finite. Give the start and the "
+                "end of one turn, such as Periodic(0, 360)."
+            )
+        return self.lower, self.upper
+
+
+@dataclass(frozen=True)
+class Integers:
+    """Whole numbers from `lower` to `upper`, both included. `None` leaves a side open."""
+
+    lower: int | None = 0
+    upper: int | None = None
+
+    kind = Kind.WHOLE
+
+    def __post_init__(self) -> None:
+        vars(self).update(lower=_plain(self.lower), upper=_plain(self.upper))
+
+    def ends(self, where: str) -> tuple[float, float]:
+        lower = -math.inf if self.lower is None else self.lower
+        upper = math.inf if self.upper is None else self.upper
+        whole = all(
+            x in (-math.inf, math.inf) or (_is_number(x) and x % 1 == 0) for x in (lower, upper)
+        )
+        if not (whole and lower <= upper):
+            raise ValueError(
+                f"{where} has {self}. Give whole numbers with lower <= upper, or None for an "
+                "open side."
+            )
+        return lower - 0.5, upper + 0.5
+
+
+@dataclass(frozen=True, init=False)
+class Categories:
+    """Labels with no order: text, numbers or booleans.
+
+    A table and `condition` hold the labels themselves. An array of numbers, such as the draws,
+    holds their positions.
+    """
+
+    labels: tuple[Label, ...]
+
+    kind = Kind.LABELS
+
+    def __init__(self, labels: Iterable[Label]) -> None:
+        if isinstance(labels, str | set | frozenset) or not isinstance(labels, Iterable):
+            raise ValueError(f"Categories takes a list of labels, in an order; got {labels!r}.")
+        vars(self)["labels"] = tuple(map(_plain, labels))
+
+    def ends(self, where: str) -> tuple[float, float]:
+        seen = set()
+        for label in self.labels:
+            if not (isinstance(label, str) or _is_number(label)):
+                raise ValueError(
+                    f"{where} declares the label {label!r}, which is missing, or no text or "
+                    "number. Leave it out, or turn it into text."
+                )
+            if label in seen:
+                raise ValueError(f"{where} declares the label {label!r} twice. Declare it once.")
+            seen.add(label)
+        if not seen:
+            raise ValueError(f"{where} declares no labels. List those that can occur.")
+        return -0.5, len(seen) - 0.5
+
+
+Support = Periodic | Integers | Categories
+Supports = tuple[Support | None, ...]
+"""For each axis, with None for an interval."""
+
+
+def kinds_of(supports: Supports) -> tuple[Kind, ...]:
+    return tuple(Kind.BOX if support is None else support.kind for support in supports)
+
+
+def label_counts(supports: Supports) -> tuple[int, ...]:
+    return tuple(len(x.labels) if isinstance(x, Categories) else 0 for x in supports)
+
+
+def declared(bounds: Iterable[Any]) -> Supports:
+    """Of a support or a pair for each axis."""
+    return tuple(own if isinstance(own, Support) else None for own in bounds)

@@ -1,0 +1,149 @@
+"""The von Mises kernel, on a circle of length 1. It is as wide as the beta kernel in mid-box."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jax.scipy.special import i0e
+from jaxtyping import Array, Float
+
+from jaxkde._jax.compiling import hot
+from jaxkde._jax.promotion import is_double, usual_promotion
+from jaxkde._kernels.beta_integrals import node_count
+from jaxkde._kernels.kernel import Kernel
+from jaxkde._math import chebyshev, roots
+from jaxkde._math.tensor import matmul
+from jaxkde._math.unit import Unit, difference, safe_sqrt, wrapped
+
+# From here on a series is exact to rounding, and its slope has digits that `i0e`'s has lost.
+_LARGE = 300.0
+
+
+def _log_i0e(x: Array) -> Array:
+    y = 1 / jnp.maximum(x, _LARGE / 2)
+    series = jnp.log(y / (2 * math.pi)) / 2 + y * (
+        1 / 8 + y * (1 / 16 + y * (25 / 384 + y * 13 / 128))
+    )
+    return jnp.where(x < _LARGE, jnp.log(i0e(jnp.minimum(x, 2 * _LARGE))), series)
+
+
+def _log_peak(bandwidth: Array) -> Array:
+    return -_log_i0e(1 / (math.pi**2 * bandwidth))
+
+
+def _divergence(offset: Array) -> Array:
+    return 2 * (jnp.sin(math.pi * offset) / math.pi) ** 2
+
+
+def _reach(bandwidth: Array) -> Array:
+    """The offset within which a kernel has its mass."""
+    nats = 36 if is_double(bandwidth.dtype) else 18
+    sine = math.pi * jnp.sqrt(nats / 2 * jax.lax.stop_gradient(bandwidth))
+    return jnp.arcsin(jnp.minimum(sine, 1)) / math.pi
+
+
+def _antiderivative(bandwidth: Array) -> Float[Array, "terms ..."]:
+    """The series of the mass below each part of the reach, from -1 to 1."""
+    nodes = chebyshev.nodes(node_count(bandwidth.dtype)).astype(bandwidth.dtype)
+    offsets = nodes.reshape(-1, *[1] * bandwidth.ndim) * _reach(bandwidth)
+    values = jnp.exp(-_divergence(offsets) / bandwidth)
+    total = matmul(chebyshev.integration_weights(len(nodes)), values)
+    return matmul(chebyshev.to_series(len(nodes), integrated=True), values) / total
+
+
+def _position(offset: Array, bandwidth: Array) -> Array:
+    return jnp.clip((offset - jnp.round(offset)) * (1 / _reach(bandwidth)), -1, 1)
+
+
+@jax.custom_jvp
+@hot
+def _passed(offset: Array, bandwidth: Array) -> Array:
+    """The mass from opposite the observation up to an offset from it. Each turn adds 1."""
+    share = chebyshev.evaluate(_antiderivative(bandwidth), _position(offset, bandwidth))
+    # Rounding makes the series wobble in its flat ends; cut them off so that it never falls.
+    margin = 2e-12 if is_double(share.dtype) else 2e-6
+    return jnp.round(offset) + jnp.clip((share - margin) * (1 / (1 - 2 * margin)), 0, 1)
+
+
+@usual_promotion()
+def _passed_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # Reverse mode through the recurrence would take one sum over pairs for each term.
+    (offset, bandwidth), (doffset, dbandwidth), value = primals, tangents, _passed(*primals)
+    tangent = jnp.zeros_like(value)
+    if not isinstance(doffset, SymbolicZero):
+        tangent += jnp.exp(_log_peak(bandwidth) - _divergence(offset) / bandwidth) * doffset
+    if not isinstance(dbandwidth, SymbolicZero):
+        _, series = jax.jvp(_antiderivative, (bandwidth,), (bandwidth,))
+        slope = chebyshev.evaluate(series, _position(offset, bandwidth), 2)
+        tangent += slope * (dbandwidth / bandwidth)
+    return value, tangent
+
+
+_passed.defjvp(_passed_jvp, symbolic_zeros=True)
+
+
+class Circular(Kernel):
+    def divergence(self, t: Unit, u: Unit) -> Array:
+        # By the chord, so that no sine is taken for a pair.
+        a, b = 2 * math.pi * t.u, 2 * math.pi * u.u
+        chord = (jnp.cos(a) - jnp.cos(b)) ** 2 + (jnp.sin(a) - jnp.sin(b)) ** 2
+        return chord * (0.5 / math.pi**2)
+
+    rough_divergence = divergence
+
+    def log_peak(self, t: Unit, bandwidth: Array) -> Array:
+        return _log_peak(bandwidth) + jnp.zeros_like(t.u)
+
+    def log_kernel(self, t: Unit, u: Unit, bandwidth: Array) -> Array:
+        return _log_peak(bandwidth) - self.divergence(t, u) * (1 / bandwidth)
+
+    def log_overlap(self, a: Unit, b: Unit, bandwidth: Array, lowest: Array) -> Array:
+        squared_sine, twice = self.divergence(a, b) * (math.pi**2 / 2), 2 / (math.pi**2 * bandwidth)
+        cosine = safe_sqrt(1 - squared_sine)
+        return (
+            _log_i0e(twice * cosine)
+            - twice * squared_sine / (1 + cosine)
+            + 2 * _log_peak(bandwidth)
+        )
+
+    def mass(self, at: Unit, bandwidth: Array) -> Array:
+        return jnp.ones_like(at.u)
+
+    rough_mass = mass
+
+    def moments(self, at: Unit, bandwidth: Array) -> tuple[Array, Array, Array]:
+        """The mass alone, since a circle has no linear moments."""
+        return jnp.ones_like(at.u), jnp.zeros_like(at.u), jnp.zeros_like(at.u)
+
+    def share_below(self, t: Unit, at: Unit, bandwidth: Array) -> Array:
+        return _passed(t.u - at.u, bandwidth) - _passed(-at.u, bandwidth)
+
+    def draw(self, share: Array, at: Unit, bandwidth: Array) -> Unit:
+        reach = jnp.broadcast_to(_reach(bandwidth), share.shape)
+        return wrapped(at.shift(roots.bisect(lambda x: _passed(x, bandwidth) - share, reach)))
+
+    def growth(self, t: Unit) -> tuple[Array, Array]:
+        return jnp.full_like(t.u, 0.5), jnp.zeros_like(t.u)
+
+    def wrap(self, at: Unit) -> Unit:
+        return wrapped(at)
+
+    def variance(self, at: Unit) -> Array:
+        return jnp.full_like(at.u, 0.25)
+
+    def arc(self, a: Unit, b: Unit) -> Array:
+        return 2 * jnp.abs(difference(a, b))
+
+    def circumference(self, at: Unit) -> Array:
+        return jnp.full_like(at.u, 2)
+
+    def natural(self, at: Unit) -> Array:
+        return 4 * at.u
+
+    def from_natural(self, z: Array) -> Unit:
+        return wrapped(Unit(z / 4, 1 - z / 4))
+
+    def gap(self, t: Unit, u: Unit) -> Array:
+        return jnp.sin(2 * math.pi * (t.u - u.u)) / (2 * math.pi)

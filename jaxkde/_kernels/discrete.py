@@ -1,0 +1,142 @@
+"""Kernels for whole numbers and for categories. Each value is a cell of the unit interval, in
+which the density is level."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxkde._jax.loops import fold_axes, map_axes
+from jaxkde._kernels import beta, beta_integrals
+from jaxkde._kernels.kernel import Kernel
+from jaxkde._math import cells
+from jaxkde._math.tensor import log_weighted_sum
+from jaxkde._math.unit import Unit, safe_log
+
+# A smaller difference of two cdfs has too few digits, and matters too little.
+_LEAST_SHARE = 1e-4
+# A kernel of a sixth of a cell keeps all but 0.3% within it. Narrower ones change nothing.
+_NARROWEST = 1 / 36
+# However narrow the kernel, another category keeps this much, which float32 still holds.
+_LEAST_LEAK = 1e-12
+
+
+def _inside(parts: Array) -> Array:
+    """Clear of the edges, so that rounding takes no value into the next cell."""
+    return 0.001 + 0.998 * parts
+
+
+@dataclass(frozen=True)
+class Whole(Kernel):
+    """The beta kernel, averaged over each cell. Selectors see the beta kernel itself."""
+
+    cell: Float[Array, ""]
+
+    def _middle(self, t: Unit) -> Unit:
+        near = (jnp.floor(jnp.minimum(*t) / self.cell) + 0.5) * self.cell
+        return jax.lax.stop_gradient(Unit(near, 1 - near).mirror_where(t.u > t.v))
+
+    def log_kernel(self, t: Unit, u: Unit, bandwidth: Array) -> Array:
+        middle, half = self._middle(t), self.cell / 2
+        nodes, weights = (x.astype(half.dtype) for x in np.polynomial.legendre.leggauss(3))
+        logs = map_axes(lambda x: beta.log_kernel(middle.shift(half * x), u, bandwidth), nodes)
+        smooth = log_weighted_sum(jnp.moveaxis(logs, 0, -1), jnp.asarray(weights / 2))
+        # Three nodes miss a kernel that is narrower than its cell.
+        ends = jnp.stack([-half, half])
+        low, high = map_axes(
+            lambda x: self.share_below(middle.shift(x).map(jnp.abs), u, bandwidth), ends
+        )
+        narrow = (bandwidth * (u.u * u.v + bandwidth) < self.cell**2) & (high - low > _LEAST_SHARE)
+        mean = (high - low) * (beta_integrals.mass(u, bandwidth) / self.cell)
+        return jnp.where(narrow, safe_log(mean), smooth)
+
+    def narrowest(self, at: Unit, size: Array) -> Array:
+        return _NARROWEST * self.cell**2 / (at.u * at.v + self.cell / 2)
+
+    def spread(self, at: Unit, parts: Array) -> Unit:
+        return at.shift(self.cell * (_inside(parts) - 0.5))
+
+
+@dataclass(frozen=True)
+class Labels(Kernel):
+    """Aitchison and Aitken's. Under a warp, each category's cell is as wide as its share."""
+
+    edges: Float[Array, " k+1"]
+
+    @property
+    def _widths(self) -> Float[Array, " k"]:
+        return jnp.diff(self.edges)
+
+    def _own(self, at: Unit) -> Array:
+        """The width of each point's cell."""
+        return self._widths[cells.index(self.edges, at.u)]
+
+    def _masses(self, at: Unit, bandwidth: Array) -> Float[Array, "k ..."]:
+        """Of each observation's kernel, in each cell."""
+        leak, widths = _leak(bandwidth), cells.in_front(self._widths, at.u)
+        own = cells.in_front(jnp.arange(len(widths)), at.u) == cells.index(self.edges, at.u)
+        return jnp.where(own, 1, leak) * widths * _peak(widths, leak)
+
+    def divergence(self, t: Unit, u: Unit) -> Array:
+        return (cells.index(self.edges, t.u) != cells.index(self.edges, u.u)).astype(t.u.dtype)
+
+    rough_divergence = divergence
+
+    def log_peak(self, t: Unit, bandwidth: Array) -> Array:
+        return jnp.log(_peak(self._own(t), _leak(bandwidth)))
+
+    def log_kernel(self, t: Unit, u: Unit, bandwidth: Array) -> Array:
+        return self.log_peak(t, bandwidth) + self.divergence(t, u) * jnp.log(_leak(bandwidth))
+
+    def log_overlap(self, a: Unit, b: Unit, bandwidth: Array, lowest: Array) -> Array:
+        leak = _leak(bandwidth)
+        every, first, second = (
+            x * _peak(x, leak) ** 2 for x in (self._widths, self._own(a), self._own(b))
+        )
+        both = (1 - self.divergence(a, b)) * (1 - leak) ** 2 * first
+        return jnp.log(leak**2 * every.sum() + leak * (1 - leak) * (first + second) + both)
+
+    def mass(self, at: Unit, bandwidth: Array) -> Array:
+        return self._masses(at, bandwidth).sum(axis=0)
+
+    rough_mass = mass
+
+    def moments(self, at: Unit, bandwidth: Array) -> tuple[Array, Array, Array]:
+        """The mass alone, since categories have no moments."""
+        return self.mass(at, bandwidth), jnp.zeros_like(at.u), jnp.zeros_like(at.u)
+
+    def share_below(self, t: Unit, at: Unit, bandwidth: Array) -> Array:
+        masses = self._masses(at, bandwidth)
+        shares = masses / masses.sum(axis=0)
+        return fold_axes(jnp.add, jnp.multiply, cells.across(self.edges, t.u), shares)
+
+    def draw(self, share: Array, at: Unit, bandwidth: Array) -> Unit:
+        passed = cells.edges_of(self._masses(at, bandwidth))
+        u = cells.carried(passed, self._widths, share * passed[-1])
+        return Unit(u, 1 - u)
+
+    def growth(self, t: Unit) -> tuple[Array, Array]:
+        return jnp.zeros_like(t.u), jnp.zeros_like(t.u)
+
+    def narrowest(self, at: Unit, size: Array) -> Array:
+        """At which a category that was never seen gets half a row."""
+        return jnp.broadcast_to(1 / jnp.log(2 * size), at.u.shape)
+
+    def spread(self, at: Unit, parts: Array) -> Unit:
+        u = self.edges[cells.index(self.edges, at.u)] + self._own(at) * _inside(parts)
+        return Unit(u, 1 - u)
+
+    def variance(self, at: Unit) -> Array:
+        """As if very wide, since a kernel covers its cell however narrow it is."""
+        return jnp.full_like(at.u, 1e6)
+
+
+def _leak(bandwidth: Array) -> Array:
+    """The kernel in another category, over that in its own."""
+    return jnp.exp(-1 / bandwidth) * (1 - _LEAST_LEAK) + _LEAST_LEAK
+
+
+def _peak(width: Array, leak: Array) -> Array:
+    return 1 / (width + leak * (1 - width))

@@ -1,0 +1,92 @@
+"""A kernel of its own kind on each axis."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from enum import IntEnum
+from functools import partial
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxkde._jax import loops
+from jaxkde._kernels.circular import Circular
+from jaxkde._kernels.discrete import Labels, Whole
+from jaxkde._kernels.kernel import BETA, Kernel
+from jaxkde._math import cells
+
+
+class Kind(IntEnum):
+    """Saved fits hold these numbers."""
+
+    BOX = 0
+    CIRCLE = 1
+    WHOLE = 2
+    LABELS = 3
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Mixed:
+    """It answers as a `Kernel` does: for one axis, or for arguments with the axes in front.
+
+    Each array ends in an axis of length 1, so that it goes whole into each block of rows.
+    """
+
+    kind: Float[Array, "d 1"]
+    cell: Float[Array, "d 1"]
+    edges: Float[Array, "d k+1 1"]
+    present: tuple[Kind, ...] = field(metadata={"static": True})
+    """Nothing is compiled for other kinds."""
+
+    expands = False
+
+    @property
+    def continuous(self) -> bool:
+        return max(self.present) <= Kind.CIRCLE
+
+    def _of_kind(self, kind: Kind) -> Kernel:
+        return (BETA, Circular(), Whole(self.cell[0]), Labels(self.edges[:, 0]))[kind]
+
+    def _ask(self, name: str, *arguments: Any) -> Any:
+        if self.kind.ndim > 1:
+            return loops.map_axes(lambda own, *x: own._ask(name, *x), self, *arguments)
+
+        def among(first: Kind, *others: Kind) -> Any:
+            answer = partial(getattr(self._of_kind(first), name), *arguments)
+            if not others:
+                return answer()
+            return loops.cond(self.kind[0] < first + 0.5, answer, partial(among, *others))
+
+        return among(*self.present)
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        if name.startswith("_") or not hasattr(Kernel, name):
+            raise AttributeError(name)
+        return partial(self._ask, name)
+
+
+def of_kinds(kinds: tuple[Kind, ...], arrays: Callable[[], tuple[Any, ...]]) -> Kernel:
+    """`arrays` gives those of `Mixed`, which boxes alone do without."""
+    if not any(kinds):
+        return BETA
+    kind, cell, edges = arrays()
+    return cast(Kernel, Mixed(kind, cell, edges, tuple(sorted(set(kinds)))))
+
+
+def on_cube(kernel: Kernel, shares: Float[Array, "d k"] | None) -> Kernel:
+    """After the margins: whole numbers have been spread, and labels' cells are of these widths."""
+    if not isinstance(kernel, Mixed) or shares is None:
+        return kernel
+    kinds = tuple(Kind.BOX if kind == Kind.WHOLE else kind for kind in kernel.present)
+    kind, edges = jnp.where(kernel.kind == Kind.WHOLE, 0, kernel.kind), cells.edges_of(shares.T).T
+    return of_kinds(kinds, lambda: (kind, kernel.cell, edges[..., None]))
+
+
+def for_kinds(kernel: Kernel, kinds: tuple[Kind, ...]) -> Kernel:
+    """For one that has been cut to axes of these kinds."""
+    if not isinstance(kernel, Mixed):
+        return kernel
+    kinds = tuple(kind if kind in kernel.present else Kind.BOX for kind in kinds)
+    return of_kinds(kinds, lambda: (kernel.kind, kernel.cell, kernel.edges))

@@ -1,0 +1,33 @@
+"""The unit interval, cut into cells at rising `edges`. Spare cells at the end have no width."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxkde._math.unit import safe_divide
+
+
+def in_front(x: Float[Array, " k"], others: Array) -> Array:
+    """With an axis of its own, before those of the `others`."""
+    return x.reshape(-1, *[1] * others.ndim)
+
+
+def index(edges: Float[Array, " k+1"], u: Array) -> Int[Array, "..."]:
+    inner = in_front(edges[1:], u)
+    return ((inner <= u) & (inner < edges[-1])).sum(axis=0, dtype=jnp.int32)
+
+
+def across(edges: Float[Array, "k+1 ..."], u: Array) -> Float[Array, "k ..."]:
+    """The part of each cell that lies below each point. The edges may be each point's own."""
+    edges = in_front(edges, u) if edges.ndim == 1 else edges
+    parts = safe_divide(u - edges[:-1], edges[1:] - edges[:-1])
+    # A point on an edge has the slope of the cell above it, and not the mean of the two.
+    return jnp.where(parts < 0, 0, jnp.where(parts < 1, parts, 1))
+
+
+def carried(edges: Array, widths: Float[Array, "k ..."], u: Array) -> Array:
+    """To the same place in cells of other `widths`."""
+    return ((in_front(widths, u) if widths.ndim == 1 else widths) * across(edges, u)).sum(axis=0)
+
+
+def edges_of(widths: Float[Array, "k ..."]) -> Float[Array, "k+1 ..."]:
+    return jnp.concatenate([jnp.zeros_like(widths[:1]), jnp.cumsum(widths, axis=0)])

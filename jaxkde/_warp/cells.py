@@ -1,0 +1,80 @@
+"""The cells of whole numbers and of categories, as a warp sees them.
+
+Whole numbers are spread over their cells, and warped like any values. A categorical axis' margin is
+its labels' shares: it makes each cell as wide as that.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, Int
+
+from jaxkde._engine.sample import Sample, effective_size
+from jaxkde._jax.accumulate import scatter
+from jaxkde._jax.blocks import ROW_COST
+from jaxkde._jax.loops import map_axes
+from jaxkde._math import cells
+from jaxkde._math.unit import Unit
+
+# A label that was never seen gets this part of a row, and a share that float32 can place.
+_SPARE_ROWS, _LEAST_SHARE = 0.5, 1e-5
+
+
+class Cells(NamedTuple):
+    """Of one axis; or of each axis, stacked."""
+
+    width: Float[Array, ""]
+    """Of a whole number's, in the frame; and otherwise 0."""
+    categorical: Float[Array, ""]
+    """1 or 0."""
+    edges: Float[Array, " k+1"]
+    """Of the labels', in the frame."""
+    shares: Float[Array, " k"]
+
+    def label(self, at: Unit) -> Int[Array, "..."]:
+        return cells.index(self.edges, at.u)
+
+    def forward(self, at: Unit) -> tuple[Unit, Array]:
+        """The cdf, and the log density."""
+        u = cells.carried(self.edges, self.shares, at.u)
+        return Unit(u, 1 - u), jnp.log(self.shares[self.label(at)] / self.edges[1])
+
+    def inverse(self, shares: Unit, masses: Array | None = None) -> Unit:
+        """Of the cdf: the margin's, or one with these `masses` for each point."""
+        passed = cells.edges_of(self.shares if masses is None else masses)
+        u = cells.carried(passed, jnp.diff(self.edges), shares.u * passed[-1])
+        return Unit(u, 1 - u)
+
+    def variance(self, at: Unit) -> Array:
+        """Of the log density, times the number of rows."""
+        return 1 / self.shares[self.label(at)] - 1
+
+
+def shares_of_labels(sample: Sample, edges: Float[Array, "d k+1"]) -> Float[Array, "d k"]:
+    def count(edges: Array, u: Array, weights: Array) -> Array:
+        return scatter(len(edges) - 1, cells.index(edges, u), [weights])[0]
+
+    def of_axis(edges: Array, u: Array) -> Array:
+        return sample.engine.sum(Partial(count, edges), u, sample.weights, ROW_COST + len(edges))
+
+    spare = jnp.maximum(_SPARE_ROWS / effective_size(sample.weights), _LEAST_SHARE)
+    shares = jnp.where(jnp.diff(edges) > 0, map_axes(of_axis, edges, sample.at.u) + spare, 0)
+    return shares / shares.sum(axis=-1, keepdims=True)
+
+
+def quadrature(count: int) -> tuple[Float[np.ndarray, "count q"], Float[np.ndarray, " q"]]:
+    """Offsets within the cell of so many whole numbers, and their weights."""
+    if count > 4:
+        return lattice(count, 256), np.full(256, 1 / 256)
+    nodes, weights = np.polynomial.legendre.leggauss((16, 8, 5, 4)[count - 1])
+    index = np.array(list(itertools.product(range(len(nodes)), repeat=count))).T
+    return nodes[index] / 2, (weights[index] / 2).prod(axis=0)
+
+
+def lattice(count: int, size: int) -> Float[np.ndarray, "count size"]:
+    """Offsets of equal weight, which are even on each of so many axes. `size` is a power of two."""
+    steps = np.array([pow(2 * round(0.19 * size) + 1, k, size) for k in range(count)])
+    return (steps[:, None] * np.arange(size) % size + 0.5) / size - 0.5
