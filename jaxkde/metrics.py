@@ -1,4 +1,7 @@
-"""How good an estimate is: against a known density, another fit, or data that it has not seen."""
+"""How good an estimate is: against a known density, another fit, or data that it has not seen.
+
+And how much its axes say of each other.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,14 +15,21 @@ from jaxtyping import Array, Float
 
 from jaxkde._front.entry import entry
 from jaxkde._front.kde import KDE
-from jaxkde._input import checks, reading
+from jaxkde._input import checks, reading, tables
 from jaxkde._input.supports import Categories, Integers
 from jaxkde._jax.compiling import compiled
 from jaxkde._math.quadrature import even_in_angle
 from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.tensor import along_axes
 
-__all__ = ["heldout_log_likelihood", "ise", "jensen_shannon", "kl_divergence"]
+__all__ = [
+    "heldout_log_likelihood",
+    "ise",
+    "jensen_shannon",
+    "kl_divergence",
+    "mutual_information",
+    "overlap",
+]
 
 _MOST_NODES = 2**21
 # Of a divergence: on one axis, and on more, where they leave an error of about 0.005 nats.
@@ -68,7 +78,9 @@ def heldout_log_likelihood(kde: KDE, data: Any, *, weights: Any = None) -> Float
         raise ValueError("data is empty.")
     if weights is None:
         return values.mean()
-    weights = reading.read_weights(weights, values.size, values.dtype)
+    weights = reading.read_weights(
+        weights, values.size, tables.read(data, "data").rows, values.dtype
+    )
     valid = checks.require(lambda total: total > 0, weights.sum(), "weights must sum above 0")
     mean = (weights * jnp.where(weights > 0, values, 0)).sum() / weights.sum()
     return mean * checks.nan_unless(valid & (weights >= 0).all(), values.dtype)
@@ -117,9 +129,13 @@ def _log_ratios(p: KDE, q: KDE) -> tuple[Array, Array]:
         shares = low_discrepancy(jnp.arange(_SPACE_NODES), p.dimension, dtype).T
         weights = np.full(_SPACE_NODES, 1 / _SPACE_NODES)
     x = p.from_uniform(shares.reshape(-1, *p.point_shape)).reshape(-1, p.dimension)
+    # Draws do not move between whole numbers or labels, so there their weights move instead.
+    discrete = any(isinstance(own, Integers | Categories) for own in p.supports)
+    x = jax.lax.stop_gradient(x) if discrete else x
     own = p.logpdf(x.reshape(-1, *p.point_shape))
+    moved = weights.astype(dtype) * jnp.exp((own - jax.lax.stop_gradient(own)) * discrete)
     other = q.logpdf(x[:, np.array(_order(p, q))].reshape(-1, *q.point_shape))
-    return other - own, jnp.asarray(weights, dtype)
+    return other - own, moved / moved.sum()
 
 
 @entry
@@ -139,3 +155,26 @@ def jensen_shannon(p: KDE, q: KDE) -> Float[Array, ""]:
     _require_comparable(p, q)
     halves = [(w * jax.nn.softplus(r)).sum() / 2 for r, w in (_log_ratios(p, q), _log_ratios(q, p))]
     return jnp.maximum(math.log(2) - halves[0] - halves[1], 0)
+
+
+@entry
+def overlap(p: KDE, q: KDE) -> Float[Array, ""]:
+    """`∫ min(p, q)`: 1 for equal densities, and 0 for those that share no mass."""
+    _require_comparable(p, q)
+    # Each place is shared out between the two sets of nodes, by how densely each covers it.
+    halves = [
+        (w * jnp.exp(jnp.minimum(r, 0)) * jax.nn.sigmoid(-r)).sum()
+        for r, w in (_log_ratios(p, q), _log_ratios(q, p))
+    ]
+    return jnp.minimum(halves[0] + halves[1], 1)
+
+
+@entry
+def mutual_information(kde: KDE, a: Any, b: Any) -> Float[Array, ""]:
+    """In nats, between two axes or lists of axes, to within about 0.01."""
+    if not isinstance(kde, KDE):
+        raise ValueError(f"kde must be the result of jaxkde.fit; got {type(kde).__name__}.")
+    keys: Any = [[x] if isinstance(x, str | int | np.integer) else list(x) for x in (a, b)]
+    both = kde.marginal(keys[0] + keys[1])
+    apart = kde.marginal(keys[0]).entropy() + kde.marginal(keys[1]).entropy()
+    return jnp.maximum(apart - both.entropy(), 0)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxkde import _extras
 from jaxkde._front.fit import fit
-from jaxkde._input import padding, reading
+from jaxkde._input import padding, reading, tables
 from jaxkde._input.supports import Categories, Integers, declared
 
 with _extras.needs("sklearn", "scikit-learn", "sklearn"):
@@ -31,6 +31,12 @@ def _has_labels(bounds: Any) -> bool:
         else [bounds]
     )
     return any(isinstance(part, Categories) for part in parts)
+
+
+def _along(X: Any, weights: Any) -> Any:
+    """In the order of the rows of `X`, whose labels scikit-learn is about to drop."""
+    source = tables.read(weights, "sample_weight", as_table=False)
+    return source.along(None if source.rows is None else tables.read(X, "X").rows, "sample_weight")
 
 
 class BoundedKDE(DensityMixin, BaseEstimator):
@@ -68,7 +74,8 @@ class BoundedKDE(DensityMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit to the rows of `X`. `y` is ignored."""
-        reading.require_aligned(X, sample_weight)
+        if sample_weight is not None:
+            sample_weight = _along(X, sample_weight)
         selects = self.bounds is None or isinstance(self.bandwidth, str) or self.warp is not None
         labelled = _has_labels(self.bounds)
         checks = {"skip_check_array": labelled, "dtype": _FLOATS, "ensure_min_samples": 1 + selects}
@@ -103,9 +110,8 @@ class BoundedKDE(DensityMixin, BaseEstimator):
         kde = self.kde_
         if _has_labels(kde.supports):
             validate_data(self, X, skip_check_array=True, reset=False)
-            X = np.asarray(
-                reading.read_points(X, kde.names, declared(kde.supports), False, "X"), float
-            )
+            unread = reading.open_points(X, kde.names, False, "X")
+            X = np.asarray(reading.read_points(unread, declared(kde.supports), "X"), float)
         else:
             X = validate_data(self, X, dtype=_FLOATS, reset=False)
         rounding = np.finfo(X.dtype).eps * np.abs(self.bounds_)
@@ -123,8 +129,9 @@ class BoundedKDE(DensityMixin, BaseEstimator):
         scores = self.score_samples(X)
         if sample_weight is None:
             return float(scores.sum())
-        reading.require_aligned(X, sample_weight)
-        weights = np.asarray(reading.read_weights(sample_weight, len(scores), scores.dtype))
+        weights = np.asarray(
+            reading.read_weights(_along(X, sample_weight), len(scores), None, scores.dtype)
+        )
         return float(weights @ np.where(weights > 0, scores, 0))
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> np.ndarray:

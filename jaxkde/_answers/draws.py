@@ -1,4 +1,4 @@
-"""Random and quasi-random draws."""
+"""Random and quasi-random draws, and nodes for means."""
 
 from functools import partial
 from typing import Any
@@ -11,6 +11,7 @@ from jaxkde._engine.model import Model
 from jaxkde._engine.picking import strata
 from jaxkde._fitting.state import Density
 from jaxkde._jax.compiling import compiled
+from jaxkde._math.derivatives import result_of
 from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.unit import Unit
 
@@ -34,3 +35,14 @@ def even_draws(model: Model, count: int, dtype: Any) -> Unit:
     """Quasi-random ones, which need no key."""
     shares = low_discrepancy(jnp.arange(count), model.dimension, dtype)
     return model.points(jnp.vstack([strata(count, dtype), shares]))
+
+
+def weighted_nodes(fitted: Density, count: int) -> tuple[Unit, Float[Array, " count"]]:
+    """For a mean over the density, and its gradient."""
+    if not fitted.frame.kinds.discrete.any():
+        return fitted.model.nodes(count)
+    # Nodes do not move between whole numbers or labels, so their weights move instead.
+    fixed = jax.lax.stop_gradient(fitted)
+    at, weights = fixed.model.nodes(count)
+    weights *= jnp.exp(result_of(Density.log_pdf, 0 * weights, fitted, at))
+    return fixed.frame.snapped(at), weights / weights.sum()

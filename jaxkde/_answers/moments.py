@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxkde._answers.draws import weighted_nodes
 from jaxkde._fitting.state import Density
 from jaxkde._jax.compiling import compiled
 from jaxkde._kernels.mixed import Kind
@@ -15,8 +16,8 @@ _NODES = 2**16
 
 def _by_nodes(fitted: Density, near: Unit) -> tuple[Unit, Float[Array, "d d"]]:
     """On a circle, the circular mean, and the covariance of the offsets from it."""
-    frame, (at, weights) = fitted.frame, fitted.model.nodes(_NODES)
-    offsets = -difference(near, frame.snapped(at))
+    frame, (at, weights) = fitted.frame, weighted_nodes(fitted, _NODES)
+    offsets = -difference(near, at)
     angles, circles = 2 * jnp.pi * offsets, frame.kinds.circles
     shift, sine, cosine = (
         matmul(x, weights)[:, None] for x in (offsets, jnp.sin(angles), jnp.cos(angles))

@@ -102,3 +102,14 @@ def probability(fitted: Density, corners: tuple[TwoFloat | None, TwoFloat]) -> A
     else:
         values = _of_boxes(fitted, low, high)
     return jnp.where(valid.all(axis=0), values, jnp.nan) * fitted.validity
+
+
+@pointwise
+def survival(fitted: Density, x: TwoFloat) -> Float[Array, " m"]:
+    if fitted.frame.kinds.among(Kind.CIRCLE, Kind.LABELS).any():
+        # They have no tails.
+        return 1 - probability(fitted, (None, x))
+    located = _corner(fitted, jax.tree.map(jnp.transpose, x), False)
+    box = on_box(fitted, located)
+    values = _but_for_rounding(fitted.model.mass_above(box), box.v[0] <= 0, box.u[0] <= 0)
+    return jnp.where(located.missing[0], jnp.nan, values) * fitted.validity

@@ -36,6 +36,9 @@ class Model(Protocol):
         They are prepared once, however often it asks.
         """
 
+    def mass_above(self, box: Unit) -> Float[Array, " m"]:
+        """On one axis that is no circle and has no labels, with the digits of the upper tail."""
+
     def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
         """From points of the box to uniform shares, or back if `inverse`."""
 

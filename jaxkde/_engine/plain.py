@@ -92,6 +92,16 @@ class Plain(NamedTuple):
             lambda x: use(boxes.tabled(x, kernels.engine)), lambda: use(boxes.summed(kernels))
         )
 
+    def mass_above(self, box: Unit) -> Float[Array, " m"]:
+        # The kernel is symmetric, so this is the cdf of the mirrored estimate.
+        kernels, _, values, _ = self.estimate
+        kernels, values = (
+            kernels._replace(at=kernels.at.mirrored),
+            values and table.mirrored(values),
+        )
+        mirrored = Plain(self.estimate._replace(kernels=kernels, table=values))
+        return mirrored.with_probability(lambda below: below(None, box.mirrored))
+
     def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
         return rosenblatt.transform(self.estimate, jnp.zeros((), given.u.dtype), given, inverse)
 

@@ -1,5 +1,6 @@
 """Reading the arguments of a fit's methods, and refusing what the fit cannot answer."""
 
+import numbers
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -14,6 +15,12 @@ from jaxkde._input.checks import ENABLE_X64
 from jaxkde._input.numbers import Numeric, numeric
 from jaxkde._input.observations import Layout
 from jaxkde._input.supports import label_counts
+
+
+def read_size(size: Any, most: int) -> int:
+    if size is not None and not (isinstance(size, numbers.Integral) and int(size) > 0):
+        raise ValueError(f"size must be a positive integer; got {size!r}.")
+    return most if size is None else int(size)
 
 
 class ArgumentReader(NamedTuple):
@@ -53,12 +60,15 @@ class ArgumentReader(NamedTuple):
 
     def require_line(self, method: str) -> None:
         self.require_numbers(method)
+        self.require_one_axis(method)
+        self.require_resolved(f"the result of {method}")
+
+    def require_one_axis(self, method: str) -> None:
         if self.layout.dimension != 1:
             raise ValueError(
                 f"{method} exists in one dimension, and this density has {self.layout.dimension}. "
                 f"Use kde.marginal(axis).{method}, or density_level for a joint region."
             )
-        self.require_resolved(f"the result of {method}")
 
     def read_mass(self, mass: Any) -> Any:
         share = numeric(mass, "mass").astype(self.dtype)

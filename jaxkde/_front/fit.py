@@ -73,6 +73,7 @@ def fit(
     *,
     bandwidth: Any = "auto",
     weights: Any = None,
+    log_weights: Any = None,
     warp: Literal["margins", "joint"] | None = None,
     adjust: Any = 1.0,
     effective_size: Any = None,
@@ -84,14 +85,16 @@ def fit(
 
     Args:
         data: `(n,)` or `(n, d)` with d up to 32, one row per observation: an array, a list, a
-            pandas or polars table, or a dict of columns. A dict's entry of shape `(n, k)`, as
-            samplers return, gives the columns `name[0]`, `name[1]` and so on.
+            table, a dict of columns, an xarray, or ArviZ's posterior. An entry of shape `(n, k)`,
+            as samplers return, gives the columns `name[0]`, `name[1]` and so on. Any other
+            argument that has labels is matched to the data's.
         bounds: One `(lower, upper)` for all axes, one pair per axis, or a dict by column name.
             Whatever is `None`, infinite or not in the dict is estimated from the data; with
             a warp, it is left open. `Periodic`, `Integers` or `Categories` may stand for a pair.
         bandwidth: "auto" for adaptive bandwidths under a prior tuned to the data, "bayes" for
             the paper's prior, "ucv", a `Bayes` or `UCV`, or values: a scalar, `(d,)` or `(n, d)`.
         weights: Non-negative importance weights, of any scale. A zero is an absent row.
+        log_weights: Their logarithms instead, as nested samplers give them. -inf is an absent row.
         warp: `None` is the paper's estimator. "margins" first sends each axis through the cdf
             of a fitted margin, for less error and for real tails. "joint" also fits the
             dependence, by a mixture of Gaussians, as posterior draws need. Bandwidths then belong
@@ -125,6 +128,7 @@ def fit(
         data,
         bounds,
         weights,
+        log_weights=log_weights,
         fewest_rows=1 + selects,
         varying=selects,
         margin=1.0 if warp is None else None,

@@ -3,6 +3,8 @@
 `data`, `bounds`, `weights` and `mesh` are as for `fit`, except that bounds must be given.
 """
 
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,12 +17,12 @@ from jaxtyping import Array, Float
 from jaxkde._engine.exact import sums
 from jaxkde._engine.sample import Kernels, Sample
 from jaxkde._front.entry import entry
-from jaxkde._input import checks, points, reading
-from jaxkde._input.bounds import check_bounds, read_bounds
+from jaxkde._input import checks, points
+from jaxkde._input.bounds import check_bounds, read_bounds, without_labels
 from jaxkde._input.frame import Frame, TwoFloat, split, working_type
 from jaxkde._input.kinds import kernel_of
 from jaxkde._input.numbers import numeric
-from jaxkde._input.observations import observe
+from jaxkde._input.observations import Layout, observe
 from jaxkde._input.supports import kinds_of, label_counts
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.staging import pointwise
@@ -56,10 +58,11 @@ def log_kernel(x: Any, observation: Any, bounds: Any, bandwidth: Any) -> Array:
     >>> print(f"{jaxkde.log_kernel(0.25, 0.375, (0, 1), 0.125):.4f}")
     0.7477
     """
-    bounds, supports = read_bounds(bounds, None, 1)
+    bounds, supports = read_bounds(without_labels(bounds, None), None, 1)
     check_bounds(bounds, None, may_be_open=False)
     given = {"x": x, "observation": observation}
-    values = {k: reading.read_points(v, None, supports, True, k)[..., 0] for k, v in given.items()}
+    line = Layout(1, 1, None, True, declared=supports)
+    values = {key: line.read_points(value, key)[..., 0] for key, value in given.items()}
     # A Python number has no precision of its own to insist on.
     dtype = working_type(*(values[k] for k, v in given.items() if hasattr(v, "dtype")))
     bandwidth = numeric(bandwidth, "bandwidth").astype(dtype)
@@ -146,10 +149,11 @@ def bayes_log_posterior(
         raise ValueError(f"index must be one integer; got {index.dtype} of shape {index.shape}.")
     rule = f"index must be one of the {layout.rows} rows"
     observed.valid &= checks.require(lambda i: (i >= -layout.rows) & (i < layout.rows), index, rule)
-    values = observed.read_above(bandwidth, 0, "bandwidth")
-    if values.ndim == 0 and not layout.flat:
-        values = values + np.zeros(layout.dimension, observed.dtype)
-    values = reading.read_points(values, None, (None,) * layout.dimension, layout.flat, "bandwidth")
+    if isinstance(bandwidth, Mapping) or np.ndim(bandwidth):
+        bandwidth = replace(layout, declared=()).read_points(bandwidth, "bandwidth")
+    values = observed.read_above(bandwidth, 0, "bandwidth") + np.zeros(
+        layout.dimension, observed.dtype
+    )
     columns = values.reshape(-1, layout.dimension).T
     result = bayes.log_posterior(columns, index % layout.rows, observed.sample, prior)
     return observed.checked(result.reshape(values.shape[:-1]))

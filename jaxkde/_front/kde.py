@@ -15,21 +15,23 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from jaxkde._answers import probability, regions
 from jaxkde._answers.density import density
 from jaxkde._answers.draws import draws
+from jaxkde._answers.entropy import entropy
 from jaxkde._answers.error import interval, relative_error
 from jaxkde._answers.grid import count_values, grid, grid_span
 from jaxkde._answers.level import density_level
 from jaxkde._answers.mode import mode as highest_point
 from jaxkde._answers.moments import moments
+from jaxkde._answers.peaks import MOST_PEAKS, peaks
 from jaxkde._answers.quantile import quantile
 from jaxkde._answers.uniform import from_uniform, to_uniform
 from jaxkde._fitting import derived, shapes
 from jaxkde._fitting.state import Density, Description, State, validity
 from jaxkde._front import record, summary
-from jaxkde._front.arguments import ArgumentReader
+from jaxkde._front.arguments import ArgumentReader, read_size
 from jaxkde._front.checks import warn_of_grid, warn_of_rounding
 from jaxkde._front.entry import Function, entry
 from jaxkde._front.selectors import Bayes
-from jaxkde._input import checks, padding, reading
+from jaxkde._input import checks, padding, reading, tables
 from jaxkde._input.checks import ENABLE_X64, Name, Names
 from jaxkde._input.numbers import numeric
 from jaxkde._input.supports import Integers
@@ -253,6 +255,13 @@ class KDE:
         return batch.restore(probability.probability(self._density, (None, batch.points)))
 
     @_of_one_fit
+    def sf(self, x: Any) -> Array:
+        """The probability above `x`, in one dimension. It keeps digits that `1 - cdf` loses."""
+        self._ask.require_one_axis("sf")
+        batch = self._ask.read(x, "x")
+        return batch.restore(probability.survival(self._density, batch.points))
+
+    @_of_one_fit
     def integrate_box(self, lower: Any, upper: Any) -> Array:
         """The probability between two corners, which broadcast and may be infinite.
 
@@ -283,6 +292,23 @@ class KDE:
         return self._ask.gathered(padding.trim(highest_point(self._density), self.point_shape))
 
     @_of_one_fit
+    def modes(self, *, size: int | None = None) -> Array:
+        """The local peaks, highest first: `(k, *point_shape)`, of 32 at most.
+
+        A peak is left out as a ripple unless it has about 1% of the mass, and the way to any higher
+        one falls by a tenth and by two standard errors. `size` fixes their number, as for `hdr`;
+        missing ones repeat the last.
+        """
+        self._ask.require_resolved("the modes")
+        found = peaks(self._density, read_size(size, MOST_PEAKS))
+        return self._first(*found, size, self.point_shape, "modes", "peaks")
+
+    @_of_one_fit
+    def entropy(self) -> Float[Array, ""]:
+        """In nats, to within about 0.01: the mean of `-logpdf` over the density's own draws."""
+        return self._ask.gathered(entropy(self._density))
+
+    @_of_one_fit
     def hdi(self, mass: ArrayLike = 0.9) -> Float[Array, "2"]:
         """The shortest interval that holds `mass`, in one dimension. It may end on a bound."""
         self._ask.require_line("hdi")
@@ -298,16 +324,9 @@ class KDE:
         missing ones are empty, at the end of the last. It has no gradient.
         """
         self._ask.require_line("hdr")
-        if size is not None and not (isinstance(size, numbers.Integral) and size > 0):
-            raise ValueError(f"size must be a positive integer; got {size!r}.")
-        slots = regions.MOST_PIECES if size is None else int(size)
-        pieces, found = regions.highest_region(self._density, self._ask.read_mass(mass), slots)
-        if size is None and is_traced(found):
-            raise ValueError("Under a trace, hdr needs size=, the number of pieces to return.")
-        count = int(known(found, slots))
-        if count > slots:
-            checks.warn(f"The region has {count} pieces, of which size={size} keeps the first.")
-        return self._ask.gathered(padding.trim(pieces, (count if size is None else slots, 2)))
+        slots = read_size(size, regions.MOST_PIECES)
+        found = regions.highest_region(self._density, self._ask.read_mass(mass), slots)
+        return self._first(*found, size, (2,), "hdr", "pieces")
 
     @_of_one_fit
     def to_uniform(self, x: Any) -> Array:
@@ -392,6 +411,8 @@ class KDE:
         This and `marginal` are exact, unless a joint fit has kernels: those are placed anew.
         """
         if not isinstance(values, Mapping):
+            values = tables.by_axis(tables.read(values, "condition"))
+        if not isinstance(values, Mapping):
             raise ValueError(f"condition takes a dict {{axis: value}}; got {values!r}.")
         fixed = self._ask.axes(list(values), "condition")
         kept = np.setdiff1d(np.arange(self.dimension), fixed)
@@ -475,6 +496,19 @@ class KDE:
         self._ask.require_resolved("a grid's coordinates")
         axes = [Unit(*(x.astype(self._ask.dtype) for x in (s, 1 - s))) for s in steps]
         return self._ask.gathered(grid(self._density, axes, span, mass))
+
+    def _first(
+        self, values: Array, found: Array, size: Any, each: tuple[int, ...], *words: str
+    ) -> Array:
+        """As many as were `found`, or `size` of them. `words` are the method, and what it finds."""
+        if size is None and is_traced(found):
+            raise ValueError(
+                f"Under a trace, {words[0]} needs size=, the number of {words[1]} to return."
+            )
+        count = int(known(found, size))
+        if size is not None and count > size:
+            checks.warn(f"There are {count} {words[1]}, of which size={size} keeps the first.")
+        return self._ask.gathered(padding.trim(values, (int(size or count), *each)))
 
     def _with_error(self, x: Any) -> tuple[Array, Array]:
         """The density, and its relative standard error."""

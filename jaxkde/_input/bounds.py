@@ -6,11 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxkde._input import tables
 from jaxkde._input.checks import Names, column
 from jaxkde._input.numbers import Numeric, numeric
-from jaxkde._input.reading import axis_index, members
+from jaxkde._input.reading import for_axes, members
 from jaxkde._input.supports import Support, Supports, declared
 from jaxkde._jax.tracing import is_traced
+
+_UPPER = {"upper", "high", "hi", "max", "maximum"}
 
 
 def _is_pair(value: Any) -> bool:
@@ -21,6 +24,40 @@ def _is_pair(value: Any) -> bool:
 
 def _is_scalar(value: Any) -> bool:
     return value is None or (not isinstance(value, list | tuple) and np.ndim(value) == 0)
+
+
+def _in_order(labels: Any, ends: Any) -> list[Any]:
+    """A lower and an upper end, whose labels may say that they are the other way round."""
+    ends, first = list(ends), str(next(iter(labels or [""]))).lower()
+    return ends[::-1] if len(ends) == 2 and first in _UPPER else ends
+
+
+def without_labels(bounds: Any, names: Names) -> Any:
+    """A table or a series of bounds, as a dict by axis or as pairs in order."""
+    if isinstance(bounds, dict):
+        return {key: without_labels(pair, None) for key, pair in bounds.items()}
+    if isinstance(bounds, Mapping | Support | list | tuple | jax.Array | None):
+        return bounds
+    source = tables.read(bounds, "bounds")
+    values, labels = source.values, source.row_names
+    if not source.is_table:
+        if _is_pair(values) and not set(labels or ()) & set(names or ()):
+            return _in_order(labels, values)
+        return values if labels is None or not _can_match(labels, names) else tables.by_axis(source)
+    numbered = list(values) == list(range(len(values)))
+    of_ends = {str(key).lower() for key in labels or ()} & _UPPER
+    if of_ends or (
+        not numbered and any(one in (names or ()) for key in values for one in members(key, names))
+    ):
+        pairs = {key: _in_order(labels, column) for key, column in values.items()}
+        return pairs if _can_match(list(pairs), names) else list(pairs.values())
+    rows = [_in_order(list(values), row) for row in zip(*values.values(), strict=True)]
+    return dict(zip(labels, rows, strict=True)) if labels and _can_match(labels, names) else rows
+
+
+def _can_match(labels: list[Any], names: Names) -> bool:
+    """Text says nothing of columns that have no names, and then the order decides."""
+    return names is not None or not any(isinstance(label, str) for label in labels)
 
 
 def goes_by_position(bounds: Any, names: Names) -> bool:
@@ -37,13 +74,7 @@ def read_bounds(bounds: Any, names: Names, dimension: int) -> tuple[Numeric, Sup
     if isinstance(bounds, jax.Array) and not isinstance(bounds, jax.core.Tracer):
         bounds = jax.device_get(bounds)
     if isinstance(bounds, Mapping):
-        # An element's own bounds go before those of its whole entry.
-        keys = sorted(bounds, key=lambda key: key in (names or ()))
-        by_axis = {
-            axis_index(one, names, dimension, "bounds"): bounds[key]
-            for key in keys
-            for one in members(key, names)
-        }
+        by_axis = for_axes(bounds, names, dimension, "bounds")
         pairs: list[Any] = [by_axis.get(axis) for axis in range(dimension)]
     elif bounds is None or _is_pair(bounds) or isinstance(bounds, Support):
         pairs = [bounds] * dimension

@@ -16,22 +16,17 @@ def is_missing(item: object) -> bool:
     return named or item is None or item is np.ma.masked or item != item
 
 
-def is_lazy(value: Any) -> bool:
-    return hasattr(type(value), "collect")
-
-
 def as_array(value: Any, what: str) -> Numeric:
     """Of whatever type its values have, with None for those that are masked."""
-    if is_lazy(value):
-        kind = type(value).__name__
-        raise ValueError(f"{what} is a {kind}, which holds no values yet. Call .collect() first.")
     if isinstance(value, jax.Array):
         return value
+    if isinstance(value, list | tuple) and np.ma.MaskedArray in set(map(type, value)):
+        value = [as_array(row, what) for row in value]
     if isinstance(value, np.ma.MaskedArray):
         blank: Any = np.nan if value.dtype.kind in "fiub" else None
         return np.where(np.ma.getmaskarray(value), blank, value.data)
     try:
-        array = np.asarray(value.to_numpy() if hasattr(value, "to_numpy") else value)
+        array = np.asarray(value)
     except jax.errors.TracerArrayConversionError:
         return jnp.asarray(value)
     except ValueError as error:

@@ -9,11 +9,10 @@ import numpy as np
 
 from jaxkde._engine.sample import Sample, effective_size
 from jaxkde._input import checks, padding, reading
-from jaxkde._input.bounds import check_bounds, goes_by_position, read_bounds
+from jaxkde._input.bounds import check_bounds, goes_by_position, read_bounds, without_labels
 from jaxkde._input.checks import ENABLE_X64, Names, column, require, require_above
 from jaxkde._input.frame import Frame, split, working_type
 from jaxkde._input.numbers import Numeric, numeric
-from jaxkde._input.reading import Unread
 from jaxkde._input.rescaling import Diagnostics, rescale
 from jaxkde._input.supports import Categories, Support, Supports, kinds_of, label_counts
 from jaxkde._jax.compiling import compiled
@@ -47,9 +46,10 @@ class Layout:
         return self.declared or (None,) * self.dimension
 
     def read_points(self, points: Any, what: str) -> Numeric:
-        if not reading.is_named(points, self.names):
+        unread = reading.open_points(points, self.names, self.flat, what)
+        if unread.names is None:
             self.require_order(what)
-        return reading.read_points(points, self.names, self.supports, self.flat, what)
+        return reading.read_points(unread, self.supports, what)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -84,6 +84,8 @@ class Observations:
     """None under a trace."""
     rounded: bool
     """Whether the data had more digits than the working type."""
+    index: Any
+    """The labels of the rows, if they had any."""
 
     @property
     def dtype(self) -> Any:
@@ -118,11 +120,8 @@ class Observations:
         return tuple(np.flatnonzero(coarse).tolist())
 
     def read_above(self, value: Any, floor: float, what: str) -> Numeric:
-        """Numbers above `floor`. If there are several, they go by the position of the axes."""
         values = numeric(value, what).astype(self.dtype)
         self.valid &= require_above(values, floor, what)
-        if values.ndim:
-            self.layout.require_order(what)
         return values
 
     def read_scalar(self, value: Any, floor: float, what: str) -> Any:
@@ -132,7 +131,13 @@ class Observations:
 
     def read_bandwidth(self, value: Any, what: str = "bandwidth", per_row: bool = True) -> Any:
         """As `(d, 1)` or `(d, n)`."""
-        (rows, dimension), values = self.layout.shape, self.read_above(value, 0, what)
+        (rows, dimension), names = self.layout.shape, self.layout.names
+        values, by_position = reading.read_by_axis(
+            value, names, (rows, dimension), self.index, what
+        )
+        if by_position:
+            self.layout.require_order(what)
+        values = self.read_above(values, 0, what)
         if values.shape in [(), (dimension,)]:
             return jax.device_put((values + np.zeros(dimension, self.dtype))[:, None])
         if per_row and values.shape in [(rows, dimension)] + [(rows,)] * (dimension == 1):
@@ -149,36 +154,36 @@ class Observations:
         return _prior(self.sample.weights, most, alpha, self.read_bandwidth(beta, "beta", False))
 
 
-def _require_shape(data: Unread) -> None:
-    values = data.values
+def _require_shape(values: Any, dimension: int) -> None:
     if not isinstance(values, dict):
         if values.ndim not in (1, 2):
             raise ValueError(f"data must have shape (n,) or (n, d); got {values.shape}.")
         if not values.size:
             raise ValueError(f"data is empty: it has shape {values.shape}.")
-    if data.dimension > MAX_DIMENSION:
+    if dimension > MAX_DIMENSION:
         raise ValueError(
-            f"data has {data.dimension} columns, but at most {MAX_DIMENSION} columns are "
+            f"data has {dimension} columns, but at most {MAX_DIMENSION} columns are "
             "supported. Each row is one observation: if yours are columns, pass the "
             "transpose, data.T."
         )
 
 
-def _read(data: Any, bounds: Any, fewest_rows: int) -> tuple[Numeric, Numeric, Layout]:
-    """The values and the bounds."""
-    unread, ordered = reading.open_data(data), not reading.may_be_sorted(data)
-    _require_shape(unread)
+def _read(data: Any, bounds: Any, fewest_rows: int) -> tuple[Numeric, Numeric, Layout, Any]:
+    """The values and the bounds; and last, the labels of the rows."""
+    unread, ordered = reading.open_data(data, MAX_DIMENSION), not reading.may_be_sorted(data)
+    _require_shape(unread.source.values, unread.dimension)
+    bounds = without_labels(bounds, unread.names)
     if not ordered and goes_by_position(bounds, unread.names):
         raise ValueError(reading.unordered("bounds", unread.names))
     bounds, supports = read_bounds(bounds, unread.names, unread.dimension)
     values = unread.read(supports, "data")
-    _require_shape(unread._replace(values=values))
+    _require_shape(values, unread.dimension)
     if values.ndim == 1 and not unread.flat:
         raise ValueError("data must have a column of values for each name; got single numbers.")
     if len(values) < fewest_rows:
         raise ValueError(_too_few(len(values), fewest_rows))
     layout = Layout(len(values), unread.dimension, unread.names, unread.flat, ordered, supports)
-    return values, bounds, layout
+    return values, bounds, layout, unread.source.rows
 
 
 def _too_few(rows: int, fewest_rows: int) -> str:
@@ -226,7 +231,10 @@ def _check(
 ) -> None:
     values, bounds, weights = given
     if diagnostics.rows == 0:
-        raise ValueError("weights are all zero; at least one must be positive.")
+        raise ValueError(
+            "weights are all zero; at least one must be positive. If they have underflowed, "
+            "give fit their logarithms as log_weights."
+        )
     names = observed.layout.names
     faults = [
         (diagnostics.missing, "missing values (NaN, NA or masked). Drop or fill those rows"),
@@ -263,6 +271,7 @@ def observe(
     bounds: Any,
     weights: Any,
     *,
+    log_weights: Any = None,
     fewest_rows: int = 1,
     varying: bool = False,
     margin: Any = None,
@@ -274,15 +283,18 @@ def observe(
     `varying` rejects constant columns. With a `margin`, open sides of the bounds are estimated;
     with `keep_open`, they stay open.
     """
-    values, bounds, layout = _read(data, bounds, fewest_rows)
+    values, bounds, layout, index = _read(data, bounds, fewest_rows)
     dtype, labels = working_type(values), label_counts(layout.supports)
     check_bounds(bounds, layout.names, may_be_open=margin is not None or keep_open)
     open_sides = (abs(bounds) == np.inf).astype(dtype)
     if not is_traced(bounds) and not open_sides.any():
         margin, keep_open = None, False
+    if log_weights is not None:
+        if weights is not None:
+            raise ValueError("Give weights or log_weights, and not both.")
+        weights = reading.from_log_weights(log_weights, layout.rows, index)
     if weights is not None:
-        reading.require_aligned(data, weights)
-        weights = reading.read_weights(weights, layout.rows, dtype)
+        weights = reading.read_weights(weights, layout.rows, index, dtype)
     engine = Engine.of(mesh, values)
     traced = is_traced(values)
     length = (
@@ -308,8 +320,10 @@ def observe(
     rounded &= dtype == np.float32
     if is_traced((diagnostics, bounds)):
         valid = diagnostics.valid(fewest_rows, varying)
-        return Observations(layout, frame, open_sides, width, sample, valid, None, rounded)
+        return Observations(layout, frame, open_sides, width, sample, valid, None, rounded, index)
     diagnostics = jax.device_get(diagnostics)
-    observed = Observations(layout, frame, open_sides, width, sample, True, diagnostics, rounded)
+    observed = Observations(
+        layout, frame, open_sides, width, sample, True, diagnostics, rounded, index
+    )
     _check(diagnostics, observed, (values, bounds, weights), fewest_rows, varying)
     return observed

@@ -1,42 +1,31 @@
-"""Turning what users have into plain numeric arrays, without importing their libraries."""
+"""Data, points, weights and values for each axis, matched by their labels."""
 
 import numbers
 import re
 from collections import OrderedDict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkde._input.checks import Name, Names, require
+from jaxkde._input import tables
+from jaxkde._input.checks import Name, Names, column, require
 from jaxkde._input.labels import positions
-from jaxkde._input.numbers import Numeric, as_array, is_lazy, numeric
+from jaxkde._input.numbers import Numeric, numeric
 from jaxkde._input.supports import Categories, Support, Supports, label_counts
+from jaxkde._input.tables import Labelled
 from jaxkde._jax.tracing import is_traced
 
-_ELEMENT = re.compile(r"(.+)\[(\d+(?:,\d+)*)\]")
-
-
-def _name(label: Any) -> Name:
-    return int(label) if isinstance(label, numbers.Integral) else str(label)
-
-
-def _labels(value: Any) -> Sequence[Any] | None:
-    if isinstance(value, Mapping):
-        return list(value)
-    if isinstance(value, np.ndarray):
-        return value.dtype.names
-    # Asking a lazy table for its columns would set it to work.
-    return list(value.columns) if not is_lazy(value) and hasattr(value, "columns") else None
+_ELEMENT = re.compile(r"(.+)\[(\d+(?:, ?\d+)*)\]")
 
 
 def may_be_sorted(table: Any) -> bool:
     """Whether this may be a dict that JAX has passed into a trace, in an order of its own."""
     if not isinstance(table, dict) or isinstance(table, OrderedDict) or len(table) < 2:
         return False
-    traced = is_traced([column for column in table.values() if isinstance(column, jax.Array)])
+    traced = is_traced([x for x in table.values() if isinstance(x, jax.Array)])
     return traced and len(set(map(type, table))) == 1 and list(table) == sorted(table)
 
 
@@ -48,11 +37,6 @@ def unordered(what: str, names: Any) -> str:
     )
 
 
-def is_named(points: Any, names: Names) -> bool:
-    """Whether `read_points` matches these to the axes by name."""
-    return names is not None and (_labels(points) is not None or _is_named_row(points, names))
-
-
 def members(key: Any, names: Names) -> list[Any]:
     """The columns `key[0]`, `key[1]` and so on, if an entry gave such; and otherwise `key`."""
     if not isinstance(key, str) or key in (names or ()):
@@ -60,32 +44,35 @@ def members(key: Any, names: Names) -> list[Any]:
     return [name for name in names or () if str(name).startswith(f"{key}[")] or [key]
 
 
-def _spread(name: Name, values: Numeric) -> dict[Name, Numeric]:
-    """A sampler's entry `(n, ...)`, as one column for each of its elements."""
-    if values.ndim < 2:
-        return {name: values}
-    places = np.ndindex(values.shape[1:])
-    return {f"{name}[{','.join(map(str, k))}]": values[:, *k] for k in places}
+def axis_index(axis: Any, names: Names, dimension: int, what: str) -> int:
+    """The position of an axis that is given by name or by position."""
+    if names is not None and isinstance(axis, str | numbers.Integral) and axis in names:
+        return names.index(axis)
+    if isinstance(axis, numbers.Integral) and -dimension <= int(axis) < dimension:
+        return int(axis) % dimension
+    known = f"0 to {dimension - 1}" + ("" if names is None else f", or {list(names)}")
+    raise ValueError(f"{what} names the axis {axis!r}, but the axes are {known}.")
 
 
-def _column(table: Any, labels: Sequence[Any], name: Name, what: str) -> Numeric:
-    names, element = [_name(label) for label in labels], _ELEMENT.fullmatch(str(name))
-    key = element[1] if element and name not in names and element[1] in names else name
-    if names.count(key) != 1:
-        raise ValueError(f"{what} needs exactly one column {name!r}; its columns are {names}.")
-    values: Any = as_array(table[labels[names.index(key)]], f"{what} column {key!r}")
-    if element is None or key == name:
-        return values
-    place = tuple(map(int, element[2].split(",")))
+def for_axes(given: Any, names: Names, dimension: int, what: str) -> dict[int, Any]:
+    """Of a dict by name or by position. An element's own value goes before its whole entry's."""
+    keys = sorted(given, key=lambda key: key in (names or ()))
+    pairs = ((one, given[key]) for key in keys for one in members(key, names))
+    return {axis_index(one, names, dimension, what): value for one, value in pairs}
+
+
+def _column(table: dict[Name, Any], name: Name, what: str) -> Numeric:
+    element = _ELEMENT.fullmatch(str(name))
+    if name in table:
+        return table[name]
+    if element is None or element[1] not in table:
+        raise ValueError(
+            f"{what} needs exactly one column {name!r}; its columns are {list(table)}."
+        )
+    values, place = table[element[1]], tuple(map(int, element[2].split(",")))
     if values.ndim < len(place) or (np.array(place) >= values.shape[-len(place) :]).any():
-        raise ValueError(f"{what} has no column {name!r}: {key!r} has shape {values.shape}.")
+        raise ValueError(f"{what} has no column {name!r}: {element[1]!r} has shape {values.shape}.")
     return values[..., *place]
-
-
-def _columns(table: Any, wanted: Names, what: str) -> dict[Name, Numeric]:
-    labels = _labels(table) or []
-    wanted = tuple(map(_name, labels)) if wanted is None else wanted
-    return {name: _column(table, labels, name, what) for name in wanted}
 
 
 def _stacked(columns: Sequence[Numeric], what: str) -> Numeric:
@@ -105,84 +92,134 @@ def read_column(values: Any, support: Support | None, what: str) -> Numeric:
 class Unread(NamedTuple):
     """Values as they came. What they mean depends on the supports, and those on the names."""
 
-    values: Any
-    """An array, or a dict of columns."""
+    source: Labelled
     names: Names
     flat: bool
     """Whether they have no axis of coordinates."""
-    labelled: bool
-    """Whether numbers are labels on a categorical axis, as they are in a table or its column."""
 
     @property
     def dimension(self) -> int:
-        if isinstance(self.values, dict):
-            return len(self.values)
-        return 1 if self.flat or not self.values.ndim else self.values.shape[-1]
+        values = self.source.values
+        if self.source.is_table:
+            return len(values)
+        return 1 if self.flat else values.shape[-1] if values.ndim else 0
 
     def read(self, supports: Supports, what: str) -> Numeric:
-        values, names = self.values, self.names or range(self.dimension)
-        if not isinstance(values, dict):
-            is_numbers = values.dtype.kind not in "OUST"
-            if not any(label_counts(supports)) or (is_numbers and not self.labelled):
-                return numeric(
-                    values, f"{what} column {names[0]!r}" if self.names and self.flat else what
-                )
-            values = dict(
-                zip(names, [values] if self.flat else np.moveaxis(values, -1, 0), strict=True)
-            )
+        values, names = self.source.values, self.names or range(self.dimension)
+        if not self.source.is_table:
+            has_labels = values.dtype.kind in "OUST" or (self.flat and self.source.is_column)
+            if not (has_labels and any(label_counts(supports))):
+                return numeric(values, f"{what} column {names[0]!r}" if self.names else what)
+            columns = [values] if self.flat else np.moveaxis(values, -1, 0)
+            values = dict(zip(names, columns, strict=True))
         pairs = zip(values.items(), supports, strict=True)
-        columns = [read_column(x, own, f"{what} column {name!r}") for (name, x), own in pairs]
-        stacked = _stacked(columns, what)
-        return stacked[..., 0] if self.flat else stacked
+        read = [read_column(x, own, f"{what} column {name!r}") for (name, x), own in pairs]
+        return read[0] if self.flat else _stacked(read, what)
 
 
-def _is_column(value: Any) -> bool:
-    return hasattr(value, "to_numpy")
+def open_data(data: Any, most_columns: int) -> Unread:
+    source = tables.read(data, "data")
+    if not source.is_table and (source.name is None or source.values.ndim < 2):
+        return Unread(source, (source.name,) if source.name else None, source.values.ndim == 1)
+    entries: Any = source.values if source.is_table else {source.name: source.values}
+    for name, values in entries.items():
+        if values.ndim > 1 and values.shape[1] > most_columns:
+            raise ValueError(
+                f"data column {name!r} has shape {values.shape}, which would give more than "
+                f"{most_columns} columns. If its axes are (chain, draw, ...), join the chains with "
+                "x.reshape(-1, *x.shape[2:]), or pass ArviZ's posterior, which names them."
+            )
+    # A sampler's entry `(n, ...)` gives one column for each of its elements.
+    pairs = [
+        (f"{name}[{source.separator.join(map(str, k))}]", x[:, *k]) if k else (name, x)
+        for name, x in entries.items()
+        for k in np.ndindex(x.shape[1:])
+    ]
+    names = tuple(name for name, _ in pairs)
+    if len(set(names)) < len(names):
+        raise ValueError(f"data must name each column once; its columns are {list(names)}.")
+    return Unread(source._replace(values=dict(pairs)), names, False)
 
 
-def open_data(data: Any) -> Unread:
-    if _labels(data) is not None:
-        entries = _columns(data, None, "data").items()
-        pairs = [pair for entry in entries for pair in _spread(*entry).items()]
-        names = tuple(name for name, _ in pairs)
-        if len(set(names)) < len(names):
-            raise ValueError(f"data must name each column once; its columns are {list(names)}.")
-        return Unread(dict(pairs), names, False, True)
-    name = getattr(data, "name", None) if _is_column(data) else None
-    values = as_array(data, "data")
-    named = (name,) if isinstance(name, str) and name else None
-    return Unread(values, named, values.ndim == 1, _is_column(data))
+def _as_table(source: Labelled, names: tuple[Name, ...], flat: bool) -> Any:
+    """The columns, of points that have labels to match the names to."""
+    if source.is_table or flat:
+        return source.values
+    if source.name is not None and members(source.name, names) != [source.name]:
+        return {source.name: source.values}
+    if source.values.ndim == 1 and source.rows is not None:
+        # One row of a table.
+        labels = source.row_names or list(range(len(source.rows)))
+        if any(isinstance(label, str) or label in names for label in labels):
+            return dict(zip(labels, source.values[:, None], strict=True))
+    return source.values
 
 
-def read_points(points: Any, names: Names, supports: Supports, flat: bool, what: str) -> Numeric:
-    """Points as `(..., d)`. Named columns are matched by name."""
-    labels = _labels(points)
-    if labels is not None and names is None and may_be_sorted(points):
-        raise ValueError(unordered(f"For a fit without names, {what}", labels))
-    if labels is None and not flat and names is not None and _is_named_row(points, names):
-        points = labels = points.to_dict()
-    if labels is None:
-        unread = Unread(as_array(points, what), None, flat, _is_column(points))
-    else:
-        unread = Unread(_columns(points, names, what), names, False, True)
-    if unread.dimension != len(supports) or (labels is None and not (flat or unread.values.ndim)):
-        got = f"{unread.dimension} columns" if labels is not None else unread.values.shape
+def open_points(points: Any, names: Names, flat: bool, what: str) -> Unread:
+    """With `names` only if it was matched to those."""
+    if names is not None and isinstance(points, dict):
+        # Other entries may hold anything.
+        points = {key: x if members(key, names)[0] in names else 0 for key, x in points.items()}
+    source = tables.read(points, what)
+    if names is None and may_be_sorted(points):
+        raise ValueError(unordered(f"For a fit without names, {what}", points))
+    if names is None or not isinstance(table := _as_table(source, names, flat), dict):
+        return Unread(source, None, flat and not source.is_table)
+    one_row = not source.is_table and source.name not in table
+    columns = {name: _column(table, name, what) for name in names}
+    columns = {name: x.reshape(()) for name, x in columns.items()} if one_row else columns
+    return Unread(source._replace(values=columns), names, False)
+
+
+def read_points(unread: Unread, supports: Supports, what: str) -> Numeric:
+    """As `(..., d)`."""
+    if unread.dimension != len(supports):
+        source = unread.source
         raise ValueError(
             f"{what} must have shape (..., {len(supports)}), one column per axis of the data; "
-            f"got {got}."
+            f"got {f'{unread.dimension} columns' if source.is_table else source.values.shape}."
         )
     values = unread.read(supports, what)
     return values[..., None] if unread.flat else values
 
 
-def _is_named_row(value: Any, names: tuple[Name, ...]) -> bool:
-    return hasattr(value, "loc") and any(_name(label) in names for label in value.index)
+def read_by_axis(
+    value: Any, names: Names, shape: tuple[int, int], index: Any, what: str
+) -> tuple[Numeric, bool]:
+    """Numbers for each axis, or each row and axis of data of this shape and `index`; and whether
+    they go by the position of the axes."""
+    source, (rows, dimension) = tables.read(value, what), shape
+    per_row = source.is_table or source.values.ndim > 1 or source.values.size == rows > dimension
+    given = source.along(index, what) if per_row else tables.by_axis(source)
+    if not isinstance(given, dict):
+        return numeric(given, what), given.ndim > 0
+    if names is None and not isinstance(value, dict) and all(isinstance(x, str) for x in given):
+        # The data have no names to match these to.
+        given = dict(enumerate(given.values()))
+    found = for_axes(given, names, dimension, what)
+    for axis in sorted(set(range(dimension)) - set(found))[:1]:
+        raise ValueError(
+            f"{what} has no value for {column(names, axis)}; its labels are {list(given)}."
+        )
+    by_position = any(one not in (names or ()) for key in given for one in members(key, names))
+    return _stacked([numeric(found[axis], what) for axis in range(dimension)], what), by_position
 
 
-def read_weights(weights: Any, rows: int, dtype: Any) -> Numeric:
-    values = numeric(weights, "weights")
+def _one_per_row(weights: Any, rows: int, index: Any, what: str) -> Numeric:
+    source = tables.read(weights, what)
+    values = source.along(index, what)
+    if source.is_table:
+        columns = list(values.values())
+        values = columns[0] if len(columns) == 1 else _stacked(columns, what)
+    values = numeric(values, what)
     if values.shape != (rows,):
-        raise ValueError(f"weights must have shape ({rows},), one per row; got {values.shape}.")
+        raise ValueError(f"{what} must have shape ({rows},), one per row; got {values.shape}.")
+    return values
+
+
+def read_weights(weights: Any, rows: int, index: Any, dtype: Any) -> Numeric:
+    """For so many rows, which have this `index` if they have one."""
+    values = _one_per_row(weights, rows, index, "weights")
     require(lambda w: (w >= 0) & (w < np.inf), values, "weights must be finite and not negative")
     # Scaled before the cast, since exp(log weights) may lie outside float32's range.
     if values.dtype.itemsize > dtype.itemsize:
@@ -191,22 +228,11 @@ def read_weights(weights: Any, rows: int, dtype: Any) -> Numeric:
     return values.astype(dtype)
 
 
-def require_aligned(data: Any, weights: Any) -> None:
-    """Rows and weights pair up by position, which pandas users may not expect."""
-    if not (hasattr(data, "loc") and hasattr(weights, "loc")) or data.index.equals(weights.index):
-        return
-    if len(data) == len(weights) and data.index.isin(weights.index).all():
-        raise ValueError(
-            "weights has the index of data in another order. Pass weights.loc[data.index] to "
-            "match them by label, or weights.to_numpy() to match them by position."
-        )
-
-
-def axis_index(axis: Any, names: Names, dimension: int, what: str) -> int:
-    """The position of an axis that is given by name or by position."""
-    if names is not None and isinstance(axis, str | numbers.Integral) and axis in names:
-        return names.index(axis)
-    if isinstance(axis, numbers.Integral) and -dimension <= int(axis) < dimension:
-        return int(axis) % dimension
-    known = f"0 to {dimension - 1}" + ("" if names is None else f", or {list(names)}")
-    raise ValueError(f"{what} names the axis {axis!r}, but the axes are {known}.")
+def from_log_weights(log_weights: Any, rows: int, index: Any) -> Numeric:
+    logs = _one_per_row(log_weights, rows, index, "log_weights")
+    require(lambda x: x < np.inf, logs, "log_weights must be finite, or -inf for an absent row")
+    require(lambda x: x > -np.inf, logs.max(), "log_weights must have a finite largest value")
+    if isinstance(logs, jax.Array):
+        return jnp.exp(logs - jax.lax.stop_gradient(logs.max()))
+    with np.errstate(under="ignore"):
+        return np.exp(logs.astype(float) - logs.max())

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._jax import loops
@@ -36,17 +35,6 @@ _MAX_STEPS = 100
 # A first-order optimiser needs many more steps than BFGS.
 _MAX_CALLER_STEPS = 1000
 _LONGEST_STEP = 1.5
-# In standard deviations: near enough to part the peaks of a ridge, and far enough for clusters.
-_RINGS = np.array([0, 0.1, 0.3, 0.6, 1, 1.5])
-
-
-def starts(heights: Float[Array, " m"], offsets: Float[Array, "d m"]) -> Int[Array, " k"]:
-    """The best candidate beyond each of some distances, so that other peaks get a climb too.
-
-    The `offsets` are from the very best one, and are 1 on average.
-    """
-    rings = offsets.mean(axis=0) >= _RINGS[:, None].astype(heights.dtype)
-    return jnp.argmax(jnp.where(rings, heights, -jnp.inf), axis=-1)
 
 
 class Box(NamedTuple):

@@ -23,8 +23,12 @@ class Unit(NamedTuple):
     def shift(self, step: ArrayLike) -> "Unit":
         return Unit(self.u + step, self.v - step)
 
+    @property
+    def mirrored(self) -> "Unit":
+        return Unit(self.v, self.u)
+
     def mirror_where(self, condition: Array) -> "Unit":
-        return select(condition, Unit(self.v, self.u), self)
+        return select(condition, self.mirrored, self)
 
     @property
     def on_bound(self) -> Array:

@@ -160,6 +160,9 @@ class Joint(NamedTuple):
         counted = integrals.counted_probability(nodes, weights, self.engine)
         return use(partial(integrals.with_corners_through, self.on_margins, counted))
 
+    def mass_above(self, box: Unit) -> Float[Array, " m"]:
+        return self.rosenblatt(box, False).v[0]
+
     def quantiles(self, q: Float[Array, "d m"]) -> Unit:
         gaussians = self.gaussians
         if not self.tilted:

@@ -78,6 +78,11 @@ class Cube(NamedTuple):
             lambda kernels: kernels.with_probability(lambda p: use(partial(mixed, p))),
         )
 
+    def mass_above(self, at: Unit) -> Float[Array, " m"]:
+        return self.either(
+            lambda: at.v[0], lambda k: (1 - self.flat) * k.mass_above(at) + self.flat * at.v[0]
+        )
+
     def points(self, shares: Float[Array, "d+1 m"]) -> Unit:
         even = Unit(shares[1:], 1 - shares[1:])
 

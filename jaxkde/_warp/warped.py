@@ -100,6 +100,9 @@ class Warped(NamedTuple):
             lambda on_cube: use(partial(through, self._on_cube, on_cube))
         )
 
+    def mass_above(self, box: Unit) -> Float[Array, " m"]:
+        return self.cube.mass_above(self._on_cube(box))
+
     def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
         """The warp's is triangular and rising too, so it composes with the cube's own."""
         if inverse:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxkde._front.fit import fit
 from jaxkde._front.kde import KDE, fitted_margin
-from jaxkde._input import reading
+from jaxkde._input import reading, tables
 from jaxkde._input.checks import KDEWarning
 from jaxkde._input.supports import Support
 
@@ -76,6 +76,8 @@ def by_column(given: Any, layer: Layer, what: str) -> list[Any]:
     kde = layer.kde
     if given is None:
         return [None] * len(layer.axes)
+    if not isinstance(given, Mapping | list | tuple):
+        given = tables.by_axis(tables.read(given, what))
     if not isinstance(given, Mapping):
         if len(given) != len(layer.axes):
             raise ValueError(f"{what} must be a dict, or have {len(layer.axes)} entries.")

@@ -45,9 +45,8 @@ def label(kde: KDE, axis: int) -> str:
 def rows_of(kde: KDE, data: Any = None) -> tuple[np.ndarray, np.ndarray]:
     """Rows `(n, d)` in float64 and their weights: the given ones, or else the fitted ones."""
     if data is not None:
-        points = reading.read_points(
-            data, kde.names, declared(kde.supports), not kde.point_shape, "data"
-        )
+        unread = reading.open_points(data, kde.names, not kde.point_shape, "data")
+        points = reading.read_points(unread, declared(kde.supports), "data")
         rows = np.asarray(points, np.float64).reshape(-1, kde.dimension)
         return rows, np.ones(len(rows))
     rows, weights = kde.fitted_rows()

@@ -153,7 +153,7 @@ def test_intervals_on_a_circle(kde):
     start, end = circle.hdi(0.8)
     assert 18 < start < 24 and 0 < end < 6
     assert circle.integrate_box(start, end) == pytest.approx(0.8, abs=1e-3)
-    assert circle.pdf(start) == pytest.approx(circle.pdf(end), rel=0.01)
+    assert circle.pdf(start).item() == pytest.approx(circle.pdf(end).item(), rel=0.01)
     np.testing.assert_allclose(circle.hdr(0.8), [[start, end]], atol=0.03)
     assert circle.hdi(1).tolist() == [0, 24]
 

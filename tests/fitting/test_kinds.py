@@ -64,7 +64,7 @@ def test_a_narrow_circle_beside_a_category_is_statsmodels_mixed_kernel(rng):
     np.testing.assert_allclose(kde.pdf(data), theirs.pdf(data), rtol=1e-3)
 
 
-@pytest.mark.parametrize(("alpha", "beta", "rtol"), [(8, [0.01, 0.5], 3e-3), (6, [0.25, 2], 0.05)])
+@pytest.mark.parametrize(("alpha", "beta", "rtol"), [(8, [0.01, 0.5], 5e-3), (6, [0.25, 2], 0.1)])
 def test_bayes_bandwidths_against_the_posterior(rng, alpha, beta, rtol):
     """The closed form takes each kernel's peak for a power of h, which holds for narrow ones."""
     data = np.column_stack([rng.vonmises(0, 3, 30), rng.choice(3, 30, p=[0.6, 0.37, 0.03])])

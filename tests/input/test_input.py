@@ -174,7 +174,7 @@ def test_what_float32_cannot_hold_names_the_way_out():
         ({"weights": [0] * 5}, "all zero"),
         ({"weights": [0, 0, 0, 0, 1]}, "at least 2 rows with weight"),
         ({"weights": [1, 1]}, r"weights must have shape \(5,\)"),
-        ({"data": FRAME[::-1], "weights": FRAME["mark"]}, "another order"),
+        ({"data": FRAME, "weights": FRAME["mark"].rename(lambda k: k + 1)}, "lacks the label 0"),
         ({"method": "fft"}, "method must be one of"),
         ({"on_bound": "drop"}, "on_bound must be one of"),
         ({"mesh": 2}, "mesh must be"),

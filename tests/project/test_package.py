@@ -19,7 +19,7 @@ import jaxkde
 
 assert jaxkde.__file__.startswith(sys.argv[1]), jaxkde.__file__
 libraries = {"plot": "matplotlib", "sklearn": "sklearn", "numpyro": "numpyro"}
-assert not {*libraries.values(), "pandas", "polars"} & set(sys.modules)
+assert not {*libraries.values(), "pandas", "polars", "xarray", "narwhals"} & set(sys.modules)
 for extra, library in libraries.items():
     sys.modules[library] = None
     try:

@@ -64,6 +64,15 @@ def blank(rows: int, dimension: int, dtype: Any) -> Table:
     return Table((grids.blank(size, dtype),) * dimension, np.zeros((size,) * dimension, dtype))  # type: ignore[arg-type]
 
 
+def mirrored(table: Table) -> Table:
+    """Of one axis."""
+    ((fine, marks, nodes),) = table.grid
+    line = AxisGrid(
+        fine._replace(centre=-fine.centre), marks[-1] - marks[::-1], nodes.mirrored.map(jnp.flip)
+    )
+    return Table((line,), table.log_density[::-1])
+
+
 def _rough_log_kernels(t: Unit, kernel: Kernel, at: Unit, bandwidth: Array) -> Float[Array, "m n"]:
     """With the height of a bell, which is close enough where the logs are in the hundreds."""
     height = jnp.log(1 + 1 / (2 * jnp.pi * bandwidth * (kernel.variance(at) + bandwidth))) / 2

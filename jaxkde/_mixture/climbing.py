@@ -1,4 +1,4 @@
-"""A mixture's highest point: a climb on the straight chart, in the shape of its components."""
+"""Climbing a mixture's density: on the straight chart, in the shape of its components."""
 
 from functools import partial
 
@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._engine.picking import strata
-from jaxkde._jax.loops import map_axes
 from jaxkde._jax.promotion import is_double
 from jaxkde._math import derivatives, descent, triangular
 from jaxkde._math.sequence import low_discrepancy
@@ -17,10 +16,6 @@ from jaxkde._math.unit import Unit, select
 from jaxkde._mixture import charts
 from jaxkde._mixture.charts import STRAIGHT, Straight
 from jaxkde._mixture.joint import Joint, log_pdf
-
-# Half are draws, which find a spike of a margin. The rest are the components' means, since on many
-# axes no draw comes near a peak.
-_CANDIDATES = 4096
 
 
 def _unmoved(joint: Joint, z: Float[Array, " d"]) -> Unit:
@@ -43,30 +38,31 @@ def _basis(precision: Float[Array, "d d"]) -> Float[Array, "d d"]:
     return triangular.whitener(precision, 1e-2)
 
 
-def _climb(joint: Joint, start: Array, log_slopes: Array, shares: Array) -> tuple[Array, ...]:
-    """The summit, its depth and its rough precision. The components have `shares` at the start."""
-    whiteners = joint.gaussians.whiteners * jnp.exp(log_slopes - log_slopes[:, :1])[..., None]
+def candidates(joint: Joint, count: int) -> Unit:
+    """Half are draws, which find a spike of a margin. The rest are the components' means, since on
+    many axes no draw comes near a peak."""
+    index, dtype = jnp.arange(count), joint.axes.size.dtype
+    shares = jnp.where(index % 2 == 0, 0.5, low_discrepancy(index // 2, joint.dimension, dtype))
+    at = joint.points(jnp.vstack([strata(count, dtype), shares]))
+    return jax.vmap(partial(charts.off_bounds, within=1))(joint.axes.link, at)
+
+
+def climb(joint: Joint, start: Unit) -> tuple[Unit, Array, tuple[Array, Array]]:
+    """From `(d, 1)`: the summit, its height, and for `moving` its values and rough precision."""
+    points, gaussians = charts.locate(joint.axes, start), joint.gaussians
+    z, log_slopes = points.z[:, STRAIGHT, 0], points.log_slopes
+    shares = gaussians.posterior(gaussians.log_densities(*points))[0]
+    whiteners = gaussians.whiteners * jnp.exp(log_slopes - log_slopes[:, :1])
     precision = einsum("iack,ibck->ab", whiteners * shares, whiteners)
     basis = _basis(precision)
-    end = descent.bfgs(jax.value_and_grad(partial(_depth, (joint, start, basis))), 0 * start)
-    return start + matmul(end.position, basis), end.value, precision
+    end = descent.bfgs(jax.value_and_grad(partial(_depth, (joint, z, basis))), 0 * z)
+    top = z + matmul(end.position, basis)
+    return _point(joint, top), -end.value, (top, precision)
 
 
-def mode(joint: Joint) -> Unit:
-    """`(d, 1)`."""
-    fixed, dtype = jax.lax.stop_gradient(joint), joint.axes.size.dtype
-    index = jnp.arange(_CANDIDATES)
-    shares = jnp.where(index % 2 == 0, 0.5, low_discrepancy(index // 2, joint.dimension, dtype))
-    candidates = fixed.points(jnp.vstack([strata(_CANDIDATES, dtype), shares]))
-    candidates = jax.vmap(partial(charts.off_bounds, within=1))(fixed.axes.link, candidates)
-    (z, log_slopes, labels), gaussians = charts.locate(fixed.axes, candidates), fixed.gaussians
-    logs = gaussians.log_densities(z, log_slopes, labels)
-    heights, z = gaussians.log_total(logs), z[:, STRAIGHT]
-    offsets = jnp.abs(z - z[:, jnp.argmax(heights), None])
-    best = descent.starts(heights, offsets / (offsets.mean(axis=-1, keepdims=True) + 1e-30))
-    starts = z.T[best], jnp.moveaxis(log_slopes[..., best], -1, 0), gaussians.posterior(logs[best])
-    summits, depths, precisions = map_axes(partial(_climb, fixed), *starts)
-    top, precision = summits[jnp.argmin(depths)], precisions[jnp.argmin(depths)]
+def moving(joint: Joint, top: Array, precision: Array) -> Unit:
+    """The summit `(d, 1)`, with its gradient."""
+    fixed, dtype = jax.lax.stop_gradient(joint), top.dtype
     free, stopped = _unmoved(fixed, top), _point(fixed, top)
     held = ((free.u != stopped.u) | (free.v != stopped.v))[:, 0]
     # The axes that are free to move must not take the others with them.

@@ -1,0 +1,171 @@
+"""Climbing a density, from the best of many draws."""
+
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxkde._answers.draws import even_draws
+from jaxkde._fitting.state import Density
+from jaxkde._jax import loops
+from jaxkde._jax.loops import map_axes
+from jaxkde._jax.promotion import is_double
+from jaxkde._kernels.mixed import Kind
+from jaxkde._math import derivatives, descent
+from jaxkde._math.unit import Unit, difference, select
+from jaxkde._mixture import climbing as mixture
+from jaxkde._mixture.joint import Joint
+
+# A peak with a thousandth of the mass is then seen.
+_DRAWS = 4096
+# The widths that a peak is tried for, in the spread of the draws.
+_WIDTHS = 0.5 ** np.arange(20)
+# How many of those widths a climb may go.
+_REACH = 8.0
+# The steps that are tried among whole numbers.
+_STRIDES = 4 ** np.arange(5)
+
+
+class _Hill(NamedTuple):
+    """The log density about a point, at offsets in the peak's own widths."""
+
+    fitted: Density
+    centre: Unit
+    widths: Float[Array, " d"]
+
+    @property
+    def closed(self) -> Array:
+        sides = self.fitted.open_sides
+        closed = jnp.ones((2, len(self.widths)), bool) if sides is None else sides.T == 0
+        return closed & ~self.fitted.frame.kinds.circles.T
+
+    def points(self, offsets: Float[Array | np.ndarray, "m d"]) -> Unit:
+        """Stopped at the bounds, in value but not in slope."""
+        at = self.centre.take((..., None)).shift((offsets * self.widths).T)
+        fixed, (lower, upper) = jax.lax.stop_gradient(at), self.closed[..., None]
+        beyond = fixed.map(lambda x: jnp.minimum(x, 0))
+        return self.fitted.frame.wrapped(at.shift(upper * beyond.v - lower * beyond.u))
+
+    def heights(self, offsets: Float[Array, "m d"]) -> Float[Array, " m"]:
+        return self.fitted.log_pdf(self.points(offsets))
+
+    def depth(self, offset: Float[Array, " d"]) -> Float[Array, ""]:
+        return -self.heights(offset[None])[0]
+
+
+def _measured(hill: _Hill) -> _Hill:
+    """With the widths, on each axis, over which the density first falls by half a nat."""
+    dimension = len(hill.widths)
+    steps = np.multiply.outer(np.outer([1, -1], _WIDTHS), np.eye(dimension)).reshape(-1, dimension)
+    heights = hill.heights(jnp.asarray(np.vstack([np.zeros(dimension), steps]), hill.widths.dtype))
+    falls = (heights[0] - heights[1:] > 0.5).reshape(2, -1, dimension).any(axis=0)
+    shares = jnp.where(falls, _WIDTHS[:, None].astype(heights.dtype), 1).min(axis=0)
+    return hill._replace(widths=hill.widths * shares)
+
+
+def _climb(fitted: Density, spread: Array, start: Unit) -> tuple[Unit, Array, Array]:
+    """The summit, its height, and its widths."""
+    hill = _measured(_Hill(fitted, start, spread))
+    room = jnp.where(hill.closed, jnp.stack(start) / hill.widths, jnp.inf)
+    low, high = jnp.minimum(room, _REACH) * np.array([[-1], [1]], spread.dtype)
+    box = descent.Box.of(low, high, 0 * low)
+
+    def depth(position: Array) -> tuple[Array, Array]:
+        value, slopes = jax.value_and_grad(hill.depth)(box.point(position))
+        return value, slopes * box.slope(position)
+
+    end = descent.bfgs(depth, 0 * low)
+    offsets = box.point(end.position)
+    at, near = hill.points(offsets[None]).take((..., 0)), 1e-8 if is_double(low.dtype) else 2e-3
+    for side, bound in enumerate(([0, 1], [1, 0])):
+        on_it = hill.closed[side] & (at[side] < near * hill.widths)
+        at = select(on_it, Unit(*jnp.array(bound, spread.dtype)), at)
+    return at, -end.value, hill.widths
+
+
+def _stepped(fitted: Density, start: Unit) -> Unit:
+    """Uphill among the whole numbers, along which the density has no slope."""
+    frame, whole = fitted.frame, fitted.frame.kinds.among(Kind.WHOLE)[:, 0]
+    moves = np.multiply.outer(np.outer([1, -1], _STRIDES), np.eye(len(whole))[whole]).reshape(
+        -1, len(whole)
+    )
+    hill = _Hill(fitted, start, 1 / frame.width[:, 0])
+
+    def step(at: Unit, _: None) -> tuple[Unit, None]:
+        around = hill._replace(centre=at).points(
+            np.vstack([0 * moves[0], moves]).astype(at.u.dtype)
+        )
+        return frame.snapped(around).take((..., jnp.argmax(fitted.log_pdf(around)))), None
+
+    return loops.scan(step, start, length=2 * len(_STRIDES))[0]
+
+
+class Survey(NamedTuple):
+    """Candidates to climb from."""
+
+    at: Unit
+    heights: Float[Array, " m"]
+    offsets: Float[Array, "d m"]
+    """From the best of them, in the `spread`."""
+    spread: Float[Array, " d"]
+
+    @classmethod
+    def of(cls, fitted: Density) -> "Survey":
+        model, dtype = fitted.model, fitted.validity.dtype
+        at = (
+            mixture.candidates(model, _DRAWS)
+            if isinstance(model, Joint)
+            else even_draws(model, _DRAWS, dtype)
+        )
+        at = fitted.frame.snapped(at)
+        heights = fitted.log_pdf(at)
+        offsets = jnp.abs(difference(at, at.take((..., jnp.argmax(heights), None)))).clip(max=1)
+        spread = jnp.maximum(offsets.mean(axis=-1), jnp.finfo(dtype).tiny ** 0.5)
+        return cls(at, heights, offsets / spread[:, None], spread)
+
+
+class Summit(NamedTuple):
+    """One; or several, stacked."""
+
+    at: Unit
+    height: Float[Array, ""]
+    shape: Any
+    """What `moving` needs to know of its surroundings."""
+
+
+def _is_mixture_alone(fitted: Density) -> bool:
+    return isinstance(fitted.model, Joint) and not fitted.frame.kinds.discrete.any()
+
+
+def summits(fitted: Density, survey: Survey, starts: Int[Array, " k"]) -> Summit:
+    def climb(start: Unit) -> Summit:
+        if isinstance(fitted.model, Joint):
+            at, height, shape = mixture.climb(fitted.model, start.take((..., None)))
+            start = fitted.frame.snapped(at).take((..., 0))
+            if _is_mixture_alone(fitted):
+                return Summit(start, height, shape)
+        if Kind.WHOLE in fitted.frame.kinds:
+            start = _stepped(fitted, start)
+        return Summit(*_climb(fitted, survey.spread, start))
+
+    return map_axes(climb, survey.at.take((..., starts)).map(jnp.transpose))
+
+
+def moving(fitted: Density, summit: Summit) -> Float[Array, " d"]:
+    """In data units, with its gradient."""
+    if _is_mixture_alone(fitted):
+        at = mixture.moving(cast(Joint, fitted.model), *summit.shape)
+    else:
+        hill, step = (
+            _Hill(fitted, summit.at, summit.shape),
+            1e-5 if is_double(summit.height.dtype) else 0.02,
+        )
+        held, still = (
+            summit.at.exactly_on_bound | fitted.frame.kinds.discrete[:, 0],
+            0 * hill.widths,
+        )
+        moved = derivatives.optimum(_Hill.depth, jax.grad(_Hill.depth, 1), step, hill, still, held)
+        at = hill.points(moved[None])
+    return fitted.frame.to_data(at)[:, 0] * fitted.validity

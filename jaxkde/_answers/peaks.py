@@ -1,0 +1,94 @@
+"""The local peaks of a density, without its ripples."""
+
+from functools import partial
+from operator import itemgetter
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, Int
+
+from jaxkde._answers.climbing import Survey, moving, summits
+from jaxkde._fitting.state import Density
+from jaxkde._jax import loops
+from jaxkde._jax.compiling import compiled
+from jaxkde._jax.devices import ONE_DEVICE
+from jaxkde._jax.loops import fold_axes, map_axes
+from jaxkde._kernels.mixed import Kind
+from jaxkde._math import triangular
+from jaxkde._math.tensor import matmul
+from jaxkde._math.unit import Unit, concatenate, difference
+
+MOST_PEAKS = 32
+# A peak needs this share of the draws nearer to it than any higher one is, ...
+_LEAST_SHARE = 0.01
+# ... and a fall on every way to a higher peak: of a tenth, and of so many standard errors.
+_LEAST_FALL, _ERRORS = -np.log(0.9), 2
+# Where a straight way between two points is looked at.
+_ALONG = np.arange(1, 8) / 8
+
+
+def _whitened(fitted: Density, at: Unit) -> Float[Array, "k m"]:
+    """Coordinates in which near means alike: a circle is round, and a ridge is as wide as long."""
+    x, circles = fitted.model.to_box(at).u, np.flatnonzero(fitted.frame.kinds.circles)
+    angles = 2 * jnp.pi * at.u[circles]
+    x = jnp.vstack([x.at[circles].set(jnp.cos(angles)), jnp.sin(angles)])
+    x -= x.mean(axis=-1, keepdims=True)
+    return matmul(triangular.whitener_of_rows(x), x)
+
+
+def _shares_below(x: Float[Array, "k m"], heights: Float[Array, " m"]) -> Float[Array, " m"]:
+    """For each draw, the share of them that are nearer to it than any higher one is."""
+
+    def of_block(x: Array, ranks: Array, block: tuple[Array, Array]) -> Array:
+        distances = fold_axes(jnp.add, lambda own, every: (own[:, None] - every) ** 2, block[0], x)
+        reach = jnp.where(ranks > block[1][:, None], distances, jnp.inf).min(axis=-1, keepdims=True)
+        return (distances < reach).mean(axis=-1, dtype=x.dtype)
+
+    ranks = jnp.argsort(jnp.argsort(heights))
+    return ONE_DEVICE.map(Partial(of_block, x, ranks), (x, ranks), len(heights))
+
+
+def _passes(fitted: Density, at: Unit, heights: Float[Array, " k"]) -> Float[Array, "k k"]:
+    """The lowest height on the best way between each two points, straight from one to another."""
+    (first, second), kinds = np.triu_indices(len(heights), 1), fitted.frame.kinds
+    start = at.take((..., first, None))
+    steps = -difference(start, at.take((..., second, None)))
+    steps -= jnp.where(kinds.circles[..., None], jnp.round(steps), 0)
+    # No label lies between two others.
+    along = np.where(kinds.among(Kind.LABELS)[..., None], _ALONG > 0.5, _ALONG).astype(steps.dtype)
+    between = fitted.frame.wrapped(start.shift(steps * along).map(lambda x: x.reshape(len(x), -1)))
+    lowest = fitted.log_pdf(between).reshape(len(first), -1).min(axis=-1)
+    direct = jnp.diag(heights).at[first, second].set(lowest).at[second, first].set(lowest)
+
+    def by_way_of(best: Array, k: Array) -> tuple[Array, None]:
+        return jnp.maximum(best, jnp.minimum(best[:, k, None], best[k])), None
+
+    direct = jnp.minimum(direct, jnp.minimum(heights, heights[:, None]))
+    return loops.scan(by_way_of, direct, jnp.arange(len(heights)))[0]
+
+
+@partial(compiled, static="size", once=True)
+def peaks(fitted: Density, size: int) -> tuple[Float[Array, "size d"], Int[Array, ""]]:
+    """The highest, filled up with the last; and how many there are."""
+    fixed = jax.lax.stop_gradient(fitted)
+    survey = Survey.of(fixed)
+    shares, starts = jax.lax.top_k(
+        _shares_below(_whitened(fixed, survey.at), survey.heights), MOST_PEAKS
+    )
+    found = summits(fixed, survey, starts)
+    at, heights = found.at.map(jnp.transpose), found.height
+    # The starts are further stops on the way, which let it follow a bent ridge.
+    stops = concatenate([at, survey.at.take((..., starts))], axis=1)
+    passes = _passes(fixed, stops, jnp.append(heights, survey.heights[starts]))[
+        :MOST_PEAKS, :MOST_PEAKS
+    ]
+    large = shares >= _LEAST_SHARE
+    order = jnp.argsort(jnp.where(large, -heights, jnp.inf))
+    ranks = jnp.argsort(order)
+    falls = heights - jnp.where(ranks < ranks[:, None], passes, -jnp.inf).max(axis=-1)
+    kept = large & (falls > jnp.maximum(_LEAST_FALL, _ERRORS * fixed.model.relative_error(at)))
+    kept = kept[order].at[0].set(True)
+    chosen = order[jnp.argsort(~kept)][jnp.minimum(jnp.arange(size), kept.sum() - 1)]
+    return map_axes(partial(moving, fitted), jax.tree.map(itemgetter(chosen), found)), kept.sum()
