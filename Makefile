@@ -12,7 +12,7 @@ test: $(VENV)/.dev
 	$(PYTEST) -m "not slow"
 
 test-all: $(VENV)/.dev
-	XLA_FLAGS= $(PYTEST)
+	$(PYTEST)
 
 test-strict: $(VENV)/.dev
 	JAX_NUMPY_RANK_PROMOTION=raise JAX_NUMPY_DTYPE_PROMOTION=strict $(PYTEST) -m "not slow"
@@ -30,7 +30,7 @@ study: $(VENV)/.study
 	$(BIN)/python examples/paper/reproduce.py
 
 benchmarks: $(VENV)/.benchmarks
-	for name in first_call inside speed scale gradients accelerator accuracy coverage warped joint; do $(BIN)/python -m benchmarks.$$name || exit 1; done
+	for name in first_call inside speed scale gradients accelerator accuracy coverage warped joint kinds; do $(BIN)/python -m benchmarks.$$name || exit 1; done
 
 # Install JAX for CUDA into the environment first: .venv/bin/pip install "jax[cuda13]".
 gpu-check: $(VENV)/.benchmarks

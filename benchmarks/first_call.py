@@ -83,6 +83,30 @@ def groups():
     race(label, GROUPS.format(work=ours), GROUPS.format(work=theirs), repeats=1)
 
 
+QUERIES = """
+import time
+x, p, key = rng.beta(2, 4, (2000, 2)), rng.beta(2, 4, (512, 2)), jax.random.key(0)
+k = fit(x)
+line = k.marginal(0)
+for query in {queries!r}:
+    times = []
+    for _ in range(2):
+        start = time.perf_counter()
+        jax.block_until_ready(eval(query))
+        times.append(time.perf_counter() - start)
+    print(f"| `{{query}}` | {{times[0]:.1f}} s | {{1000 * times[1]:.0f}} ms |", flush=True)
+"""
+
+
+def queries():
+    """One after another, on a default fit of 2,000 rows and two axes, with 512 points."""
+    calls = "pdf(p) cdf(p) sample(key,512) mean() mode() modes() entropy() density_level(0.9)"
+    calls += " to_uniform(p) from_uniform(p) confidence_interval(p)"
+    every = [f"k.{x}" for x in calls.split()] + ["line.hdi()", "line.hdr()"]
+    print(f"\n{queries.__doc__}\n\n| query | first call | again |\n|---|---|---|", flush=True)
+    seconds(START + OURS + QUERIES.format(queries=every))
+
+
 if __name__ == "__main__":
     print(f"\n{__doc__}\n\n| work | ours | JAX | ratio |\n|---|---|---|---|")
     for case in [(500, 1), (500, 2), (5000, 5), (1_000_000, 1), (1_000_000, 2)]:
@@ -93,3 +117,4 @@ if __name__ == "__main__":
     warped("joint", 4)
     readme()
     groups()
+    queries()

@@ -22,7 +22,7 @@ from jaxkde._input.supports import Categories, Integers, Periodic
 from jaxkde._select.cross_validation import SearchResult
 from jaxkde._storage import load, save
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "KDE",

@@ -122,7 +122,7 @@ class KDE:
         Like `names`, they are in the fit's own order.
         """
         state, declared = self._state, self._description.layout.supports
-        if state.valid.ndim or is_traced(state.frame):
+        if state.valid.ndim or is_traced(state):
             pairs = jnp.moveaxis(state.bounds, (-2, -1), (0, 1))
         else:
             pairs = state.precise_bounds().tolist()

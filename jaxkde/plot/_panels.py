@@ -34,10 +34,10 @@ def _bin_edges(x: np.ndarray, rows: np.ndarray, is_circle: bool) -> np.ndarray:
     count = int(np.clip(3 * len(rows) ** (1 / 3), 8, 80))
     if not is_circle:
         return np.linspace(x[0], x[-1], count + 1)
-    # Directions and hours are recorded in steps, of which each bin should hold equally many.
+    # Directions and hours are recorded in steps, of which each bin should have one in its middle.
     steps = len(np.unique(rows))
     count = steps if 4 <= steps <= min(72, len(rows) / 4) else min(count, 36)
-    return np.linspace(x[0], x[-1], count + 1) - 1e-9 * np.ptp(x)
+    return np.linspace(x[0], x[-1], count + 1) - np.ptp(x) / count / 2
 
 
 def _draw_bars(ax: Axes, kde: KDE, rows: Any, level: float | None, style: dict[str, Any]) -> None:
@@ -83,10 +83,10 @@ def density(
     place = _along(ax, kde)
     (curve,) = ax.plot(place(x), values, **line)
     rows, weights = _view.rows_of(kde, data)
-    if isinstance(kde.supports[0], Periodic):
-        rows = x[0] + (rows - x[0]) % (x[-1] - x[0])
+    is_circle = isinstance(kde.supports[0], Periodic)
+    edges = _bin_edges(x, rows[:, 0] % np.ptp(x) if is_circle else rows[:, 0], is_circle)
+    rows = edges[0] + (rows - edges[0]) % np.ptp(x) if is_circle else rows
     if histogram:
-        edges = _bin_edges(x, rows[:, 0], isinstance(kde.supports[0], Periodic))
         heights = weights / (weights.sum() * (edges[1] - edges[0]))
         ax.hist(place(rows[:, 0]), place(edges).tolist(), weights=heights, color="0.87", zorder=0)
     if rug:

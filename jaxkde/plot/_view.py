@@ -129,7 +129,9 @@ def name_axes(ax: Axes, kde: KDE) -> None:
     polar, height = ax.name == "polar", "probability" if discrete(kde)[0] else "density"
     ax.set_xlabel(label(kde, 0), **PLAIN_TEXT)
     # On polar axes, the label would lie on the angles' own.
-    pad = 24 if polar else None
+    pad = 32 if polar else None
+    if polar:
+        ax.yaxis.set_major_locator(MaxNLocator(3))
     ax.set_ylabel(label(kde, 1) if kde.dimension > 1 else height, labelpad=pad, **PLAIN_TEXT)
     for axis, support in zip((ax.xaxis, ax.yaxis), kde.supports, strict=False):
         mark_values(axis, support, polar and axis is ax.xaxis)

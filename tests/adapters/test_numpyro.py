@@ -85,3 +85,24 @@ def test_inside_numpyros_scan(rng, plate):
         scan(step, None, ys)
 
     np.testing.assert_allclose(log_density(model, (), {}, {})[0], kde.logpdf(ys).sum(), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("support", "inside", "outside", "discrete"),
+    [
+        (jaxkde.Periodic(-np.pi, np.pi), 3.1, 3.2, False),
+        (jaxkde.Integers(0, 3), 3.0, 1.5, True),
+        (jaxkde.Categories(["a", "b", "c"]), 2.0, 3.0, True),
+    ],
+    ids=str,
+)
+def test_the_support_of_each_kind(support, inside, outside, discrete):
+    found = KDEDistribution(jaxkde.fit([0, 1, 1, 2], support, bandwidth=0.2))
+    assert found.support(inside) and not found.support(outside) and found.is_discrete == discrete
+    assert discrete or found.support is numpyro.distributions.constraints.circular
+
+
+def test_discrete_beside_continuous_axes_are_refused():
+    kde = jaxkde.fit({"k": [0, 1], "x": [0.2, 0.5]}, [jaxkde.Integers(0, 1), (0, 1)], bandwidth=0.2)
+    with pytest.raises(ValueError, match="column 'k' is discrete and column 'x' is not"):
+        KDEDistribution(kde)

@@ -125,3 +125,43 @@ def test_a_joint_fit_shows_its_margins_and_its_own_pairs():
     contours = axes[1, 0].collections[0]
     heights = kde.marginal(columns).pdf(contours.get_paths()[1].vertices)
     assert np.median(heights) == pytest.approx(contours.levels[1], rel=0.01)
+
+
+def test_bars_with_labels_as_plain_text():
+    labels = ["$a_$", "cost in $", "c"]
+    kde = jaxkde.fit(
+        {"kind": [labels[k] for k in (0, 0, 1, 2)]}, jaxkde.Categories(labels), bandwidth=0.2
+    )
+    ax = plot.density(kde, ax=pyplot.subplots()[1], histogram=True)
+    ax.figure.canvas.draw()
+    pyplot.close("all")
+    assert [text.get_text() for text in ax.get_xticklabels()] == labels
+    np.testing.assert_allclose([bar.get_height() for bar in ax.patches], kde.pdf({"kind": labels}))
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), [0.5, 0.25, 0.25])
+
+
+def test_a_circle_is_a_polar_curve():
+    kde = jaxkde.fit([23, 1, 2, 14], jaxkde.Periodic(0, 24), bandwidth=0.02)
+    pyplot.close("all")
+    ax = plot.density(kde)
+    pyplot.close("all")
+    angles, values = ax.lines[0].get_data()
+    assert ax.name == "polar" and ax.get_xticklabels()[2].get_text() == "6"
+    np.testing.assert_allclose(values, kde.pdf(angles * 12 / np.pi), 1e-4)
+
+
+@pytest.mark.slow
+def test_a_corner_of_each_kind(rng):
+    table = {
+        "hour": rng.normal(0, 2, 200),
+        "count": rng.poisson(3, 200),
+        "kind": rng.choice(["$a", "b"], 200, p=[0.8, 0.2]),
+    }
+    bounds = [jaxkde.Periodic(0, 24), jaxkde.Integers(), jaxkde.Categories(["$a", "b"])]
+    axes = plot.corner(jaxkde.fit(table, bounds, warp="joint"), truths={"kind": "b", "hour": -1})
+    axes[0, 0].figure.canvas.draw()
+    pyplot.close("all")
+    assert axes[0, 0].child_axes[0].name == "polar" and axes[0, 0].lines[-1].get_xdata() == [23, 23]
+    assert np.diff(numbers_in(axes[0, 0].get_title())) == pytest.approx(4, abs=0.6)
+    assert sum(bar.get_height() for bar in axes[1, 1].patches) == pytest.approx(1, abs=0.01)
+    assert [text.get_text() for text in axes[2, 0].get_yticklabels()] == ["$a", "b"]

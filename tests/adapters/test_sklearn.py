@@ -55,3 +55,12 @@ def test_a_weighted_search_scores_by_weight(rng):
     model = search.best_estimator_
     expected = 3 * model.score([[0.5]])
     assert model.score([[0.5], [7]], sample_weight=[3, 0]) == pytest.approx(expected)
+
+
+def test_labels_and_counts(rng):
+    frame = pd.DataFrame({"kind": rng.choice(["a", "b"], 60), "count": rng.poisson(3, 60)})
+    bounds = {"kind": jaxkde.Categories(["a", "b"]), "count": jaxkde.Integers()}
+    model = BoundedKDE(bounds, 0.1).fit(frame)
+    expected = jaxkde.fit(frame, bounds, bandwidth=0.1).logpdf(frame)
+    np.testing.assert_allclose(model.score_samples(frame), expected, rtol=1e-5)
+    assert np.isfinite(model.score(frame.assign(count=99))) and model.bounds_[0].tolist() == [0, 1]

@@ -44,3 +44,9 @@ def test_the_quick_study(tmp_path):
 def test_the_worked_example(tmp_path):
     assert "nats from the fit of all" in run("two_batches.py", "--output", tmp_path)
     assert (tmp_path / "two_batches.png").exists()
+
+
+@pytest.mark.slow
+def test_the_wind_and_the_penguins(tmp_path):
+    assert "Chinstrap" in run("wind_and_penguins.py", "--output", tmp_path)
+    assert len(list(tmp_path.glob("*.png"))) == 2
