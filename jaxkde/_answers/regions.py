@@ -92,7 +92,7 @@ def shortest_interval(fitted: Density, mass: Float[Array, ""]) -> Float[Array, "
         return places[around], (places[best], x[:, best])
 
     firsts = np.arange(11 if is_double(mass.dtype) else 5) == 0
-    places, ends = loops.scan(closer, whole, firsts)[1]
+    places, ends = loops.scan(closer, jnp.asarray(whole), firsts)[1]
     shortest = derivatives.result_of(_moving_ends, ends[-1], fitted, mass, places[-1:])
     shortest = _on_one_turn(fitted, shortest, mass) if spare else shortest
     return shortest * checks.nan_unless_mass(mass)

@@ -16,6 +16,7 @@ from numpy.polynomial import legendre
 
 from jaxkde._jax.compiling import hot
 from jaxkde._jax.promotion import is_double, usual_promotion
+from jaxkde._jax.staging import whole
 from jaxkde._kernels.beta import log_kernel, log_peak, motion
 from jaxkde._math import chebyshev
 from jaxkde._math.roots import halving
@@ -187,7 +188,7 @@ def invert(share: Array, at: Unit, bandwidth: Array) -> Unit:
 @invert.defjvp
 @usual_promotion()
 def _invert_jvp(primals: Any, tangents: Any) -> tuple[Unit, Unit]:
-    (_, at, bandwidth), point = primals, invert(*primals)
+    (_, at, bandwidth), point = primals, whole(invert, *primals)
     _, change = jax.jvp(partial(share_below, point), primals[1:], tangents[1:])
     density = _density(point, at, bandwidth)
     step = (jnp.where(at.u > at.v, -1, 1) * tangents[0] - change) * safe_divide(1, density)

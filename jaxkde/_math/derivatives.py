@@ -15,8 +15,10 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxkde._jax.loops import map_axes
 from jaxkde._jax.promotion import usual_promotion
+from jaxkde._jax.staging import whole
 from jaxkde._math import triangular
 from jaxkde._math.tensor import matmul
+from jaxkde._math.unit import safe_divide
 
 Objective = Callable[[Any, Float[Array, " d"]], Array]
 """Of its parameters and a position."""
@@ -31,7 +33,23 @@ def result_of(function: Callable[..., Array], found: Array, *arguments: PyTree) 
 @result_of.defjvp
 @usual_promotion()
 def _result_of_jvp(function: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return result_of(function, *primals), jax.jvp(function, primals[1:], tangents[1:])[1]
+    value = whole(partial(result_of, function), *primals)
+    return value, jax.jvp(function, primals[1:], tangents[1:])[1]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def root(rising: Callable[[Any, Array], Array], parameters: PyTree, found: Array) -> Array:
+    """The zeros that were `found` of an elementwise function, moving with its parameters."""
+    return found
+
+
+@root.defjvp
+@usual_promotion()
+def _root_jvp(rising: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    parameters, x = primals[0], whole(partial(root, rising), *primals)
+    _, slope = jax.jvp(partial(rising, parameters), (x,), (jnp.ones_like(x),))
+    _, change = jax.jvp(lambda moved: rising(moved, x), (parameters,), tangents[:1])
+    return x, -change * safe_divide(1, slope)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
@@ -48,7 +66,8 @@ def optimum(
 @optimum.defjvp
 @usual_promotion()
 def _optimum_jvp(value: Any, slopes: Any, step: float, primals: Any, tangents: Any) -> Any:
-    (parameters, _, held), position = primals, optimum(value, slopes, step, *primals)
+    parameters, _, held = primals
+    position = whole(partial(optimum, value, slopes, step), *primals)
     eye = np.eye(len(position), dtype=position.dtype)
     around = position + np.concatenate([eye, -eye]) * jnp.where(held, 0, step)
 

@@ -1,16 +1,19 @@
 """Roots of rising functions: by bisection, or for a dear cdf by Newton's steps in a bracket."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array
 
 from jaxkde._jax import loops
 from jaxkde._jax.promotion import is_double
-from jaxkde._math.unit import Unit, safe_divide
+from jaxkde._math import derivatives
+from jaxkde._math.unit import Unit
 
 
 class _Search(NamedTuple):
@@ -35,7 +38,7 @@ def invert(cdf: Callable[[Array], Unit], shares: Unit, limit: Any, rounding: flo
     The steps follow the log odds, which have a useful slope in the tails too. If the cdf has the
     digits of its lower tail alone, `rounding` is its error near 1.
     """
-    dtype, target = shares.u.dtype, _log_odds(shares)
+    dtype, target, limit = shares.u.dtype, _log_odds(shares), jax.lax.stop_gradient(limit)
     # In the log odds. The step that is taken from there squares the error.
     tolerance, most = (1e-9, 100) if is_double(dtype) else (1e-4, 50)
     noise = rounding / jnp.maximum(jax.lax.stop_gradient(shares.v), rounding + 1e-30)
@@ -63,11 +66,15 @@ def invert(cdf: Callable[[Array], Unit], shares: Unit, limit: Any, rounding: flo
 def implicit(rising: Callable[[Array], Array], start: Array, solve: Callable[..., Array]) -> Array:
     """`solve(rising, start)`, with the gradient of an elementwise root of `rising`."""
     start = loops.settled(rising, start)
+    traced = jax.make_jaxpr(rising)(start)
+    # Without its constants, so that the rule closes over no tracer.
+    body = traced.jaxpr
 
-    def divide(slope: Callable[[Array], Array], y: Array) -> Array:
-        return y * safe_divide(1, slope(jnp.ones_like(y)))
+    def given(constants: list[Array], x: Array) -> Array:
+        return jaxpr_as_fun(ClosedJaxpr(body, constants))(x)[0]
 
-    return jax.lax.custom_root(rising, start, solve, divide)
+    found = solve(partial(given, jax.lax.stop_gradient(traced.consts)), start)
+    return derivatives.root(given, traced.consts, jax.lax.stop_gradient(found))
 
 
 def halving(rising: Callable[[Array], Array], low: Array, high: Array, steps: int) -> Array:
@@ -83,5 +90,5 @@ def halving(rising: Callable[[Array], Array], low: Array, high: Array, steps: in
 
 def bisect(rising: Callable[[Array], Array], limit: Array) -> Array:
     """Where `rising` crosses zero within `limit` of 0, elementwise, with an implicit gradient."""
-    steps = 64 if is_double(limit.dtype) else 32
+    steps, limit = 64 if is_double(limit.dtype) else 32, jax.lax.stop_gradient(limit)
     return implicit(rising, jnp.zeros_like(limit), lambda f, _: halving(f, -limit, limit, steps))

@@ -15,7 +15,7 @@ from jaxkde._jax import loops
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.loops import map_axes
 from jaxkde._jax.promotion import is_double, usual_promotion
-from jaxkde._jax.staging import bounded
+from jaxkde._jax.staging import bounded, whole
 from jaxkde._math import triangular
 from jaxkde._math.tensor import inner, matmul
 from jaxkde._warp import priors
@@ -115,7 +115,7 @@ def _mode(problem: _Problem) -> Array:
 @_mode.defjvp
 @usual_promotion()
 def _mode_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (problem,), mode = primals, _mode(*primals)
+    (problem,), mode = primals, whole(_mode, *primals)
     _, change = jax.jvp(lambda p: p.slopes(mode), primals, tangents)
     return mode, problem.step(problem.log_masses(mode)[0], change)
 

@@ -7,8 +7,9 @@ import pytest
 
 import jaxkde
 from jaxkde._kernels import beta, beta_integrals, beta_overlap
+from jaxkde._math import derivatives, roots
 from jaxkde._math.tensor import log_weighted_sum
-from jaxkde._math.unit import Unit
+from jaxkde._math.unit import Unit, from_logit
 from jaxkde.numpyro import KDEDistribution
 from tests.formulas import assert_two_derivatives
 
@@ -45,6 +46,35 @@ def test_parts(x64, name):
     assert_two_derivatives(PARTS[name], 1.05)
 
 
+def in_a_loop(function):
+    """The slope by reverse mode through a `scan`, where JAX opens up calls with custom rules."""
+    return jax.grad(lambda s: jax.lax.map(function, s * np.array([1, 1.1])).sum())
+
+
+def depth(s, x):
+    return (jnp.exp(x) - s * x).sum()
+
+
+SEARCHES = {
+    "halving": lambda s: roots.bisect(lambda x: jnp.exp(x) - s, jnp.float64(5)),
+    "newton": lambda s: roots.invert(lambda x: from_logit(jnp.exp(x) - s), at(1, 0.5), 5),
+    "optimum": lambda s: derivatives.optimum(
+        depth,
+        jax.grad(depth, 1),
+        1e-4,
+        s,
+        jax.lax.stop_gradient(jnp.log(s))[None],
+        np.zeros(1, bool),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SEARCHES)
+def test_a_search_in_a_loop(x64, name):
+    """Each finds log(s)."""
+    np.testing.assert_allclose(jax.jit(jax.grad(in_a_loop(SEARCHES[name])))(2.0), -2 / 4, 1e-6)
+
+
 def line(s, data=DATA[:, 0], **options):
     return jaxkde.fit(data**s, (0, 1), **{"bandwidth": 0.02 * s, "on_bound": "keep", **options})
 
@@ -63,12 +93,28 @@ ANSWERS = {
     "blocks": lambda s: jaxkde.log_density(MANY[:600], MANY**s, (0, 1), 0.02 * s * (1 + MANY)),
     "ring": on_a_mesh,
 }
+IN_LOOPS = {
+    "inverse": PARTS["inverse"],
+    "from_uniform": lambda s: line(s).from_uniform(0.3),
+    "quantile": lambda s: line(s).quantile(0.3),
+    "mode": ANSWERS["mode"],
+    "margin": ANSWERS["margin"],
+}
 
 
 @slow
 @pytest.mark.parametrize("name", ANSWERS)
 def test_answers(x64, name):
     assert_two_derivatives(ANSWERS[name], 1.05, 1e-3, 1e-5 if name != "scan" else 1e-6)
+
+
+@slow
+@pytest.mark.parametrize("name", IN_LOOPS)
+def test_answers_in_a_loop(x64, name):
+    both = jax.jit(lambda s: jax.jvp(in_a_loop(IN_LOOPS[name]), (s,), (1.0,)))
+    difference = (both(1.05 + 1e-5)[0] - both(1.05 - 1e-5)[0]) / 2e-5
+    assert abs(difference) > 1e-4
+    np.testing.assert_allclose(both(1.05)[1], difference, 1e-3)
 
 
 @slow
