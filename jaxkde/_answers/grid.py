@@ -6,6 +6,7 @@ from itertools import zip_longest
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxkde._engine.model import on_grid
 from jaxkde._fitting.state import Density
 from jaxkde._input import checks
 from jaxkde._input.frame import TwoFloat
@@ -13,7 +14,7 @@ from jaxkde._jax.compiling import compiled
 from jaxkde._kernels.mixed import Kind
 from jaxkde._math import quadrature
 from jaxkde._math.tensor import along_axes
-from jaxkde._math.unit import Unit, grid_points, select
+from jaxkde._math.unit import Unit, select
 
 # What a warped fit's grid leaves out on an open side.
 _GRID_TAIL = 1e-4
@@ -62,10 +63,7 @@ def grid(
         # From the rounded coordinates, so that the values are those of pdf there.
         x = TwoFloat(coordinates[-1], None)
         axes.append(frame.locate(x, None if sides is None else sides[axis, None]).at.take(0))
-    if fitted.averages:
-        values = jnp.exp(fitted.log_pdf(grid_points(axes))).reshape([len(at.u) for at in axes])
-    else:
-        values = fitted.model.grid_pdf(axes)
+    values = on_grid(fitted.log_pdf, axes) if fitted.averages else fitted.model.grid_pdf(axes)
     seen = along_axes(
         [_lengths(at, kind) for at, kind in zip_longest(axes, fitted.frame.kinds)], values
     )

@@ -3,10 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxkde._engine.boxes import Probability
-from jaxkde._math.unit import Unit
+from jaxkde._math.unit import Unit, grid_points
 
 
 class Model(Protocol):
@@ -49,3 +50,8 @@ class Model(Protocol):
         """A rising map of each axis' support onto the unit interval."""
 
     def from_box(self, shares: Unit) -> Unit: ...
+
+
+def on_grid(log_pdf: Callable[[Unit], Array], axes: Sequence[Unit]) -> Array:
+    """`grid_pdf`, for a density that is no product over its axes."""
+    return jnp.exp(log_pdf(grid_points(axes))).reshape([len(at.u) for at in axes])

@@ -1,9 +1,7 @@
 """The mixture as a density, and as the warp on whose cube any kernels go."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from operator import itemgetter
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -12,15 +10,15 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from jaxkde._engine.boxes import Probability
+from jaxkde._engine.model import on_grid
 from jaxkde._engine.picking import pick_rows, steady_picks
-from jaxkde._jax.blocks import filled
 from jaxkde._jax.devices import ONE_DEVICE, Engine
 from jaxkde._jax.loops import map_axes
 from jaxkde._math import normal, triangular
 from jaxkde._math.sequence import low_discrepancy
-from jaxkde._math.unit import Unit, difference, safe_sqrt, select, stack
+from jaxkde._math.unit import Unit, difference, safe_sqrt, select
 from jaxkde._mixture import charts, error, moments, rosenblatt
-from jaxkde._mixture.charts import Charted, Straight
+from jaxkde._mixture.charts import Straight
 from jaxkde._mixture.gaussians import Gaussians
 from jaxkde._warp import integrals
 from jaxkde._warp.axes import Axes
@@ -30,15 +28,6 @@ from jaxkde._warp.link import Link
 
 def log_pdf(axes: Axes, gaussians: Gaussians, at: Unit) -> Float[Array, " m"]:
     return gaussians.log_total(gaussians.log_densities(*charts.locate(axes, at)))
-
-
-def _on_grid(gaussians: Gaussians, charted: Sequence[Charted], index: Int[Array, " m"]) -> Array:
-    """`charted` are each axis' nodes, and `index` counts the grid's points."""
-    places = jnp.unravel_index(index, [x.z.shape[-1] for x in charted])
-    points = jax.tree.map(
-        lambda *axes: jnp.stack([x[..., k] for x, k in zip(axes, places, strict=True)]), *charted
-    )
-    return jnp.exp(gaussians.log_total(gaussians.log_densities(*points)))
 
 
 def _values(means: Array, roots: Array, picks: tuple[Array, Array]) -> Float[Array, "d m"]:
@@ -93,14 +82,7 @@ class Joint(NamedTuple):
         return self._each(log_pdf, at)
 
     def grid_pdf(self, axes: Sequence[Unit]) -> Array:
-        shape = [len(at.u) for at in axes]
-        nodes = stack([at.map(partial(filled, length=max(shape))) for at in axes])
-        every = charts.locate(self.axes, nodes)
-        charted = [
-            jax.tree.map(itemgetter((k, ..., slice(size))), every) for k, size in enumerate(shape)
-        ]
-        each, index = Partial(_on_grid, self.gaussians, charted), jnp.arange(math.prod(shape))
-        return self.engine.map(each, index, 8 * self.used + 4 * self.dimension).reshape(shape)
+        return on_grid(self.log_pdf, axes)
 
     def to_box(self, at: Unit) -> Unit:
         return self.engine.map_axes(Link.forward, self.axes.link, at)[0]

@@ -42,15 +42,6 @@ def _in_turn(
 ) -> Unit:
     """`work` gives an axis' points and its result, from its cdf and what is `given` of it."""
     dimension, count = given.u.shape
-    if dimension == 1 and gaussians.frequencies is None:
-        axis, own = axes.take(0), given.take(0)
-
-        def only(at: Unit) -> Unit:
-            z = charts.of_axis(axis, at)[0][None]
-            residuals = gaussians.standardise(gaussians.whiteners[0], z)
-            return _mixed_cdf(gaussians.weights[None], normal.cdf(residuals))
-
-        return work(axis, only, own)[1].take(None)
 
     @partial(jax.checkpoint, prevent_cse=False)
     def step(earlier: tuple[Array, Array], each: tuple[Any, ...]) -> tuple:

@@ -14,6 +14,7 @@ from jaxkde._jax.loops import fold_axes, map_axes
 from jaxkde._kernels.kernel import Kernel
 from jaxkde._math.tensor import inner, log_or_minus_inf, matmul
 from jaxkde._math.unit import Unit, difference, safe_divide, safe_log
+from jaxkde._select.search import slopes_by_autodiff
 from jaxkde._ties.profile import key
 from jaxkde._ties.ties import FURTHEST_MOVE, MOST_SHARED, move_off_bounds
 
@@ -39,48 +40,30 @@ class Likelihood(NamedTuple):
     log_floor: Float[Array, ""]
     """A flat density, which bounds what a far outlier can do to the others."""
 
-    def _sums(self, bandwidth: Array) -> tuple[Array, Array, Array]:
-        """Each source's share of each row's estimate, and its log without the kernel's height."""
-        logs = self.log_shares - matmul(1 / bandwidth, self.divergences).reshape(
-            self.log_shares.shape
-        )
+    def _sums(self, bandwidth: Array) -> tuple[Array, Array]:
+        """The log of each row's estimate without the kernel's height, and its relative variance."""
+        exponents = matmul(1 / bandwidth, self.divergences).reshape(self.log_shares.shape)
+        logs = self.log_shares - exponents
         peak = jnp.maximum(jax.lax.stop_gradient(logs).max(axis=-1), jnp.finfo(logs.dtype).min / 4)
         terms = jnp.exp(logs - peak[:, None])
         total = terms.sum(axis=-1)
-        return terms, safe_divide(1, total), safe_log(total) + peak
-
-    def _own_logs(self, bandwidth: Array) -> tuple[Array, Array]:
-        """The log height and the log mass of each kernel."""
-        height = self.kernel.log_peak(self.at, bandwidth[:, None])
-        mass = self.kernel.rough_mass(self.at, bandwidth[:, None])
-        return jnp.where(self.smooth, height, 0), jnp.where(self.smooth, safe_log(mass), 0)
-
-    def _scores(self, bandwidth: Array, heights: Array, masses: Array) -> tuple[Array, ...]:
-        """Each row's score before the floor; its variance, its shares, and its kernel's mass."""
-        masses = self.weights * jnp.exp(masses.sum(axis=0))
-        terms, scale, log_sums = self._sums(bandwidth)
-        variance = matmul(terms**2, self.copies) * scale**2
-        logs = heights.sum(axis=0) + log_sums - jnp.log(masses.sum())
-        return logs - _EXTRA_VARIANCE * variance, variance, terms * scale[:, None], masses
+        return safe_log(total) + peak, safe_divide(matmul(terms**2, self.copies), total**2)
 
     def value(self, bandwidth: Float[Array, " d"]) -> Array:
-        scores, *_ = self._scores(bandwidth, *self._own_logs(bandwidth))
-        return -inner(self.weights, jnp.logaddexp(scores, self.log_floor))
+        heights = self.kernel.log_peak(self.at, bandwidth[:, None])
+        masses = safe_log(self.kernel.rough_mass(self.at, bandwidth[:, None]))
+        heights, masses = (jnp.where(self.smooth, x, 0).sum(axis=0) for x in (heights, masses))
+        log_sums, variance = self._sums(bandwidth)
+        logs = heights + log_sums - jnp.log(inner(self.weights, jnp.exp(masses)))
+        scores = jnp.logaddexp(logs - _EXTRA_VARIANCE * variance, self.log_floor)
+        return -inner(self.weights, scores)
 
     def value_and_slopes(self, bandwidth: Float[Array, " d"]) -> tuple[Array, Array]:
-        own, (dheights, dmasses) = jax.jvp(self._own_logs, (bandwidth,), (bandwidth,))
-        scores, variance, shares, masses = self._scores(bandwidth, *own)
-        floored = jnp.logaddexp(scores, self.log_floor)
-        counted = self.weights * jnp.exp(scores - floored)
-        # By the chain rule, with one pass over the pairs for all axes.
-        by_logs = shares * (1 + 2 * _EXTRA_VARIANCE * (variance[:, None] - shares * self.copies))
-        slopes = matmul(self.divergences, (counted[:, None] * by_logs).ravel()) / bandwidth
-        slopes += matmul(dheights, counted) - matmul(dmasses, masses) * counted.sum() / masses.sum()
-        return -inner(self.weights, floored), -slopes
+        return slopes_by_autodiff(self.value, bandwidth)
 
     def isolation(self, bandwidth: Float[Array, " d"]) -> Float[Array, " m"]:
         """The nats by which each row scores less than if one source stood on it."""
-        log_sums = self._sums(bandwidth)[2]
+        log_sums, _ = self._sums(bandwidth)
         alone = log_sums < jnp.finfo(log_sums.dtype).min / 8
         return jnp.where(alone, 0, jnp.log(inner(self.weights, self.weights)) - log_sums)
 

@@ -9,9 +9,10 @@ from jaxtyping import Array, Float
 
 from jaxkde._engine import plain
 from jaxkde._engine.boxes import Probability
+from jaxkde._engine.model import on_grid
 from jaxkde._jax.loops import map_axes
 from jaxkde._math.tensor import matmul, outer
-from jaxkde._math.unit import Unit, grid_points, safe_sqrt
+from jaxkde._math.unit import Unit, safe_sqrt
 from jaxkde._warp import integrals
 from jaxkde._warp.axes import Axes, Margins
 from jaxkde._warp.cube import Cube
@@ -75,7 +76,7 @@ class Warped(NamedTuple):
 
     def grid_pdf(self, axes: Sequence[Unit]) -> Array:
         if not isinstance(self.warp, Margins):
-            return jnp.exp(self.log_pdf(grid_points(axes))).reshape([len(at.u) for at in axes])
+            return on_grid(self.log_pdf, axes)
         through = [self.warp.axes.take(k).forward(at) for k, at in enumerate(axes)]
         shares, margins = [at for at, _ in through], outer([jnp.exp(x) for _, x in through])
         return margins * self.cube.grid_pdf(shares)

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxkde._engine.binned.grid import AxisGrid
 from jaxkde._engine.binned.table import Table, grid_log_density
 from jaxkde._jax.accumulate import running, search, take
 from jaxkde._jax.blocks import ROW_COST
@@ -22,8 +21,8 @@ from jaxkde._math.tensor import outer
 from jaxkde._math.unit import Unit, difference, safe_divide, stack
 
 
-def _refined(table: Table) -> tuple[int, list[Unit], Array]:
-    """Into how many parts a cell is cut, the finer nodes, and the mass that each stands for."""
+def _refined(table: Table) -> tuple[list[Unit], Array]:
+    """Finer nodes, and the mass that each stands for."""
     parts = 4 if table.log_density.size <= 2**18 else 2
 
     def refine(x: Array) -> Array:
@@ -31,7 +30,7 @@ def _refined(table: Table) -> tuple[int, list[Unit], Array]:
         return jnp.append(between.ravel(), x[-1:])
 
     fine = [line.nodes.map(refine) for line in table.grid]
-    return parts, fine, jnp.exp(grid_log_density(table, fine)) * outer([trapezoid(t) for t in fine])
+    return fine, jnp.exp(grid_log_density(table, fine)) * outer([trapezoid(t) for t in fine])
 
 
 class Conditionals(NamedTuple):
@@ -43,7 +42,7 @@ class Conditionals(NamedTuple):
 
     @classmethod
     def of(cls, table: Table) -> "Conditionals":
-        _, fine, masses = _refined(table)
+        fine, masses = _refined(table)
         passed: list[Array] = []
         for nodes in fine:
             sums = jax.vmap(partial(running, jnp.add))(masses.reshape(-1, len(nodes.u)))
@@ -69,7 +68,7 @@ class Conditionals(NamedTuple):
         def read(table: Array, last: list[Stencil]) -> Array:
             return interpolation.weighted(table, [*hats, *last])
 
-        return lambda t: read(sums, [_ramps(nodes, _cell(nodes, t), t)]), read(sums[..., -1], [])
+        return lambda t: read(sums, [_ramps(nodes, t)]), read(sums[..., -1], [])
 
 
 @hot
@@ -92,9 +91,9 @@ def _hats(nodes: Unit, at: Unit) -> Stencil:
     return Stencil(cell, [safe_divide(1 - part, areas[cell]), safe_divide(part, areas[cell + 1])])
 
 
-def _ramps(nodes: Unit, cell: Array, at: Unit) -> Stencil:
+def _ramps(nodes: Unit, at: Unit) -> Stencil:
     """From the mass before each node, to that before the points."""
-    widths = cell_widths(nodes)
+    cell, widths = _cell(nodes, at), cell_widths(nodes)
     before, width, after = widths[cell], widths[cell + 1], widths[cell + 2]
     run = difference(at, nodes.take(cell))
     ramp = safe_divide(run**2, width)
@@ -133,7 +132,7 @@ def _in_hat(nodes: Unit, node: Array, share: Array) -> Unit:
 
 def cumulative(table: Table) -> Callable[[Unit], Float[Array, " m"]]:
     """The cdf of the density that is linear between the nodes of a finer grid."""
-    parts, fine, sums = _refined(table)
+    fine, sums = _refined(table)
     for axis in range(sums.ndim):
         sums = jnp.cumsum(sums, axis=axis)
     # A parallel sum can round an entry below the one before it; its gradient is not affected.
@@ -143,17 +142,10 @@ def cumulative(table: Table) -> Callable[[Unit], Float[Array, " m"]]:
     sums = rising + (sums - jax.lax.stop_gradient(sums))
     sums = jnp.pad(sums / sums.ravel()[-1], [(1, 0)] * sums.ndim)
 
-    def stencil(line: AxisGrid, nodes: Unit, at: Unit) -> Stencil:
-        cell = line.cell(at) * parts
-        # Rounding may put a point in the cell next to its own; the nodes themselves decide.
-        cell = jnp.maximum(cell - 1, 0)
-        for _ in range(parts + 1):
-            cell += (cell < len(nodes.u) - 2) & (difference(at, nodes.take(cell + 1)) >= 0)
-        return _ramps(nodes, cell, at)
+    return Partial(_read, fine, sums)
 
-    @hot
-    def read(grid: Sequence[AxisGrid], fine: Sequence[Unit], sums: Array, points: Unit) -> Array:
-        stencils = [stencil(r, fine[k], points.take(k)) for k, r in enumerate(grid)]
-        return interpolation.at_points(sums, stencils)
 
-    return Partial(read, table.grid, fine, sums)
+@hot
+def _read(fine: Sequence[Unit], sums: Array, points: Unit) -> Array:
+    stencils = [_ramps(nodes, points.take(k)) for k, nodes in enumerate(fine)]
+    return interpolation.at_points(sums, stencils)
