@@ -226,14 +226,6 @@ def bounded(function: Callable[..., PyTree], arguments: Sequence[PyTree], number
     return _stage(lambda _, a, __: function(*a), arguments, (), numbers)
 
 
-def whole(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """For a custom rule that calls its own function, whose body has not the same derivative.
-
-    In a `scan`, reverse mode replaces a plain call by its body, and a second derivative is wrong.
-    """
-    return blocked(lambda _, *a: function(*a), arguments, 1)
-
-
 def by_platform(arguments: Sequence[PyTree], **forms: Callable[..., PyTree]) -> PyTree:
     """The form `cpu` or `accelerator`. `lax.platform_dependent` would trace both."""
     return blocked(lambda platform, *a: forms[platform](*a), arguments, 1)

@@ -16,9 +16,9 @@ from numpy.polynomial import legendre
 
 from jaxkde._jax.compiling import hot
 from jaxkde._jax.promotion import is_double, usual_promotion
-from jaxkde._jax.staging import whole
 from jaxkde._kernels.beta import log_kernel, log_peak, motion
 from jaxkde._math import chebyshev
+from jaxkde._math.derivatives import moving_by
 from jaxkde._math.roots import halving
 from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import Unit, safe_divide, safe_log, select
@@ -173,7 +173,15 @@ def _share_below_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 share_below.defjvp(_share_below_jvp, symbolic_zeros=True)
 
 
-@jax.custom_jvp
+def _at_its_share(point: Unit, primals: Any, tangents: Any) -> Unit:
+    _, at, bandwidth = primals
+    _, change = jax.jvp(partial(share_below, point), primals[1:], tangents[1:])
+    density = _density(point, at, bandwidth)
+    step = (jnp.where(at.u > at.v, -1, 1) * tangents[0] - change) * safe_divide(1, density)
+    return Unit(step, -step)
+
+
+@moving_by(_at_its_share)
 @hot
 def invert(share: Array, at: Unit, bandwidth: Array) -> Unit:
     """The point that has `share` of the kernel's mass between it and the nearer bound."""
@@ -183,13 +191,3 @@ def invert(share: Array, at: Unit, bandwidth: Array) -> Unit:
     steps = jnp.finfo(share.dtype).nmant
     point = window.point(halving(lambda x: chebyshev.evaluate(series, x) - share, -one, one, steps))
     return select(at.on_bound, at, point)
-
-
-@invert.defjvp
-@usual_promotion()
-def _invert_jvp(primals: Any, tangents: Any) -> tuple[Unit, Unit]:
-    (_, at, bandwidth), point = primals, whole(invert, *primals)
-    _, change = jax.jvp(partial(share_below, point), primals[1:], tangents[1:])
-    density = _density(point, at, bandwidth)
-    step = (jnp.where(at.u > at.v, -1, 1) * tangents[0] - change) * safe_divide(1, density)
-    return point, Unit(step, -step)

@@ -1,9 +1,6 @@
-"""Derivatives for what a search has found. No gradient goes through the search itself.
+"""Derivatives for what a search has found. No gradient goes through the search itself."""
 
-Only a gradient traces these rules. Each gets its value by calling its own function again, or the
-second derivative would miss how that moves.
-"""
-
+import functools
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -13,61 +10,70 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxkde._jax import staging
 from jaxkde._jax.loops import map_axes
 from jaxkde._jax.promotion import usual_promotion
-from jaxkde._jax.staging import whole
 from jaxkde._math import triangular
 from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import safe_divide
 
+Function = Callable[..., Any]
 Objective = Callable[[Any, Float[Array, " d"]], Array]
 """Of its parameters and a position."""
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def result_of(function: Callable[..., Array], found: Array, *arguments: PyTree) -> Array:
+def moving_by(rule: Function, static: int = 0) -> Callable[[Function], Function]:
+    """Give a function the tangent `rule(*its static arguments, its value, primals, tangents)`.
+
+    Only a gradient traces the rule. The call is staged, since in a `scan` reverse mode would
+    replace it by its body, and a second derivative would miss how the value moves.
+    """
+
+    def decorate(function: Function) -> Function:
+        custom = jax.custom_jvp(function, nondiff_argnums=tuple(range(static)))
+
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            return staging.bounded(partial(custom, *arguments[:static]), arguments[static:], 1)
+
+        @custom.defjvp
+        @usual_promotion()
+        def jvp(*arguments: Any) -> Any:
+            *fixed, primals, tangents = arguments
+            value = call(*fixed, *primals)
+            return value, rule(*fixed, value, primals, tangents)
+
+        return call
+
+    return decorate
+
+
+def _as_function(function: Function, _: Array, primals: Any, tangents: Any) -> Array:
+    return jax.jvp(function, primals[1:], tangents[1:])[1]
+
+
+@moving_by(_as_function, static=1)
+def result_of(function: Function, found: Array, *arguments: PyTree) -> Array:
     """What was `found` by other means, with the derivatives of `function(*arguments)`."""
     return found
 
 
-@result_of.defjvp
-@usual_promotion()
-def _result_of_jvp(function: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    value = whole(partial(result_of, function), *primals)
-    return value, jax.jvp(function, primals[1:], tangents[1:])[1]
+def _staying_zero(rising: Function, x: Array, primals: Any, tangents: Any) -> Array:
+    _, slope = jax.jvp(partial(rising, primals[0]), (x,), (jnp.ones_like(x),))
+    _, change = jax.jvp(lambda parameters: rising(parameters, x), primals[:1], tangents[:1])
+    return -change * safe_divide(1, slope)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def root(rising: Callable[[Any, Array], Array], parameters: PyTree, found: Array) -> Array:
+@moving_by(_staying_zero, static=1)
+def root(rising: Function, parameters: PyTree, found: Array) -> Array:
     """The zeros that were `found` of an elementwise function, moving with its parameters."""
     return found
 
 
-@root.defjvp
-@usual_promotion()
-def _root_jvp(rising: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    parameters, x = primals[0], whole(partial(root, rising), *primals)
-    _, slope = jax.jvp(partial(rising, parameters), (x,), (jnp.ones_like(x),))
-    _, change = jax.jvp(lambda moved: rising(moved, x), (parameters,), tangents[:1])
-    return x, -change * safe_divide(1, slope)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def optimum(
-    value: Objective, slopes: Objective, step: float, parameters: PyTree, found: Array, held: Array
-) -> Float[Array, " d"]:
-    """The position that was `found`, moving with the optimum. Where `held`, it keeps its own way.
-
-    Differences over this `step` make a third of the program that second derivatives would.
-    """
-    return found
-
-
-@optimum.defjvp
-@usual_promotion()
-def _optimum_jvp(value: Any, slopes: Any, step: float, primals: Any, tangents: Any) -> Any:
+def _staying_level(
+    value: Objective, slopes: Objective, step: float, position: Array, primals: Any, tangents: Any
+) -> Array:
     parameters, _, held = primals
-    position = whole(partial(optimum, value, slopes, step), *primals)
     eye = np.eye(len(position), dtype=position.dtype)
     around = position + np.concatenate([eye, -eye]) * jnp.where(held, 0, step)
 
@@ -79,4 +85,15 @@ def _optimum_jvp(value: Any, slopes: Any, step: float, primals: Any, tangents: A
     _, pull = jax.jvp(partial(across, value), (parameters,), tangents[:1])
     free = jnp.where(held | held[:, None], eye, (bend + bend.T) / 2)
     dragged = jnp.where(held, tangents[1], 0)
-    return position, dragged - triangular.solve(free, pull + matmul(bend, dragged))
+    return dragged - triangular.solve(free, pull + matmul(bend, dragged))
+
+
+@moving_by(_staying_level, static=3)
+def optimum(
+    value: Objective, slopes: Objective, step: float, parameters: PyTree, found: Array, held: Array
+) -> Float[Array, " d"]:
+    """The position that was `found`, moving with the optimum. Where `held`, it keeps its own way.
+
+    Differences over this `step` make a third of the program that second derivatives would.
+    """
+    return found

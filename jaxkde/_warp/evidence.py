@@ -14,9 +14,10 @@ from jaxtyping import Array, Bool, Float
 from jaxkde._jax import loops
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.loops import map_axes
-from jaxkde._jax.promotion import is_double, usual_promotion
-from jaxkde._jax.staging import bounded, whole
+from jaxkde._jax.promotion import is_double
+from jaxkde._jax.staging import bounded
 from jaxkde._math import triangular
+from jaxkde._math.derivatives import moving_by
 from jaxkde._math.tensor import inner, matmul
 from jaxkde._warp import priors
 from jaxkde._warp.margin import COARSE, LOG_WIDTHS, NODES, Margin, Piles
@@ -87,7 +88,12 @@ class _Problem(NamedTuple):
         return matmul(matmul(root, slopes), root)
 
 
-@jax.custom_jvp
+def _staying_level(mode: Array, primals: Any, tangents: Any) -> Array:
+    (problem,), change = primals, jax.jvp(lambda p: p.slopes(mode), primals, tangents)[1]
+    return problem.step(problem.log_masses(mode)[0], change)
+
+
+@moving_by(_staying_level)
 def _mode(problem: _Problem) -> Array:
     """By Newton's steps, each cut to the best of a few sizes."""
     dtype = problem.base.dtype
@@ -110,14 +116,6 @@ def _mode(problem: _Problem) -> Array:
 
     start = jnp.zeros_like(problem.design[0]), jnp.bool_(True), jnp.int32(0)
     return loops.while_loop(lambda s: s[1] & (s[2] < _MOST_STEPS), improve, start)[0]
-
-
-@_mode.defjvp
-@usual_promotion()
-def _mode_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (problem,), mode = primals, whole(_mode, *primals)
-    _, change = jax.jvp(lambda p: p.slopes(mode), primals, tangents)
-    return mode, problem.step(problem.log_masses(mode)[0], change)
 
 
 def _posterior(design: Array, size: Array, mean: Array, deviation: Array) -> tuple[Array, ...]:

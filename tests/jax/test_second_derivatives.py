@@ -74,6 +74,12 @@ def test_a_search_in_a_loop(x64, name):
     """Each finds log(s)."""
     np.testing.assert_allclose(jax.jit(jax.grad(in_a_loop(SEARCHES[name])))(2.0), -2 / 4, 1e-6)
 
+    def mixed(s):
+        """The search is in the loop, but its first derivative is not taken there."""
+        return in_a_loop(lambda x: x * SEARCHES[name](s + jax.lax.stop_gradient(x)).sum())(0.0)
+
+    np.testing.assert_allclose(jax.jit(jax.grad(mixed))(2.0), 2.1 / 2, 1e-6)
+
 
 def line(s, data=DATA[:, 0], **options):
     return jaxkde.fit(data**s, (0, 1), **{"bandwidth": 0.02 * s, "on_bound": "keep", **options})
