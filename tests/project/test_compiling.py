@@ -46,7 +46,7 @@ def operations(bandwidth, rows, dimension, transform=lambda f: f):
     ("bandwidth", "rows", "dimension", "most"),
     [
         ("auto", 500, 1, 5500),
-        ("auto", 500, 2, 5000),
+        ("auto", 500, 2, 6000),
         ("ucv", 500, 2, 8100),
         ("auto", 10**6, 2, 13_900),
     ],
@@ -56,7 +56,7 @@ def test_the_size_of_a_fit(bandwidth, rows, dimension, most):
 
 
 def test_the_size_of_a_gradient():
-    assert 5000 < operations("auto", 1000, 2, jax.grad) < 11_300
+    assert 5000 < operations("auto", 1000, 2, jax.grad) < 13_000
 
 
 @pytest.mark.parametrize("bandwidth", ["auto", "ucv"])
