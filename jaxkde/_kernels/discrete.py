@@ -124,6 +124,10 @@ class Labels(Kernel):
         """At which a category that was never seen gets half a row."""
         return jnp.broadcast_to(1 / jnp.log(2 * size), at.u.shape)
 
+    def scaled(self, bandwidth: Array, factor: Array) -> Array:
+        """The bias goes as the leak, which stays below 1."""
+        return bandwidth / jnp.maximum(1 - bandwidth * jnp.log(factor), 0.01)
+
     def spread(self, at: Unit, parts: Array) -> Unit:
         u = self.edges[cells.index(self.edges, at.u)] + self._own(at) * _inside(parts)
         return Unit(u, 1 - u)

@@ -78,6 +78,10 @@ class Kernel:
         """The least bandwidth that a search of so many rows should choose."""
         return jnp.zeros_like(at.u)
 
+    def scaled(self, bandwidth: Array, factor: Array) -> Array:
+        """The bandwidth that has so many times the bias."""
+        return bandwidth * factor
+
     def spread(self, at: Unit, parts: Array) -> Unit:
         """The values, so far across the cells that they stand for."""
         return at

@@ -56,7 +56,7 @@ def paper_search(sample: Sample, optimizer: Optimizer | None) -> SearchResult:
     """Each row is left out alone, whatever its ties."""
     one = jnp.ones_like(sample.at.u[:, 0])
     profile = tie_rules.find(sample, one).profile
-    limits = Range.of(profile.extent, effective_size(sample.weights), 0 * one)
+    limits = Range.of(sample.kernel, profile.extent, effective_size(sample.weights), 0 * one)
     risk, narrowest = pair_risk(sample), limits.narrowest
     guide: PairRisk | BinnedRisk = risk
     lowered = np.zeros((1, len(one)), bool)
@@ -79,8 +79,8 @@ def _set_up(
     """The risk, a likeness of it that is cheap to scan, the range, and the least to try."""
     stated = jnp.maximum(tie_rules.stated_copies(untied.weights, ties.most) / copies, 1)
     size = effective_size(untied.weights) / copies
-    limits = Range.of(ties.profile.extent, size, tie_rules.rounding_floor(sample, ties.cell))
-    limits = limits.for_fewer(stated)
+    floor = tie_rules.rounding_floor(sample, ties.cell, size)
+    limits = Range.of(sample.kernel, ties.profile.extent, size, floor).for_fewer(stated)
     binned = partial(
         binned_risk, untied, copies, ties.profile.quantiles, limits.pilot, limits.narrowest
     )

@@ -68,8 +68,8 @@ def _range(sample: Sample, ties: Ties, size: Array, narrowing: float) -> Range:
     # A density that is infinite at a bound makes a criterion spend everything on that edge.
     # A kernel as wide as some root-n rows keeps the rest of it smooth.
     edge = jnp.where(profile.steep, power_of_two((0.4 * profile.extent) ** 2 / size), 0)
-    floor = jnp.maximum(tie_rules.rounding_floor(sample, ties.cell), edge)
-    return Range.of(profile.extent, size, floor).narrowed(narrowing)
+    floor = jnp.maximum(tie_rules.rounding_floor(sample, ties.cell, size), edge)
+    return Range.of(sample.kernel, profile.extent, size, floor).narrowed(narrowing)
 
 
 def _size(sample: Sample, copies: Array) -> Float[Array, ""]:
@@ -112,7 +112,7 @@ def _steadied(risk: BinnedRisk, bandwidth: Array) -> Array:
 @compiled
 def _search_line(line: _Line) -> Choice:
     minimum = search.zoom(_steadied, line.risk, line.limits.lowest)
-    isolation = line.neighbours / (minimum.bandwidth * line.limits.scaling)
+    isolation = line.neighbours / line.limits.scaled(minimum.bandwidth)
     return _tune(line.limits, minimum, line.size, isolation, jnp.full_like(isolation, line.share))
 
 
@@ -173,7 +173,7 @@ def maximise_likelihood(rows: Subsample, widest: float) -> tuple[Likelihood, Ran
 @compiled
 def _search_subsample(rows: Subsample) -> Choice:
     criterion, limits, minimum, size = maximise_likelihood(rows, search.WIDEST)
-    fixed, bandwidth = jax.lax.stop_gradient((criterion, minimum.bandwidth * rows.limits.scaling))
+    fixed, bandwidth = jax.lax.stop_gradient((criterion, rows.limits.scaled(minimum.bandwidth)))
     return _tune(limits, minimum, size, fixed.isolation(bandwidth), criterion.weights)
 
 

@@ -54,7 +54,8 @@ def flat(dimension: int, dtype: Any) -> Choice:
 def _subsample(sample: Sample, recorded: Recorded, size: Array, most: Any) -> default.Subsample:
     (at, cell, distinct, _), dimension = recorded, len(recorded.cell)
     chosen, index = representatives(sample, default.SUBSAMPLE)
-    limits = Range.of(jnp.full_like(cell, math.pi), size, ties.rounding_floor(chosen, 0 * cell))
+    floor = ties.rounding_floor(chosen, 0 * cell, size)
+    limits = Range.of(sample.kernel, jnp.full_like(cell, math.pi), size, floor)
     limits = limits.narrowed(_NARROWING if dimension > 2 else default.LIKELIHOOD_NARROWING)
     return default.Subsample(
         sample=chosen,

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxkde._jax import loops
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.promotion import is_double
+from jaxkde._kernels.kernel import Kernel
 from jaxkde._math import derivatives, interpolation
 from jaxkde._math.descent import Box, Method
 from jaxkde._math.tensor import along_axes
@@ -71,12 +72,13 @@ class Range(NamedTuple):
     floor: Float[Array, " d"]
     """What the data's rounding allows."""
     scaling: Float[Array, ""]
+    kernel: Kernel
 
     @classmethod
-    def of(cls, extent: Array, size: Array, floor: Array) -> "Range":
+    def of(cls, kernel: Kernel, extent: Array, size: Array, floor: Array) -> "Range":
         narrowest = power_of_two((3e-4 * extent * (100 / size) ** 0.2) ** 2)
         pilot = (0.1 * extent) ** 2 * size ** (-2 / (len(floor) + 4))
-        return cls(narrowest, jax.lax.stop_gradient(pilot), floor, jnp.ones_like(size))
+        return cls(narrowest, jax.lax.stop_gradient(pilot), floor, jnp.ones_like(size), kernel)
 
     def narrowed(self, narrowing: float) -> "Range":
         """By this over d + 4, in log h."""
@@ -91,19 +93,22 @@ class Range(NamedTuple):
         """If so many of the rows that the criterion counts are worth one."""
         return self._replace(scaling=self.scaling * copies ** (2 / (len(self.floor) + 4)))
 
+    def scaled(self, bandwidth: Float[Array, " d"], power: int = 1) -> Float[Array, " d"]:
+        return self.kernel.scaled(bandwidth, jnp.full_like(bandwidth, self.scaling**power))
+
     @property
     def lowest(self) -> Float[Array, " d"]:
-        return jnp.maximum(self.narrowest, self.floor / self.scaling)
+        return jnp.maximum(self.narrowest, self.scaled(self.floor, -1))
 
     def conclude(self, minimum: Minimum) -> Choice:
-        unfloored = self.floor < self.narrowest * self.scaling
+        unfloored = self.floor < self.scaled(self.narrowest)
         collapsed = (minimum.bandwidth < 1.001 * self.narrowest) & unfloored
-        bandwidth = (minimum.bandwidth * self.scaling)[:, None]
+        bandwidth = self.scaled(minimum.bandwidth)[:, None]
         return Choice(bandwidth, None, minimum.converged, minimum.at_limit, collapsed)
 
 
 def _limits(narrowest: Float[Array, " d"], widest: float = WIDEST) -> tuple[Array, Array]:
-    low = jnp.log(jnp.minimum(narrowest, WIDEST / 100))
+    low = jnp.log(jnp.minimum(narrowest, min(WIDEST / 100, widest / 2)))
     return low, jnp.full_like(low, math.log(widest))
 
 

@@ -181,11 +181,13 @@ def _untie(sample: Sample, ties: Ties, set_aside: Array | None) -> tuple[Sample,
     return kept._replace(at=move_off_bounds(at, jnp.full_like(cell, FURTHEST_MOVE))), copies
 
 
-def rounding_floor(sample: Sample, cell: Float[Array, " d"]) -> Float[Array, " d"]:
-    """The bandwidth below which the estimate shows the lattice as a comb; or the kernel's own."""
+def rounding_floor(sample: Sample, cell: Float[Array, " d"], size: Array) -> Float[Array, " d"]:
+    """The bandwidth below which the estimate shows the lattice as a comb; or the kernel's own,
+    for rows that are worth `size`.
+    """
     (at, weights, _, kernel), cell = sample, cell[:, None]
     comb = 0.3 * cell**2 / (kernel.variance(at) + jnp.where(cell > 0, cell, 1))
-    own = kernel.narrowest(at, jnp.full_like(cell, effective_size(weights)))
+    own = kernel.narrowest(at, jnp.full_like(cell, size))
     return (weights * (comb + own)).sum(axis=-1)
 
 

@@ -48,6 +48,20 @@ def test_shares_of_labels(rng, warp):
     assert found[3] > 1e-5
 
 
+@slow
+@pytest.mark.parametrize("warp", [None, "margins"])
+@pytest.mark.parametrize(("rows", "loss"), [(12, 0.6), (1000, 0.03), (100_000, 0.002)])
+def test_labels_beside_a_measurement_gain_from_more_rows(rng, warp, rows, loss):
+    """A search on some of the rows must reach all of them, by the leak and not by a power of h."""
+    shares = np.array([0.6, 0.3, 0.0999, 0.0001, 0, 0])
+    kind = rng.choice(6, rows + 4096, p=shares)
+    data = np.column_stack([rng.beta(2 + 2 * kind, 4), kind])
+    kde = jaxkde.fit(data[:rows], [(0, 1), Categories(range(6))], warp=warp)
+    truth = np.log(shares[kind] * stats.beta(2 + 2 * kind, 4).pdf(data[:, 0]))[rows:]
+    assert kde.converged and (truth - kde.logpdf(data[rows:])).mean() < loss
+    assert kde.marginal(1).pdf(5) < 10 / rows
+
+
 def test_categories_at_given_bandwidths_are_statsmodels(rng):
     counts, h = np.array([2, 5]), np.array([0.4, 0.9])
     data, odds = rng.integers(counts, size=(60, 2)), (counts - 1) * np.exp(-1 / h)
