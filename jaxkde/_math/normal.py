@@ -2,20 +2,31 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.special import erfc, ndtri
 from jaxtyping import Array
 
+from jaxkde._jax.storing import stored
 from jaxkde._math.unit import Unit
 
 LOG_PEAK = -math.log(2 * math.pi) / 2
+
+
+@jax.custom_jvp
+def _quantile(share: Array) -> Array:
+    return ndtri(share)
+
+
+# Autodiff would go through each of its six polynomials.
+_quantile.defjvps(lambda tangent, z, _: tangent * jnp.exp(z * z / 2 - LOG_PEAK))
 
 
 def score(at: Unit) -> Array:
     """The inverse of `cdf`. It is finite on the bounds too."""
     lower = at.u <= at.v
     nearer = jnp.maximum(jnp.where(lower, at.u, at.v), 1e-30)
-    return jnp.where(lower, 1, -1) * ndtri(nearer)
+    return jnp.where(lower, 1, -1) * stored(_quantile(nearer))
 
 
 def below(z: Array) -> Array:

@@ -7,7 +7,7 @@ import pytest
 
 import jaxkde
 from jaxkde._kernels import beta, beta_integrals, beta_overlap
-from jaxkde._math import derivatives, roots
+from jaxkde._math import derivatives, normal, roots
 from jaxkde._math.tensor import log_weighted_sum
 from jaxkde._math.unit import Unit, from_logit
 from jaxkde.numpyro import KDEDistribution
@@ -33,6 +33,7 @@ PARTS = {
     "kernel": lambda s: beta.log_kernel(at(s, 0.2, 0.7), at(1 / s, 0.21, 0.4), 0.05 * s),
     "peak": lambda s: beta.log_peak(at(s, 0.02, 0.7), 0.05 * s),
     "sum": lambda s: log_weighted_sum(at(s, 0.2, 0.7).u, at(s, 0.5, 0.1).u),
+    "score": lambda s: normal.score(at(s, 1e-9, 0.7)),
     "overlap": overlap,
     "cdf": lambda s: beta_integrals.share_below(at(s, 0.2, 0.7), at(1 / s, 0.3, 0.6), 0.05 * s),
     "inverse": lambda s: beta_integrals.invert(at(s, 0.3, 0.8).u, at(1 / s, 0.3, 0.6), 0.05 * s).u,
@@ -40,7 +41,7 @@ PARTS = {
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[slow] * (k > 3)) for k, x in enumerate(PARTS)]
+    "name", [pytest.param(x, marks=[slow] * (k > 4)) for k, x in enumerate(PARTS)]
 )
 def test_parts(x64, name):
     assert_two_derivatives(PARTS[name], 1.05)
