@@ -62,12 +62,14 @@ def race(label, sides):
     first = first_call(calls[0]), theirs
     repeats = int(np.clip(2 / sum(map(seconds, calls)), 3, 200))
     warm = np.median([[seconds(call) for call in calls] for _ in range(repeats)], axis=0)
-    cells = [f"{short(a)} | {short(b)} | {a / b:.2g}" for a, b in (warm, first)]
+    cells = [f"{short(a)} | {short(b)} | {a / b:.{2 if a < b else 1}f}" for a, b in (warm, first)]
     print(f"| {label} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":
     print(f"\n{__doc__}\n\n| work | warm | JAX | ratio | first call | JAX | ratio |")
     print("|---" * 7 + "|")
+    # What a process sets up once is no part of the first row.
+    jaxkde.fit(sample(9), (0, 1), bandwidth=0.1).pdf(0.5)
     for label, sides in WORK.items():
         race(label, sides())

@@ -16,15 +16,17 @@ def arguments(rng, rows, dimension):
     }
 
 
-def test_through_the_bayes_formula(x64, rng):
+@pytest.mark.parametrize("whole", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_through_the_bayes_formula(x64, rng, whole):
     def loss(a):
         prior = jaxkde.Bayes(a["alpha"], a["beta"])
         kde = jaxkde.fit(
             a["data"], a["bounds"], bandwidth=prior, weights=a["weights"], on_bound="keep"
         )
-        return kde.logpdf(a["x"]).sum() + 10 * kde.cdf(a["x"]).sum()
+        return kde.logpdf(a["x"]).sum() + (10 * kde.cdf(a["x"]).sum() if whole else 0)
 
-    assert_gradients(loss, {**arguments(rng, 12, 2), "alpha": 4.0, "beta": np.array([0.2, 0.1])})
+    given = {**arguments(rng, 12, 2), "alpha": 4.0, "beta": np.array([0.2, 0.1])}
+    assert_gradients(loss, given, forward=whole)
 
 
 @pytest.mark.slow

@@ -123,7 +123,8 @@ def test_turning_the_circles_changes_a_joint_fit_little(rng):
 
 
 @slow
-@pytest.mark.parametrize(("name", "least"), [("penguins", -16.4), ("wind", -20.8), ("rain", -8)])
+@pytest.mark.parametrize(("name", "least"), [("penguins", -16.4), ("wind", -21.3), ("rain", -7.6)])
 def test_real_tables(name, least):
+    """Each limit is above statsmodels' score, which the benchmark takes minutes to find."""
     data, new, bounds = kinds.load(name)
     assert jaxkde.fit(data, bounds, warp="joint").logpdf(new).mean() > least
