@@ -16,6 +16,7 @@ from jaxkde._fitting.plain import find_ties
 from jaxkde._fitting.state import JointRows, Warp
 from jaxkde._input.supports import label_counts
 from jaxkde._jax.compiling import compiled, in_steps
+from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._jax.staging import bounded
 from jaxkde._jax.tracing import known
 from jaxkde._mixture import detail
@@ -89,8 +90,8 @@ def place_kernels(warp: Warp, rows: Rows, settings: Settings, given: Choice | No
     if given is not None:
         chosen = given
     elif auto and joint:
-        arguments, numbers = (warp.axes, warp.dependence, rows), detail.working_memory(warp.axes)
-        gaussians, chosen = bounded(detail.choose, arguments, numbers)
+        arguments = warp.transport(ONE_DEVICE), warp.dependence, rows
+        gaussians, chosen = bounded(detail.choose, arguments, detail.working_memory(warp.axes))
         warp = warp._replace(dependence=gaussians)
     elif auto:
         chosen = bounded(

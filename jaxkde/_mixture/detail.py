@@ -30,7 +30,6 @@ _TABLED = {2: 6e-5, 3: 3e-3}
 class _Trial(NamedTuple):
     """Kernels on the cube of one mixture."""
 
-    gaussians: Gaussians
     criterion: HeldOut
     bandwidth: Float[Array, " d"]
     gain: Float[Array, ""]
@@ -44,7 +43,7 @@ def _try(joint: Joint, seen: Seen) -> _Trial:
     on_cube, logs = joint.to_cube(at)
     criterion = HeldOut.of(off_bounds(on_cube), seen.weights, left_out)
     gain, bandwidth = criterion.scan()
-    return _Trial(joint.gaussians, criterion, bandwidth, gain, gain + inner(seen.weights, logs))
+    return _Trial(criterion, bandwidth, gain, gain + inner(seen.weights, logs))
 
 
 @compiled
@@ -67,18 +66,20 @@ def working_memory(axes: Axes) -> int:
     return (len(axes.size) + 4) * HELD_ROWS * MOST_ROWS
 
 
-def choose(axes: Axes, gaussians: Gaussians, rows: Rows) -> tuple[Gaussians, Choice]:
-    """The mixture to stand under the kernels, which may be the margins alone; and their widths."""
-    seen, dimension, dtype = fitting.look_at(rows, None), len(axes.size), rows.size.dtype
-    mixed = _try(Joint(axes, gaussians), seen)
-    useful, without = mixed.gain > _LEAST_GAIN, (gaussians, residual.flat(dimension, dtype))
+def choose(joint: Joint, gaussians: Gaussians, rows: Rows) -> tuple[Gaussians, Choice]:
+    """The mixture to stand under the kernels, which may be the margins alone; and their widths.
+
+    `joint` has those of the `gaussians` that are in use.
+    """
+    seen = fitting.look_at(rows, None)
+    mixed, without = _try(joint, seen), (gaussians, residual.flat(joint.dimension, rows.size.dtype))
+    useful = mixed.gain > _LEAST_GAIN
 
     def with_kernels() -> tuple[Gaussians, Choice]:
-        alone = _try(Joint(axes, fitting.independent(gaussians)), seen)
-        best = _where(mixed.score > alone.score + _LEAST_ADDED, mixed, alone)
+        alone = _try(joint._replace(gaussians=fitting.independent(joint.gaussians)), seen)
+        options = (gaussians, mixed), (fitting.independent(gaussians), alone)
+        under, best = _where(mixed.score > alone.score + _LEAST_ADDED, *options)
         # A batch comes this way if any of its fits does.
-        return _where(
-            useful, (best.gaussians, residual.conclude(_polish(best, rows.size))), without
-        )
+        return _where(useful, (under, residual.conclude(_polish(best, rows.size))), without)
 
     return shortcut_if(~useful, lambda: without, with_kernels)
