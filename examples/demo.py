@@ -10,11 +10,10 @@ from matplotlib import pyplot
 import jaxkde
 from jaxkde import plot
 
-FOLDS, REPEATS = 5, 10
+FOLDS = 5
 ESTIMATORS = {
     "default": {},
     "bayes": {"bandwidth": "bayes"},
-    "ucv": {"bandwidth": "ucv"},
     "margins": {"warp": "margins"},
     "joint": {"warp": "joint"},
 }
@@ -32,14 +31,14 @@ def cross_validated(table, bounds, options, seed):
     return scores.mean()
 
 
-def report(title, table, bounds, names):
-    print(f"\n{title}: the held-out log likelihood over {REPEATS} sets of {FOLDS} folds")
+def report(title, table, bounds, names, repeats):
+    print(f"\n{title}: the held-out log likelihood over {repeats} sets of {FOLDS} folds")
     print(f"  {'':10}{'mean':>8}{'standard error':>17}   median bandwidth")
     fits = {name: jaxkde.fit(table, bounds, **ESTIMATORS[name]) for name in names}
     for name, kde in fits.items():
-        scores = [cross_validated(table, bounds, ESTIMATORS[name], k) for k in range(REPEATS)]
+        scores = [cross_validated(table, bounds, ESTIMATORS[name], k) for k in range(repeats)]
         assert np.isfinite(scores).all()
-        error = np.std(scores, ddof=1) / np.sqrt(REPEATS)
+        error = np.std(scores, ddof=1) / np.sqrt(repeats)
         h = np.median(np.atleast_2d(kde.bandwidth), axis=0)
         median = "flat kernels" if kde.warp and h.min() > 50 else ", ".join(f"{x:.4f}" for x in h)
         print(f"  {name:10}{np.mean(scores):8.3f}{error:17.3f}   {median}")
@@ -48,11 +47,12 @@ def report(title, table, bounds, names):
 
 def draw_cholesterol():
     table = {"cholesterol (g/l)": jaxkde.datasets.cholesterol()}
-    fits = report("Cholesterol on [1, 2]", table, (1, 2), ["default", "bayes", "ucv", "margins"])
+    fits = report("Cholesterol on [1, 2]", table, (1, 2), ["default", "bayes", "margins"], 10)
     figure, ax = pyplot.subplots(figsize=(6.4, 3.6), layout="constrained")
-    plot.density(fits.pop("default"), table, ax=ax, interval=0.95, label="default, with a 95% band")
+    style = {"ax": ax, "size": 128}
+    plot.density(fits.pop("default"), table, interval=0.95, label="default, 95% band", **style)
     for name, kde in fits.items():
-        plot.density(kde, ax=ax, label=name, linewidth=1)
+        plot.density(kde, label=name, linewidth=1, **style)
     ax.legend(frameon=False)
     yield "cholesterol", figure
 
@@ -61,10 +61,9 @@ def draw_old_faithful():
     names = ["eruption (min)", "waiting (min)"]
     table = dict(zip(names, jaxkde.datasets.old_faithful().T, strict=True))
     title, bounds = "Old Faithful on [1, 6] x [40, 100]", [(1, 6), (40, 100)]
-    kde, joint = report(title, table, bounds, ["default", "joint"]).values()
-    figure = pyplot.figure(figsize=(9.6, 4.2), layout="constrained")
-    plot.contour(kde, table, ax=figure.add_subplot(1, 2, 1))
-    plot.surface(kde, ax=figure.add_subplot(1, 2, 2, projection="3d"))
+    kde, joint = report(title, table, bounds, ["default", "joint"], 5).values()
+    figure, ax = pyplot.subplots(figsize=(4.8, 4.2), layout="constrained")
+    plot.contour(kde, table, ax=ax, size=64)
     yield "old_faithful", figure
     yield "corner", plot.corner(joint)[0, 0].figure
 

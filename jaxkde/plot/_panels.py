@@ -40,6 +40,11 @@ def _bin_edges(x: np.ndarray, rows: np.ndarray, is_circle: bool) -> np.ndarray:
     return np.linspace(x[0], x[-1], count + 1) - np.ptp(x) / count / 2
 
 
+def _band(kde: KDE, x: np.ndarray, level: float) -> np.ndarray:
+    """In NumPy: Matplotlib iterates over its arguments, which JAX would compile."""
+    return np.asarray(kde.confidence_interval(x.reshape(-1, *kde.point_shape), level))
+
+
 def _draw_bars(ax: Axes, kde: KDE, rows: Any, level: float | None, style: dict[str, Any]) -> None:
     """With the shares of any `rows` as dashes."""
     x, values = _view.bars(kde)
@@ -48,7 +53,7 @@ def _draw_bars(ax: Axes, kde: KDE, rows: Any, level: float | None, style: dict[s
         shares = [rows[1][rows[0][:, 0] == value].sum() / rows[1].sum() for value in x]
         ax.plot(x, shares, "_", color="0.2", markersize=8)
     if level:
-        ax.vlines(x, *kde.confidence_interval(x.reshape(-1, *kde.point_shape), level), color="0.3")
+        ax.vlines(x, *_band(kde, x, level), color="0.3")
     _view.name_axes(ax, kde)
 
 
@@ -95,7 +100,7 @@ def density(
         mark = "." if ax.name == "polar" else "|"
         ax.plot(marks, np.full(len(marks), height), mark, color="0.3", alpha=0.5, transform=foot)
     if level:
-        band = kde.confidence_interval(x.reshape(-1, *kde.point_shape), level)
+        band = _band(kde, x, level)
         ax.fill_between(place(x), *band, color=curve.get_color(), alpha=0.25, linewidth=0)
     _view.name_axes(ax, kde)
     ax.margins(x=0)

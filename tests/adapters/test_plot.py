@@ -16,7 +16,7 @@ def kde():
     pyplot.close("all")
 
 
-def test_density_draws_the_pdf_with_its_extras(kde):
+def test_density_draws_the_pdf_with_its_extras(kde, compilations):
     line, (_, own) = kde.marginal("waiting"), pyplot.subplots()
     ax = plot.density(line, ax=own, histogram=True, rug=True, interval=0.9)
     x, y = ax.lines[0].get_data()
@@ -24,6 +24,7 @@ def test_density_draws_the_pdf_with_its_extras(kde):
     np.testing.assert_allclose(y, line.pdf(x))
     assert sum(bar.get_height() * bar.get_width() for bar in ax.patches) == pytest.approx(1)
     assert len(ax.lines[1].get_xdata()) == 272 and len(ax.collections) == 1
+    assert not any("unstack" in name for name in compilations)
 
 
 def test_a_narrow_sample_in_wide_bounds_fills_the_picture(rng):
