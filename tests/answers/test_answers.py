@@ -43,6 +43,7 @@ def assert_slopes(answer, samples, rng, warp):
     formulas.assert_gradients(loss, values, 1e-3, step=1e-5, forward=False)
 
 
+@pytest.mark.slow
 def test_an_interval_and_a_mode_on_the_bound(warp):
     kde = jaxkde.fit(evenly(stats.beta(1, 4)), (0, 1), warp=warp)
     low, high = kde.hdi()

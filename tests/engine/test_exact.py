@@ -59,6 +59,7 @@ def test_grid_is_the_pdf_on_its_axes(rng):
     np.testing.assert_allclose(values, kde.pdf(points), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_gradient_memory_is_linear():
     def loss(points, data, bandwidth):
         return jaxkde.log_density(points, data, (0, 1), bandwidth).sum()

@@ -35,7 +35,7 @@ def assert_close(fast, exact, tolerance, rng):
 @pytest.mark.parametrize(
     ("kind", "dimension"),
     [
-        pytest.param(kind, d, marks=[pytest.mark.slow] * (d == 3 or (kind, d) == ("narrow", 2)))
+        pytest.param(kind, d, marks=[pytest.mark.slow] * (d > 1 and (kind, d) != ("U-shaped", 2)))
         for kind in ("narrow", "U-shaped", "on a bound", "outlier")
         for d in (1, 2, 3)
     ],
@@ -106,20 +106,15 @@ def test_selects_on_a_subsample_above_three_dimensions(rng):
     assert all(error(kde) < error(jaxkde.fit(data, (0, 1), bandwidth=h * s)) for s in (0.6, 1.6))
 
 
+@pytest.mark.slow
 def test_bayes_sums_against_a_subsample_above_three_dimensions(rng):
     data = rng.beta(2, 4, (4000, 4))
     fast = jaxkde.fit(data, (0, 1), bandwidth="bayes", method="fast")
     assert 0 < np.abs(fast.bandwidth / jaxkde.bayes_bandwidths(data, (0, 1)) - 1).mean() < 0.02
 
 
-@pytest.mark.parametrize(
-    "fault",
-    [
-        "narrow kernels",
-        pytest.param("unequal kernels", marks=pytest.mark.slow),
-        pytest.param("kept on a bound", marks=pytest.mark.slow),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", ["narrow kernels", "unequal kernels", "kept on a bound"])
 def test_what_no_grid_holds_is_summed_exactly_and_announced(fault, rng):
     data, bandwidth = rng.random(21_000), np.full(21_000, 1e-3)
     if fault == "narrow kernels":
@@ -136,6 +131,7 @@ def test_what_no_grid_holds_is_summed_exactly_and_announced(fault, rng):
     np.testing.assert_array_equal(kde.logpdf(data[:8]), exact.logpdf(data[:8]))
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_each_fit_is_tabled_or_exact_as_it_needs(rng):
     data, x = rng.random(3000).astype(np.float32), np.linspace(0, 1, 16)
 
@@ -159,6 +155,7 @@ def test_twenty_million_rows_in_float32():
     np.testing.assert_allclose(kde.log_normalizer, two_rows.log_normalizer, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [0, 3])
 def test_a_point_on_a_node_has_one_cell_however_it_is_compiled(rng, level):
     kde = jaxkde.fit(rng.beta(2, 4, 60), (0, 1), bandwidth=0.05, method="fast")

@@ -25,7 +25,8 @@ def test_through_the_bayes_formula(x64, rng, whole):
         )
         return kde.logpdf(a["x"]).sum() + (10 * kde.cdf(a["x"]).sum() if whole else 0)
 
-    given = {**arguments(rng, 12, 2), "alpha": 4.0, "beta": np.array([0.2, 0.1])}
+    beta = np.array([0.2, 0.1] if whole else [0.2])
+    given = {**arguments(rng, 12, len(beta)), "alpha": 4.0, "beta": beta}
     assert_gradients(loss, given, forward=whole)
 
 

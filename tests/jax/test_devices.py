@@ -38,10 +38,8 @@ def test_blocks_cover_each_item_once(count):
     np.testing.assert_array_equal(negated, -items)
 
 
-@pytest.mark.parametrize(
-    ("bandwidth", "method"),
-    [pytest.param("ucv", "exact", marks=pytest.mark.slow), ("auto", "fast")],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("bandwidth", "method"), [("ucv", "exact"), ("auto", "fast")])
 def test_a_mesh_gives_the_single_device_fit(mesh, rng, bandwidth, method):
     data, x = rng.beta(2, 4, 499 if method == "exact" else 4001), np.linspace(0, 1, 11)
     one, many = (
@@ -85,10 +83,17 @@ def test_every_method_on_a_mesh(mesh, rng, method):
         np.testing.assert_allclose(many, one, rtol=2e-3, atol=1e-5)
 
 
-@pytest.mark.parametrize("method", [pytest.param("exact", marks=pytest.mark.slow), "fast"])
-def test_exports_for_cuda_with_no_host_work_and_full_precision(method):
+@pytest.mark.parametrize(
+    ("bandwidth", "method"),
+    [
+        (0.01, "exact"),
+        pytest.param("auto", "exact", marks=pytest.mark.slow),
+        pytest.param("auto", "fast", marks=pytest.mark.slow),
+    ],
+)
+def test_exports_for_cuda_with_no_host_work_and_full_precision(bandwidth, method):
     def loss(data, points):
-        kde = jaxkde.fit(data, (0, 1), method=method)
+        kde = jaxkde.fit(data, (0, 1), bandwidth=bandwidth, method=method)
         return kde.logpdf(points).sum() + kde.cdf(points).sum() + kde.grid(8)[1].sum()
 
     assert_exports_for_cuda(loss)

@@ -149,8 +149,8 @@ def test_a_few_units_in_the_last_place_are_on_the_bound(dtype):
     ("shape", "options"),
     [
         ((50,), {}),
-        ((50,), {"warp": "margins", "bandwidth": "auto"}),
-        ((3000,), {"bandwidth": "auto"}),
+        pytest.param((50,), {"warp": "margins", "bandwidth": "auto"}, marks=slow),
+        pytest.param((3000,), {"bandwidth": "auto"}, marks=slow),
         pytest.param((50, 2), {"bandwidth": "ucv", "bounds": None}, marks=slow),
         pytest.param((3000, 2), {"warp": "joint", "bandwidth": "auto"}, marks=slow),
         pytest.param((70_000, 2), {"bandwidth": "bayes"}, marks=slow),

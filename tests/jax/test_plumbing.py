@@ -95,9 +95,8 @@ def test_a_batch_that_is_split_stays_split():
     assert "all-gather" not in jax.jit(jax.vmap(scores)).lower(batch).compile().as_text()
 
 
-@pytest.mark.parametrize(
-    "transform", [jax.vmap, pytest.param(lambda f: jax.grad(lambda x: f(x[0])), marks=slow)]
-)
+@slow
+@pytest.mark.parametrize("transform", [jax.vmap, lambda f: jax.grad(lambda x: f(x[0]))])
 def test_an_eager_transform_compiles_once(rng, compilations, transform):
     def run():
         transform(lambda x: jaxkde.fit(x, (0, 1)).pdf(0.3))(jnp.asarray(rng.beta(2, 4, (2, 30))))

@@ -15,13 +15,14 @@ def mesh_of(axes):
     return jax.make_mesh((3,), ("rows",), axis_types=(axes,))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "gradient", "axes"),
     [
         ("exact", False, AxisType.Explicit),
-        pytest.param("exact, Bayes", True, AxisType.Auto, marks=slow),
-        pytest.param("default", False, AxisType.Auto, marks=slow),
-        pytest.param("joint", False, AxisType.Explicit, marks=slow),
+        ("exact, Bayes", True, AxisType.Auto),
+        ("default", False, AxisType.Auto),
+        ("joint", False, AxisType.Explicit),
     ],
 )
 def test_each_device_needs_its_share_of_the_memory(name, gradient, axes):

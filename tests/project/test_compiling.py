@@ -48,17 +48,19 @@ def operations(bandwidth, rows, dimension, transform=lambda f: f):
         ("auto", 500, 1, 5500),
         ("auto", 500, 2, 6000),
         ("ucv", 500, 2, 8100),
-        ("auto", 10**6, 2, 13_900),
+        pytest.param("auto", 10**6, 2, 13_900, marks=pytest.mark.slow),
     ],
 )
 def test_the_size_of_a_fit(bandwidth, rows, dimension, most):
     assert most / 2 < operations(bandwidth, rows, dimension) < most
 
 
+@pytest.mark.slow
 def test_the_size_of_a_gradient():
     assert 5000 < operations("auto", 1000, 2, jax.grad) < 13_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bandwidth", ["auto", "ucv"])
 def test_a_fit_does_not_grow_with_its_axes(bandwidth):
     assert operations(bandwidth, 500, 32) < 1.02 * operations(bandwidth, 500, 5)

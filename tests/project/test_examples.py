@@ -16,13 +16,14 @@ def run(script, *arguments):
     return result.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "printed"),
     [
         ("train_simulator.py", "recovered"),
-        pytest.param("bootstrap.py", "formula", marks=pytest.mark.slow),
-        pytest.param("posterior_as_prior.py", "conjugate", marks=pytest.mark.slow),
-        pytest.param("two_processes.py", "process 1: KDE(n=30000", marks=pytest.mark.slow),
+        ("bootstrap.py", "formula"),
+        ("posterior_as_prior.py", "conjugate"),
+        ("two_processes.py", "process 1: KDE(n=30000"),
     ],
 )
 def test_example(monkeypatch, script, printed):

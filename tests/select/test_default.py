@@ -34,6 +34,7 @@ def funnel(rng, rows):
     return np.hstack([scale, scale * rng.normal(size=(rows, 3))])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("copies", "decimals"), [(5, 15), (5, 3), (30, 15)])
 def test_columns_that_repeat_while_rows_do_not(rng, copies, decimals):
     data, new = (SKEWED.rvs((1500, 4), random_state=rng) for _ in range(2))
@@ -79,7 +80,9 @@ def test_light_tails_keep_the_papers_alpha(rng):
 
 
 @pytest.mark.filterwarnings("ignore:.*point mass")
-@pytest.mark.parametrize(("rows", "decimals"), [(240, 1), (240, 12), (MANY, 1)])
+@pytest.mark.parametrize(
+    ("rows", "decimals"), [(240, 1), (240, 12), pytest.param(MANY, 1, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("centres", [(10, 20), (10,)])
 def test_heaps_among_fine_values(rng, rows, decimals, centres):
     def recorded(x):
@@ -171,7 +174,7 @@ def test_two_narrow_modes_far_apart(rng, shape):
     assert score(jaxkde.fit(data, (0, 1)), new) > truth - (0.15 if shape[1:] else 0.05)
 
 
-@pytest.mark.parametrize("rows", [FEW, MANY])
+@pytest.mark.parametrize("rows", [FEW, pytest.param(MANY, marks=pytest.mark.slow)])
 def test_log_normal_data_over_many_decades(rng, rows):
     truth, q = stats.lognorm(2), np.array([0.1, 0.5, 0.9])
     data, new = truth.rvs((2, rows), random_state=rng)

@@ -1,5 +1,6 @@
 import itertools
 
+import jax
 import numpy as np
 import optax
 import pytest
@@ -29,11 +30,12 @@ def test_criterion_matches_numerical_integration(precision, rng, dimension):
     ],
 )
 def test_at_least_as_good_as_a_dense_scan(rng, rows, dimension, steps):
-    scan = list(itertools.product(np.geomspace(1e-5, 10, steps), repeat=dimension))
+    scan = np.array(list(itertools.product(np.geomspace(1e-5, 10, steps), repeat=dimension)))
+    scanned = jax.jit(lambda data: jax.lax.map(lambda h: jaxkde.ucv(data, (0, 1), h), scan))
     for shapes in [(2, 4), (5, 1), (0.6, 0.6), (1, 1), (80, 120)] * (3 if rows < 100 else 1):
         data = rng.beta(*shapes, (rows, dimension))
         result = jaxkde.ucv_bandwidth(data, (0, 1))
-        best = min(float(jaxkde.ucv(data, (0, 1), h)) for h in scan)
+        best = float(scanned(data).min())
         assert result.converged
         assert result.value <= best + 2e-5 * abs(best), shapes
         np.testing.assert_allclose(result.value, jaxkde.ucv(data, (0, 1), result.bandwidth), 1e-5)

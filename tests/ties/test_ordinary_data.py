@@ -27,7 +27,7 @@ class Fitter:
 @pytest.fixture(
     params=[
         "auto-exact",
-        "ucv-exact",
+        pytest.param("ucv-exact", marks=pytest.mark.slow),
         pytest.param("auto-fast", marks=pytest.mark.slow),
         "ucv-fast",
     ]
