@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxkde._engine.sample import Sample
-from jaxkde._jax.compiling import compiled
+from jaxkde._jax.compiling import hot
 from jaxkde._jax.devices import ONE_DEVICE, Engine
 from jaxkde._jax.loops import fold_axes, map_axes
 from jaxkde._jax.ring import Scaled
@@ -44,7 +44,7 @@ def _off_bounds(at: Unit) -> Unit:
     return select(at.on_bound, at.map(lambda x: jnp.full_like(x, 0.5)), at)
 
 
-@compiled
+@hot
 def _log_terms(
     kernel: Kernel, t: Unit, u: Unit, lowest: Array, bandwidth: Array
 ) -> tuple[Array, Array]:
