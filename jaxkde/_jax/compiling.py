@@ -39,6 +39,8 @@ _QUICKEST: Options = _QUICK | {"xla_backend_optimization_level": 0}
 _SHORT_LOOP = 23_000
 # The share of a program's numbers that its `hot` parts must compute, to repay the best code.
 _HOT_SHARE = 0.6
+# With so many hot numbers for each operation, one or two runs repay it.
+_LONG_LOOP = 1e7
 # A loop of unknown length is a search, which takes about so many steps.
 _USUAL_STEPS = 8
 _HOT_NAMES: set[str] = set()
@@ -59,7 +61,8 @@ def _work(jaxpr: Jaxpr, is_hot: bool) -> np.ndarray:
 
 def _options_for(name: str, jaxpr: Jaxpr, once: bool) -> Options:
     operations, numbers, hot_numbers = _work(jaxpr, name in _HOT_NAMES)
-    optimised = _BEST if hot_numbers > _HOT_SHARE * numbers and not once else _QUICK
+    repaid = hot_numbers > max(_HOT_SHARE * numbers, once * _LONG_LOOP * operations)
+    optimised = _BEST if repaid else _QUICK
     options = optimised if numbers > _SHORT_LOOP * operations else _QUICKEST
     return {option: value for option, value in options.items() if option not in _REFUSED}
 
@@ -77,7 +80,7 @@ def compiled(
 ) -> Callable[..., Result]:
     """Arguments go by position. `static` names those that are no arrays.
 
-    What is asked `once` of a fit does not run often enough to repay the best code.
+    What is asked `once` of a fit repays the best code only if it runs for long.
     """
     nested = jax.jit(function, static_argnames=static)
     programs: dict[Any, Callable[..., Result]] = {}

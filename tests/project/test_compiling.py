@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxkde
+from jaxkde._jax import compiling
 
 # In a new process, where nothing has been compiled yet.
 GROUPS = """
@@ -64,3 +65,19 @@ def test_the_size_of_a_gradient():
 @pytest.mark.parametrize("bandwidth", ["auto", "ucv"])
 def test_a_fit_does_not_grow_with_its_axes(bandwidth):
     assert operations(bandwidth, 500, 32) < 1.02 * operations(bandwidth, 500, 5)
+
+
+def gets_the_best_code(function, shape, once=False):
+    jaxpr = jax.make_jaxpr(function)(jax.ShapeDtypeStruct(shape, "float32")).jaxpr
+    return "xla_backend_optimization_level" not in compiling._options_for("", jaxpr, once)
+
+
+def test_the_pairs_of_ucv_get_the_best_code():
+    assert gets_the_best_code(lambda data: jaxkde.ucv(data, (0, 1), 0.01), (1000, 2))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("rows", "best"), [(2000, False), (10_000, True)])
+def test_what_is_asked_once_gets_the_best_code_if_it_runs_for_long(rng, rows, best):
+    kde = jaxkde.fit(rng.beta(2, 4, (rows, 2)), (0, 1), bandwidth="bayes")
+    assert gets_the_best_code(kde.density_level, (), once=True) == best
