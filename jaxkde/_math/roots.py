@@ -64,7 +64,10 @@ def invert(cdf: Callable[[Array], Unit], shares: Unit, limit: Any, rounding: flo
 
 
 def implicit(rising: Callable[[Array], Array], start: Array, solve: Callable[..., Array]) -> Array:
-    """`solve(rising, start)`, with the gradient of an elementwise root of `rising`."""
+    """`solve(rising, start)`, with the gradient of an elementwise root of `rising`.
+
+    In a `shard_map`, `solve` may try only values that it derives from the `start` it is given.
+    """
     start = loops.settled(rising, start)
     traced = jax.make_jaxpr(rising)(start)
     # Without its constants, so that the rule closes over no tracer.
@@ -91,4 +94,6 @@ def halving(rising: Callable[[Array], Array], low: Array, high: Array, steps: in
 def bisect(rising: Callable[[Array], Array], limit: Array) -> Array:
     """Where `rising` crosses zero within `limit` of 0, elementwise, with an implicit gradient."""
     steps, limit = 64 if is_double(limit.dtype) else 32, jax.lax.stop_gradient(limit)
-    return implicit(rising, jnp.zeros_like(limit), lambda f, _: halving(f, -limit, limit, steps))
+    return implicit(
+        rising, jnp.zeros_like(limit), lambda f, zero: halving(f, zero - limit, zero + limit, steps)
+    )
