@@ -117,16 +117,17 @@ def test_the_upper_tail_of_a_mixtures_marginal(rng):
 @slow
 @pytest.mark.parametrize("warp", [None, "joint"])
 def test_gradients(x64, rng, warp):
-    """The metrics ask a mixture nothing that its entropy and its uniform map do not."""
     other = jaxkde.fit(rng.beta(4, 4, (60, 2)), (0, 1), bandwidth=0.1)
 
     def loss(a):
         options = {"warp": warp} if warp else {"bandwidth": 0.03, "on_bound": "keep"}
         kde = jaxkde.fit(a["data"], (0, 1), **options)
-        own = kde.entropy() + kde.marginal(0).sf(0.5) + kde.modes(size=1).sum()
-        if warp:
-            return own
-        return own + metrics.mutual_information(kde, 0, 1) + metrics.overlap(kde, other)
+        parts = (
+            metrics.mutual_information(kde, 0, 1),
+            metrics.overlap(kde, other),
+            kde.marginal(0).sf(0.5),
+        )
+        return kde.entropy() + sum(parts) + kde.modes(size=1).sum()
 
     data = rng.beta(3, 4, (60, 2)) @ [[0.7, 0.3], [0.3, 0.7]]
     formulas.assert_gradients(loss, {"data": data}, 2e-3, step=1e-6, forward=False)
