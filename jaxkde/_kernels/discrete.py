@@ -21,6 +21,8 @@ _LEAST_SHARE = 1e-4
 _NARROWEST = 1 / 36
 # However narrow the kernel, another category keeps this much, which float32 still holds.
 _LEAST_LEAK = 1e-12
+# No bandwidth leaks more than all of a label. One that is asked to is widened by this factor.
+_MOST_WIDENING = 100
 
 
 def _inside(parts: Array) -> Array:
@@ -126,7 +128,7 @@ class Labels(Kernel):
 
     def scaled(self, bandwidth: Array, factor: Array) -> Array:
         """The bias goes as the leak, which stays below 1."""
-        return bandwidth / jnp.maximum(1 - bandwidth * jnp.log(factor), 0.01)
+        return bandwidth / jnp.maximum(1 - bandwidth * jnp.log(factor), 1 / _MOST_WIDENING)
 
     def spread(self, at: Unit, parts: Array) -> Unit:
         u = self.edges[cells.index(self.edges, at.u)] + self._own(at) * _inside(parts)

@@ -8,6 +8,7 @@ from jaxkde._math import roots
 
 def test_each_device_bisects_for_its_own_root():
     def cube_root(value):
+        # `x - value` makes the unknown itself meet a number that varies over the devices.
         return roots.bisect(lambda x: (x - value) + x**3 - x, jnp.full(1, 4.0))
 
     mesh, rows = jax.make_mesh((3,), ("rows",), axis_types=(AxisType.Auto,)), PartitionSpec("rows")
