@@ -12,8 +12,8 @@ from jaxkde._fitting.state import State
 from jaxkde._front.checks import warn_beyond_estimates
 from jaxkde._input import checks, points, reading
 from jaxkde._input.checks import ENABLE_X64
+from jaxkde._input.layout import Layout
 from jaxkde._input.numbers import Numeric, numeric
-from jaxkde._input.observations import Layout
 from jaxkde._input.supports import label_counts
 
 

@@ -21,8 +21,9 @@ from jaxkde._input import checks, points
 from jaxkde._input.bounds import check_bounds, read_bounds, without_labels
 from jaxkde._input.frame import Frame, TwoFloat, split, working_type
 from jaxkde._input.kinds import kernel_of
+from jaxkde._input.layout import Layout
 from jaxkde._input.numbers import numeric
-from jaxkde._input.observations import Layout, observe
+from jaxkde._input.observations import observe
 from jaxkde._input.supports import kinds_of, label_counts
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.staging import pointwise
@@ -37,7 +38,8 @@ from jaxkde._ties.ties import across_cells
 
 @partial(compiled, static="labels")
 def _log_kernel(frame: Frame, labels: tuple[int, ...], *arguments: Any) -> tuple[Array, Array]:
-    """Of the points, the observations and the bandwidths; and how many observations are bad."""
+    """Of points and observations `(..., 1)`, and bandwidths; and how many observations are bad."""
+    arguments = *jax.tree.map(lambda x: x[..., 0], arguments[:2]), arguments[2]
     shape = jnp.broadcast_shapes(*(x.shape for x in jax.tree.leaves(arguments)))
     x, observation, h = jax.tree.map(lambda a: jnp.broadcast_to(a, shape).reshape(1, -1), arguments)
     t, u = frame.locate(x), frame.locate(observation)
@@ -62,16 +64,14 @@ def log_kernel(x: Any, observation: Any, bounds: Any, bandwidth: Any) -> Array:
     check_bounds(bounds, None, may_be_open=False)
     given = {"x": x, "observation": observation}
     line = Layout(1, 1, None, True, declared=supports)
-    values = {key: line.read_points(value, key)[..., 0] for key, value in given.items()}
+    values = {key: line.read_points(value, key) for key, value in given.items()}
     # A Python number has no precision of its own to insist on.
     dtype = working_type(*(values[k] for k, v in given.items() if hasattr(v, "dtype")))
     bandwidth = numeric(bandwidth, "bandwidth").astype(dtype)
-    np.broadcast_shapes(bandwidth.shape, *(v.shape for v in values.values()))
+    np.broadcast_shapes(bandwidth.shape, *(v.shape[:-1] for v in values.values()))
     checks.require_above(bandwidth, 0, "bandwidth")
-    frame, wide = (
-        Frame.of(bounds, dtype, kinds_of(supports)),
-        [split(v, dtype, k) for k, v in values.items()],
-    )
+    frame = Frame.of(bounds, dtype, kinds_of(supports))
+    wide = [split(value, dtype, key) for key, value in values.items()]
     result, outside = _log_kernel(frame, label_counts(supports), *wide, bandwidth)
     if count := known(outside, 0):
         raise ValueError(f"observation has {count} values that are NaN or outside the bounds.")

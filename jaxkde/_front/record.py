@@ -15,7 +15,7 @@ from jaxkde._engine.sample import Kernels, Sample
 from jaxkde._fitting.state import Description, JointRows, Parent, State, Tuning, Warp
 from jaxkde._input.checks import ENABLE_X64, require_at_hand
 from jaxkde._input.frame import Frame, Kinds, TwoFloat
-from jaxkde._input.observations import Layout
+from jaxkde._input.layout import Layout
 from jaxkde._input.supports import Categories, Integers, Periodic, kinds_of
 from jaxkde._kernels import mixed
 from jaxkde._kernels.mixed import Kind

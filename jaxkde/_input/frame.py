@@ -5,6 +5,7 @@ type. The bounds are subtracted from both parts, so rounding comes after the res
 """
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxkde._input import padding
 from jaxkde._input.checks import ENABLE_X64
 from jaxkde._input.numbers import Numeric
 from jaxkde._kernels.mixed import Kind
@@ -27,6 +29,12 @@ def working_type(*arrays: Any) -> Any:
     floats = [a.dtype for a in arrays if jnp.issubdtype(a.dtype, jnp.floating)]
     narrow = bool(floats) and all(jnp.finfo(dtype).bits <= 32 for dtype in floats)
     return np.dtype(np.float32) if narrow else jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def is_rounded(values: Numeric, dtype: Any) -> bool:
+    """Whether the values have more digits than their working type."""
+    wider = values.dtype.itemsize > dtype.itemsize or values.dtype.kind in "iu"
+    return bool(wider and dtype == np.float32)
 
 
 class TwoFloat(NamedTuple):
@@ -54,22 +62,29 @@ class TwoFloat(NamedTuple):
         return TwoFloat(self.high, library.zeros_like(self.high) if self.low is None else self.low)
 
 
-def split(values: Numeric, dtype: Any, what: str) -> TwoFloat:
+def split(
+    values: Numeric, dtype: Any, what: str, length: int | None = None, mode: str = "constant"
+) -> TwoFloat:
+    """With the rows padded to this `length`."""
     is_float = jnp.issubdtype(values.dtype, jnp.floating)
+    padded = partial(padding.pad_rows, values, len(values) if length is None else length, mode)
     if dtype == np.float64 or values.dtype.itemsize <= (4 if is_float else 2):
-        return TwoFloat(values.astype(dtype, copy=False), None)
+        return TwoFloat(padded(dtype), None)
     if isinstance(values, jax.Array):
+        wide = padded()
         if not is_float:
             # The low bits of an integer are exact in a float, and so is the rest.
-            return TwoFloat((values >> 8 << 8).astype(dtype), (values & 255).astype(dtype))
+            return TwoFloat((wide >> 8 << 8).astype(dtype), (wide & 255).astype(dtype))
         # A plain round trip through float32 is something the compiler may skip.
-        high = jax.lax.reduce_precision(values, exponent_bits=8, mantissa_bits=23)
-        low = jnp.where(jnp.isfinite(high), jax.lax.stop_gradient(values - high), 0)
+        high = jax.lax.reduce_precision(wide, exponent_bits=8, mantissa_bits=23)
+        low = jnp.where(jnp.isfinite(high), jax.lax.stop_gradient(wide - high), 0)
         return TwoFloat(high.astype(dtype), low.astype(dtype))
     try:
         with np.errstate(over="raise", invalid="ignore", under="ignore"):
-            rounded = values.astype(dtype)
-            return TwoFloat(rounded, np.subtract(values, rounded, out=np.empty_like(rounded)))
+            rounded = padded(dtype)
+            rest = padding.blank(rounded.shape, dtype)
+            np.subtract(values, rounded[: len(values)], out=rest[: len(values)])
+            return TwoFloat(rounded, rest)
     except FloatingPointError:
         raise ValueError(f"{what} has values too large for float32; {ENABLE_X64}.") from None
 

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkde._engine.sample import Sample, effective_size
-from jaxkde._input import checks, padding, reading
+from jaxkde._input import checks, faults, padding, reading
 from jaxkde._input.bounds import check_bounds, goes_by_position, read_bounds, without_labels
-from jaxkde._input.checks import ENABLE_X64, Names, column, require, require_above
-from jaxkde._input.frame import Frame, split, working_type
+from jaxkde._input.checks import require, require_above
+from jaxkde._input.frame import Frame, is_rounded, split, working_type
+from jaxkde._input.layout import Layout
 from jaxkde._input.numbers import Numeric, numeric
 from jaxkde._input.rescaling import Diagnostics, rescale
-from jaxkde._input.supports import Categories, Support, Supports, kinds_of, label_counts
+from jaxkde._input.supports import kinds_of, label_counts
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.devices import Engine
 from jaxkde._jax.tracing import is_traced
@@ -22,42 +23,6 @@ from jaxkde._select.bayes import Prior, default_alpha
 from jaxkde._ties.ties import stated_copies
 
 MAX_DIMENSION = 32
-
-
-@dataclass(frozen=True)
-class Layout:
-    """What the data looked like."""
-
-    rows: int
-    dimension: int
-    names: Names
-    flat: bool
-    """Whether they were `(n,)`, so that points have no axis of coordinates either."""
-    ordered: bool = True
-    """False if JAX may have sorted the names, so that a position says nothing."""
-    declared: Supports = ()
-    """Empty if all axes are intervals."""
-
-    def __post_init__(self) -> None:
-        vars(self)["declared"] = self.declared if any(self.declared) else ()
-
-    @property
-    def supports(self) -> Supports:
-        return self.declared or (None,) * self.dimension
-
-    def read_points(self, points: Any, what: str) -> Numeric:
-        unread = reading.open_points(points, self.names, self.flat, what)
-        if unread.names is None:
-            self.require_order(what)
-        return reading.read_points(unread, self.supports, what)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.rows, self.dimension
-
-    def require_order(self, what: str) -> None:
-        if not self.ordered:
-            raise ValueError(reading.unordered(what, self.names))
 
 
 @compiled
@@ -180,90 +145,9 @@ def _read(data: Any, bounds: Any, fewest_rows: int) -> tuple[Numeric, Numeric, L
     _require_shape(values, unread.dimension)
     if values.ndim == 1 and not unread.flat:
         raise ValueError("data must have a column of values for each name; got single numbers.")
-    if len(values) < fewest_rows:
-        raise ValueError(_too_few(len(values), fewest_rows))
+    faults.require_rows(len(values), fewest_rows)
     layout = Layout(len(values), unread.dimension, unread.names, unread.flat, ordered, supports)
     return values, bounds, layout, unread.source.rows
-
-
-def _too_few(rows: int, fewest_rows: int) -> str:
-    return (
-        f"data needs at least {fewest_rows} rows with weight to choose a bandwidth or bounds "
-        f"from, and has {rows}. With fewer, give the bounds and a bandwidth, and no warp."
-    )
-
-
-def _outside(values: Any, weights: Any, count: Any, bounds: Any, support: Support | None) -> str:
-    """What is wrong with one column's values, and the way out."""
-    library = jnp if isinstance(values, jax.Array) or isinstance(weights, jax.Array) else np
-    with jax.ensure_compile_time_eval():
-        values = library.asarray(values)
-        present = values if weights is None else library.where(weights > 0, values, np.nan)
-        broken = library.nanmax(library.where(present % 1 > 0, present, -np.inf))
-        least, most, broken = jax.device_get(
-            (library.nanmin(present), library.nanmax(present), broken)
-        )
-    lower, upper = bounds if support is None else (bounds[0] + 0.5, bounds[1] - 0.5)
-    furthest = least if lower - least > most - upper else most
-    if isinstance(support, Categories):
-        return (
-            f"{count} values that are no positions among its {len(support.labels)} labels, such as "
-            f"{furthest if broken == -np.inf else broken!s}. An array holds positions from 0 to "
-            f"{upper:.0f}; to go by the labels, pass a table."
-        )
-    if support is not None and broken > -np.inf:
-        return (
-            f"values that are not whole numbers, such as {broken!s}, though it is declared as "
-            "Integers. Round them, or give that column a pair of bounds."
-        )
-    return (
-        f"{count} values outside the bounds ({lower:.15g}, {upper:.15g}), as far out as "
-        f"{furthest!s}. Widen the bounds, or drop those rows."
-    )
-
-
-def _check(
-    diagnostics: Diagnostics,
-    observed: Observations,
-    given: tuple[Numeric, Numeric, Numeric | None],
-    fewest: int,
-    varying: bool,
-) -> None:
-    values, bounds, weights = given
-    if diagnostics.rows == 0:
-        raise ValueError(
-            "weights are all zero; at least one must be positive. If they have underflowed, "
-            "give fit their logarithms as log_weights."
-        )
-    names = observed.layout.names
-    faults = [
-        (diagnostics.missing, "missing values (NaN, NA or masked). Drop or fill those rows"),
-        (diagnostics.infinite, "infinite values. Drop those rows"),
-    ]
-    for counts, fault in faults:
-        for axis in np.flatnonzero(counts).tolist():
-            raise ValueError(f"data {column(names, axis)} has {counts[axis]} {fault}.")
-    if diagnostics.rows < fewest:
-        raise ValueError(_too_few(int(diagnostics.rows), fewest))
-    for axis, (lower, upper) in enumerate(bounds):
-        name = f"data {column(names, axis)}"
-        if diagnostics.outside[axis]:
-            own = values if values.ndim == 1 else values[:, axis]
-            count, support = diagnostics.outside[axis], observed.layout.supports[axis]
-            raise ValueError(f"{name} has {_outside(own, weights, count, (lower, upper), support)}")
-        if diagnostics.spread[axis] == 0 and (varying or np.isinf([lower, upper]).any()):
-            raise ValueError(
-                f"{name} is constant, so neither a bandwidth nor bounds can be chosen for it. "
-                "Drop it, or give the bounds and a bandwidth, and no warp."
-            )
-        digits = 64 * np.finfo(observed.dtype).eps * diagnostics.inset[axis]
-        if not 0 < diagnostics.width[axis] < np.inf or (
-            varying and observed.rounded and diagnostics.spread[axis] < digits
-        ):
-            raise ValueError(
-                f"{name} cannot be resolved in {observed.dtype} within the bounds "
-                f"({lower:.15g}, {upper:.15g}). Give tighter bounds, rescale it, or {ENABLE_X64}."
-            )
 
 
 def observe(
@@ -302,9 +186,7 @@ def observe(
     )
 
     def run() -> tuple[Frame, jax.Array, Sample, Diagnostics]:
-        wide = jax.tree.map(
-            lambda x: padding.pad_rows(x, length, "edge"), split(values, dtype, "data")
-        )
+        wide = split(values, dtype, "data", length, "edge")
         padded = None if weights is None else padding.pad_rows(weights, length)
         wide, padded = engine.split((wide, padded), 0)
         given = Frame.of(bounds, dtype, kinds_of(layout.supports))
@@ -316,14 +198,11 @@ def observe(
         # Concrete data that a traced function closes over can still be checked.
         with jax.ensure_compile_time_eval():
             frame, width, sample, diagnostics = run()
-    rounded = values.dtype.itemsize > dtype.itemsize or values.dtype.kind in "iu"
-    rounded &= dtype == np.float32
     if is_traced((diagnostics, bounds)):
-        valid = diagnostics.valid(fewest_rows, varying)
-        return Observations(layout, frame, open_sides, width, sample, valid, None, rounded, index)
-    diagnostics = jax.device_get(diagnostics)
-    observed = Observations(
-        layout, frame, open_sides, width, sample, True, diagnostics, rounded, index
-    )
-    _check(diagnostics, observed, (values, bounds, weights), fewest_rows, varying)
-    return observed
+        valid: Any = diagnostics.valid(fewest_rows, varying)
+        seen = None
+    else:
+        valid, seen = True, jax.device_get(diagnostics)
+        faults.check(seen, (values, bounds, weights), layout, fewest_rows, varying)
+    rounded = is_rounded(values, dtype)
+    return Observations(layout, frame, open_sides, width, sample, valid, seen, rounded, index)

@@ -15,6 +15,8 @@ from jaxkde._jax.tracing import is_traced
 # While compiling outweighs running, lengths are far apart. Above these they waste 25% at most.
 _SHORT_LENGTHS = (1, 16, 128, 512, 1024, 2048, 4096)
 _FEWEST_ROWS, _CUT_ROWS = 128, 2**16
+# In bytes. XLA copies an array that starts anywhere else.
+_ALIGNMENT = 64
 
 
 def bucket(count: int, smallest: int = 1) -> int:
@@ -33,11 +35,24 @@ def stored_length(rows: int, traced: bool) -> int:
     return rows if traced and rows <= _CUT_ROWS else bucket(rows, _FEWEST_ROWS)
 
 
-def pad_rows(array: Any, length: int, mode: Any = "constant") -> Any:
-    if array.shape[0] == length:
+def blank(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Zeros on the host, which a CPU's programs can read without copying them."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
+def pad_rows(array: Any, length: int, mode: Any = "constant", dtype: Any = None) -> Any:
+    """On the host, the rows are written once, in their new `dtype`."""
+    count, dtype = array.shape[0], dtype or array.dtype
+    if isinstance(array, jax.Array):
+        widths = [(0, length - count)] + [(0, 0)] * (array.ndim - 1)
+        return (array if length == count else jnp.pad(array, widths, mode)).astype(dtype)
+    if (count, array.dtype) == (length, dtype):
         return array
-    library = jnp if isinstance(array, jax.Array) else np
-    return library.pad(array, [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1), mode=mode)
+    padded = blank((length, *array.shape[1:]), dtype)
+    padded[:count], padded[count:] = array, array[-1] if mode == "edge" else 0
+    return padded
 
 
 def _on_one_cpu(array: Any) -> bool:

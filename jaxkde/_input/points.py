@@ -34,9 +34,9 @@ def batches(values: Sequence[Numeric], dtype: Any, engine: Engine) -> list[Batch
     count = math.prod(shape)
     apart = any(map(engine.splits, values))
     length = max(count, 1) if is_traced(values) or apart else padding.bucket(count)
-    wide = [split(x, dtype, "the array of points") for x in values]
-    wide = engine.split(wide, 0) if apart else engine.replicate(wide)
-    rows = jax.tree.map(lambda x: padding.pad_rows(x.reshape(count, dimension), length), wide)
+    flat = [x.reshape(count, dimension) for x in values]
+    rows = [split(x, dtype, "the array of points", length) for x in flat]
+    rows = engine.split(rows, 0) if apart else engine.replicate(rows)
     from_host = not any(isinstance(x, jax.Array) for x in values)
     return [
         Batch(points, tuple(shape), from_host, ONE_DEVICE if apart else engine) for points in rows

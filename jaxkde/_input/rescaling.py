@@ -9,7 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkde._engine.picking import spread_rows
+from jaxkde._engine.picking import spread_among
 from jaxkde._engine.sample import NEGLIGIBLE, Sample, significant
 from jaxkde._input.frame import Frame, TwoFloat
 from jaxkde._input.kinds import kernel_of
@@ -18,7 +18,7 @@ from jaxkde._jax.blocks import ROW_COST
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.devices import Engine
 from jaxkde._math.tensor import where
-from jaxkde._math.unit import safe_divide, select
+from jaxkde._math.unit import Unit, safe_divide, select
 from jaxkde._select import support
 from jaxkde._ties.ties import SORTED_ROWS
 
@@ -28,10 +28,8 @@ class Diagnostics(NamedTuple):
 
     bad_weights: Int[Array, ""]
     rows: Int[Array, ""]
-    missing: Int[Array, " d"]
-    infinite: Int[Array, " d"]
-    outside: Int[Array, " d"]
-    """Beyond the bounds, or between whole numbers."""
+    strays: Int[Array, " d"]
+    """Values that are missing, infinite, beyond the bounds, or between whole numbers."""
     on_bound: Bool[Array, ""]
     width: Float[Array, " d"]
     spread: Float[Array, " d"]
@@ -42,7 +40,7 @@ class Diagnostics(NamedTuple):
     """That value's distance to the nearer bound."""
 
     def valid(self, fewest_rows: int, varying: bool) -> Bool[Array, ""]:
-        faults = self.bad_weights + (self.missing + self.infinite + self.outside).sum()
+        faults = self.bad_weights + self.strays.sum()
         sized = (self.width > 0) & jnp.isfinite(self.width) & ((self.spread > 0) | (not varying))
         return (faults == 0) & (self.rows >= fewest_rows) & sized.all()
 
@@ -91,7 +89,7 @@ def _yardstick(x: TwoFloat, weights: Array, given: Frame, engine: Engine) -> Fra
     x, weights = jax.lax.stop_gradient((x.filled(), weights))
     present = significant(weights)
     if len(weights) > SORTED_ROWS:
-        index = spread_rows(present.astype(weights.dtype), SORTED_ROWS, engine)
+        index = spread_among(present, SORTED_ROWS, weights.dtype, engine)
         x, present = jax.tree.map(lambda part: part[:, index], x), present[index]
     ordered = TwoFloat(*jax.lax.sort((jnp.where(present, x.high, jnp.inf), x.low), num_keys=2))
     ranks = (present.sum() - 1) * np.array([0, 1, 10, 30, 39, 40], np.int32) // 40
@@ -103,19 +101,11 @@ def _yardstick(x: TwoFloat, weights: Array, given: Frame, engine: Engine) -> Fra
     return _closed(given, low, reach, high, reach)
 
 
-def _count(
-    frame: Frame,
-    open_sides: Array | None,
-    reference: TwoFloat,
-    floor: Array,
-    block: TwoFloat,
-    weights: Array,
-) -> tuple[Array, ...]:
-    located, present = frame.locate(block, open_sides), weights > 0
-    kinds = [located.missing, jnp.isinf(block.high), located.outside, located.at.exactly_on_bound]
-    distances = jnp.where(weights > floor, jnp.abs(block.minus(reference)), 0)
-    counts = ((kind & present).sum(axis=-1) for kind in kinds)
-    return *counts, (weights > floor).sum(), distances.sum(axis=-1)
+def _count(reference: TwoFloat, floor: Array, block: tuple[TwoFloat, Unit], weights: Array) -> Any:
+    (x, at), counted = block, weights > floor
+    distances = jnp.where(counted, jnp.abs(x.minus(reference)), 0)
+    kinds = (at.u == 1) & (at.v == 1), at.exactly_on_bound & (weights > 0), counted
+    return *(kind.sum(axis=-1) for kind in kinds), distances.sum(axis=-1)
 
 
 @partial(compiled, static="labels")
@@ -161,19 +151,19 @@ def rescale(
     if open_sides is not None:
         frame = _yardstick(x, weights, frame, engine)
     located, typical = frame.locate(x, open_sides), frame.locate(reference, open_sides).at
-    # Absent rows may hold anything. A copy of a real row harms no sum.
-    at = select(located.outside | located.missing, typical, located.at)
+    # Absent rows may hold anything, and a copy of a real row harms no sum. In a present one, a
+    # stray value becomes (1, 1), which is no point: so it can be counted without being found again.
+    stand_in = typical.map(lambda side: jnp.where(weights > 0, 1, side))
+    at = select(located.outside | located.missing, stand_in, located.at)
     sample = engine.split(Sample(at, weights, engine))._replace(kernel=kernel_of(frame, labels))
 
-    count = Partial(_count, frame, open_sides, reference, NEGLIGIBLE * most)
-    counts = engine.sum(count, *jax.lax.stop_gradient((x, weights)), ROW_COST)
-    missing, infinite, outside, on_bound, counted, distance = counts
+    count = Partial(_count, reference, NEGLIGIBLE * most)
+    items, fixed = jax.lax.stop_gradient(((x, sample.at), weights))
+    strays, on_bound, counted, distance = engine.sum(count, items, fixed, ROW_COST)
     diagnostics = Diagnostics(
         bad_weights=bad_weights,
         rows=counted,
-        missing=missing,
-        infinite=infinite,
-        outside=outside,
+        strays=strays,
         on_bound=on_bound.any(),
         width=frame.width[:, 0],
         spread=jnp.maximum(4 * distance / jnp.maximum(counted, 1), frame.kinds.discrete[:, 0]),
