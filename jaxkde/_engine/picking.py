@@ -49,6 +49,13 @@ def spread_rows(weights: Float[Array, " n"], size: int, engine: Engine) -> Int[A
     return pick_rows(weights, strata(size, weights.dtype), engine)
 
 
+def spread_among(chosen: Bool[Array, " n"], size: int, dtype: Any, engine: Engine) -> Array:
+    """`spread_rows` for equal weights. Counting them is exact, and far quicker."""
+    ranks = count_up(chosen, engine)
+    places = (strata(size, dtype) * ranks[-1]).astype(ranks.dtype)
+    return engine.search(ranks, jnp.minimum(places, ranks[-1] - 1))
+
+
 def steady_picks(
     weights: Float[Array, " n"], size: int, engine: Engine = ONE_DEVICE
 ) -> tuple[Array, Array]:

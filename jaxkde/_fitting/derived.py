@@ -18,7 +18,7 @@ from jaxkde._fitting.normalising import normalise
 from jaxkde._fitting.state import JointRows, Older, Parent, State, Warp
 from jaxkde._input import checks, points
 from jaxkde._input.frame import Frame, TwoFloat
-from jaxkde._input.observations import Layout
+from jaxkde._input.layout import Layout
 from jaxkde._input.supports import kinds_of
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.devices import ONE_DEVICE

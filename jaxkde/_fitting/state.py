@@ -14,7 +14,7 @@ from jaxkde._engine.model import Model
 from jaxkde._engine.plain import Plain
 from jaxkde._input import padding
 from jaxkde._input.frame import Frame
-from jaxkde._input.observations import Layout
+from jaxkde._input.layout import Layout
 from jaxkde._jax.devices import Engine
 from jaxkde._jax.loops import map_axes
 from jaxkde._jax.tracing import known

@@ -130,26 +130,27 @@ def _for_each_count(function: Any, t: Unit, rate: Array) -> list[Any]:
 
 @jax.custom_jvp
 @hot
-def log_kernel(t: Unit, u: Unit, bandwidth: Array) -> Array:
-    """`log K` at the point `t` for the observation `u`, broadcasting."""
+def log_kernel(t: Unit, u: Unit | None, bandwidth: Array) -> Array:
+    """`log K` at the point `t` for the observation `u`, broadcasting. None stands at `t`."""
     rate = 1 / bandwidth
     whole, low, high = _for_each_count(_excess, t, rate)
     # Without the barrier, what depends on the bandwidth alone is computed for each pair.
-    whole = jax.lax.optimization_barrier(jnp.log1p(rate) + whole)
-    value = whole - low - high - rate * divergence(t, u)
-    return jnp.where(unreachable(t, u), -jnp.inf, value)
+    peak = jax.lax.optimization_barrier(jnp.log1p(rate) + whole) - low - high
+    if u is None:
+        return peak
+    return jnp.where(unreachable(t, u), -jnp.inf, peak - rate * divergence(t, u))
 
 
 @hot
-def _kernel_slopes(t: Unit, u: Unit, bandwidth: Array) -> list[Array]:
-    """The derivatives of `log K` in `t`, in the logit of `u`, and in `log h`."""
+def _kernel_slopes(t: Unit, u: Unit | None, bandwidth: Array) -> list[Array]:
+    """The derivatives of `log K` in `t`, in `log h`, and in the logit of `u`."""
     rate = 1 / bandwidth
     whole, low, high = _for_each_count(_excess_slopes, t, rate)
-    slopes = (
-        rate * (jnp.subtract(*_logs(u)) - low[0] + high[0]),
-        rate * difference(t, u),
-        rate * divergence(t, u) - rate / (1 + rate) - whole[1] + low[1] + high[1],
-    )
+    by_point = rate * (jnp.subtract(*_logs(u or t)) - low[0] + high[0])
+    by_width = low[1] + high[1] - whole[1] - rate / (1 + rate)
+    if u is None:
+        return [by_point, by_width]
+    slopes = by_point, by_width + rate * divergence(t, u), rate * difference(t, u)
     return [jnp.where(unreachable(t, u), 0, slope) for slope in slopes]
 
 
@@ -157,13 +158,13 @@ def _kernel_slopes(t: Unit, u: Unit, bandwidth: Array) -> list[Array]:
 def _log_kernel_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # Autodiff would keep some thirty arrays for each pair, and compile a loop for each of them.
     (t, u, bandwidth), (dt, du, dbandwidth) = primals, tangents
-    du = motion(u, du)
+    du = u and motion(u, du)
     steps = (
         motion(t, dt),
-        None if du is None else safe_divide(du, u.u * u.v),
         None if isinstance(dbandwidth, SymbolicZero) else dbandwidth / bandwidth,
+        None if du is None else safe_divide(du, u.u * u.v),
     )
-    pairs = zip(_kernel_slopes(*primals), steps, strict=True)
+    pairs = zip(_kernel_slopes(*primals), steps, strict=False)
     value = log_kernel(*primals)
     return value, sum((a * b for a, b in pairs if b is not None), jnp.zeros_like(value))
 
@@ -173,4 +174,4 @@ log_kernel.defjvp(_log_kernel_jvp, symbolic_zeros=True)
 
 def log_peak(t: Unit, bandwidth: Array) -> Array:
     """`log K(t, t)`."""
-    return log_kernel(t, t, bandwidth)
+    return log_kernel(t, None, bandwidth)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkde._engine.picking import count_up, first_true, spread_rows
+from jaxkde._engine.picking import count_up, first_true, spread_among
 from jaxkde._engine.sample import Sample, effective_size, significant
 from jaxkde._jax.blocks import shortcut_if
 from jaxkde._jax.compiling import compiled
@@ -75,7 +75,7 @@ def find(sample: Sample, width: Float[Array, " d"]) -> Ties:
     if not whole:
         # One row on a bound, or of negligible weight, would be missed by the sorted ones.
         stray = (at.on_bound | (~present & (weights > 0))).any()
-        index = spread_rows(present.astype(weights.dtype), SORTED_ROWS, sample.engine)
+        index = spread_among(present, SORTED_ROWS, weights.dtype, sample.engine)
         at, present = at.take((..., index)), index != jnp.roll(index, 1)
     values = jax.vmap(profile, (0, None))(at, present)
     # Few values on one axis, among rows that differ on another, are rounding of some kind.

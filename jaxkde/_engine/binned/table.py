@@ -1,7 +1,6 @@
 """The log estimate on a grid that follows the data, to be interpolated at any point."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +19,7 @@ from jaxkde._engine.sample import Kernels, Sample
 from jaxkde._jax.blocks import shortcut_if
 from jaxkde._jax.compiling import compiled, hot
 from jaxkde._jax.devices import ONE_DEVICE
-from jaxkde._jax.loops import map_axes
+from jaxkde._jax.loops import fold_axes, map_axes
 from jaxkde._kernels.beta import unreachable
 from jaxkde._kernels.kernel import Kernel, of_axis
 from jaxkde._math import interpolation
@@ -129,8 +128,9 @@ def _probes(kernels: Kernels) -> Unit:
     return at.shift(jnp.clip(steps, -0.9 * at.u, 0.9 * at.v))
 
 
-def _mean_error(table: Table, merged: Centroids) -> Float[Array, ""]:
-    """Of the log density at the probes, which is an estimate of the L1 error."""
+@compiled
+def _agrees(merged: Centroids, probes: Unit, tabled: Array, fine: Array) -> Bool[Array, ""]:
+    """The mean error of the `tabled` log density at the probes is an estimate of the L1 error."""
 
     def add_up(probes: Unit, items: tuple[Kernels, Array], weights: Array) -> Array:
         block, tilts = items
@@ -141,16 +141,23 @@ def _mean_error(table: Table, merged: Centroids) -> Float[Array, ""]:
         ]
         pairs = centroids.axis_pairs(len(slopes))
         factor = 1 + sum(t * slopes[j] * slopes[k] for t, (j, k) in zip(tilts, pairs, strict=True))
-        return inner(jnp.exp(sums.direct_log_kernels(block, probes)), factor * weights)
+        logs = fold_axes(jnp.add, sums.axis_log_kernels, probes, *block.by_axis)
+        return inner(jnp.exp(logs), factor * weights)
 
-    probes, items = _probes(merged.kernels), (merged.kernels, merged.tilts)
+    items = merged.kernels, merged.tilts
     truth = ONE_DEVICE.sum(Partial(add_up, probes), items, merged.kernels.weights, 8 * _PROBES)
-    return jnp.abs(interpolate(table, probes) - jnp.log(truth)).mean()
+    return fine & (jnp.abs(tabled - jnp.log(truth)).mean() < _TOLERANCE[len(probes.u)])
 
 
-@partial(compiled, once=True)
-def _resolves(table: Table, merged: Centroids) -> Bool[Array, ""]:
-    table, merged = jax.lax.stop_gradient((table, merged))
+@compiled
+def _look_up(table: Table, kernels: Kernels) -> tuple[Unit, Array]:
+    """Apart from the sums, since it is much code for little work."""
+    probes = _probes(kernels)
+    return probes, interpolate(table, probes)
+
+
+@compiled
+def _is_fine(table: Table, merged: Centroids) -> Bool[Array, ""]:
     at, weights, bandwidth, _, kernel = merged.kernels
     dimension = len(bandwidth)
     # A row on a bound is a spike of no width, which no grid holds.
@@ -164,7 +171,13 @@ def _resolves(table: Table, merged: Centroids) -> Bool[Array, ""]:
         # The error grows with the fourth power of a cell's width, until it is total.
         good &= (weights * jnp.minimum(ratios**2, 1e3)).sum() < _WIDEST_CELL[dimension] ** 4
         good &= widths.min() > 0
-    return good if dimension == 1 else good & (_mean_error(table, merged) < _TOLERANCE[dimension])
+    return good
+
+
+def _resolves(table: Table, merged: Centroids) -> Bool[Array, ""]:
+    table, merged = jax.lax.stop_gradient((table, merged))
+    fine = _is_fine(table, merged)
+    return fine if len(table.grid) == 1 else _agrees(merged, *_look_up(table, merged.kernels), fine)
 
 
 def build(merged: Centroids, grid: Grid) -> tuple[Table, Float[Array, ""], Bool[Array, ""]]:
