@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+from jaxkde._jax import compiling
 from jaxkde._jax.promotion import usual_promotion
 
 # Compiling is most of the suite's time, so unless XLA_FLAGS is set it compiles the quick way.
@@ -18,7 +19,15 @@ if jax.__version_info__ < (0, 11):
 os.environ["XLA_FLAGS"] = (
     f"{os.getenv('XLA_FLAGS', QUICK)} --xla_force_host_platform_device_count=3"
 )
+if QUICK in os.environ["XLA_FLAGS"]:
+    # What a test compiles itself runs once or twice, on a few rows. The package's programs name
+    # their own level, which holds for the best code too once it is named.
+    jax.config.update("jax_disable_most_optimizations", True)
+    compiling._BEST["xla_backend_optimization_level"] = 1
 os.environ["MPLBACKEND"] = "agg"
+# Tracing makes millions of small objects, and records where each operation was written.
+gc.set_threshold(100_000)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 settings.register_profile(
     "seeded",
@@ -44,7 +53,7 @@ def shared_compiled_code(tmp_path_factory, worker_id):
 def room_for_compiled_code():
     """Each program takes memory maps, and Linux gives a process 65,530 of them."""
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()
         gc.collect()
 

@@ -51,14 +51,14 @@ def distance(a, b, lower=0.0, upper=1.0):
 
 def assert_gradients(function, arguments, rtol=1e-5, step=1e-6, forward=True):
     """Compare derivatives with central differences, along a random direction of each argument."""
-    rng, compiled = np.random.default_rng(1), jax.jit(function)
-    reverse = jax.jit(jax.grad(function))(arguments)
+    # The values come from the gradient's program, which has them anyway.
+    rng, both = np.random.default_rng(1), jax.jit(jax.value_and_grad(function))
+    arguments = jax.tree.map(np.asarray, arguments)
+    _, reverse = both(arguments)
     tangent = jax.jit(lambda direction: jax.jvp(function, (arguments,), (direction,))[1])
     for name, value in arguments.items():
         direction = rng.normal(size=np.shape(value))
-        ahead, behind = (
-            compiled({**arguments, name: value + s * direction}) for s in (step, -step)
-        )
+        ahead, behind = (both({**arguments, name: value + s * direction})[0] for s in (step, -step))
         expected = (ahead - behind) / (2 * step)
         assert abs(expected) > 1e-8, f"the function does not depend on {name}"
         np.testing.assert_allclose((reverse[name] * direction).sum(), expected, rtol, err_msg=name)

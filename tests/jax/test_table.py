@@ -1,5 +1,6 @@
 """Every public function, through each of JAX's transforms and flags, against its eager result."""
 
+import itertools
 from functools import cache, partial
 
 import jax
@@ -126,7 +127,17 @@ def strict(function, data):
         return each(function, data)
 
 
-TRANSFORMS = {
+def vmap_in_shard_map(function, data):
+    pairs = np.stack([data, np.roll(data, 1, axis=0)], axis=1)
+    return jax.tree.map(lambda x: np.asarray(x)[:, 0], in_shard_map(jax.vmap(function), pairs))
+
+
+def scan_on_explicit_axes(function, data):
+    sharding = NamedSharding(mesh_of(AxisType.Explicit), PartitionSpec(None, "rows"))
+    return jax.jit(partial(jax.lax.map, jax.checkpoint(function)))(jax.device_put(data, sharding))
+
+
+ALONE = {
     "vmap": lambda function, data: jax.jit(jax.vmap(function))(data),
     "scan and checkpoint": lambda function, data: jax.lax.map(jax.checkpoint(function), data),
     "shard_map": in_shard_map,
@@ -134,14 +145,21 @@ TRANSFORMS = {
     "set_mesh": inside_set_mesh,
     "strict": strict,
 }
+# A large program meets two transforms at once, and so is compiled half as often.
+IN_PAIRS = {
+    "vmap in shard_map": vmap_in_shard_map,
+    "scan and checkpoint on explicit axes": scan_on_explicit_axes,
+    "strict": strict,
+}
+TRANSFORMS = ALONE | IN_PAIRS
 
 
 def cases():
-    """A loop and `set_mesh` meet nothing in a search that they have not met in a method."""
-    chosen = dict.fromkeys(("basics", "exact", "warped"), TRANSFORMS)
+    """`set_mesh` meets nothing in a search that it has not met in a method."""
+    chosen = {"basics": ALONE} | dict.fromkeys(("exact", "warped"), (*IN_PAIRS, "set_mesh"))
     chosen |= dict.fromkeys(("warped answers", "mixture's answers"), ("vmap", "strict"))
     for name in CALLS:
-        for transform in chosen.get(name, ["vmap", "shard_map", "explicit axes", "strict"]):
+        for transform in chosen.get(name, IN_PAIRS):
             yield pytest.param(name, transform, marks=() if name == "basics" else slow)
 
 
@@ -163,9 +181,13 @@ def slopes(name):
     return each(jax.jit(jax.grad(partial(total, name))), groups())
 
 
-@pytest.mark.parametrize("transform", ["vmap", "shard_map", "explicit axes", "strict"])
+@slow
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=slow) for name in ("basics", "default", "warped default")]
+    ("name", "transform"),
+    [
+        *itertools.product(["basics"], ["vmap", "shard_map", "explicit axes", "strict"]),
+        *itertools.product(["default", "warped default"], IN_PAIRS),
+    ],
 )
 def test_gradients(name, transform):
     gradient = jax.grad(partial(total, name))

@@ -69,7 +69,7 @@ def test_a_fit_does_not_grow_with_its_axes(bandwidth):
 
 def gets_the_best_code(function, shape, once=False):
     jaxpr = jax.make_jaxpr(function)(jax.ShapeDtypeStruct(shape, "float32")).jaxpr
-    return "xla_backend_optimization_level" not in compiling._options_for("", jaxpr, once)
+    return compiling._options_for("", jaxpr, once).items() <= compiling._BEST.items()
 
 
 def test_the_pairs_of_ucv_get_the_best_code():
