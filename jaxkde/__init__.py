@@ -19,7 +19,7 @@ from jaxkde._front.kde import KDE
 from jaxkde._front.selectors import UCV, Bayes
 from jaxkde._input.checks import KDEWarning
 from jaxkde._input.supports import Categories, Integers, Periodic
-from jaxkde._select.cross_validation import SearchResult
+from jaxkde._select.search import SearchResult
 from jaxkde._storage import load, save
 
 __version__ = "0.3.0"

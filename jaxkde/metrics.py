@@ -94,14 +94,9 @@ def _require_comparable(p: KDE, q: KDE) -> None:
             "A divergence needs two fits of the same columns; these have "
             f"{p.names or p.dimension} and {q.names or q.dimension}. Take a marginal first."
         )
-    order = _order(p, q)
-    for axis, (own, other) in enumerate(
-        zip([p.supports[k] for k in order], q.supports, strict=True)
-    ):
-        kinds = {
-            Integers if isinstance(x, Integers) else tuple if isinstance(x, tuple) else x
-            for x in (own, other)
-        }
+    for axis, (k, other) in enumerate(zip(_order(p, q), q.supports, strict=True)):
+        own = p.supports[k]
+        kinds = {type(x) if isinstance(x, Integers | tuple) else x for x in (own, other)}
         if len(kinds) > 1:
             raise ValueError(
                 "A divergence needs the same kind of axis in both fits; "
@@ -111,11 +106,9 @@ def _require_comparable(p: KDE, q: KDE) -> None:
 
 def _order(p: KDE, q: KDE) -> list[int]:
     """The place in `p` of each axis of `q`."""
-    return (
-        [p.names.index(name) for name in q.names]
-        if p.names and q.names
-        else list(range(p.dimension))
-    )
+    if p.names and q.names:
+        return [p.names.index(name) for name in q.names]
+    return list(range(p.dimension))
 
 
 @compiled
@@ -174,7 +167,6 @@ def mutual_information(kde: KDE, a: Any, b: Any) -> Float[Array, ""]:
     """In nats, between two axes or lists of axes, to within about 0.01."""
     if not isinstance(kde, KDE):
         raise ValueError(f"kde must be the result of jaxkde.fit; got {type(kde).__name__}.")
-    keys: Any = [[x] if isinstance(x, str | int | np.integer) else list(x) for x in (a, b)]
-    both = kde.marginal(keys[0] + keys[1])
-    apart = kde.marginal(keys[0]).entropy() + kde.marginal(keys[1]).entropy()
+    both = kde.marginal(reading.each_axis(a, kde.names) + reading.each_axis(b, kde.names))
+    apart = kde.marginal(a).entropy() + kde.marginal(b).entropy()
     return jnp.maximum(apart - both.entropy(), 0)

@@ -23,13 +23,8 @@ _FLOATS = [np.float64, np.float32]
 
 def _has_labels(bounds: Any) -> bool:
     """Then the columns are jaxkde's to read, since scikit-learn would want numbers."""
-    parts = (
-        bounds.values()
-        if isinstance(bounds, Mapping)
-        else bounds
-        if isinstance(bounds, list | tuple)
-        else [bounds]
-    )
+    bounds = list(bounds.values()) if isinstance(bounds, Mapping) else bounds
+    parts = bounds if isinstance(bounds, list | tuple) else [bounds]
     return any(isinstance(part, Categories) for part in parts)
 
 

@@ -1,5 +1,6 @@
 """Climbing a density, from the best of many draws."""
 
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from jaxkde._answers.draws import even_draws
 from jaxkde._fitting.state import Density
 from jaxkde._jax import loops
+from jaxkde._jax.compiling import compiled
 from jaxkde._jax.loops import map_axes
 from jaxkde._jax.promotion import is_double
 from jaxkde._kernels.mixed import Kind
@@ -70,15 +72,9 @@ def _climb(fitted: Density, spread: Array, start: Unit) -> tuple[Unit, Array, Ar
     hill = _measured(_Hill(fitted, start, spread))
     room = jnp.where(hill.closed, jnp.stack(start) / hill.widths, jnp.inf)
     low, high = jnp.minimum(room, _REACH) * np.array([[-1], [1]], spread.dtype)
-    box = descent.Box.of(low, high, 0 * low)
-
-    def depth(position: Array) -> tuple[Array, Array]:
-        value, slopes = jax.value_and_grad(hill.depth)(box.point(position))
-        return value, slopes * box.slope(position)
-
-    end = descent.bfgs(depth, 0 * low)
-    offsets = box.point(end.position)
-    at, near = hill.points(offsets[None]).take((..., 0)), 1e-8 if is_double(low.dtype) else 2e-3
+    end = descent.within(descent.bfgs, jax.value_and_grad(hill.depth), low, high, 0 * low)
+    at = hill.points(end.position[None]).take((..., 0))
+    near = 1e-8 if is_double(low.dtype) else 2e-3
     for side, bound in enumerate(([0, 1], [1, 0])):
         on_it = hill.closed[side] & (at[side] < near * hill.widths)
         at = select(on_it, Unit(*jnp.array(bound, spread.dtype)), at)
@@ -88,15 +84,11 @@ def _climb(fitted: Density, spread: Array, start: Unit) -> tuple[Unit, Array, Ar
 def _stepped(fitted: Density, start: Unit) -> Unit:
     """Uphill among the whole numbers, along which the density has no slope."""
     frame, whole = fitted.frame, fitted.frame.kinds.among(Kind.WHOLE)[:, 0]
-    moves = np.multiply.outer(np.outer([1, -1], _STRIDES), np.eye(len(whole))[whole]).reshape(
-        -1, len(whole)
-    )
-    hill = _Hill(fitted, start, 1 / frame.width[:, 0])
+    steps = np.kron(np.append(_STRIDES, -_STRIDES)[:, None], np.eye(len(whole))[whole])
+    moves = np.vstack([0 * whole, steps]).astype(start.u.dtype)
 
     def step(at: Unit, _: None) -> tuple[Unit, None]:
-        around = hill._replace(centre=at).points(
-            np.vstack([0 * moves[0], moves]).astype(at.u.dtype)
-        )
+        around = _Hill(fitted, at, 1 / frame.width[:, 0]).points(moves)
         return frame.snapped(around).take((..., jnp.argmax(fitted.log_pdf(around)))), None
 
     return loops.scan(step, start, length=2 * len(_STRIDES))[0]
@@ -111,19 +103,19 @@ class Survey(NamedTuple):
     """From the best of them, in the `spread`."""
     spread: Float[Array, " d"]
 
-    @classmethod
-    def of(cls, fitted: Density) -> "Survey":
-        model, dtype = fitted.model, fitted.validity.dtype
-        at = (
-            mixture.candidates(model, _DRAWS)
-            if isinstance(model, Joint)
-            else even_draws(model, _DRAWS, dtype)
-        )
-        at = fitted.frame.snapped(at)
-        heights = fitted.log_pdf(at)
-        offsets = jnp.abs(difference(at, at.take((..., jnp.argmax(heights), None)))).clip(max=1)
-        spread = jnp.maximum(offsets.mean(axis=-1), jnp.finfo(dtype).tiny ** 0.5)
-        return cls(at, heights, offsets / spread[:, None], spread)
+
+@partial(compiled, once=True)
+def look_around(fitted: Density) -> Survey:
+    """Compiled apart from the climbs, which are much code for little work."""
+    fitted, dtype = jax.lax.stop_gradient(fitted), fitted.valid.dtype
+    if isinstance(fitted.model, Joint):
+        at = fitted.frame.snapped(mixture.candidates(fitted.model, _DRAWS))
+    else:
+        at = fitted.frame.snapped(even_draws(fitted.model, _DRAWS, dtype))
+    heights = fitted.log_pdf(at)
+    offsets = jnp.abs(difference(at, at.take((..., jnp.argmax(heights), None)))).clip(max=1)
+    spread = jnp.maximum(offsets.mean(axis=-1), jnp.finfo(dtype).tiny ** 0.5)
+    return Survey(at, heights, offsets / spread[:, None], spread)
 
 
 class Summit(NamedTuple):
@@ -158,14 +150,9 @@ def moving(fitted: Density, summit: Summit) -> Float[Array, " d"]:
     if _is_mixture_alone(fitted):
         at = mixture.moving(cast(Joint, fitted.model), *summit.shape)
     else:
-        hill, step = (
-            _Hill(fitted, summit.at, summit.shape),
-            1e-5 if is_double(summit.height.dtype) else 0.02,
-        )
-        held, still = (
-            summit.at.exactly_on_bound | fitted.frame.kinds.discrete[:, 0],
-            0 * hill.widths,
-        )
+        hill = _Hill(fitted, summit.at, summit.shape)
+        step, still = 1e-5 if is_double(summit.height.dtype) else 0.02, 0 * hill.widths
+        held = summit.at.exactly_on_bound | fitted.frame.kinds.discrete[:, 0]
         moved = derivatives.optimum(_Hill.depth, jax.grad(_Hill.depth, 1), step, hill, still, held)
         at = hill.points(moved[None])
     return fitted.frame.to_data(at)[:, 0] * fitted.validity

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkde._answers.climbing import Survey, moving, summits
+from jaxkde._answers.climbing import Survey, look_around, moving, summits
 from jaxkde._fitting.state import Density
-from jaxkde._jax.compiling import compiled
+from jaxkde._jax.compiling import compiled, in_steps
 
 # A climb starts from the best candidate beyond each of these distances from the very best, in
 # their spread, so that other peaks get a start too.
@@ -18,9 +18,13 @@ _RINGS = np.array([0, 0.1, 0.3, 0.6, 1, 1.5])
 
 
 @partial(compiled, once=True)
-def mode(fitted: Density) -> Float[Array, " d"]:
+def _highest(fitted: Density, survey: Survey) -> Float[Array, " d"]:
     fixed = jax.lax.stop_gradient(fitted)
-    survey = Survey.of(fixed)
     rings = survey.offsets.mean(axis=0) >= _RINGS[:, None].astype(survey.heights.dtype)
     found = summits(fixed, survey, jnp.argmax(jnp.where(rings, survey.heights, -jnp.inf), axis=-1))
     return moving(fitted, jax.tree.map(itemgetter(jnp.argmax(found.height)), found))
+
+
+@in_steps
+def mode(fitted: Density) -> Float[Array, " d"]:
+    return _highest(fitted, look_around(fitted))

@@ -33,9 +33,7 @@ def moments(fitted: Density) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
     (mean, covariance), frame = fitted.model.moments(), fitted.frame
     if frame.kinds:
         boxes, (centre, spread) = frame.kinds.among(Kind.BOX), _by_nodes(fitted, mean)
-        mean, covariance = (
-            select(boxes, mean, centre),
-            jnp.where(boxes & boxes.T, covariance, spread),
-        )
+        mean = select(boxes, mean, centre)
+        covariance = jnp.where(boxes & boxes.T, covariance, spread)
     width = frame.width * fitted.validity
     return frame.to_data(mean, whole=False)[:, 0] * fitted.validity, covariance * width * width.T

@@ -9,10 +9,10 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
-from jaxkde._answers.climbing import Survey, moving, summits
+from jaxkde._answers.climbing import Survey, look_around, moving, summits
 from jaxkde._fitting.state import Density
 from jaxkde._jax import loops
-from jaxkde._jax.compiling import compiled
+from jaxkde._jax.compiling import compiled, in_steps
 from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._jax.loops import fold_axes, map_axes
 from jaxkde._kernels.mixed import Kind
@@ -69,21 +69,22 @@ def _passes(fitted: Density, at: Unit, heights: Float[Array, " k"]) -> Float[Arr
     return loops.scan(by_way_of, direct, jnp.arange(len(heights)))[0]
 
 
+@partial(compiled, once=True)
+def _starts(fitted: Density, survey: Survey) -> tuple[Array, Array]:
+    """The largest shares below a draw, and those draws."""
+    x = _whitened(jax.lax.stop_gradient(fitted), survey.at)
+    return jax.lax.top_k(_shares_below(x, survey.heights), MOST_PEAKS)
+
+
 @partial(compiled, static="size", once=True)
-def peaks(fitted: Density, size: int) -> tuple[Float[Array, "size d"], Int[Array, ""]]:
-    """The highest, filled up with the last; and how many there are."""
+def _climbed(fitted: Density, survey: Survey, shares: Array, starts: Array, size: int) -> tuple:
     fixed = jax.lax.stop_gradient(fitted)
-    survey = Survey.of(fixed)
-    shares, starts = jax.lax.top_k(
-        _shares_below(_whitened(fixed, survey.at), survey.heights), MOST_PEAKS
-    )
     found = summits(fixed, survey, starts)
     at, heights = found.at.map(jnp.transpose), found.height
     # The starts are further stops on the way, which let it follow a bent ridge.
     stops = concatenate([at, survey.at.take((..., starts))], axis=1)
-    passes = _passes(fixed, stops, jnp.append(heights, survey.heights[starts]))[
-        :MOST_PEAKS, :MOST_PEAKS
-    ]
+    levels = jnp.append(heights, survey.heights[starts])
+    passes = _passes(fixed, stops, levels)[:MOST_PEAKS, :MOST_PEAKS]
     large = shares >= _LEAST_SHARE
     order = jnp.argsort(jnp.where(large, -heights, jnp.inf))
     ranks = jnp.argsort(order)
@@ -92,3 +93,10 @@ def peaks(fitted: Density, size: int) -> tuple[Float[Array, "size d"], Int[Array
     kept = kept[order].at[0].set(True)
     chosen = order[jnp.argsort(~kept)][jnp.minimum(jnp.arange(size), kept.sum() - 1)]
     return map_axes(partial(moving, fitted), jax.tree.map(itemgetter(chosen), found)), kept.sum()
+
+
+@partial(in_steps, static="size")
+def peaks(fitted: Density, size: int) -> tuple[Float[Array, "size d"], Int[Array, ""]]:
+    """The highest, filled up with the last; and how many there are."""
+    survey = look_around(fitted)
+    return _climbed(fitted, survey, *_starts(fitted, survey), size)

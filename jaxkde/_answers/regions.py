@@ -40,9 +40,8 @@ def _ends(fitted: Density, mass: Array, places: Float[Array, " k"]) -> Float[Arr
     """
     if Kind.CIRCLE in fitted.frame.kinds:
         shares = jnp.concatenate([places, places + mass])
-        return (quantile(fitted, shares % 1) + jnp.floor(shares) * fitted.frame.width[0]).reshape(
-            2, -1
-        )
+        turns = jnp.floor(shares) * fitted.frame.width[0]
+        return (quantile(fitted, shares % 1) + turns).reshape(2, -1)
     shares = jnp.concatenate([places * (1 - mass), 1 - (1 - places) * (1 - mass)])
     return quantile(fitted, shares).reshape(2, -1)
 

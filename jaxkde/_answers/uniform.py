@@ -22,9 +22,8 @@ def _at_seams(fitted: Density, box: Unit) -> Float[Array, "d m"]:
     def of_circle(own: Array) -> Array:
         return jnp.where(own, fitted.model.rosenblatt(select(own, seams, box), False).u, 0)
 
-    return loops.map_axes(of_circle, np.eye(len(circles), dtype=bool)[circles[:, 0], :, None]).sum(
-        axis=0
-    )
+    masks = np.eye(len(circles), dtype=bool)[circles[:, 0], :, None]
+    return loops.fold_axes(jnp.add, of_circle, masks)
 
 
 def _open(shares: Array) -> Unit:

@@ -87,9 +87,8 @@ def representatives(sample: Sample, size: int) -> tuple[Sample, Array]:
     """Like `subsample`, but with no row twice, and with every row that counts if they all fit."""
     weights = jnp.where(significant(sample.weights), sample.weights, 0)
     if len(weights) <= size:
-        return Sample(sample.at, weights / weights.sum(), kernel=sample.kernel), jnp.arange(
-            len(weights)
-        )
+        whole = Sample(sample.at, weights / weights.sum(), kernel=sample.kernel)
+        return whole, jnp.arange(len(weights))
     fixed, places = jax.lax.stop_gradient(weights), jnp.arange(size)
     fit = (fixed > 0).sum() <= size
     offsets = jnp.where(fit, 0.5, low_discrepancy(places, 1, weights.dtype)[0])

@@ -95,10 +95,8 @@ class Plain(NamedTuple):
     def mass_above(self, box: Unit) -> Float[Array, " m"]:
         # The kernel is symmetric, so this is the cdf of the mirrored estimate.
         kernels, _, values, _ = self.estimate
-        kernels, values = (
-            kernels._replace(at=kernels.at.mirrored),
-            values and table.mirrored(values),
-        )
+        kernels = kernels._replace(at=kernels.at.mirrored)
+        values = values and table.mirrored(values)
         mirrored = Plain(self.estimate._replace(kernels=kernels, table=values))
         return mirrored.with_probability(lambda below: below(None, box.mirrored))
 

@@ -82,7 +82,7 @@ def _over_rows(walk: Walk, kernels: Kernels, masses: Float[Array, "d n"], given:
 
     start = jnp.zeros((given.u.shape[-1], len(kernels.weights)), masses.dtype)
     axes = given, *kernels.by_axis, masses
-    return loops.scan(jax.checkpoint(one_axis, prevent_cse=False), start, axes)[1]
+    return loops.scan(loops.recomputed(one_axis), start, axes)[1]
 
 
 def _summed(walk: Walk, kernels: Kernels, given: Unit) -> Unit:

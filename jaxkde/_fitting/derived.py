@@ -270,10 +270,8 @@ def fitted_rows(state: State) -> Unit:
     conditional = _is_conditional(state)
     if source is not None and source.parent is not None:
         axes, gaussians, fixed = source.parent
-        at = warped.on_cube(
-            Warp(axes, None, gaussians).transport(ONE_DEVICE), source.rows.sample
-        ).at
-        at = at.take(slice(len(fixed.u), None))
+        whole = Warp(axes, None, gaussians).transport(ONE_DEVICE)
+        at = warped.on_cube(whole, source.rows.sample).at.take(slice(len(fixed.u), None))
     elif source is not None and not conditional:
         at = source.rows.sample.at
     return _in_frame(warp.transport(ONE_DEVICE), at, conditional)

@@ -53,10 +53,8 @@ def on_cube(warp: Transport, sample: Sample) -> Sample:
 @compiled
 def _flat_on_labels(choice: Choice, categorical: Float[Array, " d"]) -> Choice:
     """A mixture's cube has no cells, so a kernel there would tilt the density within each."""
-    bandwidth, prior = (
-        jnp.where(categorical[:, None] > 0, _FLATTEST, choice.bandwidth),
-        choice.prior,
-    )
+    bandwidth = jnp.where(categorical[:, None] > 0, _FLATTEST, choice.bandwidth)
+    prior = choice.prior
     if prior is not None:
         prior = prior._replace(
             beta=jnp.where(categorical > 0, _FLATTEST * (prior.alpha - 1), prior.beta)

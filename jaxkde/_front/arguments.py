@@ -116,12 +116,6 @@ class ArgumentReader(NamedTuple):
         return self.batches(shares[..., None])[0]
 
     def axes(self, axes: Sequence[Any], what: str) -> np.ndarray:
-        if any(axis not in (self.layout.names or ()) for axis in axes):
+        if reading.by_position(axes, self.layout.names):
             self.require_order(what)
-        index = [
-            reading.axis_index(axis, self.layout.names, self.layout.dimension, what)
-            for axis in axes
-        ]
-        if not index or len(set(index)) < len(index):
-            raise ValueError(f"{what} must name one or more axes, each once; got {list(axes)}.")
-        return np.array(index)
+        return np.array(reading.axis_indices(axes, self.layout.names, self.layout.dimension, what))

@@ -31,7 +31,7 @@ from jaxkde._jax.tracing import known
 from jaxkde._math.descent import Optimizer
 from jaxkde._select import bayes, cross_validation
 from jaxkde._select.bayes import DEFAULT_BETA
-from jaxkde._select.cross_validation import SearchResult
+from jaxkde._select.search import SearchResult
 from jaxkde._select.ucv import pair_risk
 from jaxkde._ties.ties import across_cells
 
@@ -151,9 +151,8 @@ def bayes_log_posterior(
     observed.valid &= checks.require(lambda i: (i >= -layout.rows) & (i < layout.rows), index, rule)
     if isinstance(bandwidth, Mapping) or np.ndim(bandwidth):
         bandwidth = replace(layout, declared=()).read_points(bandwidth, "bandwidth")
-    values = observed.read_above(bandwidth, 0, "bandwidth") + np.zeros(
-        layout.dimension, observed.dtype
-    )
+    on_each_axis = np.zeros(layout.dimension, observed.dtype)
+    values = observed.read_above(bandwidth, 0, "bandwidth") + on_each_axis
     columns = values.reshape(-1, layout.dimension).T
     result = bayes.log_posterior(columns, index % layout.rows, observed.sample, prior)
     return observed.checked(result.reshape(values.shape[:-1]))

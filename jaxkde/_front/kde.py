@@ -46,26 +46,22 @@ def _if_valid(valid: Array, values: PyTree) -> PyTree:
     return jax.tree.map(lambda x: (x.T * validity(valid).T).T, values)
 
 
-def _of_one_fit(method: Function) -> Function:
+def _of_one_fit(method: Function, or_batch: bool = False) -> Function:
     """A method that computes, and so needs a single fit in the precision that it was made in."""
 
     @functools.wraps(method)
     def checked(kde: "KDE", *arguments: Any, **options: Any) -> Any:
-        if kde._state.valid.ndim:
+        if kde._description.double and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+            raise ValueError(f"This KDE was fitted in float64. To keep it whole, {ENABLE_X64}.")
+        if not or_batch and kde._state.valid.ndim:
             raise ValueError("This KDE is a batch of fits; call its methods under jax.vmap.")
         return method(kde, *arguments, **options)
 
-    return _of_any_fit(cast(Function, checked))
+    return entry(cast(Function, checked))
 
 
 def _of_any_fit(method: Function) -> Function:
-    @functools.wraps(method)
-    def checked(kde: "KDE", *arguments: Any, **options: Any) -> Any:
-        if kde._description.double and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
-            raise ValueError(f"This KDE was fitted in float64. To keep it whole, {ENABLE_X64}.")
-        return method(kde, *arguments, **options)
-
-    return entry(cast(Function, checked))
+    return _of_one_fit(method, or_batch=True)
 
 
 @jax.tree_util.register_dataclass
@@ -398,10 +394,7 @@ class KDE:
     @_of_one_fit
     def marginal(self, axes: Name | Sequence[Name]) -> "KDE":
         """The density of the given axes, in the given order."""
-        wanted = [axes] if isinstance(axes, str | int | np.integer) else axes
-        kept = self._ask.axes(
-            [one for key in wanted for one in reading.members(key, self.names)], "axes"
-        )
+        kept = self._ask.axes(reading.each_axis(axes, self.names), "axes")
         return KDE(shapes.kept(derived.marginal(self._working, kept)))
 
     @_of_one_fit

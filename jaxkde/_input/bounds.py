@@ -9,7 +9,7 @@ import numpy as np
 from jaxkde._input import tables
 from jaxkde._input.checks import Names, column
 from jaxkde._input.numbers import Numeric, numeric
-from jaxkde._input.reading import for_axes, members
+from jaxkde._input.reading import by_position, each_axis, for_axes
 from jaxkde._input.supports import Support, Supports, declared
 from jaxkde._jax.tracing import is_traced
 
@@ -46,9 +46,7 @@ def without_labels(bounds: Any, names: Names) -> Any:
         return values if labels is None or not _can_match(labels, names) else tables.by_axis(source)
     numbered = list(values) == list(range(len(values)))
     of_ends = {str(key).lower() for key in labels or ()} & _UPPER
-    if of_ends or (
-        not numbered and any(one in (names or ()) for key in values for one in members(key, names))
-    ):
+    if of_ends or (not numbered and set(each_axis(values, names)) & set(names or ())):
         pairs = {key: _in_order(labels, column) for key, column in values.items()}
         return pairs if _can_match(list(pairs), names) else list(pairs.values())
     rows = [_in_order(list(values), row) for row in zip(*values.values(), strict=True)]
@@ -62,7 +60,7 @@ def _can_match(labels: list[Any], names: Names) -> bool:
 
 def goes_by_position(bounds: Any, names: Names) -> bool:
     if isinstance(bounds, Mapping):
-        return any(one not in (names or ()) for key in bounds for one in members(key, names))
+        return by_position(bounds, names)
     return not (_is_scalar(bounds) or _is_pair(bounds))
 
 

@@ -18,9 +18,8 @@ def positions(column: Any, categories: Categories, what: str) -> Numeric:
             # No JAX array holds text, so these are positions, as draws are.
             return values
         if isinstance(values, jax.core.Tracer):
-            matches = values[..., None] == np.array(
-                [np.nan if isinstance(x, str) else x for x in labels]
-            )
+            numbers = np.array([np.nan if isinstance(x, str) else x for x in labels])
+            matches = values[..., None] == numbers
             return jnp.where(matches.any(axis=-1), matches.argmax(axis=-1), jnp.nan)
         values = jax.device_get(values)
     places: dict[Any, float] = {label: place for place, label in enumerate(labels)}

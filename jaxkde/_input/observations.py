@@ -75,9 +75,8 @@ class Observations:
         if diagnostics is None or not self.rounded:
             return ()
         spacing = np.finfo(np.float32).eps * np.abs(diagnostics.typical)
-        coarse = 256 * spacing > np.where(
-            diagnostics.spread > 0, diagnostics.spread, diagnostics.width
-        )
+        spread = np.where(diagnostics.spread > 0, diagnostics.spread, diagnostics.width)
+        coarse = 256 * spacing > spread
         if coarse.any() and bandwidth is not None and not is_traced(bandwidth):
             h = np.minimum(jax.device_get(bandwidth.min(axis=-1)), 1)
             widths = np.sqrt(h * (diagnostics.inset / diagnostics.width + h))

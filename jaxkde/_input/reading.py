@@ -54,6 +54,23 @@ def axis_index(axis: Any, names: Names, dimension: int, what: str) -> int:
     raise ValueError(f"{what} names the axis {axis!r}, but the axes are {known}.")
 
 
+def axis_indices(axes: Sequence[Any], names: Names, dimension: int, what: str) -> list[int]:
+    index = [axis_index(axis, names, dimension, what) for axis in axes]
+    if not index or len(set(index)) < len(index):
+        raise ValueError(f"{what} must name one or more axes, each once; got {list(axes)}.")
+    return index
+
+
+def each_axis(keys: Any, names: Names) -> list[Any]:
+    """Of one key or several, with an entry's name standing for all its elements."""
+    keys = [keys] if isinstance(keys, str | numbers.Integral) else keys
+    return [one for key in keys for one in members(key, names)]
+
+
+def by_position(keys: Any, names: Names) -> bool:
+    return any(one not in (names or ()) for one in each_axis(keys, names))
+
+
 def for_axes(given: Any, names: Names, dimension: int, what: str) -> dict[int, Any]:
     """Of a dict by name or by position. An element's own value goes before its whole entry's."""
     keys = sorted(given, key=lambda key: key in (names or ()))
@@ -201,8 +218,8 @@ def read_by_axis(
         raise ValueError(
             f"{what} has no value for {column(names, axis)}; its labels are {list(given)}."
         )
-    by_position = any(one not in (names or ()) for key in given for one in members(key, names))
-    return _stacked([numeric(found[axis], what) for axis in range(dimension)], what), by_position
+    columns = [numeric(found[axis], what) for axis in range(dimension)]
+    return _stacked(columns, what), by_position(given, names)
 
 
 def _one_per_row(weights: Any, rows: int, index: Any, what: str) -> Numeric:

@@ -17,6 +17,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxkde._jax import loops, staging
+from jaxkde._jax.rules import moving_by
 from jaxkde._jax.tracing import known
 
 # Below this many items a block spends its time reading what all items share.
@@ -55,16 +56,13 @@ def _cut(items: PyTree, size: int, mode: str = "edge") -> PyTree:
     return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], blocks, -1), even(items, blocks, mode))
 
 
-@jax.custom_jvp
+@moving_by(lambda _, __, tangents: tangents[1])
 def _in_place(view: Array, copy: Array) -> Array:
     """Two ways to one block. A value needs no copy of the rows, with the blocks in front.
 
     A gradient does: through the view, each block would add to an array as long as all of them.
     """
     return view
-
-
-_in_place.defjvp(lambda primals, tangents: (_in_place(*primals), tangents[1]))
 
 
 def _scan(step: Callable[[Any, Any], Any], start: PyTree, blocks: PyTree) -> Any:
@@ -102,16 +100,12 @@ def as_tree(function: Callable[..., PyTree]) -> Partial:
     return function if isinstance(function, Partial) else Partial(function)
 
 
-def _recomputed(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    return jax.checkpoint(lambda *block: function(*block), prevent_cse=False)
-
-
 def map_items(function: Callable[[Any], PyTree], items: PyTree, cost: int) -> PyTree:
     def work(platform: str, function: Partial, items: PyTree) -> PyTree:
         size = block_size(cost, platform)
         if count(items) <= size:
-            return _recomputed(function)(items)
-        each = _recomputed(function)
+            return loops.recomputed(function)(items)
+        each = loops.recomputed(function)
         results = _scan(lambda _, block: (None, each(block)), None, _cut(items, size))[1]
         return jax.tree.map(lambda x: joined(x, count(items)), results)
 
@@ -126,7 +120,7 @@ def sum_items(
     min_size: int,
 ) -> PyTree:
     def work(platform: str, function: Partial, items: PyTree, weights: Array) -> PyTree:
-        size, term = max(min_size, block_size(cost, platform)), _recomputed(function)
+        size, term = max(min_size, block_size(cost, platform)), loops.recomputed(function)
         if len(weights) <= size:
             return term(items, weights)
         blocks = _cut(items, size), _cut(weights, size, "constant")

@@ -93,9 +93,9 @@ def _few(by_axis: PyTree, unroll: int) -> list[PyTree]:
     return [jax.tree.map(itemgetter(k), by_axis) for k in range(count * (count <= unroll))]
 
 
-def _recomputed(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    # In reverse mode a loop would stack each of its intermediate arrays, with a loop for each.
-    return jax.checkpoint(lambda axis: function(*axis), prevent_cse=False)
+def recomputed(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """For a loop's body. Reverse mode would stack each of its arrays, with a loop for each."""
+    return jax.checkpoint(lambda *arguments: function(*arguments), prevent_cse=False)
 
 
 def fold_axes(
@@ -111,15 +111,15 @@ def fold_axes(
 
     if axes := _few(by_axis, unroll):
         return reduce(combine, [term(*axis) for axis in axes])
-    term = _recomputed(term)
-    shapes = jax.eval_shape(term, jax.tree.map(itemgetter(0), by_axis))
+    term = recomputed(term)
+    shapes = jax.eval_shape(term, *jax.tree.map(itemgetter(0), by_axis))
     start = jax.tree.map(lambda op, x: jnp.full(x.shape, op.identity, x.dtype), operations, shapes)
-    return scan(lambda a, axis: (combine(a, term(axis)), None), start, by_axis, unroll=unroll)[0]
+    return scan(lambda a, axis: (combine(a, term(*axis)), None), start, by_axis, unroll=unroll)[0]
 
 
 def map_axes(function: Callable[..., PyTree], *by_axis: PyTree, unroll: int = 1) -> PyTree:
     """Like `fold_axes`, with the results stacked."""
     if axes := _few(by_axis, unroll):
         return jax.tree.map(lambda *x: jnp.stack(x), *[function(*axis) for axis in axes])
-    function = _recomputed(function)
-    return scan(lambda _, axis: (None, function(axis)), None, by_axis, unroll=unroll)[1]
+    function = recomputed(function)
+    return scan(lambda _, axis: (None, function(*axis)), None, by_axis, unroll=unroll)[1]

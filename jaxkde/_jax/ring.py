@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
-from jaxkde._jax.promotion import usual_promotion
+from jaxkde._jax import loops
+from jaxkde._jax.rules import moving_by
 
 Scaled = tuple[Any, PyTree]
 """The log of a factor, with no gradient, that each item's sums lack, or None; and the sums."""
@@ -31,7 +32,7 @@ def add_up(mesh: Any, function: Partial, items: PyTree, block: PyTree) -> Scaled
     """The sum of `function(items, *block)` over the blocks of all devices."""
 
     # Each turn fetches its block anew. Reverse mode would keep all the blocks of a carry.
-    @partial(jax.checkpoint, prevent_cse=False)
+    @loops.recomputed
     def term(arguments: PyTree, steps: Array, peak: Array | None = None) -> Scaled:
         function, items, block = arguments
         own, sums = function(items, *_passed_on(mesh, block, steps))
@@ -52,14 +53,9 @@ def add_up(mesh: Any, function: Partial, items: PyTree, block: PyTree) -> Scaled
         )
         return jax.lax.scan(lambda a, k: (add(a, term(arguments, k, peak)), None), start, turns)[0]
 
-    total = jax.custom_jvp(lambda arguments: go_round(arguments))
-
     # On the final scale the terms are a plain sum, of which reverse mode keeps nothing.
-    @total.defjvp
-    @usual_promotion()
-    def total_jvp(primals: Any, tangents: Any) -> tuple[Scaled, Scaled]:
-        peak, sums = total(*primals)
-        _, change = jax.jvp(lambda a: go_round(a, peak)[1], primals, tangents)
-        return (peak, sums), (jax.tree.map(jnp.zeros_like, peak), change)
+    def on_final_scale(total: Scaled, primals: Any, tangents: Any) -> Scaled:
+        _, change = jax.jvp(lambda a: go_round(a, total[0])[1], primals, tangents)
+        return jax.tree.map(jnp.zeros_like, total[0]), change
 
-    return total((function, items, block))
+    return moving_by(on_final_scale)(lambda a: go_round(a))((function, items, block))

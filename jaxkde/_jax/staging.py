@@ -18,6 +18,7 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
+from jaxkde._jax import loops
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.promotion import usual_promotion
 from jaxkde._jax.tracing import is_tracing
@@ -141,7 +142,7 @@ def _in_chunks(function: Callable[..., Any], arrays: list[Array], most: int, dev
         own = jax.vmap(lambda *x: _in_chunks(function, list(x), most, 1))
         return [_uncut(x, size) for x in own(*(_cut(x, devices, size // devices) for x in arrays))]
     if most <= 1:
-        return jax.lax.map(lambda x: jax.checkpoint(function, prevent_cse=False)(*x), arrays)
+        return jax.lax.map(lambda x: loops.recomputed(function)(*x), arrays)
     chunks = -(-size // most)
     cut = [_cut(x, chunks, -(-size // chunks)) for x in arrays]
     return [_uncut(x, size) for x in _in_chunks(jax.vmap(function), cut, 1, 1)]

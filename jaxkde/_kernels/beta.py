@@ -5,19 +5,19 @@ No logarithm is taken for a pair, so the work on pairs compiles to a single loop
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 from numpy.polynomial import chebyshev, polynomial
 
 from jaxkde._jax.compiling import hot
-from jaxkde._jax.promotion import is_double, usual_promotion
+from jaxkde._jax.promotion import is_double
+from jaxkde._math.derivatives import by_terms
 from jaxkde._math.unit import Unit, difference, safe_divide
 
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
@@ -55,7 +55,14 @@ def rough_divergence(t: Unit, u: Unit) -> Array:
     return t.u * (log_t.u - log_u.u) + t.v * (log_t.v - log_u.v)
 
 
-@jax.custom_jvp
+def _divergence_terms(t: Unit, u: Unit, dt: Any, du: Any) -> Iterator[Array]:
+    if dt is not None:
+        yield (jnp.subtract(*_logs(t)) - jnp.subtract(*_logs(u))) * dt
+    if du is not None:
+        yield -difference(t, u) * safe_divide(du, u.u * u.v)
+
+
+@by_terms(_divergence_terms)
 @hot
 def divergence(t: Unit, u: Unit) -> Array:
     """Bernoulli `KL(t || u)`. A large finite placeholder where `unreachable(t, u)`."""
@@ -65,28 +72,6 @@ def divergence(t: Unit, u: Unit) -> Array:
     series = _polynomial([(1 - odds**k) * (1 / (k + 1)) for k in range(1, _NEAR_TERMS + 1)], ratio)
     close = jnp.abs(gap) < (0.03 if is_double(gap.dtype) else 0.28) * near
     return jnp.where(close, gap * ratio * series, rough_divergence(t, u))
-
-
-def motion(at: Unit, tangent: Unit) -> Array | None:
-    """How far a point moves, read from the end that has the digits. None if it stands still."""
-    if all(isinstance(side, SymbolicZero) for side in tangent):
-        return None
-    du, dv = (0 if isinstance(side, SymbolicZero) else side for side in tangent)
-    return jnp.where(at.u <= at.v, du, -dv)
-
-
-@usual_promotion()
-def _divergence_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (t, u), value = primals, divergence(*primals)
-    tangent = jnp.zeros_like(value)
-    if (dt := motion(t, tangents[0])) is not None:
-        tangent += (jnp.subtract(*_logs(t)) - jnp.subtract(*_logs(u))) * dt
-    if (du := motion(u, tangents[1])) is not None:
-        tangent -= difference(t, u) * safe_divide(du, u.u * u.v)
-    return value, tangent
-
-
-divergence.defjvp(_divergence_jvp, symbolic_zeros=True)
 
 
 @cache
@@ -128,19 +113,6 @@ def _for_each_count(function: Any, t: Unit, rate: Array) -> list[Any]:
     return [function(rate * share, jnp.log(rate), log_share) for share, log_share in shares]
 
 
-@jax.custom_jvp
-@hot
-def log_kernel(t: Unit, u: Unit | None, bandwidth: Array) -> Array:
-    """`log K` at the point `t` for the observation `u`, broadcasting. None stands at `t`."""
-    rate = 1 / bandwidth
-    whole, low, high = _for_each_count(_excess, t, rate)
-    # Without the barrier, what depends on the bandwidth alone is computed for each pair.
-    peak = jax.lax.optimization_barrier(jnp.log1p(rate) + whole) - low - high
-    if u is None:
-        return peak
-    return jnp.where(unreachable(t, u), -jnp.inf, peak - rate * divergence(t, u))
-
-
 @hot
 def _kernel_slopes(t: Unit, u: Unit | None, bandwidth: Array) -> list[Array]:
     """The derivatives of `log K` in `t`, in `log h`, and in the logit of `u`."""
@@ -154,22 +126,28 @@ def _kernel_slopes(t: Unit, u: Unit | None, bandwidth: Array) -> list[Array]:
     return [jnp.where(unreachable(t, u), 0, slope) for slope in slopes]
 
 
-@usual_promotion()
-def _log_kernel_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _kernel_terms(t: Unit, u: Any, bandwidth: Array, dt: Any, du: Any, dh: Any) -> Iterator[Array]:
     # Autodiff would keep some thirty arrays for each pair, and compile a loop for each of them.
-    (t, u, bandwidth), (dt, du, dbandwidth) = primals, tangents
-    du = u and motion(u, du)
-    steps = (
-        motion(t, dt),
-        None if isinstance(dbandwidth, SymbolicZero) else dbandwidth / bandwidth,
-        None if du is None else safe_divide(du, u.u * u.v),
-    )
-    pairs = zip(_kernel_slopes(*primals), steps, strict=False)
-    value = log_kernel(*primals)
-    return value, sum((a * b for a, b in pairs if b is not None), jnp.zeros_like(value))
+    slopes = _kernel_slopes(t, u, bandwidth)
+    if dt is not None:
+        yield slopes[0] * dt
+    if dh is not None:
+        yield slopes[1] * (dh / bandwidth)
+    if du is not None:
+        yield slopes[2] * safe_divide(du, u.u * u.v)
 
 
-log_kernel.defjvp(_log_kernel_jvp, symbolic_zeros=True)
+@by_terms(_kernel_terms)
+@hot
+def log_kernel(t: Unit, u: Unit | None, bandwidth: Array) -> Array:
+    """`log K` at the point `t` for the observation `u`, broadcasting. None stands at `t`."""
+    rate = 1 / bandwidth
+    whole, low, high = _for_each_count(_excess, t, rate)
+    # Without the barrier, what depends on the bandwidth alone is computed for each pair.
+    peak = jax.lax.optimization_barrier(jnp.log1p(rate) + whole) - low - high
+    if u is None:
+        return peak
+    return jnp.where(unreachable(t, u), -jnp.inf, peak - rate * divergence(t, u))
 
 
 def log_peak(t: Unit, bandwidth: Array) -> Array:

@@ -4,31 +4,27 @@ Each kernel gets its own window, in which it is a smooth bell in `sqrt(t)` whate
 bandwidth. Observations are mirrored into the lower half, where `t` has most digits.
 """
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
 from jaxkde._jax.compiling import hot
-from jaxkde._jax.promotion import is_double, usual_promotion
-from jaxkde._kernels.beta import log_kernel, log_peak, motion
+from jaxkde._jax.promotion import is_double
+from jaxkde._jax.rules import moving_by
+from jaxkde._kernels.beta import log_kernel, log_peak
 from jaxkde._math import chebyshev
-from jaxkde._math.derivatives import moving_by
+from jaxkde._math.derivatives import by_terms
 from jaxkde._math.roots import halving
-from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import Unit, safe_divide, safe_log, select
 
 # So many nodes resolve any kernel that is at least this wide.
 _ROUGH_NODES, _ROUGH_BANDWIDTH = 32, 1 / 32
-
-
-def node_count(dtype: Any) -> int:
-    return 64 if is_double(dtype) else 32
 
 
 class _Window(NamedTuple):
@@ -69,20 +65,16 @@ def _integrand(
     window: _Window, at: Unit, bandwidth: Array, power: int = 1
 ) -> tuple[Unit, Float[Array, "nodes ..."]]:
     """The nodes, and `K**power dt/dx` on them."""
-    x = jnp.asarray(chebyshev.nodes(node_count(bandwidth.dtype)), bandwidth.dtype)
+    x = jnp.asarray(chebyshev.nodes(chebyshev.node_count(bandwidth.dtype)), bandwidth.dtype)
     x = x.reshape(-1, *[1] * window.half.ndim)
     nodes = window.point(x)
     slope = 2 * window.half * (window.middle + window.half * x)
     return nodes, jnp.exp(power * log_kernel(nodes, at, bandwidth)) * slope
 
 
-def _integrate(values: Array) -> Array:
-    return matmul(chebyshev.integration_weights(len(values)), values)
-
-
 def mass(at: Unit, bandwidth: Array) -> Array:
     """`∫ K(t, u) dt`: about `1 + h` inside, and 0 for an observation on a bound."""
-    return _integrate(_integrand(_window(at, bandwidth), at, bandwidth)[1])
+    return chebyshev.integrate(_integrand(_window(at, bandwidth), at, bandwidth)[1])
 
 
 def rough_mass(at: Unit, bandwidth: Float[Array, "... 1"]) -> Float[Array, "... n"]:
@@ -94,22 +86,20 @@ def rough_mass(at: Unit, bandwidth: Float[Array, "... 1"]) -> Float[Array, "... 
     angles, lengths = legendre.leggauss(_ROUGH_NODES)
     angles = (angles + 1) * np.pi / 4
     t, lengths = np.sin(angles) ** 2, lengths * np.pi / 4 * np.sin(2 * angles)
-    t, rest, entropy = (
-        x.astype(bandwidth.dtype) for x in (t, 1 - t, -t * np.log(t) - (1 - t) * np.log1p(-t))
-    )
+    entropy = -t * np.log(t) - (1 - t) * np.log1p(-t)
+    t, rest, entropy, lengths = np.array([t, 1 - t, entropy, lengths], bandwidth.dtype)
     wider = jnp.maximum(bandwidth, _ROUGH_BANDWIDTH)
     near = jnp.minimum(jnp.minimum(*at) * (wider / bandwidth), 0.5)
     logs = jnp.log(near)[..., None] * t + jnp.log1p(-near)[..., None] * rest + entropy
-    kernels = jnp.exp(
-        logs * (1 / wider)[..., None]
-        + log_peak(Unit(jnp.asarray(t), jnp.asarray(rest)), wider)[..., None, :]
-    )
-    return (kernels * lengths.astype(t.dtype)).sum(axis=-1) * (1 + bandwidth) / (1 + wider)
+    # Apart from the rows' exponent, in whose loop the peaks would be computed for every row.
+    peaks = jnp.exp(log_peak(Unit(jnp.asarray(t), jnp.asarray(rest)), wider)) * lengths
+    kernels = jnp.exp(logs * (1 / wider)[..., None]) * peaks[..., None, :]
+    return kernels.sum(axis=-1) * (1 + bandwidth) / (1 + wider)
 
 
 def square_mass(at: Unit, bandwidth: Array) -> Array:
     """`∫ K(t, u)**2 dt`."""
-    return _integrate(_integrand(_window(at, bandwidth / 2), at, bandwidth, power=2)[1])
+    return chebyshev.integrate(_integrand(_window(at, bandwidth / 2), at, bandwidth, power=2)[1])
 
 
 def moments(at: Unit, bandwidth: Array) -> tuple[Array, Array, Array]:
@@ -117,60 +107,48 @@ def moments(at: Unit, bandwidth: Array) -> tuple[Array, Array, Array]:
     window = _window(at, bandwidth)
     nodes, values = _integrand(window, at, bandwidth)
     offset = jnp.where(window.mirrored, at.v - nodes.v, nodes.u - at.u)
-    total = _integrate(values)
-    shift = safe_divide(_integrate(values * offset), total)
-    return total, shift, safe_divide(_integrate(values * (offset - shift) ** 2), total)
+    total = chebyshev.integrate(values)
+    shift = safe_divide(chebyshev.integrate(values * offset), total)
+    return total, shift, safe_divide(chebyshev.integrate(values * (offset - shift) ** 2), total)
 
 
 def _antiderivative(window: _Window, at: Unit, bandwidth: Array) -> Float[Array, "terms ..."]:
     """The series of the kernel's share of mass between the window's start and a position."""
-    values = _integrand(window, at, bandwidth)[1]
-    series = matmul(chebyshev.to_series(len(values), integrated=True), values)
-    return series * safe_divide(1, _integrate(values))
+    return chebyshev.cdf_series(_integrand(window, at, bandwidth)[1])
 
 
 def _density(t: Unit, at: Unit, bandwidth: Array) -> Array:
     return jnp.exp(log_kernel(t, at, bandwidth)) * safe_divide(1, mass(at, bandwidth))
 
 
-@jax.custom_jvp
-@hot
-def share_below(t: Unit, at: Unit, bandwidth: Array) -> Array:
-    """The cdf at `t` of the kernel of `at`, scaled to unit mass."""
-    window = _window(at, bandwidth)
-    share = chebyshev.evaluate(_antiderivative(window, at, bandwidth), window.position(t))
-    # Rounding makes the series wobble in its flat ends; cut them off so that it never falls.
-    margin = 2e-12 if is_double(share.dtype) else 2e-6
-    share = jnp.clip((share - margin) * (1 / (1 - 2 * margin)), 0, 1)
-    return jnp.where(window.mirrored, 1 - share, share)
-
-
-@usual_promotion()
-def _share_below_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _share_terms(t: Unit, at: Unit, bandwidth: Array, dt: Any, du: Any, dh: Any) -> Iterator[Array]:
     # Reverse mode through the recurrence would take one sum over pairs per term, and the
     # square root has no derivative on a bound. Three directions need three series at most.
-    (t, at, bandwidth), (dt, dat, dbandwidth) = primals, tangents
-    window, value = _window(at, bandwidth), share_below(*primals)
-    position, tangent = window.position(t), jnp.zeros_like(value)
+    window, variance = _window(at, bandwidth), at.u * at.v
+    position = window.position(t)
 
     def change(direction: Unit, stretch: Array, scale: float) -> Array:
-        _, series = jax.jvp(partial(_antiderivative, window), primals[1:], (direction, stretch))
+        _, series = jax.jvp(partial(_antiderivative, window), (at, bandwidth), (direction, stretch))
         values = chebyshev.evaluate(jnp.where(window.mirrored, -series, series), position, scale)
         # Both are 0 there. The mask keeps the series one loop, apart from the sum that follows.
         return jnp.where(jnp.abs(position) < 1, values, 0)
 
-    if (step := motion(t, dt)) is not None:
-        tangent += _density(t, at, bandwidth) * step
-    if (step := motion(at, dat)) is not None:
-        variance = at.u * at.v
+    if dt is not None:
+        yield _density(t, at, bandwidth) * dt
+    if du is not None:
         by_logit = change(Unit(variance, -variance), jnp.zeros_like(bandwidth), 2)
-        tangent += by_logit * safe_divide(step, variance)
-    if not isinstance(dbandwidth, SymbolicZero):
-        tangent += change(at.map(jnp.zeros_like), bandwidth, 0.5) * (dbandwidth / bandwidth)
-    return value, tangent
+        yield by_logit * safe_divide(du, variance)
+    if dh is not None:
+        yield change(at.map(jnp.zeros_like), bandwidth, 0.5) * (dh / bandwidth)
 
 
-share_below.defjvp(_share_below_jvp, symbolic_zeros=True)
+@by_terms(_share_terms)
+@hot
+def share_below(t: Unit, at: Unit, bandwidth: Array) -> Array:
+    """The cdf at `t` of the kernel of `at`, scaled to unit mass."""
+    window = _window(at, bandwidth)
+    share = chebyshev.read_cdf(_antiderivative(window, at, bandwidth), window.position(t))
+    return jnp.where(window.mirrored, 1 - share, share)
 
 
 def _at_its_share(point: Unit, primals: Any, tangents: Any) -> Unit:
@@ -181,7 +159,7 @@ def _at_its_share(point: Unit, primals: Any, tangents: Any) -> Unit:
     return Unit(step, -step)
 
 
-@moving_by(_at_its_share)
+@moving_by(_at_its_share, searches=True)
 @hot
 def invert(share: Array, at: Unit, bandwidth: Array) -> Unit:
     """The point that has `share` of the kernel's mass between it and the nearer bound."""

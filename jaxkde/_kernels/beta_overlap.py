@@ -5,19 +5,20 @@ logit. The second factor is one smooth function of `c (1 - c)`, and so a short s
 """
 
 import math
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jaxkde._jax.compiling import compiled
-from jaxkde._jax.promotion import is_double, usual_promotion
+from jaxkde._jax.promotion import is_double
 from jaxkde._kernels import beta_integrals
 from jaxkde._math import chebyshev
+from jaxkde._math.derivatives import by_terms
 from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import Unit, safe_log, soft_log
 
@@ -50,29 +51,21 @@ def _evaluate(series: Array, log_variances: Array, bandwidth: Array, lowest: Arr
     return chebyshev.evaluate(series, (soft_log((log_variances + shift) / 2) - middle) * (1 / half))
 
 
-@jax.custom_jvp
+def _terms(logs: Array, h: Array, lowest: Array, dlogs: Any, dh: Any, _: Any) -> Iterator[Array]:
+    # Through the bandwidth, one number, and not through each coefficient, which in reverse
+    # mode would cost a sum over all pairs.
+    series, slopes = jax.jvp(lambda h: _series(h, lowest), (h,), (h,))
+    if dh is not None:
+        yield _evaluate(slopes, logs, h, lowest) * (dh / h)
+    if dlogs is not None:
+        along = partial(_evaluate, series, bandwidth=h, lowest=lowest)
+        yield jax.jvp(along, (logs,), (jnp.ones_like(logs),))[1] * dlogs
+
+
+@by_terms(_terms)
 def _log_square_mass(log_variances: Array, bandwidth: Array, lowest: Array) -> Array:
     """`log ∫ K(t, c)**2 dt`, given `log(c (1 - c))` and the lowest that it may be."""
     return _evaluate(_series(bandwidth, lowest), log_variances, bandwidth, lowest)
-
-
-@usual_promotion()
-def _log_square_mass_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # Through the bandwidth, one number, and not through each coefficient, which in reverse
-    # mode would cost a sum over all pairs.
-    (log_variances, bandwidth, lowest), (dvariances, dbandwidth, _) = primals, tangents
-    series, slopes = jax.jvp(lambda h: _series(h, lowest), (bandwidth,), (bandwidth,))
-    value = _evaluate(series, *primals)
-    tangent = jnp.zeros_like(value)
-    if not isinstance(dbandwidth, SymbolicZero):
-        tangent += _evaluate(slopes, *primals) * (dbandwidth / bandwidth)
-    if not isinstance(dvariances, SymbolicZero):
-        along = partial(_evaluate, series, bandwidth=bandwidth, lowest=lowest)
-        tangent += jax.jvp(along, (log_variances,), (jnp.ones_like(value),))[1] * dvariances
-    return value, tangent
-
-
-_log_square_mass.defjvp(_log_square_mass_jvp, symbolic_zeros=True)
 
 
 def log_overlap(a: Unit, b: Unit, bandwidth: Float[Array, ""], lowest: Float[Array, ""]) -> Array:

@@ -1,20 +1,19 @@
 """The von Mises kernel, on a circle of length 1. It is as wide as the beta kernel in mid-box."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import i0e
 from jaxtyping import Array, Float
 
 from jaxkde._jax.compiling import hot
-from jaxkde._jax.promotion import is_double, usual_promotion
-from jaxkde._kernels.beta_integrals import node_count
+from jaxkde._jax.promotion import is_double
 from jaxkde._kernels.kernel import Kernel
 from jaxkde._math import chebyshev, roots
-from jaxkde._math.tensor import matmul
+from jaxkde._math.derivatives import by_terms
 from jaxkde._math.unit import Unit, difference, safe_sqrt, wrapped
 
 # From here on a series is exact to rounding, and its slope has digits that `i0e`'s has lost.
@@ -46,42 +45,30 @@ def _reach(bandwidth: Array) -> Array:
 
 def _antiderivative(bandwidth: Array) -> Float[Array, "terms ..."]:
     """The series of the mass below each part of the reach, from -1 to 1."""
-    nodes = chebyshev.nodes(node_count(bandwidth.dtype)).astype(bandwidth.dtype)
+    nodes = chebyshev.nodes(chebyshev.node_count(bandwidth.dtype)).astype(bandwidth.dtype)
     offsets = nodes.reshape(-1, *[1] * bandwidth.ndim) * _reach(bandwidth)
-    values = jnp.exp(-_divergence(offsets) / bandwidth)
-    total = matmul(chebyshev.integration_weights(len(nodes)), values)
-    return matmul(chebyshev.to_series(len(nodes), integrated=True), values) / total
+    return chebyshev.cdf_series(jnp.exp(-_divergence(offsets) / bandwidth))
 
 
 def _position(offset: Array, bandwidth: Array) -> Array:
     return jnp.clip((offset - jnp.round(offset)) * (1 / _reach(bandwidth)), -1, 1)
 
 
-@jax.custom_jvp
+def _passed_terms(offset: Array, bandwidth: Array, step: Any, dh: Any) -> Iterator[Array]:
+    # Reverse mode through the recurrence would take one sum over pairs for each term.
+    if step is not None:
+        yield jnp.exp(_log_peak(bandwidth) - _divergence(offset) / bandwidth) * step
+    if dh is not None:
+        _, series = jax.jvp(_antiderivative, (bandwidth,), (bandwidth,))
+        yield chebyshev.evaluate(series, _position(offset, bandwidth), 2) * (dh / bandwidth)
+
+
+@by_terms(_passed_terms)
 @hot
 def _passed(offset: Array, bandwidth: Array) -> Array:
     """The mass from opposite the observation up to an offset from it. Each turn adds 1."""
-    share = chebyshev.evaluate(_antiderivative(bandwidth), _position(offset, bandwidth))
-    # Rounding makes the series wobble in its flat ends; cut them off so that it never falls.
-    margin = 2e-12 if is_double(share.dtype) else 2e-6
-    return jnp.round(offset) + jnp.clip((share - margin) * (1 / (1 - 2 * margin)), 0, 1)
-
-
-@usual_promotion()
-def _passed_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # Reverse mode through the recurrence would take one sum over pairs for each term.
-    (offset, bandwidth), (doffset, dbandwidth), value = primals, tangents, _passed(*primals)
-    tangent = jnp.zeros_like(value)
-    if not isinstance(doffset, SymbolicZero):
-        tangent += jnp.exp(_log_peak(bandwidth) - _divergence(offset) / bandwidth) * doffset
-    if not isinstance(dbandwidth, SymbolicZero):
-        _, series = jax.jvp(_antiderivative, (bandwidth,), (bandwidth,))
-        slope = chebyshev.evaluate(series, _position(offset, bandwidth), 2)
-        tangent += slope * (dbandwidth / bandwidth)
-    return value, tangent
-
-
-_passed.defjvp(_passed_jvp, symbolic_zeros=True)
+    share = chebyshev.read_cdf(_antiderivative(bandwidth), _position(offset, bandwidth))
+    return jnp.round(offset) + share
 
 
 class Circular(Kernel):

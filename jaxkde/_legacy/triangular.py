@@ -167,7 +167,7 @@ class Decorrelation(NamedTuple):
 
         at = jax.tree.map(prepend, self.fixed, at)
         axes = self.regressions, self.residuals, at
-        results = loops.scan(jax.checkpoint(step, prevent_cse=False), Past.none(at.u), axes)[1]
+        results = loops.scan(loops.recomputed(step), Past.none(at.u), axes)[1]
         return jax.tree.map(lambda x: x[count:], results)
 
     def forward(self, at: Unit) -> tuple[Unit, Float[Array, "d m"]]:

@@ -5,11 +5,21 @@ Clenshaw's recurrence, and is a plain chain of products, which compiles to a sin
 """
 
 from functools import cache
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
+
+from jaxkde._jax.promotion import is_double
+from jaxkde._math.tensor import matmul
+from jaxkde._math.unit import safe_divide
+
+
+def node_count(dtype: Any) -> int:
+    """So many resolve a bell to the type's digits."""
+    return 64 if is_double(dtype) else 32
 
 
 def nodes(count: int) -> np.ndarray:
@@ -29,10 +39,9 @@ def basis(x: Array, count: int) -> list[Array]:
     return terms
 
 
-@cache
-def integration_weights(count: int) -> np.ndarray:
-    """Fejér's first rule."""
-    return chebyshev.chebint(to_coefficients(count), lbnd=-1).sum(axis=0)
+def integrate(values: Float[Array, "nodes ..."]) -> Array:
+    """By Fejér's first rule."""
+    return matmul(chebyshev.chebint(to_coefficients(len(values)), lbnd=-1).sum(axis=0), values)
 
 
 @cache
@@ -67,3 +76,14 @@ def evaluate(series: Float[Array, "terms ..."], x: Array, scale: float = 1.0) ->
     for order in range(len(series) - 2, -1, -1):
         total = total * (scaled - centres[order]) + series[order]
     return total
+
+
+def cdf_series(values: Float[Array, "nodes ..."]) -> Float[Array, "terms ..."]:
+    """Of the share of the values' integral that lies below a place."""
+    return matmul(to_series(len(values), True), values) * safe_divide(1, integrate(values))
+
+
+def read_cdf(series: Float[Array, "terms ..."], x: Array) -> Array:
+    # Rounding makes the series wobble in its flat ends; cut them off so that it never falls.
+    margin = 2e-12 if is_double(series.dtype) else 2e-6
+    return jnp.clip((evaluate(series, x) - margin) * (1 / (1 - 2 * margin)), 0, 1)

@@ -1,6 +1,5 @@
-"""Derivatives for what a search has found. No gradient goes through the search itself."""
+"""Derivatives of kernels, and of what a search has found. No gradient goes through a search."""
 
-import functools
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -8,51 +7,45 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, PyTree
 
-from jaxkde._jax import staging
 from jaxkde._jax.loops import map_axes
-from jaxkde._jax.promotion import usual_promotion
+from jaxkde._jax.rules import Function, moving_by
 from jaxkde._math import triangular
 from jaxkde._math.tensor import matmul
-from jaxkde._math.unit import safe_divide
+from jaxkde._math.unit import Unit, safe_divide
 
-Function = Callable[..., Any]
 Objective = Callable[[Any, Float[Array, " d"]], Array]
 """Of its parameters and a position."""
 
 
-def moving_by(rule: Function, static: int = 0) -> Callable[[Function], Function]:
-    """Give a function the tangent `rule(*its static arguments, its value, primals, tangents)`.
+def _step(at: Any, tangent: Any) -> Array | None:
+    if all(isinstance(part, SymbolicZero) for part in jax.tree.leaves(tangent)):
+        return None
+    if not isinstance(at, Unit):
+        return tangent
+    du, dv = (0 if isinstance(side, SymbolicZero) else side for side in tangent)
+    return jnp.where(at.u <= at.v, du, -dv)
 
-    Only a gradient traces the rule. The call is staged, since in a `scan` reverse mode would
-    replace it by its body, and a second derivative would miss how the value moves.
+
+def by_terms(terms: Function) -> Callable[[Function], Function]:
+    """For an elementwise function, whose tangent is the sum of `terms(*arguments, *their steps)`.
+
+    A step is None if its argument stands still. A point's is read from the end that has the digits.
     """
 
-    def decorate(function: Function) -> Function:
-        custom = jax.custom_jvp(function, nondiff_argnums=tuple(range(static)))
+    def rule(value: Array, primals: Any, tangents: Any) -> Array:
+        return sum(terms(*primals, *map(_step, primals, tangents)), jnp.zeros_like(value))
 
-        @functools.wraps(function)
-        def call(*arguments: Any) -> Any:
-            return staging.bounded(partial(custom, *arguments[:static]), arguments[static:], 1)
-
-        @custom.defjvp
-        @usual_promotion()
-        def jvp(*arguments: Any) -> Any:
-            *fixed, primals, tangents = arguments
-            value = call(*fixed, *primals)
-            return value, rule(*fixed, value, primals, tangents)
-
-        return call
-
-    return decorate
+    return moving_by(rule, symbolic_zeros=True)
 
 
 def _as_function(function: Function, _: Array, primals: Any, tangents: Any) -> Array:
     return jax.jvp(function, primals[1:], tangents[1:])[1]
 
 
-@moving_by(_as_function, static=1)
+@moving_by(_as_function, static=1, searches=True)
 def result_of(function: Function, found: Array, *arguments: PyTree) -> Array:
     """What was `found` by other means, with the derivatives of `function(*arguments)`."""
     return found
@@ -64,7 +57,7 @@ def _staying_zero(rising: Function, x: Array, primals: Any, tangents: Any) -> Ar
     return -change * safe_divide(1, slope)
 
 
-@moving_by(_staying_zero, static=1)
+@moving_by(_staying_zero, static=1, searches=True)
 def root(rising: Function, parameters: PyTree, found: Array) -> Array:
     """The zeros that were `found` of an elementwise function, moving with its parameters."""
     return found
@@ -88,7 +81,7 @@ def _staying_level(
     return dragged - triangular.solve(free, pull + matmul(bend, dragged))
 
 
-@moving_by(_staying_level, static=3)
+@moving_by(_staying_level, static=3, searches=True)
 def optimum(
     value: Objective, slopes: Objective, step: float, parameters: PyTree, found: Array, held: Array
 ) -> Float[Array, " d"]:

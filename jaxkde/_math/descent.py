@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._jax import loops
-from jaxkde._jax.promotion import is_double, usual_promotion
+from jaxkde._jax.promotion import is_double
+from jaxkde._jax.rules import moving_by
 from jaxkde._math.tensor import where
 
 # Importing optax takes a twentieth of a first fit, so it waits for a search that uses it.
@@ -37,26 +37,19 @@ _MAX_CALLER_STEPS = 1000
 _LONGEST_STEP = 1.5
 
 
-class Box(NamedTuple):
-    """A sine keeps any optimiser between two ends, and makes each a smooth minimum if the
+def within(method: Method, objective: Objective, low: Array, high: Array, start: Array) -> Descent:
+    """A sine keeps any method between two ends, and makes each a smooth minimum if the
     objective falls towards it. Its slope is 1 at the start, away from the ends."""
+    middle, half = (high + low) / 2, (high - low) / 2
+    angle = jnp.arcsin(jnp.clip((start - middle) / half, -0.999, 0.999))
+    stride = 1 / (half * jnp.maximum(jnp.cos(angle), 0.2))
 
-    middle: Array
-    half: Array
-    angle: Array
-    stride: Array
+    def folded(position: Array) -> tuple[Array, Array]:
+        value, slopes = objective(middle + half * jnp.sin(angle + stride * position))
+        return value, slopes * half * jnp.cos(angle + stride * position) * stride
 
-    @classmethod
-    def of(cls, low: Array, high: Array, start: Array) -> "Box":
-        middle, half = (high + low) / 2, (high - low) / 2
-        angle = jnp.arcsin(jnp.clip((start - middle) / half, -0.999, 0.999))
-        return cls(middle, half, angle, 1 / (half * jnp.maximum(jnp.cos(angle), 0.2)))
-
-    def point(self, position: Array) -> Array:
-        return self.middle + self.half * jnp.sin(self.angle + self.stride * position)
-
-    def slope(self, position: Array) -> Array:
-        return self.half * jnp.cos(self.angle + self.stride * position) * self.stride
+    end = method(folded, jnp.zeros_like(start))
+    return end._replace(position=middle + half * jnp.sin(angle + stride * end.position))
 
 
 def _tolerance(dtype: Any) -> float:
@@ -119,15 +112,9 @@ class Callers:
         tolerance = max(_tolerance(start.dtype), 1e-6)
         update = optax.with_extra_args_support(self.optimizer).update
 
-        @jax.custom_jvp
+        @moving_by(lambda _, primals, tangents: (objective(*primals)[1] * tangents[0]).sum())
         def value_fn(position: Array) -> Array:
             return objective(position)[0]
-
-        @value_fn.defjvp
-        @usual_promotion()
-        def value_fn_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-            value, gradient = objective(*primals)
-            return value, (gradient * tangents[0]).sum()
 
         def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             best, position, state, count = carry

@@ -2,24 +2,21 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax.scipy.special import erfc, ndtri
 from jaxtyping import Array
 
+from jaxkde._jax.rules import moving_by
 from jaxkde._jax.storing import stored
 from jaxkde._math.unit import Unit
 
 LOG_PEAK = -math.log(2 * math.pi) / 2
 
 
-@jax.custom_jvp
+# Autodiff would go through each of its six polynomials.
+@moving_by(lambda z, _, tangents: tangents[0] * jnp.exp(z * z / 2 - LOG_PEAK))
 def _quantile(share: Array) -> Array:
     return ndtri(share)
-
-
-# Autodiff would go through each of its six polynomials.
-_quantile.defjvps(lambda tangent, z, _: tangent * jnp.exp(z * z / 2 - LOG_PEAK))
 
 
 def score(at: Unit) -> Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxkde._jax.promotion import usual_promotion
+from jaxkde._jax.rules import moving_by
 from jaxkde._math.unit import logit_limit
 
 # By default a GPU rounds the factors of a float32 product to 10 bits.
@@ -55,21 +55,18 @@ def relative_to(log_terms: Float[Array, "... n"], log_total: Float[Array, "..."]
     return jnp.exp(jnp.minimum(log_terms - reference, logit_limit(log_terms.dtype) - 15))
 
 
-@jax.custom_jvp
+def _by_shares(total: Array, primals: Any, tangents: Any) -> Array:
+    # The logarithm of the weights is the fastest way forward, but has no derivative at 0.
+    (log_terms, weights), (dterms, dweights) = primals, tangents
+    return (relative_to(log_terms, total) * (weights * dterms + dweights)).sum(axis=-1)
+
+
+@moving_by(_by_shares)
 def log_weighted_sum(log_terms: Float[Array, "... n"], weights: Array) -> Float[Array, "..."]:
     """`log(sum(weights * exp(log_terms)))` over the last axis."""
     exponent = log_terms + jnp.log(weights)
     peak = jnp.maximum(exponent.max(axis=-1), jnp.finfo(exponent.dtype).min)
     return jnp.log(jnp.exp(exponent - peak[..., None]).sum(axis=-1)) + peak
-
-
-@log_weighted_sum.defjvp
-@usual_promotion()
-def _log_weighted_sum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # The logarithm of the weights is the fastest way forward, but has no derivative at 0.
-    (log_terms, weights), (dterms, dweights) = primals, tangents
-    total = log_weighted_sum(log_terms, weights)
-    return total, (relative_to(log_terms, total) * (weights * dterms + dweights)).sum(axis=-1)
 
 
 def where(condition: ArrayLike, first: PyTree, second: PyTree) -> PyTree:

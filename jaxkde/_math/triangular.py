@@ -8,13 +8,12 @@ The derivatives are closed forms, since reverse mode through the steps is far mo
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._jax import loops
-from jaxkde._jax.promotion import usual_promotion
+from jaxkde._jax.rules import moving_by
 from jaxkde._math.tensor import einsum
 
 # Its inverse square is still a float32.
@@ -60,46 +59,34 @@ def _change(whitener: Array, whitened: Array) -> Array:
     return -_product((whitened.T * lower_half.T).T, whitener)
 
 
-@jax.custom_jvp
+def _with_covariance(whitener: Array, _: Any, tangents: Any) -> Array:
+    return _change(whitener, _product(_product(whitener, tangents[0]), whitener.swapaxes(0, 1)))
+
+
+@moving_by(_with_covariance)
 def whitener(covariance: Float[Array, "d d ..."], least: Array | float = _LEAST_PIVOT) -> Array:
     """The inverse of the Cholesky factor. No variance, given the earlier axes, is below `least`."""
     return _eliminate(covariance, lambda rows, j: _by_root(rows[:, j], j, least))
 
 
-@whitener.defjvp
-@usual_promotion()
-def _whitener_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    result = whitener(*primals)
-    return result, _change(result, _product(_product(result, tangents[0]), result.swapaxes(0, 1)))
+def _with_roots(whitener: Array, primals: Any, tangents: Any) -> Array:
+    half = _product(_product(whitener, *tangents), _product(whitener, *primals).swapaxes(0, 1))
+    return _change(whitener, half + half.swapaxes(0, 1))
 
 
-@jax.custom_jvp
+@moving_by(_with_roots)
 def whitener_of_rows(roots: Float[Array, "d k ..."]) -> Array:
     """The `whitener` of `roots @ roots.T`, by Gram and Schmidt: the product has half the digits."""
     return _eliminate(roots, lambda rows, j: _by_root((rows * rows[j]).sum(axis=1), j))
-
-
-@whitener_of_rows.defjvp
-@usual_promotion()
-def _whitener_of_rows_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    result = whitener_of_rows(*primals)
-    half = _product(_product(result, tangents[0]), _product(result, primals[0]).swapaxes(0, 1))
-    return result, _change(result, half + half.swapaxes(0, 1))
 
 
 def _unscaled(matrices: Array) -> Array:
     return _eliminate(matrices, lambda rows, j: (1 / rows[j, j], rows[:, j]))
 
 
-@jax.custom_jvp
+@moving_by(lambda inverse, _, tangents: -_product(_product(inverse, *tangents), inverse))
 def inverse(lower: Float[Array, "d d ..."]) -> Array:
     return _unscaled(lower)
-
-
-@inverse.defjvp
-def _inverse_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    result = inverse(*primals)
-    return result, -_product(_product(result, tangents[0]), result)
 
 
 def apply(matrices: Float[Array, "d k ..."], vectors: Float[Array, "k ..."]) -> Array:

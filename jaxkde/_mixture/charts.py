@@ -136,9 +136,8 @@ def of_axis(axis: Axes, at: Unit) -> tuple[Float[Array, "2 m"], Float[Array, "2 
     straight, log_slope = Straight.of(axis.link).forward(at)
     shares, log_density = axis.forward(at)
     z = normal.score(shares)
-    return jnp.stack([straight, z]), jnp.stack(
-        [log_slope, log_density + z * z / 2 - normal.LOG_PEAK]
-    )
+    log_slopes = [log_slope, log_density + z * z / 2 - normal.LOG_PEAK]
+    return jnp.stack([straight, z]), jnp.stack(log_slopes)
 
 
 class Charted(NamedTuple):

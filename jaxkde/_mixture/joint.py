@@ -94,13 +94,13 @@ class Joint(NamedTuple):
         return self.engine.map_axes(Axes.on_margin, self.axes, box)
 
     def to_cube(self, at: Unit) -> tuple[Unit, Float[Array, " m"]]:
-        inside = jax.vmap(charts.off_bounds)(self.axes.link, at)
-        return self._each(rosenblatt.forward, inside), self.log_pdf(at)
+        return self._each(rosenblatt.forward, at)
 
     def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
         if inverse:
             return self.to_box(self._each(rosenblatt.inverse, given))
-        return self._each(rosenblatt.forward, self.from_box(given))
+        shares, _ = self.to_cube(self.from_box(given))
+        return select(given.on_bound, jax.lax.stop_gradient(given), shares)
 
     def _drawn(self, index: Int[Array, " m"], shares: Float[Array, "d m"]) -> tuple[Array, Array]:
         """The values at these shares of these components, and which are on the scored chart."""
@@ -146,21 +146,14 @@ class Joint(NamedTuple):
         return self.rosenblatt(box, False).v[0]
 
     def quantiles(self, q: Float[Array, "d m"]) -> Unit:
-        gaussians = self.gaussians
         if not self.tilted:
             return self._each(rosenblatt.inverse, Unit(q, 1 - q))
 
-        def of_axis(axis: Axes, means: Array, roots: Array, frequencies: Any, q: Array) -> Unit:
-            rates = jax.lax.rsqrt((roots**2).sum(axis=0))
-            alone, means, frequencies = jax.tree.map(lambda x: x[None], (axis, means, frequencies))
-            line = Gaussians(
-                gaussians.weights, means, rates[None, None], gaussians.used, frequencies
-            )
-            return rosenblatt.inverse(alone, line, Unit(q, 1 - q).take(None)).take(0)
+        def of_axis(index: Int[Array, "1"], q: Array) -> Unit:
+            line = Joint(self.axes.take(index), self.gaussians.marginal(index))
+            return line.quantiles(q[None]).take(0)
 
-        return map_axes(
-            of_axis, self.axes, gaussians.means, gaussians.roots, gaussians.frequencies, q
-        )
+        return map_axes(of_axis, jnp.arange(self.dimension)[:, None], q)
 
     def moments(self) -> tuple[Unit, Float[Array, "d d"]]:
         return moments.moments(self.axes, self.gaussians)

@@ -42,9 +42,8 @@ def _rule(count: int) -> tuple[Float[np.ndarray, "folds q"], Float[np.ndarray, "
     weights = np.exp(-(nodes**2) / 2)
     norms = np.array([math.sqrt(math.factorial(n)) for n in range(_TERMS + 1)])
     series = np.polynomial.hermite_e.hermevander(nodes, _TERMS) / norms
-    return nodes, (series * (weights / weights.sum(axis=1, keepdims=True))[..., None]).swapaxes(
-        1, 2
-    )
+    weights /= weights.sum(axis=1, keepdims=True)
+    return nodes, (series * weights[..., None]).swapaxes(1, 2)
 
 
 def _table(axis: Axes) -> Float[Array, " tabled"]:

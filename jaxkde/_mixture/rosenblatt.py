@@ -39,11 +39,14 @@ def _in_turn(
     axes: Axes,
     gaussians: Gaussians,
     given: Unit,
-) -> Unit:
-    """`work` gives an axis' points and its result, from its cdf and what is `given` of it."""
+) -> tuple[Unit, Float[Array, " m"]]:
+    """`work` gives an axis' points and its result, from its cdf and what is `given` of it.
+
+    With the results comes the log density at the points.
+    """
     dimension, count = given.u.shape
 
-    @partial(jax.checkpoint, prevent_cse=False)
+    @loops.recomputed
     def step(earlier: tuple[Array, Array], each: tuple[Any, ...]) -> tuple:
         """`earlier` are the values so far, with zeros for the rest, and their log densities."""
         (z, logs), (j, axis, row, frequencies, own) = earlier, each
@@ -59,29 +62,24 @@ def _in_turn(
         at, result = work(axis, cdf, own)
         values, log_slopes = charts.of_axis(axis, at)
         squares = jnp.minimum(jnp.abs(residuals(values)), 1e15) ** 2
-        more = jnp.log(row[j]) + log_slopes.T[..., None] - squares / 2
+        more = jnp.log(row[j]) + normal.LOG_PEAK + log_slopes.T[..., None] - squares / 2
         if frequencies is not None:
-            labelled = 0 * values, safe_log(frequencies)[axis.cells.label(at)]
+            labelled = 0 * values, safe_log(frequencies / axis.cells.edges[1])[axis.cells.label(at)]
             values, more = where(axis.cells.categorical > 0, labelled, (values, more))
         return (z.at[j].set(values), logs + more), result
 
     zeros = partial(jnp.zeros, dtype=given.u.dtype)
     start = zeros((dimension, 2, count)), zeros((count, *gaussians.weights.shape))
-    each = (
-        jnp.arange(dimension, dtype=jnp.uint32),
-        axes,
-        gaussians.whiteners,
-        gaussians.frequencies,
-        given,
-    )
-    return loops.scan(step, start, each)[1]
+    index = jnp.arange(dimension, dtype=jnp.uint32)
+    each = index, axes, gaussians.whiteners, gaussians.frequencies, given
+    (_, logs), results = loops.scan(step, start, each)
+    return results, gaussians.log_total(logs)
 
 
-def forward(axes: Axes, gaussians: Gaussians, at: Unit) -> Unit:
-    """From points `(d, m)` of the frame to the cube."""
-    return _in_turn(
-        lambda axis, cdf, at: (charts.off_bounds(axis.link, at), cdf(at)), axes, gaussians, at
-    )
+def forward(axes: Axes, gaussians: Gaussians, at: Unit) -> tuple[Unit, Float[Array, " m"]]:
+    """From points `(d, m)` of the frame, `off_bounds`, to the cube; and their log density."""
+    inside = jax.vmap(charts.off_bounds)(axes.link, at)
+    return _in_turn(lambda _, cdf, at: (at, cdf(at)), axes, gaussians, inside)
 
 
 def inverse(axes: Axes, gaussians: Gaussians, shares: Unit) -> Unit:
@@ -90,4 +88,4 @@ def inverse(axes: Axes, gaussians: Gaussians, shares: Unit) -> Unit:
         at = place(roots.invert(lambda z: cdf(place(z)), shares, charts.LIMIT))
         return at, at
 
-    return _in_turn(solve, axes, gaussians, shares)
+    return _in_turn(solve, axes, gaussians, shares)[0]

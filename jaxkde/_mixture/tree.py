@@ -170,7 +170,7 @@ def _next_level(rows: _Rows, last: Level, plan: tuple[Any, ...]) -> tuple[Level,
     whiteners = triangular.whitener(parents.covariances, _LEAST_VARIANCE)
     precisions = _gram(whiteners)
 
-    @partial(jax.checkpoint, prevent_cse=False)
+    @loops.recomputed
     def step(level: Level, is_last: Array) -> tuple[Level, None]:
         moments = _moments(rows, _shares(rows, level, live), is_last)
         return _shrunk(moments, parents, precisions), None
@@ -208,9 +208,8 @@ def grow(
         directions = random.normal(size=(len(stage), dimension, FOLDS, slots)).astype(dtype)
         tilts = None
         if indicators is not None:
-            tilts = random.normal(size=(len(stage), *indicators.shape[1:], FOLDS, slots)).astype(
-                dtype
-            )
+            shape = len(stage), *indicators.shape[1:], FOLDS, slots
+            tilts = random.normal(size=shape).astype(dtype)
         start = jax.tree.map(lambda x, slots=slots: jnp.tile(x, slots // x.shape[-1]), levels[-1])
         grown = loops.scan(partial(_next_level, rows), start, (live, directions, tilts))[1]
         levels += [

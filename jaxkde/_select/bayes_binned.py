@@ -52,15 +52,12 @@ def _rest(merged: Centroids) -> Float[Array, " cells"]:
     return jnp.where(rest > 16 * jnp.finfo(rest.dtype).eps * weights, rest, 0)
 
 
-def _by_pairs(merged: Centroids, prior: Prior, index: Array | slice) -> Float[Array, "d m"]:
+@compiled
+def _by_pairs(merged: Centroids, prior: Prior, chosen: Array | None) -> Float[Array, "d m"]:
     sample, labels = merged.kernels.sample, jnp.arange(len(merged.squares))
+    index = slice(None) if chosen is None else chosen
     targets = Targets(sample.at.take((..., index)), labels[index], _rest(merged)[index])
     return bayes.means(targets, sample, labels, prior)
-
-
-@compiled
-def _on_a_line(merged: Centroids, prior: Prior) -> Float[Array, "1 cells"]:
-    return _by_pairs(merged, prior, slice(None))
 
 
 @compiled
@@ -69,16 +66,9 @@ def _by_axes(merged: Centroids, prior: Prior) -> tuple[Array, Bool[Array, " cell
     (at, weights, *_), dimension = merged.kernels, len(prior.beta)
     shape = (round(len(weights) ** (1 / dimension)),) * dimension
     # Each slice of the grid stands at the mean of its rows.
-    moments = (jnp.stack([*at, jnp.ones_like(at.u)], axis=1) * weights).reshape(
-        dimension, 3, *shape
-    )
-    u, v, total = jnp.stack(
-        [
-            x.sum(axis=[1 + k for k in range(dimension) if k != axis])
-            for axis, x in enumerate(moments)
-        ],
-        axis=1,
-    )
+    moments = (jnp.stack([*at, jnp.ones_like(at.u)], axis=1) * weights).reshape(-1, 3, *shape)
+    slices = [jnp.moveaxis(x, 1 + axis, 1) for axis, x in enumerate(moments)]
+    u, v, total = jnp.stack([x.sum(axis=range(2, x.ndim)) for x in slices], axis=1)
     places = Unit(u, v).map(lambda x: jnp.where(total > 0, safe_divide(x, total), 0.5))
 
     def matrices(kernel: Kernel, t: Unit, beta: Array) -> tuple[Array, Array]:
@@ -98,10 +88,8 @@ def _by_axes(merged: Centroids, prior: Prior) -> tuple[Array, Bool[Array, " cell
             beside = jnp.where(jnp.eye(len(matrix), dtype=bool), 0, matrix)
             # The own cell's term is carried apart: taking it off afterwards would lose the others.
             sources = jnp.moveaxis(others + own * weights.reshape(shape), axis, 0)
-            others, own = (
-                diagonal * others + jnp.moveaxis(matmul(beside, sources), 0, axis),
-                diagonal * own,
-            )
+            others = diagonal * others + jnp.moveaxis(matmul(beside, sources), 0, axis)
+            own *= diagonal
         return others.ravel() + own.ravel() * _rest(merged)
 
     sums = jax.lax.map(add_up, jnp.arange(dimension + 1))
@@ -145,7 +133,7 @@ def adapt(merged: Centroids, prior: Prior, homes: Array) -> tuple[Centroids, Arr
     """The centroids with their bandwidths, those of the rows, and the weight that got none."""
     nothing = np.zeros((), prior.beta.dtype)
     if len(prior.beta) == 1:
-        return *_assign(merged, _on_a_line(merged, prior), prior, homes), nothing
+        return *_assign(merged, _by_pairs(merged, prior, None), prior, homes), nothing
     found, far_out, whole = _by_axes(merged, prior)
     means, missed = shortcut_if(
         whole, lambda: (found, nothing), lambda: _mend(found, far_out, merged, prior)

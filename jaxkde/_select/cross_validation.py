@@ -2,12 +2,11 @@
 
 import itertools
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array
 
 from jaxkde._engine.binned import table
 from jaxkde._engine.picking import subsample
@@ -17,6 +16,9 @@ from jaxkde._math import descent
 from jaxkde._math.descent import Optimizer
 from jaxkde._select import search
 from jaxkde._select.search import Choice, Range
+
+# Pickles look for the class here.
+from jaxkde._select.search import SearchResult as SearchResult
 from jaxkde._select.ucv import PairRisk, left_out_weight, pair_risk
 from jaxkde._select.ucv_binned import BinnedRisk, binned_risk
 from jaxkde._ties import ties as tie_rules
@@ -26,20 +28,6 @@ from jaxkde._ties.ties import Ties
 _SUBSAMPLE = 2048
 # With more rows, the scan of an exact search is binned; its polish is exact all the same.
 _EXACT_SCAN_ROWS = 512
-
-
-class SearchResult(NamedTuple):
-    """The outcome of a search for one bandwidth per axis."""
-
-    bandwidth: Float[Array, " d"]
-    value: Float[Array, ""]
-    """The criterion at `bandwidth`."""
-    converged: Bool[Array, ""]
-    """Whether the gradient vanished, or points out of the search range."""
-    at_limit: Bool[Array, ""]
-    """Whether a bandwidth is at an end of the search range, and so is no true minimum."""
-    steps: Int[Array, ""]
-    """How often the optimiser evaluated the criterion and its gradient."""
 
 
 def _method(optimizer: Optimizer | None) -> descent.Method:
@@ -80,7 +68,7 @@ def _set_up(
     stated = jnp.maximum(tie_rules.stated_copies(untied.weights, ties.most) / copies, 1)
     size = effective_size(untied.weights) / copies
     floor = tie_rules.rounding_floor(sample, ties.cell, size)
-    limits = Range.of(sample.kernel, ties.profile.extent, size, floor).for_fewer(stated)
+    limits = Range.of(sample.kernel, ties.profile.extent, size, floor).for_rows(stated)
     binned = partial(
         binned_risk, untied, copies, ties.profile.quantiles, limits.pilot, limits.narrowest
     )
@@ -92,7 +80,7 @@ def _set_up(
     keys = key(used.at)
     left_out = left_out_weight(used, keys)
     if used is not untied:
-        limits = limits.for_subsample(1 / (used.weights * left_out).sum() / size)
+        limits = limits.for_rows(jnp.minimum(1 / (used.weights * left_out).sum() / size, 1))
     risk = pair_risk(used, keys, left_out)
     return risk, binned()[0] if _scans_binned(sample) else risk, limits, limits.lowest
 

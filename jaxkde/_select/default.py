@@ -21,7 +21,7 @@ from jaxkde._math.unit import Unit, power_of_two
 from jaxkde._select import search
 from jaxkde._select.bayes import LEAST_ALPHA, default_alpha
 from jaxkde._select.likelihood import Likelihood, likelihood
-from jaxkde._select.search import Choice, Minimum, Range
+from jaxkde._select.search import Choice, Range, SearchResult
 from jaxkde._select.ucv_binned import BinnedRisk, binned_risk, node_count
 from jaxkde._ties import ties as tie_rules
 from jaxkde._ties.ties import MOST_SHARED, SORTED_ROWS, Ties
@@ -49,7 +49,9 @@ _WIDEST_BESIDE_LONE = 32
 _BELL = 12
 
 
-def _tune(limits: Range, minimum: Minimum, size: Array, isolation: Array, weights: Array) -> Choice:
+def _tune(
+    limits: Range, minimum: SearchResult, size: Array, isolation: Array, weights: Array
+) -> Choice:
     """The prior whose mean is the bandwidth. Its shape decides what lone rows get.
 
     Under the paper's shape every row gets nearly the mean, and a new point beside a lone row
@@ -155,7 +157,9 @@ def _subsample(sample: Sample, ties: Ties, set_aside: Array | None) -> Subsample
     )
 
 
-def maximise_likelihood(rows: Subsample, widest: float) -> tuple[Likelihood, Range, Minimum, Array]:
+def maximise_likelihood(
+    rows: Subsample, widest: float
+) -> tuple[Likelihood, Range, SearchResult, Array]:
     """The criterion, the range, the optimum, and what all the rows are worth."""
     criterion, seen = likelihood(
         rows.sample, rows.recorded, rows.cell, rows.distinct, rows.point_mass
@@ -164,7 +168,7 @@ def maximise_likelihood(rows: Subsample, widest: float) -> tuple[Likelihood, Ran
         copies = jnp.maximum(seen / rows.most, 1)
         criterion, seen = criterion._replace(copies=criterion.copies * copies), seen / copies
     size = jnp.maximum(rows.size, seen)
-    limits = rows.limits.for_subsample(seen / size)
+    limits = rows.limits.for_rows(seen / size)
     start = jnp.log(_BELL * rows.limits.pilot * rows.limits.scaling / limits.scaling)
     curvature = jnp.asarray(_CURVATURE, start.dtype)
     minimum = search.polish(criterion, limits.lowest, start, curvature, descent.bfgs, widest)

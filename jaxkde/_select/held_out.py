@@ -54,9 +54,6 @@ class HeldOut(NamedTuple):
         logs += jnp.log((1 - _FLAT_SHARE) / normaliser)
         return -inner(self.held.weights, jnp.logaddexp(logs, float(np.log(_FLAT_SHARE))))
 
-    def value_and_slopes(self, bandwidth: Float[Array, " d"]) -> tuple[Array, Array]:
-        return search.slopes_by_autodiff(self.value, bandwidth)
-
     def scan(self) -> tuple[Float[Array, ""], Float[Array, " d"]]:
         """The greatest gain, in nats a row, with one bandwidth for all axes; and that one."""
         at = self.held.at.u
@@ -64,7 +61,7 @@ class HeldOut(NamedTuple):
         losses = jax.lax.map(jax.lax.stop_gradient(self).value, candidates)
         return -losses.min(), candidates[jnp.argmin(losses)]
 
-    def polish(self, start: Float[Array, " d"], widest: float) -> search.Minimum:
+    def polish(self, start: Float[Array, " d"], widest: float) -> search.SearchResult:
         narrowest = jnp.full_like(start, NARROWEST)
         curvature = jnp.asarray(_CURVATURE, start.dtype)
         return search.polish(self, narrowest, jnp.log(start), curvature, descent.bfgs, widest)

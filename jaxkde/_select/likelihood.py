@@ -14,7 +14,6 @@ from jaxkde._jax.loops import fold_axes, map_axes
 from jaxkde._kernels.kernel import Kernel
 from jaxkde._math.tensor import inner, log_or_minus_inf, matmul
 from jaxkde._math.unit import Unit, difference, safe_divide, safe_log
-from jaxkde._select.search import slopes_by_autodiff
 from jaxkde._ties.profile import key
 from jaxkde._ties.ties import FURTHEST_MOVE, MOST_SHARED, move_off_bounds
 
@@ -57,9 +56,6 @@ class Likelihood(NamedTuple):
         logs = heights + log_sums - jnp.log(inner(self.weights, jnp.exp(masses)))
         scores = jnp.logaddexp(logs - _EXTRA_VARIANCE * variance, self.log_floor)
         return -inner(self.weights, scores)
-
-    def value_and_slopes(self, bandwidth: Float[Array, " d"]) -> tuple[Array, Array]:
-        return slopes_by_autodiff(self.value, bandwidth)
 
     def isolation(self, bandwidth: Float[Array, " d"]) -> Float[Array, " m"]:
         """The nats by which each row scores less than if one source stood on it."""

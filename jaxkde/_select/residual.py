@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from jaxkde._engine.picking import representatives, steady_picks
 from jaxkde._engine.sample import Sample, effective_size
 from jaxkde._jax.compiling import compiled
+from jaxkde._kernels.kernel import BETA, Kernel
 from jaxkde._select import default
 from jaxkde._select.search import WIDEST, Choice, Range
 from jaxkde._ties import ties
@@ -35,9 +36,10 @@ _LEAST_EXTENT = 1e-3
 
 
 @compiled
-def conclude(choice: Choice, share: Any = 1.0) -> Choice:
-    """For a search on one axis that saw only a `share` of the rows, h falls as n**-0.4."""
-    bandwidth = jnp.where(choice.bandwidth < WIDEST_USEFUL, choice.bandwidth * share**0.4, WIDEST)
+def conclude(choice: Choice, kernel: Kernel = BETA, share: Any = 1.0) -> Choice:
+    """For a search on one axis that saw only a `share` of the rows, the bias falls as n**-0.4."""
+    scaled = kernel.scaled(choice.bandwidth, jnp.full_like(choice.bandwidth, share**0.4))
+    bandwidth = jnp.where(choice.bandwidth < WIDEST_USEFUL, scaled, WIDEST)
     at_limit = choice.at_limit | (bandwidth == WIDEST).any()
     alpha = jnp.asarray(_FIRM_ALPHA, bandwidth.dtype)
     return choice._replace(bandwidth=bandwidth, at_limit=at_limit).with_prior(alpha)
@@ -100,4 +102,5 @@ def choose(
     copies, share = recorded.copies, 1.0
     if len(sample.weights) > 2 * _LINE_ROWS:
         sample, copies, share = _thin(sample, copies)
-    return conclude(default.choose_on_a_line(sample, sample, copies, find_ties(sample)), share)
+    choice = default.choose_on_a_line(sample, sample, copies, find_ties(sample))
+    return conclude(choice, sample.kernel, share)

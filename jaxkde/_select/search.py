@@ -14,20 +14,17 @@ from jaxkde._jax import loops
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.promotion import is_double
 from jaxkde._kernels.kernel import Kernel
-from jaxkde._math import derivatives, interpolation
-from jaxkde._math.descent import Box, Method
+from jaxkde._math import derivatives, descent, interpolation
+from jaxkde._math.descent import Method
 from jaxkde._math.tensor import along_axes
 from jaxkde._math.unit import power_of_two, safe_divide
 from jaxkde._select.bayes import Prior
 
 
 class Criterion(Protocol):
-    """A pytree that scores one bandwidth per axis."""
+    """A pytree that scores one bandwidth per axis. It may have `value_and_slopes` of its own."""
 
     def value(self, bandwidth: Float[Array, " d"]) -> Array: ...
-
-    def value_and_slopes(self, bandwidth: Float[Array, " d"]) -> tuple[Array, Array]:
-        """The criterion, and its derivatives in the log bandwidths."""
 
 
 # Beyond this the estimate is flat to within a percent.
@@ -39,11 +36,18 @@ _REFINEMENT = 6
 _ZOOM_POINTS = 20
 
 
-class Minimum(NamedTuple):
+class SearchResult(NamedTuple):
+    """The outcome of a search for one bandwidth per axis."""
+
     bandwidth: Float[Array, " d"]
+    value: Float[Array, ""]
+    """The criterion at `bandwidth`."""
     converged: Bool[Array, ""]
+    """Whether the gradient vanished, or points out of the search range."""
     at_limit: Bool[Array, ""]
+    """Whether a bandwidth is at an end of the search range, and so is no true minimum."""
     steps: Int[Array, ""]
+    """How often the optimiser evaluated the criterion and its gradient."""
 
 
 class Choice(NamedTuple):
@@ -80,18 +84,13 @@ class Range(NamedTuple):
         pilot = (0.1 * extent) ** 2 * size ** (-2 / (len(floor) + 4))
         return cls(narrowest, jax.lax.stop_gradient(pilot), floor, jnp.ones_like(size), kernel)
 
+    def for_rows(self, ratio: Any) -> "Range":
+        """If the criterion sees so many rows for each that counts: h falls as n**(-2/(d + 4))."""
+        return self._replace(scaling=self.scaling * ratio ** (2 / (len(self.floor) + 4)))
+
     def narrowed(self, narrowing: float) -> "Range":
         """By this over d + 4, in log h."""
-        return self._replace(scaling=self.scaling * math.exp(-narrowing / (len(self.floor) + 4)))
-
-    def for_subsample(self, share: Array) -> "Range":
-        """If the criterion sees only this share of the rows: h falls as n**(-2/(d + 4))."""
-        rate = 2 / (len(self.floor) + 4)
-        return self._replace(scaling=self.scaling * jnp.minimum(share, 1) ** rate)
-
-    def for_fewer(self, copies: Array) -> "Range":
-        """If so many of the rows that the criterion counts are worth one."""
-        return self._replace(scaling=self.scaling * copies ** (2 / (len(self.floor) + 4)))
+        return self.for_rows(math.exp(-narrowing / 2))
 
     def scaled(self, bandwidth: Float[Array, " d"], power: int = 1) -> Float[Array, " d"]:
         return self.kernel.scaled(bandwidth, jnp.full_like(bandwidth, self.scaling**power))
@@ -100,7 +99,7 @@ class Range(NamedTuple):
     def lowest(self) -> Float[Array, " d"]:
         return jnp.maximum(self.narrowest, self.scaled(self.floor, -1))
 
-    def conclude(self, minimum: Minimum) -> Choice:
+    def conclude(self, minimum: SearchResult) -> Choice:
         unfloored = self.floor < self.scaled(self.narrowest)
         collapsed = (minimum.bandwidth < 1.001 * self.narrowest) & unfloored
         bandwidth = self.scaled(minimum.bandwidth)[:, None]
@@ -112,20 +111,18 @@ def _limits(narrowest: Float[Array, " d"], widest: float = WIDEST) -> tuple[Arra
     return low, jnp.full_like(low, math.log(widest))
 
 
-def slopes_by_autodiff(value: Callable[[Array], Array], bandwidth: Array) -> tuple[Array, Array]:
-    result, gradient = jax.value_and_grad(value)(bandwidth)
-    return result, gradient * bandwidth
-
-
-def on_diagonal(value: Callable[[Array], Array], candidates: Float[Array, "d k"]) -> Array:
-    return jax.lax.map(value, candidates.T)
+def value_and_slopes(criterion: Criterion, logs: Float[Array, " d"]) -> tuple[Array, Array]:
+    """At these log bandwidths, and in them."""
+    if hasattr(criterion, "value_and_slopes"):
+        return criterion.value_and_slopes(jnp.exp(logs))
+    return jax.value_and_grad(_value, 1)(criterion, logs)
 
 
 @compiled
 def scan(criterion: Any, narrowest: Float[Array, " d"]) -> tuple[Array, Array]:
     """The best log bandwidths of a coarse scan, and the criterion's curvature there.
 
-    The criterion's `table` scores candidates `(d, k)`: in all pairs for two axes, and else in turn.
+    For two axes, the criterion's `table` scores candidates `(2, k)` in all pairs.
     """
     criterion, narrowest = jax.lax.stop_gradient((criterion, narrowest))
     (low, high), dimension = _limits(narrowest), len(narrowest)
@@ -136,7 +133,8 @@ def scan(criterion: Any, narrowest: Float[Array, " d"]) -> tuple[Array, Array]:
     def point(index: Array) -> Array:
         return jnp.minimum(low + index * spacing, high)
 
-    values = criterion.table(jnp.exp(point(jnp.arange(count, dtype=low.dtype)[:, None])).T)
+    tried = jnp.exp(point(jnp.arange(count, dtype=low.dtype)[:, None]))
+    values = criterion.table(tried.T) if dimension == 2 else jax.lax.map(criterion.value, tried)
     # Two minima can swap ranks between the points, so look between them too. The criterion
     # grows like a power of 1/h, which arcsinh makes tame enough to interpolate.
     finite = jnp.isfinite(values)
@@ -166,7 +164,7 @@ def _value(criterion: Criterion, logs: Array) -> Array:
 
 
 def _slopes(criterion: Criterion, logs: Array) -> Array:
-    return criterion.value_and_slopes(jnp.exp(logs))[1]
+    return value_and_slopes(criterion, logs)[1]
 
 
 @partial(compiled, static=("method", "widest"))
@@ -177,27 +175,25 @@ def polish(
     curvature: Float[Array, ""],
     method: Method,
     widest: float = WIDEST,
-) -> Minimum:
+) -> SearchResult:
     """Descend between `narrowest` and `widest`. Gradients follow the optimum, not the search."""
     low, high = _limits(narrowest, widest)
     fixed, curvature, ends = jax.lax.stop_gradient((criterion, curvature, (low, high, start)))
-    box = Box.of(*ends)
 
-    def objective(position: Array) -> tuple[Array, Array]:
-        value, slopes = fixed.value_and_slopes(jnp.exp(box.point(position)))
-        return value / curvature, slopes * box.slope(position) / curvature
+    def objective(logs: Array) -> tuple[Array, Array]:
+        value, slopes = value_and_slopes(fixed, logs)
+        return value / curvature, slopes / curvature
 
-    position, _, converged, steps = method(objective, jnp.zeros_like(start))
-    logs = box.point(position)
+    logs, value, converged, steps = descent.within(method, objective, *ends)
     logs = jnp.where(logs < low + 0.02, low, jnp.where(logs > high - 0.02, high, logs))
     held = (logs <= low) | (logs >= high)
     # These steps leave a relative error of about 1e-8 in float64, and 1e-3 in float32.
     step = 1e-4 if is_double(logs.dtype) else 0.05
     logs = derivatives.optimum(_value, _slopes, step, criterion, logs, held)
-    return Minimum(jnp.exp(logs), converged, held.any(), steps)
+    return SearchResult(jnp.exp(logs), value * curvature, converged, held.any(), steps)
 
 
-def zoom(score: Callable[[Any, Array], Array], criterion: Any, narrowest: Array) -> Minimum:
+def zoom(score: Callable[[Any, Array], Array], criterion: Any, narrowest: Array) -> SearchResult:
     """Minimise `score(criterion, h)` on one axis, by two scans and a parabola.
 
     With no optimiser and no derivative, this compiles in a fraction of the time of `polish`.
@@ -227,4 +223,5 @@ def zoom(score: Callable[[Any, Array], Array], criterion: Any, narrowest: Array)
     )
     best = jnp.clip(logs[1] + (logs[2] - logs[1]) * offset, low, high)
     at_limit = (best <= low) | (best >= high - 1e-3)
-    return Minimum(jnp.exp(best)[None], jnp.isfinite(best), at_limit, jnp.int32(2 * _ZOOM_POINTS))
+    steps = jnp.int32(2 * _ZOOM_POINTS)
+    return SearchResult(jnp.exp(best)[None], middle, jnp.isfinite(best), at_limit, steps)

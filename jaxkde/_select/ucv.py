@@ -19,7 +19,6 @@ from jaxkde._kernels.beta_overlap import lowest_variance
 from jaxkde._kernels.kernel import Kernel
 from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import Unit, safe_divide, select
-from jaxkde._select.search import on_diagonal
 
 # The working memory of a pair, in numbers: a scan holds it for each of its candidates.
 _PAIR_COST = 16
@@ -101,10 +100,7 @@ class PairRisk(NamedTuple):
 
         return self._add_up(of_block, bandwidth)
 
-    def table(self, candidates: Float[Array, "d k"]) -> Array:
-        if len(candidates) != 2:
-            return on_diagonal(self.value, candidates)
-
+    def table(self, candidates: Float[Array, "2 k"]) -> Array:
         # The factors of the two axes meet in a matrix product.
         def of_block(weights: tuple[Array, Array], axes: PyTree, candidates: Array) -> Array:
             def factors(kernel: Kernel, t: Unit, u: Unit, lowest: Array, h: Array) -> PyTree:

@@ -22,7 +22,6 @@ from jaxkde._jax.accumulate import scatter, search, take
 from jaxkde._jax.blocks import ROW_COST
 from jaxkde._math.tensor import along_axes, inner, matmul, outer
 from jaxkde._math.unit import Unit, difference, power_of_two, safe_divide
-from jaxkde._select.search import on_diagonal, slopes_by_autodiff
 
 _NODES = {1: 320, 2: 144, 3: 72}
 # So few rows show no detail that half as many nodes on a line would miss.
@@ -152,12 +151,7 @@ class BinnedRisk(NamedTuple):
     def value(self, bandwidth: Float[Array, " d"]) -> Array:
         return self.terms(*bandwidth)[0]
 
-    def value_and_slopes(self, bandwidth: Float[Array, " d"]) -> tuple[Array, Array]:
-        return slopes_by_autodiff(self.value, bandwidth)
-
-    def table(self, candidates: Float[Array, "d k"]) -> Array:
-        if len(candidates) != 2:
-            return on_diagonal(self.value, candidates)
+    def table(self, candidates: Float[Array, "2 k"]) -> Array:
         return jax.vmap(jax.vmap(self.terms, (None, 0)), (0, None))(*candidates)[0]
 
 
@@ -181,10 +175,8 @@ def binned_risk(
     nodes = jax.vmap(_lay_nodes, (0, 0, 0, None))(angles, pilot, narrowest, node_count(sample))
     reflected = jnp.concatenate([-nodes[:, :1], nodes, jnp.pi - nodes[:, -1:]], axis=-1)
     arcs = jnp.maximum(reflected[:, 2:] - reflected[:, :-2], 0)
-    lengths, at = (
-        arcs * jnp.sin(nodes) * jnp.cos(nodes),
-        Unit(jnp.sin(nodes) ** 2, jnp.cos(nodes) ** 2),
-    )
+    lengths = arcs * jnp.sin(nodes) * jnp.cos(nodes)
+    at = Unit(jnp.sin(nodes) ** 2, jnp.cos(nodes) ** 2)
     weights, squares = _bin_linearly(sample, at, mirrored)
     kernel, places = sample.kernel, at.mirror_where(mirrored[:, None])
     divergences = jax.vmap(lambda k, t: k.divergence(t.take((..., None)), t))(kernel, places)

@@ -15,9 +15,9 @@ from jaxkde._jax import loops
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.loops import map_axes
 from jaxkde._jax.promotion import is_double
+from jaxkde._jax.rules import moving_by
 from jaxkde._jax.staging import bounded
 from jaxkde._math import triangular
-from jaxkde._math.derivatives import moving_by
 from jaxkde._math.tensor import inner, matmul
 from jaxkde._warp import priors
 from jaxkde._warp.margin import COARSE, LOG_WIDTHS, NODES, Margin, Piles
@@ -93,7 +93,7 @@ def _staying_level(mode: Array, primals: Any, tangents: Any) -> Array:
     return problem.step(problem.log_masses(mode)[0], change)
 
 
-@moving_by(_staying_level)
+@moving_by(_staying_level, searches=True)
 def _mode(problem: _Problem) -> Array:
     """By Newton's steps, each cut to the best of a few sizes."""
     dtype = problem.base.dtype

@@ -85,7 +85,7 @@ class Warped(NamedTuple):
         at, weights = self._nodes(count)
         return self.from_box(at), weights
 
-    def _nodes(self, count: int = integrals.POINTS) -> tuple[Unit, Array]:
+    def _nodes(self, count: int) -> tuple[Unit, Array]:
         """Weighted points of the box that stand for the density."""
         at, weights = self.cube.nodes(self.dimension, count)
         return self._off_cube(at), weights
@@ -93,7 +93,7 @@ class Warped(NamedTuple):
     def with_probability(self, use: Callable[[Probability], Array]) -> Array:
         on_margins = self.warp.on_margins
         if self.warp.tilted:
-            nodes, weights = self._nodes()
+            nodes, weights = self._nodes(integrals.POINTS)
             counted = integrals.counted_probability(on_margins(nodes), weights, self.cube.engine)
             return use(partial(integrals.with_corners_through, on_margins, counted))
         through = integrals.with_corners_through
@@ -125,7 +125,7 @@ class Warped(NamedTuple):
             return map_axes(Axes.held_offsets, axes, self.from_box(shares))
 
         if self.warp.tilted:
-            shares, weights = self._nodes()
+            shares, weights = self._nodes(integrals.POINTS)
             values = offsets(shares)
             mean = matmul(values, weights)
             covariance = matmul((values - mean[:, None]) * weights, (values - mean[:, None]).T)

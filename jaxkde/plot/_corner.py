@@ -165,11 +165,7 @@ def corner(
             margins on the diagonal, and any other fit, whose kernels are wide, is fitted anew.
     """
     fits = (
-        list(kde.values())
-        if isinstance(kde, Mapping)
-        else [kde]
-        if isinstance(kde, KDE)
-        else list(kde)
+        [kde] if isinstance(kde, KDE) else list(kde.values() if isinstance(kde, Mapping) else kde)
     )
     layers, shares = read_layers(fits, columns, color), _view.read_levels(levels)
     if not 0 < mass < 1:

@@ -50,16 +50,10 @@ def read_layers(fits: list[KDE], columns: Any, color: Any) -> list[Layer]:
     if not fits or not all(isinstance(kde, KDE) for kde in fits):
         raise ValueError("plot.corner takes a KDE, or a list or a dict of them.")
     first = fits[0]
-    wanted = [columns] if isinstance(columns, str | int) else columns
-    keys = [
-        one
-        for key in ([] if wanted is None else wanted)
-        for one in reading.members(key, first.names)
-    ]
-    own = [reading.axis_index(key, first.names, first.dimension, "columns") for key in keys]
-    own = list(range(first.dimension)) if wanted is None else own
-    if not own or len(set(own)) < len(own):
-        raise ValueError(f"columns must name one or more axes, each once; got {columns!r}.")
+    own = list(range(first.dimension))
+    if columns is not None:
+        keys = reading.each_axis(columns, first.names)
+        own = reading.axis_indices(keys, first.names, first.dimension, "columns")
     colors = color if isinstance(color, list) else [color, *(f"C{k}" for k in range(1, len(fits)))]
     if len(colors) != len(fits):
         raise ValueError(f"color must be one colour, or a list of {len(fits)}; got {color!r}.")

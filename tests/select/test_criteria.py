@@ -13,6 +13,7 @@ from jaxkde._engine.picking import representatives
 from jaxkde._engine.sample import Sample
 from jaxkde._math.unit import Unit
 from jaxkde._select.likelihood import likelihood
+from jaxkde._select.search import value_and_slopes
 from jaxkde._ties import profile
 from tests import formulas
 
@@ -25,7 +26,7 @@ def sample(data, weights):
 def loss_and_slopes(rows, h):
     nothing = jnp.zeros_like(h)
     criterion, _ = likelihood(rows, rows.at, nothing, nothing, rows.at.on_bound)
-    return criterion.value(h), *criterion.value_and_slopes(h)
+    return criterion.value(h), *value_and_slopes(criterion, jnp.log(h))
 
 
 @given(seed=st.integers(0, 1000), log_h=st.floats(-2.5, 1))

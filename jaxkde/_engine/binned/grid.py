@@ -57,11 +57,9 @@ class LogitScale(NamedTuple):
         return half + jnp.clip(stretched * self._bins_per_unit, -half, half - 0.01)
 
     def point(self, position: Array) -> Unit:
-        logit = self.centre + self.scale * jnp.sinh(
-            (position - _FINE_BINS / 2) / self._bins_per_unit
-        )
-        limit = logit_limit(logit.dtype)
-        return from_logit(jnp.clip(logit, -limit, limit))
+        offset = self.scale * jnp.sinh((position - _FINE_BINS / 2) / self._bins_per_unit)
+        limit = logit_limit(offset.dtype)
+        return from_logit(jnp.clip(self.centre + offset, -limit, limit))
 
 
 class Histogram(NamedTuple):

@@ -17,8 +17,8 @@ from jaxkde._jax.compiling import compiled
 from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._jax.loops import WRITTEN_OUT, fold_axes
 from jaxkde._jax.ring import Scaled
-from jaxkde._kernels import beta_integrals
 from jaxkde._kernels.kernel import Kernel
+from jaxkde._math import chebyshev
 from jaxkde._math.tensor import log_or_minus_inf, log_weighted_sum, matmul, outer, relative_to
 from jaxkde._math.unit import Unit, safe_sqrt
 
@@ -39,9 +39,8 @@ def direct_log_kernels(kernels: Kernels, points: Unit) -> Float[Array, "m n"]:
     """The log product kernels at points `(d, m)`, pair by pair."""
     if points.u.shape[-1] == 1:
         # A sampler's step. All axes are one loop, which takes half the time to compile.
-        return kernels.kernel.log_kernel(points, kernels.at, kernels.bandwidth).sum(
-            axis=0, keepdims=True
-        )
+        logs = kernels.kernel.log_kernel(points, kernels.at, kernels.bandwidth)
+        return logs.sum(axis=0, keepdims=True)
     return fold_axes(jnp.add, axis_log_kernels, points, *kernels.by_axis, unroll=WRITTEN_OUT)
 
 
@@ -101,7 +100,7 @@ def spread_of_shares(points: Unit, kernels: Kernels, masses: Array, squares: Arr
 
 def integral_cost(kernels: Kernels) -> int:
     """The working memory for integrating one row's kernels."""
-    return 4 * len(kernels.bandwidth) * beta_integrals.node_count(kernels.weights.dtype)
+    return 4 * len(kernels.bandwidth) * chebyshev.node_count(kernels.weights.dtype)
 
 
 def per_kernel(integral: str, kernels: Kernels, *others: Array) -> Any:

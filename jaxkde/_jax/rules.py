@@ -1,0 +1,41 @@
+"""The one way to give a function a derivative of its own."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+
+from jaxkde._jax import staging
+from jaxkde._jax.promotion import usual_promotion
+
+Function = Callable[..., Any]
+
+
+def moving_by(
+    rule: Function, static: int = 0, searches: bool = False, symbolic_zeros: bool = False
+) -> Callable[[Function], Function]:
+    """Give a function the tangent `rule(*its static arguments, its value, primals, tangents)`.
+
+    In a `scan`, reverse mode replaces a call by its body. If that `searches`, a second derivative
+    would miss how the value moves, so such a call is staged.
+    """
+
+    def decorate(function: Function) -> Function:
+        custom = jax.custom_jvp(function, nondiff_argnums=tuple(range(static)))
+
+        def staged(*arguments: Any) -> Any:
+            return staging.bounded(partial(custom, *arguments[:static]), arguments[static:], 1)
+
+        call = staged if searches else custom
+
+        @usual_promotion()
+        def jvp(*arguments: Any) -> Any:
+            *fixed, primals, tangents = arguments
+            value = call(*fixed, *primals)
+            return value, rule(*fixed, value, primals, tangents)
+
+        custom.defjvp(jvp, symbolic_zeros)
+        return call
+
+    return decorate
