@@ -11,8 +11,14 @@ from jaxkde.sklearn import BoundedKDE
 
 
 # A given bandwidth runs the same adapter code, without compiling a search for each check's shape.
-@parametrize_with_checks([BoundedKDE(bandwidth=0.1)])
+@parametrize_with_checks([BoundedKDE((-200, 200), 0.1)])
 def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.slow
+@parametrize_with_checks([BoundedKDE(bandwidth=0.1)])
+def test_estimator_checks_with_estimated_bounds(estimator, check):
     check(estimator)
 
 

@@ -125,18 +125,16 @@ def test_the_jacobian_of_the_uniform_map_is_the_density(warp, rng, method):
 
 
 @slow
-@pytest.mark.parametrize(
-    "answer",
-    [
-        lambda kde, _: kde.mode(),
-        lambda kde, _: kde.hdi(0.7) @ np.array([1.0, 2.0]),
-        lambda kde, _: KDEDistribution(kde).rsample(jax.random.key(0), (3,)).sum(),
-        lambda kde, other: metrics.kl_divergence(kde, other) + metrics.jensen_shannon(other, kde),
-    ],
-    ids=["mode", "hdi", "draws", "divergences"],
-)
-def test_gradients(x64, warp, rng, answer):
-    assert_slopes(answer, rng.beta(4, 5, (2, 30)), rng, warp)
+def test_gradients(x64, warp, rng):
+    def answers(kde, other):
+        return [
+            kde.mode(),
+            kde.hdi(0.7) @ np.array([1.0, 2.0]),
+            KDEDistribution(kde).rsample(jax.random.key(0), (3,)).sum(),
+            metrics.kl_divergence(kde, other) + metrics.jensen_shannon(other, kde),
+        ]
+
+    assert_slopes(answers, rng.beta(4, 5, (2, 30)), rng, warp)
 
 
 @slow

@@ -42,12 +42,10 @@ def test_entropy_and_overlap_against_quadrature(rng):
 def test_information_with_each_kind_of_axis(rng, warp):
     kind = rng.integers(2, size=500)
     data = np.column_stack([rng.vonmises(3 * kind, 4), kind, rng.binomial(5, 0.2 + 0.4 * kind)])
-    kde = jaxkde.fit(
-        data,
-        [Periodic(0, 2 * np.pi), Categories("xy"[k] for k in (0, 1)), Integers(0, 5)],
-        warp=warp,
-    )
-    axes, step = ((np.arange(64) + 0.5) * np.pi / 32, np.arange(2), np.arange(6)), np.pi / 32
+    # With a label that is never seen, it has the shapes of the fits in test_kinds.py.
+    supports = [Periodic(0, 2 * np.pi), Categories(["x", "y", "z"]), Integers(0, 5)]
+    kde = jaxkde.fit(data, supports, warp=warp)
+    axes, step = ((np.arange(64) + 0.5) * np.pi / 32, np.arange(3), np.arange(6)), np.pi / 32
     masses = step * np.asarray(kde.pdf(np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)))
     np.testing.assert_allclose(kde.entropy(), special.entr(masses).sum() + np.log(step), atol=0.01)
     pair = masses.sum(axis=0)

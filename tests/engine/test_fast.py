@@ -25,7 +25,7 @@ def sample(kind, dimension, rng):
 
 
 def assert_close(fast, exact, tolerance, rng):
-    drawn = np.asarray(exact.sample(jax.random.key(0), 1024))
+    drawn = np.asarray(exact.sample(jax.random.key(0), 1024), float)
     # The mean of |ratio - 1| over draws from the exact estimate is the L1 distance.
     assert np.abs(np.expm1(fast.logpdf(drawn) - exact.logpdf(drawn))).mean() < tolerance
     anywhere = rng.random(drawn.shape).round(2)

@@ -10,6 +10,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxkde
+from jaxkde._warp import integrals
 
 slow = pytest.mark.slow
 X = np.array([[0.2, 0.3], [0.5, 0.1], [0.4, 0.6]], np.float32)
@@ -39,6 +40,19 @@ def methods(data, **options):
         "metrics": jaxkde.metrics.heldout_log_likelihood(kde, X),
         "fixed": (kde.sample(jax.random.key(0), 2), line.density_level(0.5)),
     }
+
+
+# As part of JAX's cache key, it keeps these programs from the other tests.
+FEW_NODES = jax.make_user_context(False)
+
+
+@pytest.fixture
+def few_nodes(monkeypatch, name):
+    """Under a trace, each node of a joint fit with kernels costs a root over all components."""
+    if name == "warped":
+        monkeypatch.setattr(integrals, "POINTS", 2**10)
+    with FEW_NODES(name == "warped"):
+        yield
 
 
 def selected(data, **options):
@@ -164,7 +178,7 @@ def cases():
 
 
 @pytest.mark.parametrize(("name", "transform"), list(cases()))
-def test_values(name, transform):
+def test_values(few_nodes, name, transform):
     found = TRANSFORMS[transform](CALLS[name], groups())
     jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-2, atol=1e-3), found, eager(name))
 

@@ -141,7 +141,7 @@ def test_the_prior_and_the_bandwidths_give_the_fit_again(rng):
 
 def distance_of_fast_from_exact(data):
     fast, exact = (jaxkde.fit(data, (0, 1), method=method) for method in ("fast", "exact"))
-    drawn = np.asarray(exact.sample(jax.random.key(0), 1024))
+    drawn = np.asarray(exact.sample(jax.random.key(0), 1024), float)
     assert "without a grid" not in repr(fast)
     return np.abs(np.expm1(fast.logpdf(drawn) - exact.logpdf(drawn))).mean()
 
