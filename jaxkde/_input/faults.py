@@ -40,9 +40,10 @@ class _Strays(NamedTuple):
         with jax.ensure_compile_time_eval(), np.errstate(invalid="ignore"):
             x = library.asarray(values)
             counts = [(present & kind).sum() for kind in (x != x, abs(x) == np.inf)]
-            wanted = (present, np.inf), (present, -np.inf), (present & (x % 1 > 0), -np.inf)
-            least, most, broken = (library.where(mask, x, other) for mask, other in wanted)
-            return cls(*jax.device_get((*counts, least.min(), most.max(), broken.max())))
+            # In their own type, so that the message shows the values as they were given.
+            x = library.where(present, x, x[library.argmax(present)])
+            broken = library.where(x % 1 > 0, x, -np.inf).max()
+            return cls(*jax.device_get((*counts, x.min(), x.max(), broken)))
 
 
 def _outside(strays: _Strays, count: Any, bounds: Any, support: Support | None) -> str:
@@ -90,16 +91,14 @@ def check(
         "infinite values. Drop those rows",
     )
     for (kind, fault), axis in itertools.product(enumerate(faults), strays):
-        if count := strays[axis][kind]:
-            raise ValueError(f"data {column(names, axis)} has {count} {fault}.")
+        if strays[axis][kind]:
+            raise ValueError(f"data {column(names, axis)} has {strays[axis][kind]} {fault}.")
     require_rows(int(diagnostics.rows), fewest)
     for axis, (lower, upper) in enumerate(bounds):
         name = f"data {column(names, axis)}"
         if axis in strays:
-            fault = _outside(
-                strays[axis], diagnostics.strays[axis], bounds[axis], layout.supports[axis]
-            )
-            raise ValueError(f"{name} has {fault}")
+            count, support = diagnostics.strays[axis], layout.supports[axis]
+            raise ValueError(f"{name} has {_outside(strays[axis], count, bounds[axis], support)}")
         if diagnostics.spread[axis] == 0 and (varying or np.isinf([lower, upper]).any()):
             raise ValueError(
                 f"{name} is constant, so neither a bandwidth nor bounds can be chosen for it. "

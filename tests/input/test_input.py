@@ -185,6 +185,21 @@ def test_bad_input_names_its_cause(change, message):
         fit(**{"data": TABLE, **change})
 
 
+@pytest.mark.parametrize("library", [np, jnp])
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ([np.nan, np.nan, np.inf, 1], "has 1 missing"),
+        ([np.nan, 12, np.inf, 1], "has 1 infinite"),
+        ([np.inf, 12, -1, 1], r"has 2 values outside.*as far out as 12\.0\."),
+        ([99, 12, 3, 1], r"has 1 values outside.*as far out as 12\. "),
+    ],
+)
+def test_an_absent_row_is_no_part_of_a_fault(library, values, message):
+    with pytest.raises(ValueError, match=message):
+        fit(library.array(values), (0, 10), weights=[0, 1, 1, 1])
+
+
 def test_bad_values_under_a_trace_give_nan():
     good = {"data": LINE, "bounds": np.array([0.0, 1]), "beta": 0.2, "weights": np.ones(4)}
 

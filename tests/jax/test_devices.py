@@ -123,7 +123,8 @@ def test_an_accelerators_blocks_by_value_and_by_memory(monkeypatch, rng):
 
     def run():
         jax.clear_caches()
-        compiled = jax.jit(jax.value_and_grad(score)).lower(data, x).compile()
+        lowered = jax.jit(jax.value_and_grad(score)).lower(data, x)
+        compiled = lowered.compile({"xla_backend_optimization_level": 1})
         return compiled(data, x), compiled.memory_analysis().temp_size_in_bytes
 
     expected, small = run()

@@ -2,14 +2,18 @@
 
 import weakref
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxkde import KDEWarning
+from jaxkde import Categories, KDEWarning
+from jaxkde._engine.picking import spread_among, strata
 from jaxkde._fitting import normalising
 from jaxkde._input.observations import observe
-from jaxkde._select import bayes_binned
+from jaxkde._jax.devices import ONE_DEVICE
+from jaxkde._select import bayes_binned, residual
+from jaxkde._select.search import Choice
 from jaxkde._ties import ties
 
 ROWS = 20_000
@@ -58,3 +62,17 @@ def test_a_finer_grid_starts_without_the_last_one_s_rows(rng, monkeypatch):
     with pytest.warns(KDEWarning, match="distance of about 1 "):
         result = normalising.normalise(observed.sample.with_bandwidth(mean), "fast", prior)
     assert alive == [[], [False, False]] and result.table is not None
+
+
+def test_rows_of_equal_weight_are_picked_as_weighted_ones_are(rng):
+    chosen = rng.random(ROWS) < 0.4
+    found = jax.jit(lambda x: spread_among(x, 512, np.float32, ONE_DEVICE))(chosen)
+    ranks = (np.asarray(strata(512, np.float32)) * np.float32(chosen.sum())).astype(int)
+    np.testing.assert_array_equal(found, np.flatnonzero(chosen)[ranks])
+
+
+def test_a_search_on_some_of_the_rows_narrows_a_label_by_its_leak():
+    kernel = observe([0, 1, 2], Categories(range(3)), None).sample.kernel
+    choice = Choice(jnp.full((1, 1), 0.1), None, True, False, False)
+    found = residual.conclude(choice, kernel, 0.25).bandwidth
+    np.testing.assert_allclose(np.exp(-1 / found), np.exp(-10) * 0.25**0.4, rtol=1e-4)
