@@ -12,7 +12,7 @@ from jaxkde._engine.binned.table import Table
 from jaxkde._engine.exact import sums
 from jaxkde._engine.sample import Kernels
 from jaxkde._jax.devices import ONE_DEVICE, Engine
-from jaxkde._jax.loops import WRITTEN_OUT, fold_axes
+from jaxkde._jax.loops import fold_axes
 from jaxkde._kernels.kernel import Kernel
 from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import Unit
@@ -31,7 +31,7 @@ def _mass_in_boxes(kernels: Kernels, boxes: Boxes) -> Float[Array, " m"]:
         return kernel.share_below(high, at, bandwidth) - below
 
     # In a loop, each axis' series would be fitted anew for every block of boxes.
-    shares = fold_axes(jnp.multiply, side, boxes, *kernels.by_axis, unroll=WRITTEN_OUT)
+    shares = fold_axes(jnp.multiply, side, boxes, *kernels.by_axis, unroll=kernels.kernel.written_out)
     return (shares * kernels.weights).sum(axis=-1)
 
 

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxkde._jax.loops import WRITTEN_OUT
 from jaxkde._kernels import beta, beta_integrals, beta_overlap
 from jaxkde._math import unit
 from jaxkde._math.unit import Unit
@@ -32,6 +33,8 @@ class Kernel:
     """Whether `exact.expansion` holds for it."""
     continuous = True
     """Whether the estimate is smooth, so that a table can hold it."""
+    written_out = WRITTEN_OUT
+    """Up to how many axes its terms are smaller and faster without a loop."""
 
     def divergence(self, t: Unit, u: Unit) -> Array:
         return beta.divergence(t, u)

@@ -41,6 +41,8 @@ class Mixed:
     """Nothing is compiled for other kinds."""
 
     expands = False
+    # Each copy would hold the code of every kind.
+    written_out = 1
 
     @property
     def continuous(self) -> bool:

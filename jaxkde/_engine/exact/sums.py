@@ -41,7 +41,8 @@ def direct_log_kernels(kernels: Kernels, points: Unit) -> Float[Array, "m n"]:
         # A sampler's step. All axes are one loop, which takes half the time to compile.
         logs = kernels.kernel.log_kernel(points, kernels.at, kernels.bandwidth)
         return logs.sum(axis=0, keepdims=True)
-    return fold_axes(jnp.add, axis_log_kernels, points, *kernels.by_axis, unroll=WRITTEN_OUT)
+    unroll = kernels.kernel.written_out
+    return fold_axes(jnp.add, axis_log_kernels, points, *kernels.by_axis, unroll=unroll)
 
 
 def _reduce_kernels(reduce: Reduce, items: Items, kernels: Kernels, expand: bool = True) -> Array:
