@@ -12,9 +12,9 @@ from jaxkde._jax.staging import pointwise
 @pointwise
 def density(fitted: Density, x: TwoFloat) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
     """The log density and the density, so that one program serves both."""
-    queries = points.locate(fitted.frame, x, fitted.open_sides)
-    logs = (fitted.log_pdf(queries.at) - fitted.frame.log_volume) * fitted.validity
-    logs = queries.mask(logs, -jnp.inf * fitted.validity)
+    at, inside, missing = points.locate(fitted.frame, x, fitted.open_sides)
+    logs = (fitted.log_pdf(at) - fitted.frame.log_volume) * fitted.validity
+    logs = jnp.where(missing, jnp.nan, jnp.where(inside, logs, -jnp.inf * fitted.validity))
     # The gradient must ignore a NaN that the caller masks.
     missing = jnp.isnan(logs)
     return logs, jnp.where(missing, logs, jnp.exp(jnp.where(missing, 0, logs)))

@@ -31,7 +31,8 @@ def _mass_in_boxes(kernels: Kernels, boxes: Boxes) -> Float[Array, " m"]:
         return kernel.share_below(high, at, bandwidth) - below
 
     # In a loop, each axis' series would be fitted anew for every block of boxes.
-    shares = fold_axes(jnp.multiply, side, boxes, *kernels.by_axis, unroll=kernels.kernel.written_out)
+    unroll = kernels.kernel.written_out
+    shares = fold_axes(jnp.multiply, side, boxes, *kernels.by_axis, unroll=unroll)
     return (shares * kernels.weights).sum(axis=-1)
 
 

@@ -30,8 +30,8 @@ from jaxkde._mixture.gaussians import Gaussians
 from jaxkde._mixture.joint import Joint
 from jaxkde._select.search import Choice
 from jaxkde._warp import fitting
-from jaxkde._warp.axes import Axes, Margins
-from jaxkde._warp.warped import Transport
+from jaxkde._warp.axes import Axes
+from jaxkde._warp.transport import Transport
 
 Index = Int[np.ndarray, " k"]
 
@@ -79,7 +79,7 @@ def locate(state: State, fixed: Index, values: TwoFloat) -> tuple[Unit, Float[Ar
 def _on_margins(axes: Axes, index: Index, at: Unit) -> tuple[Unit, Array]:
     """Points of the cube that stand for one of the frame, and their shares."""
     own = axes.take(index)
-    shares, logs = Margins(own, ONE_DEVICE).to_cube(own.around(at))
+    shares, logs = Transport(own, ONE_DEVICE).to_cube(own.around(at))
     return shares, jax.nn.softmax(logs)
 
 
@@ -135,7 +135,7 @@ def _fix_first(axes: Axes, gaussians: Gaussians, at: Unit) -> tuple[Axes, Gaussi
 @compiled
 def _first_on_cube(axes: Axes, gaussians: Gaussians, at: Unit) -> Unit:
     first = jnp.arange(len(at.u))
-    return Joint(axes.take(first), gaussians.marginal(first)).to_cube(at)[0]
+    return Joint(axes.take(first), ONE_DEVICE, gaussians.marginal(first)).to_cube(at)[0]
 
 
 @compiled

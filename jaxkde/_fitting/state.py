@@ -24,11 +24,12 @@ from jaxkde._math.unit import Unit
 from jaxkde._mixture.gaussians import FOLDS, Gaussians
 from jaxkde._mixture.joint import Joint
 from jaxkde._select.bayes import Prior
-from jaxkde._warp.axes import Axes, Margins
+from jaxkde._warp.axes import Axes
 from jaxkde._warp.cells import quadrature
 from jaxkde._warp.cube import Cube
 from jaxkde._warp.fitting import Rows
-from jaxkde._warp.warped import Transport, Warped
+from jaxkde._warp.transport import Transport
+from jaxkde._warp.warped import Warped
 
 # Queries leave out a mixture's unused components. The rest are rounded up to these, to share code.
 _LENGTHS = FOLDS * np.array([2, 8, 32, 64, 128])
@@ -112,13 +113,13 @@ class Warp(NamedTuple):
 
     def transport(self, engine: Engine) -> Transport:
         if self.dependence is None:
-            return Margins(self.axes, engine)
+            return Transport(self.axes, engine)
         if not isinstance(self.dependence, Gaussians):
             return self.dependence.transport(self.axes, engine)
         slots = self.dependence.used.shape[-1]
         live = (known(self.dependence.used, np.ones(slots)) > 0).sum(axis=-1).max()
         cut = partial(padding.resized, length=min(slots, int(_LENGTHS[live <= _LENGTHS][0])))
-        return Joint(self.axes, jax.tree.map(cut, self.dependence), engine)
+        return Joint(self.axes, engine, jax.tree.map(cut, self.dependence))
 
 
 class Parent(NamedTuple):
@@ -190,7 +191,7 @@ class State(NamedTuple):
         warp, kernels = self.warp.transport(engine), None if self.is_flat else plain
         if kernels is None and isinstance(warp, Joint):
             return Density(self.frame, self.open_sides, warp, self.valid)
-        cube = Cube(kernels, cast(Array, self.warp.flat), engine)
+        cube = Cube(kernels, cast(Array, self.warp.flat))
         return Density(self.frame, self.open_sides, Warped(warp, cube), self.valid)
 
     @property

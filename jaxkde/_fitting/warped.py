@@ -27,7 +27,7 @@ from jaxkde._select.search import Choice
 from jaxkde._ties.ties import SORTED_ROWS, across_cells
 from jaxkde._warp import spreading
 from jaxkde._warp.fitting import Rows, margins, off_bounds
-from jaxkde._warp.warped import Transport
+from jaxkde._warp.transport import Transport
 
 # Kernels this wide on every axis make a density within 1e-3 of the flat one, and are taken for it.
 _FLAT_BANDWIDTH = 50.0

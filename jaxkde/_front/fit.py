@@ -55,7 +55,7 @@ def _state(observed: Observations, asked: Description, tuning: Tuning, fitted: F
         description=replace(asked, adaptive=values.shape[-1] > 1, unresolved_axes=unresolved),
         frame=observed.frame,
         estimate=estimate,
-        valid=checks.nan_unless(observed.valid, dtype),
+        valid=observed.validity,
         prior=choice.prior,
         converged=jax.device_put((converged & observed.valid).astype(dtype)),
         at_limit=jax.device_put(at_limit.astype(dtype)),

@@ -14,8 +14,12 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
+from jaxkde._answers.density import density
+from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.exact import sums
-from jaxkde._engine.sample import Kernels, Sample
+from jaxkde._engine.plain import Plain
+from jaxkde._engine.sample import Sample
+from jaxkde._fitting.state import Density
 from jaxkde._front.entry import entry
 from jaxkde._input import checks, points
 from jaxkde._input.bounds import check_bounds, read_bounds, without_labels
@@ -26,7 +30,6 @@ from jaxkde._input.numbers import numeric
 from jaxkde._input.observations import observe
 from jaxkde._input.supports import kinds_of, label_counts
 from jaxkde._jax.compiling import compiled
-from jaxkde._jax.staging import pointwise
 from jaxkde._jax.tracing import known
 from jaxkde._math.descent import Optimizer
 from jaxkde._select import bayes, cross_validation
@@ -78,14 +81,6 @@ def log_kernel(x: Any, observation: Any, bounds: Any, bandwidth: Any) -> Array:
     return result
 
 
-@pointwise
-def _log_density(estimate: tuple[Frame, Kernels, Array], x: TwoFloat) -> Array:
-    frame, kernels, valid = estimate
-    queries = points.locate(frame, x)
-    values = queries.mask(sums.log_density(queries.at, kernels) - frame.log_volume, -jnp.inf)
-    return values * checks.nan_unless(valid, values.dtype)
-
-
 @entry
 def log_density(
     x: Any, data: Any, bounds: Any, bandwidth: Any, *, weights: Any = None, mesh: Mesh | None = None
@@ -95,8 +90,10 @@ def log_density(
     values = observed.read_bandwidth(bandwidth)
     x = observed.layout.read_points(x, "x")
     (batch,) = points.batches([x], observed.dtype, observed.sample.engine)
-    kernels = observed.sample.with_bandwidth(values)
-    return batch.restore(_log_density((observed.frame, kernels, observed.valid), batch.points))
+    kernels, zero = observed.sample.with_bandwidth(values), np.zeros((), observed.dtype)
+    unnormalised = Plain(Estimate(kernels, jax.device_put(zero)))
+    fitted = Density(observed.frame, None, unnormalised, observed.validity)
+    return batch.restore(density(fitted, batch.points)[0])
 
 
 @entry
@@ -106,7 +103,7 @@ def log_normalizer(
     """The log of the integral of the unnormalised estimate."""
     observed = observe(data, bounds, weights, mesh=mesh)
     values = observed.read_bandwidth(bandwidth)
-    return observed.checked(sums.log_normalizer(observed.sample.with_bandwidth(values)))
+    return sums.log_normalizer(observed.sample.with_bandwidth(values)) * observed.validity
 
 
 @entry
@@ -123,7 +120,7 @@ def bayes_bandwidths(
     observed = observe(data, bounds, weights, fewest_rows=2, mesh=mesh)
     observed.layout.require_order("The result")
     _, prior = observed.read_prior(alpha, beta)
-    return observed.checked(bayes.bandwidths(observed.sample, prior)[:, : observed.layout.rows].T)
+    return bayes.bandwidths(observed.sample, prior)[:, : observed.layout.rows].T * observed.validity
 
 
 @entry
@@ -155,7 +152,7 @@ def bayes_log_posterior(
     values = observed.read_above(bandwidth, 0, "bandwidth") + on_each_axis
     columns = values.reshape(-1, layout.dimension).T
     result = bayes.log_posterior(columns, index % layout.rows, observed.sample, prior)
-    return observed.checked(result.reshape(values.shape[:-1]))
+    return result.reshape(values.shape[:-1]) * observed.validity
 
 
 @compiled
@@ -170,7 +167,7 @@ def ucv(
     """The unbiased cross-validation criterion, for a scalar or `(d,)` bandwidth."""
     observed = observe(data, bounds, weights, fewest_rows=2, mesh=mesh)
     values = observed.read_bandwidth(bandwidth, per_row=False)
-    return observed.checked(_ucv(observed.sample, values) * jnp.exp(-observed.frame.log_volume))
+    return _ucv(observed.sample, values) * jnp.exp(-observed.frame.log_volume) * observed.validity
 
 
 @entry
@@ -191,8 +188,8 @@ def ucv_bandwidth(
     observed.layout.require_order("The result")
     result = cross_validation.paper_search(across_cells(observed.sample), optimizer)
     return result._replace(
-        bandwidth=observed.checked(result.bandwidth),
-        value=observed.checked(result.value * jnp.exp(-observed.frame.log_volume)),
+        bandwidth=result.bandwidth * observed.validity,
+        value=result.value * jnp.exp(-observed.frame.log_volume) * observed.validity,
         converged=result.converged & observed.valid,
     )
 
@@ -228,4 +225,4 @@ def estimate_support(data: Any, margin: Any = 1.0, *, weights: Any = None) -> Fl
             f"to hold its bounds, which are rounded outwards; {checks.ENABLE_X64}."
         )
     observed.valid &= valid
-    return observed.checked(_rounded_outwards(observed.frame))
+    return _rounded_outwards(observed.frame) * observed.validity

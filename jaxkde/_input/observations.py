@@ -60,8 +60,10 @@ class Observations:
     def maybe_on_bound(self) -> bool:
         return self.diagnostics is None or bool(self.diagnostics.on_bound)
 
-    def checked(self, result: jax.Array) -> jax.Array:
-        return result * checks.nan_unless(self.valid, self.dtype)
+    @property
+    def validity(self) -> jax.Array:
+        """The factor of a result."""
+        return checks.nan_unless(self.valid, self.dtype)
 
     def drop_rows_on_bounds(self) -> None:
         weights = jnp.where(self.sample.at.exactly_on_bound.any(axis=0), 0, self.sample.weights)

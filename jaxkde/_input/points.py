@@ -49,11 +49,8 @@ class Queries(NamedTuple):
     inside: Bool[Array, " m"]
     missing: Bool[Array, " m"]
 
-    def mask(self, values: Array, outside: Array | float) -> Array:
-        return jnp.where(self.missing, jnp.nan, jnp.where(self.inside, values, outside))
 
-
-def locate(frame: Frame, points: TwoFloat, open_sides: Array | None = None) -> Queries:
+def locate(frame: Frame, points: TwoFloat, open_sides: Array | None) -> Queries:
     located = frame.locate(jax.tree.map(jnp.transpose, points), open_sides)
     missing = located.missing.any(axis=0)
     inside = ~located.outside.any(axis=0) & ~missing

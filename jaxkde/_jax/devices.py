@@ -194,20 +194,6 @@ class Engine:
             self._on_each(partial(ring.add_up, self.mesh), blocks.as_tree(function), *even), items
         )
 
-    def total_of_pairs(
-        self, function: Callable[[Any, Any, Array], PyTree], rows: PyTree, weights: Array
-    ) -> PyTree:
-        """`function(rows, rows, weights)`, for a sum over all pairs. The rows need no padding."""
-        if self.mesh is None:
-            return function(rows, rows, weights)
-
-        def go_round(function: Partial, block: tuple[PyTree, Array]) -> PyTree:
-            unscaled = Partial(lambda f, *a: (None, f(*a)), function)
-            return ring.add_up(self.mesh, unscaled, block[0], block)[1]
-
-        totals = self._on_each(go_round, blocks.as_tree(function), (rows, weights))
-        return self.replicate(jax.tree.map(lambda x: x.sum(axis=0), totals))
-
     def running_sum(self, in_turn: Callable[[Array], Array], x: Array) -> Array:
         """`in_turn(x)`, a running sum that never falls."""
         if self.mesh is None:

@@ -5,20 +5,15 @@ logit. The second factor is one smooth function of `c (1 - c)`, and so a short s
 """
 
 import math
-from collections.abc import Iterator
-from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkde._jax.compiling import compiled
 from jaxkde._jax.promotion import is_double
 from jaxkde._kernels import beta_integrals
 from jaxkde._math import chebyshev
-from jaxkde._math.derivatives import by_terms
 from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import Unit, safe_log, soft_log
 
@@ -27,45 +22,18 @@ def log_variance(at: Unit) -> Array:
     return safe_log(at.u) + safe_log(at.v)
 
 
-def _window(bandwidth: Float[Array, ""], lowest: Float[Array, ""]) -> tuple[Array, Array, Array]:
-    """A shift, and the middle and half-width of the shifted log variances' `soft_log`."""
+def _log_square_mass(log_variances: Array, bandwidth: Array, lowest: Array) -> Array:
+    """`log ∫ K(t, c)**2 dt`, given `log(c (1 - c))` and the lowest that it may be."""
     # The function bends where the variance is about h; the series spends its terms there.
     shift = jnp.log1p(1 / jax.lax.stop_gradient(bandwidth))
     low, high = soft_log((shift + jnp.where(np.array([True, False]), lowest, -math.log(4))) / 2)
-    return shift, (high + low) / 2, (high - low) / 2
-
-
-@compiled
-def _series(bandwidth: Float[Array, ""], lowest: Float[Array, ""]) -> Array:
-    shift, middle, half = _window(bandwidth, lowest)
-    terms = 48 if is_double(bandwidth.dtype) else 18
-    nodes = chebyshev.nodes(terms).astype(bandwidth.dtype)
+    middle, half = (high + low) / 2, (high - low) / 2
+    nodes = chebyshev.nodes(48 if is_double(bandwidth.dtype) else 18).astype(bandwidth.dtype)
     variance = jnp.exp(2 * jnp.sinh(middle + half * nodes) - shift)
     near = 2 * variance / (1 + jnp.sqrt(jnp.maximum(1 - 4 * variance, 0)))
     values = jnp.log(beta_integrals.square_mass(Unit(near, 1 - near), bandwidth))
-    return matmul(chebyshev.to_series(terms), values)
-
-
-def _evaluate(series: Array, log_variances: Array, bandwidth: Array, lowest: Array) -> Array:
-    shift, middle, half = _window(bandwidth, lowest)
+    series = matmul(chebyshev.to_series(len(nodes)), values)
     return chebyshev.evaluate(series, (soft_log((log_variances + shift) / 2) - middle) * (1 / half))
-
-
-def _terms(logs: Array, h: Array, lowest: Array, dlogs: Any, dh: Any, _: Any) -> Iterator[Array]:
-    # Through the bandwidth, one number, and not through each coefficient, which in reverse
-    # mode would cost a sum over all pairs.
-    series, slopes = jax.jvp(lambda h: _series(h, lowest), (h,), (h,))
-    if dh is not None:
-        yield _evaluate(slopes, logs, h, lowest) * (dh / h)
-    if dlogs is not None:
-        along = partial(_evaluate, series, bandwidth=h, lowest=lowest)
-        yield jax.jvp(along, (logs,), (jnp.ones_like(logs),))[1] * dlogs
-
-
-@by_terms(_terms)
-def _log_square_mass(log_variances: Array, bandwidth: Array, lowest: Array) -> Array:
-    """`log ∫ K(t, c)**2 dt`, given `log(c (1 - c))` and the lowest that it may be."""
-    return _evaluate(_series(bandwidth, lowest), log_variances, bandwidth, lowest)
 
 
 def log_overlap(a: Unit, b: Unit, bandwidth: Float[Array, ""], lowest: Float[Array, ""]) -> Array:

@@ -5,9 +5,7 @@ Every kernel is `exp(log_peak(t) - divergence(t, u)/h)`, and integrates to 1 ove
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +15,6 @@ from jaxkde._jax.loops import WRITTEN_OUT
 from jaxkde._kernels import beta, beta_integrals, beta_overlap
 from jaxkde._math import unit
 from jaxkde._math.unit import Unit
-
-
-def _flat(function: Callable[..., Any], *arguments: Any) -> Any:
-    """As one long axis, which a CPU runs several times faster."""
-    shape = jnp.broadcast_shapes(*(x.shape for x in jax.tree.leaves(arguments)))
-    results = function(*jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), arguments))
-    return jax.tree.map(lambda x: x.reshape(shape), results)
 
 
 @jax.tree_util.register_static
@@ -55,7 +46,7 @@ class Kernel:
 
     def mass(self, at: Unit, bandwidth: Array) -> Array:
         """`∫ K(t, u) dt`."""
-        return _flat(beta_integrals.mass, at, bandwidth)
+        return beta_integrals.mass(at, bandwidth)
 
     def rough_mass(self, at: Unit, bandwidth: Array) -> Array:
         """To within 0.005, with one bandwidth for all the rows of an axis."""
@@ -63,7 +54,7 @@ class Kernel:
 
     def moments(self, at: Unit, bandwidth: Array) -> tuple[Array, Array, Array]:
         """The mass, the mean less the observation, and the variance."""
-        return _flat(beta_integrals.moments, at, bandwidth)
+        return beta_integrals.moments(at, bandwidth)
 
     def share_below(self, t: Unit, at: Unit, bandwidth: Array) -> Array:
         """The cdf at `t` of the kernel of `at`, scaled to unit mass."""
@@ -71,7 +62,7 @@ class Kernel:
 
     def draw(self, share: Array, at: Unit, bandwidth: Array) -> Unit:
         """From that kernel, if the share is uniform."""
-        return _flat(beta_integrals.invert, share, at, bandwidth)
+        return beta_integrals.invert(share, at, bandwidth)
 
     def growth(self, t: Unit) -> tuple[Array, Array]:
         """For the Bayes step: `a` and `b`, where the peak goes as `h**-a (1 + b/h)`."""

@@ -8,6 +8,7 @@ It is evaluated here, and no longer fitted.
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -24,9 +25,10 @@ from jaxkde._math import normal, roots
 from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import Unit, concatenate, difference
 from jaxkde._warp import spreading
-from jaxkde._warp.axes import Axes, Margins
+from jaxkde._warp.axes import Axes
 from jaxkde._warp.link import Link
 from jaxkde._warp.margin import NODES, Margin
+from jaxkde._warp.transport import Transport
 
 FEATURES = 4
 """Of each earlier axis."""
@@ -125,7 +127,7 @@ class Decorrelation(NamedTuple):
     """`(k, 1)`: the values of the first axes, in a conditional. Points hold the other axes."""
 
     def transport(self, axes: Axes, engine: Engine) -> "Triangular":
-        return Triangular(Margins(axes, engine), self)
+        return Triangular(axes, engine, self)
 
     def given_first(self, shares: Unit) -> tuple["Decorrelation", Unit]:
         """With the first axes at these shares of their margins; and those on the kernels' cube."""
@@ -220,37 +222,21 @@ class Decorrelation(NamedTuple):
         return self._in_turn(work, at).sum(axis=0)
 
 
-class Triangular(NamedTuple):
-    """A `Transport`. Its box is the margins' cube."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Triangular(Transport):
+    """Its box is the margins' cube."""
 
-    margins: Margins
     decorrelation: Decorrelation
 
-    @property
-    def axes(self) -> Axes:
-        return self.margins.axes
-
-    @property
-    def tilted(self) -> bool:
-        return len(self.axes.size) > 1
-
     def _each(self, method: Callable[..., PyTree], shares: Unit) -> PyTree:
-        cost = 2 * (ROW_COST + FEATURES * len(self.axes.size))
-        return self.margins.engine.map(Partial(method, self.decorrelation), shares, cost)
+        cost = 2 * (ROW_COST + FEATURES * self.dimension)
+        return self.engine.map(Partial(method, self.decorrelation), shares, cost)
 
     def to_cube(self, at: Unit) -> tuple[Unit, Float[Array, " m"]]:
-        shares, log_margins = self.margins.to_cube(at)
+        shares, log_margins = super().to_cube(at)
         at, log_slopes = self._each(Decorrelation.forward, shares)
         return at, log_margins + log_slopes.sum(axis=0)
-
-    def to_box(self, at: Unit) -> Unit:
-        return self.margins.to_box(at)
-
-    def from_box(self, shares: Unit) -> Unit:
-        return self.margins.from_box(shares)
-
-    def on_margins(self, box: Unit) -> Unit:
-        return box
 
     def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
         if inverse:
@@ -263,4 +249,4 @@ class Triangular(NamedTuple):
 
     def log_variance(self, at: Unit, resolved: Float[Array, "d m"]) -> Float[Array, " m"]:
         own = self._each(Decorrelation.log_variance, self.to_box(at))
-        return own + self.margins.log_variance(at, resolved)
+        return own + super().log_variance(at, resolved)

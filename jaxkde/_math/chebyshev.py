@@ -39,9 +39,13 @@ def basis(x: Array, count: int) -> list[Array]:
     return terms
 
 
+@cache
+def _fejer_weights(count: int) -> np.ndarray:
+    return chebyshev.chebint(to_coefficients(count), lbnd=-1).sum(axis=0)
+
+
 def integrate(values: Float[Array, "nodes ..."]) -> Array:
-    """By Fejér's first rule."""
-    return matmul(chebyshev.chebint(to_coefficients(len(values)), lbnd=-1).sum(axis=0), values)
+    return matmul(_fejer_weights(len(values)), values)
 
 
 @cache

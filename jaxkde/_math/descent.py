@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._jax import loops
 from jaxkde._jax.promotion import is_double
-from jaxkde._jax.rules import moving_by
 from jaxkde._math.tensor import where
 
 # Importing optax takes a twentieth of a first fit, so it waits for a search that uses it.
@@ -112,9 +112,11 @@ class Callers:
         tolerance = max(_tolerance(start.dtype), 1e-6)
         update = optax.with_extra_args_support(self.optimizer).update
 
-        @moving_by(lambda _, primals, tangents: (objective(*primals)[1] * tangents[0]).sum())
         def value_fn(position: Array) -> Array:
-            return objective(position)[0]
+            """With the objective's own gradient, for a line search."""
+            fixed = jax.lax.stop_gradient(position)
+            value, gradient = objective(fixed)
+            return value + (gradient * (position - fixed)).sum()
 
         def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             best, position, state, count = carry

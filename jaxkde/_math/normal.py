@@ -7,7 +7,6 @@ from jax.scipy.special import erfc, ndtri
 from jaxtyping import Array
 
 from jaxkde._jax.rules import moving_by
-from jaxkde._jax.storing import stored
 from jaxkde._math.unit import Unit
 
 LOG_PEAK = -math.log(2 * math.pi) / 2
@@ -23,7 +22,7 @@ def score(at: Unit) -> Array:
     """The inverse of `cdf`. It is finite on the bounds too."""
     lower = at.u <= at.v
     nearer = jnp.maximum(jnp.where(lower, at.u, at.v), 1e-30)
-    return jnp.where(lower, 1, -1) * stored(_quantile(nearer))
+    return jnp.where(lower, 1, -1) * _quantile(nearer)
 
 
 def below(z: Array) -> Array:

@@ -1,5 +1,6 @@
 """Kernels for the detail that a mixture has missed, where there are more rows than it looks at."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -76,7 +77,7 @@ def choose(joint: Joint, gaussians: Gaussians, rows: Rows) -> tuple[Gaussians, C
     useful = mixed.gain > _LEAST_GAIN
 
     def with_kernels() -> tuple[Gaussians, Choice]:
-        alone = _try(joint._replace(gaussians=fitting.independent(joint.gaussians)), seen)
+        alone = _try(replace(joint, gaussians=fitting.independent(joint.gaussians)), seen)
         options = (gaussians, mixed), (fitting.independent(gaussians), alone)
         under, best = _where(mixed.score > alone.score + _LEAST_ADDED, *options)
         # A batch comes this way if any of its fits does.

@@ -1,8 +1,8 @@
 """The mixture as a density, and as the warp on whose cube any kernels go."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any, NamedTuple, cast
+from dataclasses import dataclass
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from jaxkde._engine.boxes import Probability
 from jaxkde._engine.model import on_grid
 from jaxkde._engine.picking import pick_rows, steady_picks
-from jaxkde._jax.devices import ONE_DEVICE, Engine
+from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._jax.loops import map_axes
 from jaxkde._math import normal, triangular
 from jaxkde._math.sequence import low_discrepancy
@@ -24,6 +24,7 @@ from jaxkde._warp import integrals
 from jaxkde._warp.axes import Axes
 from jaxkde._warp.cells import Cells
 from jaxkde._warp.link import Link
+from jaxkde._warp.transport import Transport
 
 
 def log_pdf(axes: Axes, gaussians: Gaussians, at: Unit) -> Float[Array, " m"]:
@@ -53,25 +54,17 @@ def _on_margin(axis: Axes, values: tuple[Array, Array]) -> Unit:
     return select(scored, normal.cdf(z), axis.forward(Straight.of(axis.link).inverse(z))[0])
 
 
-class Joint(NamedTuple):
-    """A `Model`, and a `Transport`. Its box is that of the links."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Joint(Transport):
+    """A `Model` too. Its box is that of the links."""
 
-    axes: Axes
     gaussians: Gaussians
-    engine: Engine = ONE_DEVICE
 
     @property
     def used(self) -> int:
         """The number of components on each chart."""
         return self.gaussians.weights.shape[-1]
-
-    @property
-    def dimension(self) -> int:
-        return len(self.axes.size)
-
-    @property
-    def tilted(self) -> bool:
-        return self.dimension > 1
 
     def _each(self, function: Callable[..., Any], items: Any) -> Any:
         """`function(axes, gaussians, items)`, in blocks."""
@@ -138,9 +131,7 @@ class Joint(NamedTuple):
 
         if not self.tilted:
             return use(on_a_line)
-        nodes, weights = self._nodes(integrals.POINTS, _on_margin)
-        counted = integrals.counted_probability(nodes, weights, self.engine)
-        return use(partial(integrals.with_corners_through, self.on_margins, counted))
+        return use(integrals.counted(self, *self._nodes(integrals.POINTS, _on_margin)))
 
     def mass_above(self, box: Unit) -> Float[Array, " m"]:
         return self.rosenblatt(box, False).v[0]
@@ -150,7 +141,7 @@ class Joint(NamedTuple):
             return self._each(rosenblatt.inverse, Unit(q, 1 - q))
 
         def of_axis(index: Int[Array, "1"], q: Array) -> Unit:
-            line = Joint(self.axes.take(index), self.gaussians.marginal(index))
+            line = Joint(self.axes.take(index), ONE_DEVICE, self.gaussians.marginal(index))
             return line.quantiles(q[None]).take(0)
 
         return map_axes(of_axis, jnp.arange(self.dimension)[:, None], q)

@@ -14,7 +14,6 @@ from jaxtyping import Array, Bool, Float
 from jaxkde._engine.picking import representatives
 from jaxkde._engine.sample import Sample, effective_size
 from jaxkde._jax.compiling import compiled
-from jaxkde._jax.storing import stored
 from jaxkde._math import descent
 from jaxkde._math.tensor import inner
 from jaxkde._math.unit import Unit, power_of_two
@@ -63,7 +62,7 @@ def _tune(
     alpha = jnp.where(lone, LEAST_ALPHA, usual)
     widest = jnp.where(lone, power_of_two(_WIDEST_BESIDE_LONE * limits.pilot), jnp.inf)
     bandwidth = jnp.minimum(choice.bandwidth, jnp.maximum(widest, limits.floor)[:, None])
-    return choice._replace(bandwidth=stored(bandwidth)).with_prior(alpha)
+    return choice._replace(bandwidth=bandwidth).with_prior(alpha)
 
 
 def _range(sample: Sample, ties: Ties, size: Array, narrowing: float) -> Range:

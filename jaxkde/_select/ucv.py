@@ -72,12 +72,15 @@ class PairRisk(NamedTuple):
             others = jnp.where(_shared(own.keys, rows.keys), 0, others)
             return of_block((square, others), (shared[0], own.at, rows.at, shared[1]), shared[2])
 
-        def against(shared: Any, own: _Rows, rows: _Rows, weights: Array) -> PyTree:
+        def against(shared: Any, own: _Rows, rows: _Rows, weights: Array) -> Scaled:
             each, cost = Partial(block, shared, rows, weights), _PAIR_COST * len(weights)
-            return ONE_DEVICE.sum(each, own, jnp.ones_like(weights), cost)
+            totals = ONE_DEVICE.sum(each, own, jnp.ones_like(weights), cost)
+            # One for each device, where other sums have one for each row.
+            return None, jax.tree.map(lambda x: x[..., None], totals)
 
         pairs = Partial(against, (self.kernel, self.lowest, bandwidths))
-        return self.engine.total_of_pairs(pairs, self.rows, self.weights)
+        _, totals = self.engine.pairs(pairs, self.rows, self.rows, self.weights)
+        return self.engine.replicate(jax.tree.map(lambda x: x.sum(axis=-1), totals))
 
     def value(self, bandwidth: Float[Array, " d"]) -> Array:
         def of_block(weights: tuple[Array, Array], axes: PyTree, bandwidth: Array) -> Array:

@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool, Float
 from jaxkde._engine.sample import Sample, significant
 from jaxkde._jax.blocks import shortcut_if
 from jaxkde._jax.compiling import compiled
-from jaxkde._jax.storing import stored
 from jaxkde._math.unit import Unit, difference
 from jaxkde._ties import ties as tie_rules
 from jaxkde._ties.profile import from_key
@@ -56,7 +55,7 @@ def find(sample: Sample, ties: Ties) -> PointMasses:
 @compiled
 def narrowed(masses: PointMasses, usual: Float[Array, "d 1"], others: Array) -> Array:
     """The bandwidths `others`, but for point masses, whose own are well below the `usual` one."""
-    return stored(jnp.where(masses.narrow, jnp.minimum(usual, FURTHEST_MOVE) / _NARROWING, others))
+    return jnp.where(masses.narrow, jnp.minimum(usual, FURTHEST_MOVE) / _NARROWING, others)
 
 
 @compiled
@@ -72,7 +71,7 @@ def move_inside(
     if masses is not None:
         clear = _CLEARANCE * bandwidth
         distance = jnp.where(masses.narrow & (clear < FURTHEST_MOVE), clear, distance)
-    return sample._replace(at=stored(tie_rules.move_off_bounds(sample.at, distance)))
+    return sample._replace(at=tie_rules.move_off_bounds(sample.at, distance))
 
 
 @compiled

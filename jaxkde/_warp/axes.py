@@ -1,4 +1,4 @@
-"""Each axis' link and margin, and the warp that consists of those alone."""
+"""Each axis' link and margin."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxkde._jax.devices import Engine
-from jaxkde._jax.loops import fold_axes
 from jaxkde._math.tensor import where
 from jaxkde._math.unit import Unit, difference
 from jaxkde._warp.cells import Cells, lattice
@@ -80,36 +78,3 @@ class Axes(NamedTuple):
         variance = jnp.where(piled, 0, self.margin.log_variance(linked))
         variance = jnp.maximum(variance + (of_shares - resolved) / self.size, 0)
         return self._unless_labels(variance, lambda own: own.variance(at) / self.size)
-
-
-class Margins(NamedTuple):
-    """The `Transport` of `warp="margins"`. Its box is the margins' cube, and so is its cube."""
-
-    axes: Axes
-    engine: Engine
-
-    @property
-    def tilted(self) -> bool:
-        return False
-
-    def to_cube(self, at: Unit) -> tuple[Unit, Float[Array, " m"]]:
-        shares, log_densities = self.engine.map_axes(Axes.forward, self.axes, at)
-        return shares, log_densities.sum(axis=0)
-
-    def to_box(self, at: Unit) -> Unit:
-        return self.to_cube(at)[0]
-
-    def from_box(self, shares: Unit) -> Unit:
-        return self.engine.map_axes(Axes.inverse, self.axes, shares)
-
-    def on_margins(self, box: Unit) -> Unit:
-        return box
-
-    def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
-        return given
-
-    def quantiles(self, q: Float[Array, "d m"]) -> None:
-        return None
-
-    def log_variance(self, at: Unit, resolved: Float[Array, "d m"]) -> Float[Array, " m"]:
-        return fold_axes(jnp.add, Axes.log_variance, self.axes, at, resolved)

@@ -14,7 +14,6 @@ from jaxkde._engine.picking import steady_picks
 from jaxkde._engine.plain import Plain
 from jaxkde._engine.sample import Kernels
 from jaxkde._jax.blocks import shortcut_if
-from jaxkde._jax.devices import Engine
 from jaxkde._jax.loops import fold_axes
 from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.tensor import log_or_minus_inf
@@ -48,7 +47,6 @@ class Cube(NamedTuple):
     kernels: Plain | None
     """None if the flat share is known to be 1, so that nothing is compiled for them."""
     flat: Float[Array, ""]
-    engine: Engine
 
     def either(self, flat: Callable[[], PyTree], mixed: Callable[[Plain], PyTree]) -> PyTree:
         if self.kernels is None:

@@ -13,13 +13,13 @@ from jaxkde._engine import estimate
 from jaxkde._engine.boxes import Boxes, Probability
 from jaxkde._engine.exact import sums
 from jaxkde._engine.sample import Kernels
-from jaxkde._jax.devices import Engine
 from jaxkde._jax.loops import WRITTEN_OUT, fold_axes, map_axes
 from jaxkde._math import normal
 from jaxkde._math.quadrature import even_in_angle
 from jaxkde._math.tensor import inner, matmul
 from jaxkde._math.unit import Unit
 from jaxkde._warp.cube import Cube, masses_with_flat
+from jaxkde._warp.transport import Transport
 
 # Probabilities are then within 2e-3, on ten axes too.
 POINTS = 2**17
@@ -30,8 +30,13 @@ _RAMP = 0.04
 _CELLS, _PARTS = 1024, 16
 
 
-def counted_probability(nodes: Unit, weights: Array, engine: Engine) -> Probability:
-    """The weight of the `nodes` in each box."""
+def through(rising: Callable[[Unit], Unit], probability: Probability) -> Probability:
+    """For boxes whose corners have yet to go through a `rising` map."""
+    return lambda lower, upper: probability(lower and rising(lower), rising(upper))
+
+
+def counted(warp: Transport, nodes: Unit, weights: Array) -> Probability:
+    """The weight in each box of `nodes`, which are on the margins' cube."""
     scores = normal.score(nodes)
     offsets = scores - matmul(scores, weights)[:, None]
     rates = jax.lax.rsqrt(matmul(offsets**2, weights)) / _RAMP
@@ -48,13 +53,8 @@ def counted_probability(nodes: Unit, weights: Array, engine: Engine) -> Probabil
             fold_axes(jnp.multiply, side, scores, rates, boxes, unroll=WRITTEN_OUT), weights
         )
 
-    return lambda *boxes: engine.map(Partial(add_up, scores, rates, weights), boxes, len(weights))
-
-
-def with_corners_through(
-    rising: Callable[[Unit], Unit], probability: Probability, lower: Unit | None, upper: Unit
-) -> Array:
-    return probability(lower and rising(lower), rising(upper))
+    each = Partial(add_up, scores, rates, weights)
+    return through(warp.on_margins, lambda *boxes: warp.engine.map(each, boxes, len(weights)))
 
 
 def _cells(count: int) -> tuple[Unit, np.ndarray]:

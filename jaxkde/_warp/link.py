@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._jax.accumulate import running
-from jaxkde._jax.storing import stored
 from jaxkde._math.tensor import inner
 from jaxkde._math.unit import Unit, difference, select
 
@@ -80,7 +79,7 @@ class Link(NamedTuple):
         )
         # The density goes on falling where the score has stopped.
         log_root = jnp.log(jnp.maximum(score.root * self.scale, jnp.abs(offset)))
-        return stored(linked), 2 * jnp.log(self.scale) - jnp.log(2 * mass) - 3 * log_root
+        return linked, 2 * jnp.log(self.scale) - jnp.log(2 * mass) - 3 * log_root
 
     def scores(self, linked: Unit) -> Array:
         """`z` of linked points."""

@@ -17,7 +17,6 @@ from jaxkde._jax.accumulate import running, scatter, take
 from jaxkde._jax.blocks import ROW_COST
 from jaxkde._jax.devices import Engine
 from jaxkde._jax.loops import map_axes
-from jaxkde._jax.storing import stored
 from jaxkde._math import roots
 from jaxkde._math.unit import Unit, difference, from_logit, logit_limit, safe_divide, soft_log
 
@@ -58,7 +57,7 @@ class _Place(NamedTuple):
         position = soft_log(logit) * (1 / _STEP)
         cell = jnp.clip(jnp.floor(position), -CELLS // 2, CELLS // 2 - 1)
         width = u * v * jnp.sqrt(1 + logit * logit) * _STEP
-        return cls(cell.astype(jnp.int32) + CELLS // 2, stored(position - cell), width)
+        return cls(cell.astype(jnp.int32) + CELLS // 2, position - cell, width)
 
 
 def _integral(heights: list[Array], f: Array) -> Array:
@@ -118,7 +117,6 @@ class Margin(NamedTuple):
         piled_below, piled_above, piled = self._in_piles(at)
         below = below * jnp.minimum(at.u * (1 / _LAST), 1) + piled_below
         above = above * jnp.minimum(at.v * (1 / _LAST), 1) + piled_above
-        below, above = stored((below, above))
         # Summed from each end, the two add up to 1 only to several roundings.
         scale = 1 / (below + above)
         log_density = jnp.log(_value(heights, part) + piled * width) - jnp.log(width)

@@ -1,8 +1,7 @@
 """The density of a warped fit: that of the kernels' cube, taken back through the warp."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -14,38 +13,9 @@ from jaxkde._jax.loops import map_axes
 from jaxkde._math.tensor import matmul, outer
 from jaxkde._math.unit import Unit, safe_sqrt
 from jaxkde._warp import integrals
-from jaxkde._warp.axes import Axes, Margins
+from jaxkde._warp.axes import Axes
 from jaxkde._warp.cube import Cube
-
-
-class Transport(Protocol):
-    """A map from the data's frame to a cube, by way of a box as a `Model` has one."""
-
-    @property
-    def axes(self) -> Axes: ...
-
-    @property
-    def tilted(self) -> bool:
-        """Whether the image of a box on the cube is no box."""
-
-    def to_cube(self, at: Unit) -> tuple[Unit, Float[Array, " m"]]:
-        """The points on the cube, and the log Jacobian."""
-
-    def to_box(self, at: Unit) -> Unit: ...
-
-    def from_box(self, shares: Unit) -> Unit: ...
-
-    def on_margins(self, box: Unit) -> Unit:
-        """Points of the box, on the margins' cube."""
-
-    def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
-        """From the box to the cube, or back if `inverse`. It is triangular, and rising."""
-
-    def quantiles(self, q: Float[Array, "d m"]) -> Unit | None:
-        """As a `Model` gives them, if the warp knows them better than counted points would."""
-
-    def log_variance(self, at: Unit, resolved: Float[Array, "d m"]) -> Float[Array, " m"]:
-        """Of the log Jacobian. `resolved` is as `Axes.log_variance` takes it."""
+from jaxkde._warp.transport import Transport
 
 
 class Warped(NamedTuple):
@@ -56,7 +26,7 @@ class Warped(NamedTuple):
 
     @property
     def dimension(self) -> int:
-        return len(self.warp.axes.size)
+        return self.warp.dimension
 
     def to_box(self, at: Unit) -> Unit:
         return self.warp.to_box(at)
@@ -75,7 +45,7 @@ class Warped(NamedTuple):
         return self.cube.log_pdf(at) + log_jacobian
 
     def grid_pdf(self, axes: Sequence[Unit]) -> Array:
-        if not isinstance(self.warp, Margins):
+        if self.warp.joint:
             return on_grid(self.log_pdf, axes)
         through = [self.warp.axes.take(k).forward(at) for k, at in enumerate(axes)]
         shares, margins = [at for at, _ in through], outer([jnp.exp(x) for _, x in through])
@@ -91,15 +61,10 @@ class Warped(NamedTuple):
         return self._off_cube(at), weights
 
     def with_probability(self, use: Callable[[Probability], Array]) -> Array:
-        on_margins = self.warp.on_margins
         if self.warp.tilted:
             nodes, weights = self._nodes(integrals.POINTS)
-            counted = integrals.counted_probability(on_margins(nodes), weights, self.cube.engine)
-            return use(partial(integrals.with_corners_through, on_margins, counted))
-        through = integrals.with_corners_through
-        return self.cube.with_probability(
-            lambda on_cube: use(partial(through, self._on_cube, on_cube))
-        )
+            return use(integrals.counted(self.warp, self.warp.on_margins(nodes), weights))
+        return self.cube.with_probability(lambda own: use(integrals.through(self._on_cube, own)))
 
     def mass_above(self, box: Unit) -> Float[Array, " m"]:
         return self.cube.mass_above(self._on_cube(box))
