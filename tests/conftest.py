@@ -24,6 +24,8 @@ if QUICK in os.environ["XLA_FLAGS"]:
     # their own level, which holds for the best code too once it is named.
     jax.config.update("jax_disable_most_optimizations", True)
     compiling._BEST["xla_backend_optimization_level"] = 1
+    # Here they run a few times too, where a user's may run fifty.
+    compiling._SHORT_LOOP *= 8
     # Each core has a process of its own, so compiling in pieces would only add work.
     for options in (compiling._BEST, compiling._QUICK, compiling._QUICKEST):
         options["xla_cpu_parallel_codegen_split_count"] = 1

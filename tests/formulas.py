@@ -52,27 +52,24 @@ def distance(a, b, lower=0.0, upper=1.0):
 def assert_gradients(function, arguments, rtol=1e-5, step=1e-6, forward=True):
     """Compare derivatives with central differences, along a random direction of each argument.
 
-    Of one number, or of each in a list. One program gives all the values and gradients.
+    Of one number, or of each in a list. Reverse mode is eager: the time to compile a program grows
+    faster than its size, and tests of one shape share the fit's.
     """
 
     def results(arguments):
         return jax.numpy.hstack(jax.tree.leaves(function(arguments)))
 
-    @jax.jit
-    def both(arguments, index):
-        values, pull = jax.vjp(results, arguments)
-        return values, *pull(jax.nn.one_hot(index, len(values), dtype=values.dtype))
-
     rng, arguments = np.random.default_rng(1), jax.tree.map(np.asarray, arguments)
-    values, first = both(arguments, 0)
-    reverse = [first, *(both(arguments, k)[1] for k in range(1, len(values)))]
+    values, pull = jax.vjp(results, arguments)
+    reverse = [pull(row)[0] for row in np.eye(len(values), dtype=values.dtype)]
     tangent = jax.jit(lambda direction: jax.jvp(results, (arguments,), (direction,))[1])
     for name, value in arguments.items():
         direction = rng.normal(size=np.shape(value))
         moved = ({**arguments, name: np.asarray(value + s * direction)} for s in (step, -step))
-        expected = np.subtract(*(both(each, 0)[0] for each in moved)) / (2 * step)
+        # Through the programs that are compiled already.
+        expected = np.subtract(*(jax.vjp(results, each)[0] for each in moved)) / (2 * step)
         assert (abs(expected) > 1e-8).all(), f"a result does not depend on {name}"
-        found = [(slopes[name] * direction).sum() for slopes in reverse]
+        found = [np.vdot(slopes[name], direction) for slopes in reverse]
         np.testing.assert_allclose(found, expected, rtol, err_msg=name)
         if forward:
             along = {key: np.zeros_like(other) for key, other in arguments.items()}

@@ -117,20 +117,22 @@ def test_blocks_suit_the_platform_that_is_lowered_for(monkeypatch, host, platfor
     assert max(map(int, re.findall(r"<(\d+)x16384xf32", lowered.as_text()))) == points
 
 
+# As part of JAX's cache key, it keeps what is traced for one size of block from the other.
+BLOCKS_OF = jax.make_user_context(None)
+
+
 @pytest.mark.slow
 def test_an_accelerators_blocks_by_value_and_by_memory(monkeypatch, rng):
     data, x = rng.beta(2, 4, (2, 16384)).astype(np.float32)
 
-    def run():
-        jax.clear_caches()
-        lowered = jax.jit(jax.value_and_grad(score)).lower(data, x)
-        compiled = lowered.compile({"xla_backend_optimization_level": 1})
-        return compiled(data, x), compiled.memory_analysis().temp_size_in_bytes
+    def run(platform):
+        monkeypatch.setattr(staging, "_CPU_BLOCK", staging.block_budget(platform))
+        with BLOCKS_OF(platform):
+            lowered = jax.jit(jax.value_and_grad(score)).lower(data, x)
+            compiled = lowered.compile({"xla_backend_optimization_level": 1})
+            return compiled(data, x), compiled.memory_analysis().temp_size_in_bytes
 
-    expected, small = run()
-    monkeypatch.setattr(staging, "_CPU_BLOCK", staging.block_budget("cuda"))
-    found, large = run()
-    jax.clear_caches()
+    (expected, small), (found, large) = run("cpu"), run("cuda")
     np.testing.assert_allclose(found[0], expected[0], rtol=1e-5)
     np.testing.assert_allclose(found[1], expected[1], rtol=1e-2, atol=1e-2)
     assert 8 * small < large < 4e9

@@ -165,13 +165,13 @@ IN_PAIRS = {
     "scan and checkpoint on explicit axes": scan_on_explicit_axes,
     "strict": strict,
 }
-TRANSFORMS = ALONE | IN_PAIRS
+TRANSFORMS = ALONE | IN_PAIRS | {"eager vmap": lambda function, data: jax.vmap(function)(data)}
 
 
 def cases():
     """`set_mesh` meets nothing in a search that it has not met in a method."""
     chosen = {"basics": ALONE} | dict.fromkeys(("exact", "warped"), (*IN_PAIRS, "set_mesh"))
-    chosen |= dict.fromkeys(("warped answers", "mixture's answers"), ("vmap", "strict"))
+    chosen |= dict.fromkeys(("warped answers", "mixture's answers"), ("eager vmap", "strict"))
     for name in CALLS:
         for transform in chosen.get(name, IN_PAIRS):
             yield pytest.param(name, transform, marks=() if name == "basics" else slow)

@@ -64,7 +64,7 @@ def test_a_finer_grid_starts_without_the_last_one_s_rows(rng, monkeypatch):
     assert alive == [[], [False, False]] and result.table is not None
 
 
-def test_rows_of_equal_weight_are_picked_as_weighted_ones_are(rng):
+def test_one_of_the_chosen_rows_is_picked_from_each_stratum(rng):
     chosen = rng.random(ROWS) < 0.4
     found = jax.jit(lambda x: spread_among(x, 512, np.float32, ONE_DEVICE))(chosen)
     ranks = (np.asarray(strata(512, np.float32)) * np.float32(chosen.sum())).astype(int)
