@@ -228,6 +228,7 @@ class Triangular(Transport):
     """Its box is the margins' cube."""
 
     decorrelation: Decorrelation
+    joint = True
 
     def _each(self, method: Callable[..., PyTree], shares: Unit) -> PyTree:
         cost = 2 * (ROW_COST + FEATURES * self.dimension)

@@ -60,6 +60,7 @@ class Joint(Transport):
     """A `Model` too. Its box is that of the links."""
 
     gaussians: Gaussians
+    joint = True
 
     @property
     def used(self) -> int:

@@ -22,14 +22,11 @@ class Transport:
 
     axes: Axes
     engine: Engine
+    joint = False
 
     @property
     def dimension(self) -> int:
         return len(self.axes.size)
-
-    @property
-    def joint(self) -> bool:
-        return type(self) is not Transport
 
     @property
     def tilted(self) -> bool:
