@@ -16,10 +16,11 @@ from numpy.polynomial import legendre
 
 from jaxkde._jax.compiling import hot
 from jaxkde._jax.promotion import is_double
+from jaxkde._jax.rules import moving_by
 from jaxkde._kernels.beta import log_kernel, log_peak
 from jaxkde._math import chebyshev
 from jaxkde._math.derivatives import by_terms
-from jaxkde._math.roots import bisect
+from jaxkde._math.roots import halving
 from jaxkde._math.unit import Unit, safe_divide, safe_log, select
 
 # So many nodes resolve any kernel that is at least this wide.
@@ -116,6 +117,10 @@ def _antiderivative(window: _Window, at: Unit, bandwidth: Array) -> Float[Array,
     return chebyshev.cdf_series(_integrand(window, at, bandwidth)[1])
 
 
+def _density(t: Unit, at: Unit, bandwidth: Array) -> Array:
+    return jnp.exp(log_kernel(t, at, bandwidth)) * safe_divide(1, mass(at, bandwidth))
+
+
 def _share_terms(t: Unit, at: Unit, bandwidth: Array, dt: Any, du: Any, dh: Any) -> Iterator[Array]:
     # Reverse mode through the recurrence would take one sum over pairs per term, and the
     # square root has no derivative on a bound. Three directions need three series at most.
@@ -129,7 +134,7 @@ def _share_terms(t: Unit, at: Unit, bandwidth: Array, dt: Any, du: Any, dh: Any)
         return jnp.where(jnp.abs(position) < 1, values, 0)
 
     if dt is not None:
-        yield jnp.exp(log_kernel(t, at, bandwidth)) * safe_divide(1, mass(at, bandwidth)) * dt
+        yield _density(t, at, bandwidth) * dt
     if du is not None:
         by_logit = change(Unit(variance, -variance), jnp.zeros_like(bandwidth), 2)
         yield by_logit * safe_divide(du, variance)
@@ -146,10 +151,21 @@ def share_below(t: Unit, at: Unit, bandwidth: Array) -> Array:
     return jnp.where(window.mirrored, 1 - share, share)
 
 
+def _at_its_share(point: Unit, primals: Any, tangents: Any) -> Unit:
+    _, at, bandwidth = primals
+    _, change = jax.jvp(partial(share_below, point), primals[1:], tangents[1:])
+    density = _density(point, at, bandwidth)
+    step = (jnp.where(at.u > at.v, -1, 1) * tangents[0] - change) * safe_divide(1, density)
+    return Unit(step, -step)
+
+
+@moving_by(_at_its_share, searches=True)
 @hot
 def invert(share: Array, at: Unit, bandwidth: Array) -> Unit:
     """The point that has `share` of the kernel's mass between it and the nearer bound."""
     window = _window(at, bandwidth)
     series = _antiderivative(window, at, bandwidth)
-    position = bisect(lambda x: chebyshev.evaluate(series, x) - share, jnp.ones_like(share))
-    return select(at.on_bound, at, window.point(position))
+    one = jnp.ones_like(share)
+    steps = jnp.finfo(share.dtype).nmant
+    point = window.point(halving(lambda x: chebyshev.evaluate(series, x) - share, -one, one, steps))
+    return select(at.on_bound, at, point)

@@ -80,15 +80,20 @@ def implicit(rising: Callable[[Array], Array], start: Array, solve: Callable[...
     return derivatives.root(given, traced.consts, jax.lax.stop_gradient(found))
 
 
+def halving(rising: Callable[[Array], Array], low: Array, high: Array, steps: int) -> Array:
+    """Where the increasing function `rising` crosses zero, elementwise."""
+
+    # Carrying both ends would have the compiler evaluate the function once for each.
+    def halve(middle: Array, share: Array) -> tuple[Array, None]:
+        return middle + jnp.where(rising(middle) < 0, share, -share) * (high - low), None
+
+    shares = jnp.asarray(0.5 ** np.arange(2, steps + 2), low.dtype)
+    return loops.scan(halve, (low + high) / 2, shares)[0]
+
+
 def bisect(rising: Callable[[Array], Array], limit: Array) -> Array:
     """Where `rising` crosses zero within `limit` of 0, elementwise, with an implicit gradient."""
     steps, limit = 64 if is_double(limit.dtype) else 32, jax.lax.stop_gradient(limit)
-
-    def solve(excess: Callable[[Array], Array], start: Array) -> Array:
-        # Carrying both ends would have the compiler evaluate the function once for each.
-        def halve(middle: Array, share: Array) -> tuple[Array, None]:
-            return middle + jnp.where(excess(middle) < 0, share, -share) * limit, None
-
-        return loops.scan(halve, start, jnp.asarray(0.5 ** np.arange(1, steps + 1), limit.dtype))[0]
-
-    return implicit(rising, jnp.zeros_like(limit), solve)
+    return implicit(
+        rising, jnp.zeros_like(limit), lambda f, zero: halving(f, zero - limit, zero + limit, steps)
+    )
