@@ -67,6 +67,19 @@ def test_a_fit_does_not_grow_with_its_axes(bandwidth):
     assert operations(bandwidth, 500, 32) < 1.02 * operations(bandwidth, 500, 5)
 
 
+@pytest.mark.parametrize("method", ["logpdf", "cdf"])
+def test_the_code_of_each_kind_of_axis_is_there_once(method):
+    def conditionals(dimension):
+        supports = [jaxkde.Integers(0, 9), *[(0, 1)] * (dimension - 1)]
+
+        def answer(data):
+            return getattr(jaxkde.fit(data, supports, bandwidth=0.1), method)(data)
+
+        return str(jax.make_jaxpr(answer)(np.ones((16, dimension), np.float32))).count("cond[")
+
+    assert 0 < conditionals(3) <= conditionals(4)
+
+
 def gets_the_best_code(function, shape, once=False):
     jaxpr = jax.make_jaxpr(function)(jax.ShapeDtypeStruct(shape, "float32")).jaxpr
     return compiling._options_for("", jaxpr, once).items() <= compiling._BEST.items()
