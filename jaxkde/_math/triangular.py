@@ -2,7 +2,7 @@
 
 Each is one elimination, a row at a time, across the whole batch. LAPACK would take the matrices one
 by one, has no way to keep a pivot positive, and on a CPU mesh can wait for ever for its threads.
-The derivatives are closed forms: they save a third of a joint fit's gradient on 12 axes.
+The derivatives are closed forms, since reverse mode through the steps is slow on many axes.
 """
 
 from collections.abc import Callable
