@@ -16,5 +16,5 @@ def density(fitted: Density, x: TwoFloat) -> tuple[Float[Array, " m"], Float[Arr
     logs = (fitted.log_pdf(at) - fitted.frame.log_volume) * fitted.validity
     logs = jnp.where(missing, jnp.nan, jnp.where(inside, logs, -jnp.inf * fitted.validity))
     # The gradient must ignore a NaN that the caller masks.
-    missing = jnp.isnan(logs)
-    return logs, jnp.where(missing, logs, jnp.exp(jnp.where(missing, 0, logs)))
+    is_nan = jnp.isnan(logs)
+    return logs, jnp.where(is_nan, logs, jnp.exp(jnp.where(is_nan, 0, logs)))

@@ -136,6 +136,7 @@ def left_out_weight(sample: Sample, keys: Int[Array, "k n"]) -> Float[Array, " n
 def pair_risk(sample: Sample, keys: Array | None = None, left_out: Array | None = None) -> PairRisk:
     """The exact risk, leaving out together the rows that share a key, or else each row alone."""
     at, weights, engine, kernel = sample
+    # Rows that were padded to fill each device would count in the totals.
     engine = ONE_DEVICE if len(weights) % engine.size else engine
     rest = 1 - (weights if left_out is None else left_out)
     rows = _Rows(
