@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxkde._engine.model import Model
 from jaxkde._engine.picking import strata
 from jaxkde._fitting.state import Density
+from jaxkde._input.padding import LARGEST_INDEX, bucket
 from jaxkde._jax.compiling import compiled
 from jaxkde._math.derivatives import result_of
 from jaxkde._math.sequence import low_discrepancy
@@ -25,6 +26,9 @@ def draws(fitted: Density, key: Array, count: ArrayLike, length: int) -> Float[A
 
 def uniforms(key: Array, rows: int, count: ArrayLike, length: int, dtype: Any) -> Array:
     """`(rows, length)`, of which the first `count` columns are the same whatever that length."""
+    if rows * bucket(length) > LARGEST_INDEX:
+        # The offsets below would overflow. In this layout, a draw's place needs no `count`.
+        return jax.random.uniform(key, (length, rows), dtype).T
     stream = jax.random.uniform(key, (rows * length,), dtype)
     return jax.vmap(lambda k: jax.lax.dynamic_slice(stream, [k * count], [length]))(
         jnp.arange(rows)

@@ -348,7 +348,8 @@ class KDE:
         if not all(isinstance(s, numbers.Integral) and s >= 0 for s in shape):
             raise ValueError(f"shape must hold integers that are not negative; got {shape!r}.")
         self._ask.require_resolved("draws")
-        count = int(math.prod(shape))
+        count = math.prod(map(int, shape))
+        padding.require_indexable(count, "draws")
         length = max(count, 1) if is_tracing() else padding.bucket(count)
         values = draws(self._density, key, np.int32(count), length)
         return self._ask.gathered(padding.trim(values, (*map(int, shape), *self.point_shape)))

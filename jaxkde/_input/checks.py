@@ -51,11 +51,13 @@ def require(holds: Callable[[Any], Any], value: Any, rule: str) -> Any:
     """Whether `holds(value)` everywhere. Raises `rule` instead if it is known not to."""
     # Concrete values are checked even when some caller is being traced.
     with jax.ensure_compile_time_eval():
-        failures = (~holds(value)).sum()
-    if is_traced(failures):
-        return failures == 0
-    if count := int(jax.device_get(failures)):
-        one = np.size(value) == 1
+        good = holds(value)
+        throughout = good.all()
+    if is_traced(throughout):
+        return throughout
+    if not jax.device_get(throughout):
+        # Counted on the host, whose integers cannot overflow.
+        count, one = np.size(good) - np.count_nonzero(jax.device_get(good)), np.size(value) == 1
         detail = f"got {np.ravel(value)[0]:g}" if one else f"{count} of {np.size(value)} are not"
         raise ValueError(f"{rule}; {detail}.")
     return True

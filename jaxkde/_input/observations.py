@@ -147,6 +147,7 @@ def _read(data: Any, bounds: Any, fewest_rows: int) -> tuple[Numeric, Numeric, L
     if values.ndim == 1 and not unread.flat:
         raise ValueError("data must have a column of values for each name; got single numbers.")
     faults.require_rows(len(values), fewest_rows)
+    padding.require_indexable(len(values), "rows of data")
     layout = Layout(len(values), unread.dimension, unread.names, unread.flat, ordered, supports)
     return values, bounds, layout, unread.source.rows
 

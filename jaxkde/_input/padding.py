@@ -15,6 +15,8 @@ from jaxkde._jax.tracing import is_traced
 # While compiling outweighs running, lengths are far apart. Above these they waste 25% at most.
 _SHORT_LENGTHS = (1, 16, 128, 512, 1024, 2048, 4096)
 _FEWEST_ROWS, _CUT_ROWS = 128, 2**16
+# JAX's indices have 32 bits unless x64 is on, and ours always do.
+LARGEST_INDEX = 2**31 - 1
 # In bytes. XLA copies an array that starts anywhere else.
 _ALIGNMENT = 64
 
@@ -33,6 +35,15 @@ def stored_length(rows: int, traced: bool) -> int:
     """The padded length of a fit's rows. Under a trace, padding shares no code, and few rows
     would pay dearly for it. Many have it all the same, so that an eager fit need not be cut."""
     return rows if traced and rows <= _CUT_ROWS else bucket(rows, _FEWEST_ROWS)
+
+
+def require_indexable(count: int, what: str) -> None:
+    """Raise an error if so many rows or draws, once padded, would overflow their indices."""
+    if bucket(count) > LARGEST_INDEX:
+        raise ValueError(
+            f"There are {count:,} {what}, but they are indexed with 32 bits, so only about "
+            f"{LARGEST_INDEX // 32 * 31:.2g} can be taken at a time."
+        )
 
 
 def blank(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

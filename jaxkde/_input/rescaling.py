@@ -40,9 +40,10 @@ class Diagnostics(NamedTuple):
     """That value's distance to the nearer bound."""
 
     def valid(self, fewest_rows: int, varying: bool) -> Bool[Array, ""]:
-        faults = self.bad_weights + self.strays.sum()
+        # The counts are not added up, since their sum over the columns could wrap round to 0.
+        clean = (self.bad_weights == 0) & (self.strays == 0).all()
         sized = (self.width > 0) & jnp.isfinite(self.width) & ((self.spread > 0) | (not varying))
-        return (faults == 0) & (self.rows >= fewest_rows) & sized.all()
+        return clean & (self.rows >= fewest_rows) & sized.all()
 
 
 def _sum_to_one(weights: Array) -> Array:
