@@ -37,6 +37,18 @@ def scatter(
     )
 
 
+def never_falling(sums: Array, axes: Sequence[int] = (0,)) -> Array:
+    """Return cumulative sums in which no entry is below an earlier one along these axes.
+
+    A parallel sum can round an entry down so far. The derivative is that of the sums themselves,
+    since the running maximum's would split itself among equal entries.
+    """
+    fixed = rising = jax.lax.stop_gradient(sums)
+    for axis in axes:
+        rising = jax.lax.cummax(rising, axis=axis)
+    return rising + (sums - fixed)
+
+
 def running(operation: Callable[[Array, Array], Array], x: Array) -> Array:
     """The running minimum, or the running sum of terms that are not negative."""
 
@@ -45,8 +57,10 @@ def running(operation: Callable[[Array, Array], Array], x: Array) -> Array:
         return loops.scan(lambda a, b: (operation(a, b),) * 2, first, x)[1]
 
     def at_once(x: Array) -> Array:
-        # A parallel sum can round an entry below the one before it.
-        return jax.lax.cummax(jax.lax.cumsum(x)) if operation is jnp.add else jax.lax.cummin(x)
+        if operation is not jnp.add:
+            return jax.lax.cummin(x)
+        sums = jax.lax.cumsum(x)
+        return never_falling(sums) if jnp.issubdtype(x.dtype, jnp.floating) else sums
 
     # The parallel form suits a GPU. On a CPU it is no faster, and is slow to compile.
     return by_platform((x,), cpu=in_turn, accelerator=at_once)

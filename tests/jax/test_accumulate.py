@@ -28,6 +28,11 @@ def test_running(form, rng):
     np.testing.assert_allclose(found, [np.cumsum(x), np.minimum.accumulate(x)], rtol=1e-5)
 
 
+def test_a_running_sum_has_the_gradient_of_a_sum_where_it_is_level(form):
+    slopes = jax.jit(jax.jacobian(lambda x: accumulate.running(jnp.add, x)))
+    np.testing.assert_array_equal(slopes(np.float32([1, 1, 0, 0])), np.tri(4))
+
+
 def last_at_most(values, targets):
     return accumulate.search(lambda k, x, target: x[k] <= target, values, targets, len(values))
 

@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxkde._engine.binned.table import Table, grid_log_density
-from jaxkde._jax.accumulate import running, search, take
+from jaxkde._jax.accumulate import never_falling, running, search, take
 from jaxkde._jax.blocks import ROW_COST
 from jaxkde._jax.compiling import hot
 from jaxkde._jax.devices import Engine
@@ -135,11 +135,7 @@ def cumulative(table: Table) -> Callable[[Unit], Float[Array, " m"]]:
     fine, sums = _refined(table)
     for axis in range(sums.ndim):
         sums = jnp.cumsum(sums, axis=axis)
-    # A parallel sum can round an entry below the one before it; its gradient is not affected.
-    rising = jax.lax.stop_gradient(sums)
-    for axis in range(sums.ndim):
-        rising = jax.lax.cummax(rising, axis=axis)
-    sums = rising + (sums - jax.lax.stop_gradient(sums))
+    sums = never_falling(sums, range(sums.ndim))
     sums = jnp.pad(sums / sums.ravel()[-1], [(1, 0)] * sums.ndim)
 
     return Partial(_read, fine, sums)
