@@ -47,7 +47,7 @@ def _shares_below(x: Float[Array, "k m"], heights: Float[Array, " m"]) -> Float[
         return (distances < reach).mean(axis=-1, dtype=x.dtype)
 
     ranks = jnp.argsort(jnp.argsort(heights))
-    return ONE_DEVICE.map(Partial(of_block, x, ranks), (x, ranks), len(heights))
+    return ONE_DEVICE.map(Partial(of_block, x, ranks), (x, ranks), len(ranks), rows=len(ranks))
 
 
 def _passes(fitted: Density, at: Unit, heights: Float[Array, " k"]) -> Float[Array, "k k"]:

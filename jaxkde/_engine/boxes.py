@@ -39,7 +39,7 @@ def _mass_in_boxes(kernels: Kernels, boxes: Boxes) -> Float[Array, " m"]:
 def summed(kernels: Kernels) -> Probability:
     def add_up(boxes: Boxes, block: Kernels, weights: Array) -> Array:
         each = Partial(_mass_in_boxes, block._replace(weights=weights))
-        return ONE_DEVICE.map(each, boxes, len(weights))
+        return ONE_DEVICE.map(each, boxes, len(weights), rows=len(weights))
 
     masses = sums.row_masses(kernels)
     shares, cost = masses / masses.sum(), sums.integral_cost(kernels)

@@ -26,6 +26,13 @@ _FEWEST_ITEMS = 16
 FEW_PAIRS = 2**22
 # The cost of an item whose work involves no other item.
 ROW_COST = 32
+# The pairs in a block that stores none. Their sums' partial results still take memory, and their
+# indices should fit in 32 bits.
+_FUSED_PAIRS = 2**31 - 1
+# With fewer items than this, the pairs take no more memory than the terms of each row alone.
+_FEWEST_FUSED = 128
+# The terms of each item are stored, and may be some hundreds of numbers.
+_MOST_FUSED = 2**18
 
 
 def block_size(cost: int, platform: str) -> int:
@@ -49,10 +56,15 @@ def even(items: PyTree, parts: int, mode: str = "edge") -> PyTree:
     return jax.tree.map(lambda x: filled(x, -(-x.shape[-1] // parts) * parts, mode), items)
 
 
+def _block_count(length: int, size: int) -> int:
+    """Return how many equal blocks of at most `size` items a length is cut into."""
+    # Padded lengths are multiples of a power of two; a block that is one needs no padded copy.
+    return 1 if length <= size else -(-length // (1 << (size.bit_length() - 1)))
+
+
 def _cut(items: PyTree, size: int, mode: str = "edge") -> PyTree:
     """Blocks of at most `size`, counted on the last axis but one."""
-    # Padded lengths are multiples of a power of two; a block that is one needs no padded copy.
-    blocks = -(-count(items) // (1 << (size.bit_length() - 1)))
+    blocks = _block_count(count(items), size)
     return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], blocks, -1), even(items, blocks, mode))
 
 
@@ -100,16 +112,35 @@ def as_tree(function: Callable[..., PyTree]) -> Partial:
     return function if isinstance(function, Partial) else Partial(function)
 
 
-def map_items(function: Callable[[Any], PyTree], items: PyTree, cost: int) -> PyTree:
-    def work(platform: str, function: Partial, items: PyTree) -> PyTree:
-        size = block_size(cost, platform)
+def _in_blocks(
+    work: Callable[..., PyTree], function: Any, arguments: tuple[PyTree, ...], cost: int, rows: int
+) -> PyTree:
+    """Return `work(the size of a block, function, *arguments)`, in the form for the platform.
+
+    If each item is paired with so many `rows`, a GPU tries large blocks that are fused.
+    """
+    length = count(arguments)
+    fused_size = min(max(_FUSED_PAIRS // max(rows, 1), _FEWEST_FUSED), _MOST_FUSED)
+    pairs = rows * -(-length // _block_count(length, fused_size))
+
+    def on_platform(platform: str, function: Partial, *arguments: PyTree) -> PyTree:
+        if platform != "fused":
+            return work(block_size(cost, platform), loops.recomputed(function), *arguments)
+        return work(fused_size, loops.recomputed(partial(loops.written_out, function)), *arguments)
+
+    worthwhile = length >= _FEWEST_FUSED and pairs > FEW_PAIRS
+    shared = as_tree(function), *arguments
+    return staging.blocked(on_platform, shared, cost * length, pairs if worthwhile else 0)
+
+
+def map_items(function: Callable[[Any], PyTree], items: PyTree, cost: int, rows: int) -> PyTree:
+    def work(size: int, each: Callable[[Any], PyTree], items: PyTree) -> PyTree:
         if count(items) <= size:
-            return loops.recomputed(function)(items)
-        each = loops.recomputed(function)
+            return each(items)
         results = _scan(lambda _, block: (None, each(block)), None, _cut(items, size))[1]
         return jax.tree.map(lambda x: joined(x, count(items)), results)
 
-    return staging.blocked(work, (as_tree(function), items), cost * count(items))
+    return _in_blocks(work, function, (items,), cost, rows)
 
 
 def sum_items(
@@ -118,9 +149,10 @@ def sum_items(
     weights: Float[Array, " n"],
     cost: int,
     min_size: int,
+    rows: int,
 ) -> PyTree:
-    def work(platform: str, function: Partial, items: PyTree, weights: Array) -> PyTree:
-        size, term = max(min_size, block_size(cost, platform)), loops.recomputed(function)
+    def work(size: int, term: Callable[..., PyTree], items: PyTree, weights: Array) -> PyTree:
+        size = max(min_size, size)
         if len(weights) <= size:
             return term(items, weights)
         blocks = _cut(items, size), _cut(weights, size, "constant")
@@ -131,7 +163,7 @@ def sum_items(
             blocks,
         )[0]
 
-    return staging.blocked(work, (as_tree(function), items, weights), cost * len(weights))
+    return _in_blocks(work, function, (items, weights), cost, rows)
 
 
 @jax.custom_batching.custom_vmap

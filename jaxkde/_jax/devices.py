@@ -138,9 +138,15 @@ class Engine:
     def _joined(self, stacked: PyTree, items: PyTree) -> PyTree:
         return jax.tree.map(lambda x: blocks.joined(x, blocks.count(items)), stacked)
 
-    def map(self, function: Callable[[Any], PyTree], items: PyTree, cost: int) -> PyTree:
-        """`function(items)`, for a function that treats each place on the last axis alone."""
-        work = partial(blocks.map_items, cost=cost)
+    def map(
+        self, function: Callable[[Any], PyTree], items: PyTree, cost: int, rows: int = 0
+    ) -> PyTree:
+        """`function(items)`, for a function that treats each place on the last axis alone.
+
+        One that pairs each item with so many `rows`, and reduces over them, should say so. A GPU
+        then stores none of those pairs.
+        """
+        work = partial(blocks.map_items, cost=cost, rows=rows)
         if self.mesh is None:
             return work(function, items)
         return self._joined(self._on_each(work, blocks.as_tree(function), self._even(items)), items)
@@ -163,13 +169,15 @@ class Engine:
         weights: Float[Array, " n"],
         cost: int,
         min_size: int = 1,
+        rows: int = 0,
     ) -> PyTree:
         """`function(items, weights)`, for a weighted sum over the last axis.
 
         Each block's sum starts from zero, so no float32 total grows by tiny steps.
         `min_size` is for results so large that adding them up would cost more than a block.
+        `rows` is as for `map`.
         """
-        work = partial(blocks.sum_items, cost=cost, min_size=min_size)
+        work = partial(blocks.sum_items, cost=cost, min_size=min_size, rows=rows)
         if self.mesh is None:
             return work(function, items, weights)
         even = self._even(items), self._even(weights, "constant")

@@ -5,6 +5,7 @@ that returns one, must be declared to vary as the data do.
 """
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from functools import reduce
 from operator import itemgetter
 from typing import Any
@@ -22,7 +23,9 @@ def _varying(x: Any) -> frozenset[str]:
     return (getattr(x, "manual_axis_type", None) and x.manual_axis_type.varying) or frozenset()
 
 
-def _cast(tree: PyTree, like: PyTree) -> PyTree:
+def varying_as(tree: PyTree, like: PyTree) -> PyTree:
+    """Return each array, declared to vary over the devices that its type in `like` does."""
+
     def cast(x: Array, other: Any) -> Array:
         missing = _varying(other) - _varying(jax.typeof(x))
         return jax.lax.pcast(x, tuple(sorted(missing)), to="varying") if missing else x
@@ -39,7 +42,7 @@ def settled(step: Callable[[PyTree], PyTree], carry: PyTree) -> PyTree:
     """The carry, varying as it will after any number of steps."""
     if not _is_manual():
         return carry
-    cast = _cast(carry, _types(lambda: step(carry)))
+    cast = varying_as(carry, _types(lambda: step(carry)))
     same = all(a is b for a, b in zip(*map(jax.tree.leaves, (cast, carry)), strict=True))
     return carry if same else settled(step, cast)
 
@@ -52,7 +55,7 @@ def scan(step: Callable[..., Any], start: PyTree, xs: PyTree = None, **options: 
 
     def steady(carry: PyTree, x: PyTree) -> Any:
         carry, result = step(carry, x)
-        return _cast(carry, types), result
+        return varying_as(carry, types), result
 
     return jax.lax.scan(steady, start, xs, **options)
 
@@ -64,11 +67,11 @@ def while_loop(going: Callable[[Any], Array], step: Callable[[Any], Any], start:
     # Each device stops in its own time, so all that is carried varies as the condition does.
     def cast_step(carry: PyTree) -> PyTree:
         carry, flag = step(carry), jax.typeof(going(carry))
-        return _cast(carry, jax.tree.map(lambda _: flag, carry))
+        return varying_as(carry, jax.tree.map(lambda _: flag, carry))
 
     start = settled(cast_step, start)
     types = jax.tree.map(jax.typeof, start)
-    return jax.lax.while_loop(going, lambda carry: _cast(step(carry), types), start)
+    return jax.lax.while_loop(going, lambda carry: varying_as(step(carry), types), start)
 
 
 def cond(condition: Array, first: Callable[[], PyTree], second: Callable[[], PyTree]) -> PyTree:
@@ -78,18 +81,33 @@ def cond(condition: Array, first: Callable[[], PyTree], second: Callable[[], PyT
     flags = jax.tree.map(lambda _: jax.typeof(condition), types[0])
 
     def widened(branch: Callable[[], PyTree]) -> Callable[[], PyTree]:
-        return lambda: _cast(_cast(_cast(branch(), types[0]), types[1]), flags)
+        return lambda: varying_as(varying_as(varying_as(branch(), types[0]), types[1]), flags)
 
     return jax.lax.cond(condition, widened(first), widened(second))
 
 
 # Up to this many axes, simple terms that are written out are smaller and faster than a loop.
 WRITTEN_OUT = 3
+# A fit has no more axes than this. A longer loop is over something else, such as labels.
+_MOST_AXES = 32
+_written_out: ContextVar[int] = ContextVar("written_out", default=0)
 
 
-def _few(by_axis: PyTree, unroll: int) -> list[PyTree]:
-    """The arguments of each axis, if there are few enough to write them out."""
-    count = len(jax.tree.leaves(by_axis)[0])
+def written_out(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """Return `function(*arguments)`, with a copy of the body for each step of a loop over axes.
+
+    A GPU needs that for work on pairs, since it stores whatever a loop carries.
+    """
+    token = _written_out.set(_MOST_AXES)
+    try:
+        return function(*arguments)
+    finally:
+        _written_out.reset(token)
+
+
+def each_axis(by_axis: PyTree, unroll: int = 0) -> list[PyTree]:
+    """Return the arguments of each axis if they are to be written out, and otherwise nothing."""
+    count, unroll = len(jax.tree.leaves(by_axis)[0]), max(unroll, _written_out.get())
     return [jax.tree.map(itemgetter(k), by_axis) for k in range(count * (count <= unroll))]
 
 
@@ -109,7 +127,7 @@ def fold_axes(
     def combine(a: PyTree, b: PyTree) -> PyTree:
         return jax.tree.map(lambda operation, x, y: operation(x, y), operations, a, b)
 
-    if axes := _few(by_axis, unroll):
+    if axes := each_axis(by_axis, unroll):
         return reduce(combine, [term(*axis) for axis in axes])
     term = recomputed(term)
     shapes = jax.eval_shape(term, *jax.tree.map(itemgetter(0), by_axis))
@@ -119,7 +137,7 @@ def fold_axes(
 
 def map_axes(function: Callable[..., PyTree], *by_axis: PyTree, unroll: int = 1) -> PyTree:
     """Like `fold_axes`, with the results stacked."""
-    if axes := _few(by_axis, unroll):
+    if axes := each_axis(by_axis, unroll):
         return jax.tree.map(lambda *x: jnp.stack(x), *[function(*axis) for axis in axes])
     function = recomputed(function)
     return scan(lambda _, axis: (None, function(*axis)), None, by_axis, unroll=unroll)[1]

@@ -7,6 +7,7 @@ has no forward mode, so this is a primitive. Each of its derivatives is such a c
 
 import functools
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
@@ -20,6 +21,8 @@ from jaxtyping import Array, PyTree
 
 from jaxkde._jax import loops
 from jaxkde._jax.compiling import compiled
+from jaxkde._jax.fusion.inlining import CannotFuse
+from jaxkde._jax.fusion.scheduling import fuse
 from jaxkde._jax.promotion import usual_promotion
 from jaxkde._jax.tracing import is_tracing
 
@@ -36,8 +39,12 @@ def block_budget(platform: str) -> int:
     return _CPU_BLOCK if platform == "cpu" else _ACCELERATOR_BLOCK
 
 
+def _kind(platform: str) -> str:
+    return "cpu" if platform == "cpu" else "accelerator"
+
+
 def _host_kind() -> str:
-    return "cpu" if jax.default_backend() == "cpu" else "accelerator"
+    return _kind(jax.default_backend())
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +55,8 @@ class _Call:
     """A derivative in any other argument opens the call up, and so need not repeat its work."""
     numbers: int | None
     """Its working memory. None if the kept arguments and all results have a row for each point."""
+    pairs: int = 0
+    """The pairs in a block of the form "fused", which a GPU tries first; or 0 for none."""
 
     def __repr__(self) -> str:
         return "pointwise" if self.numbers is None else f"{self.numbers} numbers"
@@ -166,7 +175,8 @@ def _batch(axis: Any, arguments: Any, dims: Any, *, call: _Call, jaxpr: ClosedJa
         return _in_chunks(one, list(compress(arrays, mapped)), most, 1 if whole else devices)
 
     if numbers is not None and axis.size:
-        results = _Call(each_in_turn, [True] * len(arrays), numbers * axis.size)(*arrays)
+        batched = _Call(each_in_turn, [True] * len(arrays), numbers * axis.size, call.pairs)
+        results = batched(*arrays)
     elif all(compress(call.kept, mapped)) and axis.size:
         # A batch of points is more points.
         for k, aval in compress(enumerate(jaxpr.in_avals), call.kept):
@@ -179,8 +189,30 @@ def _batch(axis: Any, arguments: Any, dims: Any, *, call: _Call, jaxpr: ClosedJa
     return results, [0] * len(results)
 
 
+def _fused_if_possible(call: _Call, jaxpr: ClosedJaxpr, *arrays: Array) -> Sequence[Array]:
+    program = jax.make_jaxpr(partial(call.traced, jaxpr, "fused"))(*arrays)
+    with suppress(CannotFuse), usual_promotion():
+        return jaxpr_as_fun(fuse(program, call.pairs))(*arrays)
+    return call.traced(jaxpr, "accelerator", *arrays)
+
+
+def _is_partitioned(axes: Any) -> bool:
+    """Return whether the compiler may split the code that is being lowered over several devices."""
+    if isinstance(axes, mlir.SPMDAxisContext):
+        return not axes.manual_axes.issuperset(axes.mesh.axis_names)
+    return getattr(axes, "num_devices", 1) > 1
+
+
 def _lower(platform: str, context: Any, *values: Any, call: _Call, jaxpr: ClosedJaxpr) -> Any:
-    run = partial(call.traced, jaxpr, platform)
+    # A fused block is safe only where the compiler is known not to store its huge arrays.
+    if (
+        platform == "gpu"
+        and call.pairs
+        and not _is_partitioned(context.module_context.axis_context)
+    ):
+        run = partial(_fused_if_possible, call, jaxpr)
+    else:
+        run = partial(call.traced, jaxpr, _kind(platform))
     return mlir.lower_fun(run, multiple_results=True)(context, *values)
 
 
@@ -199,10 +231,13 @@ ad.primitive_jvps[_staged] = _jvp
 ad.primitive_transposes[_staged] = _transpose
 batching.fancy_primitive_batchers[_staged] = _batch
 mlir.register_lowering(_staged, partial(_lower, "cpu"), platform="cpu")
-mlir.register_lowering(_staged, partial(_lower, "accelerator"))
+mlir.register_lowering(_staged, partial(_lower, "gpu"), platform="gpu")
+mlir.register_lowering(_staged, partial(_lower, "other"))
 
 
-def _stage(function: Callable[..., PyTree], opened: PyTree, kept: PyTree, numbers: Any) -> PyTree:
+def _stage(
+    function: Callable[..., PyTree], opened: PyTree, kept: PyTree, numbers: Any, pairs: int = 0
+) -> PyTree:
     arrays, structure = jax.tree.flatten((opened, kept))
     count, results = len(jax.tree.leaves(kept)), []
 
@@ -211,13 +246,18 @@ def _stage(function: Callable[..., PyTree], opened: PyTree, kept: PyTree, number
         results.append(result)
         return flat
 
-    flat = _Call(run, [False] * (len(arrays) - count) + [True] * count, numbers)(*arrays)
+    flat = _Call(run, [False] * (len(arrays) - count) + [True] * count, numbers, pairs)(*arrays)
     return jax.tree.unflatten(results[0], flat)
 
 
-def blocked(work: Callable[..., PyTree], arguments: Sequence[PyTree], numbers: int) -> PyTree:
-    """`work(platform, *arguments)`, a loop over blocks that would hold so many `numbers` in one."""
-    return _stage(lambda platform, _, a: work(platform, *a), (), arguments, max(numbers, 1))
+def blocked(
+    work: Callable[..., PyTree], arguments: Sequence[PyTree], numbers: int, pairs: int = 0
+) -> PyTree:
+    """`work(platform, *arguments)`, a loop over blocks that would hold so many `numbers` in one.
+
+    If there are `pairs`, the platform may be "fused". Each block must then have so many.
+    """
+    return _stage(lambda platform, _, a: work(platform, *a), (), arguments, max(numbers, 1), pairs)
 
 
 def bounded(function: Callable[..., PyTree], arguments: Sequence[PyTree], numbers: int) -> PyTree:

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkde._jax.loops import fold_axes, map_axes
+from jaxkde._jax.loops import fold_axes
 from jaxkde._kernels import beta, beta_integrals
 from jaxkde._kernels.kernel import Kernel
 from jaxkde._math import cells
-from jaxkde._math.tensor import log_weighted_sum
+from jaxkde._math.tensor import log_add
 from jaxkde._math.unit import Unit, safe_log
 
 # A smaller difference of two cdfs has too few digits, and matters too little.
@@ -43,15 +43,18 @@ class Whole(Kernel):
     def log_kernel(self, t: Unit, u: Unit, bandwidth: Array) -> Array:
         middle, half = self._middle(t), self.cell / 2
         nodes, weights = (x.astype(half.dtype) for x in np.polynomial.legendre.leggauss(3))
-        logs = map_axes(lambda x: beta.log_kernel(middle.shift(half * x), u, bandwidth), nodes)
-        smooth = log_weighted_sum(jnp.moveaxis(logs, 0, -1), jnp.asarray(weights / 2))
+
+        def at_node(x: Array, log_weight: Array) -> Array:
+            return beta.log_kernel(middle.shift(half * x), u, bandwidth) + log_weight
+
+        def at_end(side: Array) -> Array:
+            return side * self.share_below(middle.shift(half * side).map(jnp.abs), u, bandwidth)
+
+        smooth = fold_axes(log_add, at_node, nodes, np.log(weights / 2))
         # Three nodes miss a kernel that is narrower than its cell.
-        ends = jnp.stack([-half, half])
-        low, high = map_axes(
-            lambda x: self.share_below(middle.shift(x).map(jnp.abs), u, bandwidth), ends
-        )
-        narrow = (bandwidth * (u.u * u.v + bandwidth) < self.cell**2) & (high - low > _LEAST_SHARE)
-        mean = (high - low) * (beta_integrals.mass(u, bandwidth) / self.cell)
+        within = fold_axes(jnp.add, at_end, np.array([-1, 1], half.dtype))
+        narrow = (bandwidth * (u.u * u.v + bandwidth) < self.cell**2) & (within > _LEAST_SHARE)
+        mean = within * (beta_integrals.mass(u, bandwidth) / self.cell)
         return jnp.where(narrow, safe_log(mean), smooth)
 
     def narrowest(self, at: Unit, size: Array) -> Array:

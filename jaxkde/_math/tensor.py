@@ -58,15 +58,26 @@ def relative_to(log_terms: Float[Array, "... n"], log_total: Float[Array, "..."]
 def _by_shares(total: Array, primals: Any, tangents: Any) -> Array:
     # The logarithm of the weights is the fastest way forward, but has no derivative at 0.
     (log_terms, weights), (dterms, dweights) = primals, tangents
-    return (relative_to(log_terms, total) * (weights * dterms + dweights)).sum(axis=-1)
+    axes = tuple(range(-weights.ndim, 0))
+    shares = relative_to(log_terms, jnp.expand_dims(total, axes[1:]))
+    return (shares * (weights * dterms + dweights)).sum(axes)
 
 
 @moving_by(_by_shares)
 def log_weighted_sum(log_terms: Float[Array, "... n"], weights: Array) -> Float[Array, "..."]:
-    """`log(sum(weights * exp(log_terms)))` over the last axis."""
-    exponent = log_terms + jnp.log(weights)
-    peak = jnp.maximum(exponent.max(axis=-1), jnp.finfo(exponent.dtype).min)
-    return jnp.log(jnp.exp(exponent - peak[..., None]).sum(axis=-1)) + peak
+    """`log(sum(weights * exp(log_terms)))` over the last axes, which the weights have."""
+    exponent, axes = log_terms + jnp.log(weights), tuple(range(-weights.ndim, 0))
+    peak = jnp.maximum(exponent.max(axes), jnp.finfo(exponent.dtype).min)
+    return jnp.log(jnp.exp(exponent - jnp.expand_dims(peak, axes)).sum(axes)) + peak
+
+
+def _log_add(a: Array, b: Array) -> Array:
+    peak = jax.lax.stop_gradient(jnp.maximum(jnp.maximum(a, b), jnp.finfo(a.dtype).min))
+    return log_or_minus_inf(jnp.exp(a - peak) + jnp.exp(b - peak)) + peak
+
+
+log_add = jnp.frompyfunc(_log_add, nin=2, nout=1, identity=-jnp.inf)
+"""`jnp.logaddexp` without its `log1p`, which is slow on a CPU."""
 
 
 def where(condition: ArrayLike, first: PyTree, second: PyTree) -> PyTree:

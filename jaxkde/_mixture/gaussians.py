@@ -64,7 +64,7 @@ class Gaussians(NamedTuple):
         return peaks + log_slopes.sum(axis=0).T[..., None] - self.squared_distances(z) / 2
 
     def log_total(self, logs: Float[Array, "m 2 k"]) -> Float[Array, " m"]:
-        return log_weighted_sum(logs.reshape(len(logs), -1), self.weights.ravel())
+        return log_weighted_sum(logs, self.weights)
 
     def posterior(self, logs: Float[Array, "m 2 k"]) -> Float[Array, "m 2 k"]:
         """Each component's share of the density at each point."""

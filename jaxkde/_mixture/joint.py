@@ -70,7 +70,8 @@ class Joint(Transport):
     def _each(self, function: Callable[..., Any], items: Any) -> Any:
         """`function(axes, gaussians, items)`, in blocks."""
         cost = 8 * self.used + 64 * self.dimension
-        return self.engine.map(Partial(function, self.axes, self.gaussians), items, cost)
+        each = Partial(function, self.axes, self.gaussians)
+        return self.engine.map(each, items, cost, rows=self.gaussians.weights.size)
 
     def log_pdf(self, at: Unit) -> Float[Array, " m"]:
         return self._each(log_pdf, at)

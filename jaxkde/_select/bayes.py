@@ -125,14 +125,15 @@ def means(
         def add_up(kernel: Kernel, t: Unit, u: Unit, beta: Array) -> Array:
             given_source = pair_mean(*pairs(kernel, t, u, beta, prior, rough))
             # The mask keeps this one loop; a CPU would otherwise store each of its steps.
-            return jnp.where(weights > 0, weights * given_source, 0).sum(axis=-1)
+            return jnp.where(sources.weights > 0, weights * given_source, 0).sum(axis=-1)
 
         sums = map_axes(add_up, sources.kernel, block.at, sources.at, prior.beta, unroll=2)
         return peak, (sums, weights.sum(axis=-1))
 
     def against(prior: Prior, targets: Targets, rows: tuple[Any, ...], weights: Array) -> Scaled:
         each = Partial(of_block, Sample(rows[0], weights, kernel=rows[2]), rows[1], prior)
-        return ONE_DEVICE.map(each, targets, len(weights) * min(len(prior.beta), 4))
+        cost = len(weights) * min(len(prior.beta), 4)
+        return ONE_DEVICE.map(each, targets, cost, rows=len(weights))
 
     rows = (sources.at, labels, sources.kernel), sources.weights
     _, (sums, total) = sources.engine.pairs(Partial(against, prior), targets, *rows)

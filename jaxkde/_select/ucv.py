@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxkde._engine.sample import Sample
 from jaxkde._jax.compiling import hot
 from jaxkde._jax.devices import ONE_DEVICE, Engine
-from jaxkde._jax.loops import fold_axes, map_axes
+from jaxkde._jax.loops import each_axis, fold_axes, map_axes
 from jaxkde._jax.ring import Scaled
 from jaxkde._kernels.beta import unreachable
 from jaxkde._kernels.beta_overlap import lowest_variance
@@ -74,7 +74,7 @@ class PairRisk(NamedTuple):
 
         def against(shared: Any, own: _Rows, rows: _Rows, weights: Array) -> Scaled:
             each, cost = Partial(block, shared, rows, weights), _PAIR_COST * len(weights)
-            totals = ONE_DEVICE.sum(each, own, jnp.ones_like(weights), cost)
+            totals = ONE_DEVICE.sum(each, own, jnp.ones_like(weights), cost, rows=len(weights))
             # One for each device, where other sums have one for each row.
             return None, jax.tree.map(lambda x: x[..., None], totals)
 
@@ -93,7 +93,17 @@ class PairRisk(NamedTuple):
         def with_slopes(*axis: Any) -> PyTree:
             return jax.jvp(partial(_log_terms, *axis[:-1]), axis[-1:], axis[-1:])
 
+        def unstacked(weights: tuple[Array, Array], axes: list[PyTree]) -> PyTree:
+            logs, slopes = zip(*(with_slopes(*axis) for axis in axes), strict=True)
+            _, (square, others) = _weighted(weights, [sum(x) for x in zip(*logs, strict=True)])
+            # Each of the two terms is summed apart, since it is then a factor of all its sums.
+            value, *rest = ((a * square).sum() + (b * others).sum() for a, b in [(1, 1), *slopes])
+            return value, jnp.stack(rest)
+
         def of_block(weights: tuple[Array, Array], axes: PyTree, bandwidth: Array) -> PyTree:
+            if written_out := each_axis((*axes, bandwidth)):
+                # Stacking the axes' pairs would store them.
+                return unstacked(weights, written_out)
             logs, slopes = map_axes(with_slopes, *axes, bandwidth)
             value, terms = _weighted(
                 weights, fold_axes((jnp.add,) * 2, lambda *x: x, *logs, unroll=2)
@@ -128,7 +138,8 @@ def left_out_weight(sample: Sample, keys: Int[Array, "k n"]) -> Float[Array, " n
         return jnp.where(_shared(own, keys), weights, 0).sum(axis=-1)
 
     def against(own: Array, keys: Array, weights: Array) -> Scaled:
-        return None, ONE_DEVICE.map(Partial(add_up, weights, keys), own, len(weights))
+        each = Partial(add_up, weights, keys)
+        return None, ONE_DEVICE.map(each, own, len(weights), rows=len(weights))
 
     return sample.engine.pairs(against, keys, keys, sample.weights)[1]
 

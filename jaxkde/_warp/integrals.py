@@ -53,8 +53,8 @@ def counted(warp: Transport, nodes: Unit, weights: Array) -> Probability:
             fold_axes(jnp.multiply, side, scores, rates, boxes, unroll=WRITTEN_OUT), weights
         )
 
-    each = Partial(add_up, scores, rates, weights)
-    return through(warp.on_margins, lambda *boxes: warp.engine.map(each, boxes, len(weights)))
+    each, count = Partial(add_up, scores, rates, weights), len(weights)
+    return through(warp.on_margins, lambda *boxes: warp.engine.map(each, boxes, count, rows=count))
 
 
 def _cells(count: int) -> tuple[Unit, np.ndarray]:

@@ -73,7 +73,9 @@ def _adaptive(centre: Unit, nodes: Array, offset: Array, sources: Array, points:
     linear = jax.lax.stop_gradient(divergence(points, centre))
     rest = log_kernel(points, centre, nodes) + linear / nodes
     series = matmul(chebyshev.to_coefficients(len(nodes)), rest)
-    features = jnp.concatenate([*series[1:], difference(points, centre), -linear])
+    features = jnp.concatenate(
+        [jax.lax.collapse(series[1:], 0, 2), difference(points, centre), -linear]
+    )
     return matmul(features.T, sources) + offset + series[0].sum(axis=0)[:, None]
 
 

@@ -55,7 +55,8 @@ def _reduce_kernels(reduce: Reduce, items: Items, kernels: Kernels, expand: bool
         def each(reduce: Reduce, log_kernels: expansion.LogKernels, block: Items) -> Array:
             return reduce(log_kernels(block[0]), *block[1:])
 
-        return ONE_DEVICE.map(Partial(each, reduce, log_kernels), items, len(kernels.weights))
+        rows = len(kernels.weights)
+        return ONE_DEVICE.map(Partial(each, reduce, log_kernels), items, rows, rows=rows)
 
     directly = partial(over, Partial(direct_log_kernels, kernels))
     few = len(kernels.weights) * items[0].u.size <= FEW_PAIRS
