@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float, PyTree
 
-from jaxkde._engine.binned import centroids, grid
+from jaxkde._engine.binned import cells, centroids, grid
 from jaxkde._engine.binned.table import Table
 from jaxkde._engine.exact import sums
 from jaxkde._engine.sample import Kernels
@@ -38,10 +38,11 @@ def over_rows(estimate: Estimate, use: Callable[[Kernels, Array], Array]) -> Arr
 
     def over_centroids(values: Table) -> Array:
         spread = grid.histogram(kernels)
-        cells, _ = grid.lay_grids(spread, values.grid[0].size)
-        homes = centroids.cells(kernels.sample, cells)
-        merged = centroids.merge(kernels, homes, cells, spread.typical)
-        merged = centroids.occupied(merged, len(kernels.weights))
+        lines, _ = grid.lay_grids(spread, values.grid[0].size)
+        located, _ = cells.locate(kernels.sample, lines)
+        merged = centroids.merge(
+            kernels, cells.number(located, located.most), lines, spread.typical
+        )
         return use(merged.kernels, merged.squares)
 
     return estimate.either(over_centroids, lambda: use(kernels, kernels.weights**2))

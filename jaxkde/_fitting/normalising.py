@@ -1,68 +1,91 @@
 """From kernels to a normalised estimate, by either engine."""
 
 import math
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxkde._engine import estimate
-from jaxkde._engine.binned import centroids, grid, table
-from jaxkde._engine.binned.grid import Histogram
+from jaxkde._engine.binned import cells, centroids, grid, table
+from jaxkde._engine.binned.cells import Cells
+from jaxkde._engine.binned.grid import Grid, Histogram
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.exact import sums
-from jaxkde._engine.sample import Kernels
+from jaxkde._engine.sample import Kernels, Sample
 from jaxkde._input.checks import warn
 from jaxkde._jax.blocks import shortcut_if
 from jaxkde._jax.compiling import in_steps
 from jaxkde._jax.tracing import known
 from jaxkde._select import bayes_binned
 from jaxkde._select.bayes import Prior
+from jaxkde._select.bayes_binned import Probes
 
 # Up to here, an exact sum at as many points as there are rows takes well under a second.
 EXACT_ROWS = 20_000
+# The occupied cells are padded to a power of two, and to so many at least, to share compiled code.
+_FEWEST_CELLS = 2**15
 
 
-def _error(kernels: Kernels, prior: Prior, missed: Array) -> float:
+def _error(probe: Callable[[], Probes], kernels: Kernels, prior: Prior, missed: Array) -> float:
     """The L1 distance that binned Bayes sums leave, roughly. Under a trace, it goes unchecked."""
     if len(prior.beta) == 1:
         return 0.0
     alpha, missed = known((prior.alpha, missed), (math.inf, 0))
     if alpha >= bayes_binned.STEADY_ALPHA:
         return float(missed)
-    return float(max(missed, known(bayes_binned.probe(kernels.sample, prior, kernels.bandwidth))))
+    return float(max(missed, known(bayes_binned.distance(probe(), kernels.bandwidth))))
+
+
+def _occupied(sample: Sample, lines: Grid) -> Cells:
+    """Return the occupied cells. Where there could be many, the host sees how many there are."""
+    located, count = cells.locate(sample, lines)
+    room = located.most
+    if room > 2 * _FEWEST_CELLS and (count := known(count)) is not None:
+        room = min(room, max(1 << int(count - 1).bit_length(), _FEWEST_CELLS))
+    return cells.number(located, room)
 
 
 def _tabled(
-    kernels: Kernels, spread: Histogram, prior: Prior | None, size: int, last: bool
+    kernels: Kernels,
+    spread: Histogram,
+    prior: Prior | None,
+    probe: Callable[[], Probes],
+    size: int,
+    last: bool,
 ) -> tuple[Estimate, float] | None:
     """With a table of this size, and its `_error`. None if a finer one is to be tried."""
-    (dimension, rows), error = kernels.at.u.shape, 0.0
-    cells, nodes = grid.lay_grids(spread, size - 1)
-    homes = centroids.cells(kernels.sample, cells)
-    merged = centroids.merge(kernels, homes, cells, spread.typical)
+    dimension, error = len(kernels.bandwidth), 0.0
+    lines, nodes = grid.lay_grids(spread, size - 1)
+    occupied = _occupied(kernels.sample, lines)
+    merged = centroids.merge(kernels, occupied, lines, spread.typical)
     if prior is not None:
-        merged, bandwidth, missed = bayes_binned.adapt(merged, prior, homes)
+        merged, bandwidth, missed = bayes_binned.adapt(merged, prior, occupied)
         kernels = kernels._replace(bandwidth=bandwidth)
-        error = _error(kernels, prior, missed)
+        error = _error(probe, kernels, prior, missed)
         if error > table.DISTANCE[dimension] and not last:
             return None
-    values, total, resolved = table.build(centroids.occupied(merged, rows), nodes)
+    values, resolved = table.build(merged, nodes)
     if (good := known(resolved)) is None:
         total = shortcut_if(
-            resolved, partial(jnp.asarray, total), lambda: sums.log_normalizer(kernels)
+            resolved,
+            partial(sums.log_normalizer, merged.kernels),
+            partial(sums.log_normalizer, kernels),
         )
         return Estimate(kernels, total, values, resolved.astype(total.dtype)), error
     if good:
-        return Estimate(kernels, total, values), error
+        return Estimate(kernels, sums.log_normalizer(merged.kernels), values), error
     return (estimate.summed(kernels), error) if last else None
 
 
 def _fast(pilot: Kernels, prior: Prior | None) -> Estimate:
     """With the coarsest table that resolves it; or with none, and a warning."""
     spread, (dimension, rows) = grid.histogram(pilot), pilot.at.u.shape
-    sizes = table.sizes(rows, dimension)
-    attempts = (_tabled(pilot, spread, prior, size, size == sizes[-1]) for size in sizes)
+    sizes, probe = (
+        table.sizes(rows, dimension),
+        cache(partial(bayes_binned.probe, pilot.sample, prior)),
+    )
+    attempts = (_tabled(pilot, spread, prior, probe, size, size == sizes[-1]) for size in sizes)
     result, error = next(filter(None, attempts))
     if error > table.DISTANCE[dimension] and (result.table is not None or rows > EXACT_ROWS):
         warn(

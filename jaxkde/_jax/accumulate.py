@@ -77,6 +77,8 @@ def search(
             further = jnp.minimum(index + stride, size - 1)
             return jnp.where(below(further, values, targets), further, index), None
 
+        # A GPU would otherwise redo whatever made the values in each of its steps.
+        values = jax.lax.optimization_barrier(values) if unroll else values
         start = jnp.zeros(jax.tree.leaves(targets)[0].shape, jnp.int32)
         return loops.scan(step, start, strides, unroll=unroll)[0]
 

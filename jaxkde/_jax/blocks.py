@@ -34,6 +34,9 @@ _FEWEST_FUSED = 128
 # The terms of each item are stored, and may be some hundreds of numbers.
 _MOST_FUSED = 2**18
 
+Scaled = tuple[Any, PyTree]
+"""The log of a factor, with no gradient, that each item's sums lack, or None; and the sums."""
+
 
 def block_size(cost: int, platform: str) -> int:
     """How many items go in a block, if each one takes `cost` numbers of working memory."""
@@ -143,27 +146,64 @@ def map_items(function: Callable[[Any], PyTree], items: PyTree, cost: int, rows:
     return _in_blocks(work, function, (items,), cost, rows)
 
 
-def sum_items(
-    function: Callable[[Any, Array], PyTree],
+def rescaled(scaled: Scaled, peak: Array) -> PyTree:
+    """Return the sums as they are when they lack the factor `exp(peak)`."""
+    return jax.tree.map(lambda x: x * jnp.exp(scaled[0] - peak), scaled[1])
+
+
+def add_scaled(total: Scaled, more: Scaled) -> Scaled:
+    """Return the sum of the two, on the larger of their scales."""
+    if total[0] is None:
+        return None, jax.tree.map(jnp.add, total[1], more[1])
+    peak = jnp.maximum(total[0], more[0])
+    return peak, jax.tree.map(jnp.add, rescaled(total, peak), rescaled(more, peak))
+
+
+def empty_sum(like: Scaled) -> Scaled:
+    """Return the sum of no terms that have these shapes."""
+    peak = jax.tree.map(lambda x: jnp.full(x.shape, jnp.finfo(x.dtype).min, x.dtype), like[0])
+    return peak, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like[1])
+
+
+def _unless_absent(function: Partial, items: PyTree, weights: Array) -> Scaled:
+    """Return `function(items, weights)`, but skip the work if the block has no weight."""
+    term = partial(function, items, weights)
+    absent = jax.lax.stop_gradient(weights).max() == 0
+    return shortcut_if(absent, lambda: empty_sum(jax.eval_shape(term)), term)
+
+
+def sum_scaled(
+    function: Callable[[Any, Array], Scaled],
     items: PyTree,
     weights: Float[Array, " n"],
     cost: int,
-    min_size: int,
-    rows: int,
-) -> PyTree:
-    def work(size: int, term: Callable[..., PyTree], items: PyTree, weights: Array) -> PyTree:
+    min_size: int = 1,
+    rows: int = 0,
+    skip_absent: bool = False,
+) -> Scaled:
+    """Return the sum of `function(items, weights)` over the blocks.
+
+    With `skip_absent`, a block of zero weights is left out, with its gradient. The conditional also
+    has each block copied, where a CPU would cut it out within each loop and lose its vectors.
+    """
+    if skip_absent:
+        function = Partial(_unless_absent, as_tree(function))
+
+    def work(size: int, term: Callable[..., Scaled], items: PyTree, weights: Array) -> Scaled:
         size = max(min_size, size)
         if len(weights) <= size:
             return term(items, weights)
         blocks = _cut(items, size), _cut(weights, size, "constant")
-        shapes = jax.eval_shape(term, *jax.tree.map(lambda x: x[..., 0, :], blocks))
-        return _scan(
-            lambda total, block: (jax.tree.map(jnp.add, total, term(*block)), None),
-            jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes),
-            blocks,
-        )[0]
+        start = empty_sum(jax.eval_shape(term, *jax.tree.map(lambda x: x[..., 0, :], blocks)))
+        return _scan(lambda total, block: (add_scaled(total, term(*block)), None), start, blocks)[0]
 
     return _in_blocks(work, function, (items, weights), cost, rows)
+
+
+def sum_items(function: Callable[[Any, Array], PyTree], *arguments: Any, **options: Any) -> PyTree:
+    """Return `sum_scaled` of a function whose sums need no scale."""
+    unscaled = Partial(lambda function, *block: (None, function(*block)), as_tree(function))
+    return sum_scaled(unscaled, *arguments, **options)[1]
 
 
 @jax.custom_batching.custom_vmap

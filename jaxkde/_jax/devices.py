@@ -17,9 +17,8 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxkde._jax import blocks, ring
 from jaxkde._jax.accumulate import search, take
-from jaxkde._jax.blocks import ROW_COST
+from jaxkde._jax.blocks import ROW_COST, Scaled
 from jaxkde._jax.loops import map_axes
-from jaxkde._jax.ring import Scaled
 from jaxkde._jax.tracing import is_traced
 
 # A tracer's type names its mesh, but under automatic axes not what is split over it. Up to this
@@ -169,15 +168,15 @@ class Engine:
         weights: Float[Array, " n"],
         cost: int,
         min_size: int = 1,
-        rows: int = 0,
+        **options: Any,
     ) -> PyTree:
         """`function(items, weights)`, for a weighted sum over the last axis.
 
         Each block's sum starts from zero, so no float32 total grows by tiny steps.
         `min_size` is for results so large that adding them up would cost more than a block.
-        `rows` is as for `map`.
+        The `options` are those of `blocks.sum_scaled`.
         """
-        work = partial(blocks.sum_items, cost=cost, min_size=min_size, rows=rows)
+        work = partial(blocks.sum_items, cost=cost, min_size=min_size, **options)
         if self.mesh is None:
             return work(function, items, weights)
         even = self._even(items), self._even(weights, "constant")

@@ -9,14 +9,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
 from jaxkde._jax import loops
+from jaxkde._jax.blocks import Scaled, add_scaled, empty_sum, rescaled
 from jaxkde._jax.rules import moving_by
-
-Scaled = tuple[Any, PyTree]
-"""The log of a factor, with no gradient, that each item's sums lack, or None; and the sums."""
-
-
-def _rescaled(scaled: Scaled, peak: Array) -> PyTree:
-    return jax.tree.map(lambda x: x * jnp.exp(scaled[0] - peak), scaled[1])
 
 
 def _passed_on(mesh: Any, block: PyTree, steps: Array) -> PyTree:
@@ -36,22 +30,16 @@ def add_up(mesh: Any, function: Partial, items: PyTree, block: PyTree) -> Scaled
     def term(arguments: PyTree, steps: Array, peak: Array | None = None) -> Scaled:
         function, items, block = arguments
         own, sums = function(items, *_passed_on(mesh, block, steps))
-        return (own, sums) if peak is None else (None, _rescaled((own, sums), peak))
-
-    def add(total: Scaled, more: Scaled) -> Scaled:
-        if total[0] is None:
-            return None, jax.tree.map(jnp.add, total[1], more[1])
-        peak = jnp.maximum(total[0], more[0])
-        return peak, jax.tree.map(jnp.add, _rescaled(total, peak), _rescaled(more, peak))
+        return (own, sums) if peak is None else (None, rescaled((own, sums), peak))
 
     def go_round(arguments: PyTree, peak: Array | None = None) -> Scaled:
         turns = jnp.arange(mesh.size)
-        scale, sums = jax.eval_shape(term, arguments, turns[0], peak)
-        start = (
-            jax.tree.map(lambda x: jnp.full(x.shape, jnp.finfo(x.dtype).min, x.dtype), scale),
-            jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), sums),
-        )
-        return jax.lax.scan(lambda a, k: (add(a, term(arguments, k, peak)), None), start, turns)[0]
+
+        def add(total: Scaled, steps: Array) -> tuple[Scaled, None]:
+            return add_scaled(total, term(arguments, steps, peak)), None
+
+        start = empty_sum(jax.eval_shape(term, arguments, turns[0], peak))
+        return jax.lax.scan(add, start, turns)[0]
 
     # On the final scale the terms are a plain sum, of which reverse mode keeps nothing.
     def on_final_scale(total: Scaled, primals: Any, tangents: Any) -> Scaled:

@@ -11,11 +11,10 @@ from jaxtyping import Array, Float, Int
 
 from jaxkde._engine.picking import subsample
 from jaxkde._engine.sample import Sample, effective_size
-from jaxkde._jax.blocks import FEW_PAIRS, shortcut_if
+from jaxkde._jax.blocks import FEW_PAIRS, Scaled, shortcut_if, sum_scaled
 from jaxkde._jax.compiling import compiled, hot
 from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._jax.loops import fold_axes, map_axes
-from jaxkde._jax.ring import Scaled
 from jaxkde._kernels.beta import unreachable
 from jaxkde._kernels.kernel import Kernel
 from jaxkde._math.tensor import log_or_minus_inf, log_weighted_sum
@@ -26,6 +25,9 @@ DEFAULT_BETA = 0.25
 LEAST_ALPHA = 2.5
 # Above three axes, the fast engine sums against this many rows.
 _SOURCES = 1024
+# So few targets go whole into each block of many sources, whose logarithms are then taken only
+# once. That is three times as quick on a CPU.
+_FEW_TARGETS, _MANY_SOURCES = 128, 2**14
 
 
 class Prior(NamedTuple):
@@ -119,7 +121,8 @@ def means(
 ) -> Float[Array, "d m"]:
     """Posterior mean bandwidths; the prior mean for a row that no source can explain."""
 
-    def of_block(sources: Sample, labels: Array, prior: Prior, block: Targets) -> Scaled:
+    def of_block(prior: Prior, block: Targets, rows: tuple[Any, ...], row_weights: Array) -> Scaled:
+        sources, labels = Sample(rows[0], row_weights, kernel=rows[2]), rows[1]
         peak, weights = _mixing_weights(block, sources, labels, prior, rough)
 
         def add_up(kernel: Kernel, t: Unit, u: Unit, beta: Array) -> Array:
@@ -131,9 +134,12 @@ def means(
         return peak, (sums, weights.sum(axis=-1))
 
     def against(prior: Prior, targets: Targets, rows: tuple[Any, ...], weights: Array) -> Scaled:
-        each = Partial(of_block, Sample(rows[0], weights, kernel=rows[2]), rows[1], prior)
-        cost = len(weights) * min(len(prior.beta), 4)
-        return ONE_DEVICE.map(each, targets, cost, rows=len(weights))
+        count, cost = len(targets.labels), min(len(prior.beta), 4)
+        if count <= _FEW_TARGETS and len(weights) > _MANY_SOURCES:
+            each = Partial(of_block, prior, targets)
+            return sum_scaled(each, rows, weights, count * cost, skip_absent=True)
+        each = Partial(of_block, prior, rows=rows, row_weights=weights)
+        return ONE_DEVICE.map(each, targets, len(weights) * cost, rows=len(weights))
 
     rows = (sources.at, labels, sources.kernel), sources.weights
     _, (sums, total) = sources.engine.pairs(Partial(against, prior), targets, *rows)

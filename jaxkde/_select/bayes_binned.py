@@ -3,18 +3,20 @@
 A source's weight is a product over the axes, so on a grid the sums are one matrix per axis.
 """
 
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._engine.binned import table
+from jaxkde._engine.binned.cells import Cells
 from jaxkde._engine.binned.centroids import Centroids
 from jaxkde._engine.picking import spread_rows
 from jaxkde._engine.sample import Sample
-from jaxkde._jax.accumulate import take
+from jaxkde._jax.accumulate import scatter, take
 from jaxkde._jax.blocks import shortcut_if
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.loops import map_axes
@@ -60,15 +62,18 @@ def _by_pairs(merged: Centroids, prior: Prior, chosen: Array | None) -> Float[Ar
     return bayes.means(targets, sample, labels, prior)
 
 
-@compiled
-def _by_axes(merged: Centroids, prior: Prior) -> tuple[Array, Bool[Array, " cells"], Array]:
+@partial(compiled, static="size")
+def _by_axes(
+    merged: Centroids, prior: Prior, index: Int[Array, "d cells"], size: int
+) -> tuple[Array, Bool[Array, " cells"], Array]:
     """The means, the occupied cells where they underflowed, and whether there are none."""
     (at, weights, *_), dimension = merged.kernels, len(prior.beta)
-    shape = (round(len(weights) ** (1 / dimension)),) * dimension
+    shape, flat = (size,) * dimension, jnp.ravel_multi_index(index, (size,) * dimension, "clip")
+    on_grid = jnp.zeros(size**dimension, weights.dtype).at[flat].add(weights).reshape(shape)
     # Each slice of the grid stands at the mean of its rows.
-    moments = (jnp.stack([*at, jnp.ones_like(at.u)], axis=1) * weights).reshape(-1, 3, *shape)
-    slices = [jnp.moveaxis(x, 1 + axis, 1) for axis, x in enumerate(moments)]
-    u, v, total = jnp.stack([x.sum(axis=range(2, x.ndim)) for x in slices], axis=1)
+    moments = jnp.stack([*at, jnp.ones_like(at.u)], axis=1) * weights
+    slices = [scatter(size, k, list(x)) for k, x in zip(index, moments, strict=True)]
+    u, v, total = jnp.stack(slices, axis=1)
     places = Unit(u, v).map(lambda x: jnp.where(total > 0, safe_divide(x, total), 0.5))
 
     def matrices(kernel: Kernel, t: Unit, beta: Array) -> tuple[Array, Array]:
@@ -87,10 +92,10 @@ def _by_axes(merged: Centroids, prior: Prior) -> tuple[Array, Bool[Array, " cell
             diagonal = jnp.diagonal(matrix).reshape(-1, *[1] * (dimension - 1 - axis))
             beside = jnp.where(jnp.eye(len(matrix), dtype=bool), 0, matrix)
             # The own cell's term is carried apart: taking it off afterwards would lose the others.
-            sources = jnp.moveaxis(others + own * weights.reshape(shape), axis, 0)
+            sources = jnp.moveaxis(others + own * on_grid, axis, 0)
             others = diagonal * others + jnp.moveaxis(matmul(beside, sources), 0, axis)
             own *= diagonal
-        return others.ravel() + own.ravel() * _rest(merged)
+        return take(others.ravel(), flat) + take(own.ravel(), flat) * _rest(merged)
 
     sums = jax.lax.map(add_up, jnp.arange(dimension + 1))
     summed = sums[-1] > float(jnp.finfo(sums.dtype).tiny) ** 0.75
@@ -120,22 +125,34 @@ def _assign(merged: Centroids, means: Array, prior: Prior, homes: Array) -> tupl
     return merged._replace(kernels=kernels), jnp.stack([take(axis, homes) for axis in means])
 
 
+class Probes(NamedTuple):
+    """A few rows, and their exact bandwidths."""
+
+    index: Int[Array, " m"]
+    bandwidths: Float[Array, "d m"]
+
+
 @compiled
-def probe(sample: Sample, prior: Prior, bandwidths: Float[Array, "d n"]) -> Float[Array, ""]:
-    """The L1 distance that the bandwidths' error causes, judged by exact sums for a few rows."""
+def probe(sample: Sample, prior: Prior) -> Probes:
+    """Return the exact sums by which a grid of any size is judged."""
     index = spread_rows(sample.weights, _PROBES, sample.engine)
     labels = jnp.arange(len(sample.weights))
-    exact = bayes.means(bayes.rows_as_targets(sample, index), sample, labels, prior)
-    return _SENSITIVITY * jnp.abs(jnp.log(bandwidths[:, index] / exact)).mean()
+    return Probes(index, bayes.means(bayes.rows_as_targets(sample, index), sample, labels, prior))
 
 
-def adapt(merged: Centroids, prior: Prior, homes: Array) -> tuple[Centroids, Array, Any]:
+@compiled
+def distance(probes: Probes, bandwidths: Float[Array, "d n"]) -> Float[Array, ""]:
+    """Return the L1 distance that the error of the rows' bandwidths causes, roughly."""
+    return _SENSITIVITY * jnp.abs(jnp.log(bandwidths[:, probes.index] / probes.bandwidths)).mean()
+
+
+def adapt(merged: Centroids, prior: Prior, cells: Cells) -> tuple[Centroids, Array, Any]:
     """The centroids with their bandwidths, those of the rows, and the weight that got none."""
     nothing = np.zeros((), prior.beta.dtype)
     if len(prior.beta) == 1:
-        return *_assign(merged, _by_pairs(merged, prior, None), prior, homes), nothing
-    found, far_out, whole = _by_axes(merged, prior)
+        return *_assign(merged, _by_pairs(merged, prior, None), prior, cells.of_rows), nothing
+    found, far_out, whole = _by_axes(merged, prior, cells.places, cells.size)
     means, missed = shortcut_if(
         whole, lambda: (found, nothing), lambda: _mend(found, far_out, merged, prior)
     )
-    return *_assign(merged, means, prior, homes), missed
+    return *_assign(merged, means, prior, cells.of_rows), missed

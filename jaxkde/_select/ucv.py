@@ -10,10 +10,10 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxkde._engine.sample import Sample
+from jaxkde._jax.blocks import Scaled
 from jaxkde._jax.compiling import hot
 from jaxkde._jax.devices import ONE_DEVICE, Engine
 from jaxkde._jax.loops import each_axis, fold_axes, map_axes
-from jaxkde._jax.ring import Scaled
 from jaxkde._kernels.beta import unreachable
 from jaxkde._kernels.beta_overlap import lowest_variance
 from jaxkde._kernels.kernel import Kernel

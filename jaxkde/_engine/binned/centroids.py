@@ -2,27 +2,25 @@
 
 import itertools
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
+from jaxkde._engine.binned.cells import Cells
 from jaxkde._engine.binned.grid import AxisGrid
-from jaxkde._engine.picking import first_true
-from jaxkde._engine.sample import Kernels, Sample
+from jaxkde._engine.sample import Kernels
 from jaxkde._jax.accumulate import scatter, take
 from jaxkde._jax.blocks import ROW_COST
-from jaxkde._jax.compiling import compiled, hot
-from jaxkde._jax.devices import ONE_DEVICE
+from jaxkde._jax.compiling import hot
 from jaxkde._kernels.kernel import of_axis
 from jaxkde._math.unit import Unit, from_logit, safe_divide, select
 
 
 class Centroids(NamedTuple):
-    """One weighted row for each grid cell, at the mean of its rows' `natural` coordinates."""
+    """One weighted row for each occupied cell, at the mean of its rows' `natural` coordinates."""
 
     kernels: Kernels
     """Each bandwidth is widened by the spread that merging took away."""
@@ -39,29 +37,13 @@ def axis_pairs(dimension: int) -> list[tuple[int, int]]:
     return list(itertools.combinations(range(dimension), 2))
 
 
-@compiled
-def cells(sample: Sample, grid: Sequence[AxisGrid]) -> Int[Array, " n"]:
-    """The centroid of each row. Each axis has a cell for each bound."""
-
-    def cell(line: AxisGrid, x: Unit) -> Array:
-        return jnp.where(x.u <= 0, 0, jnp.where(x.v <= 0, line.size, line.cell(x) + 1))
-
-    def of_block(grid: Sequence[AxisGrid], at: Unit) -> Array:
-        index = [cell(line, at.take(axis)) for axis, line in enumerate(grid)]
-        return jnp.ravel_multi_index(index, [line.size + 1 for line in grid], mode="clip")
-
-    at = jax.lax.stop_gradient(sample.at)
-    return sample.engine.map(Partial(of_block, grid), at, ROW_COST)
-
-
 @hot
 def merge(
-    kernels: Kernels, homes: Int[Array, " n"], grid: Sequence[AxisGrid], typical: Float[Array, " d"]
+    kernels: Kernels, cells: Cells, grid: Sequence[AxisGrid], typical: Float[Array, " d"]
 ) -> Centroids:
-    """The centroids of all cells, empty ones too. `homes` are the rows' `cells`."""
-    dimension, size = len(grid), grid[0].size + 1
-    count, pairs = size**dimension, axis_pairs(dimension)
-    index = jnp.indices((size,) * dimension).reshape(dimension, -1)
+    """Return the centroid of each of the `cells`. A spare one has no weight."""
+    (dimension, count), size, index = cells.places.shape, cells.size, cells.places
+    pairs = axis_pairs(dimension)
     # Sums are of offsets from the point of each cell that is nearest to the data's centre.
 
     def anchor(axis: int, line: AxisGrid) -> Array:
@@ -86,7 +68,7 @@ def merge(
         return scatter(count, homes, [weights, weights**2, *(weights * v for v in values)])
 
     bound = Partial(add_up, (anchors, typical, heaviest))
-    sums = kernels.engine.sum(bound, (kernels, homes), kernels.weights, ROW_COST, 2 * count)
+    sums = kernels.engine.sum(bound, (kernels, cells.of_rows), kernels.weights, ROW_COST, 2 * count)
     # The gradient of a centroid divides by its weight squared, which must not underflow.
     weights = jnp.where(sums[0] > float(jnp.finfo(sums.dtype).tiny) ** 0.4, sums[0], 0)
     ends = [dimension, 2 * dimension, 2 * dimension + len(pairs)]
@@ -103,20 +85,3 @@ def merge(
     tilts = product - offset[first] * offset[second]
     merged = kernels._replace(at=at, weights=weights * heaviest, bandwidth=bandwidth + widening)
     return Centroids(merged, widening, sums[1] * heaviest**2, tilts, mixing)
-
-
-def occupied(centroids: Centroids, rows: int) -> Centroids:
-    """No more centroids than there are rows, with those that hold a row first."""
-    dimension, cells = centroids.widening.shape
-    # A grid on several axes is mostly empty, and a sum skips the blocks that are.
-    return centroids if dimension == 1 and cells <= rows else _compact(centroids, min(rows, cells))
-
-
-@partial(compiled, static="size")
-def _compact(centroids: Centroids, size: int) -> Centroids:
-    filled = jax.lax.stop_gradient(centroids.kernels.weights) > 0
-    index, real = first_true(filled, size, ONE_DEVICE)
-    kernels = centroids.kernels.rows(index)
-    picked = Centroids(kernels, *(x[..., index] for x in centroids[1:]))
-    kernels = kernels._replace(weights=jnp.where(real, kernels.weights, 0))
-    return picked._replace(kernels=kernels, squares=jnp.where(real, picked.squares, 0))

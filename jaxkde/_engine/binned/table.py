@@ -9,14 +9,14 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
-from jaxkde._engine.binned import centroids
+from jaxkde._engine.binned import centroids, tiles
 from jaxkde._engine.binned import grid as grids
 from jaxkde._engine.binned.centroids import Centroids
 from jaxkde._engine.binned.grid import AxisGrid, Grid
 from jaxkde._engine.exact import sums
 from jaxkde._engine.picking import spread_rows
 from jaxkde._engine.sample import Kernels, Sample
-from jaxkde._jax.blocks import shortcut_if
+from jaxkde._jax.blocks import even, shortcut_if
 from jaxkde._jax.compiling import compiled, hot
 from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._jax.loops import fold_axes, map_axes
@@ -32,6 +32,8 @@ MAX_DIMENSION = 3
 # Working memory for interpolating one point, generously, per axis.
 LOOKUP_COST = 16
 _PROBES = 32
+# About the root of the number of centroids, which makes both steps of `_argmax` short.
+_RUN = 256
 # By dimension: the L1 distance from the exact estimate that the manual promises, ...
 DISTANCE = {1: 1e-3, 2: 1e-3, 3: 1e-2}
 # ... the mean error of the log density that the probes may find, ...
@@ -80,6 +82,15 @@ def _rough_log_kernels(t: Unit, kernel: Kernel, at: Unit, bandwidth: Array) -> F
     return jnp.where(unreachable(t, at), -jnp.inf, logs)
 
 
+def _argmax(x: Array, axis: int) -> Array:
+    """Return `jnp.argmax`, which is slow on a CPU, from the maxima of short runs, which are not."""
+    runs = even(jnp.moveaxis(x, axis, -1), _RUN)
+    runs = runs.reshape(*runs.shape[:-1], -1, _RUN)
+    best = runs.max(axis=-1).argmax(axis=-1)
+    within = jnp.take_along_axis(runs, best[..., None, None], axis=-2)[..., 0, :]
+    return best * _RUN + within.argmax(axis=-1)
+
+
 @compiled
 def _fill_far_tails(table: Table, lost: Array, merged: Kernels) -> Table:
     """Where the sum underflows, its largest term is all that is left of it."""
@@ -100,7 +111,7 @@ def _fill_far_tails(table: Table, lost: Array, merged: Kernels) -> Table:
 
     # The same few centroids dominate whole regions, so a coarse grid finds them.
     coarse = np.linspace(0, size - 1, 16 if dimension == 2 else 8).astype(np.int32)
-    dominant = largest(jnp.argmax, nodes.take((..., coarse)), jax.lax.stop_gradient(merged))
+    dominant = largest(_argmax, nodes.take((..., coarse)), jax.lax.stop_gradient(merged))
     tails = largest(jnp.max, nodes, merged.rows(dominant.ravel()))
     return table._replace(log_density=jnp.where(lost, tails, table.log_density))
 
@@ -113,7 +124,8 @@ def _tabulate(grid: Grid, merged: Kernels) -> tuple[Table, Array, Bool[Array, ""
         logs = sums.log_density(nodes[0].take(None), merged)
         lost = jnp.zeros_like(logs, bool)
     else:
-        density = sums.grid_density(nodes, merged)
+        is_large = len(grid) == 2 and grid[0].size > tiles.FEWEST_NODES
+        density = (tiles.grid_density if is_large else sums.grid_density)(nodes, merged)
         lost = density < float(jnp.finfo(density.dtype).tiny) ** 0.8
         logs = jnp.log(jnp.where(lost, 1, density))
     return Table(grid, logs), lost, ~lost.any()
@@ -180,15 +192,15 @@ def _resolves(table: Table, merged: Centroids) -> Bool[Array, ""]:
     return fine if len(table.grid) == 1 else _agrees(merged, *_look_up(table, merged.kernels), fine)
 
 
-def build(merged: Centroids, grid: Grid) -> tuple[Table, Float[Array, ""], Bool[Array, ""]]:
-    """The table, its log normaliser, and whether it is fine enough to stand for the sum."""
+def build(merged: Centroids, grid: Grid) -> tuple[Table, Bool[Array, ""]]:
+    """The table, and whether it is fine enough to stand for the sum."""
     summed, lost, whole = _tabulate(grid, merged.kernels)
     table = summed
     if len(grid) > 1:
         table = shortcut_if(
             whole, lambda: summed, lambda: _fill_far_tails(summed, lost, merged.kernels)
         )
-    return table, sums.log_normalizer(merged.kernels), _resolves(table, merged)
+    return table, _resolves(table, merged)
 
 
 def _cubic(line: AxisGrid, at: Unit) -> Stencil:

@@ -12,11 +12,10 @@ from jaxtyping import Array, Float
 
 from jaxkde._engine.exact import expansion
 from jaxkde._engine.sample import Kernels
-from jaxkde._jax.blocks import FEW_PAIRS, shortcut_if
+from jaxkde._jax.blocks import FEW_PAIRS, Scaled, shortcut_if
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._jax.loops import WRITTEN_OUT, fold_axes
-from jaxkde._jax.ring import Scaled
 from jaxkde._kernels.kernel import Kernel
 from jaxkde._math import chebyshev
 from jaxkde._math.tensor import log_or_minus_inf, log_weighted_sum, matmul, outer, relative_to
@@ -127,19 +126,14 @@ def log_normalizer(kernels: Kernels) -> Float[Array, ""]:
 
 
 def _contract(axes: Sequence[Unit], block: Kernels, weights: Array) -> Array:
-    def add_up() -> Array:
-        logs = (axis_log_kernels(t, *block.axes(k).by_axis) for k, t in enumerate(axes))
-        *others, last = map(jnp.exp, logs)
-        return matmul(outer(others), (last * weights).T) if others else matmul(last, weights)
-
-    absent = jax.lax.stop_gradient(weights).max() == 0
-    return shortcut_if(absent, lambda: jnp.zeros([len(t.u) for t in axes], weights.dtype), add_up)
+    logs = (axis_log_kernels(t, *block.axes(k).by_axis) for k, t in enumerate(axes))
+    *others, last = map(jnp.exp, logs)
+    return matmul(outer(others), (last * weights).T) if others else matmul(last, weights)
 
 
 def grid_density(axes: Sequence[Unit], kernels: Kernels) -> Array:
     """The unnormalised estimate on a tensor grid: a contraction of one matrix per axis."""
     shape = [len(axis.u) for axis in axes]
     cost = math.prod(shape[:-1]) + sum(shape)
-    return kernels.engine.sum(
-        Partial(_contract, axes), kernels, kernels.weights, cost, 4 * shape[-1]
-    )
+    each = Partial(_contract, axes)
+    return kernels.engine.sum(each, kernels, kernels.weights, cost, 4 * shape[-1], skip_absent=True)
