@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal
 
-.PHONY: demo test test-all test-strict test-newest lint study benchmarks gpu-check
+.PHONY: demo test test-all test-strict test-newest lint study benchmarks gpu-compile gpu-check
 
 demo: $(VENV)/.plot
 	$(BIN)/python examples/demo.py
@@ -32,10 +32,14 @@ study: $(VENV)/.study
 benchmarks: $(VENV)/.benchmarks
 	for name in first_call inside speed scale gradients accelerator accuracy coverage warped joint kinds; do $(BIN)/python -m benchmarks.$$name || exit 1; done
 
+# Needs no card. JAX's CUDA plugin takes 6 GB, so it gets an environment of its own.
+gpu-compile:
+	$(MAKE) $(VENV)-gpu/.gpu-compile VENV=$(VENV)-gpu
+	$(VENV)-gpu/bin/python -m benchmarks.gpu_compile
+
 # Install JAX for CUDA into the environment first: .venv/bin/pip install "jax[cuda13]".
-gpu-check: $(VENV)/.benchmarks
+gpu-check: $(VENV)/.study
 	$(BIN)/python -m benchmarks.gpu_check
-	$(MAKE) benchmarks
 
 # One stamp per extra, so that each target installs only what it needs, once.
 $(VENV)/.%: pyproject.toml

@@ -1,11 +1,10 @@
-"""What can be counted without a GPU: launches, the host's waits, and each device's memory."""
+"""What a CPU can count of an accelerator's work: an eager fit's waits, and each device's memory."""
 
 import sys
 from unittest import mock
 
 import jax
 import numpy as np
-from jax.extend.core import jaxprs_in_params
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxkde
@@ -17,25 +16,6 @@ FITS = {
     "margins": {"warp": "margins"},
     "joint": {"warp": "joint"},
 }
-
-
-def _count(jaxpr, primitive):
-    inner = (each for equation in jaxpr.eqns for each in jaxprs_in_params(equation.params))
-    own = sum(equation.primitive.name == primitive for equation in jaxpr.eqns)
-    return own + sum(_count(each, primitive) for each in inner)
-
-
-def operations(rows, dimension, warp=None):
-    """In the CUDA export of a fit."""
-    fit = jax.jit(lambda data: jaxkde.fit(data, (0, 1), warp=warp))
-    data = jax.ShapeDtypeStruct((rows, dimension), np.float32)
-    text = jax.export.export(fit, platforms=["cuda"])(data).mlir_module()
-    return {
-        "scatters": text.count('"stablehlo.scatter"'),
-        "loops": text.count("stablehlo.while"),
-        "loops of unknown length": _count(fit.trace(data).jaxpr.jaxpr, "while"),
-        "conditionals": text.count('"stablehlo.case"'),
-    }
 
 
 def waits(rows, dimension, warp=None):
@@ -66,11 +46,9 @@ def memory(name, devices, rows=2**25, gradient=False, axes=AxisType.Auto):
 def main():
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", 8)
-    print("\n| fit | scatters | loops | of unknown length | conditionals | waits, when eager |")
-    print("|---|---|---|---|---|---|")
+    print("\n| an eager fit | waits |\n|---|---|")
     for rows, dimension, warp in [(10**6, 1, None), (10**6, 2, None), (10**6, 2, "joint")]:
-        counts = *operations(rows, dimension, warp).values(), waits(rows, dimension, warp)
-        print(f"| {warp or 'default'}, d = {dimension} | {' | '.join(map(str, counts))} |")
+        print(f"| {warp or 'default'}, d = {dimension} | {waits(rows, dimension, warp)} |")
     print("\n| fit | one device | each of eight | ratio |\n|---|---|---|---|")
     for name, gradient in [(name, False) for name in FITS] + [("exact", True), ("default", True)]:
         one, each = (memory(name, devices, gradient=gradient) for devices in (1, 8))

@@ -17,11 +17,12 @@ getdist.chains.print_load_details = False
 logging.getLogger().setLevel(logging.ERROR)
 
 
-def getdist_density(data):
-    """On the unit interval or square, with the set-up that it needs."""
+def getdist_density(data, bounds=(0, 1)):
+    """On one or two axes that have the same bounds, with the set-up that it needs."""
     data = data.reshape(len(data), -1)
     names = ["a", "b"][: data.shape[1]]
-    samples = getdist.MCSamples(samples=data, names=names, ranges=dict.fromkeys(names, (0, 1)))
+    ranges = dict.fromkeys(names, bounds or (None, None))
+    samples = getdist.MCSamples(samples=data, names=names, ranges=ranges)
     return samples.get1DDensity("a") if len(names) == 1 else samples.get2DDensity("a", "b")
 
 

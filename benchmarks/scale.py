@@ -10,8 +10,8 @@ from KDEpy import FFTKDE
 from scipy import stats
 
 import jaxkde
-from benchmarks import densities, peers
-from benchmarks.timing import race, start_table
+from benchmarks import densities, peers, shapes
+from benchmarks.timing import medians, race, short, start_table
 
 ROWS = 1_000_000
 
@@ -20,8 +20,8 @@ def sample(rows, dimension, seed=0):
     return np.random.default_rng(seed).beta(2, 4, (rows, dimension))
 
 
-def fit_and_grid(data, bandwidth="auto", warp=None):
-    kde = jaxkde.fit(data, (0, 1), bandwidth=bandwidth, warp=warp)
+def fit_and_grid(data, bandwidth="auto", warp=None, bounds=(0, 1)):
+    kde = jaxkde.fit(data, bounds, bandwidth=bandwidth, warp=warp)
     return kde.grid(1024 if data.shape[1] == 1 else 256)
 
 
@@ -46,9 +46,8 @@ def low_dimension(d):
         else ("getdist", getdist)
     )
     race(f"bayes fit and grid, d = {d}", bayes, *peer, repeats=9)
-    for name in ("ucv", "auto"):
-        ours = partial(fit_and_grid, data, name)
-        race(f"{name} fit and grid, d = {d}", ours, "getdist", getdist, repeats=7)
+    ucv = partial(fit_and_grid, data, "ucv")
+    race(f"ucv fit and grid, d = {d}", ucv, "getdist", getdist, repeats=7)
     warped(d)
     kde = jaxkde.fit(data, (0, 1), bandwidth="bayes")
     race(f"logpdf at 1,000,000 points, d = {d}", partial(kde.logpdf, x), "bayes fit", bayes)
@@ -60,10 +59,39 @@ def low_dimension(d):
     race(f"1,000,000 draws, d = {d}", draws, "SciPy", partial(theirs, ROWS), repeats=3)
     if d == 1:
         race("1,000 quantiles, d = 1", partial(kde.quantile, np.linspace(0, 1, 1000)))
-    larger = sample(10 * ROWS, d)
-    for name in ("bayes", "auto"):
-        ours, smaller = partial(fit_and_grid, larger, name), partial(fit_and_grid, data, name)
-        race(f"{name}, n = 10,000,000, d = {d}", ours, "n = 1,000,000", smaller, repeats=3)
+    larger = partial(fit_and_grid, sample(10 * ROWS, d), "bayes")
+    race(f"bayes, n = 10,000,000, d = {d}", larger, "n = 1,000,000", bayes, repeats=3)
+
+
+def distance_from_the_sum(kde, data):
+    """Return the L1 distance of a fit's table from the exact sum of its own kernels.
+
+    It is the mean relative error of the density, at points that are drawn from it.
+    """
+    x = kde.sample(jax.random.key(0), 1024)
+    exact = jaxkde.fit(data, kde.bounds, bandwidth=kde.bandwidth, method="exact")
+    return float(np.abs(np.expm1(exact.logpdf(x) - kde.logpdf(x))).mean())
+
+
+def any_shape():
+    """The default, whose time depends on how fine a table the density needs."""
+    samples = {
+        name: partial(draw, np.random.default_rng(0)) for name, draw in shapes.SIMULATED.items()
+    }
+    print(
+        "\nA default fit and grid\n\n| rows | ours | getdist | ratio | L1 from the exact sum "
+        "| ten times the rows take |\n" + "|---" * 6 + "|"
+    )
+    for name, draw in [*samples.items(), ("the flights' 327,346 delays", None)]:
+        data, bounds = draw(ROWS) if draw else shapes.flights()
+        ours = partial(fit_and_grid, data, bounds=bounds)
+        own, other = medians([ours, partial(peers.getdist_density, data, bounds)], 7)
+        distance, growth = distance_from_the_sum(jaxkde.fit(data, bounds), data), ""
+        if draw:
+            larger = partial(fit_and_grid, draw(10 * ROWS)[0], bounds=bounds)
+            growth = f"{np.divide(*medians([larger, ours], 3)):.1f} x"
+        cells = name, short(own), short(other), f"{own / other:.2f}", f"{distance:.0e}", growth
+        print(f"| {' | '.join(cells)} |", flush=True)
 
 
 _ALONE = """
@@ -97,6 +125,7 @@ def whole_processes():
 if __name__ == "__main__":
     # First, since on Linux a child's peak memory starts from its parent's.
     whole_processes()
+    any_shape()
     start_table(f"The fast engine, n = {ROWS:,}")
     for dimension in (1, 2):
         low_dimension(dimension)

@@ -13,6 +13,17 @@ def seconds(work):
     return time.perf_counter() - start
 
 
+def _in_turns(works, repeats):
+    turns = [[seconds(work) for work in works] for _ in range(repeats)]
+    return [statistics.median(times) for times in zip(*turns, strict=True)]
+
+
+def medians(works, repeats):
+    """Return the median warm time of each, taken in turns."""
+    _in_turns(works, 1)
+    return _in_turns(works, repeats)
+
+
 def start_table(title):
     device = jax.devices()[0]
     print(
@@ -33,8 +44,7 @@ def race(label, ours, peer_name=None, peer=None, *, repeats=5):
     first = seconds(ours)
     if peer is not None and seconds(peer) > 1:
         repeats = min(repeats, 3)
-    turns = [[seconds(work) for work in (ours, peer) if work] for _ in range(repeats)]
-    own, *other = map(statistics.median, zip(*turns, strict=True))
+    own, *other = _in_turns([work for work in (ours, peer) if work], repeats)
     cells = [label, short(own), f"{max(first - own, 0):.1f} s", "", "", ""]
     if other:
         ratio = own / other[0]

@@ -81,10 +81,8 @@ def _tabled(
 def _fast(pilot: Kernels, prior: Prior | None) -> Estimate:
     """With the coarsest table that resolves it; or with none, and a warning."""
     spread, (dimension, rows) = grid.histogram(pilot), pilot.at.u.shape
-    sizes, probe = (
-        table.sizes(rows, dimension),
-        cache(partial(bayes_binned.probe, pilot.sample, prior)),
-    )
+    sizes = table.sizes(rows, dimension)
+    probe = cache(partial(bayes_binned.probe, pilot.sample, prior))
     attempts = (_tabled(pilot, spread, prior, probe, size, size == sizes[-1]) for size in sizes)
     result, error = next(filter(None, attempts))
     if error > table.DISTANCE[dimension] and (result.table is not None or rows > EXACT_ROWS):

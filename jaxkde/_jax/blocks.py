@@ -200,10 +200,12 @@ def sum_scaled(
     return _in_blocks(work, function, (items, weights), cost, rows)
 
 
-def sum_items(function: Callable[[Any, Array], PyTree], *arguments: Any, **options: Any) -> PyTree:
+def sum_items(
+    function: Callable[[Any, Array], PyTree], items: PyTree, weights: Array, **options: Any
+) -> PyTree:
     """Return `sum_scaled` of a function whose sums need no scale."""
     unscaled = Partial(lambda function, *block: (None, function(*block)), as_tree(function))
-    return sum_scaled(unscaled, *arguments, **options)[1]
+    return sum_scaled(unscaled, items, weights, **options)[1]
 
 
 @jax.custom_batching.custom_vmap

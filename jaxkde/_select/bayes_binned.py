@@ -68,7 +68,8 @@ def _by_axes(
 ) -> tuple[Array, Bool[Array, " cells"], Array]:
     """The means, the occupied cells where they underflowed, and whether there are none."""
     (at, weights, *_), dimension = merged.kernels, len(prior.beta)
-    shape, flat = (size,) * dimension, jnp.ravel_multi_index(index, (size,) * dimension, "clip")
+    shape = (size,) * dimension
+    flat = jnp.ravel_multi_index(tuple(index), shape, "clip")
     on_grid = jnp.zeros(size**dimension, weights.dtype).at[flat].add(weights).reshape(shape)
     # Each slice of the grid stands at the mean of its rows.
     moments = jnp.stack([*at, jnp.ones_like(at.u)], axis=1) * weights
@@ -128,7 +129,7 @@ def _assign(merged: Centroids, means: Array, prior: Prior, homes: Array) -> tupl
 class Probes(NamedTuple):
     """A few rows, and their exact bandwidths."""
 
-    index: Int[Array, " m"]
+    rows: Int[Array, " m"]
     bandwidths: Float[Array, "d m"]
 
 
@@ -143,7 +144,7 @@ def probe(sample: Sample, prior: Prior) -> Probes:
 @compiled
 def distance(probes: Probes, bandwidths: Float[Array, "d n"]) -> Float[Array, ""]:
     """Return the L1 distance that the error of the rows' bandwidths causes, roughly."""
-    return _SENSITIVITY * jnp.abs(jnp.log(bandwidths[:, probes.index] / probes.bandwidths)).mean()
+    return _SENSITIVITY * jnp.abs(jnp.log(bandwidths[:, probes.rows] / probes.bandwidths)).mean()
 
 
 def adapt(merged: Centroids, prior: Prior, cells: Cells) -> tuple[Centroids, Array, Any]:

@@ -1,8 +1,4 @@
-import os
 import re
-import subprocess
-import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +10,6 @@ import jaxkde
 from benchmarks import accelerator
 from jaxkde._jax import blocks, devices, staging
 from tests.formulas import assert_exports_for_cuda
-
-ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture
@@ -107,7 +101,7 @@ def score(data, points):
     return jaxkde.log_density(points, data, (0, 1), 0.01).sum()
 
 
-@pytest.mark.parametrize(("platform", "points"), [("cpu", 64), ("cuda", 4096)])
+@pytest.mark.parametrize(("platform", "points"), [("cpu", 64), ("tpu", 4096)])
 @pytest.mark.parametrize("host", ["cpu", "gpu"])
 def test_blocks_suit_the_platform_that_is_lowered_for(monkeypatch, host, platform, points):
     monkeypatch.setattr(jax, "default_backend", lambda: host)
@@ -139,17 +133,8 @@ def test_an_accelerators_blocks_by_value_and_by_memory(monkeypatch, rng):
 
 
 @pytest.mark.slow
-def test_the_launches_and_waits_of_a_default_fit():
-    found = accelerator.operations(10**6, 2)
-    assert 0 < found["scatters"] <= 6 and 0 < found["loops"] <= 20 and found["conditionals"] <= 6
-    assert found["loops of unknown length"] == 1 and 0 < accelerator.waits(480, 1) <= 6
-
-
-def test_the_gpu_check_fails_without_a_gpu():
-    environment = {**os.environ, "JAX_PLATFORMS": "cpu"}
-    command = [sys.executable, "-m", "benchmarks.gpu_check"]
-    result = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
-    assert result.returncode == 1 and "no GPU" in result.stderr
+def test_the_waits_of_an_eager_fit():
+    assert 0 < accelerator.waits(480, 1) <= 6
 
 
 def test_device_data_stay_on_the_device(monkeypatch, rng):

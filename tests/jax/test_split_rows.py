@@ -6,7 +6,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxkde
-from benchmarks import accelerator, gpu_check
+from benchmarks import accelerator
 
 slow = pytest.mark.slow
 
@@ -65,10 +65,3 @@ def test_split_points_give_split_results_and_the_same_gradient(x64, rng):
     slopes = jax.jit(jax.grad(lambda x, mesh: scores(x, mesh).sum()), static_argnums=1)
     assert "collective_permute" in slopes.lower(split, mesh).as_text()
     np.testing.assert_allclose(slopes(split, mesh), slopes(data, None), rtol=1e-8)
-
-
-@slow
-def test_the_gpu_check_compares_two_devices(monkeypatch):
-    assert gpu_check.compare(jax.devices()[1], [("exact", 100, 1)])
-    monkeypatch.setattr(gpu_check, "difference", lambda *_: np.nan)
-    assert not gpu_check.compare(jax.devices()[1], [("exact", 100, 1)])
