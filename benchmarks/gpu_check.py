@@ -24,7 +24,7 @@ from benchmarks.timing import race, start_table
 # Well above float32's rounding, and a subsample's noise; far below a wrong result.
 TOLERANCE = 0.02
 # No timing is begun later than this, so that the whole check ends within eight minutes.
-SECONDS = 400
+SECONDS = 360
 # A GPU stores no pair of a sum that has over 2**22 of them, so the check needs more than that.
 CHECKED_ROWS = 2500
 # JAX's KDE may store all its pairs, so it is given no more than these at a time.
