@@ -16,7 +16,7 @@ from jaxkde._jax.loops import map_axes
 from jaxkde._jax.promotion import is_double
 from jaxkde._kernels.mixed import Kind
 from jaxkde._math import derivatives, descent
-from jaxkde._math.unit import Unit, difference, select
+from jaxkde._math.unit import Unit, concatenate, difference, select
 from jaxkde._mixture import climbing as mixture
 from jaxkde._mixture.joint import Joint
 
@@ -26,8 +26,10 @@ _DRAWS = 4096
 _WIDTHS = 0.5 ** np.arange(20)
 # How many of those widths a climb may go.
 _REACH = 8.0
+# A summit beside a bound is moved onto it, unless the log density there is lower by more than this.
+_AS_HIGH = 0.05
 # The steps that are tried among whole numbers.
-_STRIDES = 4 ** np.arange(5)
+_STRIDES = 2 ** np.arange(9)
 
 
 class _Hill(NamedTuple):
@@ -84,14 +86,20 @@ def _climb(fitted: Density, spread: Array, start: Unit) -> tuple[Unit, Array, Ar
 def _stepped(fitted: Density, start: Unit) -> Unit:
     """Uphill among the whole numbers, along which the density has no slope."""
     frame, whole = fitted.frame, fitted.frame.kinds.among(Kind.WHOLE)[:, 0]
-    steps = np.kron(np.append(_STRIDES, -_STRIDES)[:, None], np.eye(len(whole))[whole])
-    moves = np.vstack([0 * whole, steps]).astype(start.u.dtype)
+    directions = np.vstack([np.eye(len(whole))[whole], -np.eye(len(whole))[whole]])
+    moves = np.vstack([0 * whole, np.kron(_STRIDES[:, None], directions)]).astype(start.u.dtype)
 
     def step(at: Unit, _: None) -> tuple[Unit, None]:
         around = _Hill(fitted, at, 1 / frame.width[:, 0]).points(moves)
-        return frame.snapped(around).take((..., jnp.argmax(fitted.log_pdf(around)))), None
+        heights = fitted.log_pdf(around)
+        # A stride counts only if each shorter one rises too, or it could leap a valley.
+        ladder = heights[1:].reshape(len(_STRIDES), -1)
+        rising = ladder >= jnp.vstack([jnp.full_like(ladder[0], heights[0]), ladder[:-1]])
+        allowed = jnp.append(True, jnp.cumprod(rising.astype(jnp.int32), axis=0) > 0)
+        best = jnp.argmax(jnp.where(allowed, heights, -jnp.inf))
+        return frame.snapped(around).take((..., best)), None
 
-    return loops.scan(step, start, length=2 * len(_STRIDES))[0]
+    return loops.scan(step, start, length=len(_STRIDES))[0]
 
 
 class Survey(NamedTuple):
@@ -131,6 +139,15 @@ def _is_mixture_alone(fitted: Density) -> bool:
     return isinstance(fitted.model, Joint) and not fitted.frame.kinds.discrete.any()
 
 
+def _onto_bounds(fitted: Density, found: Summit) -> Summit:
+    """Return a mixture's summits, moved onto the bounds that stopped them if those are as high."""
+    _, ends = jax.vmap(partial(mixture.stopped, cast(Joint, fitted.model)))(found.shape[0])
+    both = concatenate([found.at, ends.take((..., 0))]).map(jnp.transpose)
+    near, there = fitted.log_pdf_with_bounds(both).reshape(2, -1)
+    moved = there > near - _AS_HIGH
+    return Summit(found.at, jnp.where(moved, there, near), (*found.shape, moved))
+
+
 def summits(fitted: Density, survey: Survey, starts: Int[Array, " k"]) -> Summit:
     def climb(start: Unit) -> Summit:
         if isinstance(fitted.model, Joint):
@@ -142,7 +159,8 @@ def summits(fitted: Density, survey: Survey, starts: Int[Array, " k"]) -> Summit
             start = _stepped(fitted, start)
         return Summit(*_climb(fitted, survey.spread, start))
 
-    return map_axes(climb, survey.at.take((..., starts)).map(jnp.transpose))
+    found = map_axes(climb, survey.at.take((..., starts)).map(jnp.transpose))
+    return _onto_bounds(fitted, found) if _is_mixture_alone(fitted) else found
 
 
 def moving(fitted: Density, summit: Summit) -> Float[Array, " d"]:

@@ -13,7 +13,7 @@ from jaxkde._jax.staging import pointwise
 def density(fitted: Density, x: TwoFloat) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
     """The log density and the density, so that one program serves both."""
     at, inside, missing = points.locate(fitted.frame, x, fitted.open_sides)
-    logs = (fitted.log_pdf(at) - fitted.frame.log_volume) * fitted.validity
+    logs = (fitted.log_pdf_with_bounds(at) - fitted.frame.log_volume) * fitted.validity
     logs = jnp.where(missing, jnp.nan, jnp.where(inside, logs, -jnp.inf * fitted.validity))
     # The gradient must ignore a NaN that the caller masks.
     is_nan = jnp.isnan(logs)

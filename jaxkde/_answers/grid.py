@@ -63,7 +63,8 @@ def grid(
         # From the rounded coordinates, so that the values are those of pdf there.
         x = TwoFloat(coordinates[-1], None)
         axes.append(frame.locate(x, None if sides is None else sides[axis, None]).at.take(0))
-    values = on_grid(fitted.log_pdf, axes) if fitted.averages else fitted.model.grid_pdf(axes)
+    pointwise = fitted.averages or fitted.mixture is not None
+    values = on_grid(fitted.log_pdf_with_bounds, axes) if pointwise else fitted.model.grid_pdf(axes)
     seen = along_axes(
         [_lengths(at, kind) for at, kind in zip_longest(axes, fitted.frame.kinds)], values
     )

@@ -25,8 +25,8 @@ MOST_PEAKS = 32
 _LEAST_SHARE = 0.01
 # ... and a fall on every way to a higher peak: of a tenth, and of so many standard errors.
 _LEAST_FALL, _ERRORS = -np.log(0.9), 2
-# Where a straight way between two points is looked at.
-_ALONG = np.arange(1, 8) / 8
+# Where a straight way between two points is looked at. Even steps could all land on even peaks.
+_ALONG = (np.arange(7) + np.arange(1, 8) * 0.618034 % 1) / 7
 
 
 def _whitened(fitted: Density, at: Unit) -> Float[Array, "k m"]:
@@ -50,7 +50,9 @@ def _shares_below(x: Float[Array, "k m"], heights: Float[Array, " m"]) -> Float[
     return ONE_DEVICE.map(Partial(of_block, x, ranks), (x, ranks), len(ranks), rows=len(ranks))
 
 
-def _passes(fitted: Density, at: Unit, heights: Float[Array, " k"]) -> Float[Array, "k k"]:
+def _passes(
+    fitted: Density, at: Unit, heights: Float[Array, " k"], spread: Array
+) -> Float[Array, "k k"]:
     """The lowest height on the best way between each two points, straight from one to another."""
     (first, second), kinds = np.triu_indices(len(heights), 1), fitted.frame.kinds
     start = at.take((..., first, None))
@@ -60,6 +62,12 @@ def _passes(fitted: Density, at: Unit, heights: Float[Array, " k"]) -> Float[Arr
     along = np.where(kinds.among(Kind.LABELS)[..., None], _ALONG > 0.5, _ALONG).astype(steps.dtype)
     between = fitted.frame.wrapped(start.shift(steps * along).map(lambda x: x.reshape(len(x), -1)))
     lowest = fitted.log_pdf(between).reshape(len(first), -1).min(axis=-1)
+    # A long way could step over a narrow valley, so it must go by any stop that lies along it.
+    lengths = jnp.zeros((len(heights),) * 2, heights.dtype)
+    lengths = lengths.at[first, second].set(((steps[..., 0] / spread[:, None]) ** 2).sum(axis=0))
+    lengths += lengths.T
+    detours = (lengths[first] + lengths[second]).min(axis=-1)
+    lowest = jnp.where(detours < 0.9 * lengths[first, second], -jnp.inf, lowest)
     direct = jnp.diag(heights).at[first, second].set(lowest).at[second, first].set(lowest)
 
     def by_way_of(best: Array, k: Array) -> tuple[Array, None]:
@@ -84,7 +92,7 @@ def _climbed(fitted: Density, survey: Survey, shares: Array, starts: Array, size
     # The starts are further stops on the way, which let it follow a bent ridge.
     stops = concatenate([at, survey.at.take((..., starts))], axis=1)
     levels = jnp.append(heights, survey.heights[starts])
-    passes = _passes(fixed, stops, levels)[:MOST_PEAKS, :MOST_PEAKS]
+    passes = _passes(fixed, stops, levels, survey.spread)[:MOST_PEAKS, :MOST_PEAKS]
     large = shares >= _LEAST_SHARE
     order = jnp.argsort(jnp.where(large, -heights, jnp.inf))
     ranks = jnp.argsort(order)

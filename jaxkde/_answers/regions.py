@@ -113,7 +113,11 @@ def _shares_of_ends(
     logs, middles = jnp.split(jnp.maximum(logs, _LEAST_LOG), [len(shares)])
     # Two neighbours may lie on different modes, with a valley between them.
     valley = middles < jnp.minimum(logs[:-1], logs[1:]) - 1
-    middles = jnp.where(valley, middles, (logs[:-1] + logs[1:]) / 2)
+    # Between two whole numbers, a piece must end on the higher, and not in the cell of the lower.
+    between = (
+        jnp.minimum(logs[:-1], logs[1:]) if Kind.WHOLE in kinds else (logs[:-1] + logs[1:]) / 2
+    )
+    middles = jnp.where(valley, middles, between)
 
     def weave(whole: Array, halves: Array) -> Array:
         return jnp.append(jnp.stack([whole[:-1], halves], axis=-1), whole[-1:])

@@ -40,8 +40,9 @@ def to_uniform(fitted: Density, x: TwoFloat) -> Float[Array, "m d"]:
     exact = jnp.where(box.on_bound, box.u, jnp.clip(shares, 0, 1))
     shares = jax.lax.stop_gradient(exact - shares) + shares
     if fitted.frame.turn is not None:
-        shares -= _at_seams(fitted, box)
-        shares += shares < 0
+        before_seam = fitted.frame.kinds.circles & (located.at.u < 1 - fitted.frame.turn)
+        shares += before_seam.astype(shares.dtype) - _at_seams(fitted, box)
+        shares += jax.lax.stop_gradient(jnp.clip(shares, 0, 1) - shares)
     return jnp.where(located.missing.any(axis=0), jnp.nan, shares).T * fitted.validity
 
 
@@ -50,14 +51,15 @@ def from_uniform(fitted: Density, u: Float[Array, "m d"]) -> Float[Array, "m d"]
     model, frame, shares = fitted.model, fitted.frame, u.T
 
     def turned(seams: Array, _: None) -> tuple[Array, Unit]:
-        box = model.rosenblatt(_open(shares + seams - (shares + seams > 1)), True)
-        return _at_seams(fitted, box), box
+        before_seam = shares + seams > 1
+        box = model.rosenblatt(_open(shares + seams - before_seam), True)
+        return _at_seams(fitted, box), frame.unturned(model.from_box(box), before_seam)
 
     if frame.turn is None:
-        box = model.rosenblatt(_open(shares), True)
+        at = model.from_box(model.rosenblatt(_open(shares), True))
     else:
         # A seam's share depends on the earlier axes, so each pass settles one more circle.
-        box = loops.scan(turned, 0 * shares, length=frame.kinds.circles.sum() + 1)[1].take(-1)
-    x, (lower, upper) = frame.to_data(model.from_box(box)).T, fitted.bounds.T
+        at = loops.scan(turned, 0 * shares, length=frame.kinds.circles.sum() + 1)[1].take(-1)
+    x, (lower, upper) = frame._replace(turn=None).to_data(at).T, fitted.bounds.T
     valid = checks.nan_unless(((u >= 0) & (u <= 1)).all(axis=-1, keepdims=True), u.dtype)
     return jnp.where(u > 0, jnp.where(u < 1, x, upper), lower) * valid * fitted.validity

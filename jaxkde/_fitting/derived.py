@@ -24,7 +24,7 @@ from jaxkde._jax.compiling import compiled
 from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._kernels import mixed
 from jaxkde._math.unit import Unit, concatenate, logit_limit
-from jaxkde._mixture import charts
+from jaxkde._mixture import charts, integers, on_bounds
 from jaxkde._mixture import fitting as mixture
 from jaxkde._mixture.gaussians import Gaussians
 from jaxkde._mixture.joint import Joint
@@ -129,12 +129,16 @@ def _reordered(axes: Axes, gaussians: Gaussians | None, order: Array) -> tuple:
 @compiled
 def _fix_first(axes: Axes, gaussians: Gaussians, at: Unit) -> tuple[Axes, Gaussians]:
     fixed, free = (axes.take(part) for part in (slice(len(at.u)), slice(len(at.u), None)))
-    return free, gaussians.given_first(*charts.locate(fixed, fixed.around(at)))
+    at = on_bounds.snapped(fixed, at)
+    if axes.cells is not None:
+        return free, integers.given_first(fixed, gaussians, at)
+    return free, gaussians.given_first(*charts.locate(fixed, at)[:2])
 
 
 @compiled
 def _first_on_cube(axes: Axes, gaussians: Gaussians, at: Unit) -> Unit:
     first = jnp.arange(len(at.u))
+    at = on_bounds.snapped(axes.take(first), at)
     return Joint(axes.take(first), ONE_DEVICE, gaussians.marginal(first)).to_cube(at)[0]
 
 
@@ -180,9 +184,8 @@ def _with_kernels(state: State, warp: Warp, source: JointRows, fixed: int) -> St
         # The margin has seen all the rows, and is the better warp of one axis.
         warp, rows = Warp(warp.axes), _through_margin(warp.axes, rows)
     elif warp.dependence is None:
-        gaussians = mixture.fit(
-            warp.axes, rows, count, (0,) * len(warp.axes.size), settings.adjust, settings.size
-        )
+        charted = mixture.on_charts(warp.axes, rows, (), settings.size)
+        gaussians = mixture.fit(charted, count, (0,) * len(warp.axes.size), settings.adjust)
         warp = warp._replace(dependence=gaussians)
     given = None if bandwidth is None else Choice(bandwidth)
     new = warped.place_kernels(warp, rows, settings, given)

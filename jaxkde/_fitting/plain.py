@@ -35,10 +35,11 @@ def fit(
 ) -> Fitted:
     """With `inside`, values on a bound are moved off it."""
     moves, masses = inside and settings.maybe_on_bound, None
+    copies: Array | float = 1.0
     seen = ties.across_cells(sample)
     if given is None or settings.description.tuned:
         tied, masses = find_ties(seen, width, settings)
-        cell, masses = tied.cell, masses if inside else None
+        cell, copies, masses = tied.cell, tied.copies.typical, masses if inside else None
         given = given or bandwidths.search(settings, seen, tied, masses)
     elif moves:
         cell, masses = point_masses.if_any_on_bounds(seen, width)
@@ -48,4 +49,4 @@ def fit(
         own = masses if values.shape[-1] > 1 else None
         return point_masses.move_inside(sample, values, cell, own) if moves else sample
 
-    return Fitted(bandwidths.smooth(settings, given, place, masses), given)
+    return Fitted(bandwidths.smooth(settings, given, place, masses), given, copies=copies)

@@ -21,6 +21,7 @@ from jaxkde._jax.tracing import known
 from jaxkde._kernels.mixed import Kind
 from jaxkde._math.tensor import log_weighted_sum
 from jaxkde._math.unit import Unit
+from jaxkde._mixture import on_bounds
 from jaxkde._mixture.gaussians import FOLDS, Gaussians
 from jaxkde._mixture.joint import Joint
 from jaxkde._select.bayes import Prior
@@ -54,6 +55,8 @@ class Density(NamedTuple):
     """Of a warped fit: 1 where the frame is no bound."""
     model: Model
     valid: Float[Array, ""]
+    unconditional: Gaussians | None = None
+    """Of a mixture's conditional: the mixture that it was taken from."""
 
     @property
     def validity(self) -> Float[Array, ""]:
@@ -68,16 +71,39 @@ class Density(NamedTuple):
         """Whether the model is a smooth density, to be averaged over the cells of whole numbers."""
         return Kind.WHOLE in self.frame.kinds and not isinstance(self.model, Plain)
 
+    @property
+    def mixture(self) -> Joint | None:
+        """The model if it is a mixture, or else the mixture that its kernels stand on."""
+        own = self.model.warp if isinstance(self.model, Warped) else self.model
+        return own if isinstance(own, Joint) else None
+
     def log_pdf(self, at: Unit) -> Float[Array, " m"]:
         """In the frame. On a discrete axis it is level within each cell."""
-        at = self.frame.snapped(at)
+        at, mixture = self.frame.snapped(at), self.mixture
         if not self.averages:
             return self.model.log_pdf(at)
+        if mixture is None:
+            return self._log_mean(self.model, at)
+        logs = mixture.log_mean_pdf(at, self.frame.kinds.among(Kind.WHOLE)[:, 0])
+        if mixture is self.model:
+            return logs
+        # The kernels' factor is bounded, so a rule's errors cancel in this ratio.
+        return logs + self._log_mean(self.model, at) - self._log_mean(mixture, at)
+
+    def log_pdf_with_bounds(self, at: Unit) -> Float[Array, " m"]:
+        """Like `log_pdf`, but also right on a bound of a mixture, and in a point mass' cell."""
+        if (mixture := self.mixture) is None:
+            return self.log_pdf(at)
+        at = on_bounds.snapped(mixture.axes, self.frame.snapped(at))
+        factor = on_bounds.log_factor(mixture.axes, mixture.gaussians, self.unconditional, at)
+        return self.log_pdf(at) + factor
+
+    def _log_mean(self, model: Model, at: Unit) -> Float[Array, " m"]:
         whole = self.frame.kinds.among(Kind.WHOLE)[:, 0]
         nodes, weights = quadrature(whole.sum())
         offsets = np.zeros((len(weights), len(whole), 1), at.u.dtype)
         offsets[:, whole, 0] = nodes.T
-        logs = map_axes(lambda x: self.model.log_pdf(at.shift(x / self.frame.width)), offsets)
+        logs = map_axes(lambda x: model.log_pdf(at.shift(x / self.frame.width)), offsets)
         return log_weighted_sum(logs.T, jnp.asarray(weights, logs.dtype))
 
 
@@ -189,10 +215,12 @@ class State(NamedTuple):
         if self.warp is None:
             return Density(self.frame, None, plain, self.valid)
         warp, kernels = self.warp.transport(engine), None if self.is_flat else plain
+        parent = self.source and self.source.parent
+        whole = None if parent is None else parent.gaussians
         if kernels is None and isinstance(warp, Joint):
-            return Density(self.frame, self.open_sides, warp, self.valid)
+            return Density(self.frame, self.open_sides, warp, self.valid, whole)
         cube = Cube(kernels, cast(Array, self.warp.flat))
-        return Density(self.frame, self.open_sides, Warped(warp, cube), self.valid)
+        return Density(self.frame, self.open_sides, Warped(warp, cube), self.valid, whole)
 
     @property
     def bounds(self) -> Float[Array, "d 2"]:

@@ -10,22 +10,26 @@ from jaxtyping import Array, Float
 from jaxkde._engine.binned import table
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.sample import Sample
-from jaxkde._fitting import bandwidths, doubts
+from jaxkde._fitting import bandwidths, doubts, misses
 from jaxkde._fitting.bandwidths import Fitted, Settings
 from jaxkde._fitting.plain import find_ties
 from jaxkde._fitting.state import JointRows, Warp
-from jaxkde._input.supports import label_counts
+from jaxkde._input.supports import Integers, label_counts
 from jaxkde._jax.compiling import compiled, in_steps
 from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._jax.staging import bounded
 from jaxkde._jax.tracing import known
+from jaxkde._math.tensor import where
 from jaxkde._mixture import detail
 from jaxkde._mixture import fitting as mixture
 from jaxkde._mixture.fitting import MOST_ROWS
+from jaxkde._mixture.gaussians import Gaussians
+from jaxkde._mixture.labels import with_shares
 from jaxkde._select import default, residual
 from jaxkde._select.search import Choice
-from jaxkde._ties.ties import SORTED_ROWS, across_cells
-from jaxkde._warp import spreading
+from jaxkde._ties.ties import across_cells
+from jaxkde._warp import sharpening, spreading
+from jaxkde._warp.axes import Axes
 from jaxkde._warp.fitting import Rows, margins, off_bounds
 from jaxkde._warp.transport import Transport
 
@@ -33,6 +37,8 @@ from jaxkde._warp.transport import Transport
 _FLAT_BANDWIDTH = 50.0
 # Still flat after any sensible `adjust`.
 _FLATTEST = 1e4
+# The link widens its scale to a cluster with more of the rows, and a lesser one moves no search.
+_SMALL_SPIKE = 0.002, 0.15
 # The flat density beside the kernels weighs as much as this many rows.
 _FLAT_ROWS = 2.0
 
@@ -62,6 +68,15 @@ def _flat_on_labels(choice: Choice, categorical: Float[Array, " d"]) -> Choice:
     return choice._replace(bandwidth=bandwidth, prior=prior)
 
 
+@compiled
+def _flat_beside_spikes(choice: Choice, axes: Axes) -> Choice:
+    """Kernels that are narrow enough for a small spike would make all the rest rough."""
+    share = sharpening.share_in_spikes(axes.margin.heights[0])
+    small = (share > _SMALL_SPIKE[0]) & (share < _SMALL_SPIKE[1])
+    flat = residual.flat(1, share.dtype)
+    return where(small, flat, choice)
+
+
 def _flat_estimate(sample: Sample, bandwidth: Array) -> Estimate:
     """Nothing reads its kernels, so nothing is summed or tabulated."""
     zero = jax.device_put(np.zeros((), bandwidth.dtype))
@@ -71,7 +86,7 @@ def _flat_estimate(sample: Sample, bandwidth: Array) -> Estimate:
 @in_steps
 def place_kernels(warp: Warp, rows: Rows, settings: Settings, given: Choice | None) -> Fitted:
     """`rows` are on the warp's box."""
-    dimension, joint = len(rows.recorded.cell), warp.dependence is not None
+    dimension, joint = len(rows.recorded.copies), warp.dependence is not None
     auto = given is None and settings.description.selector == "auto"
     count = settings.description.layout.rows
     # Within a cell, kernels would find only the steps between it and the next.
@@ -95,6 +110,8 @@ def place_kernels(warp: Warp, rows: Rows, settings: Settings, given: Choice | No
         chosen = bounded(
             residual.choose, (*rows, settings.size), default.working_memory(rows.sample)
         )
+        if dimension == 1:
+            chosen = _flat_beside_spikes(chosen, warp.axes)
     else:
         ties = residual.find_ties(placed())._replace(most=settings.size)
         chosen = bandwidths.search(settings, placed(), ties, None)
@@ -115,6 +132,15 @@ def place_kernels(warp: Warp, rows: Rows, settings: Settings, given: Choice | No
     return Fitted(estimate, chosen, warp._replace(flat=flat), source)
 
 
+def _mixture(axes: Axes, rows: Rows, settings: Settings) -> Gaussians:
+    layout, labels = settings.description.layout, label_counts(settings.description.layout.supports)
+    whole = tuple(k for k, own in enumerate(layout.supports) if isinstance(own, Integers))
+    charted = mixture.on_charts(axes, rows, whole, settings.size)
+    gaussians = mixture.fit(charted, layout.rows, labels, settings.adjust)
+    misses.warn_of_mixture(charted, gaussians, layout, rows.sample.engine)
+    return with_shares(gaussians, axes.cells) if any(labels) else gaussians
+
+
 @in_steps
 def fit(
     sample: Sample, width: Array, open_sides: Array, given: Choice | None, settings: Settings
@@ -123,7 +149,7 @@ def fit(
     labels, sample = label_counts(layout.supports), across_cells(sample)
     joint = settings.description.warp == "joint" and layout.dimension > 1 and not all(labels)
     tied, masses = find_ties(sample, width, settings)
-    untied = len(sample.weights) <= SORTED_ROWS and known(tied.tidy)
+    untied = known(tied.tidy)
     spread = None if untied else spreading.spread(sample, tied, masses, open_sides)
     axes, rows = margins(sample, tied, spread, open_sides, adjust, not joint)
     # It is as large as the rows, and so is each of the steps to come.
@@ -131,7 +157,5 @@ def fit(
     doubts.warn_of_margins(axes, tied, layout.names)
     if joint:
         doubts.check_joint(sample, rows.size, layout.names)
-    gaussians = (
-        mixture.fit(axes, rows, layout.rows, labels, adjust, settings.size) if joint else None
-    )
-    return place_kernels(Warp(axes, dependence=gaussians), rows, settings, given)
+    warp = Warp(axes, dependence=_mixture(axes, rows, settings) if joint else None)
+    return place_kernels(warp, rows, settings, given)._replace(copies=tied.copies.typical)

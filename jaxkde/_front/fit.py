@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxkde._fitting import plain, shapes, warped
+from jaxkde._fitting import misses, plain, shapes, warped
 from jaxkde._fitting.bandwidths import Fitted, Settings, engine_for
 from jaxkde._fitting.doubts import warn_of_search
 from jaxkde._fitting.state import Description, State, Tuning
@@ -44,7 +44,7 @@ def _tuning(observed: Observations, adjust: Any, size: Any) -> Tuning:
 
 
 def _state(observed: Observations, asked: Description, tuning: Tuning, fitted: Fitted) -> State:
-    (estimate, choice, warp, source), dtype = fitted, observed.dtype
+    (estimate, choice, warp, source, _), dtype = fitted, observed.dtype
     flags = (
         (np.True_, np.False_) if choice.converged is None else (choice.converged, choice.at_limit)
     )
@@ -155,4 +155,5 @@ def fit(
         fitted = warped.fit(observed.sample, observed.width, observed.open_sides, given, settings)
     if given is None:
         warn_of_search(fitted.choice, layout.names)
+    misses.warn_of_fit(observed.sample, observed.width, fitted, settings)
     return KDE(shapes.kept(_state(observed, asked, tuning, fitted)))

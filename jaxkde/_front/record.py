@@ -130,7 +130,7 @@ def _source(header: Mapping[str, Any]) -> JointRows:
         sample=Sample(at=_unit("source"), weights=name("source_weights")),
         recorded=Recorded(
             at=_unit("recorded"),
-            cell=name("recorded_cell"),
+            rounded=name("recorded_cell"),
             distinct=name("recorded_distinct"),
             copies=name("recorded_copies"),
         ),

@@ -202,10 +202,15 @@ class Frame(NamedTuple):
 
     def phase(self, x: TwoFloat) -> Array:
         """The share of a period that a value lies beyond the lower bound, give or take a turn."""
-        period = self.upper.high - self.lower.high
-        rest = jnp.fmod(x.high, period)
-        lost = (x.high - rest) / period * (self.upper.low - self.lower.low)
-        return (TwoFloat(rest, x.filled().low - lost).minus(self.lower) / self.width) % 1
+        period = jax.lax.stop_gradient(self.width)
+        # What the working type has rounded off the period. It has the period's gradient too.
+        excess = (self.upper.high - self.lower.high - period) + (self.upper.low - self.lower.low)
+
+        def reduced(value: TwoFloat) -> Array:
+            rest = jnp.fmod(value.high, period)
+            return rest + (value.filled().low - (value.high - rest) / period * excess)
+
+        return ((reduced(x) - reduced(self.lower)) / self.width) % 1
 
     def wrapped(self, at: Unit) -> Unit:
         """On the circles."""
@@ -215,9 +220,9 @@ class Frame(NamedTuple):
         """At the middles of their cells, on the discrete axes."""
         if not self.kinds.discrete.any():
             return at
-        cell = jnp.floor(at.u * self.width)
-        u = (jnp.where(at.v >= 0, jnp.minimum(cell, self.width - 1), cell) + 0.5) / self.width
-        return select(self.kinds.discrete, Unit(u, 1 - u), at)
+        # Cells are counted from the nearer end, which has the digits.
+        near = (jnp.floor(jnp.minimum(*at) * self.width) + 0.5) / self.width
+        return select(self.kinds.discrete, Unit(near, 1 - near).mirror_where(at.u > at.v), at)
 
     def _inset(self, x: TwoFloat, bound: TwoFloat, distance: Array) -> Array:
         # 0.1 in float32 is not 0.1, yet float32 data that hold it are on a bound of 0.1.
@@ -256,6 +261,15 @@ class Frame(NamedTuple):
         if self.kinds.discrete.any():
             between = ~x.floor()[1] & self.kinds.discrete
         return Located(at, below, above, jnp.isnan(x.high), between)
+
+    def unturned(self, at: Unit, before_seam: Array) -> Unit:
+        """Return points of a frame that has a `turn`, as shares of the way from each lower bound.
+
+        The caller knows on which side of the seam they lie, so rounding takes none across it.
+        """
+        turn = cast(Array, self.turn)
+        u = jnp.clip(at.u + jnp.where(before_seam, turn, turn - 1), 0, 1)
+        return select(self.kinds.circles, Unit(u, 1 - u), at)
 
     def to_data(self, at: Unit, whole: bool = True) -> Array:
         """On a discrete axis, the `whole` number of the cell."""

@@ -176,7 +176,9 @@ class Engine:
         `min_size` is for results so large that adding them up would cost more than a block.
         The `options` are those of `blocks.sum_scaled`.
         """
-        work = partial(blocks.sum_items, cost=cost, min_size=min_size, **options)
+        work: Callable[..., PyTree] = partial(
+            blocks.sum_items, cost=cost, min_size=min_size, **options
+        )
         if self.mesh is None:
             return work(function, items, weights)
         even = self._even(items), self._even(weights, "constant")

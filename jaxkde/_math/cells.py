@@ -3,7 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxkde._jax.accumulate import search, take
 from jaxkde._math.unit import safe_divide
+
+# Among more edges, a binary search is quicker than comparing a point with each.
+_MOST_COMPARED = 64
 
 
 def in_front(x: Float[Array, " k"], others: Array) -> Array:
@@ -12,6 +16,12 @@ def in_front(x: Float[Array, " k"], others: Array) -> Array:
 
 
 def index(edges: Float[Array, " k+1"], u: Array) -> Int[Array, "..."]:
+    if len(edges) > _MOST_COMPARED:
+
+        def is_below(k: Array, edges: Array, u: Array) -> Array:
+            return (take(edges, k) <= u) & (take(edges, k) < edges[-1])
+
+        return search(is_below, edges, u, len(edges) - 1)
     inner = in_front(edges[1:], u)
     return ((inner <= u) & (inner < edges[-1])).sum(axis=0, dtype=jnp.int32)
 
@@ -24,8 +34,19 @@ def across(edges: Float[Array, "k+1 ..."], u: Array) -> Float[Array, "k ..."]:
     return jnp.where(parts < 0, 0, jnp.where(parts < 1, parts, 1))
 
 
+def place(edges: Float[Array, " k+1"], u: Array) -> tuple[Int[Array, "..."], Array]:
+    """Return each point's cell, and the part of that cell that lies below it."""
+    cell = index(edges, u)
+    start, end = take(edges, cell), take(edges, cell + 1)
+    part = safe_divide(u - start, end - start)
+    return cell, jnp.where(part < 0, 0, jnp.where(part < 1, part, 1))
+
+
 def carried(edges: Array, widths: Float[Array, "k ..."], u: Array) -> Array:
     """To the same place in cells of other `widths`."""
+    if edges.ndim == widths.ndim == 1:
+        cell, part = place(edges, u)
+        return take(edges_of(widths), cell) + part * take(widths, cell)
     return ((in_front(widths, u) if widths.ndim == 1 else widths) * across(edges, u)).sum(axis=0)
 
 

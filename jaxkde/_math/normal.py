@@ -10,6 +10,11 @@ from jaxkde._jax.rules import moving_by
 from jaxkde._math.unit import Unit
 
 LOG_PEAK = -math.log(2 * math.pi) / 2
+# The log density changes by less than this across a narrow interval, whose middle then gives its
+# mean to 1e-6. A difference of two cdfs would lose more.
+_NARROW = 0.1
+# Beyond this, Mills' ratio gives a mass to 1e-3, and float32 is soon to lose it.
+_FAR = -8.0
 
 
 # Autodiff would go through each of its six polynomials.
@@ -32,3 +37,33 @@ def below(z: Array) -> Array:
 def cdf(z: Array) -> Unit:
     tail = below(jnp.where(z < 0, z, -z))
     return Unit(tail, 1 - tail).mirror_where(z >= 0)
+
+
+def within(lower: Array, width: Array, parts: Array) -> tuple[Array, Array]:
+    """Return the log mean density over intervals, and the points at these parts of their mass.
+
+    An interval may have no width, or lie too far out for the working type to hold its mass.
+    """
+    # The lower tail has the digits.
+    flip = lower + width / 2 > 0
+    near, parts = jnp.where(flip, -lower, lower + width), jnp.where(flip, 1 - parts, parts)
+    middle = near - width / 2
+    narrow, far = width * (1 - middle) < _NARROW, near < _FAR
+
+    usual = ~narrow & ~far
+    top, length = jnp.where(usual, near, 0), jnp.where(usual, width, 1)
+    start = below(top - length)
+    mass = below(top) - start
+    point = _quantile(jnp.clip(start + parts * mass, 1e-30, 1 - jnp.finfo(mass.dtype).eps))
+
+    # Far out, the density falls as an exponential with the rate of Mills' ratio.
+    rate = -jnp.minimum(near, _FAR) - 1 / jnp.minimum(near, _FAR)
+    fall = rate * jnp.where(narrow, 1, width)
+    kept = -jnp.expm1(-fall)
+    logs = jnp.where(far, LOG_PEAK - near**2 / 2 + jnp.log(kept / fall), jnp.log(mass / length))
+    point = jnp.where(far, near + jnp.log1p((parts - 1) * kept) / rate, point)
+
+    bend = jnp.where(narrow, (middle * width) ** 2 - width**2, 0) / 24
+    logs = jnp.where(narrow, LOG_PEAK - middle**2 / 2 + bend, logs)
+    point = jnp.where(narrow, middle + (parts - 0.5) * width, point)
+    return logs, jnp.where(flip, -point, point)

@@ -27,6 +27,12 @@ _STRETCH = 25.0
 # `z sqrt(1 + _BEND z**2)` is within 2% of the normal cdf's log odds, over their slope at 0.
 _ODDS_SLOPE, _BEND = math.sqrt(8 / math.pi), math.pi / 32
 
+# In the link's scales, how far inside a bound the other axes' conditional on it is taken. Some 2%
+# of a half normal lie nearer, and the mixture has their mass right but not their place.
+_INSET = 0.01
+# Where rows crowd a bound, so many times its distance from their median is the scale instead.
+_ROOMS = 8
+
 # No ratio of two distances to a bound goes beyond its exponential, which is a float32.
 _LOG_RANGE = 69.0
 LIMIT = 60 * _STRETCH
@@ -114,21 +120,26 @@ class Straight(NamedTuple):
             jnp.where(self.lower, u * ratio / total, at.u), jnp.where(self.upper, v / total, at.v)
         )
 
-    def insets(self, scale: Array) -> Unit:
-        """The distance from each bound at which a value on it is taken to lie.
 
-        On a bound itself, a Gaussian gives either no density or an infinite one. This is the middle
-        of the cell that a point mass there would have.
-        """
-        return self.room.map(lambda room: PILE_WIDTH / 2 * jnp.minimum(scale, 8 * room))
+def scales(link: Link) -> Float[Array, "2"]:
+    """Return the length that a distance from each bound is to be judged by."""
+    return jnp.minimum(link.scale, _ROOMS * jnp.stack(Straight.of(link).room))
 
 
-def off_bounds(link: Link, at: Unit, within: float = 0.0) -> Unit:
-    """Points on a bound, or `within` so much of its inset, are moved to that inset."""
-    chart = Straight.of(link)
-    u, v = chart.insets(link.scale)
-    at = select(chart.lower & (at.u <= within * u), Unit(u, 1 - u), at)
-    return select(chart.upper & (at.v <= within * v), Unit(1 - v, v), at)
+def insets(axis: Axes) -> Float[Array, "2"]:
+    """Return how far inside each bound the mixture is asked about a point on it.
+
+    That is the middle of a point mass' cell if the bound has one, and otherwise a little inside.
+    """
+    lengths = scales(axis.link)
+    return jnp.where(axis.margin.piles.share[:2] > 0, PILE_WIDTH / 2 * lengths, _INSET * lengths)
+
+
+def off_bounds(axis: Axes, at: Unit) -> Unit:
+    """Return the points, with those on a bound moved to its inset."""
+    chart, (u, v) = Straight.of(axis.link), insets(axis)
+    at = select(chart.lower & (at.u <= 0), Unit(u, 1 - u), at)
+    return select(chart.upper & (at.v <= 0), Unit(1 - v, v), at)
 
 
 def of_axis(axis: Axes, at: Unit) -> tuple[Float[Array, "2 m"], Float[Array, "2 m"]]:
@@ -150,7 +161,7 @@ class Charted(NamedTuple):
 
 def locate(axes: Axes, at: Unit) -> Charted:
     """`of_axis` for every axis, `off_bounds`."""
-    z, log_slopes = jax.vmap(lambda axis, own: of_axis(axis, off_bounds(axis.link, own)))(axes, at)
+    z, log_slopes = jax.vmap(lambda axis, own: of_axis(axis, off_bounds(axis, own)))(axes, at)
     if axes.cells is None:
         return Charted(z, log_slopes)
     # A label's probability is spread over its cell, and makes up for the idle normal there.

@@ -5,7 +5,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxkde._engine.picking import strata
 from jaxkde._jax.promotion import is_double
@@ -16,15 +16,24 @@ from jaxkde._math.unit import Unit, select
 from jaxkde._mixture import charts
 from jaxkde._mixture.charts import STRAIGHT, Straight
 from jaxkde._mixture.joint import Joint, log_pdf
+from jaxkde._warp.link import Link
+from jaxkde._warp.spreading import PILE_WIDTH
 
 
 def _unmoved(joint: Joint, z: Float[Array, " d"]) -> Unit:
     return jax.vmap(lambda link, own: Straight.of(link).inverse(own))(joint.axes.link, z[:, None])
 
 
+def _held_back(link: Link, at: Unit) -> Unit:
+    chart = Straight.of(link)
+    u, v = charts.scales(link) * (PILE_WIDTH / 2)
+    at = select(chart.lower & (at.u <= u), Unit(u, 1 - u), at)
+    return select(chart.upper & (at.v <= v), Unit(1 - v, v), at)
+
+
 def _point(joint: Joint, z: Float[Array, " d"]) -> Unit:
-    """No nearer to a bound than where the density on that bound is taken."""
-    return jax.vmap(partial(charts.off_bounds, within=1))(joint.axes.link, _unmoved(joint, z))
+    """No nearer to a bound than the middle of a point mass' cell, since it may rise for ever."""
+    return jax.vmap(_held_back)(joint.axes.link, _unmoved(joint, z))
 
 
 def _depth(place: tuple[Joint, Array, Array], position: Float[Array, " d"]) -> Float[Array, ""]:
@@ -44,7 +53,7 @@ def candidates(joint: Joint, count: int) -> Unit:
     index, dtype = jnp.arange(count), joint.axes.size.dtype
     shares = jnp.where(index % 2 == 0, 0.5, low_discrepancy(index // 2, joint.dimension, dtype))
     at = joint.points(jnp.vstack([strata(count, dtype), shares]))
-    return jax.vmap(partial(charts.off_bounds, within=1))(joint.axes.link, at)
+    return jax.vmap(_held_back)(joint.axes.link, at)
 
 
 def climb(joint: Joint, start: Unit) -> tuple[Unit, Array, tuple[Array, Array]]:
@@ -60,17 +69,20 @@ def climb(joint: Joint, start: Unit) -> tuple[Unit, Array, tuple[Array, Array]]:
     return _point(joint, top), -end.value, (top, precision)
 
 
-def moving(joint: Joint, top: Array, precision: Array) -> Unit:
-    """The summit `(d, 1)`, with its gradient."""
-    fixed, dtype = jax.lax.stop_gradient(joint), top.dtype
-    free, stopped = _unmoved(fixed, top), _point(fixed, top)
-    held = ((free.u != stopped.u) | (free.v != stopped.v))[:, 0]
+def stopped(joint: Joint, top: Array) -> tuple[Bool[Array, " d"], Unit]:
+    """Return the axes on which a climb was held back from a bound, and its end on those bounds."""
+    free, at = _unmoved(joint, top), _point(joint, top)
+    held, bound = (free.u != at.u) | (free.v != at.v), (at.u > at.v).astype(top.dtype)
+    return held[:, 0], select(held, Unit(bound, 1 - bound), at)
+
+
+def moving(joint: Joint, top: Array, precision: Array, on_bounds: Array) -> Unit:
+    """Return the summit `(d, 1)` with its gradient, perhaps `on_bounds` where they stopped it."""
+    (held, end), dtype = stopped(jax.lax.stop_gradient(joint), top), top.dtype
     # The axes that are free to move must not take the others with them.
     basis = _basis(jnp.where(held | held[:, None], np.eye(len(top), dtype=dtype), precision))
     step = 1e-5 if is_double(dtype) else 0.02
     moved = derivatives.optimum(
         _depth, jax.grad(_depth, 1), step, (joint, top, basis), 0 * top, held
     )
-    at = _point(joint, top + matmul(moved, basis))
-    bound = (at.u > at.v).astype(dtype)
-    return select(held[:, None], Unit(bound, 1 - bound), at)
+    return select(held[:, None] & on_bounds, end, _point(joint, top + matmul(moved, basis)))

@@ -72,7 +72,7 @@ def choose(joint: Joint, gaussians: Gaussians, rows: Rows) -> tuple[Gaussians, C
 
     `joint` has those of the `gaussians` that are in use.
     """
-    seen = fitting.look_at(rows, None)
+    seen = fitting.look_at(rows, None, None)
     mixed, without = _try(joint, seen), (gaussians, residual.flat(joint.dimension, rows.size.dtype))
     useful = mixed.gain > _LEAST_GAIN
 

@@ -18,9 +18,11 @@ from jaxkde._jax.staging import bounded
 from jaxkde._math import triangular
 from jaxkde._math.tensor import einsum, matmul
 from jaxkde._math.unit import Unit
-from jaxkde._mixture import charts, folds, stacking, tree
+from jaxkde._mixture import charts, folds, integers, stacking, tree
+from jaxkde._mixture import labels as label_rules
 from jaxkde._mixture.gaussians import FOLDS, Gaussians
 from jaxkde._warp.axes import Axes
+from jaxkde._warp.cells import Cells
 from jaxkde._warp.fitting import Rows
 from jaxkde._warp.link import Link
 
@@ -47,35 +49,40 @@ class Seen(NamedTuple):
 
 
 @compiled
-def look_at(rows: Rows, most: Array | None) -> Seen:
-    index, weights = steady_rows(rows.sample.weights, MOST_ROWS, rows.sample.engine)
+def look_at(rows: Rows, most: Array | None, cells: Cells | None) -> Seen:
+    """With `cells` of labels, the rare ones get more than their share of a subsample."""
+    weights = rows.sample.weights
+    if cells is not None and len(weights) > MOST_ROWS:
+        weights *= label_rules.emphasis(
+            cells, rows.recorded.at, effective_size(weights) / MOST_ROWS
+        )
+    index, weights = steady_rows(weights, MOST_ROWS, rows.sample.engine)
     linked, recorded = (x.take((..., index)) for x in (rows.sample.at, rows.recorded.at))
     linked, recorded, weights = rows.sample.engine.replicate((linked, recorded, weights))
-    fold, copies = folds.deal(rows.recorded._replace(at=recorded), weights)
-    # Heaps make a margin noisy, but say nothing against rows that differ elsewhere. Off a lattice,
-    # a value that two rows share is still as likely a heap as a copy.
-    shared = jnp.where(rows.recorded.cell > 0, 1, rows.recorded.copies / 2)
-    counted = rows.recorded._replace(copies=jnp.maximum(shared, copies))
-    size = jnp.minimum(counted.size(rows.sample.weights), effective_size(weights))
+    fold = folds.deal(rows.recorded._replace(at=recorded), weights)
+    size = jnp.minimum(rows.size, effective_size(weights))
     size = jnp.maximum(size if most is None else jnp.minimum(size, most), 2)
     return Seen(linked, weights, fold, size)
 
 
-class _Charted(NamedTuple):
+class ChartedRows(NamedTuple):
     points: charts.Charted
     weights: Float[Array, " n"]
     left_out: Bool[Array, "n folds"]
     size: Float[Array, ""]
 
 
-@compiled
-def _chart(axes: Axes, seen: Seen) -> _Charted:
-    points = charts.locate(axes, jax.vmap(Link.inverse)(axes.link, seen.linked))
-    return _Charted(points, seen.weights, seen.fold[:, None] == np.arange(FOLDS), seen.size)
+@partial(compiled, static="whole")
+def _chart(axes: Axes, seen: Seen, whole: tuple[int, ...]) -> ChartedRows:
+    at = jax.vmap(Link.inverse)(axes.link, seen.linked)
+    if whole:
+        at = integers.within_cells(axes, at, seen.weights, seen.size, np.array(whole))
+    points = charts.locate(axes, at)
+    return ChartedRows(points, seen.weights, seen.fold[:, None] == np.arange(FOLDS), seen.size)
 
 
 def _candidates(
-    rows: _Charted, depth: int, labels: tuple[Any, Any], z: Float[Array, "d n"]
+    rows: ChartedRows, depth: int, labels: tuple[Any, Any], z: Float[Array, "d n"]
 ) -> Gaussians:
     """Of one chart, as `(..., slots, folds)`. The weights of each level of a tree add up to 1."""
     dimension, weights = len(z), rows.weights
@@ -120,17 +127,17 @@ def _with_idle_axes(grown: Gaussians, numeric: np.ndarray, categorical: np.ndarr
 
 
 @partial(compiled, static=("depth", "labels"))
-def _grow(rows: _Charted, depth: int, labels: tuple[int, ...]) -> Gaussians:
+def _grow(rows: ChartedRows, depth: int, labels: tuple[int, ...]) -> Gaussians:
     (z, _, seen), counts = rows.points, np.array(labels)
     numeric, categorical = np.flatnonzero(counts == 0), np.flatnonzero(counts)
-    indicators = even = None
+    codes = even = None
     if seen is not None and len(categorical):
-        z, indicators = z[numeric], jax.nn.one_hot(seen[categorical].T, counts.max(), dtype=z.dtype)
+        z, codes = z[numeric], seen[categorical]
         own = counts[categorical, None, None, None]
         even = ((np.arange(counts.max())[:, None, None] < own) / own).astype(z.dtype)
-    each = map_axes(partial(_candidates, rows, depth, (indicators, even)), z.swapaxes(0, 1))
+    each = map_axes(partial(_candidates, rows, depth, (codes, even)), z.swapaxes(0, 1))
     grown = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -3), each)
-    return grown if indicators is None else _with_idle_axes(grown, numeric, categorical)
+    return grown if codes is None else _with_idle_axes(grown, numeric, categorical)
 
 
 def _flat(grown: Gaussians) -> Gaussians:
@@ -152,7 +159,7 @@ def _scores(grown: Gaussians, points: charts.Charted) -> Float[Array, "2 l folds
 
 
 @compiled
-def _stack(rows: _Charted, grown: Gaussians, adjust: Array | None) -> Gaussians:
+def _stack(rows: ChartedRows, grown: Gaussians, adjust: Array | None) -> Gaussians:
     points, weights, size = rows.points, rows.weights, rows.size
     every = ONE_DEVICE.map(Partial(_scores, grown), points, 2 * grown.weights.size)
     scores = jnp.where(rows.left_out.T, every, 0).sum(axis=2)
@@ -166,32 +173,39 @@ def _stack(rows: _Charted, grown: Gaussians, adjust: Array | None) -> Gaussians:
     allowed = (rows.size >= components * _ROWS_OF_A_COMPONENT) | (components <= 1)
     allowed = jnp.stack([allowed & (components >= 1), allowed])
     shares = stacking.stack(scores, allowed, weights, size)
-    shares = shares[:, _candidate_of_slots(grown.weights.shape[1]), None]
+    owners = _candidate_of_slots(grown.weights.shape[1])
+    if grown.frequencies is not None and points.labels is not None:
+        arguments = scores, shares, size * weights, points.labels, grown.frequencies.shape[1]
+        factors = label_rules.level_factors(*arguments)[..., owners, None]
+        # `with_shares` makes them add up to 1 again.
+        grown = grown._replace(frequencies=grown.frequencies * factors)
+    shares = shares[:, owners, None]
     grown = grown._replace(weights=grown.weights * shares / FOLDS, used=grown.used * (shares > 0))
     order = jnp.argsort(shares[..., 0] == 0, axis=-1)
     return _flat(jax.tree.map(lambda x: x[..., np.arange(2)[:, None], order, :], grown))
 
 
-def _fit(depth: int, labels: tuple[int, ...], rows: _Charted, adjust: Array | None) -> Gaussians:
+def _fit(depth: int, labels: tuple[int, ...], rows: ChartedRows, adjust: Array | None) -> Gaussians:
     return _stack(rows, _grow(rows, depth, labels), adjust)
 
 
-def fit(
-    axes: Axes,
-    rows: Rows,
-    count: int,
-    labels: tuple[int, ...],
-    adjust: Array | None,
-    most: Array | None,
-) -> Gaussians:
-    """To `rows` after their links, which were `count` before padding, and are worth at `most`.
+def on_charts(axes: Axes, rows: Rows, whole: tuple[int, ...], most: Array | None) -> ChartedRows:
+    """Return those that the mixture looks at, of `rows` after their links that are worth at `most`.
 
-    `labels` is their number on each axis, which is 0 on one at least.
+    `whole` lists the axes of integers.
     """
-    charted = _chart(axes, look_at(rows, most))
+    return _chart(axes, look_at(rows, most, axes.cells), whole)
+
+
+def fit(rows: ChartedRows, count: int, labels: tuple[int, ...], adjust: Array | None) -> Gaussians:
+    """Return the mixture of rows that were `count` before padding.
+
+    `labels` is their number on each axis, which is 0 on one at least. With any, the result is
+    unfinished until it has been through `labels.with_shares`.
+    """
     depth = tree.depth_for(count // _ROWS_OF_A_COMPONENT)
-    numbers = len(charted.weights) * (FOLDS * 2 ** (depth + 1) + len(labels) ** 2)
-    return bounded(partial(_fit, depth, labels), (charted, adjust), numbers)
+    numbers = len(rows.weights) * (FOLDS * 2 ** (depth + 1) + len(labels) ** 2)
+    return bounded(partial(_fit, depth, labels), (rows, adjust), numbers)
 
 
 @compiled

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxkde._jax.loops import WRITTEN_OUT, fold_axes
@@ -59,9 +60,20 @@ class Gaussians(NamedTuple):
         """Of each component, at `Charted` points."""
         peaks = (jnp.log(triangular.diagonal(self.whiteners)) + normal.LOG_PEAK).sum(axis=0)
         if self.frequencies is not None:
-            z = self.without_labels(z)
-            peaks += fold_axes(jnp.add, lambda own, k: safe_log(own)[k], self.frequencies, labels)
+            z, peaks = self.without_labels(z), peaks + self.log_frequencies(labels)
         return peaks + log_slopes.sum(axis=0).T[..., None] - self.squared_distances(z) / 2
+
+    def log_frequencies(self, labels: Int[Array, "d m"]) -> Float[Array, "m 2 k"] | float:
+        """Return the log probability of each point's labels, in each component."""
+
+        def of_axis(own: Array, label: Array) -> Array:
+            return safe_log(own)[label] if len(own) < len(label) else safe_log(own[label])
+
+        return (
+            0.0
+            if self.frequencies is None
+            else fold_axes(jnp.add, of_axis, self.frequencies, labels)
+        )
 
     def log_total(self, logs: Float[Array, "m 2 k"]) -> Float[Array, " m"]:
         return log_weighted_sum(logs, self.weights)
@@ -70,23 +82,28 @@ class Gaussians(NamedTuple):
         """Each component's share of the density at each point."""
         return self.weights * relative_to(logs, self.log_total(logs)[:, None])
 
-    def marginal(self, axes: Int[Array, " j"]) -> "Gaussians":
+    def marginal(self, axes: Int[Array | np.ndarray, " j"]) -> "Gaussians":
         """Of these axes, in this order."""
         return self._with_axes(axes, triangular.whitener_of_rows(self.roots[axes]))
 
-    def given_first(
-        self, z: Float[Array, "j 2 q"], log_slopes: Array, labels: Any = None
-    ) -> "Gaussians":
-        """The conditional of the later axes, where the first ones have these values.
+    def first(self, count: int) -> "Gaussians":
+        """Return the marginal of so many first axes."""
+        return self._with_axes(slice(count), self.whiteners[:count, :count])
 
-        Several points stand for a cell. Each component then keeps its mean and covariance over it.
+    def given_first(self, z: Float[Array, "j 2 1"], log_slopes: Array) -> "Gaussians":
+        """Return the conditional of the later axes, where the first ones have these values."""
+        logs = self.first(len(z)).log_densities(z, log_slopes)
+        return self.given(z.transpose(2, 0, 1)[..., None], logs)
+
+    def given(self, z: Float[Array, "q j 2 #k"], logs: Float[Array, "q 2 k"]) -> "Gaussians":
+        """Return the conditional, given nodes of the first axes at which these are the densities.
+
+        Several nodes stand for a cell. Each component then keeps its mean and covariance over it.
         """
-        count, whiteners = len(z), self.whiteners
-        fixed = self._with_axes(slice(count), whiteners[:count, :count])
+        count, whiteners = z.shape[1], self.whiteners
         free = self._with_axes(slice(count, None), whiteners[count:, count:])
-        logs, roots = fixed.log_densities(z, log_slopes, labels), free.roots
         weights = self.posterior(jax.nn.logsumexp(logs, axis=0, keepdims=True))[0]
-        offsets = fixed.without_labels(z).transpose(2, 0, 1)[..., None] - fixed.means
+        offsets, roots = z - self.means[:count], free.roots
         pulls = jax.vmap(
             lambda x: triangular.apply(roots, triangular.apply(whiteners[count:, :count], x))
         )(offsets)

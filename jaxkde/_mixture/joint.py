@@ -2,22 +2,26 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from jaxkde._engine.boxes import Probability
 from jaxkde._engine.model import on_grid
 from jaxkde._engine.picking import pick_rows, steady_picks
+from jaxkde._jax.accumulate import search
 from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._jax.loops import map_axes
 from jaxkde._math import normal, triangular
+from jaxkde._math.cells import edges_of
 from jaxkde._math.sequence import low_discrepancy
-from jaxkde._math.unit import Unit, difference, safe_sqrt, select
-from jaxkde._mixture import charts, error, moments, rosenblatt
+from jaxkde._math.unit import Unit, difference, safe_divide, safe_sqrt, select
+from jaxkde._mixture import charts, error, integers, moments, rosenblatt
 from jaxkde._mixture.charts import Straight
 from jaxkde._mixture.gaussians import Gaussians
 from jaxkde._warp import integrals
@@ -25,6 +29,9 @@ from jaxkde._warp.axes import Axes
 from jaxkde._warp.cells import Cells
 from jaxkde._warp.link import Link
 from jaxkde._warp.transport import Transport
+
+# A draw keeps this part of its label's cell clear of the next, which rounding could take it into.
+_CLEAR = 0.01
 
 
 def log_pdf(axes: Axes, gaussians: Gaussians, at: Unit) -> Float[Array, " m"]:
@@ -40,9 +47,17 @@ def _values(means: Array, roots: Array, picks: tuple[Array, Array]) -> Float[Arr
 
 def _in_label(own: tuple[Axes, Array], picks: tuple[Array, Array]) -> Array:
     """On the straight chart: a place in the label that each component has at each share."""
-    (axis, frequencies), (index, shares) = own, picks
-    at = cast(Cells, axis.cells).inverse(Unit(shares, 1 - shares), frequencies[:, index])
-    return Straight.of(axis.link).forward(at)[0]
+    (axis, passed), (index, shares) = own, picks
+
+    def is_below(label: Array, passed: Array, picks: tuple[Array, Array]) -> Array:
+        return passed[label, picks[0]] < picks[1]
+
+    targets = shares * passed[-1, index]
+    label = search(is_below, passed, (index, targets), len(passed) - 1)
+    start, end = passed[label, index], passed[label + 1, index]
+    part = jnp.clip(safe_divide(targets - start, end - start), _CLEAR, 1 - _CLEAR)
+    u = (label.astype(part.dtype) + part) * cast(Cells, axis.cells).edges[1]
+    return Straight.of(axis.link).forward(Unit(u, 1 - u))[0]
 
 
 def _in_frame(axis: Axes, values: tuple[Array, Array]) -> Unit:
@@ -76,6 +91,13 @@ class Joint(Transport):
     def log_pdf(self, at: Unit) -> Float[Array, " m"]:
         return self._each(log_pdf, at)
 
+    def log_mean_pdf(self, at: Unit, whole: np.ndarray) -> Float[Array, " m"]:
+        """Return the log of the mean density over the points' cells, on the `whole` axes."""
+        # With the other axes first, their density needs no nodes.
+        order, count = np.argsort(whole, kind="stable"), int(whole.sum())
+        ordered = Joint(self.axes.take(order), self.engine, self.gaussians.marginal(order))
+        return ordered._each(partial(integers.log_mean_pdf, count), at.take(order))
+
     def grid_pdf(self, axes: Sequence[Unit]) -> Array:
         return on_grid(self.log_pdf, axes)
 
@@ -106,9 +128,8 @@ class Joint(Transport):
         if gaussians.frequencies is None or cells is None:
             return z, scored
         frequencies = gaussians.frequencies.reshape(*gaussians.frequencies.shape[:2], -1)
-        labels = self.engine.map_axes(
-            _in_label, (self.axes, frequencies), (index + 0 * scored, shares)
-        )
+        passed = jax.vmap(edges_of)(frequencies)
+        labels = self.engine.map_axes(_in_label, (self.axes, passed), (index + 0 * scored, shares))
         categorical = cells.categorical[:, None] > 0
         return jnp.where(categorical, labels, z), scored & ~categorical
 

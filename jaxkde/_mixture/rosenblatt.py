@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxkde._jax import loops
 from jaxkde._math import cells, normal, roots
-from jaxkde._math.tensor import matmul, where
+from jaxkde._math.tensor import where
 from jaxkde._math.unit import Unit, safe_log, select
 from jaxkde._mixture import charts
 from jaxkde._mixture.charts import Straight
@@ -29,8 +29,12 @@ def _with_labels(axis: Axes, frequencies: Array | None, at: Unit, usual: Unit) -
     """Each component's cdf, `(m, 2, k)`, if the axis may be categorical."""
     if frequencies is None or axis.cells is None:
         return usual
-    parts = cells.across(axis.cells.edges, at.u)
-    own = Unit(parts, 1 - parts).map(lambda x: matmul(x.T, frequencies))
+    label, part = cells.place(axis.cells.edges, at.u)
+    below, above = cells.edges_of(frequencies), cells.edges_of(frequencies[::-1])[::-1]
+    part = part[:, None, None]
+    own = Unit(
+        below[label] + part * frequencies[label], above[label + 1] + (1 - part) * frequencies[label]
+    )
     return select(axis.cells.categorical > 0, own, usual)
 
 
@@ -64,7 +68,7 @@ def _in_turn(
         squares = jnp.minimum(jnp.abs(residuals(values)), 1e15) ** 2
         more = jnp.log(row[j]) + normal.LOG_PEAK + log_slopes.T[..., None] - squares / 2
         if frequencies is not None:
-            labelled = 0 * values, safe_log(frequencies / axis.cells.edges[1])[axis.cells.label(at)]
+            labelled = 0 * values, safe_log(frequencies[axis.cells.label(at)] / axis.cells.edges[1])
             values, more = where(axis.cells.categorical > 0, labelled, (values, more))
         return (z.at[j].set(values), logs + more), result
 
@@ -78,7 +82,7 @@ def _in_turn(
 
 def forward(axes: Axes, gaussians: Gaussians, at: Unit) -> tuple[Unit, Float[Array, " m"]]:
     """From points `(d, m)` of the frame, `off_bounds`, to the cube; and their log density."""
-    inside = jax.vmap(charts.off_bounds)(axes.link, at)
+    inside = jax.vmap(charts.off_bounds)(axes, at)
     return _in_turn(lambda _, cdf, at: (at, cdf(at)), axes, gaussians, inside)
 
 

@@ -13,7 +13,7 @@ from jaxkde._jax import loops
 from jaxkde._math.tensor import matmul
 from jaxkde._mixture.charts import SCORED
 
-_INDEPENDENCE, _COPULA = (SCORED, 0), (SCORED, 1)
+INDEPENDENCE, _COPULA = (SCORED, 0), (SCORED, 1)
 # The likelihood is then within 1e-4 nats a row of its maximum.
 _STEPS = 300
 # A gain over the Gaussian copula of so many nats, summed over the rows, is no more than noise.
@@ -38,7 +38,7 @@ def stack(scores: Float[Array, "2 l n"], allowed: Array, weights: Array, size: A
     logs = jnp.log(ratios + 1e-30).reshape(scores.shape)
     gains = matmul(jnp.log(matmul(shares, ratios) + 1e-30) - logs, weights)
     doubt = (_CHANCE_GAIN / jnp.maximum(size * gains[_COPULA], _CHANCE_GAIN)) ** 2
-    thinness = jnp.exp(-2 * gains[_INDEPENDENCE])
+    thinness = jnp.exp(-2 * gains[INDEPENDENCE])
     spare = jnp.clip(_MOST_WIDENING * thinness, _LEAST_ROWS / size, 1 / size)
 
     def only(candidate: tuple[int, int]) -> Array:
@@ -47,5 +47,5 @@ def stack(scores: Float[Array, "2 l n"], allowed: Array, weights: Array, size: A
         return jnp.asarray(place)
 
     shares = jnp.maximum((1 - doubt) * shares.reshape(allowed.shape) - _NEGLIGIBLE, 0)
-    shares += doubt * only(_COPULA) + spare * only(_INDEPENDENCE)
+    shares += doubt * only(_COPULA) + spare * only(INDEPENDENCE)
     return shares / shares.sum()

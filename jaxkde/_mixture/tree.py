@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxkde._jax import loops
 from jaxkde._jax.devices import ONE_DEVICE
@@ -53,7 +53,10 @@ class _Rows(NamedTuple):
     products: Float[Array, "n pairs"]
     """Of each pair of 1 and the coordinates. A log density is linear in them, and so are the
     moments in the shares, which makes each half of a step one matrix product."""
-    indicators: Float[Array, "n c labels"] | None
+    labels: Int[Array, "n c"] | None
+    """Numbered through all the categorical axes, with room for the most that any has on each."""
+    label_count: int
+    """That room."""
 
 
 def _pairs(dimension: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -84,8 +87,9 @@ def _shares(rows: _Rows, level: Level, live: Array) -> Float[Array, "n folds slo
     slopes = halves * _gram(affine)[first, second]
     peaks = jnp.log(level.weights) + jnp.log(triangular.diagonal(whiteners)).sum(axis=0)
     logs = matmul(rows.products, slopes) + jnp.where(live, peaks, -jnp.inf)
-    if rows.indicators is not None:
-        logs += einsum("ncl,clfs->nfs", rows.indicators, safe_log(cast(Array, level.frequencies)))
+    if rows.labels is not None:
+        table = safe_log(cast(Array, level.frequencies)).reshape(-1, *logs.shape[1:])
+        logs += table[rows.labels].sum(axis=1)
     return jax.nn.softmax(logs) * rows.worth[..., None]
 
 
@@ -93,6 +97,11 @@ def _scatters(z: Array, components: tuple[Array, Array]) -> Array:
     means, shares = components
     offsets = z - means.T[..., None]
     return einsum("kin,kjn->ijk", offsets * shares.T[:, None], offsets)
+
+
+def _count_labels(labels: Int[Array, "n c"], count: int, shares: Array) -> Array:
+    totals = jnp.zeros((labels.shape[1] * count, *shares.shape[1:]), shares.dtype)
+    return totals.at[labels].add(shares[:, None]).reshape(-1, count, *shares.shape[1:])
 
 
 def _moments(rows: _Rows, shares: Array, exactly: Array | None) -> Level:
@@ -105,7 +114,7 @@ def _moments(rows: _Rows, shares: Array, exactly: Array | None) -> Level:
     means = sums[0, 1:] / counts
 
     scatters = sums[1:, 1:] - counts * _outer(means)
-    labels = None if rows.indicators is None else einsum("ncl,nfs->clfs", rows.indicators, shares)
+    labels = None if rows.labels is None else _count_labels(rows.labels, rows.label_count, shares)
     if exactly is None:
         return Level(counts, means, scatters, labels)
     z, centres, parts, rough = jax.lax.stop_gradient((rows.z, means, shares, scatters))
@@ -185,16 +194,18 @@ def depth_for(components: int) -> int:
 
 
 def grow(
-    z: Float[Array, "d n"], worth: Array, lacking: Array, depth: int, indicators: Any, even: Any
+    z: Float[Array, "d n"], worth: Array, lacking: Array, depth: int, seen: Any, even: Any
 ) -> list[Level]:
     """The levels from 0 to `depth`. The root gets `lacking` rows' worth of the identity.
 
-    With categorical axes, its frequencies are shrunk to the `even` ones.
+    With the labels `seen` on categorical axes, its frequencies are shrunk to the `even` ones.
     """
     dimension, dtype = len(z), z.dtype
     first, second, _ = _pairs(dimension)
     with_one = jnp.vstack([jnp.ones_like(z[0]), z])
-    rows = _Rows(z, worth, (with_one[first] * with_one[second]).T, indicators)
+    most = 0 if seen is None else even.shape[1]
+    seen = None if seen is None else seen.T + most * np.arange(len(seen), dtype=np.int32)
+    rows = _Rows(z, worth, (with_one[first] * with_one[second]).T, seen, most)
     counts, means, scatters, labels = _moments(rows, worth[..., None], None)
     ridge = (lacking + 1e-6 * counts) * triangular.identity(scatters)
     levels = [
@@ -207,8 +218,8 @@ def grow(
         random = np.random.RandomState(stage[0])
         directions = random.normal(size=(len(stage), dimension, FOLDS, slots)).astype(dtype)
         tilts = None
-        if indicators is not None:
-            shape = len(stage), *indicators.shape[1:], FOLDS, slots
+        if seen is not None:
+            shape = len(stage), *even.shape[:2], FOLDS, slots
             tilts = random.normal(size=shape).astype(dtype)
         start = jax.tree.map(lambda x, slots=slots: jnp.tile(x, slots // x.shape[-1]), levels[-1])
         grown = loops.scan(partial(_next_level, rows), start, (live, directions, tilts))[1]

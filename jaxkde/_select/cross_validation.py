@@ -22,7 +22,7 @@ from jaxkde._select.search import SearchResult as SearchResult
 from jaxkde._select.ucv import PairRisk, left_out_weight, pair_risk
 from jaxkde._select.ucv_binned import BinnedRisk, binned_risk
 from jaxkde._ties import ties as tie_rules
-from jaxkde._ties.profile import key
+from jaxkde._ties.keys import key
 from jaxkde._ties.ties import Ties
 
 _SUBSAMPLE = 2048
@@ -43,7 +43,7 @@ def _scans_binned(sample: Sample) -> bool:
 def paper_search(sample: Sample, optimizer: Optimizer | None) -> SearchResult:
     """Each row is left out alone, whatever its ties."""
     one = jnp.ones_like(sample.at.u[:, 0])
-    profile = tie_rules.find(sample, one).profile
+    profile = tie_rules.sort_rows(sample, one)[0].profile
     limits = Range.of(sample.kernel, profile.extent, effective_size(sample.weights), 0 * one)
     risk, narrowest = pair_risk(sample), limits.narrowest
     guide: PairRisk | BinnedRisk = risk
@@ -62,9 +62,10 @@ def paper_search(sample: Sample, optimizer: Optimizer | None) -> SearchResult:
 
 @partial(compiled, static="fast")
 def _set_up(
-    sample: Sample, untied: Sample, copies: Array, ties: Ties, fast: bool
+    sample: Sample, untied: Sample, ties: Ties, fast: bool
 ) -> tuple[PairRisk | BinnedRisk, PairRisk | BinnedRisk, Range, Array]:
     """The risk, a likeness of it that is cheap to scan, the range, and the least to try."""
+    copies = ties.copies.typical
     stated = jnp.maximum(tie_rules.stated_copies(untied.weights, ties.most) / copies, 1)
     size = effective_size(untied.weights) / copies
     floor = tie_rules.rounding_floor(sample, ties.cell, size)
@@ -87,7 +88,7 @@ def _set_up(
 
 def choose(sample: Sample, ties: Ties, fast: bool, optimizer: Optimizer | None) -> Choice:
     """The stages are compiled apart, since the costly ones of a binned search fit every n."""
-    risk, guide, limits, lowest = _set_up(sample, *tie_rules.untied(sample, ties), ties, fast)
+    risk, guide, limits, lowest = _set_up(sample, tie_rules.untied(sample, ties), ties, fast)
     minimum = search.polish(risk, lowest, *search.scan(guide, lowest), _method(optimizer))
     return _conclude(limits, minimum)
 

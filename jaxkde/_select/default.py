@@ -5,6 +5,7 @@ one axis that minimises squared error, on binned rows. On more, squared error wo
 everything on the densest spot, so it maximises the likelihood of a subsample.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,17 +14,18 @@ from jaxtyping import Array, Bool, Float
 
 from jaxkde._engine.picking import representatives
 from jaxkde._engine.sample import Sample, effective_size
+from jaxkde._jax.blocks import shortcut_if
 from jaxkde._jax.compiling import compiled
 from jaxkde._math import descent
 from jaxkde._math.tensor import inner
-from jaxkde._math.unit import Unit, power_of_two
+from jaxkde._math.unit import power_of_two, select
 from jaxkde._select import search
 from jaxkde._select.bayes import LEAST_ALPHA, default_alpha
 from jaxkde._select.likelihood import Likelihood, likelihood
 from jaxkde._select.search import Choice, Range, SearchResult
 from jaxkde._select.ucv_binned import BinnedRisk, binned_risk, node_count
 from jaxkde._ties import ties as tie_rules
-from jaxkde._ties.ties import MOST_SHARED, SORTED_ROWS, Ties
+from jaxkde._ties.ties import SORTED_ROWS, Recorded, Ties
 
 # UCV's minimum is noisy, and erring low costs far more than erring high. Counting the variance
 # term several times finds the bandwidth for a part of the rows, which is much steadier.
@@ -90,9 +92,9 @@ class _Line(NamedTuple):
 
 
 @compiled
-def _bin_line(sample: Sample, untied: Sample, copies: Array, ties: Ties) -> _Line:
+def _bin_line(sample: Sample, untied: Sample, ties: Ties, copies: Array | None) -> _Line:
     profile = ties.profile
-    copies = jnp.maximum(copies, tie_rules.overdispersion(untied, ties))[0]
+    copies = (ties.worth_one(untied.weights) if copies is None else copies)[0]
     copies = jnp.maximum(copies, tie_rules.stated_copies(untied.weights, ties.most))
     size = _size(untied, copies)
     limits = _range(sample, ties, size, _UCV_NARROWING)
@@ -120,10 +122,8 @@ def _search_line(line: _Line) -> Choice:
 
 class Subsample(NamedTuple):
     sample: Sample
-    recorded: Unit
+    recorded: Recorded
     point_mass: Bool[Array, "d m"]
-    cell: Float[Array, " d"]
-    distinct: Array
     limits: Range
     size: Float[Array, ""]
     """What all the rows are worth; 0 if the subsample is all of them."""
@@ -132,37 +132,39 @@ class Subsample(NamedTuple):
 
 @compiled
 def _subsample(sample: Sample, ties: Ties, set_aside: Array | None) -> Subsample:
-    ties = ties._replace(cell=ties.lattice_cell)
-    # The likelihood itself counts the copies among rows that are all in it.
-    whole = len(sample.weights) <= SUBSAMPLE
-    copies = 1.0 if whole else tie_rules.count_copies(sample, ties)[0]
-    partly = jnp.log(jnp.minimum(tie_rules.overdispersion(sample, ties), MOST_SHARED)).mean()
-    size = _size(sample, jnp.maximum(copies, jnp.exp(partly)))
-    size = size if ties.most is None else jnp.minimum(size, ties.most)
     chosen, index = representatives(sample, SUBSAMPLE)
-    point_mass = (chosen.at.on_bound | ties.piled(chosen.at)) & (ties.cell == 0)[:, None]
-    if set_aside is not None:
-        point_mass |= set_aside[:, index]
-    limits = _range(chosen, ties, size, LIKELIHOOD_NARROWING)
+    recorded = Recorded.of(chosen.at, ties, ties.copies.by_axis)
+    size = recorded.size(sample.weights)
+    size = size if ties.most is None else jnp.minimum(size, ties.most)
     return Subsample(
-        chosen,
-        chosen.at,
-        point_mass,
-        ties.cell,
-        ties.profile.distinct,
-        limits,
-        jnp.where(whole, 0, size),
-        ties.most,
+        sample=chosen,
+        recorded=recorded,
+        point_mass=tie_rules.point_masses_of(
+            chosen.at, ties, None if set_aside is None else set_aside[:, index]
+        ),
+        limits=_range(chosen, ties, size, LIKELIHOOD_NARROWING),
+        # The likelihood itself counts the copies among rows that are all in it.
+        size=size * (len(sample.weights) > SUBSAMPLE),
+        most=ties.most,
     )
+
+
+@compiled
+def _spread(sample: Sample, point_mass: Bool[Array, "d m"], ties: Ties) -> Sample:
+    at = tie_rules.spread(sample, ties, tie_rules.even_parts(sample, ties))
+    return sample._replace(at=select(point_mass, sample.at, at))
+
+
+def _untied(rows: Subsample, ties: Ties) -> Subsample:
+    spread = partial(_spread, rows.sample, rows.point_mass, ties)
+    return rows._replace(sample=shortcut_if(ties.tidy, lambda: rows.sample, spread))
 
 
 def maximise_likelihood(
     rows: Subsample, widest: float
 ) -> tuple[Likelihood, Range, SearchResult, Array]:
     """The criterion, the range, the optimum, and what all the rows are worth."""
-    criterion, seen = likelihood(
-        rows.sample, rows.recorded, rows.cell, rows.distinct, rows.point_mass
-    )
+    criterion, seen = likelihood(rows.sample, rows.recorded, rows.point_mass)
     if rows.most is not None:
         copies = jnp.maximum(seen / rows.most, 1)
         criterion, seen = criterion._replace(copies=criterion.copies * copies), seen / copies
@@ -187,12 +189,13 @@ def working_memory(sample: Sample) -> int:
     return (dimension + 8) * (min(rows, SUBSAMPLE) if dimension > 1 else node_count(sample)) ** 2
 
 
-def choose_on_a_line(sample: Sample, untied: Sample, copies: Array, ties: Ties) -> Choice:
-    return _search_line(_bin_line(sample, untied, copies, ties))
+def choose_on_a_line(sample: Sample, untied: Sample, ties: Ties, copies: Array | None) -> Choice:
+    """So many `copies` of a row are worth one, if the ties no longer show that."""
+    return _search_line(_bin_line(sample, untied, ties, copies))
 
 
 def choose(sample: Sample, ties: Ties, set_aside: Bool[Array, "d n"] | None) -> Choice:
     """`set_aside` are point masses, which get kernels of their own."""
     if len(ties.cell) > 1:
-        return _search_subsample(_subsample(sample, ties, set_aside))
-    return choose_on_a_line(sample, *tie_rules.untied(sample, ties, set_aside), ties)
+        return _search_subsample(_untied(_subsample(sample, ties, set_aside), ties))
+    return choose_on_a_line(sample, tie_rules.untied(sample, ties, set_aside), ties, None)

@@ -13,15 +13,15 @@ from jaxkde._engine.sample import Sample
 from jaxkde._jax.loops import fold_axes, map_axes
 from jaxkde._kernels.kernel import Kernel
 from jaxkde._math.tensor import inner, log_or_minus_inf, matmul
-from jaxkde._math.unit import Unit, difference, safe_divide, safe_log
-from jaxkde._ties.profile import key
-from jaxkde._ties.ties import FURTHEST_MOVE, MOST_SHARED, move_off_bounds
+from jaxkde._math.unit import Unit, safe_divide, safe_log
+from jaxkde._ties.copies import CLEARLY_COPIED
+from jaxkde._ties.keys import key
+from jaxkde._ties.runs import MOST_SHARED
+from jaxkde._ties.ties import FURTHEST_MOVE, Recorded, move_off_bounds
 
 # The likelihood's maximum is noisy, and erring low costs far more than erring high. It loses half
 # the estimate's relative variance; taking off this much more finds a steadier, wider kernel.
 _EXTRA_VARIANCE = 2.0
-# With fewer values than this, neighbours on a lattice are no guide to how many ties to expect.
-_FEWEST_LEVELS = 12
 
 
 class Likelihood(NamedTuple):
@@ -64,55 +64,36 @@ class Likelihood(NamedTuple):
         return jnp.where(alone, 0, jnp.log(inner(self.weights, self.weights)) - log_sums)
 
 
-def _chance(sample: Sample, equal: Array, adjacent: Array) -> Array:
-    """The part of the equal pairs that is chance: as many as are one step apart, to one side."""
-    weights = jax.lax.stop_gradient(sample.weights)
-    pairs = jnp.where(jnp.eye(len(weights), dtype=bool), 0, weights[:, None] * weights)
-    expected, found = (pairs * adjacent).sum(), jnp.where(equal, pairs, 0).sum()
-    return jnp.where(found > expected, safe_divide(expected, found), 1)
-
-
 def likelihood(
-    sample: Sample, recorded: Unit, cell: Array, distinct: Array, point_mass: Bool[Array, "d m"]
+    sample: Sample, recorded: Recorded, point_mass: Bool[Array, "d m"]
 ) -> tuple[Likelihood, Float[Array, ""]]:
-    """The criterion, and what its rows are worth as independent ones.
+    """Return the criterion, and what its rows are worth as independent ones.
 
-    A source that shares a `recorded` value with a row is left out with it, since a sampler or a
-    heap has copied it. On a lattice of `cell`, as many stay in as chance explains.
+    A source that was `recorded` as a copy of a row, whole or on some axes, is left out with it.
     """
-    weights, dtype = sample.weights, sample.weights.dtype
+    weights, dtype, dimension = sample.weights, sample.weights.dtype, len(point_mass)
 
-    def compare(at: Unit, cell: Array, distinct: Array, point_mass: Array) -> tuple[Array, ...]:
+    def compare(at: Unit, rounded: Array, point_mass: Array) -> tuple[Array, ...]:
         equal = key(at)[:, None] == key(at)
-        gaps = jnp.abs(difference(at.take((..., None)), at))
-        adjacent = (gaps > 0.5 * cell) & (gaps < 1.5 * cell)
-        tied = equal & ~point_mass
-        kept = _chance(sample, tied, adjacent / 2)
-        kept = jnp.where((cell > 0) & (distinct < _FEWEST_LEVELS), 1, kept)
+        copied = equal & ~point_mass & (rounded == 0)
         # A point mass explains its own rows, and no others.
-        logs = jnp.where(point_mass[:, None] == point_mass, 0, -jnp.inf).astype(dtype)
-        steps = jnp.where(equal, 0, jnp.where(adjacent, 1, 2)).astype(dtype)
-        shared = matmul(jnp.where(tied, 1 - kept, 0), weights)
-        copies = jnp.clip(safe_divide(shared, weights), 1, MOST_SHARED)
-        return jnp.where(tied, log_or_minus_inf(kept), logs), steps, jnp.log(copies)
+        unlike = point_mass[:, None] != point_mass
+        shared = jnp.clip(safe_divide(matmul(copied, weights), weights), 1, MOST_SHARED)
+        return equal.astype(dtype), (copied | unlike).astype(dtype), jnp.log(shared)
 
-    fixed = jax.lax.stop_gradient((recorded, cell))
-    log_kept, steps, log_copies = fold_axes((jnp.add,) * 3, compare, *fixed, distinct, point_mass)
-    # Whole rows that are equal, too, stay in as often as those one step apart would suggest.
-    same = steps == 0
-    whole = _chance(sample, same, (steps == 1) / (2 * len(cell)))
-    whole = jnp.where((cell > 0).all() & (distinct < _FEWEST_LEVELS).all(), 1, whole)
-    kept = jnp.minimum(jnp.exp(log_kept), jnp.where(same, whole, 1))
-    kept = jnp.where(jnp.eye(len(weights), dtype=bool), 0, kept)
-    others = matmul(kept, weights)
-    log_shares = log_or_minus_inf(kept * weights) - safe_log(others)[:, None]
+    axes = jax.lax.stop_gradient((recorded.at, recorded.rounded, point_mass))
+    equal, apart, log_copies = fold_axes((jnp.add,) * 3, compare, *axes)
+    copied = (recorded.copies.min() > CLEARLY_COPIED) | (recorded.rounded == 0).all()
+    same = ((equal == dimension) & copied) | jnp.eye(len(weights), dtype=bool)
+    kept = jnp.where(same | (apart > 0), 0, weights)
+    log_shares = log_or_minus_inf(kept) - safe_log(kept.sum(axis=-1))[:, None]
+    # A heap counts as no more than the most that a row was copied.
+    most = jnp.maximum(MOST_SHARED, 2 * recorded.copies.min())
+    whole = jnp.minimum(safe_divide(matmul(same, weights), weights), most)
     # Rows that share some of their values count as partial copies.
-    partly = jnp.exp(jax.lax.stop_gradient(log_copies) / len(cell))
-    copies = jnp.maximum(
-        safe_divide(matmul(jnp.where(same, 1 - kept, 0), weights), weights), partly
-    )
+    copies = jnp.maximum(whole, jnp.exp(jax.lax.stop_gradient(log_copies) / dimension))
 
-    at = move_off_bounds(sample.at, jnp.where(cell > 0, cell / 4, FURTHEST_MOVE)[:, None])
+    at = move_off_bounds(sample.at, jnp.full_like(weights, FURTHEST_MOVE))
     size = 1 / inner(weights**2, copies)
     divergences = map_axes(lambda k, t: k.divergence(t.take((..., None)), t), sample.kernel, at)
     criterion = Likelihood(
@@ -120,7 +101,7 @@ def likelihood(
         at=at,
         weights=weights,
         smooth=~point_mass,
-        divergences=divergences.reshape(len(cell), -1),
+        divergences=divergences.reshape(dimension, -1),
         log_shares=log_shares,
         copies=copies,
         log_floor=-2 * jnp.log(size + 1),

@@ -54,17 +54,15 @@ def flat(dimension: int, dtype: Any) -> Choice:
 
 @compiled
 def _subsample(sample: Sample, recorded: Recorded, size: Array, most: Any) -> default.Subsample:
-    (at, cell, distinct, _), dimension = recorded, len(recorded.cell)
+    zeros, dimension = jnp.zeros_like(recorded.copies), len(recorded.copies)
     chosen, index = representatives(sample, default.SUBSAMPLE)
-    floor = ties.rounding_floor(chosen, 0 * cell, size)
-    limits = Range.of(sample.kernel, jnp.full_like(cell, math.pi), size, floor)
+    floor = ties.rounding_floor(chosen, zeros, size)
+    limits = Range.of(sample.kernel, zeros + math.pi, size, floor)
     limits = limits.narrowed(_NARROWING if dimension > 2 else default.LIKELIHOOD_NARROWING)
     return default.Subsample(
         sample=chosen,
-        recorded=at.take((..., index)),
+        recorded=recorded._replace(at=recorded.at.take((..., index))),
         point_mass=jnp.zeros_like(chosen.at.u, bool),
-        cell=cell,
-        distinct=distinct,
         limits=limits._replace(narrowest=limits.narrowest * _LEAST_EXTENT**2),
         size=size * (len(sample.weights) > default.SUBSAMPLE),
         most=most,
@@ -89,18 +87,24 @@ def _thin(sample: Sample, copies: Array) -> tuple[Sample, Array, Any]:
     return sample.rows(index, weights, sample.engine), fewer, 1 - 1 / fewer[0]
 
 
+def _ones(sample: Sample) -> Float[Array, " d"]:
+    return jax.device_put(np.ones(len(sample.at.u), sample.weights.dtype))
+
+
 def find_ties(sample: Sample) -> ties.Ties:
-    return ties.find(sample, jax.device_put(np.ones(len(sample.at.u), sample.weights.dtype)))
+    return ties.find(sample, _ones(sample))
 
 
 def choose(
     sample: Sample, recorded: Recorded, size: Float[Array, ""], most: Array | None
 ) -> Choice:
     """For rows that stand for `size` independent ones; the caller may have said `most`."""
-    if len(recorded.cell) > 1:
+    if len(recorded.copies) > 1:
         return conclude(_search(_subsample(sample, recorded, size, most)))
     copies, share = recorded.copies, 1.0
     if len(sample.weights) > 2 * _LINE_ROWS:
         sample, copies, share = _thin(sample, copies)
-    choice = default.choose_on_a_line(sample, sample, copies, find_ties(sample))
+    choice = default.choose_on_a_line(
+        sample, sample, ties.sort_rows(sample, _ones(sample))[0], copies
+    )
     return conclude(choice, sample.kernel, share)

@@ -6,21 +6,28 @@ best that a kernel can do for it is to be narrow, and to keep all of its share.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxkde._engine.sample import Sample, significant
 from jaxkde._jax.blocks import shortcut_if
 from jaxkde._jax.compiling import compiled
-from jaxkde._math.unit import Unit, difference
+from jaxkde._math.unit import Unit, difference, power_of_two
 from jaxkde._ties import ties as tie_rules
-from jaxkde._ties.profile import from_key
+from jaxkde._ties.keys import from_key, top_key
+from jaxkde._ties.runs import look_up
 from jaxkde._ties.ties import FURTHEST_MOVE, Ties
 
 # Smoothing a smaller share on a bound moves the cdf by less than 0.01.
 _LEAST_SHARE = 0.03
 # A seventh of the others' width: nothing leaks, and a quadrature or a grid still finds it.
 _NARROWING = 50
+# Where other values lie nearer than that, its bandwidth shrinks by up to this factor more.
+_FURTHER_NARROWING = 10
+# With the squared arc to the nearest other value over this as its bandwidth, a kernel on a bound
+# stays within half that distance.
+_SQUARED_ARCS = 80
 # This many bandwidths from a bound, a kernel has over 99% of its mass.
 _CLEARANCE = 4
 
@@ -30,6 +37,8 @@ class PointMasses(NamedTuple):
     """Of the weight, in one on the lower bound, one on the upper, and one between; or 0."""
     narrow: Bool[Array, "d n"]
     """The values that are to have a narrow kernel."""
+    room: Float[Array, "d 1"]
+    """The bandwidth at which each axis' point masses reach no other value."""
 
 
 def places(at: Unit, ties: Ties) -> Bool[Array, "3 d n"]:
@@ -49,13 +58,18 @@ def find(sample: Sample, ties: Ties) -> PointMasses:
     # Inside the range of the data, a smaller share may be a heap of coarsely recorded values.
     least = jnp.where(profile.pile_is_extreme, _LEAST_SHARE, 0.5)
     chosen = shares > jnp.where(jnp.arange(3)[:, None] < 2, _LEAST_SHARE, least)
-    return PointMasses(shares, (on & chosen[..., None]).any(axis=0))
+    own = jnp.stack([0 * profile.pile, 0 * profile.pile + top_key(cell.dtype), profile.pile])
+    (arcs,) = jax.vmap(look_up)(profile.runs.keys, [profile.isolation], own.T)
+    room = jnp.where(chosen.T, arcs, jnp.pi).min(axis=-1, keepdims=True) ** 2 / _SQUARED_ARCS
+    return PointMasses(shares, (on & chosen[..., None]).any(axis=0), power_of_two(room))
 
 
 @compiled
 def narrowed(masses: PointMasses, usual: Float[Array, "d 1"], others: Array) -> Array:
     """The bandwidths `others`, but for point masses, whose own are well below the `usual` one."""
-    return jnp.where(masses.narrow, jnp.minimum(usual, FURTHEST_MOVE) / _NARROWING, others)
+    widest = jnp.minimum(usual, FURTHEST_MOVE) / _NARROWING
+    own = jnp.clip(masses.room, widest / _FURTHER_NARROWING, widest)
+    return jnp.where(masses.narrow, own, others)
 
 
 @compiled
@@ -79,11 +93,11 @@ def if_any_on_bounds(sample: Sample, width: Float[Array, " d"]) -> tuple[Array, 
     """The rounding cells, and the point masses. That takes a sort, which a loop must not waste."""
 
     def measure() -> tuple[Array, PointMasses]:
-        ties = tie_rules.find(sample, width)
+        ties, _ = tie_rules.sort_rows(sample, width)
         return ties.cell, find(sample, ties)
 
     def nothing() -> tuple[Array, PointMasses]:
-        none = PointMasses(jnp.zeros((3, len(width)), width.dtype), sample.at.on_bound)
-        return jnp.zeros_like(width), none
+        zeros = jnp.zeros((3, len(width)), width.dtype)
+        return zeros[0], PointMasses(zeros, sample.at.on_bound, zeros[:1].T)
 
     return shortcut_if(~sample.at.on_bound.any(), nothing, measure)

@@ -17,6 +17,7 @@ from jaxkde._jax.accumulate import scatter
 from jaxkde._jax.blocks import ROW_COST
 from jaxkde._jax.loops import map_axes
 from jaxkde._math import cells
+from jaxkde._math.sequence import even_points
 from jaxkde._math.unit import Unit
 
 # A label that was never seen gets this part of a row, and a share that float32 can place.
@@ -42,9 +43,8 @@ class Cells(NamedTuple):
         u = cells.carried(self.edges, self.shares, at.u)
         return Unit(u, 1 - u), jnp.log(self.shares[self.label(at)] / self.edges[1])
 
-    def inverse(self, shares: Unit, masses: Array | None = None) -> Unit:
-        """Of the cdf: the margin's, or one with these `masses` for each point."""
-        passed = cells.edges_of(self.shares if masses is None else masses)
+    def inverse(self, shares: Unit) -> Unit:
+        passed = cells.edges_of(self.shares)
         u = cells.carried(passed, jnp.diff(self.edges), shares.u * passed[-1])
         return Unit(u, 1 - u)
 
@@ -58,10 +58,10 @@ def shares_of_labels(sample: Sample, edges: Float[Array, "d k+1"]) -> Float[Arra
         return scatter(len(edges) - 1, cells.index(edges, u), [weights])[0]
 
     def of_axis(edges: Array, u: Array) -> Array:
-        return sample.engine.sum(Partial(count, edges), u, sample.weights, ROW_COST + len(edges))
+        return sample.engine.sum(Partial(count, edges), u, sample.weights, ROW_COST, len(edges))
 
-    spare = jnp.maximum(_SPARE_ROWS / effective_size(sample.weights), _LEAST_SHARE)
-    shares = jnp.where(jnp.diff(edges) > 0, map_axes(of_axis, edges, sample.at.u) + spare, 0)
+    shares = map_axes(of_axis, edges, sample.at.u) + _SPARE_ROWS / effective_size(sample.weights)
+    shares = jnp.where(jnp.diff(edges) > 0, jnp.maximum(shares, _LEAST_SHARE), 0)
     return shares / shares.sum(axis=-1, keepdims=True)
 
 
@@ -76,5 +76,4 @@ def quadrature(count: int) -> tuple[Float[np.ndarray, "count q"], Float[np.ndarr
 
 def lattice(count: int, size: int) -> Float[np.ndarray, "count size"]:
     """Offsets of equal weight, which are even on each of so many axes. `size` is a power of two."""
-    steps = np.array([pow(2 * round(0.19 * size) + 1, k, size) for k in range(count)])
-    return (steps[:, None] * np.arange(size) % size + 0.5) / size - 0.5
+    return even_points(count, size)[:, 0] - 0.5

@@ -19,7 +19,7 @@ from jaxkde._jax.rules import moving_by
 from jaxkde._jax.staging import bounded
 from jaxkde._math import triangular
 from jaxkde._math.tensor import inner, matmul
-from jaxkde._warp import priors
+from jaxkde._warp import priors, sharpening
 from jaxkde._warp.margin import COARSE, LOG_WIDTHS, NODES, Margin, Piles
 
 # A power at an end holds until this part of the distance of the nearest rows, and then levels off,
@@ -147,8 +147,10 @@ def _fit_axis(
     chances = jax.nn.softmax(evidence)
     average = matmul(chances, coefficients)
     fitted = _normalised(matmul(terms, average))
+    mended = sharpening.sharpened(jnp.exp(fitted + LOG_WIDTHS.astype(dtype)), counts, size * trust)
+    density = mended.masses * np.exp(-LOG_WIDTHS).astype(dtype)
     spare = _normalised(-1.5 * jnp.log1p(scores**2)) + jnp.log(_SPARE_ROWS / rows)
-    log_density = jnp.log(jnp.exp(fitted) + jnp.exp(spare) + _LEAST_DENSITY)
+    log_density = jnp.log(density + jnp.exp(spare) + _LEAST_DENSITY)
     if ends is not None:
         log_density += ends.blend * (log_density[-1] - log_density[0] + ends.rise)
     # Within each prior's posterior and between them, of the terms less their fitted means.
@@ -156,8 +158,8 @@ def _fit_axis(
     centred = terms[_QUADRATURE] - matmul(jnp.exp(fitted + LOG_WIDTHS.astype(dtype)), terms)
     variance = matmul(chances, (matmul(roots, centred.T) ** 2).sum(axis=1))
     # Where the spare rows make the density, it is known to within its own size at best.
-    share = jnp.exp(fitted - log_density)[_QUADRATURE]
-    variance = share**2 * variance * trust + 4 * (1 - share) ** 2
+    share = (density * jnp.exp(-log_density))[_QUADRATURE]
+    variance = share**2 * (variance + mended.variance[_QUADRATURE]) * trust + 4 * (1 - share) ** 2
     return Margin.of(log_density, jnp.where(size > 0, variance, 0), piles)
 
 

@@ -81,10 +81,8 @@ def _place(axis: tuple[Link, Piles, Array], values: tuple[Unit, spreading.InPile
 @compiled
 def _link(sample: Sample, ties: Ties, spread: Spread | None, open_sides: Array) -> _Linked:
     at, weights, engine, _ = sample
-    repeats = ties.profile.repeats.astype(weights.dtype)
-    copies, smooth = jnp.maximum(tie_rules.overdispersion(sample, ties), repeats), weights[None]
-    if spread is not None:
-        at, copies = spread.at, jnp.maximum(copies, spread.copies)
+    at = at if spread is None else spread.at
+    copies, smooth = ties.worth_one(weights), weights[None]
     if ties.most is not None:
         copies = jnp.maximum(copies, tie_rules.stated_copies(weights, ties.most))
     in_piles = None if spread is None else spread.in_piles
@@ -143,8 +141,7 @@ def _rows(
     if spread is not None and spread.in_piles is not None:
         # Rows that share a pile are no copies of one another.
         at = select(spread.in_piles.anywhere, placed, at)
-    distinct = ties.profile.distinct.astype(linked.copies.dtype)
-    recorded = Recorded(at, ties.lattice_cell, distinct, linked.copies)
+    recorded = Recorded.of(at, ties, linked.copies)
     kernel = mixed.on_cube(sample.kernel, axes.cells and axes.cells.shares) if on_margins else BETA
     return Rows.of(sample._replace(at=placed, kernel=kernel), recorded)
 

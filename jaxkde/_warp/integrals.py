@@ -17,7 +17,7 @@ from jaxkde._jax.loops import WRITTEN_OUT, fold_axes, map_axes
 from jaxkde._math import normal
 from jaxkde._math.quadrature import even_in_angle
 from jaxkde._math.tensor import inner, matmul
-from jaxkde._math.unit import Unit
+from jaxkde._math.unit import Unit, safe_divide
 from jaxkde._warp.cube import Cube, masses_with_flat
 from jaxkde._warp.transport import Transport
 
@@ -90,8 +90,10 @@ def product_moments(
     def of_kernels(cells: Array, *axis: Any) -> Array:
         middles = _cells(_CELLS)[0].map(lambda x: jnp.asarray(x, dtype))
         logs = sums.axis_log_kernels(middles, *axis)
-        totals = matmul(cells, jnp.exp(logs - jax.lax.stop_gradient(logs).max(axis=0)))
-        return totals[1:] / totals[0]
+        # A kernel on a bound, as that of a table's spare cell is, has no mass anywhere.
+        peak = jnp.maximum(jax.lax.stop_gradient(logs).max(axis=0), jnp.finfo(dtype).min)
+        totals = matmul(cells, jnp.exp(logs - peak))
+        return safe_divide(totals[1:], totals[0])
 
     def of_block(cells: Array, block: Kernels) -> Array:
         return map_axes(of_kernels, cells, *block.by_axis)

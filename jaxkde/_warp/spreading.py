@@ -12,7 +12,6 @@ from jaxtyping import Array, Float, Int
 
 from jaxkde._engine.sample import Sample, significant
 from jaxkde._jax.compiling import compiled
-from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.tensor import matmul, where
 from jaxkde._math.unit import Unit, difference, select
 from jaxkde._ties import point_masses
@@ -43,32 +42,25 @@ class Spread(NamedTuple):
     at: Unit
     """With rounded values spread about their place."""
     in_piles: InPiles | None
-    copies: Float[Array, ""]
-    """How often a typical row occurs."""
 
 
 def _which_pile(sample: Sample, ties: Ties, masses: PointMasses) -> Int[Array, "d n"]:
-    # On a lattice, a value that is merely frequent is a heap, and is spread like the others.
+    # Among rounded values, one that is merely frequent is a heap, and is spread like the others.
     chosen = (masses.shares > 0)[..., None] & ((ties.cell == 0)[:, None] | masses.narrow)
     which = jnp.select(list(point_masses.places(sample.at, ties) & chosen), [0, 1, 2], -1)
+    # The link and the margin need a spread of their own.
     others = ((which < 0) & significant(sample.weights)).sum(axis=-1)
-    return jnp.where((others >= tie_rules.FEWEST_OTHERS)[:, None], which, -1).astype(jnp.int8)
+    return jnp.where((others >= 2)[:, None], which, -1).astype(jnp.int8)
 
 
 @compiled
 def spread(sample: Sample, ties: Ties, masses: PointMasses | None, open_sides: Array) -> Spread:
-    at, weights, *_ = sample
-    which = None if masses is None else _which_pile(sample, ties, masses)
-    smooth = weights if which is None else jnp.where(which[ties.finest_axis] < 0, weights, 0)
-    copies, repeats = tie_rules.count_copies(sample._replace(weights=smooth), ties)
-    parts = low_discrepancy(tie_rules.ranks(sample) // repeats, len(at.u), weights.dtype)
-    # A triangle over two cells joins the counts by straight lines, where a box would leave steps.
-    reach = jnp.where(parts < 0.5, -1, 1) * (1 - jnp.sqrt(2 * jnp.minimum(parts, 1 - parts)))
-    moved = sample.kernel.wrap(at.shift(ties.cell[:, None] * reach))
-    moved = tie_rules.folded(moved, *(open_sides == 0).T[..., None])
-    if which is None:
-        return Spread(moved, None, copies)
-    return Spread(select(which < 0, moved, at), InPiles(which, parts), copies)
+    parts = tie_rules.even_parts(sample, ties)
+    moved = tie_rules.spread(sample, ties, parts, (open_sides == 0).T[..., None])
+    if masses is None:
+        return Spread(moved, None)
+    which = _which_pile(sample, ties, masses)
+    return Spread(select(which < 0, moved, sample.at), InPiles(which, parts))
 
 
 def no_piles(like: Float[Array, " d"]) -> Piles:

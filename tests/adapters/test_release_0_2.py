@@ -83,4 +83,4 @@ def test_other_marginals_and_conditionals_are_near_the_saved_density(name):
     if name == "joint":
         assert lengths @ np.abs(kde.condition(fixed).pdf(b) - along / (lengths @ along)) < 0.4
     draws = kde.sample(jax.random.key(0), 4000)[:, kde.names.index("b")]
-    assert kde.marginal("b").mean().item() == pytest.approx(draws.mean().item(), abs=0.1)
+    assert kde.marginal("b").mean().item() == pytest.approx(draws.mean().item(), abs=0.06)

@@ -31,8 +31,10 @@ def saved(name):
 def test_files_have_their_density(name):
     kde, values = saved(name)
     assert repr(kde) == values["repr"]
+    # That release summed a mixture over a whole number's cell to within 2e-3. It is now exact.
+    most = 2e-3 if name in ("joint_kinds", "given_kind") else 1e-4
     for twin in (kde, pickle.loads(pickle.dumps(kde))):
-        np.testing.assert_allclose(twin.logpdf(values["x"]), values["logpdf"], 1e-5, 1e-4)
+        np.testing.assert_allclose(twin.logpdf(values["x"]), values["logpdf"], 1e-5, most)
 
 
 def test_pickles_have_their_density():

@@ -9,6 +9,9 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import jaxkde
 from jaxkde.sklearn import BoundedKDE
 
+# The checks and the searches try bandwidths that are far too wide for their data.
+pytestmark = pytest.mark.filterwarnings("ignore:The fit misses the rows")
+
 
 # A given bandwidth runs the same adapter code, without compiling a search for each check's shape.
 @parametrize_with_checks([BoundedKDE((-200, 200), 0.1)])

@@ -169,7 +169,7 @@ def test_divergences_against_quadrature(rng, dimension):
     np.testing.assert_allclose(metrics.jensen_shannon(p, q), expected, rtol=0.01)
 
 
-@pytest.mark.parametrize("bandwidth", ["auto", 0.05])
+@pytest.mark.parametrize("bandwidth", ["auto", 0.02])
 def test_adjust_multiplies_the_width(rng, bandwidth):
     data = rng.beta(2, 4, ROWS)
     usual, wider = (jaxkde.fit(data, (0, 1), bandwidth=bandwidth, adjust=a) for a in (1, 2))

@@ -67,7 +67,7 @@ def test_two_clusters_have_two_peaks_and_one_has_one(rng, warp, dimension):
     np.testing.assert_allclose(single.modes(), np.zeros((1, dimension)), atol=0.35)
     # On the margins' cube, kernels smooth a cluster's inner edge, which moves its peak outwards.
     found, centres = np.asarray(double.modes()), np.outer([2.5, -2.5], [1] * dimension)
-    np.testing.assert_allclose(found, centres, atol=0.7 if warp == "margins" else 0.35)
+    np.testing.assert_allclose(found, centres, atol=0.35)
     around = found[:, None] + 0.03 * rng.normal(size=(50, dimension))
     assert (double.logpdf(around) <= double.logpdf(found)[:, None] + 1e-4).all()
     assert single.modes().shape == (1, dimension)

@@ -80,7 +80,13 @@ def test_a_narrow_circle_beside_a_category_is_statsmodels_mixed_kernel(rng):
 
 @pytest.mark.parametrize(("alpha", "beta", "rtol"), [(8, [0.01, 0.5], 5e-3), (6, [0.25, 2], 0.1)])
 def test_bayes_bandwidths_against_the_posterior(rng, alpha, beta, rtol):
-    """The closed form takes each kernel's peak for a power of h, which holds for narrow ones."""
+    """The closed form takes each kernel's peak for a power of h, which holds for narrow ones.
+
+    To first order, a factor `f(h)` that it leaves out moves a mean by the share
+    `h f'(h) / f(h) / (alpha - 2)`. For three labels, `f` is `1 / (1 + 2 exp(-1/h))`, which gives
+    0.088 at the wide prior's mean of 0.4. On a circle it is about `1 - pi**2 h / 8`, which gives
+    0.004 at 0.02, the bandwidth of a lone row under the narrow prior.
+    """
     data = np.column_stack([rng.vonmises(0, 3, 30), rng.choice(3, 30, p=[0.6, 0.37, 0.03])])
     supports, (logs, lengths) = [CIRCLE, Categories(range(3))], formulas.gauss(200, -10, 4)
     h = np.exp(logs)[:, None, None]

@@ -139,7 +139,7 @@ def test_the_waits_of_an_eager_fit():
 
 def test_device_data_stay_on_the_device(monkeypatch, rng):
     # On a CPU no transfer guard fires, so watch the conversions themselves.
-    data, weights = (jnp.asarray(rng.random(500), np.float32) for _ in range(2))
+    data, weights = (jnp.asarray(rng.random(2000), np.float32) for _ in range(2))
     sizes = []
 
     def watch(module, name):
@@ -154,4 +154,5 @@ def test_device_data_stay_on_the_device(monkeypatch, rng):
     for target in [(np, "asarray"), (np, "array"), (jax, "device_get")]:
         watch(*target)
     jaxkde.fit(data, (0, 1), bandwidth="bayes", weights=weights).logpdf(data)
-    assert sizes and max(sizes) <= 3
+    # The check of a fit against its rows fetches 1,024 of them, and all else a few numbers.
+    assert set(sizes) <= {1, 2, 3, 1024} and sizes.count(1024) <= 6 < len(sizes)

@@ -13,6 +13,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxkde
 from jaxkde._jax import compiling, staging
+from tests import formulas
 
 slow = pytest.mark.slow
 DATA, X = np.array([0.1, 0.25, 0.3, 0.7]), np.linspace(0.05, 0.95, 8)
@@ -73,11 +74,18 @@ def test_an_export_takes_any_number_of_points(rng, method, warp):
 
 
 @pytest.mark.parametrize("optimiser", [optax.sgd(0.01), optax.adamw(0.01, weight_decay=1)])
-def test_an_optimisers_step_leaves_the_total_mass_at_one(optimiser):
-    kde = jaxkde.fit(DATA, (0, 1), bandwidth=0.1)
-    steps, _ = optimiser.update(slopes_of_a_fit(kde), optimiser.init(kde), kde)
-    moved = optax.apply_updates(kde, steps)
-    assert moved.cdf(np.inf) == 1 and moved.pdf(0.3) != kde.pdf(0.3)
+def test_a_step_through_the_fit_keeps_the_total_mass_and_one_on_its_leaves_does_not(optimiser):
+    def stepped(parameters, slopes):
+        steps, _ = optimiser.update(slopes, optimiser.init(parameters), parameters)
+        return optax.apply_updates(parameters, steps)
+
+    def fit(data):
+        return jaxkde.fit(data, (0, 1), bandwidth=0.1)
+
+    kde, (x, lengths) = fit(DATA), formulas.gauss(128)
+    refitted = fit(stepped(DATA, jax.jit(jax.grad(lambda data: fit(data).pdf(0.3)))(DATA)))
+    assert refitted.pdf(0.3) < kde.pdf(0.3) and abs(lengths @ refitted.pdf(x) - 1) < 1e-4
+    assert 0.01 < abs(lengths @ stepped(kde, slopes_of_a_fit(kde)).pdf(x) - 1) < 1
 
 
 slopes_of_a_fit = jax.jit(jax.grad(lambda kde: kde.pdf(0.3)))

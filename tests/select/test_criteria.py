@@ -14,7 +14,8 @@ from jaxkde._engine.sample import Sample
 from jaxkde._math.unit import Unit
 from jaxkde._select.likelihood import likelihood
 from jaxkde._select.search import value_and_slopes
-from jaxkde._ties import profile
+from jaxkde._ties import keys as key_rules
+from jaxkde._ties.ties import Recorded
 from tests import formulas
 
 
@@ -24,8 +25,8 @@ def sample(data, weights):
 
 @jax.jit
 def loss_and_slopes(rows, h):
-    nothing = jnp.zeros_like(h)
-    criterion, _ = likelihood(rows, rows.at, nothing, nothing, rows.at.on_bound)
+    ones = jnp.ones_like(h)
+    criterion, _ = likelihood(rows, Recorded(rows.at, ones, ones, ones), rows.at.on_bound)
     return criterion.value(h), *value_and_slopes(criterion, jnp.log(h))
 
 
@@ -55,9 +56,9 @@ def test_the_likelihood_and_its_slopes(x64, seed, log_h):
 @given(values=st.lists(st.floats(0, 1, width=32, allow_subnormal=False), min_size=8, max_size=8))
 def test_keys_keep_order_and_digits(precision, values):
     u = np.array(values, precision)
-    keys = np.asarray(profile.key(Unit(jnp.asarray(u), jnp.asarray(1 - u))))
+    keys = np.asarray(key_rules.key(Unit(jnp.asarray(u), jnp.asarray(1 - u))))
     np.testing.assert_array_equal(keys[:, None] < keys, u[:, None] < u)
-    np.testing.assert_array_equal(profile.from_key(jnp.asarray(keys)).u, u)
+    np.testing.assert_array_equal(key_rules.from_key(jnp.asarray(keys)).u, u)
 
 
 def test_representatives_are_all_the_rows_that_count_if_those_fit(rng):

@@ -22,7 +22,8 @@ ROWS = 20_000
 def untied(data, weights=None):
     observed = observe(data, (0, 1), weights)
     sample = observed.sample
-    return sample, *ties.untied(sample, ties.find(sample, observed.width))
+    tied = ties.find(sample, observed.width)
+    return sample, ties.untied(sample, tied), tied.copies.typical
 
 
 @pytest.mark.parametrize("times", [1, 5])

@@ -141,7 +141,9 @@ def test_copies_are_found_in_a_large_sample(rng):
 
 def test_the_default_tunes_the_prior_where_the_papers_fails(rng):
     data, truth = rng.normal(0.4, 0.02, 480), stats.norm(0.4, 0.02).pdf
-    tuned, fixed = jaxkde.fit(data, (0, 1)), jaxkde.fit(data, (0, 1), bandwidth="bayes")
+    tuned = jaxkde.fit(data, (0, 1))
+    with pytest.warns(jaxkde.KDEWarning, match="The kernels are too wide"):
+        fixed = jaxkde.fit(data, (0, 1), bandwidth="bayes")
     assert jaxkde.metrics.ise(tuned, truth) < jaxkde.metrics.ise(fixed, truth) / 20
     assert tuned.converged and "converged=True" in repr(tuned) and "beta=" in repr(tuned)
     again = jaxkde.fit(data, (0, 1), bandwidth=tuned.prior)

@@ -1,0 +1,249 @@
+"""The laws. Each yields its name, how far a fit is from keeping it, and how far it may be.
+
+They use a KDE's public members alone, and sum its `pdf` themselves.
+"""
+
+import warnings
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy import stats
+
+import jaxkde
+from jaxkde import Categories, Integers, Periodic
+
+# By chance, the cdf of so many draws is over 0.02 from their own once in 100,000 times.
+DRAWS = 16384
+# A line is cut into so many cells at its quantiles, and each gets four of Gauss' nodes. No cell
+# holds over 0.003, so a sum loses at most that much at each leap of the density.
+_CELLS = 511
+_LEVELS = np.clip(np.sin(np.linspace(0, np.pi / 2, _CELLS + 1)) ** 2, 2e-6, 1 - 2e-6)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+_POINTS = 2048
+
+
+class Case(NamedTuple):
+    rows: np.ndarray
+    supports: list
+    warp: str | None = None
+    options: dict = {}  # noqa: RUF012
+
+    def fit(self):
+        return jaxkde.fit(self.rows, self.supports, warp=self.warp, **self.options)
+
+
+def _ask(method, *arguments):
+    return np.asarray(method(*arguments), float)
+
+
+def _at(method, x):
+    """Ask about one number of points, so that all samples share their compiled code."""
+    return _ask(method, np.resize(x, (_POINTS, *np.shape(x)[1:])))[: len(x)]
+
+
+def _draws(kde):
+    return _ask(kde.sample, jax.random.key(0), DRAWS)
+
+
+class Line(NamedTuple):
+    """A density on one axis, summed over nodes that are grouped by cell."""
+
+    kde: jaxkde.KDE
+    nodes: np.ndarray
+    lengths: np.ndarray
+    heights: np.ndarray
+    ends: np.ndarray
+    """The upper end of each cell."""
+
+    @classmethod
+    def of(cls, kde):
+        (support,) = kde.supports
+        if isinstance(support, Categories | Integers):
+            ends = (0, len(support.labels) - 1) if hasattr(support, "labels") else None
+            low, high = ends or _at(kde.quantile, _LEVELS[[0, -1]])
+            ends = np.arange(low, high + 1)
+            nodes, lengths = ends[:, None], np.ones((len(ends), 1))
+        else:
+            edges = _at(kde.quantile, _LEVELS)
+            halves, ends = np.diff(edges)[:, None] / 2, edges[1:]
+            nodes, lengths = edges[:-1, None] + halves * (1 + _NODES), halves * _WEIGHTS
+        return cls(kde, nodes, lengths, _at(kde.pdf, nodes.ravel()).reshape(nodes.shape), ends)
+
+    @property
+    def masses(self):
+        return self.lengths * self.heights
+
+    @property
+    def kind(self):
+        return type(self.kde.supports[0])
+
+
+def sums(line):
+    """`pdf` sums to 1, and `cdf`, `quantile` and the draws agree with its sums."""
+    kde, passed = line.kde, line.masses.sum(axis=1).cumsum()
+    yield "total", abs(passed[-1] - 1), 0.01
+    yield "cdf", np.abs(_at(kde.cdf, line.ends) - passed).max(), 0.01
+    if line.kind is Integers:
+        middles = passed - line.masses[:, 0] / 2
+        misplaced = _at(kde.quantile, middles.clip(0, 1)) != line.ends
+        yield "quantile", line.masses[misplaced].max(initial=0), 0.01
+    elif line.kind is not Categories:
+        yield "quantile", np.abs(passed - _LEVELS[1:]).max(), 0.01
+    drawn = np.searchsorted(np.sort(_draws(kde)), line.ends, "right") / DRAWS
+    yield "draws", np.abs(drawn - passed).max(), 0.03
+
+
+def moments(line, values):
+    """`mean` and `cov` agree with the sums. On an open side they cut off far values."""
+    if line.kind is Categories:
+        return
+    x, shares = line.nodes.ravel(), line.masses.ravel() / line.masses.sum()
+    if line.kind is Periodic:
+        period = np.ptp(_ask(line.kde.precise_bounds))
+        x = (x - _ask(line.kde.mean) + period / 2) % period - period / 2 + _ask(line.kde.mean)
+    elif line.kde.warp is not None:
+        ends = values.min() - np.ptp(values), values.max() + np.ptp(values)
+        x = x.clip(*np.where(np.isinf(line.kde.precise_bounds()[0]), ends, [-np.inf, np.inf]))
+    spread = np.sqrt(shares @ (x - shares @ x) ** 2)
+    yield "mean", abs(_ask(line.kde.mean)[0] - shares @ x) / spread, 0.05
+    yield "deviation", abs(np.sqrt(_ask(line.kde.cov)[0, 0]) / spread - 1), 0.1
+
+
+def peaks(line):
+    """`hdr` holds its mass where `pdf` is highest, and `modes` begins with the highest point."""
+    kde, x, masses = line.kde, line.nodes.ravel(), line.masses.ravel()
+    heights = line.heights.ravel()
+    yield "modes", np.log(heights.max() / _at(kde.pdf, _ask(kde.modes))[0]), 0.1
+    if line.kind is Categories:
+        return
+    starts, ends = _ask(kde.hdr, 0.9).T[..., None]
+    pieces = np.where(starts > ends, (x >= starts) | (x <= ends), (x >= starts) & (x <= ends))
+    inside, order = pieces.any(axis=0), np.argsort(-heights)
+    held = masses[inside].sum()
+    # A whole number is in the region with all of its mass.
+    spare = masses[inside].min() if line.kind is Integers else 0
+    yield "hdr's mass", max(0.9 - held, held - spare - 0.9), 0.015
+    level = heights[order][np.searchsorted(masses[order].cumsum(), min(held, masses.sum() - 1e-9))]
+    yield (
+        "hdr's level",
+        masses[np.where(inside, heights < 0.9 * level, heights > 1.1 * level)].sum(),
+        0.015,
+    )
+
+
+def slices(kde, draws, first, given):
+    """The density is a marginal times its conditional, and its draws agree with its `cdf`."""
+    value = draws[0, 0]
+    points = np.column_stack([np.full(given.nodes.size, value), given.nodes.ravel()])
+    product = given.heights.ravel() * _at(first.kde.pdf, [value])
+    gaps = np.abs(_at(kde.pdf, points) - product) @ given.lengths.ravel()
+    yield "product", gaps / (product @ given.lengths.ravel()), 0.05
+    counted = (draws <= draws[:64, None]).all(axis=-1).mean(axis=-1)
+    yield "joint cdf", np.abs(_ask(kde.cdf, draws[:64]) - counted).max(), 0.02
+
+
+def highest(kde, draws):
+    """Few draws are higher than the mode. A mixture may rise for ever into a corner."""
+    heights = _at(kde.logpdf, np.vstack([_ask(kde.mode), draws[: _POINTS - 1]]))
+    yield "mode", np.mean(~(heights < heights[0] + 0.1)), 0.002
+
+
+def _moved(case, scale, shift):
+    """Return the case with its first axis moved, or None if that is of a kind that cannot be."""
+    support, rows = case.supports[0], case.rows.astype(float)
+    if isinstance(support, Categories) or (isinstance(support, Integers) and abs(scale) != 1):
+        return None
+    ends = support if isinstance(support, tuple) else (support.lower, support.upper)
+    ends = [None if end is None else scale * end + shift for end in ends][:: int(np.sign(scale))]
+    rows[:, 0] = scale * rows[:, 0] + shift
+    support = tuple(ends) if isinstance(support, tuple) else type(support)(*ends)
+    return case._replace(rows=rows, supports=[support, *case.supports[1:]])
+
+
+def symmetries(case, kde, draws):
+    """Mirroring, shifting or rescaling an axis changes nothing else.
+
+    Equal values are spread, and a mixture is cut, in an order that a mirror reverses. So that
+    changes a fit by as much as other rows would.
+    """
+    x, span = draws[:_POINTS], np.ptp(case.rows[:, 0])
+    shift = 10 * (round(span) if isinstance(case.supports[0], Integers) else float(span))
+    for name, scale, offset, most in [
+        ("mirror", -1, 0, 0.15),
+        ("shift", 1, shift, 0.05),
+        ("rescale", 1 / 3, 0, 0.05),
+    ]:
+        if (other := _moved(case, scale, offset)) is not None:
+            points = np.column_stack([scale * x[:, 0] + offset, x[:, 1:]])
+            logs = _at(other.fit().logpdf, points) + np.log(abs(scale))
+            yield name, np.median(np.abs(logs - _at(kde.logpdf, x))), most
+
+
+def _distance(values, draws):
+    """Kolmogorov's, between the values. One that many rows share may spread to either side."""
+    places, counts = np.unique(values, return_counts=True)
+    shares = counts / len(values)
+    fitted = np.searchsorted(np.sort(draws), places[:-1] + np.diff(places) / 2) / len(draws)
+    return np.max(np.abs(fitted - shares.cumsum()[:-1]) - np.maximum(shares[:-1], shares[1:]))
+
+
+def _rank_gap(rows, draws):
+    """Equal values may have been kept equal, or parted at random."""
+    parted = stats.rankdata(rows, "min", axis=0) + np.random.default_rng(0).random(rows.shape)
+    kept, broken, found = (stats.spearmanr(x)[0] for x in (rows, parted, draws))
+    return max(min(kept, broken) - found, found - max(kept, broken))
+
+
+def own_rows(case, kde, draws):
+    """A default fit agrees with its rows. The limits are for 1,200, and widen for fewer."""
+    rows, slack = case.rows, max(1200 / len(case.rows), 1) ** 0.5
+    numbers = [k for k, own in enumerate(case.supports) if isinstance(own, tuple | Integers)]
+    low, high = rows.min(axis=0), rows.max(axis=0)
+    beyond = (draws < 2 * low - high) | (draws > 2 * high - low)
+    yield "stray draws", beyond[:, numbers].any(axis=1).mean(), 0.003 * slack**2
+    yield "rows' cdf", max(map(_distance, rows.T, draws.T)), 0.06 * slack
+    if not any(isinstance(own, Categories) for own in case.supports):
+        gaps = np.abs(_ask(kde.mean) - rows.mean(axis=0)) / rows.std(axis=0)
+        yield "rows' mean", gaps[numbers].max(initial=0), 0.2 * slack
+    if case.warp == "joint" and len(numbers) == 2:
+        yield "rank correlation", _rank_gap(rows, draws), 0.08 * slack
+
+
+GROUPS = "rows", "sums", "peaks", "symmetries"
+
+
+def _figures(case, kde, groups):
+    draws = _draws(kde)
+    if "rows" in groups:
+        yield from own_rows(case, kde, draws)
+    if "sums" in groups:
+        lines = {
+            "marginal": Line.of(kde.marginal(0)),
+            "conditional": Line.of(kde.condition({0: draws[0, 0]})),
+        }
+        for values, (name, line) in zip(case.rows.T, lines.items(), strict=True):
+            laws = [
+                *sums(line),
+                *moments(line, values),
+                *(peaks(line) if "peaks" in groups else ()),
+            ]
+            yield from ((f"{name}'s {law}", *figures) for law, *figures in laws)
+        yield from slices(kde, draws, *lines.values())
+    if "peaks" in groups:
+        yield from highest(kde, draws)
+    if "symmetries" in groups:
+        yield from symmetries(case, kde, draws)
+
+
+def broken(case, groups=GROUPS):
+    """Return the laws of these groups that a fit of two columns breaks, and whether it warned.
+
+    A figure that is NaN breaks its law.
+    """
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", jaxkde.KDEWarning)
+        kde = case.fit()
+        warned = bool(caught)
+        figures = list(_figures(case, kde, groups))
+    return {law: round(float(x), 4) for law, x, most in figures if not x <= most}, warned

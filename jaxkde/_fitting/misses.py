@@ -1,0 +1,189 @@
+"""The warnings of an eager fit that misses its own rows, or whose rows have no density."""
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxkde._engine.sample import Sample
+from jaxkde._fitting import agreement
+from jaxkde._fitting.agreement import Glanced
+from jaxkde._fitting.bandwidths import Fitted, Settings
+from jaxkde._fitting.glance import glance
+from jaxkde._input import checks
+from jaxkde._input.layout import Layout
+from jaxkde._input.supports import kinds_of, label_counts
+from jaxkde._jax.devices import Engine
+from jaxkde._jax.tracing import if_known
+from jaxkde._kernels.mixed import Kind
+from jaxkde._math.unit import Unit
+from jaxkde._mixture.fitting import ChartedRows
+from jaxkde._mixture.gaussians import Gaussians
+
+# A margin's cdf may be so far from that of its rows, or as far as chance takes it once in a
+# thousand samples, which is the second figure over the root of their number.
+_FURTHEST, _BY_CHANCE = 0.1, 1.95
+# If its kernels keep less of their mass on average, an axis' rows crowd a bound.
+_CROWDED = 0.85
+# Given its label, a column may be spread so many times as widely as its rows are.
+_MOST_SPREAD = 1.5
+# Fewer rows may add up to a constant by chance, or show too little of a label's spread.
+_FEWEST_ROWS = 20
+# A sum is constant if it varies by under this part of its terms' spread; or by under the second,
+# if their rounding explains that.
+_CONSTANT, _ROUNDED = 1e-3, 0.1
+
+_FINER_THAN_A_WARP = (
+    "It has heaps or clusters that are finer than the warp can follow. Declare it as Integers or "
+    "Categories if it is, fit its groups apart, or lower adjust."
+)
+
+
+def _kinds(layout: Layout) -> np.ndarray:
+    return np.array(kinds_of(layout.supports))
+
+
+def _worth(weights: np.ndarray) -> float:
+    """Return Kish's effective size."""
+    weights = weights / weights.max()
+    return float(weights.sum() ** 2 / (weights**2).sum())
+
+
+def _warn_if_far(gap: float, size: float, layout: Layout, axis: int, cause: str) -> None:
+    if gap > max(_FURTHEST, _BY_CHANCE / size**0.5):
+        checks.warn(
+            f"The fit misses the rows of {checks.column(layout.names, axis)}: its cdf is about "
+            f"{gap:.2f} from theirs. {cause}"
+        )
+
+
+def _cause(settings: Settings, crowded: bool) -> str:
+    asked = settings.description
+    chosen = asked.selector in ("auto", "ucv") and settings.adjust is None
+    if asked.warp is not None:
+        return _FINER_THAN_A_WARP
+    if chosen:
+        return (
+            "Its values span more scales than kernels on the data themselves can follow, as at a "
+            'heavy tail or a crowded bound. Use warp="margins".'
+        )
+    unit = (
+        "A bandwidth has no unit: a kernel's standard deviation is about sqrt(bandwidth) / 2 of "
+        "the distance between the bounds."
+    )
+    if crowded:
+        return (
+            "The kernels are too wide for the rows beside a bound, which lose their mass to the "
+            f'others. {unit} Use bandwidth="auto" with adjust=1, or warp="margins".'
+        )
+    return f'The kernels are too wide for its rows. {unit} Use bandwidth="auto" with adjust=1.'
+
+
+def _warn_of_kernels(rows: Glanced, flat: float, size: float, settings: Settings) -> None:
+    layout, kinds = settings.description.layout, _kinds(settings.description.layout)
+    masses = agreement.kernel_masses(rows, (kinds == Kind.BOX) | (kinds == Kind.WHOLE))
+    product, kept = masses.prod(axis=0), masses @ rows.weights / rows.weights.sum()
+    for axis in np.flatnonzero(kinds != Kind.LABELS).tolist():
+        gap = agreement.distance(rows, product, axis, kinds[axis] == Kind.CIRCLE, flat)
+        _warn_if_far(gap, size, layout, axis, _cause(settings, kept[axis] < _CROWDED))
+
+
+def _warn_of_labels(rows: Glanced, codes: np.ndarray, layout: Layout) -> None:
+    """Kernels that are narrow enough for each label's own rows would have too few of them."""
+    kinds, shares = _kinds(layout), rows.weights / rows.weights.sum()
+    for axis in np.flatnonzero(kinds == Kind.LABELS).tolist():
+        count = label_counts(layout.supports)[axis]
+        labels = np.minimum((codes[axis] * count).astype(int), count - 1)
+        totals = np.bincount(labels, shares)
+        # Each label's mean takes up one of its rows.
+        spare = 1 - (shares**2 / totals[labels]).sum()
+        if spare / (shares**2).sum() < _FEWEST_ROWS:
+            continue
+        leak = (count - 1) * np.exp(-1 / np.median(rows.bandwidth[axis]))
+        for other in np.flatnonzero(kinds == Kind.BOX).tolist():
+            u, v = rows.at.take(other)
+            x = (u if shares @ u < 0.5 else v).astype(float)
+            means = np.bincount(labels, shares * x)[labels] / totals[labels]
+            within, overall = shares @ (x - means) ** 2 / spare, shares @ (x - shares @ x) ** 2
+            h = rows.bandwidth[other]
+            kernels = shares @ (h * (u * v + h) / (1 + 12 * h**2))
+            fitted = within + kernels + 2 * (overall - within) * leak / (1 + leak)
+            if fitted > _MOST_SPREAD**2 * within > 1e-9 * overall:
+                checks.warn(
+                    f"Given {checks.column(layout.names, axis)}, the fit spreads "
+                    f"{checks.column(layout.names, other)} about {(fitted / within) ** 0.5:.1f} "
+                    "times as widely as its rows are: each label has too few of them for kernels. "
+                    'Use warp="joint".'
+                )
+                return
+
+
+def _warn_of_sums(at: Unit, width: Float[np.ndarray, " d"], layout: Layout) -> None:
+    axes = np.flatnonzero(_kinds(layout) == Kind.BOX)
+    if len(axes) < 2 or at.u.shape[-1] < _FEWEST_ROWS + len(axes):
+        return
+    values = at.u[axes] * width[axes, None].astype(float)
+    values -= values.mean(axis=1, keepdims=True)
+    covariance = values @ values.T / values.shape[-1]
+    spreads = np.sqrt(np.diag(covariance))
+    if not spreads.all():
+        return
+    variances, directions = np.linalg.eigh(covariance / spreads / spreads[:, None])
+    if variances[0] > 4 * _ROUNDED**2:
+        return
+    slopes = directions[:, 0] / spreads
+    terms = slopes / slopes[np.abs(directions[:, 0]).argmax()] > 0.5
+    gaps = np.diff(np.sort(values[terms]))
+    # Rounding to a step leaves an error whose standard deviation is 0.29 steps.
+    rounding = np.linalg.norm(gaps.min(axis=1, where=gaps > 0, initial=np.inf)) / 2
+    spread = np.linalg.norm(spreads[terms])
+    if values[terms].sum(axis=0).std() < np.clip(rounding, _CONSTANT * spread, _ROUNDED * spread):
+        columns = " and ".join(checks.column(layout.names, k) for k in axes[terms].tolist())
+        checks.warn(
+            f"data {columns} add up to a constant, within rounding. So they have no joint "
+            "density, and the fit's draws will not keep that sum. Drop one of them."
+        )
+
+
+@if_known
+def warn_of_fit(sample: Sample, width: Array, fitted: Fitted, settings: Settings) -> None:
+    """`sample` has the rows as they were given. Those on a bound count only if they were moved."""
+    layout, kernels, warp = settings.description.layout, fitted.estimate.kernels, fitted.warp
+    arrays = sample.at, sample.weights, kernels.at, kernels.bandwidth
+    given, weights, centres, bandwidth = glance(arrays, layout.rows, sample.engine)
+    present = (weights > 0) & ~centres.on_bound.any(axis=0)
+    if not present.all():
+        given, centres, weights = (
+            given.take((..., present)),
+            centres.take((..., present)),
+            weights[present],
+        )
+        bandwidth = bandwidth[:, present] if bandwidth.shape[-1] > 1 else bandwidth
+    if len(weights) < 2:
+        return
+    width, flat, copies, most = jax.device_get(
+        (width, warp and warp.flat, fitted.copies, settings.size)
+    )
+    weights = weights / weights.max()
+    _warn_of_sums(given.take((..., weights > 1e-6)), np.asarray(width), layout)
+    if fitted.source is not None:
+        return
+    # A warp keeps the order of the values, so the rows on its cube show the same distance.
+    rows = Glanced(given if warp is None else centres, weights, centres, bandwidth)
+    size = _worth(weights)
+    size = min(size, size * layout.rows / len(present) / copies, np.inf if most is None else most)
+    _warn_of_kernels(rows, 0.0 if flat is None else float(flat), size, settings)
+    if settings.description.selector == "auto" and settings.adjust is None:
+        _warn_of_labels(rows, given.u, layout)
+
+
+@if_known
+def warn_of_mixture(
+    rows: ChartedRows, gaussians: Gaussians, layout: Layout, engine: Engine
+) -> None:
+    z, weights = glance((rows.points.z, rows.weights), min(layout.rows, len(rows.weights)), engine)
+    if not weights.any():
+        return
+    size, gaussians = jax.device_get((rows.size, gaussians._replace(frequencies=None)))
+    gaps, size = agreement.mixture_distances(z, weights, gaussians), min(size, _worth(weights))
+    for axis in np.flatnonzero(_kinds(layout) != Kind.LABELS).tolist():
+        _warn_if_far(gaps[axis], size, layout, axis, _FINER_THAN_A_WARP)

@@ -1,0 +1,141 @@
+"""The rule for equal values, and the copies that it leaves unexplained.
+
+A value that occurs more than once stands for the interval halfway to its neighbours, with neither
+side over twice the other. That needs no lattice, so it also holds for values that were rounded and
+then converted, squared or logged.
+
+Rounding gives a value about as many rows as its neighbours have. What it has beyond those was
+copied, by a chain or a bootstrap, or was heaped on it.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxkde._jax.accumulate import running, scatter, search, take
+from jaxkde._math.unit import difference, power_of_two, safe_divide
+from jaxkde._ties.keys import from_key, top_key
+
+# Neither side of an interval is more than so many times the other.
+_MOST_LOPSIDED = 2
+# A value is far more frequent than others if it has so many times their rows.
+FAR_MORE = 8
+# A value that more rows share is a level of the data, wherever its neighbours lie.
+MOST_SHARED = 16
+# A level that holds more of the rows says nothing of their independence.
+LARGEST_GROUP = 0.05
+# Among so many values, two thirds are three standard errors above a half.
+_FEWEST_SCATTERED = 64
+# Whole data sets are looked for up to so many times over.
+_MOST_REPEATS = 32
+
+
+class Runs(NamedTuple):
+    """The distinct values in order, filled up with runs of no rows."""
+
+    keys: Int[Array, " m"]
+    counts: Int[Array, " m"]
+    shares: Float[Array, " m"]
+    """Of the weight."""
+    sides: Float[Array, "2 m"]
+    """How far each value's interval reaches down and up. A single row has none."""
+    even: Bool[Array, " m"]
+    """Whether that interval reaches halfway to both neighbours."""
+    beside: Float[Array, " m"]
+    """The mean share of the neighbours, or 0 if it has none."""
+    heaps: Bool[Array, " m"]
+    """The values that are too frequent to be copies of one row."""
+    row_share: Float[Array, ""]
+    """The share of a typical row, which is the inverse of Kish's effective size."""
+
+    def scattered(self) -> Bool[Array, ""]:
+        """Return whether the repeated values lie as those of a continuous sample do.
+
+        Two thirds of such values are not `even`, where rounding leaves few that are not.
+        """
+        repeated = (self.counts > 1) & ~self.heaps
+        terms = repeated, repeated & ~self.even, jnp.where(repeated, self.shares, 0)
+        number, uneven, share = jnp.stack([x.astype(self.shares.dtype) for x in terms]).sum(axis=-1)
+        return (2 * uneven > number) & (number >= _FEWEST_SCATTERED) & (share > 0.5)
+
+    def repeats(self) -> Int[Array, ""]:
+        """Return the largest number that divides every value's count."""
+        divisors = np.arange(1, _MOST_REPEATS + 1, dtype=np.int32)
+        remainders = jax.lax.rem(self.counts[None], divisors[:, None]).max(axis=-1)
+        return jnp.where((remainders == 0) & (self.counts[3:4] > 0).any(), divisors, 1).max()
+
+    def copies(self, repeats: Int[Array, ""], independent: Array | float) -> Float[Array, ""]:
+        """Return how often a typical row outside the heaps occurs, if all occur `repeats` times.
+
+        A run may have the share of its neighbours by rounding, or the one that it would have if
+        the axes were `independent`. Rounding explains none of a few rows that are not `even`.
+        """
+        rounded = (self.even | (self.counts > MOST_SHARED * repeats)) & (self.beside > 0)
+        explained = jnp.maximum(jnp.where(rounded, self.beside, 0), independent)
+        # Half of the noise is upwards, and the neighbours' own noise adds half as much again.
+        surplus = jnp.maximum(self.shares - explained, 0) ** 2
+        terms = [jnp.where(rounded, surplus * (2 / 1.5), surplus), self.shares]
+        terms.append(jnp.where(rounded, self.shares**2, 0))
+        found, share, by_chance = jnp.where(self.heaps, 0, jnp.stack(terms)).sum(axis=-1)
+        times = repeats.astype(share.dtype)
+        count = safe_divide(found, share * self.row_share * times)
+        # Chance alone gives 1, with a standard error of about three times the root of its pairs.
+        clear = (count - 1) * share > 6 * jnp.sqrt(by_chance)
+        return times * jnp.where(clear, standing_still(count), 1)
+
+
+def look_up(table: Int[Array, " m"], columns: Sequence[Array], keys: Array) -> list[Array]:
+    """Return each column's entry for the runs with these keys, or 0 where `table` has none."""
+    run = search(lambda k, table, keys: take(table, k) <= keys, table, keys, len(table))
+    return [jnp.where(take(table, run) == keys, take(column, run), 0) for column in columns]
+
+
+def standing_still(x: Array) -> Array:
+    """Round to within a tenth, so that it stands still when the weights move a little."""
+    return power_of_two(x**2 * x**2) ** 0.25
+
+
+def of_sorted(
+    keys: Int[Array, " m"], weights: Float[Array, " m"], groups: Int[Array, " m"] | None = None
+) -> tuple[Runs, Int[Array, " m"]]:
+    """Return the runs of sorted rows, and the run of each row. Rows of no weight come last.
+
+    Rows of different `groups` are neither equal nor neighbours.
+    """
+    index, present = jnp.arange(len(keys), dtype=jnp.int32), weights > 0
+    changes = (index == 0) | (keys != take(keys, index - 1))
+    if groups is not None:
+        changes |= groups != take(groups, index - 1)
+    run = running(jnp.add, changes.astype(jnp.int32)) - 1
+    weights = safe_divide(weights, weights.sum())
+    counts, shares = scatter(len(keys), run, [present.astype(weights.dtype), weights])
+    counts = counts.astype(jnp.int32)
+    ends = running(jnp.add, counts)
+    starts = ends - counts
+    # A value looks past a few strays, such as half marks among whole ones, to one of its like.
+    next_rows, strays = jnp.stack([starts - 1, ends]), counts // FAR_MORE
+    further = next_rows + np.array([[-1], [1]], np.int32) * strays
+    alike = (take(counts, take(run, further)) > strays) & (further >= 0) & (further < ends[-1])
+    rows = jnp.clip(jnp.where(alike, further, next_rows), 0, ends[-1] - 1)
+    exists = (take(run, rows) != index) & (counts > 0)
+    if groups is not None:
+        exists &= take(groups, rows) == take(groups, starts)
+    values = jnp.where(counts > 0, take(keys, starts), jnp.iinfo(keys.dtype).max)
+    gaps = jnp.abs(difference(from_key(take(keys, rows)), from_key(take(keys, starts[None]))))
+    # A value on a bound was rounded from half an interval.
+    whole = jnp.where((values == 0) | (values == top_key(weights.dtype)), 2 * shares, shares)
+    beside = jnp.where(exists, take(whole, take(run, rows)), 0).sum(axis=0)
+    beside = jnp.where(exists.all(axis=0), beside / 2, beside)
+    gaps = jnp.where(exists, gaps, 0)
+    # A gap of just two steps beside one of one step must not hang on its last digit.
+    even = gaps.max(axis=0) < 1.01 * _MOST_LOPSIDED * gaps.min(axis=0)
+    gaps = jnp.where(exists, gaps, gaps[::-1])
+    sides = jnp.where(counts > 1, jnp.minimum(gaps, _MOST_LOPSIDED * gaps[::-1]) / 2, 0)
+    large = (counts > MOST_SHARED) & (shares > LARGEST_GROUP)
+    others = take(run, ends[-1] - 1)
+    heaps = large | (counts * others > FAR_MORE * (ends[-1] - counts))
+    return Runs(values, counts, shares, sides, even, beside, heaps, (weights**2).sum()), run

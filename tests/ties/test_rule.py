@@ -1,0 +1,86 @@
+"""The one rule for equal values, and the copies that it leaves."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxkde
+from jaxkde._input.observations import observe
+from jaxkde._ties import ties
+
+ROWS = 2000
+
+
+def found(data, weights=None):
+    observed = observe(data, (0, 1), weights)
+    return observed.sample, ties.find(observed.sample, observed.width)
+
+
+@given(seed=st.integers(0, 1000))
+def test_a_value_is_spread_evenly_halfway_to_its_neighbours(precision, seed):
+    rng = np.random.default_rng(seed)
+    gaps = rng.uniform(0.005, 0.04, 19)
+    values = 0.1 + np.append(0, gaps.cumsum())
+    sample, tied = found(np.repeat(values, 100 + np.resize([1, -1], 20)))
+    spread = np.asarray(ties.untied(sample, tied).at.u[0, :ROWS])
+    below, above = np.append(gaps[0], gaps), np.append(gaps, gaps[-1])
+    starts, ends = (
+        values - np.minimum(below, 2 * above) / 2,
+        values + np.minimum(above, 2 * below) / 2,
+    )
+    runs = np.split(spread, np.cumsum(100 + np.resize([1, -1], 20))[:-1])
+    for run, start, end in zip(runs, starts, ends, strict=True):
+        parts = (np.sort(run) - start) / (end - start)
+        np.testing.assert_allclose(parts, (np.arange(len(run)) + 0.5) / len(run), atol=0.03)
+
+
+def chain(z, rng):
+    return np.repeat(z, rng.geometric(0.25, ROWS), axis=0)[:ROWS]
+
+
+# A run of a chain is geometric, and so a typical row occurs 2/p - 1 times.
+@pytest.mark.parametrize("dimension", [1, 2])
+@pytest.mark.parametrize(
+    ("spoil", "copies"),
+    [
+        pytest.param(lambda x, _: x.round(2), 1, id="rounded"),
+        pytest.param(lambda x, _: (np.round(90 * x) / 90).round(3), 1, id="converted"),
+        pytest.param(lambda x, _: x.round(2) ** 2, 1, id="squared"),
+        pytest.param(lambda x, rng: rng.choice(x, ROWS), 2, id="bootstrap"),
+        pytest.param(chain, 7, id="chain"),
+        pytest.param(lambda x, rng: chain(x.round(2), rng), 7, id="rounded chain"),
+    ],
+)
+def test_what_a_row_is_worth(rng, dimension, spoil, copies):
+    _, tied = found(spoil(rng.beta(3, 4, (ROWS, dimension)), rng))
+    # A kernel's width goes by the fifth root of this, so half as much again changes it by 8%.
+    assert copies / 1.5 <= tied.copies.typical <= 1.5 * copies
+
+
+@pytest.mark.parametrize("warp", [None, "margins"])
+@pytest.mark.parametrize("columns", [1, 2])
+def test_columns_that_were_copied_by_themselves(rng, warp, columns):
+    data, new = rng.beta(2, 3, (2, ROWS, 2))
+    data[:, :columns] = np.repeat(data[:100, :columns], 20, axis=0)
+    truth = np.log(12 * new * (1 - new) ** 2).sum(axis=1).mean()
+    # A fit to a hundred rows loses about a tenth of a nat.
+    assert jaxkde.fit(rng.permutation(data), (0, 1), warp=warp).logpdf(new).mean() > truth - 0.2
+
+
+def test_half_marks_do_not_hide_the_whole_ones(rng):
+    exact = 20 * rng.beta(4, 3, ROWS)
+    marks = np.where(rng.random(ROWS) < 0.04, np.round(4 * exact) / 4, exact.round())
+    x = np.linspace(0, 20, 512)
+    fitted, best = (np.asarray(jaxkde.fit(rows, (0, 20)).pdf(x)) for rows in (marks, exact))
+    assert 20 * np.abs(fitted - best).mean() < 0.05
+
+
+@pytest.mark.parametrize("warp", [None, "margins"])
+def test_a_nested_samplers_last_rows_are_no_copies(rng, warp):
+    """Its volume shrinks by a hundredth a step, until the rows are equal in float32."""
+    radii = 9 * np.exp(-np.arange(ROWS) / 100)
+    data = (1 + rng.choice([-1, 1], ROWS) * radii).astype(np.float32)
+    kde = jaxkde.fit(data, (-10, 10), log_weights=np.log(radii) - radii**2 / 2, warp=warp)
+    assert (data == 1).sum() > 50
+    np.testing.assert_allclose(np.diff(kde.quantile([0.05, 0.95])), 2 * 1.645, rtol=0.1)
