@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 # On more axes, the additive sequence has pairs of them that move together.
-_ADDITIVE_AXES = 3
+_ADDITIVE_AXES = 2
 # Joe and Kuo's (2008) primitive polynomials and first direction numbers, from their second axis on.
 # The first would follow the parity of the index, and so any alternation in the rows.
 # fmt: off

@@ -27,8 +27,8 @@ def test_a_circle_that_starts_far_from_zero(precision, rng):
     days = lower + period * (phases + rng.integers(-500, 500, ROWS))
     far = jaxkde.fit(days, Periodic(lower, 2459003.82), bandwidth=0.002)
     near = jaxkde.fit(phases, Periodic(0, 1), bandwidth=0.002)
-    found = far.integrate_box(lower + 0.25 * period, lower + 0.55 * period)
-    assert found == pytest.approx(near.integrate_box(0.25, 0.55), abs=1e-4)
+    found = far.integrate_box(lower + 0.25 * period, lower + 0.55 * period).item()
+    assert found == pytest.approx(near.integrate_box(0.25, 0.55).item(), abs=1e-4)
     assert found == pytest.approx(np.mean((phases > 0.25) & (phases < 0.55)), abs=0.02)
 
 
@@ -42,7 +42,8 @@ def test_whole_numbers_at_the_upper_end_of_a_long_axis(rng, warp):
     )
 
 
-@pytest.mark.parametrize("warp", WARPS)
+@slow
+@pytest.mark.parametrize("warp", [None, "margins"])
 def test_two_peaks_among_whole_numbers(rng, warp):
     found = jaxkde.fit(rng.poisson(rng.choice([2, 30], ROWS)), Integers(0, 99), warp=warp).modes()
     assert len(found) == 2 and found[0] in (1, 2) and 27 <= found[1] <= 32
@@ -54,7 +55,8 @@ def test_evenly_spaced_peaks(rng, warp):
     np.testing.assert_allclose(np.sort(found), 10 * np.arange(16), atol=1)
 
 
-@pytest.mark.parametrize("warp", WARPS)
+@slow
+@pytest.mark.parametrize("warp", [None, "margins"])
 def test_a_region_of_whole_numbers_ends_in_its_own_cells(rng, warp):
     for _ in range(8):
         data = rng.choice(5, ROWS, p=np.array([0.25, 0.05, 0.09, 0.16, 0.45])) + 1

@@ -66,7 +66,7 @@ def test_chance_and_repeated_values_are_no_cause(rng):
 def test_a_warp_that_is_smoothed_beyond_its_rows(rng, warp):
     data = rng.normal(size=(ROWS, 2)) + 40 * (rng.random((ROWS, 2)) < [0.5, 0])
     with pytest.warns(KDEWarning, match="misses the rows of column 0.* adjust"):
-        jaxkde.fit(data, warp=warp, adjust=4)
+        jaxkde.fit(data, warp=warp, adjust=4, bandwidth=100 if warp == "margins" else "auto")
 
 
 def test_a_mixtures_distance_is_kolmogorovs(rng):

@@ -41,6 +41,7 @@ def test_the_mode_is_the_highest_point_among_point_masses(rng):
         assert kde.pdf(mode) > 0.999 * kde.pdf(kde.sample(jax.random.key(0), 16384)).max()
 
 
+@slow
 def test_five_correlated_ratings(rng):
     data = np.digitize(correlated(rng, 5, 0.65), [-1.1, -0.4, 0.4, 1.1]) + 1
     kde = jaxkde.fit(data, Integers(1, 5), warp="joint")
@@ -51,6 +52,7 @@ def test_five_correlated_ratings(rng):
     np.testing.assert_allclose(given, every[:5] / every[:5].sum(), atol=0.01)
 
 
+@slow
 def test_five_correlated_answers_of_yes_or_no(rng):
     data = (correlated(rng, 5, np.sin(0.46 * np.pi / 2)) > 0).astype(int)
     draws = jaxkde.fit(data, Integers(0, 1), warp="joint").sample(jax.random.key(0), 16384)
@@ -95,7 +97,8 @@ def test_a_rare_label_among_many_rows(rng):
     np.testing.assert_allclose(rows * kde.marginal(1).pdf(np.arange(4)), np.bincount(labels), 0.02)
     # The mean of 42 rows has a standard error of 0.15.
     assert kde.condition({1: 3}).mean()[0] == pytest.approx(-4.2, abs=0.45)
-    assert kde.marginal(0).cdf(-3.0) == pytest.approx(np.mean(data[:, 0] < -3), rel=0.25)
+    # Among the rows that the mixture saw, 0.003 lie below this.
+    assert kde.marginal(0).cdf(-3.0) == pytest.approx(np.mean(data[:, 0] < -3), abs=1e-3)
 
 
 @slow
