@@ -11,7 +11,7 @@ from jaxkde._fitting.bandwidths import Fitted, Settings
 from jaxkde._jax.compiling import in_steps
 from jaxkde._jax.tracing import known
 from jaxkde._select.search import Choice
-from jaxkde._ties import point_masses, ties
+from jaxkde._ties import point_masses, ties, untying
 from jaxkde._ties.point_masses import PointMasses
 from jaxkde._ties.ties import Ties
 
@@ -36,7 +36,7 @@ def fit(
     """With `inside`, values on a bound are moved off it."""
     moves, masses = inside and settings.maybe_on_bound, None
     copies: Array | float = 1.0
-    seen = ties.across_cells(sample)
+    seen = untying.across_cells(sample)
     if given is None or settings.description.tuned:
         tied, masses = find_ties(seen, width, settings)
         cell, copies, masses = tied.cell, tied.copies.typical, masses if inside else None

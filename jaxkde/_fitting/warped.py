@@ -27,7 +27,7 @@ from jaxkde._mixture.gaussians import Gaussians
 from jaxkde._mixture.labels import with_shares
 from jaxkde._select import default, residual
 from jaxkde._select.search import Choice
-from jaxkde._ties.ties import across_cells
+from jaxkde._ties.untying import across_cells
 from jaxkde._warp import sharpening, spreading
 from jaxkde._warp.axes import Axes
 from jaxkde._warp.fitting import Rows, margins, off_bounds

@@ -36,7 +36,7 @@ from jaxkde._select import bayes, cross_validation
 from jaxkde._select.bayes import DEFAULT_BETA
 from jaxkde._select.search import SearchResult
 from jaxkde._select.ucv import pair_risk
-from jaxkde._ties.ties import across_cells
+from jaxkde._ties.untying import across_cells
 
 
 @partial(compiled, static="labels")

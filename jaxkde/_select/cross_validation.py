@@ -22,6 +22,7 @@ from jaxkde._select.search import SearchResult as SearchResult
 from jaxkde._select.ucv import PairRisk, left_out_weight, pair_risk
 from jaxkde._select.ucv_binned import BinnedRisk, binned_risk
 from jaxkde._ties import ties as tie_rules
+from jaxkde._ties import untying
 from jaxkde._ties.keys import key
 from jaxkde._ties.ties import Ties
 
@@ -88,7 +89,7 @@ def _set_up(
 
 def choose(sample: Sample, ties: Ties, fast: bool, optimizer: Optimizer | None) -> Choice:
     """The stages are compiled apart, since the costly ones of a binned search fit every n."""
-    risk, guide, limits, lowest = _set_up(sample, tie_rules.untied(sample, ties), ties, fast)
+    risk, guide, limits, lowest = _set_up(sample, untying.untied(sample, ties), ties, fast)
     minimum = search.polish(risk, lowest, *search.scan(guide, lowest), _method(optimizer))
     return _conclude(limits, minimum)
 

@@ -25,6 +25,7 @@ from jaxkde._select.likelihood import Likelihood, likelihood
 from jaxkde._select.search import Choice, Range, SearchResult
 from jaxkde._select.ucv_binned import BinnedRisk, binned_risk, node_count
 from jaxkde._ties import ties as tie_rules
+from jaxkde._ties import untying
 from jaxkde._ties.ties import SORTED_ROWS, Recorded, Ties
 
 # UCV's minimum is noisy, and erring low costs far more than erring high. Counting the variance
@@ -139,7 +140,7 @@ def _subsample(sample: Sample, ties: Ties, set_aside: Array | None) -> Subsample
     return Subsample(
         sample=chosen,
         recorded=recorded,
-        point_mass=tie_rules.point_masses_of(
+        point_mass=untying.point_masses_of(
             chosen.at, ties, None if set_aside is None else set_aside[:, index]
         ),
         limits=_range(chosen, ties, size, LIKELIHOOD_NARROWING),
@@ -151,7 +152,7 @@ def _subsample(sample: Sample, ties: Ties, set_aside: Array | None) -> Subsample
 
 @compiled
 def _spread(sample: Sample, point_mass: Bool[Array, "d m"], ties: Ties) -> Sample:
-    at = tie_rules.spread(sample, ties, tie_rules.even_parts(sample, ties))
+    at = untying.spread(sample, ties, untying.even_parts(sample, ties))
     return sample._replace(at=select(point_mass, sample.at, at))
 
 
@@ -198,4 +199,4 @@ def choose(sample: Sample, ties: Ties, set_aside: Bool[Array, "d n"] | None) -> 
     """`set_aside` are point masses, which get kernels of their own."""
     if len(ties.cell) > 1:
         return _search_subsample(_untied(_subsample(sample, ties, set_aside), ties))
-    return choose_on_a_line(sample, tie_rules.untied(sample, ties, set_aside), ties, None)
+    return choose_on_a_line(sample, untying.untied(sample, ties, set_aside), ties, None)

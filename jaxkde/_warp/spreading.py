@@ -14,8 +14,7 @@ from jaxkde._engine.sample import Sample, significant
 from jaxkde._jax.compiling import compiled
 from jaxkde._math.tensor import matmul, where
 from jaxkde._math.unit import Unit, difference, select
-from jaxkde._ties import point_masses
-from jaxkde._ties import ties as tie_rules
+from jaxkde._ties import point_masses, untying
 from jaxkde._ties.point_masses import PointMasses
 from jaxkde._ties.ties import Ties
 from jaxkde._warp.link import Link
@@ -55,8 +54,8 @@ def _which_pile(sample: Sample, ties: Ties, masses: PointMasses) -> Int[Array, "
 
 @compiled
 def spread(sample: Sample, ties: Ties, masses: PointMasses | None, open_sides: Array) -> Spread:
-    parts = tie_rules.even_parts(sample, ties)
-    moved = tie_rules.spread(sample, ties, parts, (open_sides == 0).T[..., None])
+    parts = untying.even_parts(sample, ties)
+    moved = untying.spread(sample, ties, parts, (open_sides == 0).T[..., None])
     if masses is None:
         return Spread(moved, None)
     which = _which_pile(sample, ties, masses)

@@ -14,7 +14,7 @@ from jaxkde._input.observations import observe
 from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._select import bayes_binned, residual
 from jaxkde._select.search import Choice
-from jaxkde._ties import ties
+from jaxkde._ties import ties, untying
 
 ROWS = 20_000
 
@@ -23,7 +23,7 @@ def untied(data, weights=None):
     observed = observe(data, (0, 1), weights)
     sample = observed.sample
     tied = ties.find(sample, observed.width)
-    return sample, ties.untied(sample, tied), tied.copies.typical
+    return sample, untying.untied(sample, tied), tied.copies.typical
 
 
 @pytest.mark.parametrize("times", [1, 5])

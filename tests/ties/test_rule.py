@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import jaxkde
 from jaxkde._input.observations import observe
-from jaxkde._ties import ties
+from jaxkde._ties import ties, untying
 
 ROWS = 2000
 
@@ -23,7 +23,7 @@ def test_a_value_is_spread_evenly_halfway_to_its_neighbours(precision, seed):
     gaps = rng.uniform(0.005, 0.04, 19)
     values = 0.1 + np.append(0, gaps.cumsum())
     sample, tied = found(np.repeat(values, 100 + np.resize([1, -1], 20)))
-    spread = np.asarray(ties.untied(sample, tied).at.u[0, :ROWS])
+    spread = np.asarray(untying.untied(sample, tied).at.u[0, :ROWS])
     below, above = np.append(gaps[0], gaps), np.append(gaps, gaps[-1])
     starts, ends = (
         values - np.minimum(below, 2 * above) / 2,
