@@ -39,7 +39,8 @@ def _ask(method, *arguments):
 
 def _at(method, x):
     """Ask about one number of points, so that all samples share their compiled code."""
-    return _ask(method, np.resize(x, (_POINTS, *np.shape(x)[1:])))[: len(x)]
+    size = _POINTS if method.__name__.endswith("pdf") else _CELLS + 1
+    return _ask(method, np.resize(x, (max(size, len(x)), *np.shape(x)[1:])))[: len(x)]
 
 
 def _draws(kde):

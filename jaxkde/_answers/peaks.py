@@ -27,6 +27,8 @@ _LEAST_SHARE = 0.01
 _LEAST_FALL, _ERRORS = -np.log(0.9), 2
 # Where a straight way between two points is looked at. Even steps could all land on even peaks.
 _ALONG = (np.arange(7) + np.arange(1, 8) * 0.618034 % 1) / 7
+# A stop lies along a way if going by it is no more than so many times as far.
+_STRAIGHT = 1.02
 
 
 def _whitened(fitted: Density, at: Unit) -> Float[Array, "k m"]:
@@ -63,11 +65,15 @@ def _passes(
     between = fitted.frame.wrapped(start.shift(steps * along).map(lambda x: x.reshape(len(x), -1)))
     lowest = fitted.log_pdf(between).reshape(len(first), -1).min(axis=-1)
     # A long way could step over a narrow valley, so it must go by any stop that lies along it.
-    lengths = jnp.zeros((len(heights),) * 2, heights.dtype)
-    lengths = lengths.at[first, second].set(((steps[..., 0] / spread[:, None]) ** 2).sum(axis=0))
-    lengths += lengths.T
-    detours = (lengths[first] + lengths[second]).min(axis=-1)
-    lowest = jnp.where(detours < 0.9 * lengths[first, second], -jnp.inf, lowest)
+    labels = kinds.among(Kind.LABELS)
+    apart = jnp.where(labels, jnp.abs(steps[..., 0]) > 1e-6, steps[..., 0] / spread[:, None])
+    own = jnp.sqrt((apart**2).sum(axis=0))
+    lengths = jnp.zeros((len(heights),) * 2, own.dtype).at[first, second].set(own)
+    legs = (lengths + lengths.T)[np.stack([first, second])]
+    on_the_way = (legs.sum(axis=0) < _STRAIGHT * own[:, None]) & (
+        legs < own[:, None] / _STRAIGHT
+    ).all(axis=0)
+    lowest = jnp.where(on_the_way.any(axis=-1), -jnp.inf, lowest)
     direct = jnp.diag(heights).at[first, second].set(lowest).at[second, first].set(lowest)
 
     def by_way_of(best: Array, k: Array) -> tuple[Array, None]:

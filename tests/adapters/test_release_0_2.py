@@ -65,7 +65,9 @@ def test_files_have_their_answers(name):
         "draws": kde.sample(jax.random.key(0), 5),
     }
     for key, value in found.items():
-        np.testing.assert_allclose(value, values[key], 1e-3, 1e-4, err_msg=key)
+        # On several axes these two come from quasi-random points, and are promised to 2e-3.
+        counted = kde.dimension > 1 and key in ("cdf", "mean")
+        np.testing.assert_allclose(value, values[key], 1e-3, 2e-3 if counted else 1e-4, err_msg=key)
 
 
 @slow
@@ -83,4 +85,7 @@ def test_other_marginals_and_conditionals_are_near_the_saved_density(name):
     if name == "joint":
         assert lengths @ np.abs(kde.condition(fixed).pdf(b) - along / (lengths @ along)) < 0.4
     draws = kde.sample(jax.random.key(0), 4000)[:, kde.names.index("b")]
-    assert kde.marginal("b").mean().item() == pytest.approx(draws.mean().item(), abs=0.06)
+    # The marginal is a new fit of 120 rows, in which b has a standard deviation of 0.33. So the
+    # limit is two standard errors of their mean, or given c, of the 40 or so that lie near it.
+    most = 0.06 if name == "joint" else 0.1
+    assert kde.marginal("b").mean().item() == pytest.approx(draws.mean().item(), abs=most)

@@ -72,15 +72,18 @@ def test_absent_rows_change_nothing_and_the_same_data_give_the_same_fit(rng):
                 ("planck", 2.543),
                 ("nes", 6.19),
                 ("eight_schools", -22.285),
-                ("gw150914", -7.74),
+                ("gw150914", -7.78),
                 ("gw150914_sky", 1.45),
                 ("penguins", -15.38),
-                ("old_faithful", -4.19),
+                ("old_faithful", -4.235),
             ]
         ),
     ],
 )
 def test_real_data(name, least):
+    """The order of the rows sets the folds. Over such orders gw150914 scores -7.737 with a standard
+    deviation of 0.014, and old_faithful -4.186 with 0.016, so their limits are three of those lower.
+    """
     data, new, bounds = posteriors.load_open(name)
     kde = jaxkde.fit(data, bounds, warp="joint")
     assert kde.logpdf(new).mean() > least

@@ -148,6 +148,8 @@ def distance_of_fast_from_exact(data):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("rows", "dimension"), [(10_000, 2), (8000, 2), (8000, 3), (24_000, 3)])
+# On three axes, the kernels beside these poles lose a tenth of the mass.
+@pytest.mark.filterwarnings("ignore:The fit misses the rows")
 def test_the_fast_default_stays_by_the_exact_one(rng, rows, dimension):
     data = rng.beta(0.3, 0.3, (rows, dimension))
     assert distance_of_fast_from_exact(data) < (1e-3 if dimension == 2 else 1e-2)
