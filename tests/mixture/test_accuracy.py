@@ -81,8 +81,10 @@ def test_absent_rows_change_nothing_and_the_same_data_give_the_same_fit(rng):
     ],
 )
 def test_real_data(name, least):
-    """The order of the rows sets the folds. Over such orders gw150914 scores -7.737 with a standard
-    deviation of 0.014, and old_faithful -4.186 with 0.016, so their limits are three of those lower.
+    """The order of the rows sets the folds, and so moves a score.
+
+    Over such orders gw150914 scores -7.737 with a standard deviation of 0.014, and old_faithful
+    -4.186 with 0.016. Their limits are three of those lower.
     """
     data, new, bounds = posteriors.load_open(name)
     kde = jaxkde.fit(data, bounds, warp="joint")
