@@ -75,12 +75,13 @@ def _climb(fitted: Density, spread: Array, start: Unit) -> tuple[Unit, Array, Ar
     room = jnp.where(hill.closed, jnp.stack(start) / hill.widths, jnp.inf)
     low, high = jnp.minimum(room, _REACH) * np.array([[-1], [1]], spread.dtype)
     end = descent.within(descent.bfgs, jax.value_and_grad(hill.depth), low, high, 0 * low)
-    at = hill.points(end.position[None]).take((..., 0))
+    at = bounded = hill.points(descent.off_a_cliff(hill.depth, end.position, end.value)[None])
     near = 1e-8 if is_double(low.dtype) else 2e-3
     for side, bound in enumerate(([0, 1], [1, 0])):
-        on_it = hill.closed[side] & (at[side] < near * hill.widths)
-        at = select(on_it, Unit(*jnp.array(bound, spread.dtype)), at)
-    return at, -end.value, hill.widths
+        on_it = hill.closed[side] & (at[side][:, 0] < near * hill.widths)
+        bounded = select(on_it[:, None], Unit(*jnp.array(bound, spread.dtype)), bounded)
+    at = select(fitted.log_pdf(bounded) > -end.value - _AS_HIGH, bounded, at)
+    return at.take((..., 0)), -end.value, hill.widths
 
 
 def _stepped(fitted: Density, start: Unit) -> Unit:

@@ -129,7 +129,7 @@ def _reordered(axes: Axes, gaussians: Gaussians | None, order: Array) -> tuple:
 @compiled
 def _fix_first(axes: Axes, gaussians: Gaussians, at: Unit) -> tuple[Axes, Gaussians]:
     fixed, free = (axes.take(part) for part in (slice(len(at.u)), slice(len(at.u), None)))
-    at = on_bounds.snapped(fixed, at)
+    at = on_bounds.levelled(fixed, at)
     if axes.cells is not None:
         return free, integers.given_first(fixed, gaussians, at)
     return free, gaussians.given_first(*charts.locate(fixed, at)[:2])
@@ -138,7 +138,7 @@ def _fix_first(axes: Axes, gaussians: Gaussians, at: Unit) -> tuple[Axes, Gaussi
 @compiled
 def _first_on_cube(axes: Axes, gaussians: Gaussians, at: Unit) -> Unit:
     first = jnp.arange(len(at.u))
-    at = on_bounds.snapped(axes.take(first), at)
+    at = on_bounds.levelled(axes.take(first), at)
     return Joint(axes.take(first), ONE_DEVICE, gaussians.marginal(first)).to_cube(at)[0]
 
 

@@ -91,11 +91,11 @@ class Density(NamedTuple):
         return logs + self._log_mean(self.model, at) - self._log_mean(mixture, at)
 
     def log_pdf_with_bounds(self, at: Unit) -> Float[Array, " m"]:
-        """Like `log_pdf`, but also right on a bound of a mixture, and in a point mass' cell."""
+        """Like `log_pdf`, but also right on and beside the bounds of a mixture."""
         if (mixture := self.mixture) is None:
             return self.log_pdf(at)
-        at = on_bounds.snapped(mixture.axes, self.frame.snapped(at))
-        factor = on_bounds.log_factor(mixture.axes, mixture.gaussians, self.unconditional, at)
+        at = on_bounds.levelled(mixture.axes, self.frame.snapped(at))
+        factor = on_bounds.log_factor(mixture.axes, self.unconditional or mixture.gaussians, at)
         return self.log_pdf(at) + factor
 
     def _log_mean(self, model: Model, at: Unit) -> Float[Array, " m"]:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._jax import loops
@@ -20,6 +21,10 @@ else:
 
 Objective = Callable[[Float[Array, " d"]], tuple[Float[Array, ""], Float[Array, " d"]]]
 """Gives its value and its gradient."""
+
+# A descent has ended at a leap if the function is level at the first of these parts of its way, and
+# has leapt at the second. For a log density, the limits are 5% and a factor of e.
+_AROUND, _LEVEL, _LEAP = (0.95, 1.05), 0.05, 1.0
 
 
 class Descent(NamedTuple):
@@ -137,3 +142,12 @@ class Callers:
         first = (start, far[0], far), start, self.optimizer.init(start), jnp.int32(0)
         (position, value, gradient), _, _, count = loops.while_loop(unfinished, step, first)
         return Descent(position, value, _vanished(gradient), count)
+
+
+def off_a_cliff(depth: Callable[[Array], Array], position: Array, value: Array) -> Array:
+    """Return the end of a descent from 0, moved a little back if it lies at the edge of a leap.
+
+    Rounding would take it over that edge. `value` is the `depth` there.
+    """
+    before, beyond = jax.vmap(depth)(position * np.array(_AROUND, position.dtype)[:, None]) - value
+    return jnp.where((beyond > _LEAP) & (before < _LEVEL), _AROUND[0] * position, position)

@@ -13,27 +13,25 @@ from jaxkde._math import derivatives, descent, triangular
 from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.tensor import einsum, matmul
 from jaxkde._math.unit import Unit, select
-from jaxkde._mixture import charts
+from jaxkde._mixture import charts, on_bounds
 from jaxkde._mixture.charts import STRAIGHT, Straight
 from jaxkde._mixture.joint import Joint, log_pdf
-from jaxkde._warp.link import Link
-from jaxkde._warp.spreading import PILE_WIDTH
+from jaxkde._warp.axes import Axes
 
 
 def _unmoved(joint: Joint, z: Float[Array, " d"]) -> Unit:
     return jax.vmap(lambda link, own: Straight.of(link).inverse(own))(joint.axes.link, z[:, None])
 
 
-def _held_back(link: Link, at: Unit) -> Unit:
-    chart = Straight.of(link)
-    u, v = charts.scales(link) * (PILE_WIDTH / 2)
+def _held_back(axis: Axes, at: Unit) -> Unit:
+    chart, (u, v) = Straight.of(axis.link), on_bounds.nearest(axis)
     at = select(chart.lower & (at.u <= u), Unit(u, 1 - u), at)
     return select(chart.upper & (at.v <= v), Unit(1 - v, v), at)
 
 
 def _point(joint: Joint, z: Float[Array, " d"]) -> Unit:
-    """No nearer to a bound than the middle of a point mass' cell, since it may rise for ever."""
-    return jax.vmap(_held_back)(joint.axes.link, _unmoved(joint, z))
+    """Held back from the bounds, towards which a mixture may rise for ever."""
+    return jax.vmap(_held_back)(joint.axes, _unmoved(joint, z))
 
 
 def _depth(place: tuple[Joint, Array, Array], position: Float[Array, " d"]) -> Float[Array, ""]:
@@ -53,7 +51,7 @@ def candidates(joint: Joint, count: int) -> Unit:
     index, dtype = jnp.arange(count), joint.axes.size.dtype
     shares = jnp.where(index % 2 == 0, 0.5, low_discrepancy(index // 2, joint.dimension, dtype))
     at = joint.points(jnp.vstack([strata(count, dtype), shares]))
-    return jax.vmap(_held_back)(joint.axes.link, at)
+    return jax.vmap(_held_back)(joint.axes, at)
 
 
 def climb(joint: Joint, start: Unit) -> tuple[Unit, Array, tuple[Array, Array]]:
@@ -64,8 +62,9 @@ def climb(joint: Joint, start: Unit) -> tuple[Unit, Array, tuple[Array, Array]]:
     whiteners = gaussians.whiteners * jnp.exp(log_slopes - log_slopes[:, :1])
     precision = einsum("iack,ibck->ab", whiteners * shares, whiteners)
     basis = _basis(precision)
-    end = descent.bfgs(jax.value_and_grad(partial(_depth, (joint, z, basis))), 0 * z)
-    top = z + matmul(end.position, basis)
+    depth = partial(_depth, (joint, z, basis))
+    end = descent.bfgs(jax.value_and_grad(depth), 0 * z)
+    top = z + matmul(descent.off_a_cliff(depth, end.position, end.value), basis)
     return _point(joint, top), -end.value, (top, precision)
 
 
@@ -76,8 +75,8 @@ def stopped(joint: Joint, top: Array) -> tuple[Bool[Array, " d"], Unit]:
     return held[:, 0], select(held, Unit(bound, 1 - bound), at)
 
 
-def moving(joint: Joint, top: Array, precision: Array, on_bounds: Array) -> Unit:
-    """Return the summit `(d, 1)` with its gradient, perhaps `on_bounds` where they stopped it."""
+def moving(joint: Joint, top: Array, precision: Array, onto_bounds: Array) -> Unit:
+    """Return the summit `(d, 1)` with its gradient, perhaps moved `onto_bounds` that stopped it."""
     (held, end), dtype = stopped(jax.lax.stop_gradient(joint), top), top.dtype
     # The axes that are free to move must not take the others with them.
     basis = _basis(jnp.where(held | held[:, None], np.eye(len(top), dtype=dtype), precision))
@@ -85,4 +84,4 @@ def moving(joint: Joint, top: Array, precision: Array, on_bounds: Array) -> Unit
     moved = derivatives.optimum(
         _depth, jax.grad(_depth, 1), step, (joint, top, basis), 0 * top, held
     )
-    return select(held[:, None] & on_bounds, end, _point(joint, top + matmul(moved, basis)))
+    return select(held[:, None] & onto_bounds, end, _point(joint, top + matmul(moved, basis)))

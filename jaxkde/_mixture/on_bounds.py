@@ -2,72 +2,61 @@
 
 Both charts run to infinity there, so a correlated Gaussian gives either no density or an infinite
 one. A bound has no mass, so its value is free to choose: it is the fitted margin's there, times the
-other axes' conditional a little inside.
-
-A point mass on a bound has a narrow cell, in which the density is taken as level.
+other axes' conditional a little inside. Where the bound has a point mass, it is the mixture's own
+in the middle of that cell.
 """
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._jax.blocks import shortcut_if
 from jaxkde._math import normal
-from jaxkde._math.unit import Unit, safe_log, select
+from jaxkde._math.unit import Unit, select
 from jaxkde._mixture import charts
 from jaxkde._mixture.gaussians import Gaussians
 from jaxkde._warp.axes import Axes
+from jaxkde._warp.spreading import PILE_WIDTH
+
+# The mixture may rise for ever towards a point mass' bound, which would leave it no highest point.
+# So it is level in this outermost part of the cell, which loses under 1% of that cell's mass.
+_SLIVER = 1 / 64
 
 
-def snapped(axes: Axes, at: Unit) -> Unit:
-    """Return the points, with those in a point mass' cell at a bound moved onto that bound."""
-    cells = jnp.where(axes.margin.piles.share[:, :2] > 0, 2 * jax.vmap(charts.insets)(axes), 0)
-    lower, upper = (cells > 0).T[..., None] & (jnp.stack(at) < cells.T[..., None])
-    bound = upper.astype(at.u.dtype)
-    return select(lower | upper, Unit(bound, 1 - bound), at)
+def nearest(axis: Axes) -> Float[Array, "2"]:
+    """Return how near to each bound a climb may go."""
+    parts = jnp.where(axis.margin.piles.share[:2] > 0, _SLIVER * PILE_WIDTH, PILE_WIDTH / 2)
+    return parts.astype(axis.size.dtype) * charts.scales(axis.link)
 
 
-def _marginal(
-    gaussians: Gaussians, axis: Array, z: Float[Array, "2 2 2"], log_slopes: Array
-) -> tuple[Float[Array, "2"], Float[Array, "2"]]:
-    """Return one axis' log density at both insets, and its mass within twice their distance.
-
-    `z` has the values on each chart, at the insets and twice as far, from each bound.
-    """
-    deviations = jnp.sqrt((gaussians.roots[axis] ** 2).sum(axis=0))
-    inside, ends = (z.transpose(1, 2, 0)[..., None] - gaussians.means[axis]) / deviations
-    logs = normal.LOG_PEAK - inside**2 / 2 - jnp.log(deviations) + log_slopes[:, 0].T[..., None]
-    tails = normal.below(ends * np.array([1, -1], z.dtype)[:, None, None])
-    return gaussians.log_total(logs), (tails * gaussians.weights).sum(axis=(1, 2))
+def levelled(axes: Axes, at: Unit) -> Unit:
+    """Return the points, with those in the outermost sliver of a point mass moved to its edge."""
+    u, v = jnp.where(axes.margin.piles.share[:, :2] > 0, jax.vmap(nearest)(axes), 0).T[..., None]
+    at = select((at.u > 0) & (at.u < u), Unit(u, 1 - u), at)
+    return select((at.v > 0) & (at.v < v), Unit(1 - v, v), at)
 
 
-def log_factor(
-    axes: Axes, gaussians: Gaussians, unconditional: Gaussians | None, at: Unit
-) -> Float[Array, " m"]:
+def log_factor(axes: Axes, gaussians: Gaussians, at: Unit) -> Float[Array, " m"]:
     """Return the log of the density at the points, over the mixture's `charts.off_bounds` of them.
 
-    The margins of a conditional's `axes` are those of the last ones of the `unconditional` mixture.
+    The `axes` are the last ones of the `gaussians`, which no condition has changed.
     """
-    on_bounds = (jnp.stack(at, axis=1) <= 0) & (axes.link.open == 0)[..., None]
+    count, plain = len(at.u), (axes.link.open == 0) & (axes.margin.piles.share[:, :2] == 0)
+    on_bounds = (jnp.stack(at, axis=1) <= 0) & plain[..., None]
 
-    def of_axis(axis: Axes, index: Array) -> Float[Array, "2"]:
-        def from_bounds(distances: Array) -> Unit:
-            # An open side has no bound, and its centre stands in.
-            distances = jnp.where(axis.link.open > 0, jnp.stack(axis.link.centre), distances)
-            return Unit(distances, 1 - distances).mirror_where(jnp.array([False, True]))
-
-        insets = charts.insets(axis)
-        charted = charts.of_axis(axis, from_bounds(jnp.stack([insets, 2 * insets])))
-        inside, mass = _marginal(gaussians, index, *charted)
-        level = safe_log(mass / (2 * insets)) - inside
-        if unconditional is not None:
-            inside, _ = _marginal(unconditional, index, *charted)
-        by_margin = axis.forward(from_bounds(0 * insets))[1] - inside
-        return jnp.where(axis.margin.piles.share[:2] > 0, jnp.where(mass > 0, level, 0), by_margin)
+    def of_axis(axis: Axes, means: Array, roots: Array) -> Float[Array, "2"]:
+        # An open side has no bound, and its centre stands in.
+        distances = jnp.where(axis.link.open > 0, jnp.stack(axis.link.centre), 0)
+        bounds = Unit(distances, 1 - distances).mirror_where(jnp.array([False, True]))
+        z, log_slopes = charts.of_axis(axis, charts.off_bounds(axis, bounds))
+        variances = (roots**2).sum(axis=0)
+        logs = (
+            normal.LOG_PEAK - ((z.T[..., None] - means) ** 2 / variances + jnp.log(variances)) / 2
+        )
+        return axis.forward(bounds)[1] - gaussians.log_total(logs + log_slopes.T[..., None])
 
     def factors() -> Array:
-        each = jax.vmap(of_axis)(axes, jnp.arange(-len(at.u), 0))
+        each = jax.vmap(of_axis)(axes, gaussians.means[-count:], gaussians.roots[-count:])
         return jnp.where(on_bounds, each[..., None], 0).sum(axis=(0, 1))
 
     return shortcut_if(~on_bounds.any(), lambda: jnp.zeros_like(at.u[0]), factors)

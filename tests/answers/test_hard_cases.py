@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxkde
+from benchmarks.laws import checks, tables
 from jaxkde import Integers, Periodic
 
 slow = pytest.mark.slow
@@ -86,3 +87,15 @@ def test_a_small_far_cluster_leaves_the_bulk_smooth(rng, distance):
     assert 10 * np.abs(heights - 0.95 * stats.norm.pdf(x)).mean() < 0.09
     near = np.diff(kde.cdf(distance * np.array([0.75, 1.25])))
     np.testing.assert_allclose(near, np.mean(data > 10), atol=0.01)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("table", "warp"),
+    [
+        pytest.param(("gt", "countrypops", "year", "population"), "margins", id="beside a bound"),
+        pytest.param(("HLMdiag", "wages", "ue.centert1", "ue1"), "margins", id="on a point mass"),
+    ],
+)
+def test_the_mode_of_a_real_table(table, warp):
+    assert "mode" not in checks.broken(checks.Case(*tables.real_pair(*table), warp), ["peaks"])[0]

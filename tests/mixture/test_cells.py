@@ -37,8 +37,8 @@ def test_the_mode_is_the_highest_point_among_point_masses(rng):
     for _ in range(4):
         kde = jaxkde.fit(np.clip(0.5 + 0.5 * correlated(rng, 2, 0.6), 0, 1), (0, 1), warp="joint")
         mode = kde.mode()
-        assert mode.tolist() in ([0, 0], [1, 1])
-        assert kde.pdf(mode) > 0.999 * kde.pdf(kde.sample(jax.random.key(0), 16384)).max()
+        assert (mode < 1e-3).all() or (mode > 1 - 1e-3).all()
+        assert kde.pdf(mode) > 0.99 * kde.pdf(kde.sample(jax.random.key(0), 16384)).max()
 
 
 @slow
