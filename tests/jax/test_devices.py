@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.core import jaxprs_in_params
 from jax.sharding import NamedSharding, PartitionSpec
 
 import jaxkde
@@ -130,6 +131,23 @@ def test_an_accelerators_blocks_by_value_and_by_memory(monkeypatch, rng):
     np.testing.assert_allclose(found[0], expected[0], rtol=1e-5)
     np.testing.assert_allclose(found[1], expected[1], rtol=1e-2, atol=1e-2)
     assert 8 * small < large < 4e9
+
+
+def loops_of_unknown_length(jaxpr):
+    inner = (each for equation in jaxpr.eqns for each in jaxprs_in_params(equation.params))
+    own = sum(equation.primitive.name == "while" for equation in jaxpr.eqns)
+    return own + sum(map(loops_of_unknown_length, inner))
+
+
+@pytest.mark.slow
+def test_the_scatters_loops_and_conditionals_of_a_default_fit():
+    fit = jax.jit(lambda data: jaxkde.fit(data, (0, 1)))
+    shape = jax.ShapeDtypeStruct((10**6, 2), np.float32)
+    text = jax.export.export(fit, platforms=["cuda"])(shape).mlir_module()
+    names = '"stablehlo.scatter"', "stablehlo.while", '"stablehlo.case"'
+    found = *map(text.count, names), loops_of_unknown_length(fit.trace(shape).jaxpr.jaxpr)
+    scatters, loops, conditionals, searches = found
+    assert 0 < scatters <= 6 and 0 < loops <= 20 and conditionals <= 6 and searches == 1, found
 
 
 @pytest.mark.slow
