@@ -84,6 +84,18 @@ def is_discrete(kde: KDE) -> bool:
     return discrete[0]
 
 
+def enumerated_size(kde: KDE) -> int | None:
+    """Return the number of whole numbers from 0 that hold a scalar's support, if there is one."""
+    if kde.point_shape or not is_discrete(kde):
+        return None
+    (support,) = kde.supports
+    lower, upper = np.array(support.ends("")) + np.array([0.5, -0.5])
+    if np.isinf([lower, upper]).any() and not is_traced(kde):
+        bounds = kde.precise_bounds()
+        lower, upper = bounds[..., 0].min(), bounds[..., 1].max()
+    return round(upper) + 1 if lower >= 0 and upper < np.inf else None
+
+
 def of(kde: KDE) -> constraints.Constraint:
     """For each coordinate. It is one of NumPyro's own, where that is known to fit."""
     bounds = kde.bounds if kde.point_shape else kde.bounds[..., 0, :]

@@ -1,5 +1,6 @@
 """Saving a fitted estimate to one `.npz` file, and reading it back."""
 
+import math
 import os
 import secrets
 import zipfile
@@ -8,8 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxkde._front import record
-from jaxkde._front.kde import KDE, restore, to_record
+from jaxkde._front import consistency, record
+from jaxkde._front.kde import KDE, from_host, to_record
+
+# A file is checked in pieces of this size, so that the check needs no memory to speak of.
+_BLOCK_BYTES = 2**20
 
 
 def save(path: str | os.PathLike[str], kde: KDE) -> None:
@@ -33,6 +37,21 @@ def save(path: str | os.PathLike[str], kde: KDE) -> None:
         draft.unlink(missing_ok=True)
 
 
+def _require_whole(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> None:
+    """Check that an array has the bytes that its header claims, before NumPy allocates as many.
+
+    They are counted, since the archive's own sizes could be wrong too. That tests its checksum.
+    """
+    with archive.open(member) as file:
+        major, _ = np.lib.format.read_magic(file)
+        old = major == 1
+        read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+        shape, _, dtype = read(file)
+        size = sum(map(len, iter(lambda: file.read(_BLOCK_BYTES), b"")))
+    if size != math.prod(shape) * dtype.itemsize or not dtype.itemsize:
+        raise ValueError(f"{member.filename!r} claims the shape {shape}, but has {size} bytes")
+
+
 def load(path: str | os.PathLike[str]) -> KDE:
     """Read what `save` wrote. No code in the file is run.
 
@@ -41,11 +60,15 @@ def load(path: str | os.PathLike[str]) -> KDE:
     """
     with open(path, "rb") as file:
         try:
-            if damaged := zipfile.ZipFile(file).testzip():
-                raise ValueError(f"the checksum of {damaged!r} is wrong")
+            zipped = zipfile.ZipFile(file)
+            for member in zipped.infolist():
+                if member.filename.endswith(".npy"):
+                    _require_whole(zipped, member)
             file.seek(0)
             with np.load(file, allow_pickle=False) as archive:
-                return restore(archive)
+                state = record.from_record(archive)
+            consistency.check_values(state)
+            return from_host(state)
         except record.UnreadableRecordError as error:
             raise ValueError(f"Cannot load {path}: {error}") from None
         except MemoryError:

@@ -15,8 +15,9 @@ from jaxtyping import Array, Float
 
 from jaxkde._front.entry import entry
 from jaxkde._front.kde import KDE
-from jaxkde._input import checks, reading, tables
+from jaxkde._input import checks, reading
 from jaxkde._input.supports import Categories, Integers
+from jaxkde._input.weights import over_largest, read_weights
 from jaxkde._jax.compiling import compiled
 from jaxkde._math.quadrature import even_in_angle
 from jaxkde._math.sequence import low_discrepancy
@@ -78,9 +79,8 @@ def heldout_log_likelihood(kde: KDE, data: Any, *, weights: Any = None) -> Float
         raise ValueError("data is empty.")
     if weights is None:
         return values.mean()
-    weights = reading.read_weights(
-        weights, values.size, tables.read(data, "data").rows, values.dtype
-    )
+    index = reading.open_points(data, kde.names, not kde.point_shape, "data").source.rows
+    weights = over_largest(read_weights(weights, values.size, index), values.dtype)
     valid = checks.require(lambda total: total > 0, weights.sum(), "weights must sum above 0")
     mean = (weights * jnp.where(weights > 0, values, 0)).sum() / weights.sum()
     return mean * checks.nan_unless(valid & (weights >= 0).all(), values.dtype)

@@ -27,6 +27,10 @@ __all__ = ["KDEDistribution"]
 
 Query = Callable[[KDE, Any], Array]
 
+# NumPyro's censored distributions broadcast each leaf of their base against their own batch, as if
+# it were a scalar parameter. So our leaves end in these axes, which any usual batch fits into.
+_SPARE_AXES = (1, 1, 1, 1)
+
 
 def _over_one_axis(query: Query, size: int, axis: int) -> Query:
     if size > 1:
@@ -39,7 +43,7 @@ def _over_batch(query: Query, kde: KDE, values: Any, event_ndim: int = 0) -> Arr
     batch = kde.log_normalizer.shape
     if not batch:
         return query(kde, values)
-    values = jnp.asarray(values)
+    values = jnp.array(values)
     ndim = values.ndim - event_ndim
     shape = jnp.broadcast_shapes(values.shape[:ndim], batch)
     for size in reversed(batch):
@@ -54,6 +58,24 @@ def _moving(kde: KDE, draws: Array) -> Array:
         return moved.from_uniform(fixed.to_uniform(draws))
 
     return result_of(again, draws, kde, *jax.lax.stop_gradient((kde, draws)))
+
+
+def _reshaped(kde: Any, change: Callable[[tuple[int, ...]], tuple[int, ...]]) -> Any:
+    """Return the fit with each array's shape changed. JAX's stand-ins for arrays are kept."""
+
+    def each(leaf: Any) -> Any:
+        return (
+            leaf.reshape(change(leaf.shape)) if isinstance(leaf, jax.Array | np.ndarray) else leaf
+        )
+
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(each, kde)
+
+
+def _whole_numbers(draws: Array) -> Array:
+    """Return the draws as integers. NaN becomes the least integer, which no support holds."""
+    dtype = jax.dtypes.canonicalize_dtype(int)
+    return jnp.where(jnp.isnan(draws), np.iinfo(dtype).min, draws.astype(dtype))
 
 
 class KDEDistribution(Distribution):
@@ -76,13 +98,49 @@ class KDEDistribution(Distribution):
         self.kde = kde
         super().__init__(kde.log_normalizer.shape, kde.point_shape, validate_args=validate_args)
 
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
+        padded = copy.copy(self)
+        padded.kde = _reshaped(self.kde, lambda shape: shape + _SPARE_AXES)
+        return Distribution.tree_flatten(padded)
+
+    @classmethod
+    def tree_unflatten(cls, aux_data: Any, params: Any) -> "KDEDistribution":
+        built, count = super().tree_unflatten(aux_data, params), len(_SPARE_AXES)
+        built.kde = _reshaped(built.kde, lambda x: x[:-count] if x[-count:] == _SPARE_AXES else x)
+        return built
+
+    @property
+    def has_rsample(self) -> bool:
+        """Whole numbers and labels do not move with the fit, so their draws have no gradient."""
+        return not _numpyro_support.is_discrete(self.kde)
+
+    @property
+    def has_enumerate_support(self) -> bool:
+        return _numpyro_support.enumerated_size(self.kde) is not None
+
+    def enumerate_support(self, expand: bool = True) -> Array:
+        """Return the whole numbers from 0 to the upper bound, even if the lower bound is above 0.
+
+        NumPyro's samplers take only the number of values from here, and then count from 0.
+        """
+        if (size := _numpyro_support.enumerated_size(self.kde)) is None:
+            raise NotImplementedError(
+                "NumPyro enumerates a scalar from 0 to an upper bound. So fit `(n,)` data, or take "
+                "kde.marginal(axis), of Categories or of Integers with two bounds, from 0 up."
+            )
+        values = jnp.arange(size).reshape(-1, *[1] * len(self.batch_shape))
+        return jnp.broadcast_to(values, (size, *self.batch_shape)) if expand else values
+
     @constraints.dependent_property
     def support(self) -> Any:
         sides = _numpyro_support.of(self.kde)
         return constraints.independent(sides, 1) if self.event_shape else sides
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Reparameterised: the draws move with the fit, as those of `rsample` do."""
+        """Return draws that move with the fit, as those of `rsample` do; or else integers."""
+        if not self.has_rsample:
+            draws = self._draw(lambda kde, own: kde.sample(own, sample_shape), key, sample_shape)
+            return _whole_numbers(draws)
         return self._draw(
             lambda kde, own: _moving(kde, kde.sample(own, sample_shape)), key, sample_shape
         )
@@ -95,7 +153,8 @@ class KDEDistribution(Distribution):
             shape, least = (*sample_shape, *self.event_shape), jnp.finfo(dtype).eps / 2
             return kde.from_uniform(jax.random.uniform(own, shape, dtype, minval=least))
 
-        return self._draw(draw, key, sample_shape)
+        draws = self._draw(draw, key, sample_shape)
+        return draws if self.has_rsample else _whole_numbers(draws)
 
     def _draw(self, draw: Query, key: Any, sample_shape: tuple[int, ...]) -> Array:
         batch = self.kde.log_normalizer.shape
@@ -105,8 +164,17 @@ class KDEDistribution(Distribution):
         draws = _over_batch(draw, self.kde, keys, keys.ndim - len(batch))
         return jnp.moveaxis(draws, axes.tolist(), (axes + len(sample_shape)).tolist())
 
-    @validate_sample
     def log_prob(self, value: Any) -> Array:
+        if not self.has_enumerate_support:
+            return self._validated_log_prob(value)
+        # The enumerated values below the lower bound have no mass, and are no cause for a warning.
+        value, lower = jnp.array(value), self.support.lower_bound
+        below = (value >= 0) & (value < lower)
+        inside = jnp.where(below, lower.astype(value.dtype), value)
+        return jnp.where(below, -jnp.inf, self._validated_log_prob(inside))
+
+    @validate_sample
+    def _validated_log_prob(self, value: Any) -> Array:
         return _over_batch(KDE.logpdf, self.kde, value, len(self.event_shape))
 
     def cdf(self, value: Any) -> Array:

@@ -8,8 +8,10 @@ import numpy as np
 
 from jaxkde import _extras
 from jaxkde._front.fit import fit
-from jaxkde._input import padding, reading, tables
+from jaxkde._input import indexes, padding, reading, tables
+from jaxkde._input.bounds import without_labels
 from jaxkde._input.supports import Categories, Integers, declared
+from jaxkde._input.weights import read_weights
 
 with _extras.needs("sklearn", "scikit-learn", "sklearn"):
     from sklearn.base import BaseEstimator, DensityMixin
@@ -23,15 +25,33 @@ _FLOATS = [np.float64, np.float32]
 
 def _has_labels(bounds: Any) -> bool:
     """Then the columns are jaxkde's to read, since scikit-learn would want numbers."""
+    bounds = without_labels(bounds, ())
     bounds = list(bounds.values()) if isinstance(bounds, Mapping) else bounds
-    parts = bounds if isinstance(bounds, list | tuple) else [bounds]
+    parts = bounds if isinstance(bounds, list | tuple | np.ndarray) else [bounds]
     return any(isinstance(part, Categories) for part in parts)
 
 
 def _along(X: Any, weights: Any) -> Any:
     """In the order of the rows of `X`, whose labels scikit-learn is about to drop."""
     source = tables.read(weights, "sample_weight", as_table=False)
-    return source.along(None if source.rows is None else tables.read(X, "X").rows, "sample_weight")
+    rows = None if source.rows is None else _labels(X)[1]
+    if indexes.may_be_split_default(source.rows, rows):
+        return source.values
+    return source.along(rows, "sample_weight")
+
+
+def _labels(X: Any) -> tuple[tuple[Any, ...], Any]:
+    """Return the names of the columns of `X` and its index, without reading a table's values."""
+    source = tables.read(X, "X", wanted=lambda _: False)
+    return (source.skipped or tuple(source.values) if source.is_table else ()), source.rows
+
+
+def _with_labels(X: Any, values: np.ndarray) -> Any:
+    """Return the `values` that scikit-learn has made of `X`, with the labels that it dropped."""
+    names, rows = _labels(X)
+    if len(set(names)) != values.shape[1]:
+        return tables.Labelled(values, rows)
+    return tables.Labelled(dict(zip(names, values.T, strict=True)), rows)
 
 
 class BoundedKDE(DensityMixin, BaseEstimator):
@@ -74,11 +94,9 @@ class BoundedKDE(DensityMixin, BaseEstimator):
         selects = self.bounds is None or isinstance(self.bandwidth, str) or self.warp is not None
         labelled = _has_labels(self.bounds)
         checks = {"skip_check_array": labelled, "dtype": _FLOATS, "ensure_min_samples": 1 + selects}
-        X = data = validate_data(self, X, **checks)
-        if hasattr(self, "feature_names_in_") and not labelled:
-            data = dict(zip(self.feature_names_in_, X.T, strict=True))
+        values = validate_data(self, X, **checks)
         self.kde_ = fit(
-            data,
+            X if labelled else _with_labels(X, values),
             self.bounds,
             bandwidth=self.bandwidth,
             weights=sample_weight,
@@ -91,7 +109,7 @@ class BoundedKDE(DensityMixin, BaseEstimator):
         self.bounds_ = self.kde_.precise_bounds()
         self.bandwidth_ = np.asarray(self.kde_.bandwidth)
         self._estimated = self.kde_.estimated_bounds()
-        self._tail_length = np.diff(self.bounds_).ravel() / len(X)
+        self._tail_length = np.diff(self.bounds_).ravel() / len(values)
         return self
 
     def score_samples(self, X: Any) -> np.ndarray:
@@ -105,16 +123,21 @@ class BoundedKDE(DensityMixin, BaseEstimator):
         kde = self.kde_
         if _has_labels(kde.supports):
             validate_data(self, X, skip_check_array=True, reset=False)
-            unread = reading.open_points(X, kde.names, False, "X")
-            X = np.asarray(reading.read_points(unread, declared(kde.supports), "X"), float)
         else:
-            X = validate_data(self, X, dtype=_FLOATS, reset=False)
+            values = validate_data(self, X, dtype=_FLOATS, reset=False)
+            # scikit-learn compares names only if they are text, and otherwise goes by position.
+            X = _with_labels(X, values) if set(_labels(X)[0]) & set(kde.names or ()) else values
+        unread = reading.open_points(X, kde.names, False, "X")
+        X = np.asarray(reading.read_points(unread, declared(kde.supports), "X"))
+        X = X if X.dtype in _FLOATS else X.astype(float)
         rounding = np.finfo(X.dtype).eps * np.abs(self.bounds_)
         smooth = self._estimated & [[not isinstance(own, Integers)] for own in kde.supports]
         inwards = np.where(smooth, 1e-6 * np.diff(self.bounds_) + rounding, 0) * [1, -1]
         lower, upper = np.where(self._estimated, self.bounds_ + inwards, [-np.inf, np.inf]).T
         nearest = np.clip(X, lower, upper)
-        penalty = (np.abs(X - nearest) / self._tail_length).sum(axis=1)
+        # An axis of one label or one whole number has no length, and no row beyond it is moved.
+        lengths = np.where(self._tail_length > 0, self._tail_length, 1)
+        penalty = (np.abs(X - nearest) / lengths).sum(axis=1)
         # Padded alike, a row's score has the same last digit alone as in a small batch.
         padded = padding.pad_rows(nearest.astype(X.dtype), max(len(X), 64), "edge")
         return np.asarray(self.kde_.logpdf(padded), np.float64)[: len(X)] - penalty
@@ -124,9 +147,7 @@ class BoundedKDE(DensityMixin, BaseEstimator):
         scores = self.score_samples(X)
         if sample_weight is None:
             return float(scores.sum())
-        weights = np.asarray(
-            reading.read_weights(_along(X, sample_weight), len(scores), None, scores.dtype)
-        )
+        weights = np.asarray(read_weights(_along(X, sample_weight), len(scores), None), float)
         return float(weights @ np.where(weights > 0, scores, 0))
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> np.ndarray:

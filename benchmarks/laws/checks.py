@@ -21,6 +21,9 @@ _CELLS = 511
 _LEVELS = np.clip(np.sin(np.linspace(0, np.pi / 2, _CELLS + 1)) ** 2, 2e-6, 1 - 2e-6)
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _POINTS = 2048
+# A mixture may rise for ever in a sliver beside a bound, so that no point is the highest. A mode is
+# therefore judged by the mass whose log density is higher than its own by the first figure.
+_AS_HIGH, _ABOVE_THE_MODE = 0.1, 0.002
 
 
 class Case(NamedTuple):
@@ -95,11 +98,27 @@ def sums(line):
     yield "draws", np.abs(drawn - passed).max(), 0.03
 
 
+def _far_tails(line, reach):
+    """Return nodes and masses beyond a line's cells, out to its bounds or a thousand `reach`es.
+
+    They hold next to no mass, but may hold half of the variance.
+    """
+    ends, (bounds,) = _at(line.kde.quantile, _LEVELS[[0, -1]]), line.kde.precise_bounds()
+    spans = np.clip(bounds - ends, -1000 * reach, 1000 * reach)
+    edges = ends[:, None] + spans[:, None] * np.append(0, np.geomspace(1e-9, 1, 255))
+    halves = np.diff(edges)[..., None] / 2
+    nodes = (edges[:, :-1, None] + halves * (1 + _NODES)).ravel()
+    return nodes, np.abs(halves * _WEIGHTS).ravel() * _at(line.kde.pdf, nodes)
+
+
 def moments(line, values):
     """`mean` and `cov` agree with the sums. On an open side they cut off far values."""
     if line.kind is Categories:
         return
-    x, shares = line.nodes.ravel(), line.masses.ravel() / line.masses.sum()
+    x, masses = line.nodes.ravel(), line.masses.ravel()
+    if line.kind is tuple:
+        x, masses = np.hstack([(x, masses), _far_tails(line, np.ptp(values))])
+    shares = masses / masses.sum()
     if line.kind is Periodic:
         period = np.ptp(_ask(line.kde.precise_bounds))
         x = (x - _ask(line.kde.mean) + period / 2) % period - period / 2 + _ask(line.kde.mean)
@@ -112,10 +131,11 @@ def moments(line, values):
 
 
 def peaks(line):
-    """`hdr` holds its mass where `pdf` is highest, and `modes` begins with the highest point."""
+    """`hdr` holds its mass where `pdf` is highest, and `modes` begins with the highest peak."""
     kde, x, masses = line.kde, line.nodes.ravel(), line.masses.ravel()
     heights = line.heights.ravel()
-    yield "modes", np.log(heights.max() / _at(kde.pdf, _ask(kde.modes))[0]), 0.1
+    first = _at(kde.pdf, _ask(kde.modes))[0]
+    yield "modes", masses[~(heights < np.exp(_AS_HIGH) * first)].sum(), _ABOVE_THE_MODE
     if line.kind is Categories:
         return
     starts, ends = _ask(kde.hdr, 0.9).T[..., None]
@@ -145,9 +165,9 @@ def slices(kde, draws, first, given):
 
 
 def highest(kde, draws):
-    """Few draws are higher than the mode. A mixture may rise for ever into a corner."""
+    """Few draws are higher than the mode."""
     heights = _at(kde.logpdf, np.vstack([_ask(kde.mode), draws[: _POINTS - 1]]))
-    yield "mode", np.mean(~(heights < heights[0] + 0.1)), 0.002
+    yield "mode", np.mean(~(heights < heights[0] + _AS_HIGH)), _ABOVE_THE_MODE
 
 
 def _moved(case, scale, shift):

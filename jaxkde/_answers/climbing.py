@@ -30,6 +30,9 @@ _REACH = 8.0
 _AS_HIGH = 0.05
 # The steps that are tried among whole numbers.
 _STRIDES = 2 ** np.arange(9)
+# A summit is at a cliff if the log density leaps by so much within so many rounding errors of it.
+# A point mass' cell, whose edges are such cliffs, is 64 of those wide at least.
+_LEAP, _ROUNDINGS = 1.0, 4
 
 
 class _Hill(NamedTuple):
@@ -75,7 +78,7 @@ def _climb(fitted: Density, spread: Array, start: Unit) -> tuple[Unit, Array, Ar
     room = jnp.where(hill.closed, jnp.stack(start) / hill.widths, jnp.inf)
     low, high = jnp.minimum(room, _REACH) * np.array([[-1], [1]], spread.dtype)
     end = descent.within(descent.bfgs, jax.value_and_grad(hill.depth), low, high, 0 * low)
-    at = bounded = hill.points(descent.off_a_cliff(hill.depth, end.position, end.value)[None])
+    at = bounded = hill.points(end.position[None])
     near = 1e-8 if is_double(low.dtype) else 2e-3
     for side, bound in enumerate(([0, 1], [1, 0])):
         on_it = hill.closed[side] & (at[side][:, 0] < near * hill.widths)
@@ -134,10 +137,27 @@ class Summit(NamedTuple):
     height: Float[Array, ""]
     shape: Any
     """What `moving` needs to know of its surroundings."""
+    nudge: Any = None
+    """How far it has been moved away from a cliff, on each axis."""
 
 
 def _is_mixture_alone(fitted: Density) -> bool:
     return isinstance(fitted.model, Joint) and not fitted.frame.kinds.discrete.any()
+
+
+def _off_cliffs(fitted: Density, found: Summit) -> Summit:
+    """Return the summits, moved away from any edge that rounding could take them over."""
+    at, frame = found.at.map(jnp.transpose), fitted.frame
+    inset, dimension = jnp.abs(jnp.minimum(*at)), len(at.u)
+    size = inset + jnp.abs(frame.to_data(at)) / frame.width
+    step = jnp.minimum(_ROUNDINGS * jnp.finfo(size.dtype).eps * size, inset / 2)
+    step = jnp.where(frame.kinds.discrete, 0, step)
+    ways = np.multiply.outer(np.eye(dimension), [-1, 1]).astype(step.dtype)[..., None]
+    around = at.take((slice(None), None, None)).shift(ways * step[:, None, None])
+    heights = fitted.log_pdf(around.map(lambda x: x.reshape(dimension, -1)))
+    before, after = heights.reshape(dimension, 2, -1).swapaxes(0, 1)
+    nudge = jnp.where(jnp.abs(after - before) > _LEAP, jnp.sign(after - before) * step, 0).T
+    return found._replace(at=found.at.shift(nudge), nudge=nudge)
 
 
 def _onto_bounds(fitted: Density, found: Summit) -> Summit:
@@ -146,7 +166,7 @@ def _onto_bounds(fitted: Density, found: Summit) -> Summit:
     both = concatenate([found.at, ends.take((..., 0))]).map(jnp.transpose)
     near, there = fitted.log_pdf_with_bounds(both).reshape(2, -1)
     moved = there > near - _AS_HIGH
-    return Summit(found.at, jnp.where(moved, there, near), (*found.shape, moved))
+    return found._replace(height=jnp.where(moved, there, near), shape=(*found.shape, moved))
 
 
 def summits(fitted: Density, survey: Survey, starts: Int[Array, " k"]) -> Summit:
@@ -161,6 +181,9 @@ def summits(fitted: Density, survey: Survey, starts: Int[Array, " k"]) -> Summit
         return Summit(*_climb(fitted, survey.spread, start))
 
     found = map_axes(climb, survey.at.take((..., starts)).map(jnp.transpose))
+    if fitted.open_sides is not None:
+        # Only a warp gives a point mass a cell.
+        found = _off_cliffs(fitted, found)
     return _onto_bounds(fitted, found) if _is_mixture_alone(fitted) else found
 
 
@@ -168,6 +191,7 @@ def moving(fitted: Density, summit: Summit) -> Float[Array, " d"]:
     """In data units, with its gradient."""
     if _is_mixture_alone(fitted):
         at = mixture.moving(cast(Joint, fitted.model), *summit.shape)
+        at = select(at.exactly_on_bound, at, at.shift(summit.nudge[:, None]))
     else:
         hill = _Hill(fitted, summit.at, summit.shape)
         step, still = 1e-5 if is_double(summit.height.dtype) else 0.02, 0 * hill.widths

@@ -17,6 +17,7 @@ from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._jax.loops import fold_axes, map_axes
 from jaxkde._kernels.mixed import Kind
 from jaxkde._math import triangular
+from jaxkde._math.sequence import GOLDEN
 from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import Unit, concatenate, difference
 
@@ -26,7 +27,7 @@ _LEAST_SHARE = 0.01
 # ... and a fall on every way to a higher peak: of a tenth, and of so many standard errors.
 _LEAST_FALL, _ERRORS = -np.log(0.9), 2
 # Where a straight way between two points is looked at. Even steps could all land on even peaks.
-_ALONG = (np.arange(7) + np.arange(1, 8) * 0.618034 % 1) / 7
+_ALONG = (np.arange(7) + np.arange(1, 8) * GOLDEN % 1) / 7
 # A stop lies along a way if going by it is no more than so many times as far.
 _STRAIGHT = 1.02
 

@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxkde._math.sequence import GOLDEN
 from jaxkde._math.unit import Unit
 from jaxkde._mixture.gaussians import Gaussians
 
 # The kernels of so many quantiles stand for all, and the cdfs are compared at those quantiles.
 _LEVELS = (np.arange(64) + 0.5) / 64
 # Each kernel's nodes, as shares of its reach. They are staggered, so that equal kernels add detail.
-_NODES = (np.arange(12) + (np.arange(64) * 0.618034 % 1)[:, None]) / 12
+_NODES = (np.arange(12) + (np.arange(64) * GOLDEN % 1)[:, None]) / 12
 # Times the root of the bandwidth, this is four standard deviations of a kernel.
 _REACH = 2.0
 # A value with this share, and so many times that of any other, is a point mass.

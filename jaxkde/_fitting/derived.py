@@ -18,7 +18,6 @@ from jaxkde._fitting.normalising import normalise
 from jaxkde._fitting.state import JointRows, Older, Parent, State, Warp
 from jaxkde._input import checks, points
 from jaxkde._input.frame import Frame, TwoFloat
-from jaxkde._input.layout import Layout
 from jaxkde._input.supports import kinds_of
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.devices import ONE_DEVICE
@@ -49,7 +48,14 @@ def _of_axes(state: State, kept: Index, ordered: bool = True) -> State:
     old, prior, warp = state.description, state.prior, None if state.source else state.warp
     names = old.layout.names and tuple(old.layout.names[axis] for axis in kept)
     supports, flat = tuple(old.layout.supports[axis] for axis in kept), len(kept) == 1
-    layout = Layout(old.layout.rows, len(kept), names, flat, ordered or flat, supports)
+    layout = replace(
+        old.layout,
+        dimension=len(kept),
+        names=names,
+        flat=flat,
+        ordered=ordered or flat,
+        declared=supports,
+    )
     unresolved = tuple(k for k, axis in enumerate(kept) if axis in old.unresolved_axes)
     parts = state.frame, state.open_sides, prior and prior.beta, warp and warp.axes
     frame, open_sides, beta, axes = _take(parts, kept)

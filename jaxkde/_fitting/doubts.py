@@ -38,7 +38,8 @@ def warn_of_point_masses(masses: PointMasses, names: Names) -> None:
 
 @if_known
 def warn_of_search(choice: Choice, names: Names) -> None:
-    converged, collapsed = jax.device_get((choice.converged, choice.collapsed))
+    # The fit keeps `at_limit`, which would otherwise take a transfer of its own.
+    converged, collapsed, _ = jax.device_get((choice.converged, choice.collapsed, choice.at_limit))
     if not converged:
         checks.warn("The search for a bandwidth did not converge; its last step is used.")
     for axis in np.flatnonzero(collapsed).tolist():

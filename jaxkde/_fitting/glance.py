@@ -11,6 +11,7 @@ from jaxtyping import Array, Int, PyTree
 
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.devices import Engine
+from jaxkde._math.sequence import GOLDEN
 
 # By chance, their cdf is over 0.06 from that of all the rows once in a thousand times.
 GLANCED_ROWS = 1024
@@ -20,7 +21,7 @@ GLANCED_ROWS = 1024
 def _places(rows: int) -> Int[np.ndarray, " m"]:
     """Return one row from each of even strata, at offsets that dodge any period."""
     index = np.arange(GLANCED_ROWS)
-    places = (index + index * 0.618034 % 1) * (rows / GLANCED_ROWS)
+    places = (index + index * GOLDEN % 1) * (rows / GLANCED_ROWS)
     return (places if rows > GLANCED_ROWS else index[:rows]).astype(np.int32)
 
 
@@ -33,8 +34,12 @@ def _picked_on_device(arrays: PyTree, places: Array, engine: Engine) -> PyTree:
     return engine.replicate(_picked(arrays, places))
 
 
-def glance(arrays: PyTree, rows: int, engine: Engine) -> PyTree:
-    """Return the same few of the first `rows` of each array, whose last axis has them or is 1."""
+def glance(arrays: PyTree, rows: int, engine: Engine, others: PyTree) -> tuple[PyTree, PyTree]:
+    """Return the same few of the first `rows` of each array, whose last axis has them or is 1.
+
+    The `others` are fetched whole, and in the same wait for the device.
+    """
     if rows <= GLANCED_ROWS and engine.mesh is None:
-        return _picked(jax.device_get(arrays), slice(rows))
-    return jax.device_get(_picked_on_device(arrays, _places(rows), engine))
+        arrays, others = jax.device_get((arrays, others))
+        return _picked(arrays, slice(rows)), others
+    return jax.device_get((_picked_on_device(arrays, _places(rows), engine), others))

@@ -1,6 +1,5 @@
 """The warnings of an eager fit that misses its own rows, or whose rows have no density."""
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -149,7 +148,9 @@ def warn_of_fit(sample: Sample, width: Array, fitted: Fitted, settings: Settings
     """`sample` has the rows as they were given. Those on a bound count only if they were moved."""
     layout, kernels, warp = settings.description.layout, fitted.estimate.kernels, fitted.warp
     arrays = sample.at, sample.weights, kernels.at, kernels.bandwidth
-    given, weights, centres, bandwidth = glance(arrays, layout.rows, sample.engine)
+    numbers = width, warp and warp.flat, fitted.copies, settings.size
+    arrays, (width, flat, copies, most) = glance(arrays, layout.rows, sample.engine, numbers)
+    given, weights, centres, bandwidth = arrays
     present = (weights > 0) & ~centres.on_bound.any(axis=0)
     if not present.all():
         given, centres, weights = (
@@ -160,9 +161,6 @@ def warn_of_fit(sample: Sample, width: Array, fitted: Fitted, settings: Settings
         bandwidth = bandwidth[:, present] if bandwidth.shape[-1] > 1 else bandwidth
     if len(weights) < 2:
         return
-    width, flat, copies, most = jax.device_get(
-        (width, warp and warp.flat, fitted.copies, settings.size)
-    )
     weights = weights / weights.max()
     _warn_of_sums(given.take((..., weights > 1e-6)), np.asarray(width), layout)
     if fitted.source is not None:
@@ -180,10 +178,11 @@ def warn_of_fit(sample: Sample, width: Array, fitted: Fitted, settings: Settings
 def warn_of_mixture(
     rows: ChartedRows, gaussians: Gaussians, layout: Layout, engine: Engine
 ) -> None:
-    z, weights = glance((rows.points.z, rows.weights), min(layout.rows, len(rows.weights)), engine)
+    count = min(layout.rows, len(rows.weights))
+    others = rows.size, gaussians._replace(frequencies=None)
+    (z, weights), (size, gaussians) = glance((rows.points.z, rows.weights), count, engine, others)
     if not weights.any():
         return
-    size, gaussians = jax.device_get((rows.size, gaussians._replace(frequencies=None)))
     gaps, size = agreement.mixture_distances(z, weights, gaussians), min(size, _worth(weights))
     for axis in np.flatnonzero(_kinds(layout) != Kind.LABELS).tolist():
         _warn_if_far(gaps[axis], size, layout, axis, _FINER_THAN_A_WARP)

@@ -521,6 +521,10 @@ def to_record(kde: KDE) -> record.Record:
     return record.to_record(shapes.padded(kde._state))
 
 
+def from_host(state: State) -> KDE:
+    return KDE(shapes.kept(jax.device_put(state)))
+
+
 def restore(saved: record.Record) -> KDE:
     """The KDE of a record. Pickles name this function, so it must keep its name and place."""
-    return KDE(shapes.kept(jax.device_put(record.from_record(saved))))
+    return from_host(record.from_record(saved))

@@ -13,6 +13,7 @@ from jaxkde._engine.binned.table import Table
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.sample import Kernels, Sample
 from jaxkde._fitting.state import Description, JointRows, Parent, State, Tuning, Warp
+from jaxkde._front import consistency
 from jaxkde._input.checks import ENABLE_X64, require_at_hand
 from jaxkde._input.frame import Frame, Kinds, TwoFloat
 from jaxkde._input.layout import Layout
@@ -231,6 +232,8 @@ def to_record(state: State) -> dict[str, np.ndarray]:
     }
     if not description.layout.ordered:
         header["ordered"] = False
+    if description.layout.elements:
+        header["elements"] = description.layout.elements
     if description.tuned:
         header["tuned"] = True
     if description.warp is not None:
@@ -284,10 +287,14 @@ def from_record(record: Record) -> State:
     names = None if header["names"] is None else tuple(header["names"])
     ordered = header.get("ordered", True)
     supports = tuple(own and _SUPPORTS[own[0]](*own[1:]) for own in header.get("supports", ()))
+    elements = tuple((entry, tuple(labels)) for entry, labels in header.get("elements", ()))
+    layout = Layout(
+        header["rows"], header["dimension"], names, header["flat"], ordered, supports, elements
+    )
+    # This comes first, since the header's numbers decide how much is built from here on.
+    consistency.check_shapes(layout, record["lower_high"].shape[-2], record["weights"].shape[-1])
     description = Description(
-        layout=Layout(
-            header["rows"], header["dimension"], names, header["flat"], ordered, supports
-        ),
+        layout=layout,
         selector=header["selector"],
         method=header["method"],
         tuned=header.get("tuned", False),
@@ -296,4 +303,7 @@ def from_record(record: Record) -> State:
         adaptive=header["adaptive"],
         unresolved_axes=tuple(header["unresolved_axes"]),
     )
-    return jax.tree.map(read, _named(header, description))
+    named = _named(header, description)
+    if unread := set(header["shapes"]) - set(jax.tree.leaves(named)):
+        raise ValueError(f"its header has no use for its arrays {sorted(unread)}")
+    return jax.tree.map(read, named)

@@ -36,7 +36,7 @@ def without_labels(bounds: Any, names: Names) -> Any:
     """A table or a series of bounds, as a dict by axis or as pairs in order."""
     if isinstance(bounds, dict):
         return {key: without_labels(pair, None) for key, pair in bounds.items()}
-    if isinstance(bounds, Mapping | Support | list | tuple | jax.Array | None):
+    if isinstance(bounds, Mapping | Support | list | tuple | str | jax.Array | None):
         return bounds
     source = tables.read(bounds, "bounds")
     values, labels = source.values, source.row_names
@@ -62,6 +62,16 @@ def goes_by_position(bounds: Any, names: Names) -> bool:
     if isinstance(bounds, Mapping):
         return by_position(bounds, names)
     return not (_is_scalar(bounds) or _is_pair(bounds))
+
+
+def _require_no_text(sides: Any, what: str) -> None:
+    for side in sides:
+        if isinstance(side, str):
+            raise ValueError(
+                f"The {what} have the text {side!r}, where a number or None must stand. A bound "
+                "is the same for all rows, so it cannot be another column: fit the ratio or the "
+                "difference of the two."
+            )
 
 
 def read_bounds(bounds: Any, names: Names, dimension: int) -> tuple[Numeric, Supports]:
@@ -91,6 +101,8 @@ def read_bounds(bounds: Any, names: Names, dimension: int) -> tuple[Numeric, Sup
         for k, x in enumerate(pairs)
     ]
     sides = [[-np.inf if a is None else a, np.inf if b is None else b] for a, b in pairs]
+    for axis, pair in enumerate(sides):
+        _require_no_text(pair, f"bounds of {column(names, axis)}")
     values = numeric(sides, "bounds")
     return values if isinstance(values, jax.Array) else values.astype(np.float64), supports
 

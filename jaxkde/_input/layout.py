@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxkde._input import reading
-from jaxkde._input.checks import Names
+from jaxkde._input.checks import Name, Names
 from jaxkde._input.numbers import Numeric
 from jaxkde._input.supports import Supports
 
@@ -20,6 +20,8 @@ class Layout:
     """False if JAX may have sorted the names, so that a position says nothing."""
     declared: Supports = ()
     """Empty if all axes are intervals."""
+    elements: tuple[tuple[Name, tuple[Name, ...]], ...] = ()
+    """The name of each vector column whose elements had labels, with those labels."""
 
     def __post_init__(self) -> None:
         vars(self)["declared"] = self.declared if any(self.declared) else ()
@@ -29,7 +31,7 @@ class Layout:
         return self.declared or (None,) * self.dimension
 
     def read_points(self, points: Any, what: str) -> Numeric:
-        unread = reading.open_points(points, self.names, self.flat, what)
+        unread = reading.open_points(points, self.names, self.flat, what, dict(self.elements))
         if unread.names is None:
             self.require_order(what)
         return reading.read_points(unread, self.supports, what)

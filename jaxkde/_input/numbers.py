@@ -1,6 +1,8 @@
 """Turning one array, list or column into numbers."""
 
 import numbers
+import os
+from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any
 
@@ -10,10 +12,29 @@ import numpy as np
 
 Numeric = np.ndarray | jax.Array
 
+_OR_DECLARE = (
+    "Convert them to numbers, leave them out, or if they are labels, declare them with "
+    "jaxkde.Categories in the bounds."
+)
+
 
 def is_missing(item: object) -> bool:
     named = type(item).__name__ in ("NAType", "NaTType")
     return named or item is None or item is np.ma.masked or item != item
+
+
+def _instead_of(value: Any) -> str:
+    """Return what to pass in place of an object that is neither an array nor a table."""
+    if isinstance(value, os.PathLike) or hasattr(value, "readline"):
+        return "Read the file first, as with pandas.read_csv or polars.read_parquet."
+    if type(value).__name__ == "CensoredData":
+        return "A density estimate cannot use censored values: pass an array of observed ones."
+    for method in ("read_all", "to_table", "toarray"):
+        if hasattr(value, method):
+            return f"Call .{method}() first."
+    if isinstance(value, Iterable):
+        return "Gather its items first, as with list() or numpy.concatenate."
+    return "Pass an array, a list, a table or a dict of columns."
 
 
 def as_array(value: Any, what: str) -> Numeric:
@@ -31,32 +52,40 @@ def as_array(value: Any, what: str) -> Numeric:
         return jnp.asarray(value)
     except ValueError as error:
         raise ValueError(f"{what} must have rows of equal length.") from error
+    is_scalar = value is None or isinstance(value, numbers.Number | np.ndarray)
+    if array.dtype == object and not array.ndim and not (is_scalar or is_missing(value)):
+        raise ValueError(
+            f"{what} is a {type(value).__name__}, which is no array or table. {_instead_of(value)}"
+        )
     # From the original: NumPy turns every number in a list with one string into text.
     is_text = array.dtype.kind in "UST" and isinstance(value, list | tuple)
     return np.asarray(value, dtype=object) if is_text else array
 
 
-def _from_objects(array: np.ndarray, what: str) -> np.ndarray:
+def _from_objects(array: np.ndarray, what: str, advice: str) -> np.ndarray:
     is_number = np.vectorize(
         lambda x: isinstance(x, numbers.Real | Decimal | np.bool_) or is_missing(x), otypes=[bool]
     )(array)
     if not is_number.all():
         if array.ndim == 2:
             axis = int(np.argmin(is_number.all(axis=0)))
-            return _from_objects(array[:, axis], f"{what} column {axis}")
+            return _from_objects(array[:, axis], f"{what} column {axis}", advice)
         raise ValueError(
             f"{what} has {(~is_number).sum()} values that are not numbers, such as "
-            f"{array[~is_number][0]!r}. Convert them to numbers, leave them out, or if they are "
-            "labels, declare them with jaxkde.Categories in the bounds."
+            f"{array[~is_number][0]!r}. {advice}"
         )
     return np.vectorize(lambda x: np.nan if is_missing(x) else float(x), otypes=[float])(array)
 
 
-def numeric(value: Any, what: str) -> Numeric:
-    """`value` as an array of real numbers, with NaN for whatever is missing."""
+def numeric(value: Any, what: str, of_data: bool = False) -> Numeric:
+    """Return `value` as an array of real numbers, with NaN for whatever is missing.
+
+    Only values `of_data`, or of points, could be labels that were not declared.
+    """
     array = as_array(value, what)
     if array.dtype.kind in "OUST":
-        return _from_objects(np.asarray(array, dtype=object), what)
+        advice = _OR_DECLARE if of_data else "Give the numbers themselves, and no column's name."
+        return _from_objects(np.asarray(array, dtype=object), what, advice)
     real = any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool))
     if not real or array.dtype.kind == "m":
         raise ValueError(

@@ -16,6 +16,7 @@ from jaxkde._input.layout import Layout
 from jaxkde._input.numbers import Numeric, numeric
 from jaxkde._input.rescaling import Diagnostics, rescale
 from jaxkde._input.supports import kinds_of, label_counts
+from jaxkde._input.weights import from_log_weights, over_largest, read_weights
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.devices import Engine
 from jaxkde._jax.tracing import is_traced
@@ -148,7 +149,10 @@ def _read(data: Any, bounds: Any, fewest_rows: int) -> tuple[Numeric, Numeric, L
         raise ValueError("data must have a column of values for each name; got single numbers.")
     faults.require_rows(len(values), fewest_rows)
     padding.require_indexable(len(values), "rows of data")
-    layout = Layout(len(values), unread.dimension, unread.names, unread.flat, ordered, supports)
+    elements = tuple(unread.source.elements.items()) if unread.names else ()
+    layout = Layout(
+        len(values), unread.dimension, unread.names, unread.flat, ordered, supports, elements
+    )
     return values, bounds, layout, unread.source.rows
 
 
@@ -178,9 +182,9 @@ def observe(
     if log_weights is not None:
         if weights is not None:
             raise ValueError("Give weights or log_weights, and not both.")
-        weights = reading.from_log_weights(log_weights, layout.rows, index)
+        weights = from_log_weights(log_weights, layout.rows, index)
     if weights is not None:
-        weights = reading.read_weights(weights, layout.rows, index, dtype)
+        weights = over_largest(read_weights(weights, layout.rows, index), dtype)
     engine = Engine.of(mesh, values)
     traced = is_traced(values)
     length = (

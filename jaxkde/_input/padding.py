@@ -54,13 +54,15 @@ def blank(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 
 def pad_rows(array: Any, length: int, mode: Any = "constant", dtype: Any = None) -> Any:
-    """On the host, the rows are written once, in their new `dtype`."""
+    """Return the array with its first axis padded to this length, in its new `dtype`.
+
+    A host array is always copied, once. A program may read it in place after the call has
+    returned, when the caller is free to overwrite their own.
+    """
     count, dtype = array.shape[0], dtype or array.dtype
     if isinstance(array, jax.Array):
         widths = [(0, length - count)] + [(0, 0)] * (array.ndim - 1)
         return (array if length == count else jnp.pad(array, widths, mode)).astype(dtype)
-    if (count, array.dtype) == (length, dtype):
-        return array
     padded = blank((length, *array.shape[1:]), dtype)
     padded[:count], padded[count:] = array, array[-1] if mode == "edge" else 0
     return padded

@@ -1,9 +1,10 @@
-"""Data, points, weights and values for each axis, matched by their labels."""
+"""Data, points and values for each axis, matched by their labels."""
 
 import numbers
 import re
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -11,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkde._input import tables
-from jaxkde._input.checks import Name, Names, column, require
+from jaxkde._input.checks import Name, Names, column
 from jaxkde._input.labels import positions
 from jaxkde._input.numbers import Numeric, numeric
 from jaxkde._input.supports import Categories, Support, Supports, label_counts
-from jaxkde._input.tables import Labelled
+from jaxkde._input.tables import Elements, Labelled, as_name
 from jaxkde._jax.tracing import is_traced
 
 _ELEMENT = re.compile(r"(.+)\[(\d+(?:, ?\d+)*)\]")
@@ -26,7 +27,11 @@ def may_be_sorted(table: Any) -> bool:
     if not isinstance(table, dict) or isinstance(table, OrderedDict) or len(table) < 2:
         return False
     traced = is_traced([x for x in table.values() if isinstance(x, jax.Array)])
-    return traced and len(set(map(type, table))) == 1 and list(table) == sorted(table)
+    try:
+        return traced and len(set(map(type, table))) == 1 and list(table) == sorted(table)
+    except TypeError:
+        # JAX cannot have sorted keys that have no order, such as an enum's members.
+        return False
 
 
 def unordered(what: str, names: Any) -> str:
@@ -38,16 +43,22 @@ def unordered(what: str, names: Any) -> str:
 
 
 def members(key: Any, names: Names) -> list[Any]:
-    """The columns `key[0]`, `key[1]` and so on, if an entry gave such; and otherwise `key`."""
-    if not isinstance(key, str) or key in (names or ()):
+    """Return the names that a key stands for, or else the key itself, which may be a position.
+
+    A vector's name stands for its elements `key[0]`, `key[1]` and so on.
+    """
+    if names is None:
         return [key]
-    return [name for name in names or () if str(name).startswith(f"{key}[")] or [key]
+    if (name := as_name(key)) in names:
+        return [name]
+    vector = [] if isinstance(name, int) else [x for x in names if str(x).startswith(f"{name}[")]
+    return vector or [key]
 
 
 def axis_index(axis: Any, names: Names, dimension: int, what: str) -> int:
     """The position of an axis that is given by name or by position."""
-    if names is not None and isinstance(axis, str | numbers.Integral) and axis in names:
-        return names.index(axis)
+    if names is not None and as_name(axis) in names:
+        return names.index(as_name(axis))
     if isinstance(axis, numbers.Integral) and -dimension <= int(axis) < dimension:
         return int(axis) % dimension
     known = f"0 to {dimension - 1}" + ("" if names is None else f", or {list(names)}")
@@ -63,7 +74,10 @@ def axis_indices(axes: Sequence[Any], names: Names, dimension: int, what: str) -
 
 def each_axis(keys: Any, names: Names) -> list[Any]:
     """Of one key or several, with an entry's name standing for all its elements."""
-    keys = [keys] if isinstance(keys, str | numbers.Integral) else keys
+    is_one = isinstance(keys, str) or not isinstance(keys, Iterable)
+    # A tuple is a list of keys, unless it is a column's own label.
+    if is_one or (isinstance(keys, tuple) and members(keys, names)[0] is not keys):
+        keys = [keys]
     return [one for key in keys for one in members(key, names)]
 
 
@@ -73,20 +87,34 @@ def by_position(keys: Any, names: Names) -> bool:
 
 def for_axes(given: Any, names: Names, dimension: int, what: str) -> dict[int, Any]:
     """Of a dict by name or by position. An element's own value goes before its whole entry's."""
-    keys = sorted(given, key=lambda key: key in (names or ()))
+    keys = sorted(given, key=lambda key: as_name(key) in (names or ()))
     pairs = ((one, given[key]) for key in keys for one in members(key, names))
     return {axis_index(one, names, dimension, what): value for one, value in pairs}
 
 
-def _column(table: dict[Name, Any], name: Name, what: str) -> Numeric:
-    element = _ELEMENT.fullmatch(str(name))
+def _by_label(place: int, fitted: Sequence[Name], given: Sequence[Name], what: str) -> int:
+    """Return where the element that had this place among the `fitted` labels is in `given`."""
+    if not set(fitted) & set(given):
+        return place
+    if fitted[place] not in given:
+        raise ValueError(f"{what} lacks the element {fitted[place]!r}; it has {list(given)}.")
+    return given.index(fitted[place])
+
+
+def _column(source: Labelled, name: Name, fitted: Elements, what: str) -> Numeric:
+    """Return the values of one of a fit's columns, which may be an element of a vector."""
+    table, element = source.values, _ELEMENT.fullmatch(str(name))
     if name in table:
         return table[name]
-    if element is None or element[1] not in table:
+    entry = element and next((key for key in table if str(key) == element[1]), None)
+    if element is None or entry is None:
         raise ValueError(
-            f"{what} needs exactly one column {name!r}; its columns are {list(table)}."
+            f"{what} needs exactly one column {name!r}; its columns are "
+            f"{[*table, *source.skipped]}."
         )
-    values, place = table[element[1]], tuple(map(int, element[2].split(",")))
+    values, place = table[entry], list(map(int, element[2].split(",")))
+    labels = fitted.get(entry, ()), source.elements.get(entry, ())
+    place[-1] = _by_label(place[-1], *labels, f"{what} column {entry!r}")
     if values.ndim < len(place) or (np.array(place) >= values.shape[-len(place) :]).any():
         raise ValueError(f"{what} has no column {name!r}: {element[1]!r} has shape {values.shape}.")
     return values[..., *place]
@@ -103,7 +131,7 @@ def read_column(values: Any, support: Support | None, what: str) -> Numeric:
     """Of a table, which holds a category's label."""
     if isinstance(support, Categories):
         return positions(values, support, what)
-    return numeric(values, what)
+    return numeric(values, what, of_data=True)
 
 
 class Unread(NamedTuple):
@@ -126,7 +154,7 @@ class Unread(NamedTuple):
         if not self.source.is_table:
             has_labels = values.dtype.kind in "OUST" or (self.flat and self.source.is_column)
             if not (has_labels and any(label_counts(supports))):
-                return numeric(values, f"{what} column {names[0]!r}" if self.names else what)
+                return numeric(values, f"{what} column {names[0]!r}" if self.names else what, True)
             columns = [values] if self.flat else np.moveaxis(values, -1, 0)
             values = dict(zip(names, columns, strict=True))
         pairs = zip(values.items(), supports, strict=True)
@@ -135,6 +163,11 @@ class Unread(NamedTuple):
 
 
 def open_data(data: Any, most_columns: int) -> Unread:
+    if isinstance(data, str):
+        raise ValueError(
+            f"data is the str {data!r}, which is no array or table. If it is a path, read the file "
+            "first, as with pandas.read_csv or polars.read_parquet."
+        )
     source = tables.read(data, "data")
     if not source.is_table and (source.name is None or source.values.ndim < 2):
         return Unread(source, (source.name,) if source.name else None, source.values.ndim == 1)
@@ -155,11 +188,14 @@ def open_data(data: Any, most_columns: int) -> Unread:
     names = tuple(name for name, _ in pairs)
     if len(set(names)) < len(names):
         raise ValueError(f"data must name each column once; its columns are {list(names)}.")
-    return Unread(source._replace(values=dict(pairs)), names, False)
+    return Unread(replace(source, values=dict(pairs)), names, False)
 
 
 def _as_table(source: Labelled, names: tuple[Name, ...], flat: bool) -> Any:
     """The columns, of points that have labels to match the names to."""
+    if source.is_table and source.name and members(source.name, names) != [source.name]:
+        # A series of structs, which was a vector column of the fitted table.
+        return {source.name: np.stack(list(source.values.values()), axis=-1)}
     if source.is_table or flat:
         return source.values
     if source.name is not None and members(source.name, names) != [source.name]:
@@ -172,20 +208,29 @@ def _as_table(source: Labelled, names: tuple[Name, ...], flat: bool) -> Any:
     return source.values
 
 
-def open_points(points: Any, names: Names, flat: bool, what: str) -> Unread:
-    """With `names` only if it was matched to those."""
-    if names is not None and isinstance(points, dict):
-        # Other entries may hold anything.
-        points = {key: x if members(key, names)[0] in names else 0 for key, x in points.items()}
-    source = tables.read(points, what)
+def open_points(
+    points: Any, names: Names, flat: bool, what: str, elements: Elements | None = None
+) -> Unread:
+    """Return points for a fit with these `names`, which the result has only if it matched them.
+
+    `elements` are the labels within the fit's vectors.
+    """
+    elements = elements or {}
+    needed = {*(names or ()), *(label for own in elements.values() for label in own)}
+    needed |= {match[1] for name in names or () if (match := _ELEMENT.fullmatch(str(name)))}
+    source = tables.read(
+        points, what, wanted=lambda name: names is None or bool({name, str(name)} & needed)
+    )
     if names is None and may_be_sorted(points):
         raise ValueError(unordered(f"For a fit without names, {what}", points))
     if names is None or not isinstance(table := _as_table(source, names, flat), dict):
         return Unread(source, None, flat and not source.is_table)
     one_row = not source.is_table and source.name not in table
-    columns = {name: _column(table, name, what) for name in names}
+    labels = {source.name: tuple(source.values)} if source.is_table and source.name else {}
+    whole = replace(source, values=table, elements=labels | source.elements)
+    columns = {name: _column(whole, name, elements, what) for name in names}
     columns = {name: x.reshape(()) for name, x in columns.items()} if one_row else columns
-    return Unread(source._replace(values=columns), names, False)
+    return Unread(replace(source, values=columns), names, False)
 
 
 def read_points(unread: Unread, supports: Supports, what: str) -> Numeric:
@@ -220,36 +265,3 @@ def read_by_axis(
         )
     columns = [numeric(found[axis], what) for axis in range(dimension)]
     return _stacked(columns, what), by_position(given, names)
-
-
-def _one_per_row(weights: Any, rows: int, index: Any, what: str) -> Numeric:
-    source = tables.read(weights, what)
-    values = source.along(index, what)
-    if source.is_table:
-        columns = list(values.values())
-        values = columns[0] if len(columns) == 1 else _stacked(columns, what)
-    values = numeric(values, what)
-    if values.shape != (rows,):
-        raise ValueError(f"{what} must have shape ({rows},), one per row; got {values.shape}.")
-    return values
-
-
-def read_weights(weights: Any, rows: int, index: Any, dtype: Any) -> Numeric:
-    """For so many rows, which have this `index` if they have one."""
-    values = _one_per_row(weights, rows, index, "weights")
-    require(lambda w: (w >= 0) & (w < np.inf), values, "weights must be finite and not negative")
-    # Scaled before the cast, since exp(log weights) may lie outside float32's range.
-    if values.dtype.itemsize > dtype.itemsize:
-        largest = values.max()
-        values = values / (largest + (largest == 0))
-    return values.astype(dtype)
-
-
-def from_log_weights(log_weights: Any, rows: int, index: Any) -> Numeric:
-    logs = _one_per_row(log_weights, rows, index, "log_weights")
-    require(lambda x: x < np.inf, logs, "log_weights must be finite, or -inf for an absent row")
-    require(lambda x: x > -np.inf, logs.max(), "log_weights must have a finite largest value")
-    if isinstance(logs, jax.Array):
-        return jnp.exp(logs - jax.lax.stop_gradient(logs.max()))
-    with np.errstate(under="ignore"):
-        return np.exp(logs.astype(float) - logs.max())

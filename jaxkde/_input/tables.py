@@ -1,35 +1,48 @@
 """The one reader: whatever a user has, as values with the labels of their columns and rows.
 
-Tables come through narwhals. No other library is imported: each is known by what it has.
+Tables come through narwhals. No other library is imported: each is known by what its class has.
+An instance would not do, since pandas and xarray offer each column as an attribute.
 """
 
 import numbers
 import sys
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import jax
 import numpy as np
 
+from jaxkde._input import columns, indexes
 from jaxkde._input.checks import Name
 from jaxkde._input.numbers import as_array
 
-# A sampler's dimensions, in the order in which they are joined into rows.
-_DRAWS = "chain", "draw", "sample"
 _PLAIN = np.ndarray, np.generic, jax.Array, numbers.Number, str, range
+# The methods that give the values of a lazy table: polars', DuckDB's, Dask's, Ibis' and Spark's.
+_COLLECTORS = "collect", "to_arrow_table", "compute", "to_pyarrow"
+
+Wanted = Callable[[Name], bool]
+"""Says whether a table's column is needed. The others may hold anything, and are not read."""
+Elements = dict[Name, tuple[Name, ...]]
+"""For each vector column whose elements have labels, such as a struct's fields, those labels."""
 
 
-class Labelled(NamedTuple):
+@dataclass(frozen=True)
+class Labelled:
     values: Any
     """A dict of columns by name, whose entries may have further axes; or else one array."""
     rows: Any = None
     """The labels along the first axis, as a pandas index."""
     name: str | None = None
-    """Of one array."""
+    """The name of the one array."""
     is_column: bool = False
-    """Whether one array is a table's column, and so holds a category's labels."""
+    """Whether the one array is a table's column, and so holds a category's labels."""
     separator: str = ","
-    """Between the indices in the name of an entry's element."""
+    """What stands between the indices in the name of an entry's element."""
+    elements: Elements = field(default_factory=dict)
+    """The labels of the one array's elements are under its name, or under "" if it has none."""
+    skipped: tuple[Name, ...] = ()
+    """The columns that were not wanted."""
 
     @property
     def is_table(self) -> bool:
@@ -37,140 +50,216 @@ class Labelled(NamedTuple):
 
     @property
     def row_names(self) -> list[Name] | None:
-        """For values that go by axis. The default index says no more than their order does."""
-        return None if self.rows is None or _counts_up(self.rows) else list(map(_name, self.rows))
+        """The rows' labels as names of axes. A default index says no more than their order does."""
+        if self.rows is None or indexes.is_default(self.rows):
+            return None
+        return list(map(as_name, self.rows))
 
     def along(self, rows: Any, what: str, lenient: bool = True) -> Any:
-        """The values, in the order of these labels. If `lenient`, a default index may differ."""
-        own = self.rows
-        if own is None or rows is None or own.nlevels != rows.nlevels or own.equals(rows):
+        """Return the values in the order of the index `rows`, as `indexes.order` matches it."""
+        order = indexes.order(self.rows, rows, what, lenient)
+        if order is None:
             return self.values
-        order = own.get_indexer(rows) if own.is_unique and rows.is_unique else np.array([-1])
-        if len(own) == len(rows) and (order >= 0).all():
-            if self.is_table:
-                return {name: column[order] for name, column in self.values.items()}
-            return self.values[order]
-        if len(own) != len(rows) or (lenient and _counts_up(own)):
-            return self.values
-        strangers = rows.difference(own, sort=False).tolist()
-        fault = f"lacks the label {strangers[0]!r}" if strangers else "has labels that repeat"
-        raise ValueError(
-            f"{what} cannot be matched to the other rows by its index, which {fault}. Give them "
-            "one index, or pass plain arrays to match them by position."
-        )
+        if self.is_table:
+            return {name: column[order] for name, column in self.values.items()}
+        return self.values[order]
 
 
-def _name(label: Any) -> Name:
+def as_name(label: Any) -> Name:
+    """Return the name that a fit keeps for a column's label: an integer, or else its text."""
     return int(label) if isinstance(label, numbers.Integral) else str(label)
 
 
-def _counts_up(index: Any) -> bool:
-    return index.dtype.kind == "i" and np.array_equal(index, np.arange(len(index)))
+def _everything(_: Name) -> bool:
+    return True
 
 
-def _table(labels: Any, columns: Any, what: str, rows: Any = None) -> Labelled:
-    names = list(map(_name, labels))
+def _names(labels: Iterable[Any], what: str) -> list[Name]:
+    names = list(map(as_name, labels))
     if len(set(names)) < len(names):
         raise ValueError(f"{what} must name each column once; its columns are {names}.")
-    return Labelled(dict(zip(names, columns, strict=True)), rows)
+    return names
 
 
-def _of_entries(entries: Any, labels: Any, what: str) -> Labelled:
-    """Each may have an index of its own."""
-    parts = {key: read(entries[key], f"{what} column {key!r}", as_table=False) for key in labels}
+def _side_by_side(table: Labelled) -> Labelled:
+    """Return a table as one vector column, whose elements are labelled by the table's names."""
+    values = np.stack(list(table.values.values()), axis=-1)
+    return replace(table, values=values, elements={table.name or "": tuple(table.values)})
+
+
+def _of_entries(
+    labels: Iterable[Any], read_entry: Callable[[Any, str], Labelled], what: str, wanted: Wanted
+) -> Labelled:
+    """Return the table of the wanted entries, each of which may have an index of its own."""
+    kept = [label for label in labels if wanted(as_name(label))]
+    parts = {}
+    for name, label in zip(_names(kept, what), kept, strict=True):
+        part = read_entry(label, f"{what} column {label!r}")
+        parts[name] = _side_by_side(part) if part.is_table else part
     rows = next((part.rows for part in parts.values() if part.rows is not None), None)
-    columns = [part.along(rows, f"{what} column {key!r}", False) for key, part in parts.items()]
-    separator = max((part.separator for part in parts.values()), default=",")
-    return _table(labels, columns, what, rows)._replace(separator=separator)
+    return Labelled(
+        {name: part.along(rows, f"{what} column {name!r}", False) for name, part in parts.items()},
+        rows,
+        separator=max((part.separator for part in parts.values()), default=","),
+        elements={name: own for name, part in parts.items() for own in part.elements.values()},
+        skipped=tuple(name for name in map(as_name, labels) if name not in parts),
+    )
 
 
-def _of_data_array(array: Any, what: str, as_table: bool) -> Labelled:
-    draws = [dim for dim in _DRAWS if dim in array.dims]
-    if len(draws) > 1:
-        array, draws = array.stack(jaxkde_row=draws), ["jaxkde_row"]
-    array = array.transpose(*draws, ...)
+def _of_mapping(entries: Any, labels: Iterable[Any], what: str, wanted: Wanted) -> Labelled:
+    return _of_entries(list(labels), lambda key, own: read(entries[key], own, False), what, wanted)
+
+
+def _draw_dimensions(dimensions: Any) -> list[str]:
+    """Return a sampler's dimensions among these, in the order in which they are joined into rows.
+
+    ArviZ calls the stacked draws "sample". Beside "draw", that is a dimension of the variable.
+    """
+    return [x for x in ("chain", "draw" if "draw" in dimensions else "sample") if x in dimensions]
+
+
+def _of_data_array(array: Any, what: str, as_table: bool, leading: Any = None) -> Labelled:
+    """The `leading` dimensions give the rows. By default they are a sampler's, or the first."""
+    draws = _draw_dimensions(array.dims)
+    leading = leading or draws
+    if len(leading) > 1:
+        array, leading = array.stack(jaxkde_row=leading), ["jaxkde_row"]
+    array = array.transpose(*leading, ...)
     values, rows = array.to_numpy(), array.get_index(array.dims[0]) if array.ndim else None
     name = None if array.name is None else str(array.name)
-    if as_table and array.ndim > 1 and not (draws and name):
+    elements: Elements = {}
+    if array.ndim > 1:
         labels = array.get_index(array.dims[-1])
-        if all(isinstance(label, str) for label in labels):
-            return _table(labels, np.moveaxis(values, -1, 0), what, rows)
-    return Labelled(values, rows, name, array.ndim == 1, ", ")
+        if as_table and not (draws and name) and all(isinstance(x, str) for x in labels):
+            entries = zip(_names(labels, what), np.moveaxis(values, -1, 0), strict=True)
+            return Labelled(dict(entries), rows)
+        if labels.is_unique and not indexes.is_default(labels):
+            elements = {name or "": tuple(map(as_name, labels))}
+    return Labelled(values, rows, name, array.ndim == 1, ", ", elements)
 
 
-def _of_xarray(value: Any, what: str, as_table: bool) -> Labelled:
-    if hasattr(value, "children"):
+def _of_xarray(value: Any, what: str, as_table: bool, wanted: Wanted) -> Labelled:
+    if hasattr(type(value), "children"):
         value = value["posterior"] if "posterior" in value.children else value
         value = value.to_dataset()
-    if not hasattr(value, "data_vars"):
+    if not hasattr(type(value), "data_vars"):
         return _of_data_array(value, what, as_table)
     # Each variable may have its dimensions in an order of its own.
-    shared = [dim for dim in value.dims if all(dim in x.dims for x in value.data_vars.values())]
-    return _of_entries(value.transpose(*shared[:1], ...), list(value.data_vars), what)
+    needed = [x for label, x in value.data_vars.items() if wanted(as_name(label))]
+    shared = [dim for dim in value.dims if all(dim in x.dims for x in needed)]
+    leading = _draw_dimensions(shared) or shared[:1]
+    return _of_entries(
+        list(value.data_vars),
+        lambda label, own: _of_data_array(value[label], own, False, leading),
+        what,
+        wanted,
+    )
 
 
-def _of_native(value: Any, what: str) -> Labelled | None:
+def _of_series(series: Any, what: str, wanted: Wanted = _everything) -> Labelled:
+    """A series of structs is a table, whose columns are its fields."""
+    import narwhals
+
+    name = series.name if isinstance(series.name, str) and series.name else None
+    rows = narwhals.maybe_get_index(series)
+    if (fields := columns.fields(series)) is None:
+        return Labelled(columns.to_numpy(series, what), rows, name, True)
+    table = _of_entries(list(fields), lambda key, own: _of_series(fields[key], own), what, wanted)
+    return replace(table, rows=rows, name=name)
+
+
+def _without_unwanted(value: Any, wanted: Wanted) -> tuple[Any, tuple[Name, ...]]:
+    """Return pandas' or Arrow's table cut to the wanted columns, and the names of the others.
+
+    These libraries allow two columns of one name, which narwhals refuses even if neither is needed.
+    """
+    is_arrow = hasattr(type(value), "column_names") and hasattr(type(value), "select")
+    if not is_arrow and not (hasattr(type(value), "iloc") and hasattr(type(value), "to_records")):
+        return value, ()
+    names = list(map(as_name, value.column_names if is_arrow else value.columns))
+    if not (skipped := tuple(name for name in names if not wanted(name))):
+        return value, ()
+    kept = [place for place, name in enumerate(names) if wanted(name)]
+    return value.select(kept) if is_arrow else value.iloc[:, kept], skipped
+
+
+def _refuse_lazy(value: Any, what: str) -> None:
+    # Spark's `collect` gives a list of rows.
+    methods = ["toPandas"] if hasattr(type(value), "toPandas") else _COLLECTORS
+    method = next((x for x in methods if hasattr(type(value), x)), None)
+    advice = "Collect it into a table" if method is None else f"Call .{method}()"
+    raise ValueError(
+        f"{what} is a {type(value).__name__}, which holds no values yet. {advice} first."
+    )
+
+
+def _of_native(value: Any, what: str, wanted: Wanted) -> Labelled | None:
     """Importing narwhals waits for the first table, and so for one of its libraries."""
     import narwhals
 
+    value, skipped = _without_unwanted(columns.chunked(value), wanted)
     try:
-        if hasattr(value, "__arrow_c_stream__") and hasattr(value, "column_names"):
+        if hasattr(type(value), "__arrow_c_stream__") and hasattr(type(value), "column_names"):
             value = narwhals.from_arrow(value, backend="pyarrow")
         found = narwhals.from_native(value, pass_through=True, allow_series=True)
     except narwhals.exceptions.DuplicateError as error:
         raise ValueError(f"{what} must name each column once. {error}") from None
     if isinstance(found, narwhals.LazyFrame):
-        kind = type(value).__name__
-        raise ValueError(f"{what} is a {kind}, which holds no values yet. Call .collect() first.")
+        _refuse_lazy(value, what)
     if isinstance(found, narwhals.DataFrame):
-        columns = [column.to_numpy() for column in found.iter_columns()]
-        return _table(found.columns, columns, what, narwhals.maybe_get_index(found))
+        series = dict(zip(found.columns, found.iter_columns(), strict=True))
+        table = _of_entries(list(series), lambda k, own: _of_series(series[k], own), what, wanted)
+        return replace(table, rows=narwhals.maybe_get_index(found), skipped=table.skipped + skipped)
     if isinstance(found, narwhals.Series):
-        name = found.name if isinstance(found.name, str) and found.name else None
-        return Labelled(found.to_numpy(), narwhals.maybe_get_index(found), name, True)
+        return _of_series(found, what, wanted)
     # Such as astropy's tables.
-    return _of_entries(value, list(value.columns), what) if hasattr(value, "columns") else None
+    return _of_mapping(value, value.columns, what, wanted) if hasattr(value, "columns") else None
 
 
-def _of_rows(rows: Any, what: str) -> Labelled | None:
-    """Of a list of records, or of a table's rows."""
+def _of_rows(rows: Any, what: str, wanted: Wanted) -> Labelled | None:
+    """Return the table of a list of records or of a table's rows, and None for any other list."""
     if not rows or isinstance(rows[0], (*_PLAIN, list, tuple, type(None))):
         return None
     records = [row if isinstance(row, Mapping) else by_axis(read(row, what)) for row in rows]
     if not all(isinstance(record, Mapping) for record in records):
         return None
-    if any(record.keys() != records[0].keys() for record in records):
-        raise ValueError(f"{what} must have the labels {list(records[0])} in each of its rows.")
-    return _of_entries({key: [x[key] for x in records] for key in records[0]}, records[0], what)
+    labels = [[key for key in record if wanted(as_name(key))] for record in records]
+    if any(set(own) != set(labels[0]) for own in labels):
+        raise ValueError(f"{what} must have the labels {labels[0]} in each of its rows.")
+    entries = {key: [record[key] for record in records] for key in labels[0]}
+    return _of_mapping(entries, records[0], what, wanted)
 
 
-def read(value: Any, what: str, as_table: bool = True) -> Labelled:
-    """Unless it is wanted `as_table`, one that is a table has its columns side by side."""
+def read(value: Any, what: str, as_table: bool = True, wanted: Wanted = _everything) -> Labelled:
+    """Return any argument's values and labels. `what` is the argument's name, for errors.
+
+    Unless it is needed `as_table`, a table has its columns side by side in one array.
+    """
     xarray, found = sys.modules.get("xarray"), None
-    if isinstance(value, Mapping) and hasattr(value, "groups") and "posterior" in value:
+    if isinstance(value, Mapping) and hasattr(type(value), "groups") and "posterior" in value:
         value = value["posterior"]
-    if xarray and isinstance(
+    if isinstance(value, Labelled):
+        found = value
+    elif xarray and isinstance(
         value, xarray.DataArray | xarray.Dataset | getattr(xarray, "DataTree", None)
     ):
-        found = _of_xarray(value, what, as_table)
+        found = _of_xarray(value, what, as_table, wanted)
     elif isinstance(value, Mapping):
-        found = _of_entries(value, list(value), what)
+        found = _of_mapping(value, value, what, wanted)
     elif isinstance(value, np.ndarray) and value.dtype.names:
-        found = _of_entries(value, value.dtype.names, what)
+        found = _of_mapping(value, value.dtype.names, what, wanted)
     elif isinstance(value, list | tuple):
-        found = _of_rows(value, what)
+        found = _of_rows(value, what, wanted)
     elif value is not None and not isinstance(value, _PLAIN):
-        found = _of_native(value, what)
+        found = _of_native(value, what, wanted)
     if found is None:
         return Labelled(as_array(value, what))
-    if found.is_table and not as_table:
-        return found._replace(values=np.stack(list(found.values.values()), axis=-1))
-    return found
+    return _side_by_side(found) if found.is_table and not as_table else found
 
 
 def by_axis(labelled: Labelled) -> Any:
-    """A dict, if it has a name for each of its entries; and otherwise its values."""
+    """Return a dict if there is a name for each entry, and otherwise the values."""
     names = labelled.row_names
     if labelled.is_table or names is None:
         return labelled.values
-    return _table(names, labelled.values, "A series").values
+    return dict(zip(_names(names, "A series"), labelled.values, strict=True))

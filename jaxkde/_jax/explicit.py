@@ -4,7 +4,7 @@ Explicit axes want a sharding spelt out for each gather and reshape. So a call t
 automatic ones on the way in, and gives its results the caller's kind again on the way out.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, MappingView, Set
 from typing import Any
 
 import jax
@@ -18,9 +18,9 @@ _LONGEST_LIST = 64
 
 
 def _is_whole(value: Any) -> bool:
-    """`jax.tree` would sort a dict's keys."""
+    """`jax.tree` would sort a dict's keys, and warn of an iterator, a set or a dict's view."""
     long = isinstance(value, tuple | list) and len(value) > _LONGEST_LIST
-    return long or isinstance(value, dict)
+    return long or isinstance(value, dict | Iterator | Set | MappingView)
 
 
 def _arrays(value: Any) -> list[jax.Array]:

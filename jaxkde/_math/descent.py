@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._jax import loops
@@ -21,10 +20,6 @@ else:
 
 Objective = Callable[[Float[Array, " d"]], tuple[Float[Array, ""], Float[Array, " d"]]]
 """Gives its value and its gradient."""
-
-# A descent has ended at a leap if the function is level at the first of these parts of its way, and
-# has leapt at the second. For a log density, the limits are 5% and a factor of e.
-_AROUND, _LEVEL, _LEAP = (0.95, 1.05), 0.05, 1.0
 
 
 class Descent(NamedTuple):
@@ -128,8 +123,12 @@ class Callers:
             value, gradient = objective(position)
             better = _improves(value, gradient, *best[1:])
             best = where(better, (position, value, gradient), best)
-            move, state = update(
+            updated = update(
                 gradient, state, position, value=value, grad=gradient, value_fn=value_fn
+            )
+            # A NumPy float64 among the optimiser's settings would widen what the loop carries.
+            move, state = jax.tree.map(
+                lambda new, old: jnp.asarray(new, jnp.result_type(old)), updated, (position, state)
             )
             return best, position + move, state, count + 1
 
@@ -142,12 +141,3 @@ class Callers:
         first = (start, far[0], far), start, self.optimizer.init(start), jnp.int32(0)
         (position, value, gradient), _, _, count = loops.while_loop(unfinished, step, first)
         return Descent(position, value, _vanished(gradient), count)
-
-
-def off_a_cliff(depth: Callable[[Array], Array], position: Array, value: Array) -> Array:
-    """Return the end of a descent from 0, moved a little back if it lies at the edge of a leap.
-
-    Rounding would take it over that edge. `value` is the `depth` there.
-    """
-    before, beyond = jax.vmap(depth)(position * np.array(_AROUND, position.dtype)[:, None]) - value
-    return jnp.where((beyond > _LEAP) & (before < _LEVEL), _AROUND[0] * position, position)

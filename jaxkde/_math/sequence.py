@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+# The golden ratio's fractional part. Its multiples, modulo 1, keep clear of every period.
+GOLDEN = (5**0.5 - 1) / 2
 # On more axes, the additive sequence has pairs of them that move together.
 _ADDITIVE_AXES = 2
 # Joe and Kuo's (2008) primitive polynomials and first direction numbers, from their second axis on.
@@ -26,7 +28,6 @@ _SOBOL = (
 # fmt: on
 # Sobol's points repeat after an index of so many bytes, which is beyond the digits that we keep.
 _BYTES = 3
-_GOLDEN = 2_654_435_769
 
 
 def _directions(polynomial: int, *first: int) -> list[int]:
@@ -46,7 +47,7 @@ def _tables(dimension: int) -> Int[np.ndarray, "bytes d 256"]:
     bits = np.arange(256)[:, None] >> np.arange(8) & 1
     tables = np.bitwise_xor.reduce(directions.reshape(dimension, _BYTES, 1, 8) * bits, axis=-1)
     # Without a shift, the first point would lie in a corner of the cube.
-    tables[:, 0] ^= np.arange(1, dimension + 1)[:, None] * _GOLDEN % 2**32
+    tables[:, 0] ^= np.arange(1, dimension + 1)[:, None] * int(GOLDEN * 2**32) % 2**32
     return tables.swapaxes(0, 1).astype(np.uint32)
 
 

@@ -62,9 +62,8 @@ def climb(joint: Joint, start: Unit) -> tuple[Unit, Array, tuple[Array, Array]]:
     whiteners = gaussians.whiteners * jnp.exp(log_slopes - log_slopes[:, :1])
     precision = einsum("iack,ibck->ab", whiteners * shares, whiteners)
     basis = _basis(precision)
-    depth = partial(_depth, (joint, z, basis))
-    end = descent.bfgs(jax.value_and_grad(depth), 0 * z)
-    top = z + matmul(descent.off_a_cliff(depth, end.position, end.value), basis)
+    end = descent.bfgs(jax.value_and_grad(partial(_depth, (joint, z, basis))), 0 * z)
+    top = z + matmul(end.position, basis)
     return _point(joint, top), -end.value, (top, precision)
 
 

@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import numpy as np
 import numpyro
@@ -106,3 +108,73 @@ def test_discrete_beside_continuous_axes_are_refused():
     kde = jaxkde.fit({"k": [0, 1], "x": [0.2, 0.5]}, [jaxkde.Integers(0, 1), (0, 1)], bandwidth=0.2)
     with pytest.raises(ValueError, match="column 'k' is discrete and column 'x' is not"):
         KDEDistribution(kde)
+
+
+RATINGS = np.array([1, 2, 2, 3, 3, 3])
+
+
+def ratings(weights=None):
+    return jaxkde.fit(RATINGS, jaxkde.Integers(1, 3), bandwidth=0.2, weights=weights)
+
+
+def test_a_discrete_guide_has_the_exact_gradient():
+    target, values = np.log([0.1, 0.7, 0.1, 0.1], dtype=np.float32), np.arange(1, 4)
+
+    def model():
+        numpyro.sample("k", numpyro.distributions.Categorical(logits=target))
+
+    def loss(logs):
+        def guide():
+            numpyro.sample("k", KDEDistribution(ratings(jax.numpy.exp(logs))))
+
+        elbo = numpyro.infer.TraceGraph_ELBO(num_particles=4000)
+        return elbo.loss(jax.random.key(0), {}, model, guide)
+
+    def exact(logs):
+        own = ratings(jax.numpy.exp(logs)).logpdf(values)
+        return jax.numpy.exp(own) @ (own - target[values])
+
+    found, expected = (jax.jit(jax.grad(f))(np.zeros(6, np.float32)) for f in (loss, exact))
+    # The score function's noise is about 0.005 here.
+    np.testing.assert_allclose(found, expected, atol=0.02)
+    assert np.abs(expected).max() > 0.1
+
+
+def test_a_discrete_fit_is_enumerated_from_zero():
+    found = KDEDistribution(ratings())
+    draws = found.sample(jax.random.key(0), (5,))
+    assert draws.dtype == np.int32 and found.support(draws).all() and not found.has_rsample
+    assert found.has_enumerate_support and found.enumerate_support().tolist() == [0, 1, 2, 3]
+    signed = KDEDistribution(jaxkde.fit(RATINGS, jaxkde.Integers(-1, 3), bandwidth=0.2))
+    assert not signed.has_enumerate_support
+    with pytest.raises(NotImplementedError, match="from 0 up"):
+        signed.enumerate_support()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+@pytest.mark.parametrize("gibbs", [False, True], ids=["NUTS", "DiscreteHMCGibbs"])
+def test_a_discrete_fit_as_a_latent_site(gibbs):
+    kde, means = ratings(), np.array([0, -1, 0.5, 2], np.float32)
+
+    def model():
+        k = numpyro.sample("k", KDEDistribution(kde))
+        numpyro.sample("x", numpyro.distributions.Normal(jax.numpy.asarray(means)[k]))
+
+    kernel = numpyro.infer.NUTS(model)
+    kernel = numpyro.infer.DiscreteHMCGibbs(kernel) if gibbs else kernel
+    sampler = numpyro.infer.MCMC(kernel, num_warmup=300, num_samples=4000, progress_bar=False)
+    sampler.run(jax.random.key(0))
+    expected = float(kde.pdf(np.arange(4)) @ means)
+    assert float(sampler.get_samples()["x"].mean()) == pytest.approx(expected, abs=0.15)
+
+
+@pytest.mark.parametrize("shape", [(3,), (1, 1, 3)])
+def test_censored_observations(rng, shape):
+    kde, x = jaxkde.fit(rng.beta(2, 4, 50), (0, 1), bandwidth=0.05), np.array([0.2, 0.4, 0.6])
+    censored = np.array([False, True, False])
+    base = pickle.loads(pickle.dumps(KDEDistribution(kde)))
+    found = numpyro.distributions.RightCensoredDistribution(base, censored.reshape(shape))
+    expected = np.where(censored, np.log1p(-kde.cdf(x)), kde.logpdf(x))
+    np.testing.assert_allclose(found.log_prob(x), expected.reshape(shape), rtol=1e-5)
+    assert found.sample(jax.random.key(0), (4,)).shape == (4, *shape)

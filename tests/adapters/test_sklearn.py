@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, ShuffleSplit, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -73,3 +73,41 @@ def test_labels_and_counts(rng):
     expected = jaxkde.fit(frame, bounds, bandwidth=0.1).logpdf(frame)
     np.testing.assert_allclose(model.score_samples(frame), expected, rtol=1e-5)
     assert np.isfinite(model.score(frame.assign(count=99))) and model.bounds_[0].tolist() == [0, 1]
+
+
+def test_labels_are_read_as_fit_reads_them(rng):
+    frame = pd.DataFrame({1: rng.beta(2, 4, 60), 2: 5 + rng.random(60)})
+    bounds, h = (
+        {1: (0, 1), 2: (5, 6)},
+        pd.DataFrame(rng.uniform(0.01, 0.3, (60, 2)), columns=[1, 2]),
+    )
+    model = BoundedKDE(bounds, h[::-1]).fit(frame)
+    expected = jaxkde.fit(frame, bounds, bandwidth=h.to_numpy()).logpdf(frame)
+    for points in (frame, frame[[2, 1]], frame.to_numpy()):
+        np.testing.assert_allclose(model.score_samples(points), expected, rtol=1e-5)
+    assert BoundedKDE((0, 1), h[1][::-1]).fit(frame[[1]]).bandwidth_[0] == np.float32(h[1][0])
+
+
+@pytest.mark.parametrize("folds", [3, ShuffleSplit(2, random_state=0)], ids=["in turn", "shuffled"])
+def test_cross_validation_splits_weights_by_position(rng, folds):
+    whole = pd.DataFrame({"share": rng.beta(2, 4, 90)})
+    frame, weights = whole[whole.index % 3 > 0], rng.uniform(1, 9, 60)
+
+    def scores(frame, weights):
+        options = {"params": {"sample_weight": weights}, "cv": folds, "error_score": "raise"}
+        return cross_val_score(BoundedKDE((0, 1), 0.05), frame, **options)
+
+    for data in (frame, frame.rename(str)):
+        np.testing.assert_array_equal(scores(data, pd.Series(weights)), scores(data, weights))
+    with pytest.raises(ValueError, match="cannot be matched"):
+        scores(frame, pd.Series(weights, frame.index)[::-1])
+
+
+@pytest.mark.parametrize(
+    ("only", "value"), [(jaxkde.Categories(["a"]), "a"), (jaxkde.Integers(3, 3), 3)]
+)
+def test_an_axis_of_one_value_adds_nothing_to_a_score(rng, only, value):
+    frame = pd.DataFrame({"kind": value, "share": rng.beta(2, 4, 60)})
+    both = BoundedKDE([only, (0, 1)], 0.1).fit(frame).score(frame)
+    alone = BoundedKDE((0, 1), 0.1).fit(frame[["share"]]).score(frame[["share"]])
+    assert both == pytest.approx(alone, abs=1e-3)

@@ -1,6 +1,7 @@
 import copy
 import json
 import pickle
+import zipfile
 from pathlib import Path
 
 import jax
@@ -144,3 +145,60 @@ def test_a_failed_save_keeps_the_old_file(path, kde, monkeypatch):
     with pytest.raises(OSError, match="disk full"):
         jaxkde.save(path, kde)
     assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
+
+
+def with_header(source, target, change):
+    with np.load(source) as archive:
+        arrays = dict(archive)
+    header = json.loads(str(arrays["header"]))
+    np.savez(target, **arrays | {"header": np.array(json.dumps(header | change(header)))})
+    return target
+
+
+@pytest.mark.parametrize("name", ["plain_kinds", "margins_kinds", "joint_kinds"])
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda old: {"dimension": old["dimension"] - 1},
+        lambda old: {"dimension": 10**12},
+        lambda old: {"rows": 10**12},
+        lambda old: {"rows": old["rows"] - 1},
+        lambda old: {"flat": True},
+        lambda old: {"names": ["a"]},
+        lambda old: {"names": ["a"] * old["dimension"]},
+        lambda old: {"supports": old["supports"][:-1]},
+        lambda old: {"supports": old["supports"][::-1]},
+        lambda old: {"supports": [None] * old["dimension"]},
+        lambda old: {"supports": [[0, 0, 7] if x and x[0] == 0 else x for x in old["supports"]]},
+        lambda old: {"supports": [[1, -3, 99] if x and x[0] == 1 else x for x in old["supports"]]},
+        lambda old: {"supports": [[2, ["a"]] if x and x[0] == 2 else x for x in old["supports"]]},
+    ],
+)
+def test_a_header_must_describe_its_arrays(tmp_path, name, change):
+    with pytest.raises(ValueError, match="disagree"):
+        jaxkde.load(with_header(SAVED / f"v3_{name}.npz", tmp_path / "kde.npz", change))
+
+
+def test_a_header_must_use_every_array(tmp_path):
+    source, target = SAVED / "v3_joint_kinds.npz", tmp_path / "kde.npz"
+    with pytest.raises(ValueError, match="mixture_frequencies"):
+        jaxkde.load(with_header(source, target, lambda _: {"frequencies": False}))
+
+
+def test_an_array_that_claims_a_huge_shape_is_not_allocated(path):
+    with zipfile.ZipFile(path) as old:
+        members = {name: old.read(name) for name in old.namelist()}
+    with zipfile.ZipFile(path, "w") as new:
+        for name, content in members.items():
+            with new.open(name, "w") as file:
+                if name == "weights.npy":
+                    header = {"descr": "<f4", "fortran_order": False, "shape": (10**13,)}
+                    np.lib.format.write_array_header_1_0(file, header)
+                file.write(content)
+    with pytest.raises(ValueError, match=r"'weights\.npy' claims the shape"):
+        jaxkde.load(path)
+
+
+def test_an_optimisers_state_in_the_shape_of_a_fit_pickles():
+    zeros = jax.tree.map(np.zeros_like, jaxkde.load(SAVED / "v3_plain_kinds.npz"))
+    assert jax.tree.structure(pickle.loads(pickle.dumps(zeros))) == jax.tree.structure(zeros)

@@ -144,10 +144,17 @@ def test_the_scatters_loops_and_conditionals_of_a_default_fit():
     fit = jax.jit(lambda data: jaxkde.fit(data, (0, 1)))
     shape = jax.ShapeDtypeStruct((10**6, 2), np.float32)
     text = jax.export.export(fit, platforms=["cuda"])(shape).mlir_module()
-    names = '"stablehlo.scatter"', "stablehlo.while", '"stablehlo.case"'
-    found = *map(text.count, names), loops_of_unknown_length(fit.trace(shape).jaxpr.jaxpr)
-    scatters, loops, conditionals, searches = found
-    assert 0 < scatters <= 6 and 0 < loops <= 20 and conditionals <= 6 and searches == 1, found
+    # A scatter costs an atomic operation for each of its indices. So at most six may take all the
+    # rows, and all the others together, of cells or of a subsample, under a quarter of one more.
+    types = re.findall(r'"stablehlo.scatter".*?\}\) : \(\S+, tensor<([\dx]+)xi32>', text, re.DOTALL)
+    indices = np.array([np.prod(list(map(int, own.split("x")))) for own in types])
+    assert len(indices) == text.count('"stablehlo.scatter"')
+    assert 0 < (indices >= 10**6).sum() <= 6 and indices[indices < 10**6].sum() < 10**6 / 4
+    # Each conditional is a wait, and must skip more work than that. Three skip the mending of
+    # the bandwidths, the table and the fit; two a block of absent rows; and one the spreading of
+    # equal values. Two more are jnp.diagonal's choice of a platform, which is a constant.
+    assert text.count('"stablehlo.case"') <= 8 and 0 < text.count("stablehlo.while") <= 20
+    assert loops_of_unknown_length(fit.trace(shape).jaxpr.jaxpr) == 1
 
 
 @pytest.mark.slow

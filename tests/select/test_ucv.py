@@ -6,6 +6,7 @@ import optax
 import pytest
 
 import jaxkde
+from jaxkde._math import descent
 from tests import formulas
 
 
@@ -73,3 +74,13 @@ def test_fit_agrees_with_the_pure_search_where_there_are_no_ties(rng):
     data = rng.beta(2, 4, (60, 1))
     kde = jaxkde.fit(data, (0, 1), bandwidth="ucv")
     np.testing.assert_allclose(kde.bandwidth, jaxkde.ucv_bandwidth(data, (0, 1)).bandwidth, 1e-2)
+
+
+def test_an_optimisers_float64_settings_suit_float32_data(x64):
+    def objective(x):
+        return ((x - 1) ** 2).sum(), 2 * (x - 1)
+
+    method = descent.Callers(optax.adam(np.float64(0.05), b1=np.float64(0.9)))
+    end = jax.jit(lambda start: method(objective, start))(np.zeros(2, np.float32))
+    assert end.position.dtype == np.float32
+    np.testing.assert_allclose(end.position, 1, atol=1e-2)
