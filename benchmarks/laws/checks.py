@@ -185,8 +185,8 @@ def _moved(case, scale, shift):
 def symmetries(case, kde, draws):
     """Mirroring, shifting or rescaling an axis changes nothing else.
 
-    Equal values are spread, and a mixture is cut, in an order that a mirror reverses. So that
-    changes a fit by as much as other rows would.
+    A mixture is cut in an order that a mirror reverses, and a count of copies may round the other
+    way. So a mirror changes a warped fit by as much as other rows would.
     """
     x, span = draws[:_POINTS], np.ptp(case.rows[:, 0])
     shift = 10 * (round(span) if isinstance(case.supports[0], Integers) else float(span))

@@ -23,6 +23,8 @@ from jaxkde._ties.ties import FURTHEST_MOVE, SORTED_ROWS, Ties, move_off_bounds
 
 # Point masses are set aside only if at least so many rows are left.
 _FEWEST_OTHERS = 5
+# A mean that is nearer the middle counts as in it, lest rounding decide for symmetric data.
+_OFF_CENTRE = 1e-4
 
 
 def ranks(sample: Sample) -> Int[Array, " n"]:
@@ -52,9 +54,15 @@ def _across_interval(axis: tuple[Array, Array], values: tuple[Unit, Array]) -> U
 
 
 def even_parts(sample: Sample, ties: Ties) -> Float[Array, "d n"]:
-    """Return how far across its interval each value goes. Repeats of the data go together."""
-    places = ranks(sample) // ties.copies.repeats
-    return low_discrepancy(places, len(sample.at.u), sample.weights.dtype)
+    """Return how far across its interval each value goes. Repeats of the data go together.
+
+    Each axis is read towards the bound that its mean is nearer to, so a mirror changes nothing.
+    """
+    at, weights, *_ = jax.lax.stop_gradient(sample)
+    backwards = ((at.u - at.v) * weights).sum(axis=-1, keepdims=True) < -_OFF_CENTRE
+    places = ranks(sample._replace(at=at.mirror_where(backwards))) // ties.copies.repeats
+    parts = low_discrepancy(places, len(at.u), weights.dtype)
+    return jnp.where(backwards, 1 - parts, parts)
 
 
 def spread(sample: Sample, ties: Ties, parts: Array, closed: Any = (True, True)) -> Unit:

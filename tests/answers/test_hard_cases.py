@@ -89,12 +89,16 @@ def test_a_small_far_cluster_leaves_the_bulk_smooth(rng, distance):
     np.testing.assert_allclose(near, np.mean(data > 10), atol=0.01)
 
 
+ELECTIONS = "causaldata", "close_elections_lmb", "lagdemvoteshare", "demvoteshare"
+
+
 @slow
 @pytest.mark.parametrize(
     ("table", "warp"),
     [
         pytest.param(("gt", "countrypops", "year", "population"), "margins", id="beside a bound"),
         pytest.param(("HLMdiag", "wages", "ue.centert1", "ue1"), "margins", id="on a point mass"),
+        pytest.param(ELECTIONS, "joint", id="at the edge of a point mass"),
     ],
 )
 def test_the_mode_of_a_real_table(table, warp):

@@ -47,12 +47,6 @@ def test_the_tiles_add_up_to_the_whole_sum(precision, rng, circle):
     np.testing.assert_allclose(found, expected, 5e-3 if precision == "float32" else 1e-7, 1e-20)
 
 
-def test_the_largest_is_found_by_runs(rng):
-    x = np.where(rng.random((3, 700, 2)) < 0.5, -np.inf, rng.normal(size=(3, 700, 2)))
-    x[0, -1, 0] = 9
-    np.testing.assert_array_equal(jax.jit(table._argmax, static_argnums=1)(x, 1), x.argmax(1))
-
-
 def test_few_bayes_bandwidths_among_many_rows(monkeypatch, rng):
     # Under this prior, the blocks' sums for a row differ by more than float32's range.
     data = np.sort(rng.beta(2, 4, (1000, 2)), axis=0).astype("f")

@@ -166,6 +166,7 @@ def test_an_eager_fit_has_the_type_of_a_traced_one(rng, shape, options):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The fit misses the rows")
 def test_a_particle_filter_refits_its_carry(rng):
     def step(kde, key):
         return fit(kde.sample(key, 50) ** 2), None

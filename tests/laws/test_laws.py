@@ -29,7 +29,7 @@ def breaches(cases, warp, groups):
 
 @pytest.mark.parametrize("warp", WARPS)
 def test_fits_agree_with_their_rows(warp):
-    # The default smooths the heaps of this one over the limit, as it does those of 18 in 103.
+    # The default smooths the heaps of this one over the limit, as it does those of 17 in 103.
     real = [*REAL, *[("AER", "HMDA", "hirat", "lvrat")] * (warp is not None)]
     cases = {name: tables.real_pair(*name) for name in real}
     assert (

@@ -35,6 +35,14 @@ def test_a_value_is_spread_evenly_halfway_to_its_neighbours(precision, seed):
         np.testing.assert_allclose(parts, (np.arange(len(run)) + 0.5) / len(run), atol=0.03)
 
 
+def test_mirrored_values_are_spread_to_the_mirrored_places(rng):
+    data = rng.beta(2, 4, (ROWS, 2)).round(1).clip(0.1, 0.9)
+    straight, mirrored = (untying.untied(*found(x)).at for x in (data, np.abs([1, 0] - data)))
+    np.testing.assert_allclose(
+        np.stack([mirrored.v[0], mirrored.u[1]])[:, :ROWS], straight.u[:, :ROWS], atol=1e-6
+    )
+
+
 def chain(z, rng):
     return np.repeat(z, rng.geometric(0.25, ROWS), axis=0)[:ROWS]
 

@@ -16,7 +16,7 @@ from jaxkde._engine.binned.grid import AxisGrid, Grid
 from jaxkde._engine.exact import sums
 from jaxkde._engine.picking import spread_rows
 from jaxkde._engine.sample import Kernels, Sample
-from jaxkde._jax.blocks import even, shortcut_if
+from jaxkde._jax.blocks import shortcut_if
 from jaxkde._jax.compiling import compiled, hot
 from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._jax.loops import fold_axes, map_axes
@@ -32,8 +32,6 @@ MAX_DIMENSION = 3
 # Working memory for interpolating one point, generously, per axis.
 LOOKUP_COST = 16
 _PROBES = 32
-# About the root of the number of centroids, which makes both steps of `_argmax` short.
-_RUN = 256
 # By dimension: the L1 distance from the exact estimate that the manual promises, ...
 DISTANCE = {1: 1e-3, 2: 1e-3, 3: 1e-2}
 # ... the mean error of the log density that the probes may find, ...
@@ -82,15 +80,6 @@ def _rough_log_kernels(t: Unit, kernel: Kernel, at: Unit, bandwidth: Array) -> F
     return jnp.where(unreachable(t, at), -jnp.inf, logs)
 
 
-def _argmax(x: Array, axis: int) -> Array:
-    """Return `jnp.argmax`, which is slow on a CPU, from the maxima of short runs, which are not."""
-    runs = even(jnp.moveaxis(x, axis, -1), _RUN)
-    runs = runs.reshape(*runs.shape[:-1], -1, _RUN)
-    best = runs.max(axis=-1).argmax(axis=-1)
-    within = jnp.take_along_axis(runs, best[..., None, None], axis=-2)[..., 0, :]
-    return best * _RUN + within.argmax(axis=-1)
-
-
 @compiled
 def _fill_far_tails(table: Table, lost: Array, merged: Kernels) -> Table:
     """Where the sum underflows, its largest term is all that is left of it."""
@@ -111,7 +100,7 @@ def _fill_far_tails(table: Table, lost: Array, merged: Kernels) -> Table:
 
     # The same few centroids dominate whole regions, so a coarse grid finds them.
     coarse = np.linspace(0, size - 1, 16 if dimension == 2 else 8).astype(np.int32)
-    dominant = largest(_argmax, nodes.take((..., coarse)), jax.lax.stop_gradient(merged))
+    dominant = largest(jnp.argmax, nodes.take((..., coarse)), jax.lax.stop_gradient(merged))
     tails = largest(jnp.max, nodes, merged.rows(dominant.ravel()))
     return table._replace(log_density=jnp.where(lost, tails, table.log_density))
 
