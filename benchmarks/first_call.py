@@ -1,9 +1,10 @@
-"""A whole new process with no compilation cache, beside the same with JAX's gaussian_kde."""
+"""A whole new process, first and then again with its programs kept, beside JAX's gaussian_kde."""
 
 import os
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 
 DATASETS = os.path.join(os.path.dirname(__file__), "..", "jaxkde", "datasets")
@@ -23,19 +24,35 @@ CHOLESTEROL = (
 )
 
 
-def seconds(script):
+def seconds(script, cache="off"):
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    environment["JAXKDE_CACHE_DIR"] = cache
     start = time.perf_counter()
     subprocess.run([sys.executable, "-c", script], check=True, env=environment)
     return time.perf_counter() - start
 
 
+def first_and_again(label, ours, theirs, repeats):
+    """Print a row: ours with an empty cache and with the one that it filled, and then theirs."""
+
+    def turn():
+        with tempfile.TemporaryDirectory() as cache:
+            return seconds(ours, cache), seconds(ours, cache), seconds(theirs)
+
+    turns = [turn() for _ in range(repeats)]
+    first, again, other = map(statistics.median, zip(*turns, strict=True))
+    times = f"{first:.1f} s | {again:.1f} s | {other:.1f} s"
+    print(f"| {label} | {times} | {first / other:.2f} | {again / other:.2f} |", flush=True)
+
+
+def start_table(what, peer):
+    print(
+        f"\n| {what} | first | again | {peer} | ratio, first | ratio, again |\n" + "|---" * 6 + "|"
+    )
+
+
 def race(label, ours, theirs, repeats=3):
-    turns = [
-        (seconds(START + OURS + ours), seconds(START + THEIRS + theirs)) for _ in range(repeats)
-    ]
-    own, other = map(statistics.median, zip(*turns, strict=True))
-    print(f"| {label} | {own:.1f} s | {other:.1f} s | {own / other:.2f} |", flush=True)
+    first_and_again(label, START + OURS + ours, START + THEIRS + theirs, repeats)
 
 
 def one_fit(bandwidth, rows, d):
@@ -103,12 +120,13 @@ def queries():
     calls = "pdf(p) cdf(p) sample(key,512) mean() mode() modes() entropy() density_level(0.9)"
     calls += " to_uniform(p) from_uniform(p) confidence_interval(p)"
     every = [f"k.{x}" for x in calls.split()] + ["line.hdi()", "line.hdr()"]
-    print(f"\n{queries.__doc__}\n\n| query | first call | again |\n|---|---|---|", flush=True)
+    print(f"\n{queries.__doc__}\n\n| query | first call | warm |\n|---|---|---|", flush=True)
     seconds(START + OURS + QUERIES.format(queries=every))
 
 
 if __name__ == "__main__":
-    print(f"\n{__doc__}\n\n| work | ours | JAX | ratio |\n|---|---|---|---|")
+    print(f"\n{__doc__}")
+    start_table("work", "JAX")
     for case in [(500, 1), (500, 2), (5000, 5), (1_000_000, 1), (1_000_000, 2)]:
         one_fit("auto", *case)
     one_fit("ucv", 500, 2)

@@ -83,15 +83,14 @@ def warm():
 
 
 def visits():
-    print("\n| a whole visit | ours | getdist | ratio |\n|---|---|---|---|")
+    first_call.start_table("a whole visit", "getdist")
     for name, axes in [("garch", 4), ("gw150914", 8), ("gw150914", 14)]:
         (table, _), bounds = posteriors.tables(name), posteriors.load_open(name)[2]
         with tempfile.TemporaryDirectory() as folder:
             path = f"{folder}/draws.npz"
             np.savez(path, **dict(list(table.items())[:axes]))
             start = DATA.format(path=path, bounds=bounds[:axes])
-            own, other = (first_call.seconds(start + x) for x in (OUR_VISIT, GETDIST_VISIT))
-        print(f"| {axes} axes | {own:.1f} s | {other:.1f} s | {own / other:.2f} |", flush=True)
+            first_call.first_and_again(f"{axes} axes", start + OUR_VISIT, start + GETDIST_VISIT, 1)
 
 
 if __name__ == "__main__":

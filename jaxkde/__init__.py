@@ -19,6 +19,7 @@ from jaxkde._front.kde import KDE
 from jaxkde._front.selectors import UCV, Bayes
 from jaxkde._input.checks import KDEWarning
 from jaxkde._input.supports import Categories, Integers, Periodic
+from jaxkde._jax.cache.disk import clear_cache
 from jaxkde._select.search import SearchResult
 from jaxkde._storage import load, save
 
@@ -35,6 +36,7 @@ __all__ = [
     "SearchResult",
     "bayes_bandwidths",
     "bayes_log_posterior",
+    "clear_cache",
     "datasets",
     "estimate_support",
     "fit",

@@ -18,7 +18,7 @@ from jaxkde._front.kde import KDE
 from jaxkde._input import checks, reading
 from jaxkde._input.supports import Categories, Integers
 from jaxkde._input.weights import over_largest, read_weights
-from jaxkde._jax.compiling import compiled
+from jaxkde._jax.compiling import hot
 from jaxkde._math.quadrature import even_in_angle
 from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.tensor import along_axes
@@ -111,7 +111,7 @@ def _order(p: KDE, q: KDE) -> list[int]:
     return list(range(p.dimension))
 
 
-@compiled
+@hot
 def _log_ratios(p: KDE, q: KDE) -> tuple[Array, Array]:
     """`log(q/p)` at nodes that stand for `p` and move smoothly with it; and their weights."""
     dtype = p.log_normalizer.dtype

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-from jaxkde._jax import compiling
 from jaxkde._jax.promotion import usual_promotion
 
 # Compiling is most of the suite's time, so unless XLA_FLAGS is set it compiles the quick way.
@@ -20,15 +19,10 @@ os.environ["XLA_FLAGS"] = (
     f"{os.getenv('XLA_FLAGS', QUICK)} --xla_force_host_platform_device_count=3"
 )
 if QUICK in os.environ["XLA_FLAGS"]:
-    # What a test compiles itself runs once or twice, on a few rows. The package's programs name
-    # their own level, which holds for the best code too once it is named.
+    # What a test compiles runs once or twice, on a few rows.
     jax.config.update("jax_disable_most_optimizations", True)
-    compiling._BEST["xla_backend_optimization_level"] = 1
-    # Here they run a few times too, where a user's may run fifty.
-    compiling._SHORT_LOOP *= 8
-    # Each core has a process of its own, so compiling in pieces would only add work.
-    for options in (compiling._BEST, compiling._QUICK, compiling._QUICKEST):
-        options["xla_cpu_parallel_codegen_split_count"] = 1
+# Nothing that runs before the fixture below may touch the user's own cache.
+os.environ["JAXKDE_CACHE_DIR"] = "off"
 os.environ["MPLBACKEND"] = "agg"
 # Tracing makes millions of small objects, and records where each operation was written.
 gc.set_threshold(100_000)
@@ -49,9 +43,14 @@ settings.load_profile("seeded")
 def shared_compiled_code(tmp_path_factory, worker_id):
     """What one process of this run has compiled, the other need not."""
     if worker_id != "master":
-        folder = tmp_path_factory.getbasetemp().parent / "compiled"
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        os.environ["JAXKDE_CACHE_DIR"] = str(tmp_path_factory.getbasetemp().parent / "programs")
+
+
+@pytest.fixture(autouse=True)
+def patched_code_is_not_kept(request):
+    """A program's name on disk stands for the source as it is written."""
+    if "monkeypatch" in request.fixturenames:
+        request.getfixturevalue("monkeypatch").setenv("JAXKDE_CACHE_DIR", "off")
 
 
 @pytest.fixture(autouse=True)

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxkde._answers.draws import even_draws
+from jaxkde._answers.effort import asked_once
 from jaxkde._fitting.state import Density
 from jaxkde._jax import loops
-from jaxkde._jax.compiling import compiled
 from jaxkde._jax.loops import map_axes
 from jaxkde._jax.promotion import is_double
 from jaxkde._kernels.mixed import Kind
@@ -116,7 +116,7 @@ class Survey(NamedTuple):
     spread: Float[Array, " d"]
 
 
-@partial(compiled, once=True)
+@asked_once
 def look_around(fitted: Density) -> Survey:
     """Compiled apart from the climbs, which are much code for little work."""
     fitted, dtype = jax.lax.stop_gradient(fitted), fitted.valid.dtype

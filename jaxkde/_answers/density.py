@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxkde._answers.effort import pointwise
 from jaxkde._fitting.state import Density
 from jaxkde._input import points
 from jaxkde._input.frame import TwoFloat
-from jaxkde._jax.staging import pointwise
 
 
 @pointwise

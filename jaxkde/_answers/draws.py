@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxkde._answers.effort import query
 from jaxkde._engine.model import Model
 from jaxkde._engine.picking import strata
 from jaxkde._fitting.state import Density
 from jaxkde._input.padding import LARGEST_INDEX, bucket
-from jaxkde._jax.compiling import compiled
 from jaxkde._math.derivatives import result_of
 from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.unit import Unit
 
 
-@partial(compiled, static="length")
+@partial(query, static="length")
 def draws(fitted: Density, key: Array, count: ArrayLike, length: int) -> Float[Array, "length d"]:
     fitted, rows = jax.lax.stop_gradient(fitted), fitted.model.dimension + 1
     at = fitted.model.points(uniforms(key, rows, count, length, fitted.validity.dtype))

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
+from jaxkde._answers.effort import pointwise
 from jaxkde._fitting.state import Density
 from jaxkde._input import checks, points
 from jaxkde._input.frame import TwoFloat
 from jaxkde._jax.compiling import compiled
-from jaxkde._jax.staging import pointwise
 
 
 @pointwise

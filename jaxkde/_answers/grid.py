@@ -6,6 +6,7 @@ from itertools import zip_longest
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxkde._answers.effort import query
 from jaxkde._engine.model import on_grid
 from jaxkde._fitting.state import Density
 from jaxkde._input import checks
@@ -20,7 +21,7 @@ from jaxkde._math.unit import Unit, select
 _GRID_TAIL = 1e-4
 
 
-@compiled
+@query
 def grid_span(fitted: Density, mass: Array | None) -> Unit:
     """Where each axis of a grid starts and ends, `(d, 2)`."""
     dtype, open_sides = fitted.validity.dtype, fitted.open_sides
@@ -47,7 +48,7 @@ def count_values(fitted: Density, span: Unit) -> Float[Array, " d"]:
     return jnp.diff(fitted.frame.to_data(span))[:, 0] + 1
 
 
-@compiled
+@query
 def grid(
     fitted: Density, steps: Sequence[Unit], span: Unit, mass: Array | None
 ) -> tuple[tuple[Array, ...], Array, Array]:

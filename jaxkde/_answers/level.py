@@ -1,21 +1,19 @@
 """The height above which the density holds a given mass: a quantile of its own values."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxkde._answers.draws import even_draws
+from jaxkde._answers.effort import asked_once
 from jaxkde._fitting.state import Density
 from jaxkde._input import checks
-from jaxkde._jax.compiling import compiled
 
 # The mass above a level is then known to about 0.003, one standard error at the worst.
 _DRAWS = 16384
 
 
-@partial(compiled, once=True)
+@asked_once
 def density_level(fitted: Density, mass: Float[Array, " m"]) -> Array:
     fitted, mass = jax.lax.stop_gradient((fitted, mass))
     heights = fitted.log_pdf(even_draws(fitted.model, _DRAWS, mass.dtype))

@@ -1,6 +1,5 @@
 """The highest point of a density."""
 
-from functools import partial
 from operator import itemgetter
 
 import jax
@@ -9,15 +8,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._answers.climbing import Survey, look_around, moving, summits
+from jaxkde._answers.effort import asked_once
 from jaxkde._fitting.state import Density
-from jaxkde._jax.compiling import compiled, in_steps
+from jaxkde._jax.compiling import in_steps
 
 # A climb starts from the best candidate beyond each of these distances from the very best, in
 # their spread, so that other peaks get a start too.
 _RINGS = np.array([0, 0.1, 0.3, 0.6, 1, 1.5])
 
 
-@partial(compiled, once=True)
+@asked_once
 def _highest(fitted: Density, survey: Survey) -> Float[Array, " d"]:
     fixed = jax.lax.stop_gradient(fitted)
     rings = survey.offsets.mean(axis=0) >= _RINGS[:, None].astype(survey.heights.dtype)

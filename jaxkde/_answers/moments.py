@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxkde._answers.draws import weighted_nodes
+from jaxkde._answers.effort import query
 from jaxkde._fitting.state import Density
-from jaxkde._jax.compiling import compiled
 from jaxkde._kernels.mixed import Kind
 from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import Unit, difference, select
@@ -28,7 +28,7 @@ def _by_nodes(fitted: Density, near: Unit) -> tuple[Unit, Float[Array, "d d"]]:
     return frame.wrapped(near.shift(shift)), matmul(offsets * weights, offsets.T)
 
 
-@compiled
+@query
 def moments(fitted: Density) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
     (mean, covariance), frame = fitted.model.moments(), fitted.frame
     if frame.kinds:

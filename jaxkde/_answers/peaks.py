@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from jaxkde._answers.climbing import Survey, look_around, moving, summits
+from jaxkde._answers.effort import asked_once
 from jaxkde._fitting.state import Density
 from jaxkde._jax import loops
 from jaxkde._jax.compiling import compiled, in_steps
@@ -84,14 +85,14 @@ def _passes(
     return loops.scan(by_way_of, direct, jnp.arange(len(heights)))[0]
 
 
-@partial(compiled, once=True)
+@compiled
 def _starts(fitted: Density, survey: Survey) -> tuple[Array, Array]:
     """The largest shares below a draw, and those draws."""
     x = _whitened(jax.lax.stop_gradient(fitted), survey.at)
     return jax.lax.top_k(_shares_below(x, survey.heights), MOST_PEAKS)
 
 
-@partial(compiled, static="size", once=True)
+@partial(asked_once, static="size")
 def _climbed(fitted: Density, survey: Survey, shares: Array, starts: Array, size: int) -> tuple:
     fixed = jax.lax.stop_gradient(fitted)
     found = summits(fixed, survey, starts)

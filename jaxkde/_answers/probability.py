@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxkde._answers.effort import pointwise
 from jaxkde._fitting.state import Density
 from jaxkde._input.frame import Frame, Located, TwoFloat
-from jaxkde._jax.staging import pointwise
 from jaxkde._kernels.mixed import Kind
 from jaxkde._math.tensor import where
 from jaxkde._math.unit import Unit, difference, select

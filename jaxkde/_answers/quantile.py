@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxkde._answers.effort import pointwise
 from jaxkde._fitting.state import Density
 from jaxkde._input import checks
-from jaxkde._jax.staging import pointwise
 from jaxkde._math.unit import Unit
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._answers.density import density
+from jaxkde._answers.effort import asked_once
 from jaxkde._answers.quantile import quantile
 from jaxkde._fitting.state import Density
 from jaxkde._input import checks
@@ -70,7 +71,7 @@ def _on_one_turn(fitted: Density, ends: Array, mass: Array) -> Float[Array, "2"]
     return jnp.where(mass < 1, lower + (ends - lower) % period, fitted.bounds[0])
 
 
-@partial(compiled, once=True)
+@asked_once
 def shortest_interval(fitted: Density, mass: Float[Array, ""]) -> Float[Array, "2"]:
     fixed, share = jax.lax.stop_gradient((fitted, mass))
     if Kind.WHOLE in fitted.frame.kinds:

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxkde._answers.effort import pointwise
 from jaxkde._answers.probability import on_box
 from jaxkde._fitting.state import Density
 from jaxkde._input import checks
 from jaxkde._input.frame import TwoFloat
 from jaxkde._jax import loops
-from jaxkde._jax.staging import pointwise
 from jaxkde._math.unit import Unit, select
 
 

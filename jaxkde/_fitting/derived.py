@@ -19,7 +19,7 @@ from jaxkde._fitting.state import JointRows, Older, Parent, State, Warp
 from jaxkde._input import checks, points
 from jaxkde._input.frame import Frame, TwoFloat
 from jaxkde._input.supports import kinds_of
-from jaxkde._jax.compiling import compiled
+from jaxkde._jax.compiling import compiled, hot
 from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._kernels import mixed
 from jaxkde._math.unit import Unit, concatenate, logit_limit
@@ -34,8 +34,8 @@ from jaxkde._warp.transport import Transport
 
 Index = Int[np.ndarray, " k"]
 
-_marginal = compiled(plain.marginal)
-_conditional = compiled(plain.conditional)
+_marginal = hot(plain.marginal)
+_conditional = hot(plain.conditional)
 
 
 @compiled
@@ -191,7 +191,7 @@ def _with_kernels(state: State, warp: Warp, source: JointRows, fixed: int) -> St
         warp, rows = Warp(warp.axes), _through_margin(warp.axes, rows)
     elif warp.dependence is None:
         charted = mixture.on_charts(warp.axes, rows, (), settings.size)
-        gaussians = mixture.fit(charted, count, (0,) * len(warp.axes.size), settings.adjust)
+        gaussians = mixture.fit(charted, count, (0,) * len(warp.axes.size), None, settings.adjust)
         warp = warp._replace(dependence=gaussians)
     given = None if bandwidth is None else Choice(bandwidth)
     new = warped.place_kernels(warp, rows, settings, given)

@@ -136,7 +136,7 @@ def _mixture(axes: Axes, rows: Rows, settings: Settings) -> Gaussians:
     layout, labels = settings.description.layout, label_counts(settings.description.layout.supports)
     whole = tuple(k for k, own in enumerate(layout.supports) if isinstance(own, Integers))
     charted = mixture.on_charts(axes, rows, whole, settings.size)
-    gaussians = mixture.fit(charted, layout.rows, labels, settings.adjust)
+    gaussians = mixture.fit(charted, layout.rows, labels, axes.cells, settings.adjust)
     misses.warn_of_mixture(charted, gaussians, layout, rows.sample.engine)
     return with_shares(gaussians, axes.cells) if any(labels) else gaussians
 

@@ -5,7 +5,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -24,12 +23,12 @@ from jaxkde._front.entry import entry
 from jaxkde._input import checks, points
 from jaxkde._input.bounds import check_bounds, read_bounds, without_labels
 from jaxkde._input.frame import Frame, TwoFloat, split, working_type
-from jaxkde._input.kinds import kernel_of
+from jaxkde._input.kinds import even_edges, kernel_of
 from jaxkde._input.layout import Layout
 from jaxkde._input.numbers import numeric
 from jaxkde._input.observations import observe
 from jaxkde._input.supports import kinds_of, label_counts
-from jaxkde._jax.compiling import compiled
+from jaxkde._jax.compiling import compiled, hot
 from jaxkde._jax.tracing import known
 from jaxkde._math.descent import Optimizer
 from jaxkde._select import bayes, cross_validation
@@ -39,14 +38,14 @@ from jaxkde._select.ucv import pair_risk
 from jaxkde._ties.untying import across_cells
 
 
-@partial(compiled, static="labels")
-def _log_kernel(frame: Frame, labels: tuple[int, ...], *arguments: Any) -> tuple[Array, Array]:
+@compiled
+def _log_kernel(frame: Frame, edges: Array, *arguments: Any) -> tuple[Array, Array]:
     """Of points and observations `(..., 1)`, and bandwidths; and how many observations are bad."""
     arguments = *jax.tree.map(lambda x: x[..., 0], arguments[:2]), arguments[2]
     shape = jnp.broadcast_shapes(*(x.shape for x in jax.tree.leaves(arguments)))
     x, observation, h = jax.tree.map(lambda a: jnp.broadcast_to(a, shape).reshape(1, -1), arguments)
     t, u = frame.locate(x), frame.locate(observation)
-    values = kernel_of(frame, labels).log_kernel(t.at, u.at, h) - frame.log_volume
+    values = kernel_of(frame, edges).log_kernel(t.at, u.at, h) - frame.log_volume
     inside = ~u.outside & ~u.missing
     valid = inside & ~t.missing & frame.valid & (h > 0) & jnp.isfinite(h)
     values = jnp.where(t.outside, -jnp.inf, values) * checks.nan_unless(valid, values.dtype)
@@ -75,7 +74,9 @@ def log_kernel(x: Any, observation: Any, bounds: Any, bandwidth: Any) -> Array:
     checks.require_above(bandwidth, 0, "bandwidth")
     frame = Frame.of(bounds, dtype, kinds_of(supports))
     wide = [split(value, dtype, key) for key, value in values.items()]
-    result, outside = _log_kernel(frame, label_counts(supports), *wide, bandwidth)
+    result, outside = _log_kernel(
+        frame, even_edges(label_counts(supports), dtype), *wide, bandwidth
+    )
     if count := known(outside, 0):
         raise ValueError(f"observation has {count} values that are NaN or outside the bounds.")
     return result
@@ -155,7 +156,7 @@ def bayes_log_posterior(
     return result.reshape(values.shape[:-1]) * observed.validity
 
 
-@compiled
+@hot
 def _ucv(sample: Sample, bandwidth: Array) -> Array:
     return pair_risk(across_cells(sample)).value(bandwidth[:, 0])
 

@@ -7,6 +7,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxkde._engine.sample import Sample
+from jaxkde._input import padding
 from jaxkde._input.frame import Frame
 from jaxkde._jax.accumulate import scatter
 from jaxkde._jax.blocks import ROW_COST
@@ -24,19 +25,22 @@ _WIDE, _NARROW = 4, 40
 
 
 def even_edges(counts: tuple[int, ...], dtype: np.dtype) -> Float[np.ndarray, "d k+1"]:
-    """Of the cells of so many labels on each axis. With none, it is all one cell."""
+    """Return the edges of the cells of so many labels on each axis. With none, it is one cell.
+
+    They are padded with cells of no width, so that similar numbers of labels share their programs.
+    """
     cells = np.maximum(counts, 1)[:, None]
-    return np.minimum(np.arange(cells.max() + 1) / cells, 1).astype(dtype)
+    return np.minimum(np.arange(padding.label_slots(cells.max()) + 1) / cells, 1).astype(dtype)
 
 
-def kernel_of(frame: Frame, counts: tuple[int, ...]) -> Kernel:
-    """On the frame itself."""
+def kernel_of(frame: Frame, edges: Float[Array, "d k+1"]) -> Kernel:
+    """Return the kernel on the frame itself, whose labels' cells have these `even_edges`."""
 
     def arrays() -> tuple[Array, ...]:
         width = jax.lax.stop_gradient(frame.width)
         cell = jnp.where(frame.kinds.among(Kind.WHOLE), 1 / width, 1)
-        kinds, edges = np.array(frame.kinds)[:, None], even_edges(counts, width.dtype)[..., None]
-        return jnp.asarray(kinds, width.dtype), cell, jnp.asarray(edges)
+        kinds = np.array(frame.kinds)[:, None]
+        return jnp.asarray(kinds, width.dtype), cell, edges[..., None]
 
     return mixed.of_kinds(frame.kinds, arrays)
 

@@ -12,6 +12,7 @@ from jaxkde._input import checks, faults, padding, reading
 from jaxkde._input.bounds import check_bounds, goes_by_position, read_bounds, without_labels
 from jaxkde._input.checks import require, require_above
 from jaxkde._input.frame import Frame, is_rounded, split, working_type
+from jaxkde._input.kinds import even_edges
 from jaxkde._input.layout import Layout
 from jaxkde._input.numbers import Numeric, numeric
 from jaxkde._input.rescaling import Diagnostics, rescale
@@ -174,7 +175,8 @@ def observe(
     with `keep_open`, they stay open.
     """
     values, bounds, layout, index = _read(data, bounds, fewest_rows)
-    dtype, labels = working_type(values), label_counts(layout.supports)
+    dtype = working_type(values)
+    edges = even_edges(label_counts(layout.supports), dtype)
     check_bounds(bounds, layout.names, may_be_open=margin is not None or keep_open)
     open_sides = (abs(bounds) == np.inf).astype(dtype)
     if not is_traced(bounds) and not open_sides.any():
@@ -197,7 +199,7 @@ def observe(
         wide, padded = engine.split((wide, padded), 0)
         given = Frame.of(bounds, dtype, kinds_of(layout.supports))
         sides = open_sides if keep_open else None
-        return rescale(wide, padded, np.int32(layout.rows), given, margin, sides, engine, labels)
+        return rescale(wide, padded, np.int32(layout.rows), given, margin, sides, engine, edges)
 
     frame, width, sample, diagnostics = run()
     if is_traced(diagnostics) and not is_traced((values, bounds, weights, margin)):

@@ -31,6 +31,11 @@ def bucket(count: int, smallest: int = 1) -> int:
     return step * -(-count // step)
 
 
+def label_slots(count: int) -> int:
+    """Return the padded length for so many labels. A few labels pay in full for each spare one."""
+    return min(1 << (int(count) - 1).bit_length(), bucket(int(count)))
+
+
 def stored_length(rows: int, traced: bool) -> int:
     """The padded length of a fit's rows. Under a trace, padding shares no code, and few rows
     would pay dearly for it. Many have it all the same, so that an eager fit need not be cut."""

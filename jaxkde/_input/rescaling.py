@@ -109,7 +109,7 @@ def _count(reference: TwoFloat, floor: Array, block: tuple[TwoFloat, Unit], weig
     return *(kind.sum(axis=-1) for kind in kinds), distances.sum(axis=-1)
 
 
-@partial(compiled, static="labels")
+@compiled
 def rescale(
     values: TwoFloat,
     weights: Array | None,
@@ -118,12 +118,12 @@ def rescale(
     margin: Array | None,
     open_sides: Array | None,
     engine: Engine,
-    labels: tuple[int, ...],
+    edges: Float[Array, "d k+1"],
 ) -> tuple[Frame, Float[Array, " d"], Sample, Diagnostics]:
     """Rescale the first `rows` of `values`.
 
-    With a `margin`, infinite bounds are estimated. With `open_sides`, they stay open. `labels`
-    is their number on each axis.
+    With a `margin`, infinite bounds are estimated. With `open_sides`, they stay open. `edges`
+    are those of the labels' cells.
     """
     x = engine.split(jax.tree.map(lambda part: part.reshape(len(part), -1).T, values))
     dtype = x.high.dtype
@@ -156,7 +156,7 @@ def rescale(
     # stray value becomes (1, 1), which is no point: so it can be counted without being found again.
     stand_in = typical.map(lambda side: jnp.where(weights > 0, 1, side))
     at = select(located.outside | located.missing, stand_in, located.at)
-    sample = engine.split(Sample(at, weights, engine))._replace(kernel=kernel_of(frame, labels))
+    sample = engine.split(Sample(at, weights, engine))._replace(kernel=kernel_of(frame, edges))
 
     count = Partial(_count, reference, NEGLIGIBLE * most)
     items, fixed = jax.lax.stop_gradient(((x, sample.at), weights))

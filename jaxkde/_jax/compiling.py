@@ -1,126 +1,140 @@
-"""The one way to compile: `jax.jit`, with as much effort as a program's work repays.
+"""The one way to compile.
 
-On a CPU, the best code takes twice as long to compile, and only `hot` loops gain by it. Only an
-outermost `jit` takes options, so under a trace `compiled` is plain.
+Under a trace, `compiled` is a plain `jax.jit`. Called eagerly, it looks for its executable in
+memory and then on disk, both before any tracing, and compiles it only if neither has it.
 """
 
 import functools
 import inspect
-import os
-from collections.abc import Callable
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
 
+from jaxkde._jax import effort
+from jaxkde._jax.cache import disk, keys
+from jaxkde._jax.cache.disk import Program
 from jaxkde._jax.tracing import is_traced, is_tracing
 
 Result = TypeVar("Result")
 Static = str | tuple[str, ...]
-Options = dict[str, Any]
+Hot = bool | Callable[..., bool]
 
-_BEST: Options = {
-    # More pieces than cores gain nothing, and each piece takes memory maps of its own.
-    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
-    # The default is half of it. Vectors so wide, where there are any, save a quarter of the time.
-    "xla_cpu_prefer_vector_width": 512,
-}
-_QUICK: Options = _BEST | {
-    "xla_backend_optimization_level": 1,
-    # XLA's older emitters take half the time.
-    "xla_cpu_use_fusion_emitters": False,
-    # The usual order of work holds many arrays of the rows' length at once.
-    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-}
-_QUICKEST: Options = _QUICK | {"xla_backend_optimization_level": 0}
-# If its average operation computes fewer numbers, a program runs some fifty times unoptimised
-# before it has lost the time that optimising takes.
-_SHORT_LOOP = 23_000
-# The share of a program's numbers that its `hot` parts must compute, to repay the best code.
-_HOT_SHARE = 0.6
-# With so many hot numbers for each operation, one or two runs repay it.
-_LONG_LOOP = 1e7
-# A loop of unknown length is a search, which takes about so many steps.
-_USUAL_STEPS = 8
-_HOT_NAMES: set[str] = set()
-_REFUSED: set[str] = set()
+# A program on a CPU takes some 60 memory maps, or 250 with many cores, and Linux gives a process
+# 65,530. A whole visit to a posterior needs 45 programs.
+MOST_PROGRAMS = 192
+_PROBED = jax.ShapeDtypeStruct((), np.float32)
 
 
-def _work(jaxpr: Jaxpr, is_hot: bool) -> np.ndarray:
-    """The operations to compile, the numbers that they compute, and those of them that are hot."""
-    total = np.zeros(3)
-    for equation in jaxpr.eqns:
-        params, size = equation.params, sum(getattr(x.aval, "size", 0) for x in equation.outvars)
-        within = is_hot or params.get("name") in _HOT_NAMES
-        inner = [_work(each, within) for each in jaxprs_in_params(params)]
-        steps = params.get("length", _USUAL_STEPS if equation.primitive.name == "while" else 1)
-        total += np.sum(inner, axis=0) * [1, steps, steps] if inner else [1, size, size * is_hot]
-    return total
+@jax.tree_util.register_static
+class _Held:
+    """The programs for one state of JAX's settings, with the least recently used first."""
+
+    def __init__(self) -> None:
+        self._programs: OrderedDict[Hashable, Program] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def get(self, key: Hashable) -> Program | None:
+        with self._lock:
+            if (program := self._programs.get(key)) is not None:
+                self._programs.move_to_end(key)
+            return program
+
+    def add(self, key: Hashable, program: Program) -> None:
+        with self._lock:
+            self._programs[key] = program
+            if len(self._programs) > MOST_PROGRAMS:
+                self._programs.popitem(last=False)
 
 
-def _options_for(name: str, jaxpr: Jaxpr, once: bool) -> Options:
-    operations, numbers, hot_numbers = _work(jaxpr, name in _HOT_NAMES)
-    repaid = hot_numbers > max(_HOT_SHARE * numbers, once * _LONG_LOOP * operations)
-    optimised = _BEST if repaid else _QUICK
-    options = optimised if numbers > _SHORT_LOOP * operations else _QUICKEST
-    return {option: value for option, value in options.items() if option not in _REFUSED}
+@jax.jit
+def _probe(x: jax.Array) -> tuple[jax.Array, _Held]:
+    """JAX traces this once for each state of its settings, those of context managers included.
+
+    So its own cache tells those states apart for us, and `jax.clear_caches` frees our programs.
+    """
+    return x + x, _Held()
 
 
-def _is_refused(option: str) -> bool:
-    try:
-        jax.jit(lambda: None).lower().compile({option: _QUICKEST[option]})
-    except jax.errors.JaxRuntimeError:
-        return True
-    return False
+def _type_of(leaf: Any) -> Hashable:
+    """As for `jax.jit`, an array that is committed to no device is as good as one on the host."""
+    return jax.typeof(leaf), leaf.sharding if getattr(leaf, "committed", False) else None
+
+
+def _build(call: Callable[..., Any], name: str, leaves: Sequence[Any], hot: bool) -> Program:
+    """Return the program of `call(*leaves)`, which takes and gives flat lists of arrays."""
+    structures = []
+
+    def flat(*arrays: Any) -> list[Any]:
+        results, structure = jax.tree.flatten(call(*arrays))
+        structures.append(structure)
+        return results
+
+    flat.__name__ = name
+    traced = jax.jit(flat).trace(*leaves)
+    # The level of optimisation would reach an accelerator's code too.
+    options = effort.options_for(traced.jaxpr.jaxpr, hot) if jax.default_backend() == "cpu" else {}
+    return Program(effort.compile_with(traced.lower(), options), structures[0])
+
+
+def _is_debugging() -> bool:
+    config: Any = jax.config
+    return config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
 
 
 def compiled(
-    function: Callable[..., Result], static: Static = (), once: bool = False
+    function: Callable[..., Result], static: Static = (), hot: Hot = False
 ) -> Callable[..., Result]:
-    """Arguments go by position. `static` names those that are no arrays.
+    """Return the function as a program. Its arguments go by position.
 
-    What is asked `once` of a fit repays the best code only if it runs for long.
+    Args:
+        function: It is kept on disk only if it stands at the top level of one of our modules.
+        static: The names of the arguments that are no arrays.
+        hot: Whether most of its time goes into long chains of arithmetic, such as sums over pairs,
+            on which the best code is several times as fast. It may be a function of the arguments.
     """
     nested = jax.jit(function, static_argnames=static)
-    programs: dict[Any, Callable[..., Result]] = {}
     parameters = list(inspect.signature(function).parameters)
     fixed = {parameters.index(name) for name in ([static] if isinstance(static, str) else static)}
 
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:
-        # The optimisation level would reach an accelerator's code too.
-        if is_tracing() or jax.default_backend() != "cpu":
+        if is_tracing() or _is_debugging():
             return nested(*arguments)
+        tree: Any
         leaves, tree = jax.tree.flatten([x for k, x in enumerate(arguments) if k not in fixed])
-        constants = [x for k, x in enumerate(arguments) if k in fixed]
-        key = tree, *constants, *(getattr(x, "shape", ()) for x in leaves)
-        if key in programs:
-            return programs[key](*arguments)
-        options = _options_for(function.__name__, nested.trace(*arguments).jaxpr.jaxpr, once)
-        program = jax.jit(function, static_argnames=static, compiler_options=options)
-        try:
-            result = program(*arguments)
-        except jax.errors.JaxRuntimeError:
-            # XLA's options come and go between its releases, so the first program is their probe.
-            if not (refused := set(filter(_is_refused, options))):
-                raise
-            _REFUSED.update(refused)
-            return run(*arguments)
-        programs[key] = program
-        return result
+        constants = tuple(x for k, x in enumerate(arguments) if k in fixed)
+        key = function, constants, tree, tuple(map(_type_of, leaves))
+        probe = _probe.trace(_PROBED)
+        held = probe.out_info[1]
+
+        def call(*arrays: Any) -> Any:
+            sources = iter(tree.unflatten(arrays)), iter(constants)
+            return function(*(next(sources[k in fixed]) for k in range(len(arguments))))
+
+        def build(name: str) -> Program:
+            return _build(call, name, leaves, hot(*arguments) if callable(hot) else hot)
+
+        if (program := held.get(key)) is None:
+            program = disk.load_or_build(
+                lambda: keys.digest(key, probe.lower().as_text()), build, function.__name__
+            )
+            held.add(key, program)
+        return program.results.unflatten(program.executable(*leaves))
 
     return run
 
 
 def hot(function: Callable[..., Result]) -> Callable[..., Result]:
-    """`compiled`, for a long chain of arithmetic: the best code is several times as fast on it."""
-    _HOT_NAMES.add(function.__name__)
-    return compiled(function)
+    """Return `compiled(function, hot=True)`."""
+    return compiled(function, hot=True)
 
 
 def in_steps(function: Callable[..., Result], static: Static = ()) -> Callable[..., Result]:
-    """For a sequence of `compiled` steps, between which the host may look at their results.
+    """Return a sequence of `compiled` steps, between which the host may look at their results.
 
     With traced arguments it cannot, and they are one program. An eager `vmap` or `grad` would
     otherwise compile each loop and conditional between them anew, on every call.

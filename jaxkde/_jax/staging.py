@@ -20,7 +20,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from jaxkde._jax import loops
-from jaxkde._jax.compiling import compiled
+from jaxkde._jax.compiling import Hot, compiled
 from jaxkde._jax.fusion.inlining import CannotFuse
 from jaxkde._jax.fusion.scheduling import fuse
 from jaxkde._jax.promotion import usual_promotion
@@ -272,7 +272,9 @@ def by_platform(arguments: Sequence[PyTree], **forms: Callable[..., PyTree]) -> 
     return blocked(lambda platform, *a: forms[platform](*a), arguments, 1)
 
 
-def pointwise(function: Callable[[Any, Any], PyTree]) -> Callable[[Any, Any], PyTree]:
+def pointwise(
+    function: Callable[[Any, Any], PyTree], hot: Hot = False
+) -> Callable[[Any, Any], PyTree]:
     """Compile `function(shared, points)`, which treats each point, on the first axis, alone."""
 
     @functools.wraps(function)
@@ -284,4 +286,4 @@ def pointwise(function: Callable[[Any, Any], PyTree]) -> Callable[[Any, Any], Py
         chunks = jax.tree.map(partial(_cut, chunks=-(-count // _CHUNK), length=_CHUNK), points)
         return jax.tree.map(partial(_uncut, size=count), jax.lax.map(staged, chunks))
 
-    return compiled(run)
+    return compiled(run, hot=hot)

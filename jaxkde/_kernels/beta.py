@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array
 from numpy.polynomial import chebyshev, polynomial
 
-from jaxkde._jax.compiling import hot
+from jaxkde._jax.compiling import compiled
 from jaxkde._jax.promotion import is_double
 from jaxkde._math.derivatives import by_terms
 from jaxkde._math.unit import Unit, difference, safe_divide
@@ -48,7 +48,7 @@ def unreachable(t: Unit, u: Unit) -> Array:
     return ((u.u <= 0) & (t.u > 0)) | ((u.v <= 0) & (t.v > 0))
 
 
-@hot
+@compiled
 def rough_divergence(t: Unit, u: Unit) -> Array:
     """`divergence` with an absolute rather than a relative rounding error."""
     log_t, log_u = _logs(t), _logs(u)
@@ -63,7 +63,7 @@ def _divergence_terms(t: Unit, u: Unit, dt: Any, du: Any) -> Iterator[Array]:
 
 
 @by_terms(_divergence_terms)
-@hot
+@compiled
 def divergence(t: Unit, u: Unit) -> Array:
     """Bernoulli `KL(t || u)`. A large finite placeholder where `unreachable(t, u)`."""
     near, gap = _nearer(t), jnp.where(t.u <= t.v, t.u - u.u, t.v - u.v)
@@ -89,7 +89,7 @@ def _odd_series(terms: Sequence[float], z: Array) -> Array:
     return _polynomial(terms[::-1], z * z) / z ** (2 * len(terms) - 1)
 
 
-@hot
+@compiled
 def _excess(z: Array, log_rate: Array, log_share: Array) -> Array:
     """`log z! - z log z + z`, which grows only as `log z`."""
     (top, small, stirling), log_z = _log_factorial(z.dtype), log_rate + log_share
@@ -97,7 +97,7 @@ def _excess(z: Array, log_rate: Array, log_share: Array) -> Array:
     return jnp.where(z < top, few, (math.log(2 * math.pi) + log_z) / 2 + _odd_series(stirling, z))
 
 
-@hot
+@compiled
 def _excess_slopes(z: Array, log_rate: Array, log_share: Array) -> tuple[Array, Array]:
     """`digamma(1 + z) - log_rate`, and the derivative of `_excess` in `log z`."""
     top, small, stirling = _log_factorial(z.dtype)
@@ -113,7 +113,7 @@ def _for_each_count(function: Any, t: Unit, rate: Array) -> list[Any]:
     return [function(rate * share, jnp.log(rate), log_share) for share, log_share in shares]
 
 
-@hot
+@compiled
 def _kernel_slopes(t: Unit, u: Unit | None, bandwidth: Array) -> list[Array]:
     """The derivatives of `log K` in `t`, in `log h`, and in the logit of `u`."""
     rate = 1 / bandwidth
@@ -138,7 +138,7 @@ def _kernel_terms(t: Unit, u: Any, bandwidth: Array, dt: Any, du: Any, dh: Any) 
 
 
 @by_terms(_kernel_terms)
-@hot
+@compiled
 def log_kernel(t: Unit, u: Unit | None, bandwidth: Array) -> Array:
     """`log K` at the point `t` for the observation `u`, broadcasting. None stands at `t`."""
     rate = 1 / bandwidth

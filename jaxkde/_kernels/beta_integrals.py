@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
-from jaxkde._jax.compiling import hot
+from jaxkde._jax.compiling import compiled
 from jaxkde._jax.promotion import is_double
 from jaxkde._jax.rules import moving_by
 from jaxkde._kernels.beta import log_kernel, log_peak
@@ -143,7 +143,7 @@ def _share_terms(t: Unit, at: Unit, bandwidth: Array, dt: Any, du: Any, dh: Any)
 
 
 @by_terms(_share_terms)
-@hot
+@compiled
 def share_below(t: Unit, at: Unit, bandwidth: Array) -> Array:
     """The cdf at `t` of the kernel of `at`, scaled to unit mass."""
     window = _window(at, bandwidth)
@@ -160,7 +160,7 @@ def _at_its_share(point: Unit, primals: Any, tangents: Any) -> Unit:
 
 
 @moving_by(_at_its_share, searches=True)
-@hot
+@compiled
 def invert(share: Array, at: Unit, bandwidth: Array) -> Unit:
     """The point that has `share` of the kernel's mass between it and the nearer bound."""
     window = _window(at, bandwidth)

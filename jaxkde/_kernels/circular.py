@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.special import i0e
 from jaxtyping import Array, Float
 
-from jaxkde._jax.compiling import hot
+from jaxkde._jax.compiling import compiled
 from jaxkde._jax.promotion import is_double
 from jaxkde._kernels.kernel import Kernel
 from jaxkde._math import chebyshev, roots
@@ -64,7 +64,7 @@ def _passed_terms(offset: Array, bandwidth: Array, step: Any, dh: Any) -> Iterat
 
 
 @by_terms(_passed_terms)
-@hot
+@compiled
 def _passed(offset: Array, bandwidth: Array) -> Array:
     """The mass from opposite the observation up to an offset from it. Each turn adds 1."""
     share = chebyshev.read_cdf(_antiderivative(bandwidth), _position(offset, bandwidth))

@@ -126,15 +126,16 @@ def _with_idle_axes(grown: Gaussians, numeric: np.ndarray, categorical: np.ndarr
     )
 
 
-@partial(compiled, static=("depth", "labels"))
-def _grow(rows: ChartedRows, depth: int, labels: tuple[int, ...]) -> Gaussians:
-    (z, _, seen), counts = rows.points, np.array(labels)
-    numeric, categorical = np.flatnonzero(counts == 0), np.flatnonzero(counts)
+@partial(compiled, static=("depth", "has_labels"))
+def _grow(rows: ChartedRows, depth: int, has_labels: tuple[bool, ...], edges: Any) -> Gaussians:
+    z, _, seen = rows.points
+    numeric, categorical = np.flatnonzero(~np.array(has_labels)), np.flatnonzero(has_labels)
     codes = even = None
     if seen is not None and len(categorical):
         z, codes = z[numeric], seen[categorical]
-        own = counts[categorical, None, None, None]
-        even = ((np.arange(counts.max())[:, None, None] < own) / own).astype(z.dtype)
+        # Each label's cell is as wide as the first, and a spare one has no width.
+        own = jax.lax.stop_gradient(edges[categorical])
+        even = jnp.where(jnp.diff(own) > 0, own[:, 1:2], 0)[..., None, None]
     each = map_axes(partial(_candidates, rows, depth, (codes, even)), z.swapaxes(0, 1))
     grown = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -3), each)
     return grown if codes is None else _with_idle_axes(grown, numeric, categorical)
@@ -185,8 +186,10 @@ def _stack(rows: ChartedRows, grown: Gaussians, adjust: Array | None) -> Gaussia
     return _flat(jax.tree.map(lambda x: x[..., np.arange(2)[:, None], order, :], grown))
 
 
-def _fit(depth: int, labels: tuple[int, ...], rows: ChartedRows, adjust: Array | None) -> Gaussians:
-    return _stack(rows, _grow(rows, depth, labels), adjust)
+def _fit(
+    depth: int, has_labels: tuple[bool, ...], rows: ChartedRows, edges: Any, adjust: Array | None
+) -> Gaussians:
+    return _stack(rows, _grow(rows, depth, has_labels, edges), adjust)
 
 
 def on_charts(axes: Axes, rows: Rows, whole: tuple[int, ...], most: Array | None) -> ChartedRows:
@@ -197,7 +200,13 @@ def on_charts(axes: Axes, rows: Rows, whole: tuple[int, ...], most: Array | None
     return _chart(axes, look_at(rows, most, axes.cells), whole)
 
 
-def fit(rows: ChartedRows, count: int, labels: tuple[int, ...], adjust: Array | None) -> Gaussians:
+def fit(
+    rows: ChartedRows,
+    count: int,
+    labels: tuple[int, ...],
+    cells: Cells | None,
+    adjust: Array | None,
+) -> Gaussians:
     """Return the mixture of rows that were `count` before padding.
 
     `labels` is their number on each axis, which is 0 on one at least. With any, the result is
@@ -205,7 +214,8 @@ def fit(rows: ChartedRows, count: int, labels: tuple[int, ...], adjust: Array | 
     """
     depth = tree.depth_for(count // _ROWS_OF_A_COMPONENT)
     numbers = len(rows.weights) * (FOLDS * 2 ** (depth + 1) + len(labels) ** 2)
-    return bounded(partial(_fit, depth, labels), (rows, adjust), numbers)
+    work = partial(_fit, depth, tuple(map(bool, labels)))
+    return bounded(work, (rows, cells and cells.edges, adjust), numbers)
 
 
 @compiled

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from jaxkde._engine.picking import subsample
 from jaxkde._engine.sample import Sample, effective_size
 from jaxkde._jax.blocks import FEW_PAIRS, Scaled, shortcut_if, sum_scaled
-from jaxkde._jax.compiling import compiled, hot
+from jaxkde._jax.compiling import compiled
 from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._jax.loops import fold_axes, map_axes
 from jaxkde._kernels.beta import unreachable
@@ -74,14 +74,14 @@ class Shapes(NamedTuple):
         return cls(prior.alpha + power, (prior.alpha + power) * mixed)
 
 
-@hot
+@compiled
 def pair_weight(shapes: Shapes, scale: Array, beta: Array) -> tuple[Array, Array]:
     """One axis' part of a source's weight, up to a constant: a log, and a factor near 1."""
     per_beta, per_sum = jax.lax.stop_gradient((1 / beta, 1 / (beta + shapes.second)))
     return -(shapes.first + 1) * jnp.log(scale * per_beta), (scale + shapes.second) * per_sum
 
 
-@hot
+@compiled
 def pair_mean(shapes: Shapes, scale: Array) -> Array:
     """`shapes.first - 1` times the posterior mean of a bandwidth, given its source."""
     return scale - jnp.sign(shapes.second) * scale / (scale + shapes.second)
@@ -147,7 +147,7 @@ def means(
     return jnp.where(total == 0, prior.mean, sums / jnp.where(total == 0, 1, total))
 
 
-@partial(compiled, static=("subsampled", "tuned"))
+@partial(compiled, static=("subsampled", "tuned"), hot=True)
 def bandwidths(
     sample: Sample, prior: Prior, subsampled: bool = False, tuned: bool = False
 ) -> Float[Array, "d n"]:

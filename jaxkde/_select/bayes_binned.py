@@ -18,7 +18,7 @@ from jaxkde._engine.picking import spread_rows
 from jaxkde._engine.sample import Sample
 from jaxkde._jax.accumulate import scatter, take
 from jaxkde._jax.blocks import shortcut_if
-from jaxkde._jax.compiling import compiled
+from jaxkde._jax.compiling import compiled, hot
 from jaxkde._jax.loops import map_axes
 from jaxkde._kernels.beta import unreachable
 from jaxkde._kernels.kernel import Kernel
@@ -54,7 +54,7 @@ def _rest(merged: Centroids) -> Float[Array, " cells"]:
     return jnp.where(rest > 16 * jnp.finfo(rest.dtype).eps * weights, rest, 0)
 
 
-@compiled
+@hot
 def _by_pairs(merged: Centroids, prior: Prior, chosen: Array | None) -> Float[Array, "d m"]:
     sample, labels = merged.kernels.sample, jnp.arange(len(merged.squares))
     index = slice(None) if chosen is None else chosen
@@ -107,7 +107,7 @@ def _by_axes(
     return means, far_out, ~far_out.any()
 
 
-@compiled
+@hot
 def _mend(means: Array, far_out: Array, merged: Centroids, prior: Prior) -> tuple[Array, Array]:
     """The means with those of the heaviest centroids that are far out; and the others' weight."""
     weights = jax.lax.stop_gradient(jnp.where(far_out, merged.kernels.weights, 0))
@@ -133,7 +133,7 @@ class Probes(NamedTuple):
     bandwidths: Float[Array, "d m"]
 
 
-@compiled
+@hot
 def probe(sample: Sample, prior: Prior) -> Probes:
     """Return the exact sums by which a grid of any size is judged."""
     index = spread_rows(sample.weights, _PROBES, sample.engine)

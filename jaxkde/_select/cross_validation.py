@@ -40,7 +40,7 @@ def _scans_binned(sample: Sample) -> bool:
     return rows > _EXACT_SCAN_ROWS and dimension <= table.MAX_DIMENSION
 
 
-@partial(compiled, static="optimizer")
+@partial(compiled, static="optimizer", hot=True)
 def paper_search(sample: Sample, optimizer: Optimizer | None) -> SearchResult:
     """Each row is left out alone, whatever its ties."""
     one = jnp.ones_like(sample.at.u[:, 0])

@@ -118,7 +118,12 @@ def value_and_slopes(criterion: Criterion, logs: Float[Array, " d"]) -> tuple[Ar
     return jax.value_and_grad(_value, 1)(criterion, logs)
 
 
-@compiled
+def _sums_kernels(criterion: Any, *_: Any) -> bool:
+    """Return whether a criterion sums kernels over pairs of rows, so that its search is hot."""
+    return getattr(criterion, "sums_kernels", False)
+
+
+@partial(compiled, hot=_sums_kernels)
 def scan(criterion: Any, narrowest: Float[Array, " d"]) -> tuple[Array, Array]:
     """The best log bandwidths of a coarse scan, and the criterion's curvature there.
 
@@ -167,7 +172,7 @@ def _slopes(criterion: Criterion, logs: Array) -> Array:
     return value_and_slopes(criterion, logs)[1]
 
 
-@partial(compiled, static=("method", "widest"))
+@partial(compiled, static=("method", "widest"), hot=_sums_kernels)
 def polish(
     criterion: Criterion,
     narrowest: Float[Array, " d"],

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxkde._engine.sample import Sample
 from jaxkde._jax.blocks import Scaled
-from jaxkde._jax.compiling import hot
+from jaxkde._jax.compiling import compiled
 from jaxkde._jax.devices import ONE_DEVICE, Engine
 from jaxkde._jax.loops import each_axis, fold_axes, map_axes
 from jaxkde._kernels.beta import unreachable
@@ -43,7 +43,7 @@ def _off_bounds(at: Unit) -> Unit:
     return select(at.on_bound, at.map(lambda x: jnp.full_like(x, 0.5)), at)
 
 
-@hot
+@compiled
 def _log_terms(
     kernel: Kernel, t: Unit, u: Unit, lowest: Array, bandwidth: Array
 ) -> tuple[Array, Array]:
@@ -81,6 +81,10 @@ class PairRisk(NamedTuple):
         pairs = Partial(against, (self.kernel, self.lowest, bandwidths))
         _, totals = self.engine.pairs(pairs, self.rows, self.rows, self.weights)
         return self.engine.replicate(jax.tree.map(lambda x: x.sum(axis=-1), totals))
+
+    @property
+    def sums_kernels(self) -> bool:
+        return True
 
     def value(self, bandwidth: Float[Array, " d"]) -> Array:
         def of_block(weights: tuple[Array, Array], axes: PyTree, bandwidth: Array) -> Array:

@@ -12,7 +12,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxkde
-from jaxkde._jax import compiling, staging
+from jaxkde._jax import effort, staging
 from tests import formulas
 
 slow = pytest.mark.slow
@@ -38,12 +38,10 @@ def test_the_first_import_may_be_under_jit():
     assert output.split() == ["True", "1"]
 
 
-def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
-    monkeypatch.setitem(compiling._QUICKEST, "xla_no_such_option", 1)
-    monkeypatch.setattr(compiling, "_REFUSED", set())
-    assert compiling.compiled(lambda x: x + 1)(np.float32(1)) == 2
-    assert "xla_no_such_option" in compiling._REFUSED
-    assert "xla_backend_optimization_level" not in compiling._REFUSED
+def test_an_option_that_xla_does_not_know_is_left_out():
+    lowered = jax.jit(lambda x: x + 1).lower(np.float32(1))
+    options = {"xla_no_such_option": 1, "xla_backend_optimization_level": 0}
+    assert effort.compile_with(lowered, options)(np.float32(1)) == 2
 
 
 def test_saved_fits_pass_the_transfer_guard(tmp_path):

@@ -1,15 +1,18 @@
 """A first call takes as long as its programs are many and large, so both are capped."""
 
 import json
+import os
+import re
 import subprocess
 import sys
+import warnings
 
 import jax
 import numpy as np
 import pytest
 
 import jaxkde
-from jaxkde._jax import compiling
+from jaxkde._jax import effort
 
 # In a new process, where nothing has been compiled yet.
 GROUPS = """
@@ -31,7 +34,10 @@ print(json.dumps(counts))
 
 
 def test_a_first_fit_is_few_programs_and_further_groups_are_none():
-    first, *later = json.loads(subprocess.check_output([sys.executable, "-c", GROUPS]))
+    environment = os.environ | {"JAXKDE_CACHE_DIR": "off"}
+    first, *later = json.loads(
+        subprocess.check_output([sys.executable, "-c", GROUPS], env=environment)
+    )
     assert 0 < first <= 7 and set(later) == {first + 2}
 
 
@@ -80,17 +86,53 @@ def test_the_code_of_each_kind_of_axis_is_there_once(method):
     assert 0 < conditionals(3) <= conditionals(4)
 
 
-def gets_the_best_code(function, shape, once=False):
-    jaxpr = jax.make_jaxpr(function)(jax.ShapeDtypeStruct(shape, "float32")).jaxpr
-    return compiling._options_for("", jaxpr, once).items() <= compiling._BEST.items()
+def levels(work, monkeypatch):
+    """Return the level of optimisation that each of its programs would get outside the tests."""
+    found, compile_with = {}, effort.compile_with
+
+    def record(lowered, options):
+        name = re.match(r"module @jit_(\w+)", lowered.as_text())[1]
+        found[name] = options.get("xla_backend_optimization_level", "best")
+        return compile_with(lowered, {"xla_backend_optimization_level": 0})
+
+    monkeypatch.setattr(effort, "compile_with", record)
+    hasty = jax.config.values["jax_disable_most_optimizations"]
+    jax.config.update("jax_disable_most_optimizations", False)
+    try:
+        with OWN_PROGRAMS(work):
+            work()
+    finally:
+        jax.config.update("jax_disable_most_optimizations", hasty)
+    return found
 
 
-def test_the_pairs_of_ucv_get_the_best_code():
-    assert gets_the_best_code(lambda data: jaxkde.ucv(data, (0, 1), 0.01), (1000, 2))
+# As part of JAX's cache key, it keeps these programs from the other tests.
+OWN_PROGRAMS = jax.make_user_context(None)
+
+
+@pytest.mark.parametrize(("rows", "level"), [(16, 0), (1000, "best")])
+def test_sums_over_pairs_get_the_best_code_if_they_are_long(monkeypatch, rng, rows, level):
+    data = rng.beta(2, 4, (rows, 2))
+    found = levels(lambda: jaxkde.log_density(data, data, (0, 1), 0.01), monkeypatch)
+    assert found == {"rescale": 0, "density": level}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("rows", "best"), [(2000, False), (10_000, True)])
-def test_what_is_asked_once_gets_the_best_code_if_it_runs_for_long(rng, rows, best):
-    kde = jaxkde.fit(rng.beta(2, 4, (rows, 2)), (0, 1), bandwidth="bayes")
-    assert gets_the_best_code(kde.density_level, (), once=True) == best
+@pytest.mark.parametrize(("rows", "level"), [(2000, 1), (10_000, "best")])
+def test_what_is_asked_once_gets_the_best_code_if_it_runs_for_long(monkeypatch, rng, rows, level):
+    kde = jaxkde.fit(rng.beta(2, 4, rows), (0, 1), bandwidth=0.01)
+    assert levels(kde.entropy, monkeypatch)["entropy"] == level
+
+
+@pytest.mark.parametrize("warp", [None, pytest.param("joint", marks=pytest.mark.slow)])
+def test_similar_numbers_of_labels_share_their_programs(rng, compilations, warp):
+    def score(count):
+        table = {"kind": np.arange(120) % count, "x": rng.beta(2, 4, 120)}
+        kde = jaxkde.fit(table, [jaxkde.Categories(range(count)), (0, 1)], bandwidth=0.1, warp=warp)
+        return np.asarray(kde.marginal("kind").pdf(np.arange(8)))
+
+    with warnings.catch_warnings(action="ignore", category=jaxkde.KDEWarning):
+        score(5), compilations.clear()
+        for count in (6, 8):
+            np.testing.assert_allclose(score(count), (np.arange(8) < count) / count, atol=0.02)
+    assert compilations == []

@@ -101,7 +101,7 @@ def test_only_one_floor_knows_of_devices():
 
 def test_there_is_one_way_to_compile():
     users = {p.name for p in ROOT.glob("jaxkde/**/*.py") if "jax.jit" in p.read_text("utf-8")}
-    assert users == {"compiling.py"}
+    assert users == {"compiling.py", "effort.py"}
 
 
 def test_the_mathematics_never_asks_whether_it_is_traced():

@@ -105,7 +105,7 @@ def _fill_far_tails(table: Table, lost: Array, merged: Kernels) -> Table:
     return table._replace(log_density=jnp.where(lost, tails, table.log_density))
 
 
-@compiled
+@hot
 def _tabulate(grid: Grid, merged: Kernels) -> tuple[Table, Array, Bool[Array, ""]]:
     """The table, where in it the sum underflowed, and whether it nowhere did."""
     nodes = [line.nodes for line in grid]
@@ -129,7 +129,7 @@ def _probes(kernels: Kernels) -> Unit:
     return at.shift(jnp.clip(steps, -0.9 * at.u, 0.9 * at.v))
 
 
-@compiled
+@hot
 def _agrees(merged: Centroids, probes: Unit, tabled: Array, fine: Array) -> Bool[Array, ""]:
     """The mean error of the `tabled` log density at the probes is an estimate of the L1 error."""
 
@@ -198,7 +198,7 @@ def _cubic(line: AxisGrid, at: Unit) -> Stencil:
     return Stencil(start, interpolation.lagrange_weights(offsets))
 
 
-@hot
+@compiled
 def interpolate(table: Table, points: Unit) -> Float[Array, " m"]:
     stencils = [_cubic(line, points.take(k)) for k, line in enumerate(table.grid)]
     return interpolation.at_points(table.log_density, stencils)

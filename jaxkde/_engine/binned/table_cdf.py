@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxkde._engine.binned.table import Table, grid_log_density
 from jaxkde._jax.accumulate import never_falling, running, search, take
 from jaxkde._jax.blocks import ROW_COST
-from jaxkde._jax.compiling import hot
+from jaxkde._jax.compiling import compiled
 from jaxkde._jax.devices import Engine
 from jaxkde._math import interpolation
 from jaxkde._math.interpolation import Stencil
@@ -71,7 +71,7 @@ class Conditionals(NamedTuple):
         return lambda t: read(sums, [_ramps(nodes, t)]), read(sums[..., -1], [])
 
 
-@hot
+@compiled
 def draw(table: Table, shares: Float[Array, "d m"], engine: Engine) -> Unit:
     """Draws, if the shares are uniform."""
     return engine.map(Partial(Conditionals.draw, Conditionals.of(table)), shares, ROW_COST)
@@ -141,7 +141,7 @@ def cumulative(table: Table) -> Callable[[Unit], Float[Array, " m"]]:
     return Partial(_read, fine, sums)
 
 
-@hot
+@compiled
 def _read(fine: Sequence[Unit], sums: Array, points: Unit) -> Array:
     stencils = [_ramps(nodes, points.take(k)) for k, nodes in enumerate(fine)]
     return interpolation.at_points(sums, stencils)

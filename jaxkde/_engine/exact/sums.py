@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxkde._engine.exact import expansion
 from jaxkde._engine.sample import Kernels
 from jaxkde._jax.blocks import FEW_PAIRS, Scaled, shortcut_if
-from jaxkde._jax.compiling import compiled
+from jaxkde._jax.compiling import hot
 from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._jax.loops import WRITTEN_OUT, fold_axes
 from jaxkde._kernels.kernel import Kernel
@@ -120,7 +120,7 @@ def row_masses(kernels: Kernels) -> Float[Array, " n"]:
     return kernels.weights * fold_axes(jnp.multiply, jnp.asarray, masses, unroll=WRITTEN_OUT)
 
 
-@compiled
+@hot
 def log_normalizer(kernels: Kernels) -> Float[Array, ""]:
     return log_or_minus_inf(row_masses(kernels).sum())
 
