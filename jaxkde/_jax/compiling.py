@@ -75,9 +75,12 @@ def _build(call: Callable[..., Any], name: str, leaves: Sequence[Any], hot: bool
 
     flat.__name__ = name
     traced = jax.jit(flat).trace(*leaves)
+    lowered, options = traced.lower(), {}
     # The level of optimisation would reach an accelerator's code too.
-    options = effort.options_for(traced.jaxpr.jaxpr, hot) if jax.default_backend() == "cpu" else {}
-    return Program(effort.compile_with(traced.lower(), options), structures[0])
+    if jax.default_backend() == "cpu":
+        options = effort.options_for(traced.jaxpr.jaxpr, hot)
+        effort.strip_locations(lowered)
+    return Program(effort.compile_with(lowered, options), structures[0])
 
 
 def _is_debugging() -> bool:

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.mlir.passmanager import PassManager
 
 Options = dict[str, Any]
 
@@ -59,6 +60,13 @@ def options_for(jaxpr: Jaxpr, hot: bool) -> Options:
         options = _BEST if hot and not hasty else _QUICK
     flags = os.environ.get("XLA_FLAGS", "")
     return {name: x for name, x in options.items() if name == _LEVEL or f"--{name}" not in flags}
+
+
+def strip_locations(lowered: jax.stages.Lowered) -> None:
+    """Remove each operation's name and place in the source, which are half of a program's size."""
+    module: Any = lowered.compiler_ir()
+    with module.context:
+        PassManager.parse("builtin.module(strip-debuginfo)").run(module.operation)
 
 
 def _is_refused(name: str, value: Any) -> bool:
