@@ -5,7 +5,7 @@ And how much its axes say of each other.
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -14,11 +14,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._front.entry import entry
-from jaxkde._front.kde import KDE
+from jaxkde._front.kde import KDE, anonymous
 from jaxkde._input import checks, reading
 from jaxkde._input.supports import Categories, Integers
 from jaxkde._input.weights import over_largest, read_weights
-from jaxkde._jax.compiling import hot
+from jaxkde._jax.compiling import compiled
 from jaxkde._math.quadrature import even_in_angle
 from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.tensor import along_axes
@@ -111,9 +111,13 @@ def _order(p: KDE, q: KDE) -> list[int]:
     return list(range(p.dimension))
 
 
-@hot
 def _log_ratios(p: KDE, q: KDE) -> tuple[Array, Array]:
-    """`log(q/p)` at nodes that stand for `p` and move smoothly with it; and their weights."""
+    """Return `log(q/p)` at nodes that stand for `p` and move smoothly with it, and weights."""
+    return _log_ratios_by_position(anonymous(p), anonymous(q), tuple(_order(p, q)))
+
+
+@partial(compiled, static="order", hot=True)
+def _log_ratios_by_position(p: KDE, q: KDE, order: tuple[int, ...]) -> tuple[Array, Array]:
     dtype = p.log_normalizer.dtype
     if p.dimension == 1:
         edges = even_in_angle(_LINE_NODES)
@@ -127,7 +131,7 @@ def _log_ratios(p: KDE, q: KDE) -> tuple[Array, Array]:
     x = jax.lax.stop_gradient(x) if discrete else x
     own = p.logpdf(x.reshape(-1, *p.point_shape))
     moved = weights.astype(dtype) * jnp.exp((own - jax.lax.stop_gradient(own)) * discrete)
-    other = q.logpdf(x[:, np.array(_order(p, q))].reshape(-1, *q.point_shape))
+    other = q.logpdf(x[:, np.array(order)].reshape(-1, *q.point_shape))
     return other - own, moved / moved.sum()
 
 

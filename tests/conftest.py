@@ -21,8 +21,6 @@ os.environ["XLA_FLAGS"] = (
 if QUICK in os.environ["XLA_FLAGS"]:
     # What a test compiles runs once or twice, on a few rows.
     jax.config.update("jax_disable_most_optimizations", True)
-# Nothing that runs before the fixture below may touch the user's own cache.
-os.environ["JAXKDE_CACHE_DIR"] = "off"
 os.environ["MPLBACKEND"] = "agg"
 # Tracing makes millions of small objects, and records where each operation was written.
 gc.set_threshold(100_000)

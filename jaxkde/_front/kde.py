@@ -4,7 +4,7 @@ import functools
 import math
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import jax
@@ -515,6 +515,17 @@ class KDE:
 def fitted_margin(kde: KDE, axis: int) -> KDE:
     """The margin that a joint fit began with, which is sharper than the mixture's own."""
     return KDE(shapes.kept(derived.fitted_margin(kde._working, np.array([axis]))))
+
+
+def anonymous(kde: KDE) -> KDE:
+    """Return the same density without its names and its exact number of rows.
+
+    A program that takes a whole KDE then serves every fit of its padded shape.
+    """
+    state = kde._working
+    rows = state.estimate.kernels.weights.shape[-1]
+    layout = replace(state.description.layout, rows=rows, names=None, elements=())
+    return KDE(state._replace(description=replace(state.description, layout=layout)))
 
 
 def to_record(kde: KDE) -> record.Record:

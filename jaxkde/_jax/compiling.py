@@ -61,7 +61,10 @@ def _probe(x: jax.Array) -> tuple[jax.Array, _Held]:
 
 def _type_of(leaf: Any) -> Hashable:
     """As for `jax.jit`, an array that is committed to no device is as good as one on the host."""
-    return jax.typeof(leaf), leaf.sharding if getattr(leaf, "committed", False) else None
+    if not getattr(leaf, "committed", False):
+        return jax.typeof(leaf)
+    layout = getattr(leaf, "format", None) and leaf.format.layout
+    return jax.typeof(leaf), leaf.sharding, layout and (layout.major_to_minor, layout.tiling)
 
 
 def _build(call: Callable[..., Any], name: str, leaves: Sequence[Any], hot: bool) -> Program:

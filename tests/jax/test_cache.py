@@ -17,7 +17,8 @@ import numpy as np
 import optax
 import pytest
 from jax.experimental import serialize_executable, xla_metadata
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.experimental.layout import Format, Layout
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
 import jaxkde
 from jaxkde._input import padding
@@ -119,6 +120,16 @@ def test_every_program_of_a_fit_is_kept(folder, monkeypatch, rng, options):
     assert [x.tobytes() for x in answers()] == [x.tobytes() for x in first]
 
 
+@pytest.mark.slow
+def test_a_divergence_serves_other_names_and_numbers_of_rows(compilations, rng):
+    def divergence(name, rows):
+        p, q = (jaxkde.fit({name: rng.beta(a, 4, rows)}, (0, 1), bandwidth=0.05) for a in (2, 3))
+        return jaxkde.metrics.kl_divergence(p, q)
+
+    divergence("a", 100), compilations.clear()
+    assert float(divergence("b", 90)) > 0.01 and compilations == []
+
+
 def patched(target, name, value):
     @contextlib.contextmanager
     def change():
@@ -166,6 +177,9 @@ def test_a_change_to_the_arguments_misses(compiles):
     specs = PartitionSpec("rows"), PartitionSpec()
     places = [*devices[:2], *itertools.starmap(NamedSharding, itertools.product(meshes, specs))]
     arrays = [X, X[:9], X.astype(np.int32), *(jax.device_put(X, place) for place in places)]
+    for order in [(0, 1), (1, 0)]:
+        layout = Format(Layout(order), SingleDeviceSharding(devices[0]))
+        arrays.append(jax.device_put(X.reshape(3, 4), layout))
     calls = [(x, (2, 3)) for x in arrays] + [(X, (3, 2))]
     assert all(compiles(*call) for call in calls)
     assert not any(compiles(*call) for call in calls)
