@@ -85,17 +85,17 @@ class Line(NamedTuple):
 
 def sums(line):
     """`pdf` sums to 1, and `cdf`, `quantile` and the draws agree with its sums."""
-    kde, passed = line.kde, line.masses.sum(axis=1).cumsum()
-    yield "total", abs(passed[-1] - 1), 0.01
-    yield "cdf", np.abs(_at(kde.cdf, line.ends) - passed).max(), 0.01
+    kde, cumulative = line.kde, line.masses.sum(axis=1).cumsum()
+    yield "total", abs(cumulative[-1] - 1), 0.01
+    yield "cdf", np.abs(_at(kde.cdf, line.ends) - cumulative).max(), 0.01
     if line.kind is Integers:
-        middles = passed - line.masses[:, 0] / 2
+        middles = cumulative - line.masses[:, 0] / 2
         misplaced = _at(kde.quantile, middles.clip(0, 1)) != line.ends
         yield "quantile", line.masses[misplaced].max(initial=0), 0.01
     elif line.kind is not Categories:
-        yield "quantile", np.abs(passed - _LEVELS[1:]).max(), 0.01
+        yield "quantile", np.abs(cumulative - _LEVELS[1:]).max(), 0.01
     drawn = np.searchsorted(np.sort(_draws(kde)), line.ends, "right") / DRAWS
-    yield "draws", np.abs(drawn - passed).max(), 0.03
+    yield "draws", np.abs(drawn - cumulative).max(), 0.03
 
 
 def _far_tails(line, reach):

@@ -98,8 +98,8 @@ def _stepped(fitted: Density, start: Unit) -> Unit:
         heights = fitted.log_pdf(around)
         # A stride counts only if each shorter one rises too, or it could leap a valley.
         ladder = heights[1:].reshape(len(_STRIDES), -1)
-        rising = ladder >= jnp.vstack([jnp.full_like(ladder[0], heights[0]), ladder[:-1]])
-        allowed = jnp.append(True, jnp.cumprod(rising.astype(jnp.int32), axis=0) > 0)
+        increasing = ladder >= jnp.vstack([jnp.full_like(ladder[0], heights[0]), ladder[:-1]])
+        allowed = jnp.append(True, jnp.cumprod(increasing.astype(jnp.int32), axis=0) > 0)
         best = jnp.argmax(jnp.where(allowed, heights, -jnp.inf))
         return frame.snapped(around).take((..., best)), None
 

@@ -11,7 +11,7 @@ from jaxkde._engine.binned import table, table_cdf
 from jaxkde._engine.binned.table import Table
 from jaxkde._engine.exact import sums
 from jaxkde._engine.sample import Kernels
-from jaxkde._jax.devices import ONE_DEVICE, Engine
+from jaxkde._jax.devices import ONE_DEVICE, RowMesh
 from jaxkde._jax.loops import fold_axes
 from jaxkde._kernels.kernel import Kernel
 from jaxkde._math.tensor import matmul
@@ -27,8 +27,8 @@ def _mass_in_boxes(kernels: Kernels, boxes: Boxes) -> Float[Array, " m"]:
 
     def side(boxes: Boxes, kernel: Kernel, at: Unit, bandwidth: Array) -> Array:
         low, high = jax.tree.map(lambda x: x[:, None], boxes)
-        below = 0 if low is None else kernel.share_below(low, at, bandwidth)
-        return kernel.share_below(high, at, bandwidth) - below
+        below = 0 if low is None else kernel.cdf(low, at, bandwidth)
+        return kernel.cdf(high, at, bandwidth) - below
 
     # In a loop, each axis' series would be fitted anew for every block of boxes.
     unroll = kernels.kernel.written_out
@@ -43,10 +43,10 @@ def summed(kernels: Kernels) -> Probability:
 
     masses = sums.row_masses(kernels)
     shares, cost = masses / masses.sum(), sums.integral_cost(kernels)
-    return lambda *boxes: kernels.engine.sum(Partial(add_up, boxes), kernels, shares, cost)
+    return lambda *boxes: kernels.row_mesh.sum(Partial(add_up, boxes), kernels, shares, cost)
 
 
-def tabled(values: Table, engine: Engine) -> Probability:
+def tabled(values: Table, row_mesh: RowMesh) -> Probability:
     cdf, dimension = table_cdf.cumulative(values), len(values.grid)
 
     def over_boxes(cdf: Callable[[Unit], Array], boxes: Boxes) -> Array:
@@ -57,4 +57,6 @@ def tabled(values: Table, engine: Engine) -> Probability:
         corners = jax.tree.map(lambda a, b: jnp.where(is_low, a[:, None], b[:, None]), lower, upper)
         return matmul(jnp.where(is_low, -1, 1).prod(axis=0)[:, 0], cdf(corners))
 
-    return lambda *boxes: engine.map(Partial(over_boxes, cdf), boxes, table.LOOKUP_COST * dimension)
+    return lambda *boxes: row_mesh.map(
+        Partial(over_boxes, cdf), boxes, table.LOOKUP_COST * dimension
+    )

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._engine.sample import Sample, significant
 from jaxkde._jax.accumulate import running
-from jaxkde._jax.devices import ONE_DEVICE, Engine
+from jaxkde._jax.devices import ONE_DEVICE, RowMesh
 from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.unit import power_of_two
 
@@ -20,22 +20,24 @@ def _cumulative(weights: Float[Array, " n"]) -> Float[Array, " n"]:
     return jax.lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
 
 
-def pick_rows(weights: Float[Array, " n"], shares: Array, engine: Engine = ONE_DEVICE) -> Array:
+def pick_rows(weights: Float[Array, " n"], shares: Array, row_mesh: RowMesh = ONE_DEVICE) -> Array:
     """The rows at the given shares, in [0, 1), of the cumulative weight."""
-    passed = engine.running_sum(_cumulative, jax.lax.stop_gradient(weights))
-    return engine.search(passed, jnp.minimum(shares, 1 - jnp.finfo(shares.dtype).eps) * passed[-1])
+    cumulative = row_mesh.running_sum(_cumulative, jax.lax.stop_gradient(weights))
+    return row_mesh.search(
+        cumulative, jnp.minimum(shares, 1 - jnp.finfo(shares.dtype).eps) * cumulative[-1]
+    )
 
 
-def count_up(chosen: Bool[Array, " n"], engine: Engine) -> Int[Array, " n"]:
+def count_up(chosen: Bool[Array, " n"], row_mesh: RowMesh) -> Int[Array, " n"]:
     """How many are chosen, up to each row."""
-    return engine.running_sum(partial(running, jnp.add), chosen.astype(jnp.int32))
+    return row_mesh.running_sum(partial(running, jnp.add), chosen.astype(jnp.int32))
 
 
-def first_true(chosen: Bool[Array, " n"], size: int, engine: Engine) -> tuple[Array, Array]:
+def first_true(chosen: Bool[Array, " n"], size: int, row_mesh: RowMesh) -> tuple[Array, Array]:
     """The first `size` indices of the chosen, filled up with the first; and which are real."""
-    ranks, places = count_up(chosen, engine), jnp.arange(size, dtype=jnp.int32)
+    ranks, places = count_up(chosen, row_mesh), jnp.arange(size, dtype=jnp.int32)
     real = places < ranks[-1]
-    return engine.search(ranks, jnp.where(real, places, 0)), real
+    return row_mesh.search(ranks, jnp.where(real, places, 0)), real
 
 
 def strata(size: int, dtype: Any) -> Float[Array, " size"]:
@@ -44,40 +46,40 @@ def strata(size: int, dtype: Any) -> Float[Array, " size"]:
     return (index + low_discrepancy(index, 1, dtype)[0]) / size
 
 
-def spread_rows(weights: Float[Array, " n"], size: int, engine: Engine) -> Int[Array, " size"]:
+def spread_rows(weights: Float[Array, " n"], size: int, row_mesh: RowMesh) -> Int[Array, " size"]:
     """One row from each of `size` strata of equal weight."""
-    return pick_rows(weights, strata(size, weights.dtype), engine)
+    return pick_rows(weights, strata(size, weights.dtype), row_mesh)
 
 
-def spread_among(chosen: Bool[Array, " n"], size: int, dtype: Any, engine: Engine) -> Array:
+def spread_among(chosen: Bool[Array, " n"], size: int, dtype: Any, row_mesh: RowMesh) -> Array:
     """`spread_rows` for equal weights. Counting them is exact, and far quicker."""
-    ranks = count_up(chosen, engine)
+    ranks = count_up(chosen, row_mesh)
     places = (strata(size, dtype) * ranks[-1]).astype(ranks.dtype)
-    return engine.search(ranks, jnp.minimum(places, ranks[-1] - 1))
+    return row_mesh.search(ranks, jnp.minimum(places, ranks[-1] - 1))
 
 
 def steady_picks(
-    weights: Float[Array, " n"], size: int, engine: Engine = ONE_DEVICE
+    weights: Float[Array, " n"], size: int, row_mesh: RowMesh = ONE_DEVICE
 ) -> tuple[Array, Array]:
     """Rows by weight that stay the same when the weights move a little; and their own weights."""
     chances = jnp.where(significant(weights), power_of_two(weights / weights.max()), 0)
-    index = spread_rows(chances, size, engine)
+    index = spread_rows(chances, size, row_mesh)
     picked = weights[index] / chances[index]
     return index, picked / picked.sum()
 
 
-def steady_rows(weights: Float[Array, " n"], size: int, engine: Engine) -> tuple[Array, Array]:
+def steady_rows(weights: Float[Array, " n"], size: int, row_mesh: RowMesh) -> tuple[Array, Array]:
     """`steady_picks`, or all the rows if they are no more."""
     if len(weights) <= size:
         return jnp.arange(len(weights)), weights
-    return steady_picks(weights, size, engine)
+    return steady_picks(weights, size, row_mesh)
 
 
 def subsample(sample: Sample, size: int) -> tuple[Sample, Array]:
     """At most `size` rows that stand for the sample, and their indices."""
     if len(sample.weights) <= size:
         return sample, jnp.arange(len(sample.weights))
-    index = spread_rows(sample.weights, size, sample.engine)
+    index = spread_rows(sample.weights, size, sample.row_mesh)
     # Equal in value, since rows were picked by weight, but with the weights' gradient.
     weights = sample.weights[index] / jax.lax.stop_gradient(sample.weights[index])
     return sample.rows(index, weights / weights.sum()), index
@@ -92,7 +94,7 @@ def representatives(sample: Sample, size: int) -> tuple[Sample, Array]:
     fixed, places = jax.lax.stop_gradient(weights), jnp.arange(size)
     fit = (fixed > 0).sum() <= size
     offsets = jnp.where(fit, 0.5, low_discrepancy(places, 1, weights.dtype)[0])
-    index = pick_rows(jnp.where(fit, fixed > 0, fixed), (places + offsets) / size, sample.engine)
+    index = pick_rows(jnp.where(fit, fixed > 0, fixed), (places + offsets) / size, sample.row_mesh)
     # A row counts by its weight over its chance of being picked.
     weights = sample.weights[index]
     weights /= jnp.where(fit, 1, jnp.minimum(jax.lax.stop_gradient(weights) * size, 1))

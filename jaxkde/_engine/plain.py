@@ -36,7 +36,7 @@ class Plain(NamedTuple):
     def log_pdf(self, at: Unit) -> Float[Array, " m"]:
         kernels, cost = self.estimate.kernels, table.LOOKUP_COST * self.dimension
         logs = self.estimate.either(
-            lambda values: kernels.engine.map(Partial(table.interpolate, values), at, cost),
+            lambda values: kernels.row_mesh.map(Partial(table.interpolate, values), at, cost),
             # Kernels that defeat a table mostly defeat the matrix product too.
             lambda: sums.log_density(at, kernels, expand=self.estimate.table is None),
         )
@@ -73,23 +73,23 @@ class Plain(NamedTuple):
         kernels = self.estimate.kernels
 
         def of_rows() -> Unit:
-            index = pick_rows(sums.row_masses(kernels), shares[0], kernels.engine)
+            index = pick_rows(sums.row_masses(kernels), shares[0], kernels.row_mesh)
             return from_rows(kernels, index, shares[1:])
 
         return self.estimate.either(
-            lambda x: table_cdf.draw(x, shares[1:], kernels.engine), of_rows
+            lambda x: table_cdf.draw(x, shares[1:], kernels.row_mesh), of_rows
         )
 
     def nodes(self, count: int) -> tuple[Unit, Float[Array, " count"]]:
         kernels = self.estimate.kernels
-        index, weights = steady_picks(sums.row_masses(kernels), count, kernels.engine)
+        index, weights = steady_picks(sums.row_masses(kernels), count, kernels.row_mesh)
         shares = low_discrepancy(jnp.arange(count), self.dimension, weights.dtype)
         return from_rows(kernels, index, shares), weights
 
     def with_probability(self, use: Callable[[Probability], Array]) -> Array:
         kernels = self.estimate.kernels
         return self.estimate.either(
-            lambda x: use(boxes.tabled(x, kernels.engine)), lambda: use(boxes.summed(kernels))
+            lambda x: use(boxes.tabled(x, kernels.row_mesh)), lambda: use(boxes.summed(kernels))
         )
 
     def mass_above(self, box: Unit) -> Float[Array, " m"]:

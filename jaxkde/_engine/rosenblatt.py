@@ -73,7 +73,7 @@ def _over_rows(walk: Walk, kernels: Kernels, masses: Float[Array, "d n"], given:
         shares = kernels.weights * relative_to(logs, log_earlier)
 
         def cdf(t: Unit) -> Array:
-            below = kernel.share_below(t.take((..., None)), at, bandwidth)
+            below = kernel.cdf(t.take((..., None)), at, bandwidth)
             return (shares * below).sum(axis=-1)
 
         point, result = walk.step(cdf, log_earlier, own, _place(shares, at, bandwidth))
@@ -82,7 +82,7 @@ def _over_rows(walk: Walk, kernels: Kernels, masses: Float[Array, "d n"], given:
 
     start = jnp.zeros((given.u.shape[-1], len(kernels.weights)), masses.dtype)
     axes = given, *kernels.by_axis, masses
-    return loops.scan(loops.recomputed(one_axis), start, axes)[1]
+    return loops.scan(loops.checkpointed(one_axis), start, axes)[1]
 
 
 def _summed(walk: Walk, kernels: Kernels, given: Unit) -> Unit:

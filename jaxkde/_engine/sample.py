@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkde._jax.devices import ONE_DEVICE, Engine
+from jaxkde._jax.devices import ONE_DEVICE, RowMesh
 from jaxkde._kernels.kernel import BETA, Kernel
 from jaxkde._math.unit import Unit
 
@@ -19,15 +19,15 @@ class Sample(NamedTuple):
 
     at: Unit
     weights: Float[Array, " n"]
-    engine: Engine = ONE_DEVICE
+    row_mesh: RowMesh = ONE_DEVICE
     kernel: Kernel = BETA
 
-    def rows(self, index: Array, weights: Array, engine: Engine = ONE_DEVICE) -> "Sample":
+    def rows(self, index: Array, weights: Array, row_mesh: RowMesh = ONE_DEVICE) -> "Sample":
         """Some of them, with new weights."""
-        return Sample(self.at.take((..., index)), weights, engine, self.kernel)
+        return Sample(self.at.take((..., index)), weights, row_mesh, self.kernel)
 
     def with_bandwidth(self, bandwidth: Float[Array, "d #n"]) -> "Kernels":
-        return Kernels(self.at, self.weights, bandwidth, self.engine, self.kernel)
+        return Kernels(self.at, self.weights, bandwidth, self.row_mesh, self.kernel)
 
 
 class Kernels(NamedTuple):
@@ -36,12 +36,12 @@ class Kernels(NamedTuple):
     at: Unit
     weights: Float[Array, " n"]
     bandwidth: Float[Array, "d #n"]
-    engine: Engine = ONE_DEVICE
+    row_mesh: RowMesh = ONE_DEVICE
     kernel: Kernel = BETA
 
     @property
     def sample(self) -> Sample:
-        return Sample(self.at, self.weights, self.engine, self.kernel)
+        return Sample(self.at, self.weights, self.row_mesh, self.kernel)
 
     @property
     def adaptive(self) -> bool:
@@ -58,7 +58,7 @@ class Kernels(NamedTuple):
 
     def rows(self, index: Int[Array, " m"]) -> "Kernels":
         bandwidth = self.bandwidth[:, index] if self.adaptive else self.bandwidth
-        return self.sample.rows(index, self.weights[index], self.engine).with_bandwidth(bandwidth)
+        return self.sample.rows(index, self.weights[index], self.row_mesh).with_bandwidth(bandwidth)
 
 
 def significant(weights: Float[Array, " n"]) -> Bool[Array, " n"]:

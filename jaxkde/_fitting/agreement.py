@@ -67,10 +67,12 @@ def distance(rows: Glanced, masses: np.ndarray, axis: int, circle: bool, flat: f
     """
     values = _angle(rows.at.take(axis))
     order = np.argsort(values)
-    values, passed = values[order], np.append(0, np.cumsum(rows.weights[order], dtype=float))
-    places = np.searchsorted(passed, _LEVELS * passed[-1]) - 1
-    picks, compared, passed = order[places, None], values[places], passed / passed[-1]
-    below, up_to = (passed[np.searchsorted(values, compared, side)] for side in ("left", "right"))
+    values, cumulative = values[order], np.append(0, np.cumsum(rows.weights[order], dtype=float))
+    places = np.searchsorted(cumulative, _LEVELS * cumulative[-1]) - 1
+    picks, compared, cumulative = order[places, None], values[places], cumulative / cumulative[-1]
+    below, up_to = (
+        cumulative[np.searchsorted(values, compared, side)] for side in ("left", "right")
+    )
 
     fitted = flat * np.sin(compared) ** 2
     if flat < 1:
@@ -99,8 +101,8 @@ def mixture_distances(
     deviations, gaps = np.linalg.norm(np.linalg.inv(whiteners), axis=-1).T, []
     for own, means, deviation in zip(z, gaussians.means, deviations, strict=True):
         order = np.argsort(own[0])
-        passed = np.cumsum(weights[order], dtype=float)
-        picks = order[np.searchsorted(passed, _LEVELS * passed[-1])]
+        cumulative = np.cumsum(weights[order], dtype=float)
+        picks = order[np.searchsorted(cumulative, _LEVELS * cumulative[-1])]
         scores = (own[:, picks][charts].T - means[charts, slots]) / deviation
         # This is within 0.001 of the normal cdf.
         below = 0.5 + np.tanh(0.8 * scores + 0.0357 * scores * scores * scores) / 2

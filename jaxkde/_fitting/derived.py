@@ -178,7 +178,7 @@ def _relinked(older: Older, axes: Axes, shares: Unit) -> tuple[Axes, Unit, Unit]
 
 @compiled
 def _through_margin(axes: Axes, rows: fitting.Rows) -> fitting.Rows:
-    at = rows.sample.engine.map_axes(Axes.on_margin, axes, rows.sample.at)
+    at = rows.sample.row_mesh.map_axes(Axes.on_margin, axes, rows.sample.at)
     return rows._replace(sample=rows.sample._replace(at=fitting.off_bounds(at)))
 
 

@@ -9,7 +9,7 @@ from jaxkde._engine.sample import Sample
 from jaxkde._input import checks
 from jaxkde._input.checks import Names
 from jaxkde._jax.compiling import compiled
-from jaxkde._jax.tracing import if_known
+from jaxkde._jax.tracing import if_concrete
 from jaxkde._mixture.fitting import fewest_rows
 from jaxkde._select.search import Choice
 from jaxkde._ties.point_masses import PointMasses
@@ -24,7 +24,7 @@ _FEWEST_ROWS = 10
 _GLANCED_ROWS, _THINNEST = 1024, 1e-5
 
 
-@if_known
+@if_concrete
 def warn_of_point_masses(masses: PointMasses, names: Names) -> None:
     shares = jax.device_get(masses.shares).T
     for axis, place in np.argwhere(shares > _NOTABLE_SHARE).tolist():
@@ -36,7 +36,7 @@ def warn_of_point_masses(masses: PointMasses, names: Names) -> None:
         )
 
 
-@if_known
+@if_concrete
 def warn_of_search(choice: Choice, names: Names) -> None:
     # The fit keeps `at_limit`, which would otherwise take a transfer of its own.
     converged, collapsed, _ = jax.device_get((choice.converged, choice.collapsed, choice.at_limit))
@@ -49,7 +49,7 @@ def warn_of_search(choice: Choice, names: Names) -> None:
         )
 
 
-@if_known
+@if_concrete
 def warn_of_margins(axes: Axes, ties: Ties, names: Names) -> None:
     sizes, distinct = jax.device_get((axes.size, ties.profile.distinct))
     for axis in np.flatnonzero(distinct <= 2).tolist():
@@ -66,10 +66,10 @@ def warn_of_margins(axes: Axes, ties: Ties, names: Names) -> None:
 
 @compiled
 def _glance(sample: Sample) -> Array:
-    return sample.at.u[:, spread_rows(sample.weights, _GLANCED_ROWS, sample.engine)]
+    return sample.at.u[:, spread_rows(sample.weights, _GLANCED_ROWS, sample.row_mesh)]
 
 
-@if_known
+@if_concrete
 def check_joint(sample: Sample, size: Array, names: Names) -> None:
     rows, size = np.array(jax.device_get(_glance(sample)), np.float64), jax.device_get(size)
     if size < fewest_rows(len(rows)) - 0.5:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from jaxkde._jax.compiling import compiled
-from jaxkde._jax.devices import Engine
+from jaxkde._jax.devices import RowMesh
 from jaxkde._math.sequence import GOLDEN
 
 # By chance, their cdf is over 0.06 from that of all the rows once in a thousand times.
@@ -30,16 +30,16 @@ def _picked(arrays: PyTree, places: Array | slice) -> PyTree:
 
 
 @compiled
-def _picked_on_device(arrays: PyTree, places: Array, engine: Engine) -> PyTree:
-    return engine.replicate(_picked(arrays, places))
+def _picked_on_device(arrays: PyTree, places: Array, row_mesh: RowMesh) -> PyTree:
+    return row_mesh.replicate(_picked(arrays, places))
 
 
-def glance(arrays: PyTree, rows: int, engine: Engine, others: PyTree) -> tuple[PyTree, PyTree]:
+def glance(arrays: PyTree, rows: int, row_mesh: RowMesh, others: PyTree) -> tuple[PyTree, PyTree]:
     """Return the same few of the first `rows` of each array, whose last axis has them or is 1.
 
     The `others` are fetched whole, and in the same wait for the device.
     """
-    if rows <= GLANCED_ROWS and engine.mesh is None:
+    if rows <= GLANCED_ROWS and row_mesh.mesh is None:
         arrays, others = jax.device_get((arrays, others))
         return _picked(arrays, slice(rows)), others
-    return jax.device_get((_picked_on_device(arrays, _places(rows), engine), others))
+    return jax.device_get((_picked_on_device(arrays, _places(rows), row_mesh), others))

@@ -11,8 +11,8 @@ from jaxkde._fitting.glance import glance
 from jaxkde._input import checks
 from jaxkde._input.layout import Layout
 from jaxkde._input.supports import kinds_of, label_counts
-from jaxkde._jax.devices import Engine
-from jaxkde._jax.tracing import if_known
+from jaxkde._jax.devices import RowMesh
+from jaxkde._jax.tracing import if_concrete
 from jaxkde._kernels.mixed import Kind
 from jaxkde._math.unit import Unit
 from jaxkde._mixture.fitting import ChartedRows
@@ -41,7 +41,7 @@ def _kinds(layout: Layout) -> np.ndarray:
     return np.array(kinds_of(layout.supports))
 
 
-def _worth(weights: np.ndarray) -> float:
+def _effective_size(weights: np.ndarray) -> float:
     """Return Kish's effective size."""
     weights = weights / weights.max()
     return float(weights.sum() ** 2 / (weights**2).sum())
@@ -143,13 +143,13 @@ def _warn_of_sums(at: Unit, width: Float[np.ndarray, " d"], layout: Layout) -> N
         )
 
 
-@if_known
+@if_concrete
 def warn_of_fit(sample: Sample, width: Array, fitted: Fitted, settings: Settings) -> None:
     """`sample` has the rows as they were given. Those on a bound count only if they were moved."""
     layout, kernels, warp = settings.description.layout, fitted.estimate.kernels, fitted.warp
     arrays = sample.at, sample.weights, kernels.at, kernels.bandwidth
     numbers = width, warp and warp.flat, fitted.copies, settings.size
-    arrays, (width, flat, copies, most) = glance(arrays, layout.rows, sample.engine, numbers)
+    arrays, (width, flat, copies, most) = glance(arrays, layout.rows, sample.row_mesh, numbers)
     given, weights, centres, bandwidth = arrays
     present = (weights > 0) & ~centres.on_bound.any(axis=0)
     if not present.all():
@@ -167,22 +167,25 @@ def warn_of_fit(sample: Sample, width: Array, fitted: Fitted, settings: Settings
         return
     # A warp keeps the order of the values, so the rows on its cube show the same distance.
     rows = Glanced(given if warp is None else centres, weights, centres, bandwidth)
-    size = _worth(weights)
+    size = _effective_size(weights)
     size = min(size, size * layout.rows / len(present) / copies, np.inf if most is None else most)
     _warn_of_kernels(rows, 0.0 if flat is None else float(flat), size, settings)
     if settings.description.selector == "auto" and settings.adjust is None:
         _warn_of_labels(rows, given.u, layout)
 
 
-@if_known
+@if_concrete
 def warn_of_mixture(
-    rows: ChartedRows, gaussians: Gaussians, layout: Layout, engine: Engine
+    rows: ChartedRows, gaussians: Gaussians, layout: Layout, row_mesh: RowMesh
 ) -> None:
     count = min(layout.rows, len(rows.weights))
     others = rows.size, gaussians._replace(frequencies=None)
-    (z, weights), (size, gaussians) = glance((rows.points.z, rows.weights), count, engine, others)
+    (z, weights), (size, gaussians) = glance((rows.points.z, rows.weights), count, row_mesh, others)
     if not weights.any():
         return
-    gaps, size = agreement.mixture_distances(z, weights, gaussians), min(size, _worth(weights))
+    gaps, size = (
+        agreement.mixture_distances(z, weights, gaussians),
+        min(size, _effective_size(weights)),
+    )
     for axis in np.flatnonzero(_kinds(layout) != Kind.LABELS).tolist():
         _warn_if_far(gaps[axis], size, layout, axis, _FINER_THAN_A_WARP)

@@ -16,7 +16,7 @@ from jaxkde._engine.sample import Kernels, Sample
 from jaxkde._input.checks import warn
 from jaxkde._jax.blocks import shortcut_if
 from jaxkde._jax.compiling import in_steps
-from jaxkde._jax.tracing import known
+from jaxkde._jax.tracing import concrete
 from jaxkde._select import bayes_binned
 from jaxkde._select.bayes import Prior
 from jaxkde._select.bayes_binned import Probes
@@ -31,17 +31,17 @@ def _error(probe: Callable[[], Probes], kernels: Kernels, prior: Prior, missed: 
     """The L1 distance that binned Bayes sums leave, roughly. Under a trace, it goes unchecked."""
     if len(prior.beta) == 1:
         return 0.0
-    alpha, missed = known((prior.alpha, missed), (math.inf, 0))
+    alpha, missed = concrete((prior.alpha, missed), (math.inf, 0))
     if alpha >= bayes_binned.STEADY_ALPHA:
         return float(missed)
-    return float(max(missed, known(bayes_binned.distance(probe(), kernels.bandwidth))))
+    return float(max(missed, concrete(bayes_binned.distance(probe(), kernels.bandwidth))))
 
 
 def _occupied(sample: Sample, lines: Grid) -> Cells:
     """Return the occupied cells. Where there could be many, the host sees how many there are."""
     located, count = cells.locate(sample, lines)
     room = located.most
-    if room > 2 * _FEWEST_CELLS and (count := known(count)) is not None:
+    if room > 2 * _FEWEST_CELLS and (count := concrete(count)) is not None:
         room = min(room, max(1 << int(count - 1).bit_length(), _FEWEST_CELLS))
     return cells.number(located, room)
 
@@ -66,7 +66,7 @@ def _tabled(
         if error > table.DISTANCE[dimension] and not last:
             return None
     values, resolved = table.build(merged, nodes)
-    if (good := known(resolved)) is None:
+    if (good := concrete(resolved)) is None:
         total = shortcut_if(
             resolved,
             partial(sums.log_normalizer, merged.kernels),
@@ -105,7 +105,7 @@ def normalise(kernels: Kernels, method: str, prior: Prior | None) -> Estimate:
     """With a `prior`, the fast engine first gives the kernels their Bayes bandwidths."""
     binned = method == "fast" and table.holds(kernels)
     result = _fast(kernels, prior) if binned else estimate.summed(kernels)
-    if known(result.log_normalizer) == -math.inf:
+    if concrete(result.log_normalizer) == -math.inf:
         raise ValueError(
             'Every row of data lies on a bound, so with on_bound="keep" the estimate has no mass. '
             'Use on_bound="inside", or widen the bounds.'

@@ -9,7 +9,7 @@ from jaxkde._engine.sample import Sample
 from jaxkde._fitting import bandwidths, doubts
 from jaxkde._fitting.bandwidths import Fitted, Settings
 from jaxkde._jax.compiling import in_steps
-from jaxkde._jax.tracing import known
+from jaxkde._jax.tracing import concrete
 from jaxkde._select.search import Choice
 from jaxkde._ties import point_masses, ties, untying
 from jaxkde._ties.point_masses import PointMasses
@@ -18,7 +18,7 @@ from jaxkde._ties.ties import Ties
 
 def find_ties(sample: Sample, width: Array, settings: Settings) -> tuple[Ties, PointMasses | None]:
     tied = ties.find(sample, width)._replace(most=settings.size)
-    if not settings.maybe_on_bound and np.all(known(tied.profile.pile, 0) < 0):
+    if not settings.maybe_on_bound and np.all(concrete(tied.profile.pile, 0) < 0):
         return tied, None
     masses = point_masses.find(sample, tied)
     doubts.warn_of_point_masses(masses, settings.description.layout.names)

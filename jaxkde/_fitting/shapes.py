@@ -16,7 +16,7 @@ from jaxkde._engine.binned import table
 from jaxkde._engine.sample import Sample
 from jaxkde._fitting.state import State
 from jaxkde._input import padding
-from jaxkde._jax.tracing import known
+from jaxkde._jax.tracing import concrete
 from jaxkde._warp.fitting import Rows
 
 
@@ -43,18 +43,18 @@ def _map_rows(function: Callable[[Array, bool], Array], state: State) -> State:
 
 def _with_length(state: State, length: int) -> State:
     """On a mesh, the length is the mesh's to set."""
-    if state.estimate.kernels.engine.mesh is not None:
+    if state.estimate.kernels.row_mesh.mesh is not None:
         return state
     return _map_rows(lambda x, absent: padding.resized(x, length, absent), state)
 
 
 def _on_mesh(state: State) -> State:
     """With the rows split over the mesh, and the rest on every device."""
-    engine, mark = state.estimate.kernels.engine, cast(Array, object())
-    if engine.mesh is None:
+    row_mesh, mark = state.estimate.kernels.row_mesh, cast(Array, object())
+    if row_mesh.mesh is None:
         return state
     return jax.tree.map(
-        lambda x, marked: engine.split(x) if marked is mark else engine.replicate(x),
+        lambda x, marked: row_mesh.split(x) if marked is mark else row_mesh.replicate(x),
         state,
         _map_rows(lambda *_: mark, state),
     )
@@ -68,7 +68,7 @@ def kept(state: State) -> State:
     tabled = has_kernels and state.description.method == "fast" and table.holds(estimate.kernels)
     if not tabled or estimate.resolved is not None:
         return state
-    put = partial(estimate.kernels.engine.beside, state.valid)
+    put = partial(estimate.kernels.row_mesh.beside, state.valid)
     values = estimate.table or put(table.blank(rows, dimension, dtype))
     resolved = put(np.full(state.valid.shape, estimate.table is not None, dtype))
     return state._replace(estimate=estimate._replace(table=values, resolved=resolved))
@@ -77,7 +77,7 @@ def kept(state: State) -> State:
 def settled(state: State) -> State:
     """With either the table or the exact sums alone, if it is known which of them answers."""
     estimate = state.estimate
-    if (resolved := known(estimate.resolved)) is None or resolved.ndim:
+    if (resolved := concrete(estimate.resolved)) is None or resolved.ndim:
         return state
     values = estimate.table if resolved > 0 else None
     return state._replace(estimate=estimate._replace(table=values, resolved=None))

@@ -15,9 +15,9 @@ from jaxkde._engine.plain import Plain
 from jaxkde._input import padding
 from jaxkde._input.frame import Frame
 from jaxkde._input.layout import Layout
-from jaxkde._jax.devices import Engine
+from jaxkde._jax.devices import RowMesh
 from jaxkde._jax.loops import map_axes
-from jaxkde._jax.tracing import known
+from jaxkde._jax.tracing import concrete
 from jaxkde._kernels.mixed import Kind
 from jaxkde._math.tensor import log_weighted_sum
 from jaxkde._math.unit import Unit
@@ -118,13 +118,13 @@ class Tuning(NamedTuple):
     @property
     def stretch(self) -> Array | None:
         """`adjust`, or None if that is known to be 1."""
-        return None if known(self.adjust) == 1 else self.adjust
+        return None if concrete(self.adjust) == 1 else self.adjust
 
 
 class Older(Protocol):
     """The dependence between the axes, in a joint fit that an earlier release saved."""
 
-    def transport(self, axes: Axes, engine: Engine) -> Transport: ...
+    def transport(self, axes: Axes, row_mesh: RowMesh) -> Transport: ...
 
     def given_first(self, shares: Unit) -> tuple["Older", Unit]: ...
 
@@ -137,15 +137,15 @@ class Warp(NamedTuple):
     """The share of a flat density beside the kernels: 1 if they are flat, None if they must be."""
     dependence: Gaussians | Older | None = None
 
-    def transport(self, engine: Engine) -> Transport:
+    def transport(self, row_mesh: RowMesh) -> Transport:
         if self.dependence is None:
-            return Transport(self.axes, engine)
+            return Transport(self.axes, row_mesh)
         if not isinstance(self.dependence, Gaussians):
-            return self.dependence.transport(self.axes, engine)
+            return self.dependence.transport(self.axes, row_mesh)
         slots = self.dependence.used.shape[-1]
-        live = (known(self.dependence.used, np.ones(slots)) > 0).sum(axis=-1).max()
+        live = (concrete(self.dependence.used, np.ones(slots)) > 0).sum(axis=-1).max()
         cut = partial(padding.resized, length=min(slots, int(_LENGTHS[live <= _LENGTHS][0])))
-        return Joint(self.axes, engine, jax.tree.map(cut, self.dependence))
+        return Joint(self.axes, row_mesh, jax.tree.map(cut, self.dependence))
 
 
 class Parent(NamedTuple):
@@ -207,14 +207,14 @@ class State(NamedTuple):
         """Whether the kernels are known to add nothing to a warp."""
         if self.warp is None:
             return False
-        return self.warp.flat is None or bool(np.all(known(self.warp.flat) == 1))
+        return self.warp.flat is None or bool(np.all(concrete(self.warp.flat) == 1))
 
     @property
     def density(self) -> Density:
-        plain, engine = Plain(self.estimate, self.tuning.copies), self.estimate.kernels.engine
+        plain, row_mesh = Plain(self.estimate, self.tuning.copies), self.estimate.kernels.row_mesh
         if self.warp is None:
             return Density(self.frame, None, plain, self.valid)
-        warp, kernels = self.warp.transport(engine), None if self.is_flat else plain
+        warp, kernels = self.warp.transport(row_mesh), None if self.is_flat else plain
         parent = self.source and self.source.parent
         whole = None if parent is None else parent.gaussians
         if kernels is None and isinstance(warp, Joint):

@@ -18,7 +18,7 @@ from jaxkde._input.supports import Integers, label_counts
 from jaxkde._jax.compiling import compiled, in_steps
 from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._jax.staging import bounded
-from jaxkde._jax.tracing import known
+from jaxkde._jax.tracing import concrete
 from jaxkde._math.tensor import where
 from jaxkde._mixture import detail
 from jaxkde._mixture import fitting as mixture
@@ -98,7 +98,7 @@ def place_kernels(warp: Warp, rows: Rows, settings: Settings, given: Choice | No
 
     @cache
     def placed() -> Sample:
-        return on_cube(warp.transport(rows.sample.engine), rows.sample) if joint else rows.sample
+        return on_cube(warp.transport(rows.sample.row_mesh), rows.sample) if joint else rows.sample
 
     if given is not None:
         chosen = given
@@ -120,7 +120,7 @@ def place_kernels(warp: Warp, rows: Rows, settings: Settings, given: Choice | No
     # The default's prior leaves every row at its mean, so it needs no sums.
     used = chosen._replace(prior=None) if auto else chosen
     adjusted = settings.adjusted(used.bandwidth)
-    if used.prior is None and np.min(known(adjusted, 0)) >= _FLAT_BANDWIDTH:
+    if used.prior is None and np.min(concrete(adjusted, 0)) >= _FLAT_BANDWIDTH:
         estimate = _flat_estimate(rows.sample, adjusted)
     else:
         estimate = bandwidths.smooth(settings, used, lambda _: placed())
@@ -137,7 +137,7 @@ def _mixture(axes: Axes, rows: Rows, settings: Settings) -> Gaussians:
     whole = tuple(k for k, own in enumerate(layout.supports) if isinstance(own, Integers))
     charted = mixture.on_charts(axes, rows, whole, settings.size)
     gaussians = mixture.fit(charted, layout.rows, labels, axes.cells, settings.adjust)
-    misses.warn_of_mixture(charted, gaussians, layout, rows.sample.engine)
+    misses.warn_of_mixture(charted, gaussians, layout, rows.sample.row_mesh)
     return with_shares(gaussians, axes.cells) if any(labels) else gaussians
 
 
@@ -149,7 +149,7 @@ def fit(
     labels, sample = label_counts(layout.supports), across_cells(sample)
     joint = settings.description.warp == "joint" and layout.dimension > 1 and not all(labels)
     tied, masses = find_ties(sample, width, settings)
-    untied = known(tied.tidy)
+    untied = concrete(tied.tidy)
     spread = None if untied else spreading.spread(sample, tied, masses, open_sides)
     axes, rows = margins(sample, tied, spread, open_sides, adjust, not joint)
     # It is as large as the rows, and so is each of the steps to come.

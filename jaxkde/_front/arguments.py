@@ -97,10 +97,10 @@ class ArgumentReader(NamedTuple):
             )
 
     def gathered(self, results: Any) -> Any:
-        return self.state.estimate.kernels.engine.replicate(results)
+        return self.state.estimate.kernels.row_mesh.replicate(results)
 
     def batches(self, *values: Numeric) -> list[points.Batch]:
-        return points.batches(values, self.dtype, self.state.estimate.kernels.engine)
+        return points.batches(values, self.dtype, self.state.estimate.kernels.row_mesh)
 
     def read(self, x: Any, what: str) -> points.Batch:
         values = self.read_values(x, what)

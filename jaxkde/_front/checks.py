@@ -15,7 +15,7 @@ from jaxkde._input.checks import Names
 from jaxkde._input.frame import Frame
 from jaxkde._input.numbers import Numeric
 from jaxkde._jax.compiling import compiled
-from jaxkde._jax.tracing import if_known, known
+from jaxkde._jax.tracing import concrete, if_concrete
 
 # A coarser grid is not meant to show the density.
 _FINE_GRID = 16
@@ -32,7 +32,7 @@ def _count_beyond(x: Any, bounds: Any, slack: Any, estimated: Any) -> Any:
 _count_on_device = compiled(_count_beyond)
 
 
-@if_known
+@if_concrete
 def warn_beyond_estimates(frame: Frame, open_sides: Array, x: Numeric, names: Names) -> None:
     """For points `(..., d)` that an estimated bound, and no given one, leaves without density."""
     estimated = jax.device_get(open_sides) > 0
@@ -43,7 +43,7 @@ def warn_beyond_estimates(frame: Frame, open_sides: Array, x: Numeric, names: Na
     slack = 2 * np.finfo(open_sides.dtype).eps * (np.abs(bounds) + np.diff(bounds))
     slack = np.where(frame.kinds.circles, np.inf, slack)
     count = _count_on_device if isinstance(x, jax.Array) else _count_beyond
-    counts = known(count(x, bounds, slack, estimated), 0)
+    counts = concrete(count(x, bounds, slack, estimated), 0)
     for axis, side in np.argwhere(counts)[:1].tolist():
         checks.warn(
             f"{counts[axis, side]} of the points lie beyond {bounds[axis, side]:.6g}, a bound of "
@@ -52,7 +52,7 @@ def warn_beyond_estimates(frame: Frame, open_sides: Array, x: Numeric, names: Na
         )
 
 
-@if_known
+@if_concrete
 def warn_of_rounding(frame: Frame, message: str) -> None:
     precise = frame.precise_bounds()
     if (np.abs(precise - precise.astype(np.float32)) > 1e-3 * np.diff(precise)).any():
@@ -61,7 +61,7 @@ def warn_of_rounding(frame: Frame, message: str) -> None:
 
 def warn_of_grid(seen: Array, sizes: Sequence[int]) -> None:
     """`seen` is the mass that the trapezoid rule finds on it."""
-    if min(sizes) >= _FINE_GRID and known(seen, 1) < 0.5:
+    if min(sizes) >= _FINE_GRID and concrete(seen, 1) < 0.5:
         checks.warn(
             "Most of the mass lies between this grid's points. To span only where the density "
             "is, pass mass=0.999."

@@ -18,7 +18,7 @@ from jaxkde._input import checks
 from jaxkde._input.kinds import cut_circles
 from jaxkde._input.observations import Observations, observe
 from jaxkde._jax.compiling import compiled
-from jaxkde._jax.tracing import known
+from jaxkde._jax.tracing import concrete
 from jaxkde._kernels.mixed import Kind
 from jaxkde._select.search import Choice
 from jaxkde._ties import ties
@@ -48,7 +48,7 @@ def _state(observed: Observations, asked: Description, tuning: Tuning, fitted: F
     flags = (
         (np.True_, np.False_) if choice.converged is None else (choice.converged, choice.at_limit)
     )
-    converged, at_limit = known(flags, flags)
+    converged, at_limit = concrete(flags, flags)
     values = estimate.kernels.bandwidth
     unresolved = observed.coarse_axes(values if warp is None else None)
     return State(

@@ -29,7 +29,7 @@ from jaxkde._input.numbers import numeric
 from jaxkde._input.observations import observe
 from jaxkde._input.supports import kinds_of, label_counts
 from jaxkde._jax.compiling import compiled, hot
-from jaxkde._jax.tracing import known
+from jaxkde._jax.tracing import concrete
 from jaxkde._math.descent import Optimizer
 from jaxkde._select import bayes, cross_validation
 from jaxkde._select.bayes import DEFAULT_BETA
@@ -77,7 +77,7 @@ def log_kernel(x: Any, observation: Any, bounds: Any, bandwidth: Any) -> Array:
     result, outside = _log_kernel(
         frame, even_edges(label_counts(supports), dtype), *wide, bandwidth
     )
-    if count := known(outside, 0):
+    if count := concrete(outside, 0):
         raise ValueError(f"observation has {count} values that are NaN or outside the bounds.")
     return result
 
@@ -90,7 +90,7 @@ def log_density(
     observed = observe(data, bounds, weights, mesh=mesh)
     values = observed.read_bandwidth(bandwidth)
     x = observed.layout.read_points(x, "x")
-    (batch,) = points.batches([x], observed.dtype, observed.sample.engine)
+    (batch,) = points.batches([x], observed.dtype, observed.sample.row_mesh)
     kernels, zero = observed.sample.with_bandwidth(values), np.zeros((), observed.dtype)
     unnormalised = Plain(Estimate(kernels, jax.device_put(zero)))
     fitted = Density(observed.frame, None, unnormalised, observed.validity)

@@ -36,7 +36,7 @@ from jaxkde._input.checks import ENABLE_X64, Name, Names
 from jaxkde._input.numbers import numeric
 from jaxkde._input.supports import Integers
 from jaxkde._jax.compiling import compiled
-from jaxkde._jax.tracing import is_traced, is_tracing, known
+from jaxkde._jax.tracing import concrete, is_traced, is_tracing
 from jaxkde._math.unit import Unit
 
 
@@ -231,7 +231,7 @@ class KDE:
         share = None if mass is None else self._ask.read_mass(mass)
         span = self._span(share)
         if (discrete := self._state.frame.kinds.discrete[:, 0]).any():
-            counts = known(count_values(self._density, span), np.diff(self._declared_ends)[:, 0])
+            counts = concrete(count_values(self._density, span), np.diff(self._declared_ends)[:, 0])
             sizes = tuple(np.where(discrete, np.fmin(sizes, counts), sizes).astype(int).tolist())
         axes, values, seen = self._grid([np.linspace(0, 1, s) for s in sizes], span, share)
         if mass is None:
@@ -421,7 +421,7 @@ class KDE:
         order = np.argsort(fixed)
         point = self._ask.batches(given[:, order])[0].points
         at, valid = derived.locate(self._state, fixed[order], point)
-        if np.isnan(known(valid, 1)) and not np.isnan(known(self._state.valid)):
+        if np.isnan(concrete(valid, 1)) and not np.isnan(concrete(self._state.valid)):
             bounds = dict(zip(values, self._state.precise_bounds()[fixed].tolist(), strict=True))
             or_between = ", or between whole numbers" * any(
                 isinstance(x, Integers) for x in supports
@@ -474,7 +474,7 @@ class KDE:
     def _span(self, mass: Any) -> Unit:
         """Of a grid. Only an open side or a `mass` needs quantiles."""
         sides = self._density.open_sides
-        if mass is not None or (sides is not None and np.any(known(sides, True))):
+        if mass is not None or (sides is not None and np.any(concrete(sides, True))):
             return grid_span(self._density, mass)
         ends: Any = np.tile(np.array([0, 1], self._ask.dtype), (self.dimension, 1))
         return Unit(ends, 1 - ends)
@@ -499,7 +499,7 @@ class KDE:
             raise ValueError(
                 f"Under a trace, {words[0]} needs size=, the number of {words[1]} to return."
             )
-        count = int(known(found, size))
+        count = int(concrete(found, size))
         if size is not None and count > size:
             checks.warn(f"There are {count} {words[1]}, of which size={size} keeps the first.")
         return self._ask.gathered(padding.trim(values, (int(size or count), *each)))

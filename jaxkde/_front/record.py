@@ -64,7 +64,7 @@ def _unit(prefix: str) -> Unit:
 def _margin(prefix: str) -> Margin:
     return Margin(
         heights=name(f"{prefix}_heights"),
-        passed=_unit(f"{prefix}_passed"),
+        cumulative=_unit(f"{prefix}_passed"),
         variance=name(f"{prefix}_variance"),
         piles=Piles(
             start=_unit(f"{prefix}_pile_start"),

@@ -54,7 +54,7 @@ def cut_circles(frame: Frame, sample: Sample) -> tuple[Frame, Sample]:
         return jnp.concatenate([scatter(_BINS, own, [weights]) for own in bins])
 
     at, weights = jax.lax.stop_gradient(sample[:2])
-    counts = sample.engine.sum(Partial(count), at, weights, ROW_COST)
+    counts = sample.row_mesh.sum(Partial(count), at, weights, ROW_COST)
     places = np.arange(_BINS)
     closeness = np.cos(2 * np.pi / _BINS * (places - places[:, None])) - 1
     smoother = np.exp(_NARROW * closeness) + 0.1 * np.exp(_WIDE * closeness)

@@ -19,7 +19,7 @@ from jaxkde._input.rescaling import Diagnostics, rescale
 from jaxkde._input.supports import kinds_of, label_counts
 from jaxkde._input.weights import from_log_weights, over_largest, read_weights
 from jaxkde._jax.compiling import compiled
-from jaxkde._jax.devices import Engine
+from jaxkde._jax.devices import RowMesh
 from jaxkde._jax.tracing import is_traced
 from jaxkde._select.bayes import Prior, default_alpha
 from jaxkde._ties.ties import stated_copies
@@ -110,7 +110,7 @@ class Observations:
             return jax.device_put((values + np.zeros(dimension, self.dtype))[:, None])
         if per_row and values.shape in [(rows, dimension)] + [(rows,)] * (dimension == 1):
             padded = padding.pad_rows(values.reshape(rows, -1), len(self.sample.weights), "edge")
-            return jnp.array(self.sample.engine.split(padded.T))
+            return jnp.array(self.sample.row_mesh.split(padded.T))
         each_row = f", or ({rows}, {dimension}) for one per row" * per_row
         raise ValueError(
             f"{what} must be a scalar or have shape ({dimension},){each_row}; got {values.shape}."
@@ -187,19 +187,21 @@ def observe(
         weights = from_log_weights(log_weights, layout.rows, index)
     if weights is not None:
         weights = over_largest(read_weights(weights, layout.rows, index), dtype)
-    engine = Engine.of(mesh, values)
+    row_mesh = RowMesh.of(mesh, values)
     traced = is_traced(values)
     length = (
-        engine.length(layout.rows) if engine.mesh else padding.stored_length(layout.rows, traced)
+        row_mesh.length(layout.rows)
+        if row_mesh.mesh
+        else padding.stored_length(layout.rows, traced)
     )
 
     def run() -> tuple[Frame, jax.Array, Sample, Diagnostics]:
         wide = split(values, dtype, "data", length, "edge")
         padded = None if weights is None else padding.pad_rows(weights, length)
-        wide, padded = engine.split((wide, padded), 0)
+        wide, padded = row_mesh.split((wide, padded), 0)
         given = Frame.of(bounds, dtype, kinds_of(layout.supports))
         sides = open_sides if keep_open else None
-        return rescale(wide, padded, np.int32(layout.rows), given, margin, sides, engine, edges)
+        return rescale(wide, padded, np.int32(layout.rows), given, margin, sides, row_mesh, edges)
 
     frame, width, sample, diagnostics = run()
     if is_traced(diagnostics) and not is_traced((values, bounds, weights, margin)):

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool
 from jaxkde._input import padding
 from jaxkde._input.frame import Frame, TwoFloat, split
 from jaxkde._input.numbers import Numeric
-from jaxkde._jax.devices import ONE_DEVICE, Engine
+from jaxkde._jax.devices import ONE_DEVICE, RowMesh
 from jaxkde._jax.tracing import is_traced
 from jaxkde._math.unit import Unit, select
 
@@ -20,7 +20,7 @@ class Batch(NamedTuple):
     points: TwoFloat
     shape: tuple[int, ...]
     from_host: bool
-    gatherer: Engine
+    gatherer: RowMesh
     """Gives every device all the results, unless the points came split."""
 
     def restore(self, values: Array, each: tuple[int, ...] = ()) -> Array:
@@ -28,18 +28,18 @@ class Batch(NamedTuple):
         return self.gatherer.replicate(padding.trim(values, self.shape + each, self.from_host))
 
 
-def batches(values: Sequence[Numeric], dtype: Any, engine: Engine) -> list[Batch]:
+def batches(values: Sequence[Numeric], dtype: Any, row_mesh: RowMesh) -> list[Batch]:
     """Flatten points of one shape `(..., d)`, padded if that may spare a compilation."""
     *shape, dimension = values[0].shape
     count = math.prod(shape)
-    apart = any(map(engine.splits, values))
+    apart = any(map(row_mesh.splits, values))
     length = max(count, 1) if is_traced(values) or apart else padding.bucket(count)
     flat = [x.reshape(count, dimension) for x in values]
     rows = [split(x, dtype, "the array of points", length) for x in flat]
-    rows = engine.split(rows, 0) if apart else engine.replicate(rows)
+    rows = row_mesh.split(rows, 0) if apart else row_mesh.replicate(rows)
     from_host = not any(isinstance(x, jax.Array) for x in values)
     return [
-        Batch(points, tuple(shape), from_host, ONE_DEVICE if apart else engine) for points in rows
+        Batch(points, tuple(shape), from_host, ONE_DEVICE if apart else row_mesh) for points in rows
     ]
 
 

@@ -16,7 +16,7 @@ from jaxkde._input.kinds import kernel_of
 from jaxkde._jax import loops
 from jaxkde._jax.blocks import ROW_COST
 from jaxkde._jax.compiling import compiled
-from jaxkde._jax.devices import Engine
+from jaxkde._jax.devices import RowMesh
 from jaxkde._math.tensor import where
 from jaxkde._math.unit import Unit, safe_divide, select
 from jaxkde._select import support
@@ -82,7 +82,7 @@ def _estimate_open_sides(
     return _closed(given, lowest, below, highest, above)
 
 
-def _yardstick(x: TwoFloat, weights: Array, given: Frame, engine: Engine) -> Frame:
+def _yardstick(x: TwoFloat, weights: Array, given: Frame, row_mesh: RowMesh) -> Frame:
     """A frame whose open sides are around the bulk of the values, so that those keep their digits.
 
     It holds every point mass of note, but not the rows far out.
@@ -90,7 +90,7 @@ def _yardstick(x: TwoFloat, weights: Array, given: Frame, engine: Engine) -> Fra
     x, weights = jax.lax.stop_gradient((x.filled(), weights))
     present = significant(weights)
     if len(weights) > SORTED_ROWS:
-        index = spread_among(present, SORTED_ROWS, weights.dtype, engine)
+        index = spread_among(present, SORTED_ROWS, weights.dtype, row_mesh)
         x, present = jax.tree.map(lambda part: part[:, index], x), present[index]
     ordered = TwoFloat(*jax.lax.sort((jnp.where(present, x.high, jnp.inf), x.low), num_keys=2))
     ranks = (present.sum() - 1) * np.array([0, 1, 10, 30, 39, 40], np.int32) // 40
@@ -117,7 +117,7 @@ def rescale(
     frame: Frame,
     margin: Array | None,
     open_sides: Array | None,
-    engine: Engine,
+    row_mesh: RowMesh,
     edges: Float[Array, "d k+1"],
 ) -> tuple[Frame, Float[Array, " d"], Sample, Diagnostics]:
     """Rescale the first `rows` of `values`.
@@ -125,9 +125,9 @@ def rescale(
     With a `margin`, infinite bounds are estimated. With `open_sides`, they stay open. `edges`
     are those of the labels' cells.
     """
-    x = engine.split(jax.tree.map(lambda part: part.reshape(len(part), -1).T, values))
+    x = row_mesh.split(jax.tree.map(lambda part: part.reshape(len(part), -1).T, values))
     dtype = x.high.dtype
-    index = engine.split(jnp.arange(x.high.shape[-1]))
+    index = row_mesh.split(jnp.arange(x.high.shape[-1]))
     if weights is None:
         weights, bad_weights = jnp.where(index < rows, 1 / rows.astype(dtype), 0), jnp.int32(0)
         reference, most = jax.tree.map(lambda part: part[:, :1], x), weights[0]
@@ -150,17 +150,17 @@ def rescale(
         beyond = ((located.below & open_lower) | (located.above & open_upper)).any(axis=0)
         weights = _sum_to_one(jnp.where(beyond & ~significant(weights), 0, weights))
     if open_sides is not None:
-        frame = _yardstick(x, weights, frame, engine)
+        frame = _yardstick(x, weights, frame, row_mesh)
     located, typical = frame.locate(x, open_sides), frame.locate(reference, open_sides).at
     # Absent rows may hold anything, and a copy of a real row harms no sum. In a present one, a
     # stray value becomes (1, 1), which is no point: so it can be counted without being found again.
     stand_in = typical.map(lambda side: jnp.where(weights > 0, 1, side))
     at = select(located.outside | located.missing, stand_in, located.at)
-    sample = engine.split(Sample(at, weights, engine))._replace(kernel=kernel_of(frame, edges))
+    sample = row_mesh.split(Sample(at, weights, row_mesh))._replace(kernel=kernel_of(frame, edges))
 
     count = Partial(_count, reference, NEGLIGIBLE * most)
     items, fixed = jax.lax.stop_gradient(((x, sample.at), weights))
-    strays, on_bound, counted, distance = engine.sum(count, items, fixed, ROW_COST)
+    strays, on_bound, counted, distance = row_mesh.sum(count, items, fixed, ROW_COST)
     diagnostics = Diagnostics(
         bad_weights=bad_weights,
         rows=counted,

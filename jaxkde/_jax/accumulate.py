@@ -43,10 +43,10 @@ def never_falling(sums: Array, axes: Sequence[int] = (0,)) -> Array:
     A parallel sum can round an entry down so far. The derivative is that of the sums themselves,
     since the running maximum's would split itself among equal entries.
     """
-    fixed = rising = jax.lax.stop_gradient(sums)
+    fixed = increasing = jax.lax.stop_gradient(sums)
     for axis in axes:
-        rising = jax.lax.cummax(rising, axis=axis)
-    return rising + (sums - fixed)
+        increasing = jax.lax.cummax(increasing, axis=axis)
+    return increasing + (sums - fixed)
 
 
 def running(operation: Callable[[Array, Array], Array], x: Array) -> Array:

@@ -17,8 +17,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxkde._jax import loops, staging
-from jaxkde._jax.rules import moving_by
-from jaxkde._jax.tracing import known
+from jaxkde._jax.rules import with_custom_jvp
+from jaxkde._jax.tracing import concrete
 
 # Below this many items a block spends its time reading what all items share.
 _FEWEST_ITEMS = 16
@@ -71,7 +71,7 @@ def _cut(items: PyTree, size: int, mode: str = "edge") -> PyTree:
     return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], blocks, -1), even(items, blocks, mode))
 
 
-@moving_by(lambda _, __, tangents: tangents[1])
+@with_custom_jvp(lambda _, __, tangents: tangents[1])
 def _in_place(view: Array, copy: Array) -> Array:
     """Two ways to one block. A value needs no copy of the rows, with the blocks in front.
 
@@ -128,8 +128,10 @@ def _in_blocks(
 
     def on_platform(platform: str, function: Partial, *arguments: PyTree) -> PyTree:
         if platform != "fused":
-            return work(block_size(cost, platform), loops.recomputed(function), *arguments)
-        return work(fused_size, loops.recomputed(partial(loops.written_out, function)), *arguments)
+            return work(block_size(cost, platform), loops.checkpointed(function), *arguments)
+        return work(
+            fused_size, loops.checkpointed(partial(loops.written_out, function)), *arguments
+        )
 
     worthwhile = length >= _FEWEST_FUSED and pairs > FEW_PAIRS
     shared = as_tree(function), *arguments
@@ -226,6 +228,6 @@ def shortcut_if(
     A plain `cond` would run both ways for a batch, and lose the point of the shortcut.
     Outside a trace, the way that is not taken is not compiled.
     """
-    if (settled := known(condition)) is not None:
+    if (settled := concrete(condition)) is not None:
         return shortcut() if settled else general()
     return loops.cond(_throughout_batch(cast(Array, condition)), shortcut, general)

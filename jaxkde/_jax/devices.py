@@ -47,13 +47,13 @@ def _spread_over(array: Any) -> Mesh | AbstractMesh | None:
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class Engine:
+class RowMesh:
     """Where sums run: on the devices of a mesh, or on one. Each set of rows carries its own."""
 
     mesh: Mesh | AbstractMesh | None = None
 
     @classmethod
-    def of(cls, mesh: Any, data: Any) -> "Engine":
+    def of(cls, mesh: Any, data: Any) -> "RowMesh":
         """On the caller's mesh, or else on the one that the data are spread over."""
         if mesh is None:
             mesh = _spread_over(data)
@@ -213,16 +213,16 @@ class Engine:
         starts = jax.lax.scan(lambda a, b: (a + b, a), jnp.zeros((), x.dtype), ends)[1]
         return self._joined(starts[:, None] + parts, x)
 
-    def search(self, rising: Array, targets: Array) -> Int[Array, "..."]:
-        """How many of the `rising` values are at most each target, short of all of them."""
+    def search(self, increasing: Array, targets: Array) -> Int[Array, "..."]:
+        """How many of the `increasing` values are at most each target, short of all of them."""
 
         def count(targets: Array, own: Array) -> Array:
             return search(lambda k, x, target: take(x, k - 1) <= target, own, targets, len(own) + 1)
 
         if self.mesh is None:
-            return jnp.minimum(count(targets, rising), len(rising) - 1)
-        counts = self._on_each(count, targets, self._even(rising)).sum(axis=0)
-        return jnp.minimum(self.replicate(counts), len(rising) - 1)
+            return jnp.minimum(count(targets, increasing), len(increasing) - 1)
+        counts = self._on_each(count, targets, self._even(increasing)).sum(axis=0)
+        return jnp.minimum(self.replicate(counts), len(increasing) - 1)
 
 
-ONE_DEVICE = Engine()
+ONE_DEVICE = RowMesh()

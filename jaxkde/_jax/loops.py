@@ -111,7 +111,7 @@ def each_axis(by_axis: PyTree, unroll: int = 0) -> list[PyTree]:
     return [jax.tree.map(itemgetter(k), by_axis) for k in range(count * (count <= unroll))]
 
 
-def recomputed(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+def checkpointed(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """For a loop's body. Reverse mode would stack each of its arrays, with a loop for each."""
     return jax.checkpoint(lambda *arguments: function(*arguments), prevent_cse=False)
 
@@ -129,7 +129,7 @@ def fold_axes(
 
     if axes := each_axis(by_axis, unroll):
         return reduce(combine, [term(*axis) for axis in axes])
-    term = recomputed(term)
+    term = checkpointed(term)
     shapes = jax.eval_shape(term, *jax.tree.map(itemgetter(0), by_axis))
     start = jax.tree.map(lambda op, x: jnp.full(x.shape, op.identity, x.dtype), operations, shapes)
     return scan(lambda a, axis: (combine(a, term(*axis)), None), start, by_axis, unroll=unroll)[0]
@@ -139,5 +139,5 @@ def map_axes(function: Callable[..., PyTree], *by_axis: PyTree, unroll: int = 1)
     """Like `fold_axes`, with the results stacked."""
     if axes := each_axis(by_axis, unroll):
         return jax.tree.map(lambda *x: jnp.stack(x), *[function(*axis) for axis in axes])
-    function = recomputed(function)
+    function = checkpointed(function)
     return scan(lambda _, axis: (None, function(*axis)), None, by_axis, unroll=unroll)[1]

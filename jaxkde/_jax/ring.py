@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 
 from jaxkde._jax import loops
 from jaxkde._jax.blocks import Scaled, add_scaled, empty_sum, rescaled
-from jaxkde._jax.rules import moving_by
+from jaxkde._jax.rules import with_custom_jvp
 
 
 def _passed_on(mesh: Any, block: PyTree, steps: Array) -> PyTree:
@@ -26,7 +26,7 @@ def add_up(mesh: Any, function: Partial, items: PyTree, block: PyTree) -> Scaled
     """The sum of `function(items, *block)` over the blocks of all devices."""
 
     # Each turn fetches its block anew. Reverse mode would keep all the blocks of a carry.
-    @loops.recomputed
+    @loops.checkpointed
     def term(arguments: PyTree, steps: Array, peak: Array | None = None) -> Scaled:
         function, items, block = arguments
         own, sums = function(items, *_passed_on(mesh, block, steps))
@@ -46,4 +46,4 @@ def add_up(mesh: Any, function: Partial, items: PyTree, block: PyTree) -> Scaled
         _, change = jax.jvp(lambda a: go_round(a, total[0])[1], primals, tangents)
         return jax.tree.map(jnp.zeros_like, total[0]), change
 
-    return moving_by(on_final_scale)(lambda a: go_round(a))((function, items, block))
+    return with_custom_jvp(on_final_scale)(lambda a: go_round(a))((function, items, block))

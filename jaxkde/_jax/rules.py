@@ -12,7 +12,7 @@ from jaxkde._jax.promotion import usual_promotion
 Function = Callable[..., Any]
 
 
-def moving_by(
+def with_custom_jvp(
     rule: Function, static: int = 0, searches: bool = False, symbolic_zeros: bool = False
 ) -> Callable[[Function], Function]:
     """Give a function the tangent `rule(*its static arguments, its value, primals, tangents)`.

@@ -151,7 +151,7 @@ def _in_chunks(function: Callable[..., Any], arrays: list[Array], most: int, dev
         own = jax.vmap(lambda *x: _in_chunks(function, list(x), most, 1))
         return [_uncut(x, size) for x in own(*(_cut(x, devices, size // devices) for x in arrays))]
     if most <= 1:
-        return jax.lax.map(lambda x: loops.recomputed(function)(*x), arrays)
+        return jax.lax.map(lambda x: loops.checkpointed(function)(*x), arrays)
     chunks = -(-size // most)
     cut = [_cut(x, chunks, -(-size // chunks)) for x in arrays]
     return [_uncut(x, size) for x in _in_chunks(jax.vmap(function), cut, 1, 1)]

@@ -21,12 +21,12 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def known(tree: PyTree, otherwise: Any = None) -> Any:
+def concrete(tree: PyTree, otherwise: Any = None) -> Any:
     """The values on the host, or `otherwise` if they are traced."""
     return otherwise if is_traced(tree) else jax.device_get(tree)
 
 
-def if_known(check: Callable[..., None]) -> Callable[..., None]:
+def if_concrete(check: Callable[..., None]) -> Callable[..., None]:
     """For a warning or an error: it is left out if any argument is traced."""
 
     @functools.wraps(check)

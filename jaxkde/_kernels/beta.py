@@ -17,7 +17,7 @@ from numpy.polynomial import chebyshev, polynomial
 
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.promotion import is_double
-from jaxkde._math.derivatives import by_terms
+from jaxkde._math.derivatives import with_partials
 from jaxkde._math.unit import Unit, difference, safe_divide
 
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
@@ -62,7 +62,7 @@ def _divergence_terms(t: Unit, u: Unit, dt: Any, du: Any) -> Iterator[Array]:
         yield -difference(t, u) * safe_divide(du, u.u * u.v)
 
 
-@by_terms(_divergence_terms)
+@with_partials(_divergence_terms)
 @compiled
 def divergence(t: Unit, u: Unit) -> Array:
     """Bernoulli `KL(t || u)`. A large finite placeholder where `unreachable(t, u)`."""
@@ -137,7 +137,7 @@ def _kernel_terms(t: Unit, u: Any, bandwidth: Array, dt: Any, du: Any, dh: Any) 
         yield slopes[2] * safe_divide(du, u.u * u.v)
 
 
-@by_terms(_kernel_terms)
+@with_partials(_kernel_terms)
 @compiled
 def log_kernel(t: Unit, u: Unit | None, bandwidth: Array) -> Array:
     """`log K` at the point `t` for the observation `u`, broadcasting. None stands at `t`."""

@@ -16,11 +16,11 @@ from numpy.polynomial import legendre
 
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.promotion import is_double
-from jaxkde._jax.rules import moving_by
+from jaxkde._jax.rules import with_custom_jvp
 from jaxkde._kernels.beta import log_kernel, log_peak
 from jaxkde._math import chebyshev
-from jaxkde._math.derivatives import by_terms
-from jaxkde._math.roots import halving
+from jaxkde._math.derivatives import with_partials
+from jaxkde._math.roots import bisection
 from jaxkde._math.unit import Unit, safe_divide, safe_log, select
 
 # So many nodes resolve any kernel that is at least this wide.
@@ -142,9 +142,9 @@ def _share_terms(t: Unit, at: Unit, bandwidth: Array, dt: Any, du: Any, dh: Any)
         yield change(at.map(jnp.zeros_like), bandwidth, 0.5) * (dh / bandwidth)
 
 
-@by_terms(_share_terms)
+@with_partials(_share_terms)
 @compiled
-def share_below(t: Unit, at: Unit, bandwidth: Array) -> Array:
+def cdf(t: Unit, at: Unit, bandwidth: Array) -> Array:
     """The cdf at `t` of the kernel of `at`, scaled to unit mass."""
     window = _window(at, bandwidth)
     share = chebyshev.read_cdf(_antiderivative(window, at, bandwidth), window.position(t))
@@ -153,13 +153,13 @@ def share_below(t: Unit, at: Unit, bandwidth: Array) -> Array:
 
 def _at_its_share(point: Unit, primals: Any, tangents: Any) -> Unit:
     _, at, bandwidth = primals
-    _, change = jax.jvp(partial(share_below, point), primals[1:], tangents[1:])
+    _, change = jax.jvp(partial(cdf, point), primals[1:], tangents[1:])
     density = _density(point, at, bandwidth)
     step = (jnp.where(at.u > at.v, -1, 1) * tangents[0] - change) * safe_divide(1, density)
     return Unit(step, -step)
 
 
-@moving_by(_at_its_share, searches=True)
+@with_custom_jvp(_at_its_share, searches=True)
 @compiled
 def invert(share: Array, at: Unit, bandwidth: Array) -> Unit:
     """The point that has `share` of the kernel's mass between it and the nearer bound."""
@@ -167,5 +167,7 @@ def invert(share: Array, at: Unit, bandwidth: Array) -> Unit:
     series = _antiderivative(window, at, bandwidth)
     one = jnp.ones_like(share)
     steps = jnp.finfo(share.dtype).nmant
-    point = window.point(halving(lambda x: chebyshev.evaluate(series, x) - share, -one, one, steps))
+    point = window.point(
+        bisection(lambda x: chebyshev.evaluate(series, x) - share, -one, one, steps)
+    )
     return select(at.on_bound, at, point)

@@ -13,7 +13,7 @@ from jaxkde._jax.compiling import compiled
 from jaxkde._jax.promotion import is_double
 from jaxkde._kernels.kernel import Kernel
 from jaxkde._math import chebyshev, roots
-from jaxkde._math.derivatives import by_terms
+from jaxkde._math.derivatives import with_partials
 from jaxkde._math.unit import Unit, difference, safe_sqrt, wrapped
 
 # From here on a series is exact to rounding, and its slope has digits that `i0e`'s has lost.
@@ -63,7 +63,7 @@ def _passed_terms(offset: Array, bandwidth: Array, step: Any, dh: Any) -> Iterat
         yield chebyshev.evaluate(series, _position(offset, bandwidth), 2) * (dh / bandwidth)
 
 
-@by_terms(_passed_terms)
+@with_partials(_passed_terms)
 @compiled
 def _passed(offset: Array, bandwidth: Array) -> Array:
     """The mass from opposite the observation up to an offset from it. Each turn adds 1."""
@@ -104,7 +104,7 @@ class Circular(Kernel):
         """The mass alone, since a circle has no linear moments."""
         return jnp.ones_like(at.u), jnp.zeros_like(at.u), jnp.zeros_like(at.u)
 
-    def share_below(self, t: Unit, at: Unit, bandwidth: Array) -> Array:
+    def cdf(self, t: Unit, at: Unit, bandwidth: Array) -> Array:
         return _passed(t.u - at.u, bandwidth) - _passed(-at.u, bandwidth)
 
     def draw(self, share: Array, at: Unit, bandwidth: Array) -> Unit:

@@ -31,7 +31,7 @@ def _inside(parts: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Whole(Kernel):
+class IntegerKernel(Kernel):
     """The beta kernel, averaged over each cell. Selectors see the beta kernel itself."""
 
     cell: Float[Array, ""]
@@ -48,7 +48,7 @@ class Whole(Kernel):
             return beta.log_kernel(middle.shift(half * x), u, bandwidth) + log_weight
 
         def at_end(side: Array) -> Array:
-            return side * self.share_below(middle.shift(half * side).map(jnp.abs), u, bandwidth)
+            return side * self.cdf(middle.shift(half * side).map(jnp.abs), u, bandwidth)
 
         smooth = fold_axes(log_add, at_node, nodes, np.log(weights / 2))
         # Three nodes miss a kernel that is narrower than its cell.
@@ -65,7 +65,7 @@ class Whole(Kernel):
 
 
 @dataclass(frozen=True)
-class Labels(Kernel):
+class CategoricalKernel(Kernel):
     """Aitchison and Aitken's. Under a warp, each category's cell is as wide as its share."""
 
     edges: Float[Array, " k+1"]
@@ -112,14 +112,14 @@ class Labels(Kernel):
         """The mass alone, since categories have no moments."""
         return self.mass(at, bandwidth), jnp.zeros_like(at.u), jnp.zeros_like(at.u)
 
-    def share_below(self, t: Unit, at: Unit, bandwidth: Array) -> Array:
+    def cdf(self, t: Unit, at: Unit, bandwidth: Array) -> Array:
         masses = self._masses(at, bandwidth)
         shares = masses / masses.sum(axis=0)
         return fold_axes(jnp.add, jnp.multiply, cells.across(self.edges, t.u), shares)
 
     def draw(self, share: Array, at: Unit, bandwidth: Array) -> Unit:
-        passed = cells.edges_of(self._masses(at, bandwidth))
-        u = cells.carried(passed, self._widths, share * passed[-1])
+        cumulative = cells.edges_of(self._masses(at, bandwidth))
+        u = cells.carried(cumulative, self._widths, share * cumulative[-1])
         return Unit(u, 1 - u)
 
     def growth(self, t: Unit) -> tuple[Array, Array]:

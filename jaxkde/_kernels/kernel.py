@@ -56,9 +56,9 @@ class Kernel:
         """The mass, the mean less the observation, and the variance."""
         return beta_integrals.moments(at, bandwidth)
 
-    def share_below(self, t: Unit, at: Unit, bandwidth: Array) -> Array:
+    def cdf(self, t: Unit, at: Unit, bandwidth: Array) -> Array:
         """The cdf at `t` of the kernel of `at`, scaled to unit mass."""
-        return beta_integrals.share_below(t, at, bandwidth)
+        return beta_integrals.cdf(t, at, bandwidth)
 
     def draw(self, share: Array, at: Unit, bandwidth: Array) -> Unit:
         """From that kernel, if the share is uniform."""

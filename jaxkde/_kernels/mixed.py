@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxkde._jax import loops
 from jaxkde._kernels.circular import Circular
-from jaxkde._kernels.discrete import Labels, Whole
+from jaxkde._kernels.discrete import CategoricalKernel, IntegerKernel
 from jaxkde._kernels.kernel import BETA, Kernel
 from jaxkde._math import cells
 
@@ -49,7 +49,9 @@ class Mixed:
         return max(self.present) <= Kind.CIRCLE
 
     def _of_kind(self, kind: Kind) -> Kernel:
-        return (BETA, Circular(), Whole(self.cell[0]), Labels(self.edges[:, 0]))[kind]
+        return (BETA, Circular(), IntegerKernel(self.cell[0]), CategoricalKernel(self.edges[:, 0]))[
+            kind
+        ]
 
     def _ask(self, name: str, *arguments: Any) -> Any:
         if self.kind.ndim > 1:

@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxkde._jax import loops
 from jaxkde._jax.blocks import ROW_COST
-from jaxkde._jax.devices import Engine
+from jaxkde._jax.devices import RowMesh
 from jaxkde._jax.loops import map_axes
 from jaxkde._math import normal, roots
 from jaxkde._math.tensor import matmul
@@ -126,8 +126,8 @@ class Decorrelation(NamedTuple):
     fixed: Unit
     """`(k, 1)`: the values of the first axes, in a conditional. Points hold the other axes."""
 
-    def transport(self, axes: Axes, engine: Engine) -> "Triangular":
-        return Triangular(axes, engine, self)
+    def transport(self, axes: Axes, row_mesh: RowMesh) -> "Triangular":
+        return Triangular(axes, row_mesh, self)
 
     def given_first(self, shares: Unit) -> tuple["Decorrelation", Unit]:
         """With the first axes at these shares of their margins; and those on the kernels' cube."""
@@ -169,7 +169,7 @@ class Decorrelation(NamedTuple):
 
         at = jax.tree.map(prepend, self.fixed, at)
         axes = self.regressions, self.residuals, at
-        results = loops.scan(loops.recomputed(step), Past.none(at.u), axes)[1]
+        results = loops.scan(loops.checkpointed(step), Past.none(at.u), axes)[1]
         return jax.tree.map(lambda x: x[count:], results)
 
     def forward(self, at: Unit) -> tuple[Unit, Float[Array, "d m"]]:
@@ -232,7 +232,7 @@ class Triangular(Transport):
 
     def _each(self, method: Callable[..., PyTree], shares: Unit) -> PyTree:
         cost = 2 * (ROW_COST + FEATURES * self.dimension)
-        return self.engine.map(Partial(method, self.decorrelation), shares, cost)
+        return self.row_mesh.map(Partial(method, self.decorrelation), shares, cost)
 
     def to_cube(self, at: Unit) -> tuple[Unit, Float[Array, " m"]]:
         shares, log_margins = super().to_cube(at)

@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, PyTree
 
 from jaxkde._jax.loops import map_axes
-from jaxkde._jax.rules import Function, moving_by
+from jaxkde._jax.rules import Function, with_custom_jvp
 from jaxkde._math import triangular
 from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import Unit, safe_divide
@@ -29,7 +29,7 @@ def _step(at: Any, tangent: Any) -> Array | None:
     return jnp.where(at.u <= at.v, du, -dv)
 
 
-def by_terms(terms: Function) -> Callable[[Function], Function]:
+def with_partials(terms: Function) -> Callable[[Function], Function]:
     """For an elementwise function, whose tangent is the sum of `terms(*arguments, *their steps)`.
 
     A step is None if its argument stands still. A point's is read from the end that has the digits.
@@ -38,32 +38,32 @@ def by_terms(terms: Function) -> Callable[[Function], Function]:
     def rule(value: Array, primals: Any, tangents: Any) -> Array:
         return sum(terms(*primals, *map(_step, primals, tangents)), jnp.zeros_like(value))
 
-    return moving_by(rule, symbolic_zeros=True)
+    return with_custom_jvp(rule, symbolic_zeros=True)
 
 
 def _as_function(function: Function, _: Array, primals: Any, tangents: Any) -> Array:
     return jax.jvp(function, primals[1:], tangents[1:])[1]
 
 
-@moving_by(_as_function, static=1, searches=True)
+@with_custom_jvp(_as_function, static=1, searches=True)
 def result_of(function: Function, found: Array, *arguments: PyTree) -> Array:
     """What was `found` by other means, with the derivatives of `function(*arguments)`."""
     return found
 
 
-def _staying_zero(rising: Function, x: Array, primals: Any, tangents: Any) -> Array:
-    _, slope = jax.jvp(partial(rising, primals[0]), (x,), (jnp.ones_like(x),))
-    _, change = jax.jvp(lambda parameters: rising(parameters, x), primals[:1], tangents[:1])
+def _implicit_root_jvp(increasing: Function, x: Array, primals: Any, tangents: Any) -> Array:
+    _, slope = jax.jvp(partial(increasing, primals[0]), (x,), (jnp.ones_like(x),))
+    _, change = jax.jvp(lambda parameters: increasing(parameters, x), primals[:1], tangents[:1])
     return -change * safe_divide(1, slope)
 
 
-@moving_by(_staying_zero, static=1, searches=True)
-def root(rising: Function, parameters: PyTree, found: Array) -> Array:
+@with_custom_jvp(_implicit_root_jvp, static=1, searches=True)
+def root(increasing: Function, parameters: PyTree, found: Array) -> Array:
     """The zeros that were `found` of an elementwise function, moving with its parameters."""
     return found
 
 
-def _staying_level(
+def _implicit_optimum_jvp(
     value: Objective, slopes: Objective, step: float, position: Array, primals: Any, tangents: Any
 ) -> Array:
     parameters, _, held = primals
@@ -81,7 +81,7 @@ def _staying_level(
     return dragged - triangular.solve(free, pull + matmul(bend, dragged))
 
 
-@moving_by(_staying_level, static=3, searches=True)
+@with_custom_jvp(_implicit_optimum_jvp, static=3, searches=True)
 def optimum(
     value: Objective, slopes: Objective, step: float, parameters: PyTree, found: Array, held: Array
 ) -> Float[Array, " d"]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax.scipy.special import erfc, ndtri
 from jaxtyping import Array
 
-from jaxkde._jax.rules import moving_by
+from jaxkde._jax.rules import with_custom_jvp
 from jaxkde._math.unit import Unit
 
 LOG_PEAK = -math.log(2 * math.pi) / 2
@@ -18,7 +18,7 @@ _FAR = -8.0
 
 
 # Autodiff would go through each of its six polynomials.
-@moving_by(lambda z, _, tangents: tangents[0] * jnp.exp(z * z / 2 - LOG_PEAK))
+@with_custom_jvp(lambda z, _, tangents: tangents[0] * jnp.exp(z * z / 2 - LOG_PEAK))
 def _quantile(share: Array) -> Array:
     return ndtri(share)
 

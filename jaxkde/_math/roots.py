@@ -63,13 +63,15 @@ def invert(cdf: Callable[[Array], Unit], shares: Unit, limit: Any, rounding: flo
     return implicit(lambda x: _log_odds(cdf(x)) - target, jnp.zeros_like(target), solve)
 
 
-def implicit(rising: Callable[[Array], Array], start: Array, solve: Callable[..., Array]) -> Array:
-    """`solve(rising, start)`, with the gradient of an elementwise root of `rising`.
+def implicit(
+    increasing: Callable[[Array], Array], start: Array, solve: Callable[..., Array]
+) -> Array:
+    """`solve(increasing, start)`, with the gradient of an elementwise root of `increasing`.
 
     In a `shard_map`, `solve` may try only values that it derives from the `start` it is given.
     """
-    start = loops.settled(rising, start)
-    traced = jax.make_jaxpr(rising)(start)
+    start = loops.settled(increasing, start)
+    traced = jax.make_jaxpr(increasing)(start)
     # Without its constants, so that the rule closes over no tracer.
     body = traced.jaxpr
 
@@ -80,20 +82,22 @@ def implicit(rising: Callable[[Array], Array], start: Array, solve: Callable[...
     return derivatives.root(given, traced.consts, jax.lax.stop_gradient(found))
 
 
-def halving(rising: Callable[[Array], Array], low: Array, high: Array, steps: int) -> Array:
-    """Where the increasing function `rising` crosses zero, elementwise."""
+def bisection(increasing: Callable[[Array], Array], low: Array, high: Array, steps: int) -> Array:
+    """Where the increasing function `increasing` crosses zero, elementwise."""
 
     # Carrying both ends would have the compiler evaluate the function once for each.
     def halve(middle: Array, share: Array) -> tuple[Array, None]:
-        return middle + jnp.where(rising(middle) < 0, share, -share) * (high - low), None
+        return middle + jnp.where(increasing(middle) < 0, share, -share) * (high - low), None
 
     shares = jnp.asarray(0.5 ** np.arange(2, steps + 2), low.dtype)
     return loops.scan(halve, (low + high) / 2, shares)[0]
 
 
-def bisect(rising: Callable[[Array], Array], limit: Array) -> Array:
-    """Where `rising` crosses zero within `limit` of 0, elementwise, with an implicit gradient."""
+def bisect(increasing: Callable[[Array], Array], limit: Array) -> Array:
+    """Return the root within `limit` of 0 by bisection, elementwise, with an implicit gradient."""
     steps, limit = 64 if is_double(limit.dtype) else 32, jax.lax.stop_gradient(limit)
     return implicit(
-        rising, jnp.zeros_like(limit), lambda f, zero: halving(f, zero - limit, zero + limit, steps)
+        increasing,
+        jnp.zeros_like(limit),
+        lambda f, zero: bisection(f, zero - limit, zero + limit, steps),
     )

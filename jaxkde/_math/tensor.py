@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxkde._jax.rules import moving_by
+from jaxkde._jax.rules import with_custom_jvp
 from jaxkde._math.unit import logit_limit
 
 # By default a GPU rounds the factors of a float32 product to 10 bits.
@@ -63,7 +63,7 @@ def _by_shares(total: Array, primals: Any, tangents: Any) -> Array:
     return (shares * (weights * dterms + dweights)).sum(axes)
 
 
-@moving_by(_by_shares)
+@with_custom_jvp(_by_shares)
 def log_weighted_sum(log_terms: Float[Array, "... n"], weights: Array) -> Float[Array, "..."]:
     """`log(sum(weights * exp(log_terms)))` over the last axes, which the weights have."""
     exponent, axes = log_terms + jnp.log(weights), tuple(range(-weights.ndim, 0))

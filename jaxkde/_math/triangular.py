@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._jax import loops
-from jaxkde._jax.rules import moving_by
+from jaxkde._jax.rules import with_custom_jvp
 from jaxkde._math.tensor import einsum
 
 # Its inverse square is still a float32.
@@ -63,7 +63,7 @@ def _with_covariance(whitener: Array, _: Any, tangents: Any) -> Array:
     return _change(whitener, _product(_product(whitener, tangents[0]), whitener.swapaxes(0, 1)))
 
 
-@moving_by(_with_covariance)
+@with_custom_jvp(_with_covariance)
 def whitener(covariance: Float[Array, "d d ..."], least: Array | float = _LEAST_PIVOT) -> Array:
     """The inverse of the Cholesky factor. No variance, given the earlier axes, is below `least`."""
     return _eliminate(covariance, lambda rows, j: _by_root(rows[:, j], j, least))
@@ -74,7 +74,7 @@ def _with_roots(whitener: Array, primals: Any, tangents: Any) -> Array:
     return _change(whitener, half + half.swapaxes(0, 1))
 
 
-@moving_by(_with_roots)
+@with_custom_jvp(_with_roots)
 def whitener_of_rows(roots: Float[Array, "d k ..."]) -> Array:
     """The `whitener` of `roots @ roots.T`, by Gram and Schmidt: the product has half the digits."""
     return _eliminate(roots, lambda rows, j: _by_root((rows * rows[j]).sum(axis=1), j))
@@ -84,7 +84,7 @@ def _unscaled(matrices: Array) -> Array:
     return _eliminate(matrices, lambda rows, j: (1 / rows[j, j], rows[:, j]))
 
 
-@moving_by(lambda inverse, _, tangents: -_product(_product(inverse, *tangents), inverse))
+@with_custom_jvp(lambda inverse, _, tangents: -_product(_product(inverse, *tangents), inverse))
 def inverse(lower: Float[Array, "d d ..."]) -> Array:
     return _unscaled(lower)
 

@@ -56,10 +56,10 @@ def look_at(rows: Rows, most: Array | None, cells: Cells | None) -> Seen:
         weights *= label_rules.emphasis(
             cells, rows.recorded.at, effective_size(weights) / MOST_ROWS
         )
-    index, weights = steady_rows(weights, MOST_ROWS, rows.sample.engine)
+    index, weights = steady_rows(weights, MOST_ROWS, rows.sample.row_mesh)
     linked, recorded = (x.take((..., index)) for x in (rows.sample.at, rows.recorded.at))
-    linked, recorded, weights = rows.sample.engine.replicate((linked, recorded, weights))
-    fold = folds.deal(rows.recorded._replace(at=recorded), weights)
+    linked, recorded, weights = rows.sample.row_mesh.replicate((linked, recorded, weights))
+    fold = folds.assign_folds(rows.recorded._replace(at=recorded), weights)
     size = jnp.minimum(rows.size, effective_size(weights))
     size = jnp.maximum(size if most is None else jnp.minimum(size, most), 2)
     return Seen(linked, weights, fold, size)

@@ -30,14 +30,14 @@ def _groups(keys: Int[Array, " n"]) -> tuple[Int[Array, " n"], Int[Array, " n"]]
     return index.at[order].set(order[starts]), index.at[order].set(ends - starts + 1)
 
 
-def deal(recorded: Recorded, weights: Float[Array, " n"]) -> Int[Array, " n"]:
+def assign_folds(recorded: Recorded, weights: Float[Array, " n"]) -> Int[Array, " n"]:
     """Return each row's fold, which stands still when the values or the weights move a little."""
     recorded, weights = jax.lax.stop_gradient((recorded, weights))
     present = significant(weights)
     chances = jnp.where(present, power_of_two(weights / weights.max()), 0)
-    passed = running(jnp.add, chances)
+    cumulative = running(jnp.add, chances)
     # An irrational part of its own chance puts no row on the border between two runs.
-    runs = jnp.floor((passed - 0.5**0.5 * chances) * (_RUNS / passed[-1])).astype(jnp.int32)
+    runs = jnp.floor((cumulative - 0.5**0.5 * chances) * (_RUNS / cumulative[-1])).astype(jnp.int32)
 
     keys = key(recorded.at)
     first, sizes = map_axes(_groups, jnp.where(present, jnp.vstack([keys, row_key(keys)]), -1))

@@ -86,7 +86,7 @@ def _in_turn(
         return (residuals + column[:, None] * z, logs + more + log_slope + jnp.log(scale)), z
 
     each = jnp.arange(len(parts), dtype=jnp.uint32), whiteners.swapaxes(0, 1), sides, parts
-    (_, logs), z = loops.scan(loops.recomputed(step), (residuals, 0 * residuals[0]), each)
+    (_, logs), z = loops.scan(loops.checkpointed(step), (residuals, 0 * residuals[0]), each)
     return logs, z
 
 
@@ -146,7 +146,7 @@ def within_cells(axes: Axes, at: Unit, weights: Array, size: Array, whole: np.nd
         _, drawn = normal.within((lower - mean) * scale, width * scale, parts)
         return z.at[axis].set(mean + drawn / scale), None
 
-    @loops.recomputed
+    @loops.checkpointed
     def sweep(z: Array, key: Array) -> tuple[Array, None]:
         covariance = (1 - shrinkage) * matmul(z * weights, z.T)
         whitener = triangular.whitener(covariance + shrinkage * triangular.identity(covariance))

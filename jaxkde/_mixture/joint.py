@@ -47,14 +47,14 @@ def _values(means: Array, roots: Array, picks: tuple[Array, Array]) -> Float[Arr
 
 def _in_label(own: tuple[Axes, Array], picks: tuple[Array, Array]) -> Array:
     """On the straight chart: a place in the label that each component has at each share."""
-    (axis, passed), (index, shares) = own, picks
+    (axis, cumulative), (index, shares) = own, picks
 
-    def is_below(label: Array, passed: Array, picks: tuple[Array, Array]) -> Array:
-        return passed[label, picks[0]] < picks[1]
+    def is_below(label: Array, cumulative: Array, picks: tuple[Array, Array]) -> Array:
+        return cumulative[label, picks[0]] < picks[1]
 
-    targets = shares * passed[-1, index]
-    label = search(is_below, passed, (index, targets), len(passed) - 1)
-    start, end = passed[label, index], passed[label + 1, index]
+    targets = shares * cumulative[-1, index]
+    label = search(is_below, cumulative, (index, targets), len(cumulative) - 1)
+    start, end = cumulative[label, index], cumulative[label + 1, index]
     part = jnp.clip(safe_divide(targets - start, end - start), _CLEAR, 1 - _CLEAR)
     u = (label.astype(part.dtype) + part) * cast(Cells, axis.cells).edges[1]
     return Straight.of(axis.link).forward(Unit(u, 1 - u))[0]
@@ -86,7 +86,7 @@ class Joint(Transport):
         """`function(axes, gaussians, items)`, in blocks."""
         cost = 8 * self.used + 64 * self.dimension
         each = Partial(function, self.axes, self.gaussians)
-        return self.engine.map(each, items, cost, rows=self.gaussians.weights.size)
+        return self.row_mesh.map(each, items, cost, rows=self.gaussians.weights.size)
 
     def log_pdf(self, at: Unit) -> Float[Array, " m"]:
         return self._each(log_pdf, at)
@@ -95,20 +95,20 @@ class Joint(Transport):
         """Return the log of the mean density over the points' cells, on the `whole` axes."""
         # With the other axes first, their density needs no nodes.
         order, count = np.argsort(whole, kind="stable"), int(whole.sum())
-        ordered = Joint(self.axes.take(order), self.engine, self.gaussians.marginal(order))
+        ordered = Joint(self.axes.take(order), self.row_mesh, self.gaussians.marginal(order))
         return ordered._each(partial(integers.log_mean_pdf, count), at.take(order))
 
     def grid_pdf(self, axes: Sequence[Unit]) -> Array:
         return on_grid(self.log_pdf, axes)
 
     def to_box(self, at: Unit) -> Unit:
-        return self.engine.map_axes(Link.forward, self.axes.link, at)[0]
+        return self.row_mesh.map_axes(Link.forward, self.axes.link, at)[0]
 
     def from_box(self, shares: Unit) -> Unit:
-        return self.engine.map_axes(Link.inverse, self.axes.link, shares)
+        return self.row_mesh.map_axes(Link.inverse, self.axes.link, shares)
 
     def on_margins(self, box: Unit) -> Unit:
-        return self.engine.map_axes(Axes.on_margin, self.axes, box)
+        return self.row_mesh.map_axes(Axes.on_margin, self.axes, box)
 
     def to_cube(self, at: Unit) -> tuple[Unit, Float[Array, " m"]]:
         return self._each(rosenblatt.forward, at)
@@ -123,24 +123,26 @@ class Joint(Transport):
         """The values at these shares of these components, and which are on the scored chart."""
         gaussians = self.gaussians
         means, roots = (x.reshape(*x.shape[:-2], -1) for x in (gaussians.means, gaussians.roots))
-        z = self.engine.map(Partial(_values, means, roots), (index, shares), 2 * len(roots) ** 2)
+        z = self.row_mesh.map(Partial(_values, means, roots), (index, shares), 2 * len(roots) ** 2)
         scored, cells = jnp.broadcast_to(index >= self.used, z.shape), self.axes.cells
         if gaussians.frequencies is None or cells is None:
             return z, scored
         frequencies = gaussians.frequencies.reshape(*gaussians.frequencies.shape[:2], -1)
-        passed = jax.vmap(edges_of)(frequencies)
-        labels = self.engine.map_axes(_in_label, (self.axes, passed), (index + 0 * scored, shares))
+        cumulative = jax.vmap(edges_of)(frequencies)
+        labels = self.row_mesh.map_axes(
+            _in_label, (self.axes, cumulative), (index + 0 * scored, shares)
+        )
         categorical = cells.categorical[:, None] > 0
         return jnp.where(categorical, labels, z), scored & ~categorical
 
     def points(self, shares: Float[Array, "d+1 m"]) -> Unit:
         index = pick_rows(self.gaussians.weights.ravel(), shares[0])
-        return self.engine.map_axes(_in_frame, self.axes, self._drawn(index, shares[1:]))
+        return self.row_mesh.map_axes(_in_frame, self.axes, self._drawn(index, shares[1:]))
 
     def _nodes(self, count: int, place: Callable[..., Unit]) -> tuple[Unit, Array]:
         index, weights = steady_picks(self.gaussians.weights.ravel(), count)
         shares = low_discrepancy(jnp.arange(count), self.dimension, weights.dtype)
-        return self.engine.map_axes(place, self.axes, self._drawn(index, shares)), weights
+        return self.row_mesh.map_axes(place, self.axes, self._drawn(index, shares)), weights
 
     def nodes(self, count: int) -> tuple[Unit, Float[Array, " count"]]:
         return self._nodes(count, _in_frame)

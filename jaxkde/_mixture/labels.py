@@ -85,5 +85,5 @@ def with_shares(gaussians: Gaussians, cells: Cells) -> Gaussians:
     frequencies = cast(Array, gaussians.frequencies)
     totals = jnp.where(cells.categorical[:, None, None] > 0, frequencies.sum(axis=1), 1)
     start = gaussians.weights * totals.prod(axis=0), frequencies / totals[:, None]
-    weights, frequencies = loops.scan(loops.recomputed(of_round), start, length=_ROUNDS)[0]
+    weights, frequencies = loops.scan(loops.checkpointed(of_round), start, length=_ROUNDS)[0]
     return gaussians._replace(weights=weights, frequencies=frequencies)

@@ -50,7 +50,7 @@ def _in_turn(
     """
     dimension, count = given.u.shape
 
-    @loops.recomputed
+    @loops.checkpointed
     def step(earlier: tuple[Array, Array], each: tuple[Any, ...]) -> tuple:
         """`earlier` are the values so far, with zeros for the rest, and their log densities."""
         (z, logs), (j, axis, row, frequencies, own) = earlier, each

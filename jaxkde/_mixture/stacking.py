@@ -34,7 +34,7 @@ def stack(scores: Float[Array, "2 l n"], allowed: Array, weights: Array, size: A
         return shares * matmul(ratios, weights / (matmul(shares, ratios) + 1e-30)), None
 
     even = allowed.ravel().astype(weights.dtype)
-    shares = loops.scan(loops.recomputed(step), even, length=_STEPS)[0]
+    shares = loops.scan(loops.checkpointed(step), even, length=_STEPS)[0]
     logs = jnp.log(ratios + 1e-30).reshape(scores.shape)
     gains = matmul(jnp.log(matmul(shares, ratios) + 1e-30) - logs, weights)
     doubt = (_CHANCE_GAIN / jnp.maximum(size * gains[_COPULA], _CHANCE_GAIN)) ** 2

@@ -142,7 +142,7 @@ def means(
         return ONE_DEVICE.map(each, targets, len(weights) * cost, rows=len(weights))
 
     rows = (sources.at, labels, sources.kernel), sources.weights
-    _, (sums, total) = sources.engine.pairs(Partial(against, prior), targets, *rows)
+    _, (sums, total) = sources.row_mesh.pairs(Partial(against, prior), targets, *rows)
     total *= Shapes.at(sources.kernel, targets.at, prior).first - 1
     return jnp.where(total == 0, prior.mean, sums / jnp.where(total == 0, 1, total))
 
@@ -154,7 +154,7 @@ def bandwidths(
     """The posterior means of every row, given all the others or a subsample of them."""
     rows = jnp.arange(len(sample.weights))
     sources, labels = subsample(sample, _SOURCES) if subsampled else (sample, rows)
-    sources = sources._replace(engine=sample.engine)
+    sources = sources._replace(row_mesh=sample.row_mesh)
     targets = Targets(sample.at, rows, jnp.zeros_like(sample.weights))
     if tuned and subsampled:
         # Among fewer sources, every row would be lonely at the scale that was tuned for them all.

@@ -119,11 +119,13 @@ def _mend(means: Array, far_out: Array, merged: Centroids, prior: Prior) -> tupl
 
 
 @compiled
-def _assign(merged: Centroids, means: Array, prior: Prior, homes: Array) -> tuple[Centroids, Array]:
+def _assign(
+    merged: Centroids, means: Array, prior: Prior, bin_indices: Array
+) -> tuple[Centroids, Array]:
     pilot = merged.kernels.bandwidth - merged.widening
     own = jnp.where(_POINT_MASS * pilot < prior.mean, pilot, means)
     kernels = merged.kernels._replace(bandwidth=own + merged.widening)
-    return merged._replace(kernels=kernels), jnp.stack([take(axis, homes) for axis in means])
+    return merged._replace(kernels=kernels), jnp.stack([take(axis, bin_indices) for axis in means])
 
 
 class Probes(NamedTuple):
@@ -136,7 +138,7 @@ class Probes(NamedTuple):
 @hot
 def probe(sample: Sample, prior: Prior) -> Probes:
     """Return the exact sums by which a grid of any size is judged."""
-    index = spread_rows(sample.weights, _PROBES, sample.engine)
+    index = spread_rows(sample.weights, _PROBES, sample.row_mesh)
     labels = jnp.arange(len(sample.weights))
     return Probes(index, bayes.means(bayes.rows_as_targets(sample, index), sample, labels, prior))
 

@@ -95,7 +95,7 @@ class _Line(NamedTuple):
 @compiled
 def _bin_line(sample: Sample, untied: Sample, ties: Ties, copies: Array | None) -> _Line:
     profile = ties.profile
-    copies = (ties.worth_one(untied.weights) if copies is None else copies)[0]
+    copies = (ties.design_effect(untied.weights) if copies is None else copies)[0]
     copies = jnp.maximum(copies, tie_rules.stated_copies(untied.weights, ties.most))
     size = _size(untied, copies)
     limits = _range(sample, ties, size, _UCV_NARROWING)

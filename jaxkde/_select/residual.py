@@ -81,10 +81,10 @@ def _search(rows: default.Subsample) -> Choice:
 @compiled
 def _thin(sample: Sample, copies: Array) -> tuple[Sample, Array, Any]:
     """Fewer rows, how often each occurs among them, and the share of the worth that they have."""
-    index, weights = steady_picks(sample.weights, _LINE_ROWS, sample.engine)
+    index, weights = steady_picks(sample.weights, _LINE_ROWS, sample.row_mesh)
     picks = _LINE_ROWS / effective_size(sample.weights)
     fewer = 1 + copies * picks
-    return sample.rows(index, weights, sample.engine), fewer, 1 - 1 / fewer[0]
+    return sample.rows(index, weights, sample.row_mesh), fewer, 1 - 1 / fewer[0]
 
 
 def _ones(sample: Sample) -> Float[Array, " d"]:

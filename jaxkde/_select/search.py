@@ -22,7 +22,7 @@ from jaxkde._select.bayes import Prior
 
 
 class Criterion(Protocol):
-    """A pytree that scores one bandwidth per axis. It may have `value_and_slopes` of its own."""
+    """A pytree that scores one bandwidth per axis. It may have `value_and_gradient` of its own."""
 
     def value(self, bandwidth: Float[Array, " d"]) -> Array: ...
 
@@ -111,10 +111,10 @@ def _limits(narrowest: Float[Array, " d"], widest: float = WIDEST) -> tuple[Arra
     return low, jnp.full_like(low, math.log(widest))
 
 
-def value_and_slopes(criterion: Criterion, logs: Float[Array, " d"]) -> tuple[Array, Array]:
+def value_and_gradient(criterion: Criterion, logs: Float[Array, " d"]) -> tuple[Array, Array]:
     """At these log bandwidths, and in them."""
-    if hasattr(criterion, "value_and_slopes"):
-        return criterion.value_and_slopes(jnp.exp(logs))
+    if hasattr(criterion, "value_and_gradient"):
+        return criterion.value_and_gradient(jnp.exp(logs))
     return jax.value_and_grad(_value, 1)(criterion, logs)
 
 
@@ -169,7 +169,7 @@ def _value(criterion: Criterion, logs: Array) -> Array:
 
 
 def _slopes(criterion: Criterion, logs: Array) -> Array:
-    return value_and_slopes(criterion, logs)[1]
+    return value_and_gradient(criterion, logs)[1]
 
 
 @partial(compiled, static=("method", "widest"), hot=_sums_kernels)
@@ -186,7 +186,7 @@ def polish(
     fixed, curvature, ends = jax.lax.stop_gradient((criterion, curvature, (low, high, start)))
 
     def objective(logs: Array) -> tuple[Array, Array]:
-        value, slopes = value_and_slopes(fixed, logs)
+        value, slopes = value_and_gradient(fixed, logs)
         return value / curvature, slopes / curvature
 
     logs, value, converged, steps = descent.within(method, objective, *ends)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxkde._engine.sample import Sample
 from jaxkde._jax.blocks import Scaled
 from jaxkde._jax.compiling import compiled
-from jaxkde._jax.devices import ONE_DEVICE, Engine
+from jaxkde._jax.devices import ONE_DEVICE, RowMesh
 from jaxkde._jax.loops import each_axis, fold_axes, map_axes
 from jaxkde._kernels.beta import unreachable
 from jaxkde._kernels.beta_overlap import lowest_variance
@@ -60,7 +60,7 @@ class PairRisk(NamedTuple):
     rows: _Rows
     weights: Float[Array, " n"]
     lowest: Float[Array, " d"]
-    engine: Engine
+    row_mesh: RowMesh
     kernel: Kernel
 
     def _add_up(self, of_block: Callable[..., PyTree], bandwidths: Array) -> PyTree:
@@ -79,8 +79,8 @@ class PairRisk(NamedTuple):
             return None, jax.tree.map(lambda x: x[..., None], totals)
 
         pairs = Partial(against, (self.kernel, self.lowest, bandwidths))
-        _, totals = self.engine.pairs(pairs, self.rows, self.rows, self.weights)
-        return self.engine.replicate(jax.tree.map(lambda x: x.sum(axis=-1), totals))
+        _, totals = self.row_mesh.pairs(pairs, self.rows, self.rows, self.weights)
+        return self.row_mesh.replicate(jax.tree.map(lambda x: x.sum(axis=-1), totals))
 
     @property
     def sums_kernels(self) -> bool:
@@ -92,7 +92,7 @@ class PairRisk(NamedTuple):
 
         return self._add_up(of_block, bandwidth)
 
-    def value_and_slopes(self, bandwidth: Float[Array, " d"]) -> tuple[Array, Array]:
+    def value_and_gradient(self, bandwidth: Float[Array, " d"]) -> tuple[Array, Array]:
         # Each axis has one bandwidth, so one forward pass gives the slopes of them all.
         def with_slopes(*axis: Any) -> PyTree:
             return jax.jvp(partial(_log_terms, *axis[:-1]), axis[-1:], axis[-1:])
@@ -145,14 +145,14 @@ def left_out_weight(sample: Sample, keys: Int[Array, "k n"]) -> Float[Array, " n
         each = Partial(add_up, weights, keys)
         return None, ONE_DEVICE.map(each, own, len(weights), rows=len(weights))
 
-    return sample.engine.pairs(against, keys, keys, sample.weights)[1]
+    return sample.row_mesh.pairs(against, keys, keys, sample.weights)[1]
 
 
 def pair_risk(sample: Sample, keys: Array | None = None, left_out: Array | None = None) -> PairRisk:
     """The exact risk, leaving out together the rows that share a key, or else each row alone."""
-    at, weights, engine, kernel = sample
+    at, weights, row_mesh, kernel = sample
     # Rows that were padded to fill each device would count in the totals.
-    engine = ONE_DEVICE if len(weights) % engine.size else engine
+    row_mesh = ONE_DEVICE if len(weights) % row_mesh.size else row_mesh
     rest = 1 - (weights if left_out is None else left_out)
     rows = _Rows(
         at=at,
@@ -160,4 +160,4 @@ def pair_risk(sample: Sample, keys: Array | None = None, left_out: Array | None 
         smooth=jnp.where(at.on_bound.any(axis=0), 0, weights),
         held_out=safe_divide(weights, jnp.where(rest > 8 * jnp.finfo(rest.dtype).eps, rest, 0)),
     )
-    return PairRisk(rows, weights, lowest_variance(_off_bounds(at)), engine, kernel)
+    return PairRisk(rows, weights, lowest_variance(_off_bounds(at)), row_mesh, kernel)

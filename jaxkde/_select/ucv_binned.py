@@ -86,7 +86,7 @@ def _bin_linearly(sample: Sample, nodes: Unit, mirrored: Array) -> tuple[Array, 
 
     heaviest = jax.lax.stop_gradient(sample.weights.max())
     bound = Partial(add_up, nodes, mirrored, heaviest)
-    by_cell = sample.engine.sum(bound, sample.at, sample.weights, ROW_COST, size**dimension)
+    by_cell = sample.row_mesh.sum(bound, sample.at, sample.weights, ROW_COST, size**dimension)
     by_corner, axes = by_cell.reshape(len(corners), 2, *shape), tuple(range(1, dimension + 1))
     sums = reduce(jnp.add, map(partial(jnp.roll, axis=axes), by_corner, corners))
     return sums[0] * heaviest, sums[1] * heaviest**2

@@ -16,7 +16,7 @@ from jaxkde._math.unit import Unit, difference
 from jaxkde._ties import runs as run_rules
 from jaxkde._ties.keys import key, row_key
 from jaxkde._ties.profile import Profile
-from jaxkde._ties.runs import MOST_SHARED, Runs, standing_still
+from jaxkde._ties.runs import MOST_SHARED, Runs, coarsely_rounded
 
 # Among fewer distinct values, equal ones say nothing of copies.
 _FEWEST_LEVELS = 12
@@ -72,11 +72,11 @@ def _slab(sample: Sample, profile: Profile, axis: Int[Array, ""], size: int) -> 
     low, middle, high = (profile.middle.take((axis, k)) for k in range(3))
     reach = difference(high, low) * (2.5 * size / present.sum())
     inside = present & (jnp.abs(difference(values, middle)) <= reach)
-    index, real = first_true(inside, size, sample.engine)
+    index, real = first_true(inside, size, sample.row_mesh)
     # A slab of a few levels would hold too few of their neighbours.
     real &= 2 * reach >= _FEWEST_LEVELS * profile.cell[axis]
     rows = sample.at.take((..., index)), jnp.where(real, sample.weights[index], 0)
-    return sample.engine.replicate(rows)
+    return sample.row_mesh.replicate(rows)
 
 
 def _repeat_together(at: Unit, profile: Profile) -> Bool[Array, " d"]:
@@ -104,7 +104,7 @@ def find(sample: Sample, sorted_at: Unit, profile: Profile) -> Copies:
         runs, independent = _whole_rows(_slab(sample, profile, finest, size), finest, profile.runs)
     elif dimension > 1:
         weights = jnp.where(significant(sample.weights), sample.weights, 0)
-        rows = sample.engine.replicate((sample.at, weights))
+        rows = sample.row_mesh.replicate((sample.at, weights))
         runs, independent = _whole_rows(rows, finest, profile.runs)
     else:
         runs, independent = jax.tree.map(lambda x: x[0], profile.runs), 0.0
@@ -117,5 +117,5 @@ def find(sample: Sample, sorted_at: Unit, profile: Profile) -> Copies:
     own = profile.runs
     pairs = jnp.where(own.heaps, 0, own.shares**2).sum(axis=-1) / own.row_share
     shared = jnp.clip(1 + (pairs - 1) * unseen, 1, MOST_SHARED)
-    by_axis = jnp.maximum(jnp.where(axes, standing_still(shared), 1), count)
+    by_axis = jnp.maximum(jnp.where(axes, coarsely_rounded(shared), 1), count)
     return Copies(count, repeats if whole else jnp.int32(1), axes, by_axis)

@@ -85,7 +85,7 @@ class Runs(NamedTuple):
         count = safe_divide(found, share * self.row_share * times)
         # Chance alone gives 1, with a standard error of about three times the root of its pairs.
         clear = (count - 1) * share > 6 * jnp.sqrt(by_chance)
-        return times * jnp.where(clear, standing_still(count), 1)
+        return times * jnp.where(clear, coarsely_rounded(count), 1)
 
 
 def look_up(table: Int[Array, " m"], columns: Sequence[Array], keys: Array) -> list[Array]:
@@ -94,7 +94,7 @@ def look_up(table: Int[Array, " m"], columns: Sequence[Array], keys: Array) -> l
     return [jnp.where(take(table, run) == keys, take(column, run), 0) for column in columns]
 
 
-def standing_still(x: Array) -> Array:
+def coarsely_rounded(x: Array) -> Array:
     """Round to within a tenth, so that it stands still when the weights move a little."""
     return power_of_two(x**2 * x**2) ** 0.25
 

@@ -15,7 +15,7 @@ from jaxkde._ties import copies as copy_rules
 from jaxkde._ties.copies import Copies
 from jaxkde._ties.keys import key
 from jaxkde._ties.profile import Profile, profile
-from jaxkde._ties.runs import MOST_SHARED, standing_still
+from jaxkde._ties.runs import MOST_SHARED, coarsely_rounded
 
 # Sorting is slow, so larger samples are judged by this many of their rows.
 SORTED_ROWS = 8192
@@ -42,7 +42,7 @@ class Ties(NamedTuple):
     def piled(self, at: Unit) -> Bool[Array, "d n"]:
         return key(at) == self.profile.pile[:, None]
 
-    def worth_one(self, weights: Float[Array, " n"]) -> Float[Array, " d"]:
+    def design_effect(self, weights: Float[Array, " n"]) -> Float[Array, " d"]:
         """Return how many of each axis' values are worth one independent value.
 
         On one axis, nothing tells a heap from a copy. So the heaps count as noise there, but for
@@ -58,7 +58,7 @@ class Ties(NamedTuple):
         # The sorted rows have noise of their own, which must not be scaled up to all rows.
         noisy &= surplus > MOST_SHARED * runs.shares * runs.row_share
         noise = jnp.where(noisy, surplus, 0).sum() * jax.lax.stop_gradient(effective_size(weights))
-        return self.copies.by_axis + standing_still(1 + noise) - 1
+        return self.copies.by_axis + coarsely_rounded(1 + noise) - 1
 
 
 class Recorded(NamedTuple):
@@ -93,9 +93,9 @@ def sort_rows(sample: Sample, width: Float[Array, " d"]) -> tuple[Ties, Unit]:
     # The sorted rows could miss one on a bound, or one of negligible weight.
     stray = jnp.where(present, at.on_bound, weights > 0).any()
     if not whole:
-        index = spread_among(present, SORTED_ROWS, weights.dtype, sample.engine)
+        index = spread_among(present, SORTED_ROWS, weights.dtype, sample.row_mesh)
         at, weights, present = at.take((..., index)), weights[index], index != jnp.roll(index, 1)
-    at, weights = sample.engine.replicate((at, jnp.where(present, weights, 0)))
+    at, weights = sample.row_mesh.replicate((at, jnp.where(present, weights, 0)))
     values = jax.vmap(profile, (0, None))(at, weights)
     tied = values.distinct < (1 if whole else 1 - _NEGLIGIBLE_TIES) * values.rows
     inside = ~stray & (values.pile < 0).all()

@@ -32,7 +32,7 @@ def ranks(sample: Sample) -> Int[Array, " n"]:
     at, weights, *_ = jax.lax.stop_gradient(sample)
     present = significant(weights)
     if len(weights) > SORTED_ROWS:
-        return count_up(present, sample.engine)
+        return count_up(present, sample.row_mesh)
     values = jnp.where(at.u <= at.v, at.u, -at.v)
     # Rows that agree on the last two axes are told apart by one key for all the others.
     others = [key(at.take(slice(-2))).sum(axis=0)] if len(values) > 2 else []
@@ -73,7 +73,7 @@ def spread(sample: Sample, ties: Ties, parts: Array, closed: Any = (True, True))
     runs = ties.profile.runs
     moves = runs.heaps | ~ties.copies.axes[:, None]
     sides = runs.sides * jnp.where(moves, ties.stretch[:, None], 0)[:, None]
-    at = sample.engine.map_axes(_across_interval, (runs.keys, sides), (sample.at, parts))
+    at = sample.row_mesh.map_axes(_across_interval, (runs.keys, sides), (sample.at, parts))
     return folded(sample.kernel.wrap(at), *closed)
 
 
@@ -104,7 +104,7 @@ def _untie(sample: Sample, ties: Ties, set_aside: Array | None) -> Sample:
 
 @compiled
 def _across_cells(sample: Sample) -> Sample:
-    places = count_up(significant(sample.weights), sample.engine)
+    places = count_up(significant(sample.weights), sample.row_mesh)
     parts = low_discrepancy(places, len(sample.at.u), sample.weights.dtype)
     return sample._replace(at=sample.kernel.spread(sample.at, parts))
 

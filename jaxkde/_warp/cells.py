@@ -44,8 +44,8 @@ class Cells(NamedTuple):
         return Unit(u, 1 - u), jnp.log(self.shares[self.label(at)] / self.edges[1])
 
     def inverse(self, shares: Unit) -> Unit:
-        passed = cells.edges_of(self.shares)
-        u = cells.carried(passed, jnp.diff(self.edges), shares.u * passed[-1])
+        cumulative = cells.edges_of(self.shares)
+        u = cells.carried(cumulative, jnp.diff(self.edges), shares.u * cumulative[-1])
         return Unit(u, 1 - u)
 
     def variance(self, at: Unit) -> Array:
@@ -58,7 +58,7 @@ def shares_of_labels(sample: Sample, edges: Float[Array, "d k+1"]) -> Float[Arra
         return scatter(len(edges) - 1, cells.index(edges, u), [weights])[0]
 
     def of_axis(edges: Array, u: Array) -> Array:
-        return sample.engine.sum(Partial(count, edges), u, sample.weights, ROW_COST, len(edges))
+        return sample.row_mesh.sum(Partial(count, edges), u, sample.weights, ROW_COST, len(edges))
 
     shares = map_axes(of_axis, edges, sample.at.u) + _SPARE_ROWS / effective_size(sample.weights)
     shares = jnp.where(jnp.diff(edges) > 0, jnp.maximum(shares, _LEAST_SHARE), 0)

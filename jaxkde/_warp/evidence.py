@@ -15,7 +15,7 @@ from jaxkde._jax import loops
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.loops import map_axes
 from jaxkde._jax.promotion import is_double
-from jaxkde._jax.rules import moving_by
+from jaxkde._jax.rules import with_custom_jvp
 from jaxkde._jax.staging import bounded
 from jaxkde._math import triangular
 from jaxkde._math.tensor import inner, matmul
@@ -88,12 +88,12 @@ class _Problem(NamedTuple):
         return matmul(matmul(root, slopes), root)
 
 
-def _staying_level(mode: Array, primals: Any, tangents: Any) -> Array:
+def _implicit_optimum_jvp(mode: Array, primals: Any, tangents: Any) -> Array:
     (problem,), change = primals, jax.jvp(lambda p: p.slopes(mode), primals, tangents)[1]
     return problem.step(problem.log_masses(mode)[0], change)
 
 
-@moving_by(_staying_level, searches=True)
+@with_custom_jvp(_implicit_optimum_jvp, searches=True)
 def _mode(problem: _Problem) -> Array:
     """By Newton's steps, each cut to the best of a few sizes."""
     dtype = problem.base.dtype

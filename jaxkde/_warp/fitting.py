@@ -80,25 +80,25 @@ def _place(axis: tuple[Link, Piles, Array], values: tuple[Unit, spreading.InPile
 
 @compiled
 def _link(sample: Sample, ties: Ties, spread: Spread | None, open_sides: Array) -> _Linked:
-    at, weights, engine, _ = sample
+    at, weights, row_mesh, _ = sample
     at = at if spread is None else spread.at
-    copies, smooth = ties.worth_one(weights), weights[None]
+    copies, smooth = ties.design_effect(weights), weights[None]
     if ties.most is not None:
         copies = jnp.maximum(copies, tie_rules.stated_copies(weights, ties.most))
     in_piles = None if spread is None else spread.in_piles
     if in_piles is not None:
         smooth = jnp.where(in_piles.anywhere, 0, weights)
     size = jax.vmap(effective_size)(smooth) / copies
-    index, picked = jax.vmap(partial(steady_rows, size=SORTED_ROWS, engine=engine))(smooth)
+    index, picked = jax.vmap(partial(steady_rows, size=SORTED_ROWS, row_mesh=row_mesh))(smooth)
     rows = at.map(lambda x: jnp.take_along_axis(x, index, axis=-1, mode="promise_in_bounds"))
     links = jax.vmap(link.fit)(rows, jnp.broadcast_to(picked, rows.u.shape), open_sides)
     piles = spreading.no_piles(size)
     if in_piles is not None:
         piles = jax.vmap(spreading.piles, (0, 0, 0, None))(links, at, in_piles.which, weights)
 
-    linked = engine.map_axes(_place, (links, piles, size), (at, in_piles))
+    linked = row_mesh.map_axes(_place, (links, piles, size), (at, in_piles))
     nodes = Unit(*(jnp.asarray(x, weights.dtype) for x in margin.NODES))
-    counts = margin.count(linked, smooth, engine)
+    counts = margin.count(linked, smooth, row_mesh)
     scores = jax.vmap(Link.scores, (0, None))(links, nodes)
     return _Linked(links, linked, piles, counts, scores, size, _extremes(sample), copies)
 
@@ -137,7 +137,7 @@ def _rows(
 ) -> Rows:
     placed, at = linked.at, sample.at
     if on_margins:
-        placed = sample.engine.map_axes(lambda own, x: off_bounds(own.on_margin(x)), axes, placed)
+        placed = sample.row_mesh.map_axes(lambda own, x: off_bounds(own.on_margin(x)), axes, placed)
     if spread is not None and spread.in_piles is not None:
         # Rows that share a pile are no copies of one another.
         at = select(spread.in_piles.anywhere, placed, at)

@@ -30,9 +30,9 @@ _RAMP = 0.04
 _CELLS, _PARTS = 1024, 16
 
 
-def through(rising: Callable[[Unit], Unit], probability: Probability) -> Probability:
-    """For boxes whose corners have yet to go through a `rising` map."""
-    return lambda lower, upper: probability(lower and rising(lower), rising(upper))
+def through(increasing: Callable[[Unit], Unit], probability: Probability) -> Probability:
+    """For boxes whose corners have yet to go through a `increasing` map."""
+    return lambda lower, upper: probability(lower and increasing(lower), increasing(upper))
 
 
 def counted(warp: Transport, nodes: Unit, weights: Array) -> Probability:
@@ -54,7 +54,9 @@ def counted(warp: Transport, nodes: Unit, weights: Array) -> Probability:
         )
 
     each, count = Partial(add_up, scores, rates, weights), len(weights)
-    return through(warp.on_margins, lambda *boxes: warp.engine.map(each, boxes, count, rows=count))
+    return through(
+        warp.on_margins, lambda *boxes: warp.row_mesh.map(each, boxes, count, rows=count)
+    )
 
 
 def _cells(count: int) -> tuple[Unit, np.ndarray]:
@@ -99,7 +101,7 @@ def product_moments(
         return map_axes(of_kernels, cells, *block.by_axis)
 
     def of_mixture(kernels: Kernels, _: Array) -> Array:
-        each = kernels.engine.map(Partial(of_block, cells), kernels, 4 * _CELLS)
+        each = kernels.row_mesh.map(Partial(of_block, cells), kernels, 4 * _CELLS)
         return combine(
             jnp.concatenate([each, whole], axis=-1), masses_with_flat(kernels, cube.flat)
         )

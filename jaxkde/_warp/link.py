@@ -104,9 +104,9 @@ def fit(at: Unit, weights: Float[Array, " m"], open_sides: Float[Array, "2"]) ->
     """Centred on the median, with twice the range of the middle 80% as its scale."""
     keys = jax.lax.stop_gradient((at.u, -at.v))
     *_, order = jax.lax.sort((*keys, jnp.arange(len(weights), dtype=jnp.int32)), num_keys=2)
-    passed = jnp.pad(running(jnp.add, weights[order]), (1, 0))
+    cumulative = jnp.pad(running(jnp.add, weights[order]), (1, 0))
     levels = np.array([[0.1], [0.5], [0.9]], weights.dtype)
-    ramps = jnp.clip((passed / passed[-1] - levels) / _QUANTILE_WINDOW + 0.5, 0, 1)
+    ramps = jnp.clip((cumulative / cumulative[-1] - levels) / _QUANTILE_WINDOW + 0.5, 0, 1)
     shares = jnp.diff(ramps**2 * (3 - 2 * ramps))
     quantiles = at.map(lambda x: inner(shares, x[order]))
     scale = 2 * difference(quantiles.take(2), quantiles.take(0))

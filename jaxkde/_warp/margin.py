@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxkde._jax.accumulate import running, scatter, take
 from jaxkde._jax.blocks import ROW_COST
-from jaxkde._jax.devices import Engine
+from jaxkde._jax.devices import RowMesh
 from jaxkde._jax.loops import map_axes
 from jaxkde._math import roots
 from jaxkde._math.unit import Unit, difference, from_logit, logit_limit, safe_divide, soft_log
@@ -78,7 +78,7 @@ class Margin(NamedTuple):
 
     heights: Float[Array, " cells+3"]
     """The spline's coefficients, in mass per cell."""
-    passed: Unit
+    cumulative: Unit
     """The spline's mass below and above each edge of the cells."""
     variance: Float[Array, " coarse"]
     """Of the log density, over samples."""
@@ -112,8 +112,8 @@ class Margin(NamedTuple):
         """The cdf and the log density."""
         cell, part, width = _Place.of(at)
         heights = [take(self.heights, cell + k) for k in range(4)]
-        below = take(self.passed.u, cell) + _integral(heights, part)
-        above = take(self.passed.v, cell + 1) + _integral(heights[::-1], 1 - part)
+        below = take(self.cumulative.u, cell) + _integral(heights, part)
+        above = take(self.cumulative.v, cell + 1) + _integral(heights[::-1], 1 - part)
         piled_below, piled_above, piled = self._in_piles(at)
         below = below * jnp.minimum(at.u * (1 / _LAST), 1) + piled_below
         above = above * jnp.minimum(at.v * (1 / _LAST), 1) + piled_above
@@ -143,7 +143,7 @@ class Margin(NamedTuple):
         return density > 0, rest * (1 - own) / own
 
 
-def count(at: Unit, weights: Float[Array, "#d n"], engine: Engine) -> Float[Array, "d cells+3"]:
+def count(at: Unit, weights: Float[Array, "#d n"], row_mesh: RowMesh) -> Float[Array, "d cells+3"]:
     """The share of the weight at each node, with each value split between the two around it."""
 
     def add_up(heaviest: Array, at: Unit, weights: Array) -> Array:
@@ -154,7 +154,7 @@ def count(at: Unit, weights: Float[Array, "#d n"], engine: Engine) -> Float[Arra
 
     def of_axis(at: Unit, own: Array | None) -> Array:
         own = weights[0] if own is None else own
-        return engine.sum(Partial(add_up, jax.lax.stop_gradient(own).max()), at, own, ROW_COST)
+        return row_mesh.sum(Partial(add_up, jax.lax.stop_gradient(own).max()), at, own, ROW_COST)
 
     whole, moved = jnp.moveaxis(map_axes(of_axis, at, weights if len(weights) > 1 else None), 1, 0)
     counts = jnp.pad(whole - moved, [(0, 0), (1, 2)]) + jnp.pad(moved, [(0, 0), (2, 1)])

@@ -51,7 +51,7 @@ def sharpened(
     def smoothed(x: Array, window: Any) -> Array:
         return matmul(take(x, around), jnp.asarray(window / window.sum()))
 
-    @loops.recomputed
+    @loops.checkpointed
     def correct(last: Mended, window: Array) -> tuple[Mended, None]:
         seen, expected = (matmul(take(x, around), window) * size for x in (counts, last.masses))
         # Half a row keeps an empty window from emptying the density.

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkde._jax.devices import Engine
+from jaxkde._jax.devices import RowMesh
 from jaxkde._jax.loops import fold_axes
 from jaxkde._math.unit import Unit
 from jaxkde._warp.axes import Axes
@@ -21,7 +21,7 @@ class Transport:
     """
 
     axes: Axes
-    engine: Engine
+    row_mesh: RowMesh
     joint = False
 
     @property
@@ -35,14 +35,14 @@ class Transport:
 
     def to_cube(self, at: Unit) -> tuple[Unit, Float[Array, " m"]]:
         """The points on the cube, and the log Jacobian."""
-        shares, log_densities = self.engine.map_axes(Axes.forward, self.axes, at)
+        shares, log_densities = self.row_mesh.map_axes(Axes.forward, self.axes, at)
         return shares, log_densities.sum(axis=0)
 
     def to_box(self, at: Unit) -> Unit:
-        return self.engine.map_axes(Axes.forward, self.axes, at)[0]
+        return self.row_mesh.map_axes(Axes.forward, self.axes, at)[0]
 
     def from_box(self, shares: Unit) -> Unit:
-        return self.engine.map_axes(Axes.inverse, self.axes, shares)
+        return self.row_mesh.map_axes(Axes.inverse, self.axes, shares)
 
     def on_margins(self, box: Unit) -> Unit:
         """Points of the box, on the margins' cube."""

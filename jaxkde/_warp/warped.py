@@ -76,8 +76,8 @@ class Warped(NamedTuple):
         return self.cube.rosenblatt(self._on_cube(given), False)
 
     def quantiles(self, q: Float[Array, "d m"]) -> Unit:
-        if self.warp.tilted and (known := self.warp.quantiles(q)):
-            return known
+        if self.warp.tilted and (concrete := self.warp.quantiles(q)):
+            return concrete
         return self.from_box(plain.quantiles(self, q))
 
     def points(self, shares: Float[Array, "d+1 m"]) -> Unit:

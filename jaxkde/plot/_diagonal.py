@@ -34,10 +34,10 @@ def _summaries(intervals: list[Interval]) -> list[str]:
 def _interval(kde: KDE, x: np.ndarray, mass: float) -> Interval:
     """The ends of the shortest interval, with the median between them."""
     # From the cdf on the curve's own points: good to the digits shown, and far less to compile.
-    passed = np.maximum.accumulate(np.asarray(kde.cdf(x.reshape(-1, *kde.point_shape)), float))
-    starts = np.linspace(passed[0], max(passed[-1] - mass, passed[0]), _LINE_POINTS)
-    ends = np.interp([starts, starts + mass], passed, x)
-    (low, high), middle = ends[:, np.argmin(ends[1] - ends[0])], np.interp(0.5, passed, x)
+    cumulative = np.maximum.accumulate(np.asarray(kde.cdf(x.reshape(-1, *kde.point_shape)), float))
+    starts = np.linspace(cumulative[0], max(cumulative[-1] - mass, cumulative[0]), _LINE_POINTS)
+    ends = np.interp([starts, starts + mass], cumulative, x)
+    (low, high), middle = ends[:, np.argmin(ends[1] - ends[0])], np.interp(0.5, cumulative, x)
     at_edge = np.array([low <= x[1], high >= x[-2]]) & (x[[0, -1]] != kde.precise_bounds()[0])
     if at_edge.any() or ((low < x) & (x < high)).sum() < _FEWEST_INSIDE:
         (low, high), middle = np.asarray(kde.hdi(mass), float), float(kde.quantile(0.5))

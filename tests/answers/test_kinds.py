@@ -161,11 +161,11 @@ def test_intervals_on_a_circle(kde):
 @slow
 def test_intervals_of_whole_numbers(kde):
     line, k = kde.marginal("count"), VALUES[2]
-    passed = np.asarray(line.pdf(k)).cumsum()
-    np.testing.assert_allclose([line.cdf(k), line.cdf(k + 0.7)], [passed] * 2, atol=2e-3)
+    cumulative = np.asarray(line.pdf(k)).cumsum()
+    np.testing.assert_allclose([line.cdf(k), line.cdf(k + 0.7)], [cumulative] * 2, atol=2e-3)
     shares = np.array([0, 0.05, 0.5, 0.9])
-    np.testing.assert_array_equal(line.quantile(shares), np.searchsorted(passed, shares))
-    held = passed - np.append(0, passed[:-1])[:, None]
+    np.testing.assert_array_equal(line.quantile(shares), np.searchsorted(cumulative, shares))
+    held = cumulative - np.append(0, cumulative[:-1])[:, None]
     start, end = map(int, line.hdi(0.8))
     assert held[start, end] >= 0.8 and end - start == (k - k[:, None])[held >= 0.8].min()
     order = np.argsort(-np.diag(held))

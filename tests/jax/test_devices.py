@@ -20,13 +20,13 @@ def mesh():
 
 @pytest.mark.parametrize("count", [1, 2, 100, 101])
 def test_blocks_cover_each_item_once(count):
-    engine = devices.Engine(jax.sharding.Mesh(np.array(jax.devices()), ("rows",)))
+    row_mesh = devices.RowMesh(jax.sharding.Mesh(np.array(jax.devices()), ("rows",)))
     items = jnp.arange(2.0 * count).reshape(2, count)
 
     @jax.jit
     def run(x):
-        total = engine.sum(lambda b, w: (b * w).sum(axis=-1), x, x[1], 2**20)
-        return total, engine.map(jnp.negative, x, 2**20)
+        total = row_mesh.sum(lambda b, w: (b * w).sum(axis=-1), x, x[1], 2**20)
+        return total, row_mesh.map(jnp.negative, x, 2**20)
 
     total, negated = run(items)
     np.testing.assert_allclose(total, items @ items[1], rtol=1e-6)

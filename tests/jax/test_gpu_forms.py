@@ -181,7 +181,7 @@ def test_a_row_that_no_other_reaches_gets_the_prior_mean(gpu):
 def test_ucv_and_its_gradient_in_the_log_bandwidths(gpu, x64, rng):
     data, _, weights = rows_and_points(rng, 2)
     logs, risk = np.log([0.02, 0.05]), jax.jit(ucv.pair_risk)(observe(data, (0, 1), weights).sample)
-    value, slopes = jax.jit(search.value_and_slopes)(risk, logs)
+    value, slopes = jax.jit(search.value_and_gradient)(risk, logs)
 
     def printed(*logs):
         return formulas.ucv(data, np.exp(logs), weights)

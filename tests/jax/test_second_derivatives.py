@@ -35,7 +35,7 @@ PARTS = {
     "sum": lambda s: log_weighted_sum(at(s, 0.2, 0.7).u, at(s, 0.5, 0.1).u),
     "score": lambda s: normal.score(at(s, 1e-9, 0.7)),
     "overlap": overlap,
-    "cdf": lambda s: beta_integrals.share_below(at(s, 0.2, 0.7), at(1 / s, 0.3, 0.6), 0.05 * s),
+    "cdf": lambda s: beta_integrals.cdf(at(s, 0.2, 0.7), at(1 / s, 0.3, 0.6), 0.05 * s),
     "inverse": lambda s: beta_integrals.invert(at(s, 0.3, 0.8).u, at(1 / s, 0.3, 0.6), 0.05 * s).u,
 }
 

@@ -12,7 +12,7 @@ from jaxkde._kernels.beta_overlap import log_overlap, lowest_variance
 from jaxkde._math.unit import Unit
 from tests import formulas
 
-mass, share_below = jax.jit(beta_integrals.mass), jax.jit(beta_integrals.share_below)
+mass, cdf = jax.jit(beta_integrals.mass), jax.jit(beta_integrals.cdf)
 rough_mass, overlap = jax.jit(beta_integrals.rough_mass), jax.jit(log_overlap)
 
 
@@ -46,7 +46,7 @@ def test_whole_and_partial_mass(precision, log_u, log_h, widths):
     tolerance = 1e-4 if precision == "float32" else 2e-8
     whole = integral([u], h)
     np.testing.assert_allclose(mass(unit(u), jnp.asarray(h)), whole, rtol=tolerance)
-    share = share_below(unit(t), unit(u), jnp.asarray(h))
+    share = cdf(unit(t), unit(u), jnp.asarray(h))
     np.testing.assert_allclose(share, integral([u], h, t) / whole, atol=2 * tolerance)
 
 

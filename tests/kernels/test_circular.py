@@ -19,7 +19,7 @@ def unit(u):
 @jax.jit
 def answers(t, u, h, share):
     t, u = unit(t), unit(u)
-    found = KERNEL.log_kernel(t, u, h), KERNEL.share_below(t, u, h), KERNEL.log_overlap(t, u, h, h)
+    found = KERNEL.log_kernel(t, u, h), KERNEL.cdf(t, u, h), KERNEL.log_overlap(t, u, h, h)
     return *found, KERNEL.draw(share, u, h).u
 
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import integrate
 
 import jaxkde
-from jaxkde._kernels.discrete import Labels
+from jaxkde._kernels.discrete import CategoricalKernel
 from jaxkde._math.unit import Unit
 from tests import formulas
 
@@ -33,15 +33,15 @@ def test_a_whole_number_gets_the_mass_of_its_cell(precision, log_levels, place, 
 
 @jax.jit
 def answers(edges, h, share):
-    kernel, middles = Labels(edges), (edges[1:] + edges[:-1]) / 2
+    kernel, middles = CategoricalKernel(edges), (edges[1:] + edges[:-1]) / 2
     at = Unit(middles, 1 - middles)
     t, drawn = at.take((..., None)), kernel.draw(share, at, h)
     logs = kernel.log_kernel(t, at, h), kernel.log_overlap(t, at, h, h)
     return (
         *map(jnp.exp, logs),
         kernel.mass(at, h),
-        kernel.share_below(t, at, h),
-        kernel.share_below(drawn, at, h),
+        kernel.cdf(t, at, h),
+        kernel.cdf(drawn, at, h),
     )
 
 

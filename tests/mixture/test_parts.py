@@ -118,6 +118,6 @@ def test_copies_share_a_fold(rng, shared):
     values, groups = rng.random((2, 1000)), rng.permutation(np.arange(1000) // 5)
     values[shared] = values[shared, groups]
     recorded = Recorded(unit(values, "float32"), jnp.zeros(2), jnp.full(2, 200.0), jnp.ones(2))
-    fold = np.asarray(jax.jit(folds.deal)(recorded, jnp.full(1000, 1e-3)))
+    fold = np.asarray(jax.jit(folds.assign_folds)(recorded, jnp.full(1000, 1e-3)))
     assert len(set(zip(groups, fold, strict=True))) == 200
     assert np.bincount(fold, minlength=5).min() > 100

@@ -13,7 +13,7 @@ from jaxkde._engine.picking import representatives
 from jaxkde._engine.sample import Sample
 from jaxkde._math.unit import Unit
 from jaxkde._select.likelihood import likelihood
-from jaxkde._select.search import value_and_slopes
+from jaxkde._select.search import value_and_gradient
 from jaxkde._ties import keys as key_rules
 from jaxkde._ties.ties import Recorded
 from tests import formulas
@@ -27,7 +27,7 @@ def sample(data, weights):
 def loss_and_slopes(rows, h):
     ones = jnp.ones_like(h)
     criterion, _ = likelihood(rows, Recorded(rows.at, ones, ones, ones), rows.at.on_bound)
-    return criterion.value(h), *value_and_slopes(criterion, jnp.log(h))
+    return criterion.value(h), *value_and_gradient(criterion, jnp.log(h))
 
 
 @given(seed=st.integers(0, 1000), log_h=st.floats(-2.5, 1))

@@ -52,10 +52,10 @@ def test_a_finer_grid_starts_without_the_last_one_s_rows(rng, monkeypatch):
     mean, prior = observed.read_prior(None, 0.25)
     earlier, alive = [], []
 
-    def adapt(merged, prior, homes):
+    def adapt(merged, prior, bin_indices):
         alive.append([each() is not None for each in earlier])
         bandwidth = jnp.full(observed.sample.at.u.shape, 0.01)
-        earlier.extend([weakref.ref(homes), weakref.ref(bandwidth)])
+        earlier.extend([weakref.ref(bin_indices), weakref.ref(bandwidth)])
         return merged, bandwidth, 0.0
 
     monkeypatch.setattr(bayes_binned, "adapt", adapt)

@@ -76,11 +76,11 @@ def locate(sample: Sample, grid: Sequence[AxisGrid]) -> tuple[Located, Int[Array
     def mark(index: Array, _: Array) -> Array:
         return jnp.zeros(total, jnp.int32).at[index].set(1, wrap_negative_indices=False)
 
-    at, weights, engine, _ = jax.lax.stop_gradient(sample)
-    of_rows = engine.map(Partial(of_block, grid), at, ROW_COST)
+    at, weights, row_mesh, _ = jax.lax.stop_gradient(sample)
+    of_rows = row_mesh.map(Partial(of_block, grid), at, ROW_COST)
     if len(shape) == 1 and total <= len(of_rows):
         return Located(of_rows, None, shape), None
-    marks = engine.sum(mark, of_rows, weights, 1, total)
+    marks = row_mesh.sum(mark, of_rows, weights, 1, total)
     counted = running(jnp.add, jnp.minimum(marks, 1))
     return Located(of_rows, counted, shape), counted[-1]
 

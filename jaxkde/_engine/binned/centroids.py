@@ -27,7 +27,7 @@ class Centroids(NamedTuple):
     widening: Float[Array, "d cells"]
     squares: Float[Array, " cells"]
     """The sum of the squared weights of each centroid's rows."""
-    tilts: Float[Array, "pairs cells"]
+    bin_covariances: Float[Array, "pairs cells"]
     """The covariance of those coordinates on each pair of axes, which no product kernel holds."""
     mixing: Float[Array, " cells"]
     """The variance of `log h`, which one bandwidth does not hold either."""
@@ -56,19 +56,24 @@ def merge(
     heaviest = jax.lax.stop_gradient(kernels.weights.max())
 
     def add_up(shared: tuple[Any, ...], rows: tuple[Kernels, Array], weights: Array) -> Array:
-        (anchors, typical, heaviest), (block, homes) = shared, rows
+        (anchors, typical, heaviest), (block, bin_indices) = shared, rows
         kernel, at, bandwidth = block.by_axis
         # Equal weights become ones, which add up without rounding.
         weights /= heaviest
-        x = [of_axis(kernel, k).natural(at.take(k)) - take(z, homes) for k, z in enumerate(anchors)]
+        x = [
+            of_axis(kernel, k).natural(at.take(k)) - take(z, bin_indices)
+            for k, z in enumerate(anchors)
+        ]
         values = [*x, *(each**2 for each in x), *(x[j] * x[k] for j, k in pairs)]
         if kernels.adaptive:
             logs = [jnp.log(h * (1 / usual)) for h, usual in zip(bandwidth, typical, strict=True)]
             values += [*logs, sum((each**2 for each in logs[1:]), start=logs[0] ** 2)]
-        return scatter(count, homes, [weights, weights**2, *(weights * v for v in values)])
+        return scatter(count, bin_indices, [weights, weights**2, *(weights * v for v in values)])
 
     bound = Partial(add_up, (anchors, typical, heaviest))
-    sums = kernels.engine.sum(bound, (kernels, cells.of_rows), kernels.weights, ROW_COST, 2 * count)
+    sums = kernels.row_mesh.sum(
+        bound, (kernels, cells.of_rows), kernels.weights, ROW_COST, 2 * count
+    )
     # The gradient of a centroid divides by its weight squared, which must not underflow.
     weights = jnp.where(sums[0] > float(jnp.finfo(sums.dtype).tiny) ** 0.4, sums[0], 0)
     ends = [dimension, 2 * dimension, 2 * dimension + len(pairs)]
@@ -82,6 +87,6 @@ def merge(
         mixing = logs[-1] - (logs[:-1] ** 2).sum(axis=0)
     widening = kernels.kernel.variance(at) * jnp.maximum(square - offset**2, 0)
     first, second = jnp.array(pairs, jnp.int32).reshape(-1, 2).T
-    tilts = product - offset[first] * offset[second]
+    bin_covariances = product - offset[first] * offset[second]
     merged = kernels._replace(at=at, weights=weights * heaviest, bandwidth=bandwidth + widening)
-    return Centroids(merged, widening, sums[1] * heaviest**2, tilts, mixing)
+    return Centroids(merged, widening, sums[1] * heaviest**2, bin_covariances, mixing)

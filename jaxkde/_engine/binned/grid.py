@@ -109,7 +109,7 @@ def blank(size: int, dtype: Any) -> AxisGrid:
 @hot
 def histogram(kernels: Kernels) -> Histogram:
     kernels = jax.lax.stop_gradient(kernels)
-    at, weights, bandwidth, engine, kernel = kernels
+    at, weights, bandwidth, row_mesh, kernel = kernels
     # The scale only places the fine bins, so a glance at some rows will do.
     glance = jnp.arange(0, len(weights), len(weights) // _FINE_BINS + 1)
     logits = at.take((..., glance)).logit
@@ -128,7 +128,7 @@ def histogram(kernels: Kernels) -> Histogram:
         return jnp.stack([scatter(_FINE_BINS, *axis) for axis in zip(bins, channels, strict=True)])
 
     counter = Partial(count, fine, NEGLIGIBLE * weights.max())
-    counts, *logs = jnp.moveaxis(engine.sum(counter, kernels, weights, ROW_COST), 1, 0)
+    counts, *logs = jnp.moveaxis(row_mesh.sum(counter, kernels, weights, ROW_COST), 1, 0)
     local = jnp.exp(safe_divide(logs[0], counts)) if logs else bandwidth
     typical = jnp.exp(logs[0].sum(axis=-1) / counts.sum(axis=-1)) if logs else bandwidth[:, 0]
     return Histogram(fine, jnp.where(counts > 0, local, jnp.inf), typical, kernel)

@@ -96,7 +96,7 @@ def _fill_far_tails(table: Table, lost: Array, merged: Kernels) -> Table:
 
         index = np.indices(shape[:-1], np.int32).reshape(dimension - 1, -1)
         each = Partial(lines, first, middle, last)
-        return merged.engine.map(each, index, last.size).T.reshape(shape)
+        return merged.row_mesh.map(each, index, last.size).T.reshape(shape)
 
     # The same few centroids dominate whole regions, so a coarse grid finds them.
     coarse = np.linspace(0, size - 1, 16 if dimension == 2 else 8).astype(np.int32)
@@ -134,18 +134,20 @@ def _agrees(merged: Centroids, probes: Unit, tabled: Array, fine: Array) -> Bool
     """The mean error of the `tabled` log density at the probes is an estimate of the L1 error."""
 
     def add_up(probes: Unit, items: tuple[Kernels, Array], weights: Array) -> Array:
-        block, tilts = items
+        block, bin_covariances = items
         # The sum over the centroids, with the first term of what their tilts would have added.
         slopes = [
             of_axis(block.kernel, k).gap(probes.take((k, ..., None)), block.at.take(k)) * (1 / h)
             for k, h in enumerate(block.bandwidth)
         ]
         pairs = centroids.axis_pairs(len(slopes))
-        factor = 1 + sum(t * slopes[j] * slopes[k] for t, (j, k) in zip(tilts, pairs, strict=True))
+        factor = 1 + sum(
+            t * slopes[j] * slopes[k] for t, (j, k) in zip(bin_covariances, pairs, strict=True)
+        )
         logs = fold_axes(jnp.add, sums.axis_log_kernels, probes, *block.by_axis)
         return inner(jnp.exp(logs), factor * weights)
 
-    items = merged.kernels, merged.tilts
+    items = merged.kernels, merged.bin_covariances
     truth = ONE_DEVICE.sum(Partial(add_up, probes), items, merged.kernels.weights, 8 * _PROBES)
     return fine & (jnp.abs(tabled - jnp.log(truth)).mean() < _TOLERANCE[len(probes.u)])
 

@@ -13,7 +13,7 @@ from jaxkde._engine.binned.table import Table, grid_log_density
 from jaxkde._jax.accumulate import never_falling, running, search, take
 from jaxkde._jax.blocks import ROW_COST
 from jaxkde._jax.compiling import compiled
-from jaxkde._jax.devices import Engine
+from jaxkde._jax.devices import RowMesh
 from jaxkde._math import interpolation
 from jaxkde._math.interpolation import Stencil
 from jaxkde._math.quadrature import cell_widths, trapezoid
@@ -37,23 +37,23 @@ class Conditionals(NamedTuple):
     """The density that `cumulative` integrates, an axis at a time."""
 
     fine: list[Unit]
-    passed: list[Float[Array, "lines size+1"]]
+    cumulative: list[Float[Array, "lines size+1"]]
     """For each axis, and each node of the earlier ones, the mass before each of its own nodes."""
 
     @classmethod
     def of(cls, table: Table) -> "Conditionals":
         fine, masses = _refined(table)
-        passed: list[Array] = []
+        cumulative: list[Array] = []
         for nodes in fine:
             sums = jax.vmap(partial(running, jnp.add))(masses.reshape(-1, len(nodes.u)))
-            passed.insert(0, jnp.pad(sums, [(0, 0), (1, 0)]))
+            cumulative.insert(0, jnp.pad(sums, [(0, 0), (1, 0)]))
             masses = sums[:, -1]
-        return cls(fine, [sums / masses[0] for sums in passed])
+        return cls(fine, [sums / masses[0] for sums in cumulative])
 
     def draw(self, shares: Float[Array, "d m"]) -> Unit:
         """On each axis in turn a share picks a node, and what is left of it a place in its hat."""
         line, found = jnp.zeros(shares.shape[-1], jnp.int32), []
-        for nodes, sums, share in zip(self.fine, self.passed, shares, strict=True):
+        for nodes, sums, share in zip(self.fine, self.cumulative, shares, strict=True):
             node, rest = _pick(sums, line, share)
             found.append(_in_hat(nodes, node, rest))
             line = line * len(nodes.u) + node
@@ -62,7 +62,7 @@ class Conditionals(NamedTuple):
     def given(self, earlier: Sequence[Unit]) -> tuple[Callable[[Unit], Array], Array]:
         """The next axis' cdf times the earlier points' density; and that density."""
         nodes, size = self.fine[len(earlier)], len(self.fine[0].u)
-        sums = self.passed[len(earlier)].reshape(*[size] * len(earlier), size + 1)
+        sums = self.cumulative[len(earlier)].reshape(*[size] * len(earlier), size + 1)
         hats = [_hats(*axis) for axis in zip(self.fine, earlier, strict=False)]
 
         def read(table: Array, last: list[Stencil]) -> Array:
@@ -72,9 +72,9 @@ class Conditionals(NamedTuple):
 
 
 @compiled
-def draw(table: Table, shares: Float[Array, "d m"], engine: Engine) -> Unit:
+def draw(table: Table, shares: Float[Array, "d m"], row_mesh: RowMesh) -> Unit:
     """Draws, if the shares are uniform."""
-    return engine.map(Partial(Conditionals.draw, Conditionals.of(table)), shares, ROW_COST)
+    return row_mesh.map(Partial(Conditionals.draw, Conditionals.of(table)), shares, ROW_COST)
 
 
 def _cell(nodes: Unit, at: Unit) -> Array:
@@ -102,9 +102,11 @@ def _ramps(nodes: Unit, at: Unit) -> Stencil:
     return Stencil(cell, [1 - own, own - following, following])
 
 
-def _pick(passed: Float[Array, "lines size+1"], line: Array, share: Array) -> tuple[Array, Array]:
+def _pick(
+    cumulative: Float[Array, "lines size+1"], line: Array, share: Array
+) -> tuple[Array, Array]:
     """The node at each share of its line's mass, and the share of that node's own."""
-    size, flat = passed.shape[-1] - 1, passed.ravel()
+    size, flat = cumulative.shape[-1] - 1, cumulative.ravel()
     start = line * (size + 1)
 
     def before(node: Array | int) -> Array:
@@ -124,10 +126,10 @@ def _in_hat(nodes: Unit, node: Array, share: Array) -> Unit:
     before, after = take(widths, node), take(widths, node + 1)
     # Short of its feet, which may lie on a bound.
     run = jnp.clip(share, 1e-4, 1 - 1e-4) * (before + after)
-    rising = run < before
-    reach = jnp.sqrt(jnp.where(rising, run * before, (before + after - run) * after))
-    foot = nodes.map(lambda x: take(x, jnp.where(rising, node - 1, node + 1)))
-    return foot.shift(jnp.where(rising, reach, -reach))
+    increasing = run < before
+    reach = jnp.sqrt(jnp.where(increasing, run * before, (before + after - run) * after))
+    foot = nodes.map(lambda x: take(x, jnp.where(increasing, node - 1, node + 1)))
+    return foot.shift(jnp.where(increasing, reach, -reach))
 
 
 def cumulative(table: Table) -> Callable[[Unit], Float[Array, " m"]]:

@@ -78,11 +78,11 @@ def log_density(points: Unit, kernels: Kernels, expand: bool = True) -> Float[Ar
         peak = jnp.maximum(jax.lax.stop_gradient(logs), jnp.finfo(logs.dtype).min)
         return peak, jnp.exp(logs - peak)
 
-    if kernels.engine.size == 1:
+    if kernels.row_mesh.size == 1:
         return of_block(points, kernels, kernels.weights)
     # The weights are to go round the devices only once.
     rows = kernels._replace(weights=kernels.weights[:1])
-    peak, total = kernels.engine.pairs(scaled, points, rows, kernels.weights)
+    peak, total = kernels.row_mesh.pairs(scaled, points, rows, kernels.weights)
     return peak + log_or_minus_inf(total)
 
 
@@ -96,7 +96,7 @@ def spread_of_shares(points: Unit, kernels: Kernels, masses: Array, squares: Arr
         return None, _reduce_kernels(Partial(add_up, rows[1], safe_sqrt(squares)), items, rows[0])
 
     items = points, log_density(points, kernels)
-    return kernels.engine.pairs(of_block, items, (kernels, masses), squares)[1]
+    return kernels.row_mesh.pairs(of_block, items, (kernels, masses), squares)[1]
 
 
 def integral_cost(kernels: Kernels) -> int:
@@ -111,7 +111,7 @@ def per_kernel(integral: str, kernels: Kernels, *others: Array) -> Any:
         *others, kernel, at, bandwidth = block
         return getattr(kernel, integral)(*others, at, bandwidth)
 
-    return kernels.engine.map(apply, (*others, *kernels.by_axis), integral_cost(kernels))
+    return kernels.row_mesh.map(apply, (*others, *kernels.by_axis), integral_cost(kernels))
 
 
 def row_masses(kernels: Kernels) -> Float[Array, " n"]:
@@ -136,4 +136,6 @@ def grid_density(axes: Sequence[Unit], kernels: Kernels) -> Array:
     shape = [len(axis.u) for axis in axes]
     cost = math.prod(shape[:-1]) + sum(shape)
     each = Partial(_contract, axes)
-    return kernels.engine.sum(each, kernels, kernels.weights, cost, 4 * shape[-1], skip_absent=True)
+    return kernels.row_mesh.sum(
+        each, kernels, kernels.weights, cost, 4 * shape[-1], skip_absent=True
+    )
