@@ -83,7 +83,7 @@ def implicit(
 
 
 def bisection(increasing: Callable[[Array], Array], low: Array, high: Array, steps: int) -> Array:
-    """Where the increasing function `increasing` crosses zero, elementwise."""
+    """Return where an increasing function crosses zero, elementwise, with no gradient."""
 
     # Carrying both ends would have the compiler evaluate the function once for each.
     def halve(middle: Array, share: Array) -> tuple[Array, None]:

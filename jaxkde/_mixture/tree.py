@@ -155,11 +155,11 @@ def _shrunk(moments: Level, parents: Level, precisions: Array) -> Level:
     )
 
 
-def _halves(level: Level, directions: Array, bin_covariances: Array | None) -> tuple[Level, Level]:
+def _halves(level: Level, directions: Array, tilts: Array | None) -> tuple[Level, Level]:
     """The first half of the slots, each cut by a plane through its mean; and their parents."""
     slots = level.counts.shape[-1]
-    parents, directions, bin_covariances = jax.tree.map(
-        lambda x: x[..., : slots // 2].repeat(2, axis=-1), (level, directions, bin_covariances)
+    parents, directions, tilts = jax.tree.map(
+        lambda x: x[..., : slots // 2].repeat(2, axis=-1), (level, directions, tilts)
     )
     counts, means, covariances, frequencies = parents
     normals = triangular.apply(covariances, directions)
@@ -168,14 +168,14 @@ def _halves(level: Level, directions: Array, bin_covariances: Array | None) -> t
     signs = np.resize([1, -1], slots).astype(means.dtype)
     if frequencies is not None:
         # The plane cuts across the indicators too.
-        frequencies = _frequencies(frequencies * jnp.exp(signs * bin_covariances), 0)
+        frequencies = _frequencies(frequencies * jnp.exp(signs * tilts), 0)
     halves = Level(counts / 2, means + signs * steps, covariances - _outer(steps), frequencies)
     return halves, parents
 
 
 def _next_level(rows: _Rows, last: Level, plan: tuple[Any, ...]) -> tuple[Level, Level]:
-    live, directions, bin_covariances = plan
-    start, parents = _halves(last, directions, bin_covariances)
+    live, directions, tilts = plan
+    start, parents = _halves(last, directions, tilts)
     whiteners = triangular.whitener(parents.covariances, _LEAST_VARIANCE)
     precisions = _gram(whiteners)
 
@@ -217,14 +217,13 @@ def grow(
         # Any directions would do, but the same data must give the same fit in every NumPy.
         random = np.random.RandomState(stage[0])
         directions = random.normal(size=(len(stage), dimension, FOLDS, slots)).astype(dtype)
-        bin_covariances = None
+        tilts = None
         if seen is not None:
-            shape = len(stage), *even.shape[:2], FOLDS, slots
-            bin_covariances = random.normal(size=shape).astype(dtype)
+            # Label by label, so that the padding of their number changes nothing.
+            shape = most, len(stage), len(even), FOLDS, slots
+            tilts = np.moveaxis(random.normal(size=shape), 0, 2).astype(dtype)
         start = jax.tree.map(lambda x, slots=slots: jnp.tile(x, slots // x.shape[-1]), levels[-1])
-        grown = loops.scan(partial(_next_level, rows), start, (live, directions, bin_covariances))[
-            1
-        ]
+        grown = loops.scan(partial(_next_level, rows), start, (live, directions, tilts))[1]
         levels += [
             jax.tree.map(lambda x, k=k, own=own: x[k, ..., : 2**own], grown)
             for k, own in enumerate(stage)

@@ -110,4 +110,6 @@ def test_many_labels_warn_and_name_the_joint_fit(rng):
         jaxkde.fit(data, supports)
     joint = jaxkde.fit(data, supports, warp="joint")
     spreads = [np.sqrt(np.diag(joint.condition({2: k}).cov())) for k in range(20)]
-    assert np.mean(spreads) == pytest.approx(0.2, abs=0.05)
+    # A tree's 64 components cannot give each label its own, and seeds give 0.23 to 0.26. The advice
+    # holds if that is clear of 1.5 times the truth, from which the default warns.
+    assert 0.2 < np.mean(spreads) < 1.4 * 0.2

@@ -84,9 +84,9 @@ class _Factors:
         self._steps = steps
         self._factors: dict[Step, set[Step]] = {}
         for step in steps:
-            cumulative = [self.of(step.operands[k]) for k in _carriers(step)] or [set()]
+            carried = [self.of(step.operands[k]) for k in _carriers(step)] or [set()]
             combine = set.intersection if step.primitive.name in _LINEAR else set.union
-            self._factors[step] = combine(*cumulative) | {step}
+            self._factors[step] = combine(*carried) | {step}
 
     def of(self, term: Term) -> set[Step]:
         return self._factors[term] if isinstance(term, Step) else set()
