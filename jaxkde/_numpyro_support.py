@@ -45,7 +45,7 @@ class _ToSides(transforms.Transform):
         return self.sides
 
     def _ends(self) -> tuple[Array, Array, Array, Array, Array]:
-        """Where both sides are closed, and just one; then a bound, the way in, and the width."""
+        """Return where both sides are closed, and just one; a bound; the way in; and the width."""
         lower, upper = self.sides.lower_bound, self.sides.upper_bound
         has_lower, has_upper = jnp.isfinite(lower), jnp.isfinite(upper)
         both, one = has_lower & has_upper, has_lower ^ has_upper
@@ -97,7 +97,7 @@ def enumerated_size(kde: KDE) -> int | None:
 
 
 def of(kde: KDE) -> constraints.Constraint:
-    """For each coordinate. It is one of NumPyro's own, where that is known to fit."""
+    """Return the constraint of each coordinate, which is one of NumPyro's own where that fits."""
     bounds = kde.bounds if kde.point_shape else kde.bounds[..., 0, :]
     lower, upper = bounds[..., 0], bounds[..., 1]
     if is_discrete(kde):

@@ -41,7 +41,7 @@ _gauss_legendre = cache(np.polynomial.legendre.leggauss)
 
 @entry
 def ise(kde: KDE, density: Callable[[Any], Any], size: int | None = None) -> Float[Array, ""]:
-    """The integrated squared error against a known density, over the range of `kde.grid`.
+    """Return the integrated squared error against a known density, over the range of `kde.grid`.
 
     Args:
         kde: The estimate.
@@ -73,7 +73,7 @@ def ise(kde: KDE, density: Callable[[Any], Any], size: int | None = None) -> Flo
 
 @entry
 def heldout_log_likelihood(kde: KDE, data: Any, *, weights: Any = None) -> Float[Array, ""]:
-    """The mean log density of data that `kde` was not fitted on; -inf if any lie outside it."""
+    """Return the mean log density of data that `kde` has not seen; -inf if any lie outside it."""
     values = kde.logpdf(data).ravel()
     if not values.size:
         raise ValueError("data is empty.")
@@ -105,7 +105,7 @@ def _require_comparable(p: KDE, q: KDE) -> None:
 
 
 def _order(p: KDE, q: KDE) -> list[int]:
-    """The place in `p` of each axis of `q`."""
+    """Return the place in `p` of each axis of `q`."""
     if p.names and q.names:
         return [p.names.index(name) for name in q.names]
     return list(range(p.dimension))
@@ -137,7 +137,7 @@ def _log_ratios_by_position(p: KDE, q: KDE, order: tuple[int, ...]) -> tuple[Arr
 
 @entry
 def kl_divergence(p: KDE, q: KDE) -> Float[Array, ""]:
-    """The Kullback-Leibler divergence of `p` from `q`, in nats: the mean under `p` of `log(p/q)`.
+    """Return the Kullback-Leibler divergence in nats: the mean under `p` of `log(p/q)`.
 
     It is infinite if `p` has mass beyond the bounds of `q`. Named columns are matched by name.
     """
@@ -148,7 +148,7 @@ def kl_divergence(p: KDE, q: KDE) -> Float[Array, ""]:
 
 @entry
 def jensen_shannon(p: KDE, q: KDE) -> Float[Array, ""]:
-    """The Jensen-Shannon divergence, in nats: from 0 to log 2. SciPy's distance is its root."""
+    """Return the Jensen-Shannon divergence in nats, which is the square of SciPy's distance."""
     _require_comparable(p, q)
     halves = [(w * jax.nn.softplus(r)).sum() / 2 for r, w in (_log_ratios(p, q), _log_ratios(q, p))]
     return jnp.maximum(math.log(2) - halves[0] - halves[1], 0)
@@ -156,7 +156,7 @@ def jensen_shannon(p: KDE, q: KDE) -> Float[Array, ""]:
 
 @entry
 def overlap(p: KDE, q: KDE) -> Float[Array, ""]:
-    """`∫ min(p, q)`: 1 for equal densities, and 0 for those that share no mass."""
+    """Return `∫ min(p, q)`: 1 for equal densities, and 0 for those that share no mass."""
     _require_comparable(p, q)
     # Each place is shared out between the two sets of nodes, by how densely each covers it.
     halves = [
@@ -168,7 +168,7 @@ def overlap(p: KDE, q: KDE) -> Float[Array, ""]:
 
 @entry
 def mutual_information(kde: KDE, a: Any, b: Any) -> Float[Array, ""]:
-    """In nats, between two axes or lists of axes, to within about 0.01."""
+    """Return the mutual information of two axes or lists of axes, to within about 0.01 nats."""
     if not isinstance(kde, KDE):
         raise ValueError(f"kde must be the result of jaxkde.fit; got {type(kde).__name__}.")
     both = kde.marginal(reading.each_axis(a, kde.names) + reading.each_axis(b, kde.names))

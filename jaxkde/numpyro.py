@@ -39,7 +39,7 @@ def _over_one_axis(query: Query, size: int, axis: int) -> Query:
 
 
 def _over_batch(query: Query, kde: KDE, values: Any, event_ndim: int = 0) -> Array:
-    """Each fit's answer for its own values, which broadcast against the batch."""
+    """Return each fit's answer for its own values, which broadcast against the batch."""
     batch = kde.log_normalizer.shape
     if not batch:
         return query(kde, values)
@@ -52,7 +52,7 @@ def _over_batch(query: Query, kde: KDE, values: Any, event_ndim: int = 0) -> Arr
 
 
 def _moving(kde: KDE, draws: Array) -> Array:
-    """The draws, with the gradient that they have at fixed uniform shares."""
+    """Return the draws, with the gradient that they have at fixed uniform numbers."""
 
     def again(moved: KDE, fixed: KDE, draws: Array) -> Array:
         return moved.from_uniform(fixed.to_uniform(draws))
@@ -111,7 +111,7 @@ class KDEDistribution(Distribution):
 
     @property
     def has_rsample(self) -> bool:
-        """Whole numbers and labels do not move with the fit, so their draws have no gradient."""
+        """Whether draws move with the fit. Those of whole numbers and labels do not."""
         return not _numpyro_support.is_discrete(self.kde)
 
     @property
@@ -146,7 +146,7 @@ class KDEDistribution(Distribution):
         )
 
     def rsample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Through `KDE.from_uniform`, which is slower, but smooth in the fit for a fixed key."""
+        """Return draws by `KDE.from_uniform`: slower, but smooth in the fit for a fixed key."""
 
         def draw(kde: KDE, own: Any) -> Array:
             dtype = kde.log_normalizer.dtype
@@ -198,7 +198,7 @@ class KDEDistribution(Distribution):
 
 @promote_batch_shape.register
 def _with_stacked_fits(distribution: KDEDistribution) -> KDEDistribution:
-    """NumPyro's `scan` stacks the fits of all its steps, and then asks for their batch shape."""
+    """Return the distribution with the batch shape of the fits that NumPyro's `scan` stacked."""
     promoted = copy.copy(distribution)
     Distribution.__init__(promoted, distribution.kde.log_normalizer.shape, distribution.event_shape)
     return promoted

@@ -24,7 +24,7 @@ _FLOATS = [np.float64, np.float32]
 
 
 def _has_labels(bounds: Any) -> bool:
-    """Then the columns are jaxkde's to read, since scikit-learn would want numbers."""
+    """Return whether an axis is categorical, so that scikit-learn must not read the columns."""
     bounds = without_labels(bounds, ())
     bounds = list(bounds.values()) if isinstance(bounds, Mapping) else bounds
     parts = bounds if isinstance(bounds, list | tuple | np.ndarray) else [bounds]
@@ -32,7 +32,7 @@ def _has_labels(bounds: Any) -> bool:
 
 
 def _along(X: Any, weights: Any) -> Any:
-    """In the order of the rows of `X`, whose labels scikit-learn is about to drop."""
+    """Return the weights in the order of the rows of `X`, whose labels scikit-learn will drop."""
     source = tables.read(weights, "sample_weight", as_table=False)
     rows = None if source.rows is None else _labels(X)[1]
     if indexes.may_be_split_default(source.rows, rows):
@@ -113,7 +113,7 @@ class BoundedKDE(DensityMixin, BaseEstimator):
         return self
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """The log density of each row: -inf beyond a given bound, but finite beyond any other.
+        """Return each row's log density: -inf beyond a given bound, but finite beyond any other.
 
         An estimated bound is a guess, and one held-out row beyond it must not make every
         candidate of a search score -inf. So from such a bound the score falls by 1 for each
@@ -143,7 +143,7 @@ class BoundedKDE(DensityMixin, BaseEstimator):
         return np.asarray(self.kde_.logpdf(padded), np.float64)[: len(X)] - penalty
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The total log likelihood of the rows of `X`, each times its weight if there are any."""
+        """Return the total log likelihood of the rows of `X`, each times any weight it has."""
         scores = self.score_samples(X)
         if sample_weight is None:
             return float(scores.sum())
@@ -151,7 +151,7 @@ class BoundedKDE(DensityMixin, BaseEstimator):
         return float(weights @ np.where(weights > 0, scores, 0))
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> np.ndarray:
-        """Draws of shape `(n_samples, d)`."""
+        """Return draws of shape `(n_samples, d)`."""
         check_is_fitted(self)
         seed = check_random_state(random_state).randint(np.iinfo(np.int32).max)
         return np.array(self.kde_.sample(jax.random.key(seed), n_samples), np.float64)

@@ -1,4 +1,4 @@
-"""Climbing a density, from the best of many draws."""
+"""Local maxima of a density: BFGS from the best of many quasi-random draws."""
 
 from functools import partial
 from typing import Any, NamedTuple, cast
@@ -49,7 +49,7 @@ class _Hill(NamedTuple):
         return closed & ~self.fitted.frame.kinds.circles.T
 
     def points(self, offsets: Float[Array | np.ndarray, "m d"]) -> Unit:
-        """Stopped at the bounds, in value but not in slope."""
+        """Return the points at these offsets, clipped to the bounds in value, not gradient."""
         at = self.centre.take((..., None)).shift((offsets * self.widths).T)
         fixed, (lower, upper) = jax.lax.stop_gradient(at), self.closed[..., None]
         beyond = fixed.map(lambda x: jnp.minimum(x, 0))
@@ -63,17 +63,17 @@ class _Hill(NamedTuple):
 
 
 def _measured(hill: _Hill) -> _Hill:
-    """With the widths, on each axis, over which the density first falls by half a nat."""
+    """Return the hill with the widths, on each axis, over which it first falls by half a nat."""
     dimension = len(hill.widths)
     steps = np.multiply.outer(np.outer([1, -1], _WIDTHS), np.eye(dimension)).reshape(-1, dimension)
     heights = hill.heights(jnp.asarray(np.vstack([np.zeros(dimension), steps]), hill.widths.dtype))
     falls = (heights[0] - heights[1:] > 0.5).reshape(2, -1, dimension).any(axis=0)
-    shares = jnp.where(falls, _WIDTHS[:, None].astype(heights.dtype), 1).min(axis=0)
-    return hill._replace(widths=hill.widths * shares)
+    fractions = jnp.where(falls, _WIDTHS[:, None].astype(heights.dtype), 1).min(axis=0)
+    return hill._replace(widths=hill.widths * fractions)
 
 
 def _climb(fitted: Density, spread: Array, start: Unit) -> tuple[Unit, Array, Array]:
-    """The summit, its height, and its widths."""
+    """Return the local maximum, its log density, and its widths."""
     hill = _measured(_Hill(fitted, start, spread))
     room = jnp.where(hill.closed, jnp.stack(start) / hill.widths, jnp.inf)
     low, high = jnp.minimum(room, _REACH) * np.array([[-1], [1]], spread.dtype)
@@ -88,7 +88,7 @@ def _climb(fitted: Density, spread: Array, start: Unit) -> tuple[Unit, Array, Ar
 
 
 def _stepped(fitted: Density, start: Unit) -> Unit:
-    """Uphill among the whole numbers, along which the density has no slope."""
+    """Return the point that steps uphill reach among whole numbers, which have no gradient."""
     frame, whole = fitted.frame, fitted.frame.kinds.among(Kind.WHOLE)[:, 0]
     directions = np.vstack([np.eye(len(whole))[whole], -np.eye(len(whole))[whole]])
     moves = np.vstack([0 * whole, np.kron(_STRIDES[:, None], directions)]).astype(start.u.dtype)
@@ -118,7 +118,7 @@ class Survey(NamedTuple):
 
 @asked_once
 def look_around(fitted: Density) -> Survey:
-    """Compiled apart from the climbs, which are much code for little work."""
+    """Return the candidates. It is a program apart from the climbs, which are much code."""
     fitted, dtype = jax.lax.stop_gradient(fitted), fitted.valid.dtype
     if isinstance(fitted.model, Joint):
         at = fitted.frame.snapped(mixture.candidates(fitted.model, _DRAWS))
@@ -170,6 +170,8 @@ def _onto_bounds(fitted: Density, found: Summit) -> Summit:
 
 
 def summits(fitted: Density, survey: Survey, starts: Int[Array, " k"]) -> Summit:
+    """Return the local maximum that is reached from each of these candidates."""
+
     def climb(start: Unit) -> Summit:
         if isinstance(fitted.model, Joint):
             at, height, shape = mixture.climb(fitted.model, start.take((..., None)))
@@ -188,7 +190,7 @@ def summits(fitted: Density, survey: Survey, starts: Int[Array, " k"]) -> Summit
 
 
 def moving(fitted: Density, summit: Summit) -> Float[Array, " d"]:
-    """In data units, with its gradient."""
+    """Return a local maximum in data units, with its implicit gradient."""
     if _is_mixture_alone(fitted):
         at = mixture.moving(cast(Joint, fitted.model), *summit.shape)
         at = select(at.exactly_on_bound, at, at.shift(summit.nudge[:, None]))

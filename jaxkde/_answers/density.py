@@ -11,7 +11,7 @@ from jaxkde._input.frame import TwoFloat
 
 @pointwise
 def density(fitted: Density, x: TwoFloat) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
-    """The log density and the density, so that one program serves both."""
+    """Return the log density and the density, so that one program serves both."""
     at, inside, missing = points.locate(fitted.frame, x, fitted.open_sides)
     logs = (fitted.log_pdf_with_bounds(at) - fitted.frame.log_volume) * fitted.validity
     logs = jnp.where(missing, jnp.nan, jnp.where(inside, logs, -jnp.inf * fitted.validity))

@@ -19,13 +19,14 @@ from jaxkde._math.unit import Unit
 
 @partial(query, static="length")
 def draws(fitted: Density, key: Array, count: ArrayLike, length: int) -> Float[Array, "length d"]:
+    """Return `length` random draws in data units, of which the first `count` are wanted."""
     fitted, rows = jax.lax.stop_gradient(fitted), fitted.model.dimension + 1
     at = fitted.model.points(uniforms(key, rows, count, length, fitted.validity.dtype))
     return fitted.frame.to_data(at).T * fitted.validity
 
 
 def uniforms(key: Array, rows: int, count: ArrayLike, length: int, dtype: Any) -> Array:
-    """`(rows, length)`, of which the first `count` columns are the same whatever that length."""
+    """Return uniforms `(rows, length)`, whose first `count` columns do not depend on `length`."""
     if rows * bucket(length) > LARGEST_INDEX:
         # The offsets below would overflow. In this layout, a draw's place needs no `count`.
         return jax.random.uniform(key, (length, rows), dtype).T
@@ -36,13 +37,13 @@ def uniforms(key: Array, rows: int, count: ArrayLike, length: int, dtype: Any) -
 
 
 def even_draws(model: Model, count: int, dtype: Any) -> Unit:
-    """Quasi-random ones, which need no key."""
-    shares = low_discrepancy(jnp.arange(count), model.dimension, dtype)
-    return model.points(jnp.vstack([strata(count, dtype), shares]))
+    """Return quasi-random draws, which need no key."""
+    spread = low_discrepancy(jnp.arange(count), model.dimension, dtype)
+    return model.points(jnp.vstack([strata(count, dtype), spread]))
 
 
 def weighted_nodes(fitted: Density, count: int) -> tuple[Unit, Float[Array, " count"]]:
-    """For a mean over the density, and its gradient."""
+    """Return points and weights for an expectation under the density, and for its gradient."""
     if not fitted.frame.kinds.discrete.any():
         return fitted.model.nodes(count)
     # Nodes do not move between whole numbers or labels, so their weights move instead.

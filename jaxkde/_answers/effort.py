@@ -23,7 +23,7 @@ def _summed_rows(fitted: Density) -> int:
 
 
 def _is_hot(fitted: Density, *_: Any) -> bool:
-    """A plain fit's table is read by long series too. Behind a warp, that is the lesser part."""
+    """Return whether a query spends its time on kernels, or on reading a plain fit's table."""
     return isinstance(fitted.model, Plain) or _summed_rows(fitted) > 0
 
 

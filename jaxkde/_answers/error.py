@@ -18,7 +18,7 @@ def relative_error(fitted: Density, x: TwoFloat) -> Float[Array, " m"]:
 
 @compiled
 def interval(density: Array, relative_error: Array, level: Array) -> tuple[Array, Array]:
-    """Normal limits for the square root of the density, whose variance is nearly constant."""
+    """Return normal limits for the density's square root, whose variance is nearly constant."""
     reach = ndtri((1 + level) / 2) * relative_error / 2
     density *= checks.nan_unless((level > 0) & (level < 1), density.dtype)
     return density * jnp.maximum(1 - reach, 0) ** 2, density * (1 + reach) ** 2

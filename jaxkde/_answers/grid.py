@@ -23,7 +23,7 @@ _GRID_TAIL = 1e-4
 
 @query
 def grid_span(fitted: Density, mass: Array | None) -> Unit:
-    """Where each axis of a grid starts and ends, `(d, 2)`."""
+    """Return where each axis of a grid starts and ends, as `(d, 2)`."""
     dtype, open_sides = fitted.validity.dtype, fitted.open_sides
     is_open = jnp.zeros((), bool) if open_sides is None else open_sides > 0
     tail = jnp.zeros((), dtype) if mass is None else (1 - mass) / 2
@@ -35,7 +35,7 @@ def grid_span(fitted: Density, mass: Array | None) -> Unit:
 
 
 def _lengths(nodes: Unit, kind: Kind | None) -> Array:
-    """What each stands for, roughly."""
+    """Return roughly the length that each node stands for."""
     if kind in (Kind.CIRCLE, Kind.LABELS):
         return jnp.full_like(nodes.u, 1 / len(nodes.u))
     # The first and the last whole number each stand for a whole cell.
@@ -44,7 +44,7 @@ def _lengths(nodes: Unit, kind: Kind | None) -> Array:
 
 @compiled
 def count_values(fitted: Density, span: Unit) -> Float[Array, " d"]:
-    """How many whole numbers each axis spans."""
+    """Return how many whole numbers each axis spans."""
     return jnp.diff(fitted.frame.to_data(span))[:, 0] + 1
 
 
@@ -52,7 +52,7 @@ def count_values(fitted: Density, span: Unit) -> Float[Array, " d"]:
 def grid(
     fitted: Density, steps: Sequence[Unit], span: Unit, mass: Array | None
 ) -> tuple[tuple[Array, ...], Array, Array]:
-    """The coordinates, the density, and the mass that the trapezoid rule finds on them."""
+    """Return the coordinates, the density, and the mass that the trapezoid rule finds on them."""
     coordinates, axes = [], []
     validity = fitted.validity * (1 if mass is None else checks.nan_unless_mass(mass))
     for axis, at in enumerate(steps):

@@ -15,7 +15,10 @@ _NODES = 2**16
 
 
 def _by_nodes(fitted: Density, near: Unit) -> tuple[Unit, Float[Array, "d d"]]:
-    """On a circle, the circular mean, and the covariance of the offsets from it."""
+    """Return the mean and the covariance from quasi-random points.
+
+    On a circle they are the circular mean, and the covariance of the offsets from it.
+    """
     frame, (at, weights) = fitted.frame, weighted_nodes(fitted, _NODES)
     offsets = -difference(near, at)
     angles, circles = 2 * jnp.pi * offsets, frame.kinds.circles

@@ -24,7 +24,7 @@ from jaxkde._math.unit import Unit, concatenate, difference
 
 MOST_PEAKS = 32
 # A peak needs this share of the draws nearer to it than any higher one is, ...
-_LEAST_SHARE = 0.01
+_LEAST_FRACTION = 0.01
 # ... and a fall on every way to a higher peak: of a tenth, and of so many standard errors.
 _LEAST_FALL, _ERRORS = -np.log(0.9), 2
 # Where a straight way between two points is looked at. Even steps could all land on even peaks.
@@ -34,7 +34,7 @@ _STRAIGHT = 1.02
 
 
 def _whitened(fitted: Density, at: Unit) -> Float[Array, "k m"]:
-    """Coordinates in which near means alike: a circle is round, and a ridge is as wide as long."""
+    """Return coordinates in which a circle is round, and a ridge is as wide as it is long."""
     x, circles = fitted.model.to_box(at).u, np.flatnonzero(fitted.frame.kinds.circles)
     angles = 2 * jnp.pi * at.u[circles]
     x = jnp.vstack([x.at[circles].set(jnp.cos(angles)), jnp.sin(angles)])
@@ -42,8 +42,8 @@ def _whitened(fitted: Density, at: Unit) -> Float[Array, "k m"]:
     return matmul(triangular.whitener_of_rows(x), x)
 
 
-def _shares_below(x: Float[Array, "k m"], heights: Float[Array, " m"]) -> Float[Array, " m"]:
-    """For each draw, the share of them that are nearer to it than any higher one is."""
+def _basin_fractions(x: Float[Array, "k m"], heights: Float[Array, " m"]) -> Float[Array, " m"]:
+    """Return for each draw the fraction of them that are nearer to it than any higher one is."""
 
     def of_block(x: Array, ranks: Array, block: tuple[Array, Array]) -> Array:
         distances = fold_axes(jnp.add, lambda own, every: (own[:, None] - every) ** 2, block[0], x)
@@ -57,7 +57,7 @@ def _shares_below(x: Float[Array, "k m"], heights: Float[Array, " m"]) -> Float[
 def _passes(
     fitted: Density, at: Unit, heights: Float[Array, " k"], spread: Array
 ) -> Float[Array, "k k"]:
-    """The lowest height on the best way between each two points, straight from one to another."""
+    """Return the lowest log density on the best path between each two points, by way of others."""
     (first, second), kinds = np.triu_indices(len(heights), 1), fitted.frame.kinds
     start = at.take((..., first, None))
     steps = -difference(start, at.take((..., second, None)))
@@ -87,13 +87,13 @@ def _passes(
 
 @compiled
 def _starts(fitted: Density, survey: Survey) -> tuple[Array, Array]:
-    """The largest shares below a draw, and those draws."""
+    """Return the largest `_basin_fractions`, and the draws that have them."""
     x = _whitened(jax.lax.stop_gradient(fitted), survey.at)
-    return jax.lax.top_k(_shares_below(x, survey.heights), MOST_PEAKS)
+    return jax.lax.top_k(_basin_fractions(x, survey.heights), MOST_PEAKS)
 
 
 @partial(asked_once, static="size")
-def _climbed(fitted: Density, survey: Survey, shares: Array, starts: Array, size: int) -> tuple:
+def _climbed(fitted: Density, survey: Survey, fractions: Array, starts: Array, size: int) -> tuple:
     fixed = jax.lax.stop_gradient(fitted)
     found = summits(fixed, survey, starts)
     at, heights = found.at.map(jnp.transpose), found.height
@@ -101,7 +101,7 @@ def _climbed(fitted: Density, survey: Survey, shares: Array, starts: Array, size
     stops = concatenate([at, survey.at.take((..., starts))], axis=1)
     levels = jnp.append(heights, survey.heights[starts])
     passes = _passes(fixed, stops, levels, survey.spread)[:MOST_PEAKS, :MOST_PEAKS]
-    large = shares >= _LEAST_SHARE
+    large = fractions >= _LEAST_FRACTION
     order = jnp.argsort(jnp.where(large, -heights, jnp.inf))
     ranks = jnp.argsort(order)
     falls = heights - jnp.where(ranks < ranks[:, None], passes, -jnp.inf).max(axis=-1)
@@ -113,6 +113,6 @@ def _climbed(fitted: Density, survey: Survey, shares: Array, starts: Array, size
 
 @partial(in_steps, static="size")
 def peaks(fitted: Density, size: int) -> tuple[Float[Array, "size d"], Int[Array, ""]]:
-    """The highest, filled up with the last; and how many there are."""
+    """Return the highest peaks, padded with the last to this `size`, and how many there are."""
     survey = look_around(fitted)
     return _climbed(fitted, survey, *_starts(fitted, survey), size)

@@ -21,12 +21,12 @@ _ROUNDINGS = 8
 
 
 def on_box(fitted: Density, located: Located) -> Unit:
-    """The points on the model's box."""
+    """Return the points on the model's box."""
     return select(located.below | located.above, located.at, fitted.model.to_box(located.at))
 
 
 def _corner(fitted: Density, x: TwoFloat, is_lower: bool) -> Located:
-    """On a discrete axis, the edge of the last cell that the box holds."""
+    """Return a box's corner in the frame. On a discrete axis it is the far edge of its cell."""
     if (discrete := fitted.frame.kinds.discrete).any():
         whole, is_whole = x.floor()
         x = where(discrete, whole._replace(low=whole.low + 0.5 - (is_whole & is_lower)), x.filled())
@@ -34,7 +34,7 @@ def _corner(fitted: Density, x: TwoFloat, is_lower: bool) -> Located:
 
 
 def _arcs(frame: Frame, lower: TwoFloat | None, upper: TwoFloat) -> tuple[Array, Array]:
-    """Where each starts and ends, in turns from the frame's own start.
+    """Return where each arc starts and ends, in turns from the frame's own start.
 
     An infinite or missing corner stands for the circle's lower or upper bound.
     """
@@ -53,7 +53,7 @@ def _arcs(frame: Frame, lower: TwoFloat | None, upper: TwoFloat) -> tuple[Array,
 def _in_pieces(
     frame: Frame, low: Located, high: Located, arcs: tuple[Array, Array], split: bool
 ) -> tuple[Located, Located]:
-    """As many times the boxes as it takes to `split` each arc at the frame's start."""
+    """Return the corners of as many boxes as it takes to `split` each arc at the frame's start."""
     circles = frame.kinds.circles
     choices = [(False, True) if is_circle and split else (False,) for is_circle in circles[:, 0]]
     second = np.array(list(itertools.product(*choices))).T[..., None]
@@ -81,13 +81,14 @@ def _of_boxes(fitted: Density, low: Located | None, high: Located) -> Float[Arra
 
 
 def _but_for_rounding(values: Array, empty: Array, full: Array) -> Array:
-    """Rounding must not show at the ends, but the slope there is still the density."""
+    """Return probabilities that are exactly 0 or 1 where they must be, with their own gradient."""
     exact = jnp.where(empty, 0, jnp.where(full, 1, jnp.clip(values, 0, 1)))
     return jax.lax.stop_gradient(exact) + (values - jax.lax.stop_gradient(values))
 
 
 @pointwise
 def probability(fitted: Density, corners: tuple[TwoFloat | None, TwoFloat]) -> Array:
+    """Return the probability between a lower and an upper corner, or below the upper alone."""
     (lower, upper), frame = jax.tree.map(jnp.transpose, corners), fitted.frame
     low, high = lower and _corner(fitted, lower, True), _corner(fitted, upper, False)
     valid = ~high.missing
@@ -106,6 +107,7 @@ def probability(fitted: Density, corners: tuple[TwoFloat | None, TwoFloat]) -> A
 
 @pointwise
 def survival(fitted: Density, x: TwoFloat) -> Float[Array, " m"]:
+    """Return the probability above each point, on one axis."""
     if fitted.frame.kinds.among(Kind.CIRCLE, Kind.LABELS).any():
         # They have no tails.
         return 1 - probability(fitted, (None, x))

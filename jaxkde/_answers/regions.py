@@ -35,9 +35,9 @@ def _log_density(fitted: Density, x: Float[Array, " m"]) -> Array:
 
 
 def _ends(fitted: Density, mass: Array, places: Float[Array, " k"]) -> Float[Array, "2 k"]:
-    """Of the intervals that leave these shares of the spare mass below them.
+    """Return the ends of the intervals that leave these fractions of the spare mass below them.
 
-    On a circle they start at these shares of all the mass, and may end on the next turn.
+    On a circle they start at these fractions of all the mass, and may end on the next turn.
     """
     if Kind.CIRCLE in fitted.frame.kinds:
         shares = jnp.concatenate([places, places + mass])
@@ -48,7 +48,7 @@ def _ends(fitted: Density, mass: Array, places: Float[Array, " k"]) -> Float[Arr
 
 
 def _tilt(fitted: Density, ends: Float[Array, "2 k"]) -> Float[Array, " k"]:
-    """Positive where moving the interval up would lengthen it."""
+    """Return a number that is positive where moving the interval up would lengthen it."""
     return jnp.subtract(*_log_density(fitted, ends.ravel()).reshape(2, -1))
 
 
@@ -60,7 +60,7 @@ def _moving_ends(fitted: Density, mass: Array, found: Float[Array, "1"]) -> Floa
 
 
 def _shortest_run(fitted: Density, mass: Array) -> Float[Array, "2"]:
-    """Of whole numbers. Among runs of one length, that whose less likely end is likeliest."""
+    """Return the shortest run of whole numbers; of several, that with the likeliest ends."""
     ends = _ends(fitted, mass, jnp.linspace(0, 1, _RUN_PLACES, dtype=mass.dtype))
     lengths, logs = ends[1] - ends[0], _log_density(fitted, ends.ravel()).reshape(2, -1)
     return ends[:, jnp.argmax(jnp.where(lengths == lengths.min(), logs.min(axis=0), -jnp.inf))]
@@ -107,10 +107,13 @@ def _with_middles(x: Float[Array, " m"], kinds: Kinds) -> TwoFloat:
 
 
 @partial(compiled, static="count")
-def _shares_of_ends(
+def _cdf_of_ends(
     logs: Array, shares: Array, mass: Array, kinds: Kinds, count: int
 ) -> tuple[Array, Array]:
-    """Of each piece in turn, given the log density `_with_middles`; and the number of pieces."""
+    """Return the cdf at the ends of each piece in turn, and the number of pieces.
+
+    The log density is given at the points that `_with_middles` makes.
+    """
     logs, middles = jnp.split(jnp.maximum(logs, _LEAST_LOG), [len(shares)])
     # Two neighbours may lie on different modes, with a valley between them.
     valley = middles < jnp.minimum(logs[:-1], logs[1:]) - 1
@@ -128,7 +131,7 @@ def _shares_of_ends(
     tops, middle = jnp.maximum(logs[:-1], logs[1:]), jnp.median(logs)
 
     def above(level: Array) -> Array:
-        """The mass of each cell that is above the level."""
+        """Return the mass of each cell that is above the level."""
         return widths * jnp.clip((tops - middle - level) / rises, 0, 1)
 
     level = roots.bisect(lambda c: mass - above(c).sum(), jnp.full_like(mass, 128))
@@ -151,9 +154,9 @@ def _shares_of_ends(
 
 @partial(in_steps, static="size")
 def highest_region(fitted: Density, mass: Float[Array, ""], size: int) -> tuple[Array, Array]:
-    """The ends of the first `size` pieces, filled up with empty ones; and how many there are."""
+    """Return the ends of the first `size` pieces, padded with empty ones, and their number."""
     fitted, mass = jax.lax.stop_gradient((fitted, mass))
     shares = quadrature.even_in_angle(2 * MOST_PIECES - 1).astype(mass.dtype)
     logs, _ = density(fitted, _with_middles(quantile(fitted, shares), fitted.frame.kinds))
-    ends, found = _shares_of_ends(logs, shares, mass, fitted.frame.kinds, 2 * size)
+    ends, found = _cdf_of_ends(logs, shares, mass, fitted.frame.kinds, 2 * size)
     return quantile(fitted, ends), found

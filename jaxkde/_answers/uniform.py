@@ -15,7 +15,7 @@ from jaxkde._math.unit import Unit, select
 
 
 def _at_seams(fitted: Density, box: Unit) -> Float[Array, "d m"]:
-    """A warp's shares start where it has cut each circle. These are those of the lower bounds."""
+    """Return the uniforms of the circles' lower bounds. A warp's start where it has cut them."""
     turn, circles = fitted.frame.turn, fitted.frame.kinds.circles
     seams = fitted.model.to_box(Unit(1 - turn, turn))  # type: ignore[operator, arg-type]
 
@@ -26,9 +26,9 @@ def _at_seams(fitted: Density, box: Unit) -> Float[Array, "d m"]:
     return loops.fold_axes(jnp.add, of_circle, masks)
 
 
-def _open(shares: Array) -> Unit:
-    eps = jnp.finfo(shares.dtype).eps
-    between = jnp.where(shares > 0, jnp.where(shares < 1, shares, 1 - eps), eps)
+def _open(uniforms: Array) -> Unit:
+    eps = jnp.finfo(uniforms.dtype).eps
+    between = jnp.where(uniforms > 0, jnp.where(uniforms < 1, uniforms, 1 - eps), eps)
     return Unit(between, 1 - between)
 
 
@@ -36,30 +36,30 @@ def _open(shares: Array) -> Unit:
 def to_uniform(fitted: Density, x: TwoFloat) -> Float[Array, "m d"]:
     located = fitted.frame.locate(jax.tree.map(jnp.transpose, x), fitted.open_sides)
     box = on_box(fitted, located)
-    shares = fitted.model.rosenblatt(box, False).u
-    exact = jnp.where(box.on_bound, box.u, jnp.clip(shares, 0, 1))
-    shares = jax.lax.stop_gradient(exact - shares) + shares
+    uniforms = fitted.model.rosenblatt(box, False).u
+    exact = jnp.where(box.on_bound, box.u, jnp.clip(uniforms, 0, 1))
+    uniforms = jax.lax.stop_gradient(exact - uniforms) + uniforms
     if fitted.frame.turn is not None:
         before_seam = fitted.frame.kinds.circles & (located.at.u < 1 - fitted.frame.turn)
-        shares += before_seam.astype(shares.dtype) - _at_seams(fitted, box)
-        shares += jax.lax.stop_gradient(jnp.clip(shares, 0, 1) - shares)
-    return jnp.where(located.missing.any(axis=0), jnp.nan, shares).T * fitted.validity
+        uniforms += before_seam.astype(uniforms.dtype) - _at_seams(fitted, box)
+        uniforms += jax.lax.stop_gradient(jnp.clip(uniforms, 0, 1) - uniforms)
+    return jnp.where(located.missing.any(axis=0), jnp.nan, uniforms).T * fitted.validity
 
 
 @pointwise
 def from_uniform(fitted: Density, u: Float[Array, "m d"]) -> Float[Array, "m d"]:
-    model, frame, shares = fitted.model, fitted.frame, u.T
+    model, frame, uniforms = fitted.model, fitted.frame, u.T
 
     def turned(seams: Array, _: None) -> tuple[Array, Unit]:
-        before_seam = shares + seams > 1
-        box = model.rosenblatt(_open(shares + seams - before_seam), True)
+        before_seam = uniforms + seams > 1
+        box = model.rosenblatt(_open(uniforms + seams - before_seam), True)
         return _at_seams(fitted, box), frame.unturned(model.from_box(box), before_seam)
 
     if frame.turn is None:
-        at = model.from_box(model.rosenblatt(_open(shares), True))
+        at = model.from_box(model.rosenblatt(_open(uniforms), True))
     else:
         # A seam's share depends on the earlier axes, so each pass settles one more circle.
-        at = loops.scan(turned, 0 * shares, length=frame.kinds.circles.sum() + 1)[1].take(-1)
+        at = loops.scan(turned, 0 * uniforms, length=frame.kinds.circles.sum() + 1)[1].take(-1)
     x, (lower, upper) = frame._replace(turn=None).to_data(at).T, fitted.bounds.T
     valid = checks.nan_unless(((u >= 0) & (u <= 1)).all(axis=-1, keepdims=True), u.dtype)
     return jnp.where(u > 0, jnp.where(u < 1, x, upper), lower) * valid * fitted.validity

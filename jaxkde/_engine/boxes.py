@@ -1,4 +1,4 @@
-"""The probabilities of boxes, under the kernels or their table."""
+"""The probabilities of boxes: from products of the kernels' cdfs, or from a table's cdf."""
 
 from collections.abc import Callable
 
@@ -19,11 +19,14 @@ from jaxkde._math.unit import Unit
 
 Boxes = tuple[Unit | None, Unit]
 Probability = Callable[[Unit | None, Unit], Float[Array, " m"]]
-"""The mass between lower and upper corners `(d, m)`; `None` is the corner of the support."""
+"""A function that returns the mass between lower and upper corners `(d, m)`.
+
+A lower corner of `None` is that of the support.
+"""
 
 
 def _mass_in_boxes(kernels: Kernels, boxes: Boxes) -> Float[Array, " m"]:
-    """With each kernel scaled to unit mass."""
+    """Return the weighted sum of the kernels' probabilities of each box."""
 
     def side(boxes: Boxes, kernel: Kernel, at: Unit, bandwidth: Array) -> Array:
         low, high = jax.tree.map(lambda x: x[:, None], boxes)
@@ -32,21 +35,26 @@ def _mass_in_boxes(kernels: Kernels, boxes: Boxes) -> Float[Array, " m"]:
 
     # In a loop, each axis' series would be fitted anew for every block of boxes.
     unroll = kernels.kernel.written_out
-    shares = fold_axes(jnp.multiply, side, boxes, *kernels.by_axis, unroll=unroll)
-    return (shares * kernels.weights).sum(axis=-1)
+    probabilities = fold_axes(jnp.multiply, side, boxes, *kernels.by_axis, unroll=unroll)
+    return (probabilities * kernels.weights).sum(axis=-1)
 
 
 def summed(kernels: Kernels) -> Probability:
+    """Return the probability of boxes as an exact sum over the kernels."""
+
     def add_up(boxes: Boxes, block: Kernels, weights: Array) -> Array:
         each = Partial(_mass_in_boxes, block._replace(weights=weights))
         return ONE_DEVICE.map(each, boxes, len(weights), rows=len(weights))
 
     masses = sums.row_masses(kernels)
-    shares, cost = masses / masses.sum(), sums.integral_cost(kernels)
-    return lambda *boxes: kernels.row_mesh.sum(Partial(add_up, boxes), kernels, shares, cost)
+    row_probabilities, cost = masses / masses.sum(), sums.integral_cost(kernels)
+    return lambda *boxes: kernels.row_mesh.sum(
+        Partial(add_up, boxes), kernels, row_probabilities, cost
+    )
 
 
 def tabled(values: Table, row_mesh: RowMesh) -> Probability:
+    """Return the probability of boxes, from a table's cdf at their corners, with signs."""
     cdf, dimension = table_cdf.cumulative(values), len(values.grid)
 
     def over_boxes(cdf: Callable[[Unit], Array], boxes: Boxes) -> Array:

@@ -14,6 +14,8 @@ from jaxkde._jax.blocks import shortcut_if
 
 
 class Estimate(NamedTuple):
+    """The kernels, the log of the integral of their sum, and for the fast engine a table."""
+
     kernels: Kernels
     log_normalizer: Float[Array, ""]
     table: Table | None = None
@@ -21,6 +23,7 @@ class Estimate(NamedTuple):
     """1 if the table is good and 0 if not, where a trace kept that from being settled at once."""
 
     def either(self, tabled: Callable[[Table], PyTree], summed: Callable[[], PyTree]) -> PyTree:
+        """Return `tabled(table)` if there is a good table, and otherwise `summed()`."""
         if self.table is None:
             return summed()
         if self.resolved is None:
@@ -29,6 +32,7 @@ class Estimate(NamedTuple):
 
 
 def summed(kernels: Kernels) -> Estimate:
+    """Return the estimate of these kernels, normalised by an exact sum and without a table."""
     return Estimate(kernels, sums.log_normalizer(kernels))
 
 

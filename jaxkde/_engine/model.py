@@ -23,13 +23,13 @@ class Model(Protocol):
     def relative_error(self, at: Unit) -> Float[Array, " m"]: ...
 
     def moments(self) -> tuple[Unit, Float[Array, "d d"]]:
-        """The mean `(d, 1)` and the covariance."""
+        """Return the mean `(d, 1)` and the covariance."""
 
-    def points(self, shares: Float[Array, "d+1 m"]) -> Unit:
-        """Draws, if the shares are uniform. The first picks a row."""
+    def points(self, uniforms: Float[Array, "d+1 m"]) -> Unit:
+        """Return draws, if the arguments are uniform. The first of each picks a row."""
 
     def nodes(self, count: int) -> tuple[Unit, Float[Array, " count"]]:
-        """Quasi-random points and their weights, which both have gradients."""
+        """Return quasi-random points and their weights, which both have gradients."""
 
     def with_probability(self, use: Callable[[Probability], Array]) -> Array:
         """Call `use` with the probabilities of boxes, whose corners have been through `to_box`.
@@ -38,20 +38,20 @@ class Model(Protocol):
         """
 
     def mass_above(self, box: Unit) -> Float[Array, " m"]:
-        """On one axis that is no circle and has no labels, with the digits of the upper tail."""
+        """Return the survival function, on one axis that is no circle and has no labels."""
 
     def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
-        """From points of the box to uniform shares, or back if `inverse`."""
+        """Return Rosenblatt's map from points of the box to uniform numbers, or its `inverse`."""
 
     def quantiles(self, q: Float[Array, "d m"]) -> Unit:
-        """Where each axis' own cdf reaches `q`, which is strictly between 0 and 1."""
+        """Return where each axis' own cdf reaches `q`, which is strictly between 0 and 1."""
 
     def to_box(self, at: Unit) -> Unit:
-        """A rising map of each axis' support onto the unit interval."""
+        """Return the points under an increasing map of each axis' support onto [0, 1]."""
 
-    def from_box(self, shares: Unit) -> Unit: ...
+    def from_box(self, uniforms: Unit) -> Unit: ...
 
 
 def on_grid(log_pdf: Callable[[Unit], Array], axes: Sequence[Unit]) -> Array:
-    """`grid_pdf`, for a density that is no product over its axes."""
+    """Return the density on a tensor grid point by point, where it is no product over its axes."""
     return jnp.exp(log_pdf(grid_points(axes))).reshape([len(at.u) for at in axes])

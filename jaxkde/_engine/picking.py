@@ -1,4 +1,4 @@
-"""Picking rows by their weight, with no random key."""
+"""Picking rows by their weight with no random key, by stratified sampling."""
 
 from functools import partial
 from typing import Any
@@ -20,39 +20,41 @@ def _cumulative(weights: Float[Array, " n"]) -> Float[Array, " n"]:
     return jax.lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
 
 
-def pick_rows(weights: Float[Array, " n"], shares: Array, row_mesh: RowMesh = ONE_DEVICE) -> Array:
-    """The rows at the given shares, in [0, 1), of the cumulative weight."""
+def pick_rows(
+    weights: Float[Array, " n"], uniforms: Array, row_mesh: RowMesh = ONE_DEVICE
+) -> Array:
+    """Return the row at each of the `uniforms`, in [0, 1), of the cumulative weight."""
     cumulative = row_mesh.running_sum(_cumulative, jax.lax.stop_gradient(weights))
     return row_mesh.search(
-        cumulative, jnp.minimum(shares, 1 - jnp.finfo(shares.dtype).eps) * cumulative[-1]
+        cumulative, jnp.minimum(uniforms, 1 - jnp.finfo(uniforms.dtype).eps) * cumulative[-1]
     )
 
 
 def count_up(chosen: Bool[Array, " n"], row_mesh: RowMesh) -> Int[Array, " n"]:
-    """How many are chosen, up to each row."""
+    """Return how many rows are chosen, up to and with each row."""
     return row_mesh.running_sum(partial(running, jnp.add), chosen.astype(jnp.int32))
 
 
 def first_true(chosen: Bool[Array, " n"], size: int, row_mesh: RowMesh) -> tuple[Array, Array]:
-    """The first `size` indices of the chosen, filled up with the first; and which are real."""
+    """Return the first `size` chosen indices, padded with the first, and which of them are real."""
     ranks, places = count_up(chosen, row_mesh), jnp.arange(size, dtype=jnp.int32)
     real = places < ranks[-1]
     return row_mesh.search(ranks, jnp.where(real, places, 0)), real
 
 
 def strata(size: int, dtype: Any) -> Float[Array, " size"]:
-    """One share from each of `size` equal strata, at offsets that dodge any period."""
+    """Return one number from each of `size` equal strata of [0, 1), at offsets with no period."""
     index = jnp.arange(size)
     return (index + low_discrepancy(index, 1, dtype)[0]) / size
 
 
 def spread_rows(weights: Float[Array, " n"], size: int, row_mesh: RowMesh) -> Int[Array, " size"]:
-    """One row from each of `size` strata of equal weight."""
+    """Return one row from each of `size` strata of equal weight."""
     return pick_rows(weights, strata(size, weights.dtype), row_mesh)
 
 
 def spread_among(chosen: Bool[Array, " n"], size: int, dtype: Any, row_mesh: RowMesh) -> Array:
-    """`spread_rows` for equal weights. Counting them is exact, and far quicker."""
+    """Return `spread_rows` for equal weights. Counting them is exact, and far quicker."""
     ranks = count_up(chosen, row_mesh)
     places = (strata(size, dtype) * ranks[-1]).astype(ranks.dtype)
     return row_mesh.search(ranks, jnp.minimum(places, ranks[-1] - 1))
@@ -61,7 +63,10 @@ def spread_among(chosen: Bool[Array, " n"], size: int, dtype: Any, row_mesh: Row
 def steady_picks(
     weights: Float[Array, " n"], size: int, row_mesh: RowMesh = ONE_DEVICE
 ) -> tuple[Array, Array]:
-    """Rows by weight that stay the same when the weights move a little; and their own weights."""
+    """Return rows that are picked by weight, and their importance weights.
+
+    The picks stay the same when the weights move a little, so that the result has a gradient.
+    """
     chances = jnp.where(significant(weights), power_of_two(weights / weights.max()), 0)
     index = spread_rows(chances, size, row_mesh)
     picked = weights[index] / chances[index]
@@ -69,14 +74,14 @@ def steady_picks(
 
 
 def steady_rows(weights: Float[Array, " n"], size: int, row_mesh: RowMesh) -> tuple[Array, Array]:
-    """`steady_picks`, or all the rows if they are no more."""
+    """Return `steady_picks`, or all the rows if they are no more than `size`."""
     if len(weights) <= size:
         return jnp.arange(len(weights)), weights
     return steady_picks(weights, size, row_mesh)
 
 
 def subsample(sample: Sample, size: int) -> tuple[Sample, Array]:
-    """At most `size` rows that stand for the sample, and their indices."""
+    """Return at most `size` rows that stand for the sample, and their indices."""
     if len(sample.weights) <= size:
         return sample, jnp.arange(len(sample.weights))
     index = spread_rows(sample.weights, size, sample.row_mesh)
@@ -86,7 +91,7 @@ def subsample(sample: Sample, size: int) -> tuple[Sample, Array]:
 
 
 def representatives(sample: Sample, size: int) -> tuple[Sample, Array]:
-    """Like `subsample`, but with no row twice, and with every row that counts if they all fit."""
+    """Return a `subsample` that has no row twice, and every row that counts if they all fit."""
     weights = jnp.where(significant(sample.weights), sample.weights, 0)
     if len(weights) <= size:
         whole = Sample(sample.at, weights / weights.sum(), kernel=sample.kernel)

@@ -1,4 +1,8 @@
-"""The paper's density, and what follows from its kernels being products over the axes."""
+"""The paper's estimator, `f(t) = Σ_i w_i Π_j K(t_j, u_ij; h_ij) / C`, as a `Model`.
+
+Its kernels are products over the axes, so its marginals, conditionals, moments and draws all follow
+from integrals on one axis.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -27,7 +31,7 @@ class Plain(NamedTuple):
 
     estimate: Estimate
     copies: Float[Array, ""] | float = 1.0
-    """How many rows are worth one independent draw."""
+    """The design effect: the number of rows for each independent draw."""
 
     @property
     def dimension(self) -> int:
@@ -50,41 +54,46 @@ class Plain(NamedTuple):
         return density * jnp.exp(-self.estimate.log_normalizer)
 
     def relative_error(self, at: Unit) -> Float[Array, " m"]:
-        """A row moves the estimate by its share of the sum, less its share of the normaliser."""
+        """Return the standard error over the density, from each row's influence.
+
+        A row moves the estimate by its fraction of the sum, less its fraction of the normaliser.
+        """
 
         def over(kernels: Kernels, squares: Array) -> Array:
             masses = sums.row_masses(kernels._replace(weights=jnp.ones_like(squares)))
             masses *= jnp.exp(-self.estimate.log_normalizer)
-            return safe_sqrt(sums.spread_of_shares(at, kernels, masses, squares) * self.copies)
+            return safe_sqrt(sums.relative_variance(at, kernels, masses, squares) * self.copies)
 
         return estimate.over_rows(self.estimate, over)
 
     def moments(self) -> tuple[Unit, Float[Array, "d d"]]:
         kernels = self.estimate.kernels
         masses, shifts, variances = sums.per_kernel("moments", kernels)
-        shares = kernels.weights * masses.prod(axis=0)
-        shares /= shares.sum()
-        mean = kernels.at.shift(shifts).map(lambda x: (x * shares).sum(axis=-1, keepdims=True))
+        probabilities = kernels.weights * masses.prod(axis=0)
+        probabilities /= probabilities.sum()
+        mean = kernels.at.shift(shifts).map(
+            lambda x: (x * probabilities).sum(axis=-1, keepdims=True)
+        )
         offsets = difference(kernels.at, mean) + shifts
-        within = jnp.diag((variances * shares).sum(axis=-1))
-        return mean, matmul(offsets * shares, offsets.T) + within
+        within = jnp.diag((variances * probabilities).sum(axis=-1))
+        return mean, matmul(offsets * probabilities, offsets.T) + within
 
-    def points(self, shares: Float[Array, "d+1 m"]) -> Unit:
+    def points(self, uniforms: Float[Array, "d+1 m"]) -> Unit:
         kernels = self.estimate.kernels
 
         def of_rows() -> Unit:
-            index = pick_rows(sums.row_masses(kernels), shares[0], kernels.row_mesh)
-            return from_rows(kernels, index, shares[1:])
+            index = pick_rows(sums.row_masses(kernels), uniforms[0], kernels.row_mesh)
+            return from_rows(kernels, index, uniforms[1:])
 
         return self.estimate.either(
-            lambda x: table_cdf.draw(x, shares[1:], kernels.row_mesh), of_rows
+            lambda x: table_cdf.draw(x, uniforms[1:], kernels.row_mesh), of_rows
         )
 
     def nodes(self, count: int) -> tuple[Unit, Float[Array, " count"]]:
         kernels = self.estimate.kernels
         index, weights = steady_picks(sums.row_masses(kernels), count, kernels.row_mesh)
-        shares = low_discrepancy(jnp.arange(count), self.dimension, weights.dtype)
-        return from_rows(kernels, index, shares), weights
+        uniforms = low_discrepancy(jnp.arange(count), self.dimension, weights.dtype)
+        return from_rows(kernels, index, uniforms), weights
 
     def with_probability(self, use: Callable[[Probability], Array]) -> Array:
         kernels = self.estimate.kernels
@@ -109,11 +118,12 @@ class Plain(NamedTuple):
     def to_box(self, at: Unit) -> Unit:
         return at
 
-    def from_box(self, shares: Unit) -> Unit:
-        return shares
+    def from_box(self, uniforms: Unit) -> Unit:
+        return uniforms
 
 
 def marginal(kernels: Kernels, kept: Int[Array, " k"], dropped: Int[Array, " j"]) -> Kernels:
+    """Return the kernels of the kept axes, each weighted by its mass on the dropped ones."""
     weights = sums.row_masses(kernels.axes(dropped)) if len(dropped) else kernels.weights
     return kernels.axes(kept)._replace(weights=weights / weights.sum())
 
@@ -123,25 +133,26 @@ def conditional(
     kept: Int[Array, " k"],
     fixed: Int[Array, " j"],
     values: Unit,
-    shares: Float[Array, " q"],
+    value_weights: Float[Array, " q"],
 ) -> tuple[Kernels, Float[Array, ""]]:
-    """Those of the kept axes, where the fixed ones take the values `(j, q)` in these shares.
+    """Return the kernels of the kept axes, given the values `(j, q)` of the fixed ones.
 
-    The second result is the log of the sum that its weights had.
+    The q points are averaged with the `value_weights`. The second result is the log of the sum that
+    the kernels' new weights had before they were normalised.
     """
-    logs = log_weighted_sum(sums.direct_log_kernels(kernels.axes(fixed), values).T, shares)
+    logs = log_weighted_sum(sums.direct_log_kernels(kernels.axes(fixed), values).T, value_weights)
     log_total = log_weighted_sum(logs, kernels.weights)
     weights = kernels.weights * relative_to(logs, log_total)
     return kernels.axes(kept)._replace(weights=weights / weights.sum()), log_total
 
 
-def from_rows(kernels: Kernels, index: Int[Array, " m"], shares: Float[Array, "d m"]) -> Unit:
-    """The points at the given shares of the kernels of the given rows."""
-    return sums.per_kernel("draw", kernels.rows(index), shares)
+def from_rows(kernels: Kernels, index: Int[Array, " m"], uniforms: Float[Array, "d m"]) -> Unit:
+    """Return the points at which the kernels of these rows have these cdfs."""
+    return sums.per_kernel("draw", kernels.rows(index), uniforms)
 
 
 def quantiles(model: Model, q: Float[Array, "d m"]) -> Unit:
-    """`Model.quantiles` by bisection, on the box."""
+    """Return `Model.quantiles` on the box, by bisection in the logit."""
     dimension, count = q.shape
     own = np.repeat(np.eye(dimension, dtype=bool), count, axis=1)
 

@@ -26,7 +26,7 @@ Place = tuple[Any, Any]
 
 
 class Walk(NamedTuple):
-    """Which way the map goes, and the share of a flat density that is beside the estimate."""
+    """The direction of the map, and the weight of a uniform density beside the estimate."""
 
     flat: Float[Array, ""]
     solve: Partial
@@ -34,35 +34,36 @@ class Walk(NamedTuple):
     def step(
         self, cdf: Cdf, log_earlier: Array, given: Unit, place: Place = (0, 1)
     ) -> tuple[Unit, Unit]:
-        """One axis' points and results, where the earlier axes have this log density."""
+        """Return one axis' points and results, where the earlier axes have this log density."""
         odds = log_or_minus_inf(self.flat) - log_or_minus_inf(1 - self.flat) - log_earlier
         even = jax.nn.sigmoid(jnp.where(self.flat > 0, odds, -jnp.inf))
         return self.solve(lambda t: (1 - even) * cdf(t) + even * t.u, given, place)
 
 
 def _forward(cdf: Cdf, at: Unit, _: Place = (0, 1)) -> tuple[Unit, Unit]:
-    share = cdf(at)
-    return at, Unit(share, 1 - share)
+    probability = cdf(at)
+    return at, Unit(probability, 1 - probability)
 
 
-def _inverse(cdf: Cdf, share: Unit, place: Place) -> tuple[Unit, Unit]:
-    limit, eps = logit_limit(share.u.dtype), float(jnp.finfo(share.u.dtype).eps)
+def _inverse(cdf: Cdf, probability: Unit, place: Place) -> tuple[Unit, Unit]:
+    limit, eps = logit_limit(probability.u.dtype), float(jnp.finfo(probability.u.dtype).eps)
     centre, spread = jax.lax.stop_gradient(place)
-    start = centre + spread * normal.score(jax.lax.stop_gradient(share))
+    start = centre + spread * normal.score(jax.lax.stop_gradient(probability))
 
     def point(z: Array) -> Unit:
         return from_logit(jnp.clip(start + spread * z, -limit, limit))
 
     at = point(
-        roots.invert(lambda z: _forward(cdf, point(z))[1], share, 2 * limit / spread, 8 * eps)
+        roots.invert(lambda z: _forward(cdf, point(z))[1], probability, 2 * limit / spread, 8 * eps)
     )
     return at, at
 
 
-def _place(shares: Float[Array, "m n"], at: Unit, bandwidth: Array) -> Place:
-    centre = matmul(shares, at.logit)
+def _place(responsibilities: Float[Array, "m n"], at: Unit, bandwidth: Array) -> Place:
+    """Return the `Place` of an axis, from which Newton's steps start."""
+    centre = matmul(responsibilities, at.logit)
     variances = (at.logit - centre[:, None]) ** 2 + bandwidth / (at.u * at.v + bandwidth)
-    return centre, jnp.sqrt(inner(shares, variances) + jnp.finfo(centre.dtype).eps ** 2)
+    return centre, jnp.sqrt(inner(responsibilities, variances) + jnp.finfo(centre.dtype).eps ** 2)
 
 
 def _over_rows(walk: Walk, kernels: Kernels, masses: Float[Array, "d n"], given: Unit) -> Unit:
@@ -70,13 +71,13 @@ def _over_rows(walk: Walk, kernels: Kernels, masses: Float[Array, "d n"], given:
         """`logs` are of each row's kernels on the earlier axes, each scaled to unit mass."""
         own, kernel, at, bandwidth, mass = axis
         log_earlier = log_weighted_sum(logs, kernels.weights)
-        shares = kernels.weights * relative_to(logs, log_earlier)
+        responsibilities = kernels.weights * relative_to(logs, log_earlier)
 
         def cdf(t: Unit) -> Array:
             below = kernel.cdf(t.take((..., None)), at, bandwidth)
-            return (shares * below).sum(axis=-1)
+            return (responsibilities * below).sum(axis=-1)
 
-        point, result = walk.step(cdf, log_earlier, own, _place(shares, at, bandwidth))
+        point, result = walk.step(cdf, log_earlier, own, _place(responsibilities, at, bandwidth))
         per_mass = jnp.log(jnp.where(mass > 0, mass, 1))
         return logs + sums.axis_log_kernels(point, kernel, at, bandwidth) - per_mass, result
 
@@ -97,15 +98,17 @@ def _tabled(walk: Walk, given: Unit, table: Table) -> Unit:
     points: list[Unit] = []
     for axis in range(len(table.grid)):
         cdf, earlier = conditionals.given(points)
-        share = partial(lambda cdf, earlier, t: safe_divide(cdf(t), earlier), cdf, earlier)
-        point, result = walk.step(share, log_or_minus_inf(earlier), given.take(axis))
+        conditional_cdf = partial(
+            lambda cdf, earlier, t: safe_divide(cdf(t), earlier), cdf, earlier
+        )
+        point, result = walk.step(conditional_cdf, log_or_minus_inf(earlier), given.take(axis))
         points.append(point)
         results.append(result)
     return stack(results)
 
 
 def transform(estimate: Estimate, flat: Array, given: Unit, inverse: bool) -> Unit:
-    """Points `(d, m)` to uniform shares, or such shares to points if `inverse`."""
+    """Return the uniform numbers of points `(d, m)`, or if `inverse` the points of such numbers."""
     walk = Walk(flat, Partial(_inverse if inverse else _forward))
     return estimate.either(
         partial(_tabled, walk, given), lambda: _summed(walk, estimate.kernels, given)

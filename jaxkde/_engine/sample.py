@@ -9,7 +9,7 @@ from jaxkde._jax.devices import ONE_DEVICE, RowMesh
 from jaxkde._kernels.kernel import BETA, Kernel
 from jaxkde._math.unit import Unit
 
-# Rows lighter than this share of the heaviest count in every sum, but steer no grid,
+# Rows lighter than this fraction of the heaviest count in every sum, but steer no grid,
 # search range or estimated bound.
 NEGLIGIBLE = 1e-10
 
@@ -23,7 +23,7 @@ class Sample(NamedTuple):
     kernel: Kernel = BETA
 
     def rows(self, index: Array, weights: Array, row_mesh: RowMesh = ONE_DEVICE) -> "Sample":
-        """Some of them, with new weights."""
+        """Return the rows at this index, with new weights."""
         return Sample(self.at.take((..., index)), weights, row_mesh, self.kernel)
 
     def with_bandwidth(self, bandwidth: Float[Array, "d #n"]) -> "Kernels":
@@ -49,23 +49,26 @@ class Kernels(NamedTuple):
 
     @property
     def by_axis(self) -> tuple[Kernel, Unit, Array]:
-        """What has the axes in front."""
+        """Return the parts that have the axes in front, for a loop over the axes."""
         return self.kernel, self.at, self.bandwidth
 
     def axes(self, index: Int[Array, " k"] | int) -> "Kernels":
+        """Return the kernels of these axes, with the same weights."""
         kernel, at, bandwidth = jax.tree.map(lambda x: x[index], self.by_axis)
         return self._replace(at=at, bandwidth=bandwidth, kernel=kernel)
 
     def rows(self, index: Int[Array, " m"]) -> "Kernels":
+        """Return the kernels of these rows, whose weights are not normalised again."""
         bandwidth = self.bandwidth[:, index] if self.adaptive else self.bandwidth
         return self.sample.rows(index, self.weights[index], self.row_mesh).with_bandwidth(bandwidth)
 
 
 def significant(weights: Float[Array, " n"]) -> Bool[Array, " n"]:
+    """Return which rows have a weight that is not negligible."""
     return weights > NEGLIGIBLE * weights.max()
 
 
 def effective_size(weights: Float[Array, " n"]) -> Float[Array, ""]:
-    """Kish's effective sample size."""
+    """Return Kish's effective sample size, `(Σ w)² / Σ w²`."""
     scaled = weights / jax.lax.stop_gradient(weights.max())
     return scaled.sum() ** 2 / (scaled**2).sum()

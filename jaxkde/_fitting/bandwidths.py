@@ -40,12 +40,12 @@ class Settings:
     adjust: Array | None
     """Of the kernels' width. None is 1."""
     size: Array | None
-    """What the caller says that the rows are worth."""
+    """The effective sample size that the caller has stated."""
     optimizer: Optimizer | None = field(default=None, metadata={"static": True})
     maybe_on_bound: bool = field(default=True, metadata={"static": True})
 
     def adjusted(self, bandwidth: Array) -> Array:
-        """A kernel's width goes by the root of its bandwidth."""
+        """Return the bandwidths times `adjust**2`, since a kernel's width goes by their root."""
         return bandwidth if self.adjust is None else bandwidth * self.adjust**2
 
 
@@ -64,7 +64,7 @@ def search(settings: Settings, sample: Sample, tied: Ties, masses: PointMasses |
 def _adapt(
     asked: Description, prior: Prior, mean: Array, place: Place, masses: PointMasses | None
 ) -> Estimate:
-    """With each row's posterior mean bandwidth, but narrow ones for `masses`."""
+    """Return the kernels with each row's posterior mean bandwidth, but narrow ones for `masses`."""
 
     def narrowed(values: Array) -> Array:
         return values if masses is None else point_masses.narrowed(masses, mean, values)

@@ -44,7 +44,7 @@ def _take(tree: PyTree, index: Index) -> PyTree:
 
 
 def _of_axes(state: State, kept: Index, ordered: bool = True) -> State:
-    """The state cut to the kept axes, but for its estimate, and for a joint fit's warp."""
+    """Return the state cut to the kept axes, but for its estimate and a joint fit's warp."""
     old, prior, warp = state.description, state.prior, None if state.source else state.warp
     names = old.layout.names and tuple(old.layout.names[axis] for axis in kept)
     supports, flat = tuple(old.layout.supports[axis] for axis in kept), len(kept) == 1
@@ -75,7 +75,7 @@ def _locate(frame: Frame, open_sides: Array | None, validity: Array, values: Two
 
 
 def locate(state: State, fixed: Index, values: TwoFloat) -> tuple[Unit, Float[Array, ""]]:
-    """The values `(1, j)` in the frame, and a validity that is NaN if they are not inside."""
+    """Return the values `(1, j)` in the frame, and a validity that is NaN if they are outside."""
     frame, open_sides = _take((state.frame, state.warp and state.open_sides), fixed)
     kinds = kinds_of(state.description.layout.supports)
     return _locate(frame.of_kinds(kinds[axis] for axis in fixed), open_sides, state.valid, values)
@@ -83,7 +83,7 @@ def locate(state: State, fixed: Index, values: TwoFloat) -> tuple[Unit, Float[Ar
 
 @compiled
 def _on_margins(axes: Axes, index: Index, at: Unit) -> tuple[Unit, Array]:
-    """Points of the cube that stand for one of the frame, and their shares."""
+    """Return the points of the cube that stand for one of the frame, and their weights."""
     own = axes.take(index)
     shares, logs = Transport(own, ONE_DEVICE).to_cube(own.around(at))
     return shares, jax.nn.softmax(logs)
@@ -91,7 +91,11 @@ def _on_margins(axes: Axes, index: Index, at: Unit) -> tuple[Unit, Array]:
 
 @compiled
 def _flat_given(flat: Array, log_total: Array, new: Array, old: Array) -> Array:
-    """By Bayes' rule, from the kernels' density at the fixed values and the log normalisers."""
+    """Return the uniform density's weight in a conditional, by Bayes' rule.
+
+    The arguments are its weight before, the kernels' log sum at the fixed values, and the new and
+    the old log normaliser.
+    """
     limit = logit_limit(flat.dtype) / 4
     return flat / (flat + (1 - flat) * jnp.exp(jnp.minimum(log_total + new - old, limit)))
 
@@ -115,7 +119,7 @@ def _normalised(state: State, kernels: Kernels) -> Estimate:
 
 
 def _given(state: State, kept: Index, fixed: Index, at: Unit, shares: Any = None) -> State:
-    """With the estimate conditioned on a point of the kernels' cube, or on several in `shares`."""
+    """Return the state with its kernels conditioned on weighted points of their cube."""
     if state.is_flat:
         return _still_flat(state, kept)
     shares = np.ones(1, at.u.dtype) if shares is None else shares
@@ -155,7 +159,7 @@ def _fix_older(axes: Axes, older: Older, at: Unit) -> tuple[Axes, Older, Unit]:
 
 
 def _given_first(state: State, at: Unit) -> State:
-    """A joint fit's warp and kernels, with its first axes fixed. That is exact."""
+    """Return a joint fit's exact conditional, with its first axes fixed."""
     (axes, flat, dependence), source = cast(Warp, state.warp), cast(JointRows, state.source)
     if isinstance(dependence, Gaussians):
         parent = Parent(axes, dependence, at)
@@ -183,7 +187,10 @@ def _through_margin(axes: Axes, rows: fitting.Rows) -> fitting.Rows:
 
 
 def _with_kernels(state: State, warp: Warp, source: JointRows, fixed: int) -> State:
-    """Placed anew, by the state's own rule. So many first axes are yet to be `fixed`."""
+    """Return the state with its kernels placed anew, by its own rule.
+
+    So many of its first axes are yet to be `fixed`.
+    """
     (rows, bandwidth, _), count = source, state.description.layout.rows
     settings = Settings(state.description, state.tuning.stretch, state.tuning.size)
     if len(warp.axes.size) == 1:
@@ -201,7 +208,7 @@ def _with_kernels(state: State, warp: Warp, source: JointRows, fixed: int) -> St
 
 
 def _joint(state: State, order: Index, at: Unit | None) -> State:
-    """A joint fit of its axes in this `order`, with the first ones fixed `at` some values.
+    """Return a joint fit with its axes in this `order`, and the first ones fixed `at` some values.
 
     The mixture's part is exact. Kernels stand on a cube that depends on the order, and so are
     placed anew. An older fit has no closed forms, and gets a mixture.
@@ -229,6 +236,7 @@ def _joint(state: State, order: Index, at: Unit | None) -> State:
 
 
 def marginal(state: State, kept: Index) -> State:
+    """Return the state of the marginal density of the `kept` axes, in that order."""
     result, every = _of_axes(state, kept), np.arange(len(state.open_sides))
     if np.array_equal(kept, every):
         return result
@@ -241,7 +249,10 @@ def marginal(state: State, kept: Index) -> State:
 
 
 def conditional(state: State, kept: Index, fixed: Index, at: Unit) -> State:
-    """`fixed` is in rising order, and `at` are its values as `locate` gives them."""
+    """Return the state of the conditional density of the `kept` axes.
+
+    `fixed` is in increasing order, and `at` are its values as `locate` gives them.
+    """
     result = _of_axes(state, kept, state.description.layout.ordered)
     if state.source is None:
         on_cube = (at,) if state.warp is None else _on_margins(state.warp.axes, fixed, at)
@@ -257,7 +268,7 @@ def _is_conditional(state: State) -> bool:
 
 
 def fitted_margin(state: State, kept: Index) -> State:
-    """Of one axis. As a mixture that is the margin alone, it shares the marginals' programs."""
+    """Return one axis' fitted margin, as a mixture, so that it shares the marginals' programs."""
     warp = state.warp
     if warp is None or not isinstance(warp.dependence, Gaussians) or _is_conditional(state):
         return marginal(state, kept)
@@ -272,7 +283,7 @@ def _in_frame(warp: Transport, at: Unit, from_cube: bool) -> Unit:
 
 
 def fitted_rows(state: State) -> Unit:
-    """In the frame."""
+    """Return the rows that the kernels stand on, in the frame."""
     at, warp, source = state.estimate.kernels.at, state.warp, state.source
     if warp is None:
         return at

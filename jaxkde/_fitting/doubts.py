@@ -60,7 +60,8 @@ def warn_of_margins(axes: Axes, ties: Ties, names: Names) -> None:
     for axis in np.flatnonzero((sizes < _FEWEST_ROWS - 0.5) & (distinct > 2))[:1].tolist():
         checks.warn(
             f"data {checks.column(names, axis)} has too few rows for a warp: with their weights "
-            f"and repeats, they are worth {sizes[axis]:.2g}. Its margin is mostly a guess."
+            f"and repeats, their effective size is {sizes[axis]:.2g}. "
+            "Its margin is mostly a guess."
         )
 
 
@@ -74,8 +75,8 @@ def check_joint(sample: Sample, size: Array, names: Names) -> None:
     rows, size = np.array(jax.device_get(_glance(sample)), np.float64), jax.device_get(size)
     if size < fewest_rows(len(rows)) - 0.5:
         checks.warn(
-            f'data has too few rows for warp="joint" on {len(rows)} axes: they are worth '
-            f"{size:.0f}. Their dependence is shrunk towards none."
+            f'data has too few rows for warp="joint" on {len(rows)} axes: their effective '
+            f"size is {size:.0f}. Their dependence is shrunk towards none."
         )
         return
     rows -= np.median(rows, axis=1, keepdims=True)

@@ -87,25 +87,31 @@ def _warn_of_kernels(rows: Glanced, flat: float, size: float, settings: Settings
 
 
 def _warn_of_labels(rows: Glanced, codes: np.ndarray, layout: Layout) -> None:
-    """Kernels that are narrow enough for each label's own rows would have too few of them."""
-    kinds, shares = _kinds(layout), rows.weights / rows.weights.sum()
+    """Warn if the kernels spread a column much more widely, given a label, than its rows are.
+
+    Kernels that are narrow enough for each label's own rows would have too few of them.
+    """
+    kinds, fractions = _kinds(layout), rows.weights / rows.weights.sum()
     for axis in np.flatnonzero(kinds == Kind.LABELS).tolist():
         count = label_counts(layout.supports)[axis]
         labels = np.minimum((codes[axis] * count).astype(int), count - 1)
-        totals = np.bincount(labels, shares)
+        totals = np.bincount(labels, fractions)
         # Each label's mean takes up one of its rows.
-        spare = 1 - (shares**2 / totals[labels]).sum()
-        if spare / (shares**2).sum() < _FEWEST_ROWS:
+        spare = 1 - (fractions**2 / totals[labels]).sum()
+        if spare / (fractions**2).sum() < _FEWEST_ROWS:
             continue
-        leak = (count - 1) * np.exp(-1 / np.median(rows.bandwidth[axis]))
+        other_labels = (count - 1) * np.exp(-1 / np.median(rows.bandwidth[axis]))
         for other in np.flatnonzero(kinds == Kind.BOX).tolist():
             u, v = rows.at.take(other)
-            x = (u if shares @ u < 0.5 else v).astype(float)
-            means = np.bincount(labels, shares * x)[labels] / totals[labels]
-            within, overall = shares @ (x - means) ** 2 / spare, shares @ (x - shares @ x) ** 2
+            x = (u if fractions @ u < 0.5 else v).astype(float)
+            means = np.bincount(labels, fractions * x)[labels] / totals[labels]
+            within, overall = (
+                fractions @ (x - means) ** 2 / spare,
+                fractions @ (x - fractions @ x) ** 2,
+            )
             h = rows.bandwidth[other]
-            kernels = shares @ (h * (u * v + h) / (1 + 12 * h**2))
-            fitted = within + kernels + 2 * (overall - within) * leak / (1 + leak)
+            kernels = fractions @ (h * (u * v + h) / (1 + 12 * h**2))
+            fitted = within + kernels + 2 * (overall - within) * other_labels / (1 + other_labels)
             if fitted > _MOST_SPREAD**2 * within > 1e-9 * overall:
                 checks.warn(
                     f"Given {checks.column(layout.names, axis)}, the fit spreads "
@@ -145,7 +151,10 @@ def _warn_of_sums(at: Unit, width: Float[np.ndarray, " d"], layout: Layout) -> N
 
 @if_concrete
 def warn_of_fit(sample: Sample, width: Array, fitted: Fitted, settings: Settings) -> None:
-    """`sample` has the rows as they were given. Those on a bound count only if they were moved."""
+    """Warn if a margin of the fit misses its rows, or if columns add up to a constant.
+
+    `sample` has the rows as they were given. Those on a bound count only if they were moved.
+    """
     layout, kernels, warp = settings.description.layout, fitted.estimate.kernels, fitted.warp
     arrays = sample.at, sample.weights, kernels.at, kernels.bandwidth
     numbers = width, warp and warp.flat, fitted.copies, settings.size

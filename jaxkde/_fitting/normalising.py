@@ -28,7 +28,7 @@ _FEWEST_CELLS = 2**15
 
 
 def _error(probe: Callable[[], Probes], kernels: Kernels, prior: Prior, missed: Array) -> float:
-    """The L1 distance that binned Bayes sums leave, roughly. Under a trace, it goes unchecked."""
+    """Return roughly the L1 distance that binned Bayes sums leave. A trace leaves it unchecked."""
     if len(prior.beta) == 1:
         return 0.0
     alpha, missed = concrete((prior.alpha, missed), (math.inf, 0))
@@ -54,7 +54,7 @@ def _tabled(
     size: int,
     last: bool,
 ) -> tuple[Estimate, float] | None:
-    """With a table of this size, and its `_error`. None if a finer one is to be tried."""
+    """Return the estimate with a table of this size, and its `_error`; or None for a finer one."""
     dimension, error = len(kernels.bandwidth), 0.0
     lines, nodes = grid.lay_grids(spread, size - 1)
     occupied = _occupied(kernels.sample, lines)
@@ -79,7 +79,7 @@ def _tabled(
 
 
 def _fast(pilot: Kernels, prior: Prior | None) -> Estimate:
-    """With the coarsest table that resolves it; or with none, and a warning."""
+    """Return the estimate with the coarsest table that resolves it; or with none, and a warning."""
     spread, (dimension, rows) = grid.histogram(pilot), pilot.at.u.shape
     sizes = table.sizes(rows, dimension)
     probe = cache(partial(bayes_binned.probe, pilot.sample, prior))
@@ -102,7 +102,7 @@ def _fast(pilot: Kernels, prior: Prior | None) -> Estimate:
 
 @partial(in_steps, static="method")
 def normalise(kernels: Kernels, method: str, prior: Prior | None) -> Estimate:
-    """With a `prior`, the fast engine first gives the kernels their Bayes bandwidths."""
+    """Return the normalised estimate. With a `prior`, the fast engine adapts its bandwidths."""
     binned = method == "fast" and table.holds(kernels)
     result = _fast(kernels, prior) if binned else estimate.summed(kernels)
     if concrete(result.log_normalizer) == -math.inf:

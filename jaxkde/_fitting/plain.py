@@ -33,7 +33,7 @@ def fit(
     settings: Settings,
     inside: bool,
 ) -> Fitted:
-    """With `inside`, values on a bound are moved off it."""
+    """Return the paper's estimate. With `inside`, values on a bound are moved off it."""
     moves, masses = inside and settings.maybe_on_bound, None
     copies: Array | float = 1.0
     seen = untying.across_cells(sample)

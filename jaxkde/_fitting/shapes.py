@@ -21,7 +21,7 @@ from jaxkde._warp.fitting import Rows
 
 
 def _map_rows(function: Callable[[Array, bool], Array], state: State) -> State:
-    """`function(array, is_weights)` of each array that has the rows on its last axis."""
+    """Return the state with `function(array, is_weights)` of each array that has the rows last."""
 
     def each(tree: Any) -> Any:
         return jax.tree.map(lambda x: function(x, False), tree)
@@ -42,14 +42,14 @@ def _map_rows(function: Callable[[Array, bool], Array], state: State) -> State:
 
 
 def _with_length(state: State, length: int) -> State:
-    """On a mesh, the length is the mesh's to set."""
+    """Return the state with its rows cut or padded to this length, unless a mesh has set that."""
     if state.estimate.kernels.row_mesh.mesh is not None:
         return state
     return _map_rows(lambda x, absent: padding.resized(x, length, absent), state)
 
 
 def _on_mesh(state: State) -> State:
-    """With the rows split over the mesh, and the rest on every device."""
+    """Return the state with its rows split over the mesh, and the rest on every device."""
     row_mesh, mark = state.estimate.kernels.row_mesh, cast(Array, object())
     if row_mesh.mesh is None:
         return state
@@ -61,7 +61,7 @@ def _on_mesh(state: State) -> State:
 
 
 def kept(state: State) -> State:
-    """With the rows that a trace would have; and a table with its flag, if there could be one."""
+    """Return the state with the rows that a trace would have, and any table that it could have."""
     (rows, dimension), dtype = state.description.layout.shape, state.valid.dtype
     state = _on_mesh(_with_length(state, padding.stored_length(rows, traced=True)))
     has_kernels, estimate = state.warp is None or state.warp.flat is not None, state.estimate
@@ -75,7 +75,7 @@ def kept(state: State) -> State:
 
 
 def settled(state: State) -> State:
-    """With either the table or the exact sums alone, if it is known which of them answers."""
+    """Return the state with the table or the exact sums alone, if it is known which answers."""
     estimate = state.estimate
     if (resolved := concrete(estimate.resolved)) is None or resolved.ndim:
         return state
@@ -84,7 +84,7 @@ def settled(state: State) -> State:
 
 
 def padded(state: State) -> State:
-    """And `settled`."""
+    """Return the state with its rows padded to a shared length, and without a table that failed."""
     length = padding.stored_length(state.description.layout.rows, traced=False)
     with jax.enable_x64(state.description.double):
         return _with_length(settled(state), length)

@@ -37,7 +37,7 @@ _LENGTHS = FOLDS * np.array([2, 8, 32, 64, 128])
 
 
 def validity(valid: Array) -> Array:
-    """The factor of every result: NaN if the flag is, and else 1, wherever an optimiser took it."""
+    """Return the factor of every result: NaN if the flag is, and else 1, even if it was trained."""
     return jnp.where(jnp.isnan(valid), jax.lax.stop_gradient(valid), 1)
 
 
@@ -68,17 +68,17 @@ class Density(NamedTuple):
 
     @property
     def averages(self) -> bool:
-        """Whether the model is a smooth density, to be averaged over the cells of whole numbers."""
+        """Return whether the model is smooth, and so is averaged over whole numbers' cells."""
         return Kind.WHOLE in self.frame.kinds and not isinstance(self.model, Plain)
 
     @property
     def mixture(self) -> Joint | None:
-        """The model if it is a mixture, or else the mixture that its kernels stand on."""
+        """Return the model if it is a mixture, or else any mixture that its kernels stand on."""
         own = self.model.warp if isinstance(self.model, Warped) else self.model
         return own if isinstance(own, Joint) else None
 
     def log_pdf(self, at: Unit) -> Float[Array, " m"]:
-        """In the frame. On a discrete axis it is level within each cell."""
+        """Return the log density in the frame. On a discrete axis it is constant in each cell."""
         at, mixture = self.frame.snapped(at), self.mixture
         if not self.averages:
             return self.model.log_pdf(at)
@@ -91,7 +91,7 @@ class Density(NamedTuple):
         return logs + self._log_mean(self.model, at) - self._log_mean(mixture, at)
 
     def log_pdf_with_bounds(self, at: Unit) -> Float[Array, " m"]:
-        """Like `log_pdf`, but also right on and beside the bounds of a mixture."""
+        """Return `log_pdf`, but right also on and beside the bounds of a mixture."""
         if (mixture := self.mixture) is None:
             return self.log_pdf(at)
         at = on_bounds.levelled(mixture.axes, self.frame.snapped(at))
@@ -113,11 +113,11 @@ class Tuning(NamedTuple):
     adjust: Float[Array, ""]
     size: Float[Array, ""] | None
     copies: Float[Array, ""]
-    """How many rows are worth one, by that size."""
+    """The design effect that this size implies."""
 
     @property
     def stretch(self) -> Array | None:
-        """`adjust`, or None if that is known to be 1."""
+        """Return `adjust`, or None if that is known to be 1."""
         return None if concrete(self.adjust) == 1 else self.adjust
 
 
@@ -204,7 +204,7 @@ class State(NamedTuple):
 
     @property
     def is_flat(self) -> bool:
-        """Whether the kernels are known to add nothing to a warp."""
+        """Return whether the kernels are known to add nothing to a warp."""
         if self.warp is None:
             return False
         return self.warp.flat is None or bool(np.all(concrete(self.warp.flat) == 1))

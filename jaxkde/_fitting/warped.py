@@ -24,7 +24,7 @@ from jaxkde._mixture import detail
 from jaxkde._mixture import fitting as mixture
 from jaxkde._mixture.fitting import MOST_ROWS
 from jaxkde._mixture.gaussians import Gaussians
-from jaxkde._mixture.labels import with_shares
+from jaxkde._mixture.labels import with_label_probabilities
 from jaxkde._select import default, residual
 from jaxkde._select.search import Choice
 from jaxkde._ties.untying import across_cells
@@ -45,7 +45,7 @@ _FLAT_ROWS = 2.0
 
 @compiled
 def _flattened(size: Array, estimate: Estimate) -> tuple[Array, Array]:
-    """The flat share and the log normaliser."""
+    """Return the uniform density's weight beside the kernels, and their log normaliser."""
     is_flat = estimate.kernels.bandwidth.min() >= _FLAT_BANDWIDTH
     share = _FLAT_ROWS / (size + 2 * _FLAT_ROWS)
     return jnp.where(is_flat, 1, share), jnp.where(is_flat, 0, estimate.log_normalizer)
@@ -58,7 +58,10 @@ def on_cube(warp: Transport, sample: Sample) -> Sample:
 
 @compiled
 def _flat_on_labels(choice: Choice, categorical: Float[Array, " d"]) -> Choice:
-    """A mixture's cube has no cells, so a kernel there would tilt the density within each."""
+    """Return the choice with flat kernels on the categorical axes.
+
+    A mixture's cube has no cells, so a kernel there would tilt the density within each.
+    """
     bandwidth = jnp.where(categorical[:, None] > 0, _FLATTEST, choice.bandwidth)
     prior = choice.prior
     if prior is not None:
@@ -70,7 +73,10 @@ def _flat_on_labels(choice: Choice, categorical: Float[Array, " d"]) -> Choice:
 
 @compiled
 def _flat_beside_spikes(choice: Choice, axes: Axes) -> Choice:
-    """Kernels that are narrow enough for a small spike would make all the rest rough."""
+    """Return flat kernels in place of the choice, if the margin has a small spike.
+
+    Kernels that are narrow enough for that would make all the rest rough.
+    """
     share = sharpening.share_in_spikes(axes.margin.heights[0])
     small = (share > _SMALL_SPIKE[0]) & (share < _SMALL_SPIKE[1])
     flat = residual.flat(1, share.dtype)
@@ -78,14 +84,14 @@ def _flat_beside_spikes(choice: Choice, axes: Axes) -> Choice:
 
 
 def _flat_estimate(sample: Sample, bandwidth: Array) -> Estimate:
-    """Nothing reads its kernels, so nothing is summed or tabulated."""
+    """Return an estimate whose kernels are never read, so that nothing is summed or tabulated."""
     zero = jax.device_put(np.zeros((), bandwidth.dtype))
     return Estimate(sample.with_bandwidth(bandwidth), zero)
 
 
 @in_steps
 def place_kernels(warp: Warp, rows: Rows, settings: Settings, given: Choice | None) -> Fitted:
-    """`rows` are on the warp's box."""
+    """Return the fit with its kernels on the warp's cube. The `rows` are on the warp's box."""
     dimension, joint = len(rows.recorded.copies), warp.dependence is not None
     auto = given is None and settings.description.selector == "auto"
     count = settings.description.layout.rows
@@ -138,7 +144,7 @@ def _mixture(axes: Axes, rows: Rows, settings: Settings) -> Gaussians:
     charted = mixture.on_charts(axes, rows, whole, settings.size)
     gaussians = mixture.fit(charted, layout.rows, labels, axes.cells, settings.adjust)
     misses.warn_of_mixture(charted, gaussians, layout, rows.sample.row_mesh)
-    return with_shares(gaussians, axes.cells) if any(labels) else gaussians
+    return with_label_probabilities(gaussians, axes.cells) if any(labels) else gaussians
 
 
 @in_steps

@@ -45,7 +45,7 @@ class ArgumentReader(NamedTuple):
         self.layout.require_order(what)
 
     def require_resolved(self, what: str) -> None:
-        """For results that are coordinates."""
+        """Raise an error unless the working type can hold results that are coordinates."""
         self.require_order(what)
         if self.state.description.unresolved_axes:
             raise ValueError(self.too_coarse(what))
@@ -85,7 +85,7 @@ class ArgumentReader(NamedTuple):
         return values
 
     def read_corner(self, x: Any, what: str) -> Numeric:
-        """Of a box, where one number stands for all axes."""
+        """Return a box's corner, where one number stands for all axes."""
         every = isinstance(x, float | int)
         return np.full(self.layout.dimension, x) if every else self.read_values(x, what)
 

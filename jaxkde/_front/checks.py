@@ -22,7 +22,7 @@ _FINE_GRID = 16
 
 
 def _count_beyond(x: Any, bounds: Any, slack: Any, estimated: Any) -> Any:
-    """For each side, of the points that no given bound rules out. On the host or on a device."""
+    """Return how many points lie beyond each side, of those that no given bound rules out."""
     x = x.reshape(-1, len(bounds), 1)
     beyond = (x - bounds) * np.array([-1, 1], np.int8) > slack
     counted = (abs(x) < np.inf) & ~(beyond & ~estimated)
@@ -34,7 +34,7 @@ _count_on_device = compiled(_count_beyond)
 
 @if_concrete
 def warn_beyond_estimates(frame: Frame, open_sides: Array, x: Numeric, names: Names) -> None:
-    """For points `(..., d)` that an estimated bound, and no given one, leaves without density."""
+    """Warn of points `(..., d)` that only an estimated bound leaves without density."""
     estimated = jax.device_get(open_sides) > 0
     if not estimated.any():
         return
@@ -60,7 +60,7 @@ def warn_of_rounding(frame: Frame, message: str) -> None:
 
 
 def warn_of_grid(seen: Array, sizes: Sequence[int]) -> None:
-    """`seen` is the mass that the trapezoid rule finds on it."""
+    """Warn if the mass that the trapezoid rule has `seen` on a grid is under a half."""
     if min(sizes) >= _FINE_GRID and concrete(seen, 1) < 0.5:
         checks.warn(
             "Most of the mass lies between this grid's points. To span only where the density "

@@ -28,7 +28,7 @@ _stated_copies = compiled(ties.stated_copies)
 
 
 def _selector(bandwidth: Any) -> tuple[str, Any]:
-    """Its name; and the selector or the values that `bandwidth` stands for."""
+    """Return the selector's name, and the selector or the values that `bandwidth` stands for."""
     if isinstance(bandwidth, str):
         checks.require_option(bandwidth, list(_SELECTORS), "bandwidth, if it is a name,")
         return bandwidth, _SELECTORS[bandwidth]
@@ -101,7 +101,7 @@ def fit(
             to the warped rows.
         adjust: Multiplies the kernels' width, and so the bandwidths by its square. With a warp, it
             smooths the margins and the mixture too.
-        effective_size: What the rows are worth as independent draws, such as a chain's ESS. The
+        effective_size: The rows' effective sample size, such as a chain's ESS. The
             selectors and the intervals use it, where it is less than the rows would suggest.
         method: "exact" sums over all pairs. "fast" bins up to three dimensions and selects on a
             subsample above that. "auto" goes by the number of rows.

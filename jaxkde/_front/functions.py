@@ -40,7 +40,7 @@ from jaxkde._ties.untying import across_cells
 
 @compiled
 def _log_kernel(frame: Frame, edges: Array, *arguments: Any) -> tuple[Array, Array]:
-    """Of points and observations `(..., 1)`, and bandwidths; and how many observations are bad."""
+    """Return the log kernels of points and observations `(..., 1)`, and how many are bad."""
     arguments = *jax.tree.map(lambda x: x[..., 0], arguments[:2]), arguments[2]
     shape = jnp.broadcast_shapes(*(x.shape for x in jax.tree.leaves(arguments)))
     x, observation, h = jax.tree.map(lambda a: jnp.broadcast_to(a, shape).reshape(1, -1), arguments)
@@ -54,7 +54,7 @@ def _log_kernel(frame: Frame, edges: Array, *arguments: Any) -> tuple[Array, Arr
 
 @entry
 def log_kernel(x: Any, observation: Any, bounds: Any, bandwidth: Any) -> Array:
-    """The log extended-beta kernel on one axis. All but `bounds`, one pair, broadcast.
+    """Return the log extended-beta kernel on one axis. All but `bounds`, one pair, broadcast.
 
     `x` sets the shape of a beta density, and `observation` is its argument.
 
@@ -86,7 +86,7 @@ def log_kernel(x: Any, observation: Any, bounds: Any, bandwidth: Any) -> Array:
 def log_density(
     x: Any, data: Any, bounds: Any, bandwidth: Any, *, weights: Any = None, mesh: Mesh | None = None
 ) -> Array:
-    """The log of the unnormalised estimate at `x`, for a scalar, `(d,)` or `(n, d)` bandwidth."""
+    """Return the log of the unnormalised estimate, for a scalar, `(d,)` or `(n, d)` bandwidth."""
     observed = observe(data, bounds, weights, mesh=mesh)
     values = observed.read_bandwidth(bandwidth)
     x = observed.layout.read_points(x, "x")
@@ -101,7 +101,7 @@ def log_density(
 def log_normalizer(
     data: Any, bounds: Any, bandwidth: Any, *, weights: Any = None, mesh: Mesh | None = None
 ) -> Float[Array, ""]:
-    """The log of the integral of the unnormalised estimate."""
+    """Return the log of the integral of the unnormalised estimate."""
     observed = observe(data, bounds, weights, mesh=mesh)
     values = observed.read_bandwidth(bandwidth)
     return sums.log_normalizer(observed.sample.with_bandwidth(values)) * observed.validity
@@ -117,7 +117,7 @@ def bayes_bandwidths(
     weights: Any = None,
     mesh: Mesh | None = None,
 ) -> Float[Array, "n d"]:
-    """The posterior mean bandwidths of every observation. See `Bayes` for the prior."""
+    """Return the posterior mean bandwidths of every observation. See `Bayes` for the prior."""
     observed = observe(data, bounds, weights, fewest_rows=2, mesh=mesh)
     observed.layout.require_order("The result")
     _, prior = observed.read_prior(alpha, beta)
@@ -135,7 +135,7 @@ def bayes_log_posterior(
     *,
     weights: Any = None,
 ) -> Array:
-    """The log posterior density of the bandwidths of the observation `index`.
+    """Return the log posterior density of the bandwidths of the observation `index`.
 
     `bandwidth` is `(..., d)`, or a scalar for all axes; with `(n,)` data it has any shape.
     """
@@ -165,7 +165,7 @@ def _ucv(sample: Sample, bandwidth: Array) -> Array:
 def ucv(
     data: Any, bounds: Any, bandwidth: Any, *, weights: Any = None, mesh: Mesh | None = None
 ) -> Float[Array, ""]:
-    """The unbiased cross-validation criterion, for a scalar or `(d,)` bandwidth."""
+    """Return the unbiased cross-validation criterion, for a scalar or `(d,)` bandwidth."""
     observed = observe(data, bounds, weights, fewest_rows=2, mesh=mesh)
     values = observed.read_bandwidth(bandwidth, per_row=False)
     return _ucv(observed.sample, values) * jnp.exp(-observed.frame.log_volume) * observed.validity
@@ -197,7 +197,7 @@ def ucv_bandwidth(
 
 @compiled
 def _rounded_outwards(frame: Frame) -> Float[Array, "d 2"]:
-    """So that the bounds hold data of more digits than they have themselves."""
+    """Return the bounds, rounded outwards so that they hold data of more digits than their own."""
     rounded = jax.lax.stop_gradient(jax.lax.optimization_barrier(frame.bounds))
     lost = jnp.concatenate(
         [s.minus(TwoFloat(rounded[:, k, None], None)) for k, s in enumerate(frame[:2])], -1
@@ -209,7 +209,7 @@ def _rounded_outwards(frame: Frame) -> Float[Array, "d 2"]:
 
 @entry
 def estimate_support(data: Any, margin: Any = 1.0, *, weights: Any = None) -> Float[Array, "d 2"]:
-    """The range of the data, widened on each side by `margin * h * range`.
+    """Return the range of the data, widened on each side by `margin * h * range`.
 
     `h` is the Bayes bandwidth of the extreme observation, in a fit on the range itself.
     """

@@ -42,12 +42,12 @@ from jaxkde._math.unit import Unit
 
 @compiled
 def _if_valid(valid: Array, values: PyTree) -> PyTree:
-    """For one fit, or a batch of them."""
+    """Return the values, or NaN where the fit is invalid, for one fit or a batch of them."""
     return jax.tree.map(lambda x: (x.T * validity(valid).T).T, values)
 
 
 def _of_one_fit(method: Function, or_batch: bool = False) -> Function:
-    """A method that computes, and so needs a single fit in the precision that it was made in."""
+    """Return a method that first checks for a single fit, in the precision that it was made in."""
 
     @functools.wraps(method)
     def checked(kde: "KDE", *arguments: Any, **options: Any) -> Any:
@@ -164,27 +164,27 @@ class KDE:
 
     @property
     def adjust(self) -> Float[Array, ""]:
-        """As it was given to `fit`."""
+        """The factor of the kernels' width, as it was given to `fit`."""
         return self._state.tuning.adjust
 
     @property
     def effective_size(self) -> Float[Array, ""] | None:
-        """As it was given to `fit`."""
+        """The effective sample size that was given to `fit`, or None."""
         return self._state.tuning.size
 
     def precise_bounds(self) -> np.ndarray:
-        """`bounds` in float64 NumPy, with the digits that float32 drops. Not under a trace."""
+        """Return `bounds` in float64 NumPy, with all their digits. Not under a trace."""
         self._ask.require_order("bounds")
         return self._state.precise_bounds()
 
     def estimated_bounds(self) -> np.ndarray:
-        """Which of `bounds` were estimated from the data, as NumPy booleans. Not under a trace."""
+        """Return NumPy booleans for the `bounds` that were estimated. Not under a trace."""
         self._ask.require_order("bounds")
         return (jax.device_get(self._state.open_sides) > 0) & (self.warp is None)
 
     @_of_one_fit
     def fitted_rows(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows `(n, d)` that the kernels stand on, and their weights, in float64 NumPy.
+        """Return the rows `(n, d)` that the kernels stand on, and their weights, in float64 NumPy.
 
         Values that lay on a bound have been moved inside, and in a warped fit, rounded ones have
         been spread about their place. A joint fit's conditional has its parent's rows, carried to
@@ -199,13 +199,13 @@ class KDE:
 
     @_of_one_fit
     def logpdf(self, x: Any) -> Array:
-        """The log density: -inf outside the bounds, and finite everywhere inside."""
+        """Return the log density: -inf outside the bounds, and finite everywhere inside."""
         batch = self._ask.read(x, "x")
         return batch.restore(density(self._density, batch.points)[0])
 
     @_of_one_fit
     def pdf(self, x: Any) -> Array:
-        """The density: 0 outside the bounds."""
+        """Return the density: 0 outside the bounds."""
         batch = self._ask.read(x, "x")
         return batch.restore(density(self._density, batch.points)[1])
 
@@ -240,26 +240,26 @@ class KDE:
 
     @_of_one_fit
     def grid_at(self, shares: Sequence[Any]) -> tuple[tuple[Array, ...], Array]:
-        """Like `grid`, through the given shares, from 0 to 1, of the way across each axis."""
+        """Return what `grid` does, at these fractions, from 0 to 1, of each axis' span."""
         return self._grid(shares, self._span(None), None)[:2]
 
     @_of_one_fit
     def cdf(self, x: Any) -> Array:
-        """The probability that every coordinate is at most that of `x`."""
+        """Return the probability that every coordinate is at most that of `x`."""
         self._ask.require_few_circles()
         batch = self._ask.read(x, "x")
         return batch.restore(probability.probability(self._density, (None, batch.points)))
 
     @_of_one_fit
     def sf(self, x: Any) -> Array:
-        """The probability above `x`, in one dimension. It keeps digits that `1 - cdf` loses."""
+        """Return the probability above `x`, on one axis. It keeps digits that `1 - cdf` loses."""
         self._ask.require_one_axis("sf")
         batch = self._ask.read(x, "x")
         return batch.restore(probability.survival(self._density, batch.points))
 
     @_of_one_fit
     def integrate_box(self, lower: Any, upper: Any) -> Array:
-        """The probability between two corners, which broadcast and may be infinite.
+        """Return the probability between two corners, which broadcast and may be infinite.
 
         A discrete axis includes both. On a circle, `lower` above `upper` crosses the seam.
         """
@@ -275,7 +275,7 @@ class KDE:
 
     @_of_one_fit
     def quantile(self, q: ArrayLike | Sequence[float]) -> Array:
-        """The inverse of `cdf`, in one dimension. The result has the shape of `q`."""
+        """Return the inverse of `cdf`, in one dimension. The result has the shape of `q`."""
         self._ask.require_line("quantile")
         batch = self._ask.read_shares(q, "q")
         shares = batch.points.high[:, 0]
@@ -283,13 +283,13 @@ class KDE:
 
     @_of_one_fit
     def mode(self) -> Array:
-        """The highest point, of `point_shape`. It may lie on a bound."""
+        """Return the highest point, of `point_shape`. It may lie on a bound."""
         self._ask.require_resolved("the mode")
         return self._ask.gathered(padding.trim(highest_point(self._density), self.point_shape))
 
     @_of_one_fit
     def modes(self, *, size: int | None = None) -> Array:
-        """The local peaks, highest first: `(k, *point_shape)`, of 32 at most.
+        """Return the local peaks, highest first: `(k, *point_shape)`, of 32 at most.
 
         A peak is left out as a ripple unless it has about 1% of the mass, and the way to any higher
         one falls by a tenth and by two standard errors. `size` fixes their number, as for `hdr`;
@@ -301,12 +301,12 @@ class KDE:
 
     @_of_one_fit
     def entropy(self) -> Float[Array, ""]:
-        """In nats, to within about 0.01: the mean of `-logpdf` over the density's own draws."""
+        """Return the entropy in nats, to about 0.01: the mean of `-logpdf` over its draws."""
         return self._ask.gathered(entropy(self._density))
 
     @_of_one_fit
     def hdi(self, mass: ArrayLike = 0.9) -> Float[Array, "2"]:
-        """The shortest interval that holds `mass`, in one dimension. It may end on a bound."""
+        """Return the shortest interval that holds `mass`, on one axis. It may end on a bound."""
         self._ask.require_line("hdi")
         return self._ask.gathered(
             regions.shortest_interval(self._density, self._ask.read_mass(mass))
@@ -314,7 +314,7 @@ class KDE:
 
     @_of_one_fit
     def hdr(self, mass: ArrayLike = 0.9, *, size: int | None = None) -> Float[Array, "k 2"]:
-        """The highest-density region in one dimension: its pieces, from left to right.
+        """Return the highest-density region in one dimension: its pieces, from left to right.
 
         `size` fixes their number, as a trace needs. As in `jnp.unique`, further ones are cut off;
         missing ones are empty, at the end of the last. It has no gradient.
@@ -326,14 +326,14 @@ class KDE:
 
     @_of_one_fit
     def to_uniform(self, x: Any) -> Array:
-        """Rosenblatt's map: each coordinate's cdf given the earlier ones. Draws become uniform."""
+        """Return Rosenblatt's map: each coordinate's cdf given the earlier ones."""
         self._ask.require_order("The result")
         batch = self._ask.read(x, "x")
         return batch.restore(to_uniform(self._density, batch.points), self.point_shape)
 
     @_of_one_fit
     def from_uniform(self, u: Any) -> Array:
-        """The inverse of `to_uniform`. Of uniform `u`, it gives draws that have gradients."""
+        """Return the inverse of `to_uniform`. Of uniform `u`, these are draws with gradients."""
         self._ask.require_resolved("points")
         shares = self._ask.read_values(u, "u", labels=False).astype(self._ask.dtype)
         checks.require(lambda p: (p >= 0) & (p <= 1), shares, "u must be from 0 to 1")
@@ -343,7 +343,7 @@ class KDE:
 
     @_of_one_fit
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
-        """Draws of shape `shape + point_shape`. For ones with gradients, see `from_uniform`."""
+        """Return draws of shape `shape + point_shape`. For gradients, see `from_uniform`."""
         shape = tuple(shape) if isinstance(shape, Sequence) else (shape,)
         if not all(isinstance(s, numbers.Integral) and s >= 0 for s in shape):
             raise ValueError(f"shape must hold integers that are not negative; got {shape!r}.")
@@ -356,7 +356,7 @@ class KDE:
 
     @_of_one_fit
     def mean(self) -> Float[Array, " d"]:
-        """The mean of this density, which smoothing moves a little from that of the data.
+        """Return the mean of this density, which smoothing moves a little from that of the data.
 
         On an open side, values count as no further beyond the data than the data's own range.
         On a circle it is the circular mean, and `cov` is of the offsets from that.
@@ -367,40 +367,40 @@ class KDE:
 
     @_of_one_fit
     def cov(self) -> Float[Array, "d d"]:
-        """The covariance of this density, kernels included. Open sides are as for `mean`."""
+        """Return the covariance of this density, kernels included. Open sides are as for `mean`."""
         self._ask.require_numbers("cov")
         self._ask.require_order("the covariance")
         return moments(self._density)[1]
 
     @_of_one_fit
     def density_level(self, mass: ArrayLike | Sequence[float]) -> Array:
-        """The height whose upper level set holds `mass`, to within 0.01. It has no gradient."""
+        """Return the height whose upper level set holds `mass`, to 0.01. It has no gradient."""
         batch = self._ask.read_shares(mass, "mass")
         shares = batch.points.high[:, 0]
         return batch.restore(density_level(self._density, shares))
 
     @_of_one_fit
     def standard_error(self, x: Any) -> Array:
-        """The standard deviation of `pdf(x)` over samples of independent rows."""
+        """Return the standard deviation of `pdf(x)` over samples of independent rows."""
         values, relative = self._with_error(x)
         return values * relative
 
     @_of_one_fit
     def confidence_interval(self, x: Any, level: ArrayLike = 0.95) -> tuple[Array, Array]:
-        """Pointwise limits, never below 0. Without a warp, they leave out the smoothing bias."""
+        """Return pointwise limits, never below 0. Without a warp, they leave out the bias."""
         level = numeric(level, "level").astype(self._ask.dtype)
         checks.require(lambda p: (p > 0) & (p < 1), level, "level must be between 0 and 1")
         return interval(*self._with_error(x), level)
 
     @_of_one_fit
     def marginal(self, axes: Name | Sequence[Name]) -> "KDE":
-        """The density of the given axes, in the given order."""
+        """Return the density of the given axes, in the given order."""
         kept = self._ask.axes(reading.each_axis(axes, self.names), "axes")
         return KDE(shapes.kept(derived.marginal(self._working, kept)))
 
     @_of_one_fit
     def condition(self, values: Mapping[Name, ArrayLike]) -> "KDE":
-        """The density of the other axes, given `{axis: value}`.
+        """Return the density of the other axes, given `{axis: value}`.
 
         This and `marginal` are exact, unless a joint fit has kernels: those are placed anew.
         """
@@ -458,7 +458,7 @@ class KDE:
 
     @property
     def _working(self) -> State:
-        """Under a trace, padding would share no code."""
+        """Return the state to compute with: padded, except under a trace."""
         return shapes.settled(self._state) if is_tracing() else self._padded
 
     @property
@@ -467,12 +467,12 @@ class KDE:
 
     @property
     def _declared_ends(self) -> np.ndarray:
-        """Infinite but where a support fixes them, and so known under a trace too."""
+        """Return the ends that the supports fix, or infinite ones. A trace knows them too."""
         supports = self._description.layout.supports
         return np.array([own.ends("") if own else (-np.inf, np.inf) for own in supports])
 
     def _span(self, mass: Any) -> Unit:
-        """Of a grid. Only an open side or a `mass` needs quantiles."""
+        """Return the ends of a grid. Only an open side or a `mass` needs quantiles."""
         sides = self._density.open_sides
         if mass is not None or (sides is not None and np.any(concrete(sides, True))):
             return grid_span(self._density, mass)
@@ -494,7 +494,7 @@ class KDE:
     def _first(
         self, values: Array, found: Array, size: Any, each: tuple[int, ...], *words: str
     ) -> Array:
-        """As many as were `found`, or `size` of them. `words` are the method, and what it finds."""
+        """Return as many values as were `found`, or `size`. The `words` are for a message."""
         if size is None and is_traced(found):
             raise ValueError(
                 f"Under a trace, {words[0]} needs size=, the number of {words[1]} to return."
@@ -505,7 +505,7 @@ class KDE:
         return self._ask.gathered(padding.trim(values, (int(size or count), *each)))
 
     def _with_error(self, x: Any) -> tuple[Array, Array]:
-        """The density, and its relative standard error."""
+        """Return the density, and its relative standard error."""
         batch = self._ask.read(x, "x")
         values = batch.restore(density(self._density, batch.points)[1])
         return values, batch.restore(relative_error(self._density, batch.points))
@@ -513,7 +513,7 @@ class KDE:
 
 @entry
 def fitted_margin(kde: KDE, axis: int) -> KDE:
-    """The margin that a joint fit began with, which is sharper than the mixture's own."""
+    """Return the margin that a joint fit began with, which is sharper than the mixture's own."""
     return KDE(shapes.kept(derived.fitted_margin(kde._working, np.array([axis]))))
 
 
@@ -537,5 +537,5 @@ def from_host(state: State) -> KDE:
 
 
 def restore(saved: record.Record) -> KDE:
-    """The KDE of a record. Pickles name this function, so it must keep its name and place."""
+    """Return a record's KDE. Pickles name this function, so it must keep its name and place."""
     return from_host(record.from_record(saved))

@@ -47,7 +47,10 @@ class UnreadableRecordError(ValueError):
 
 
 def _version(header: Mapping[str, Any]) -> int:
-    """Version 3 adds the mixture and the supports; 2 warps, `adjust` and `effective_size`."""
+    """Return the oldest version of the format that can hold a fit with this header.
+
+    Version 2 adds warps, `adjust` and `effective_size`, and version 3 the mixture and the supports.
+    """
     if header.get("mixture") or header.get("supports"):
         return 3
     return 2 if header.get("warp") or header.get("tuning") else 1
@@ -148,7 +151,7 @@ def _source(header: Mapping[str, Any]) -> JointRows:
 
 
 def _named(header: Mapping[str, Any], description: Description) -> State:
-    """A state that holds the name of each of its arrays in place of the array.
+    """Return a state that holds the name of each of its arrays in place of the array.
 
     The names are the format: they stay as they are, whatever the code comes to call things.
     """
@@ -201,7 +204,7 @@ def _named(header: Mapping[str, Any], description: Description) -> State:
 
 
 def _of_supports(state: State) -> dict[str, Any]:
-    """The header's entries for periodic, integer and categorical axes."""
+    """Return the header's entries for periodic, integer and categorical axes."""
     warp, declared = state.warp, state.description.layout.declared
     return {
         "supports": [own and [_SUPPORTS.index(type(own)), *astuple(own)] for own in declared],
@@ -213,7 +216,7 @@ def _of_supports(state: State) -> dict[str, Any]:
 
 
 def to_record(state: State) -> dict[str, np.ndarray]:
-    """The mesh is left out: the devices of one run mean nothing to the next."""
+    """Return the record of a state, without its mesh, which would mean nothing to another run."""
     require_at_hand(state, "To save or pickle it")
     description = state.description
     header = {
@@ -259,7 +262,7 @@ def to_record(state: State) -> dict[str, np.ndarray]:
 
 
 def from_record(record: Record) -> State:
-    """With its arrays on the host."""
+    """Return the state of a record, with its arrays on the host."""
     version = int(record["format_version"])
     header = json.loads(str(record["header"])) if version <= VERSION else {}
     if version > _version(header):

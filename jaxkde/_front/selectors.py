@@ -54,5 +54,5 @@ class UCV:
 
 
 def _unpickle_ucv(optimizer: bytes) -> UCV:
-    """Pickles name this function, so it must keep its name and place."""
+    """Return the selector. Pickles name this function, so it must keep its name and place."""
     return UCV(pickle.loads(optimizer))

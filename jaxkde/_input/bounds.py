@@ -27,13 +27,13 @@ def _is_scalar(value: Any) -> bool:
 
 
 def _in_order(labels: Any, ends: Any) -> list[Any]:
-    """A lower and an upper end, whose labels may say that they are the other way round."""
+    """Return a lower and an upper end, whose labels may say that they came the other way round."""
     ends, first = list(ends), str(next(iter(labels or [""]))).lower()
     return ends[::-1] if len(ends) == 2 and first in _UPPER else ends
 
 
 def without_labels(bounds: Any, names: Names) -> Any:
-    """A table or a series of bounds, as a dict by axis or as pairs in order."""
+    """Return a table or a series of bounds as a dict by axis, or as pairs in order."""
     if isinstance(bounds, dict):
         return {key: without_labels(pair, None) for key, pair in bounds.items()}
     if isinstance(bounds, Mapping | Support | list | tuple | str | jax.Array | None):
@@ -54,7 +54,7 @@ def without_labels(bounds: Any, names: Names) -> Any:
 
 
 def _can_match(labels: list[Any], names: Names) -> bool:
-    """Text says nothing of columns that have no names, and then the order decides."""
+    """Return whether labels can be matched. Text says nothing of columns that have no names."""
     return names is not None or not any(isinstance(label, str) for label in labels)
 
 
@@ -75,9 +75,9 @@ def _require_no_text(sides: Any, what: str) -> None:
 
 
 def read_bounds(bounds: Any, names: Names, dimension: int) -> tuple[Numeric, Supports]:
-    """Bounds as `(d, 2)`, with an infinite value for each side that is left open; and supports.
+    """Return the bounds as `(d, 2)`, infinite on each side that is left open, and the supports.
 
-    Those of whole numbers and of categories hold each value's cell.
+    The bounds of whole numbers and of categories hold each value's whole cell.
     """
     if isinstance(bounds, jax.Array) and not isinstance(bounds, jax.core.Tracer):
         bounds = jax.device_get(bounds)

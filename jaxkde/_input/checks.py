@@ -48,7 +48,7 @@ def column(names: Names, axis: int) -> str:
 
 
 def require(holds: Callable[[Any], Any], value: Any, rule: str) -> Any:
-    """Whether `holds(value)` everywhere. Raises `rule` instead if it is known not to."""
+    """Return whether `holds(value)` everywhere. If it is known not to, raise the `rule`."""
     # Concrete values are checked even when some caller is being traced.
     with jax.ensure_compile_time_eval():
         good = holds(value)
@@ -79,7 +79,7 @@ def require_option(value: object, options: Sequence[str], argument: str) -> None
 
 
 def nan_unless(valid: Any, dtype: Any) -> Float[Array, "..."]:
-    """1 where valid and NaN elsewhere. As a factor it reaches gradients too, unlike a `where`."""
+    """Return 1 where valid and NaN elsewhere. As a factor, that reaches gradients too."""
     if valid is True:
         return jax.device_put(np.ones((), dtype))
     return jnp.where(valid, jnp.ones((), dtype), jnp.nan)

@@ -47,7 +47,7 @@ class _Strays(NamedTuple):
 
 
 def _outside(strays: _Strays, count: Any, bounds: Any, support: Support | None) -> str:
-    """What is wrong with one column's values, and the way out."""
+    """Return what is wrong with one column's values, and the way out."""
     least, most, broken = strays[2:]
     lower, upper = bounds if support is None else (bounds[0] + 0.5, bounds[1] - 0.5)
     furthest = least if lower - least > most - upper else most
@@ -75,7 +75,7 @@ def check(
     fewest: int,
     varying: bool,
 ) -> None:
-    """Of the `given` values, bounds and weights."""
+    """Raise the error that the diagnostics of the `given` values, bounds and weights call for."""
     (values, bounds, weights), names, dtype = given, layout.names, diagnostics.width.dtype
     if diagnostics.rows == 0:
         raise ValueError(

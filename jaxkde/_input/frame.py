@@ -25,14 +25,14 @@ _ULPS = 4
 
 
 def working_type(*arrays: Any) -> Any:
-    """float32 for float32 and narrower input; otherwise the widest float that JAX allows."""
+    """Return float32 for float32 and narrower input, and otherwise the widest that JAX allows."""
     floats = [a.dtype for a in arrays if jnp.issubdtype(a.dtype, jnp.floating)]
     narrow = bool(floats) and all(jnp.finfo(dtype).bits <= 32 for dtype in floats)
     return np.dtype(np.float32) if narrow else jax.dtypes.canonicalize_dtype(np.float64)
 
 
 def is_rounded(values: Numeric, dtype: Any) -> bool:
-    """Whether the values have more digits than their working type."""
+    """Return whether the values have more digits than their working type."""
     wider = values.dtype.itemsize > dtype.itemsize or values.dtype.kind in "iu"
     return bool(wider and dtype == np.float32)
 
@@ -52,7 +52,7 @@ class TwoFloat(NamedTuple):
         return self.high if self.low is None else self.high + self.low
 
     def floor(self) -> tuple["TwoFloat", Array]:
-        """The whole number at or below it, and whether that is the number itself."""
+        """Return the whole number at or below this one, and whether that is the number itself."""
         high = jnp.floor(self.high)
         rest = jnp.where(jnp.isfinite(high), self.high - high + self.filled().low, 0)
         return TwoFloat(high, jnp.floor(rest)), rest == jnp.floor(rest)
@@ -65,7 +65,7 @@ class TwoFloat(NamedTuple):
 def split(
     values: Numeric, dtype: Any, what: str, length: int | None = None, mode: str = "constant"
 ) -> TwoFloat:
-    """With the rows padded to this `length`."""
+    """Return the values as the sum of two numbers of `dtype`, with the rows padded to `length`."""
     is_float = jnp.issubdtype(values.dtype, jnp.floating)
     padded = partial(padding.pad_rows, values, len(values) if length is None else length, mode)
     if dtype == np.float64 or values.dtype.itemsize <= (4 if is_float else 2):
@@ -99,7 +99,7 @@ class Kinds(tuple[Kind, ...]):
         return cls(kinds if any(kinds) else ())
 
     def among(self, *wanted: Kind) -> np.ndarray:
-        """A mask that goes with points `(d, m)`."""
+        """Return which axes are of these kinds, as a mask that goes with points `(d, m)`."""
         return np.isin(np.array(self or [Kind.BOX]), wanted)[:, None]
 
     @property
@@ -143,7 +143,7 @@ class Frame(NamedTuple):
         return cls(lower, upper, Kinds.of(kinds))
 
     def of_kinds(self, kinds: Iterable[Kind]) -> "Frame":
-        """For arrays that have been cut to axes of these kinds."""
+        """Return the frame, whose arrays have been cut to axes of these kinds, with those kinds."""
         own = Kinds.of(kinds)
         return self._replace(kinds=own, turn=self.turn if Kind.CIRCLE in own else None)
 
@@ -152,7 +152,7 @@ class Frame(NamedTuple):
         return own.of_kinds(self.kinds[index : index + 1])
 
     def in_whole_cells(self) -> "Frame":
-        """With the ends that were estimated for whole numbers moved out to those of cells."""
+        """Return the frame with the estimated ends of whole numbers moved out to a cell's edge."""
         if Kind.WHOLE not in self.kinds:
             return self
 
@@ -177,7 +177,7 @@ class Frame(NamedTuple):
 
     @property
     def bounds(self) -> Float[Array, "d 2"]:
-        """Of the values, and not of their cells."""
+        """Return the bounds of the values, and not of their cells."""
         ends = jnp.concatenate([self.lower.rounded, self.upper.rounded], axis=-1)
         return ends + self._insets.astype(ends.dtype) if self.kinds else ends
 
@@ -186,12 +186,12 @@ class Frame(NamedTuple):
         return self.kinds.discrete * np.array([0.5, -0.5])
 
     def precise_bounds(self, of_cells: bool = False) -> np.ndarray:
-        """The bounds `(d, 2)` in float64, on the host."""
+        """Return the bounds `(d, 2)` in float64, on the host."""
         sides = [np.asarray(x.high, np.float64) + x.low for x in jax.device_get(self[:2])]
         return np.concatenate(sides, axis=-1) + (0 if of_cells else self._insets)
 
     def precise_values(self, at: Unit) -> np.ndarray:
-        """`to_data` in float64, on the host."""
+        """Return `to_data` in float64, on the host."""
         u, v = (np.asarray(x, np.float64) for x in jax.device_get(at))
         lower, upper = self.precise_bounds(of_cells=True).T[..., None]
         x = np.where(u <= v, lower + u * (upper - lower), upper - v * (upper - lower))
@@ -201,7 +201,7 @@ class Frame(NamedTuple):
         return np.where(self.kinds.discrete, np.floor(x + 0.5), x)
 
     def phase(self, x: TwoFloat) -> Array:
-        """The share of a period that a value lies beyond the lower bound, give or take a turn."""
+        """Return the fraction of a period by which a value lies beyond the lower bound."""
         period = jax.lax.stop_gradient(self.width)
         # What the working type has rounded off the period. It has the period's gradient too.
         excess = (self.upper.high - self.lower.high - period) + (self.upper.low - self.lower.low)
@@ -213,11 +213,11 @@ class Frame(NamedTuple):
         return ((reduced(x) - reduced(self.lower)) / self.width) % 1
 
     def wrapped(self, at: Unit) -> Unit:
-        """On the circles."""
+        """Return the points, wrapped round on the periodic axes."""
         return select(self.kinds.circles, wrapped(at), at) if Kind.CIRCLE in self.kinds else at
 
     def snapped(self, at: Unit) -> Unit:
-        """At the middles of their cells, on the discrete axes."""
+        """Return the points, moved to the middles of their cells on the discrete axes."""
         if not self.kinds.discrete.any():
             return at
         # Cells are counted from the nearer end, which has the digits.
@@ -238,7 +238,10 @@ class Frame(NamedTuple):
         return distance - jax.lax.stop_gradient(jnp.where(same, distance, 0))
 
     def locate(self, x: TwoFloat, open_sides: Float[Array, "d 2"] | None = None) -> Located:
-        """On the `open_sides` of a warped fit, the frame is a yardstick and no bound."""
+        """Return values in data units as points of the unit cube, and which lie outside it.
+
+        On the `open_sides` of a warped fit, the frame sets a scale and is no bound.
+        """
         finite = jnp.isfinite(x.high)
         safe = jax.tree.map(lambda part: jnp.where(finite, part, 0), x)
         up = self._inset(safe, self.lower, safe.minus(self.lower))
@@ -254,9 +257,9 @@ class Frame(NamedTuple):
             u, v = (jnp.clip(x, -furthest, furthest) for x in (u, v))
         at, between = Unit(u, v), cast(Any, False)
         if Kind.CIRCLE in self.kinds:
-            share = self.phase(safe) - (0 if self.turn is None else self.turn)
+            turns = self.phase(safe) - (0 if self.turn is None else self.turn)
             turning = finite & self.kinds.circles
-            at = select(turning, wrapped(Unit(share, 1 - share)), at)
+            at = select(turning, wrapped(Unit(turns, 1 - turns)), at)
             below, above = below & ~turning, above & ~turning
         if self.kinds.discrete.any():
             between = ~x.floor()[1] & self.kinds.discrete
@@ -272,7 +275,7 @@ class Frame(NamedTuple):
         return select(self.kinds.circles, Unit(u, 1 - u), at)
 
     def to_data(self, at: Unit, whole: bool = True) -> Array:
-        """On a discrete axis, the `whole` number of the cell."""
+        """Return points in data units. A discrete axis gives its cell's `whole` number."""
         at = at if self.turn is None else self.wrapped(at.shift(self.turn))
         at = self.snapped(at) if whole else at
         from_lower = self.lower.high + (self.lower.low + at.u * self.width)

@@ -47,7 +47,10 @@ def kernel_of(frame: Frame, edges: Float[Array, "d k+1"]) -> Kernel:
 
 @compiled
 def cut_circles(frame: Frame, sample: Sample) -> tuple[Frame, Sample]:
-    """Turned so that each circle starts where its rows are fewest. A warp treats it as a box."""
+    """Return the frame and the sample, with each circle turned to start where rows are fewest.
+
+    A warp then treats it as an interval.
+    """
 
     def count(at: Unit, weights: Array) -> Array:
         bins = jnp.clip(at.u * _BINS, 0, _BINS - 1).astype(jnp.int32)

@@ -11,7 +11,7 @@ from jaxkde._input.supports import Categories
 
 
 def positions(column: Any, categories: Categories, what: str) -> Numeric:
-    """With NaN for a missing label, and under a trace for one that is undeclared."""
+    """Return each label's position, or NaN if it is missing, or under a trace undeclared."""
     values, labels = as_array(column, what), categories.labels
     if isinstance(values, jax.Array):
         if all(isinstance(label, str) for label in labels):

@@ -38,7 +38,7 @@ def _instead_of(value: Any) -> str:
 
 
 def as_array(value: Any, what: str) -> Numeric:
-    """Of whatever type its values have, with None for those that are masked."""
+    """Return an array of whatever type the values have, with NaN or None for masked ones."""
     if isinstance(value, jax.Array):
         return value
     if isinstance(value, list | tuple) and np.ma.MaskedArray in set(map(type, value)):

@@ -36,7 +36,7 @@ def _prior(weights: jax.Array, most: Any, alpha: Any, beta: jax.Array) -> tuple[
 
 @dataclass
 class Observations:
-    """And the reader of the further arguments of the same call."""
+    """The checked data of one call, and the reader of its further arguments."""
 
     layout: Layout
     frame: Frame
@@ -64,7 +64,7 @@ class Observations:
 
     @property
     def validity(self) -> jax.Array:
-        """The factor of a result."""
+        """Return the factor of every result: 1, or NaN if a traced argument is bad."""
         return checks.nan_unless(self.valid, self.dtype)
 
     def drop_rows_on_bounds(self) -> None:
@@ -74,7 +74,7 @@ class Observations:
         self.sample = self.sample._replace(weights=weights / weights.sum())
 
     def coarse_axes(self, bandwidth: Any = None) -> tuple[int, ...]:
-        """Where float32, in data units, has too few values across the data and their kernels."""
+        """Return the axes on which float32 has too few values across the data and kernels."""
         diagnostics = self.diagnostics
         if diagnostics is None or not self.rounded:
             return ()
@@ -98,7 +98,7 @@ class Observations:
         return self.read_above(value, floor, what)
 
     def read_bandwidth(self, value: Any, what: str = "bandwidth", per_row: bool = True) -> Any:
-        """As `(d, 1)` or `(d, n)`."""
+        """Return the checked bandwidths, as `(d, 1)` or `(d, n)`."""
         (rows, dimension), names = self.layout.shape, self.layout.names
         values, by_position = reading.read_by_axis(
             value, names, (rows, dimension), self.index, what
@@ -117,7 +117,7 @@ class Observations:
         )
 
     def read_prior(self, alpha: Any, beta: Any, most: Any = None) -> tuple[jax.Array, Prior]:
-        """Its mean, and the prior."""
+        """Return the prior's mean, and the prior."""
         alpha = None if alpha is None else self.read_scalar(alpha, 1.5, "alpha")
         return _prior(self.sample.weights, most, alpha, self.read_bandwidth(beta, "beta", False))
 
@@ -137,7 +137,7 @@ def _require_shape(values: Any, dimension: int) -> None:
 
 
 def _read(data: Any, bounds: Any, fewest_rows: int) -> tuple[Numeric, Numeric, Layout, Any]:
-    """The values and the bounds; and last, the labels of the rows."""
+    """Return the values, the bounds, the layout, and the labels of the rows."""
     unread, ordered = reading.open_data(data, MAX_DIMENSION), not reading.may_be_sorted(data)
     _require_shape(unread.source.values, unread.dimension)
     bounds = without_labels(bounds, unread.names)

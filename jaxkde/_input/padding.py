@@ -22,7 +22,7 @@ _ALIGNMENT = 64
 
 
 def bucket(count: int, smallest: int = 1) -> int:
-    """The padded length for `count` rows."""
+    """Return the padded length for `count` rows."""
     count = max(count, smallest)
     if count <= _SHORT_LENGTHS[-1]:
         return next(length for length in _SHORT_LENGTHS if length >= count)
@@ -37,8 +37,11 @@ def label_slots(count: int) -> int:
 
 
 def stored_length(rows: int, traced: bool) -> int:
-    """The padded length of a fit's rows. Under a trace, padding shares no code, and few rows
-    would pay dearly for it. Many have it all the same, so that an eager fit need not be cut."""
+    """Return the padded length of a fit's rows.
+
+    Under a trace, padding shares no code, and would be much of the work for few rows. Many rows are
+    padded all the same, so that an eager fit need not be cut.
+    """
     return rows if traced and rows <= _CUT_ROWS else bucket(rows, _FEWEST_ROWS)
 
 
@@ -52,7 +55,7 @@ def require_indexable(count: int, what: str) -> None:
 
 
 def blank(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Zeros on the host, which a CPU's programs can read without copying them."""
+    """Return zeros on the host, which a CPU's programs can read without copying them."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.zeros(size + _ALIGNMENT, np.uint8)
     return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
@@ -81,14 +84,14 @@ def _on_one_cpu(array: Any) -> bool:
 
 
 def _through_numpy(change: Callable[[Any], Any], array: jax.Array) -> jax.Array:
-    """Each shape would be a program of its own. On a CPU, a view through NumPy needs none."""
+    """Return `change(array)` of a CPU's array through NumPy, which compiles nothing."""
     return jax.device_put(
         change(np.from_dlpack(cast(Any, array))), array.sharding if array.committed else None
     )
 
 
 def resized(array: jax.Array, length: int, with_zeros: bool = False) -> jax.Array:
-    """With its last axis cut or padded to this length: with zeros, or else with its last value."""
+    """Return the array with its last axis cut or padded, with zeros or else with its last value."""
 
     def change(x: Any) -> Any:
         return pad_rows(x.T[:length], length, "constant" if with_zeros else "edge").T
@@ -106,7 +109,7 @@ _first_on_device = compiled(_first, static="shape")
 
 
 def trim(array: jax.Array, shape: tuple[int, ...], on_host: bool = True) -> jax.Array:
-    """The first values of `array`, in the given shape."""
+    """Return the first values of `array`, in the given shape."""
     if array.shape == shape:
         return array
     if on_host and _on_one_cpu(array):

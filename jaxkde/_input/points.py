@@ -24,7 +24,7 @@ class Batch(NamedTuple):
     """Gives every device all the results, unless the points came split."""
 
     def restore(self, values: Array, each: tuple[int, ...] = ()) -> Array:
-        """The values of the padded points, `each` of some shape, in the caller's shape."""
+        """Return the values of the padded points, `each` of some shape, in the caller's shape."""
         return self.gatherer.replicate(padding.trim(values, self.shape + each, self.from_host))
 
 

@@ -23,7 +23,7 @@ _ELEMENT = re.compile(r"(.+)\[(\d+(?:, ?\d+)*)\]")
 
 
 def may_be_sorted(table: Any) -> bool:
-    """Whether this may be a dict that JAX has passed into a trace, in an order of its own."""
+    """Return whether this may be a dict that JAX has passed into a trace, with its keys sorted."""
     if not isinstance(table, dict) or isinstance(table, OrderedDict) or len(table) < 2:
         return False
     traced = is_traced([x for x in table.values() if isinstance(x, jax.Array)])
@@ -56,7 +56,7 @@ def members(key: Any, names: Names) -> list[Any]:
 
 
 def axis_index(axis: Any, names: Names, dimension: int, what: str) -> int:
-    """The position of an axis that is given by name or by position."""
+    """Return the position of an axis that is given by name or by position."""
     if names is not None and as_name(axis) in names:
         return names.index(as_name(axis))
     if isinstance(axis, numbers.Integral) and -dimension <= int(axis) < dimension:
@@ -73,7 +73,7 @@ def axis_indices(axes: Sequence[Any], names: Names, dimension: int, what: str) -
 
 
 def each_axis(keys: Any, names: Names) -> list[Any]:
-    """Of one key or several, with an entry's name standing for all its elements."""
+    """Return the axes that one key or several name. A vector's name stands for all its elements."""
     is_one = isinstance(keys, str) or not isinstance(keys, Iterable)
     # A tuple is a list of keys, unless it is a column's own label.
     if is_one or (isinstance(keys, tuple) and members(keys, names)[0] is not keys):
@@ -86,7 +86,7 @@ def by_position(keys: Any, names: Names) -> bool:
 
 
 def for_axes(given: Any, names: Names, dimension: int, what: str) -> dict[int, Any]:
-    """Of a dict by name or by position. An element's own value goes before its whole entry's."""
+    """Return a dict by name or position as one by position. An element overrides its vector."""
     keys = sorted(given, key=lambda key: as_name(key) in (names or ()))
     pairs = ((one, given[key]) for key in keys for one in members(key, names))
     return {axis_index(one, names, dimension, what): value for one, value in pairs}
@@ -128,7 +128,7 @@ def _stacked(columns: Sequence[Numeric], what: str) -> Numeric:
 
 
 def read_column(values: Any, support: Support | None, what: str) -> Numeric:
-    """Of a table, which holds a category's label."""
+    """Return a table's column as numbers. On a categorical axis it holds the labels themselves."""
     if isinstance(support, Categories):
         return positions(values, support, what)
     return numeric(values, what, of_data=True)
@@ -192,7 +192,7 @@ def open_data(data: Any, most_columns: int) -> Unread:
 
 
 def _as_table(source: Labelled, names: tuple[Name, ...], flat: bool) -> Any:
-    """The columns, of points that have labels to match the names to."""
+    """Return the points as a dict of columns if they have labels to match, and else as they are."""
     if source.is_table and source.name and members(source.name, names) != [source.name]:
         # A series of structs, which was a vector column of the fitted table.
         return {source.name: np.stack(list(source.values.values()), axis=-1)}
@@ -234,7 +234,7 @@ def open_points(
 
 
 def read_points(unread: Unread, supports: Supports, what: str) -> Numeric:
-    """As `(..., d)`."""
+    """Return the points as numbers of shape `(..., d)`."""
     if unread.dimension != len(supports):
         source = unread.source
         raise ValueError(
@@ -248,8 +248,10 @@ def read_points(unread: Unread, supports: Supports, what: str) -> Numeric:
 def read_by_axis(
     value: Any, names: Names, shape: tuple[int, int], index: Any, what: str
 ) -> tuple[Numeric, bool]:
-    """Numbers for each axis, or each row and axis of data of this shape and `index`; and whether
-    they go by the position of the axes."""
+    """Return numbers for each axis, or each row and axis, and whether they go by position.
+
+    The data have this `shape`, and their rows this `index`.
+    """
     source, (rows, dimension) = tables.read(value, what), shape
     per_row = source.is_table or source.values.ndim > 1 or source.values.size == rows > dimension
     given = source.along(index, what) if per_row else tables.by_axis(source)

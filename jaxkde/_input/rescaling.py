@@ -51,7 +51,7 @@ def _sum_to_one(weights: Array) -> Array:
 
 
 def _closed(given: Frame, low: TwoFloat, below: Array, high: TwoFloat, above: Array) -> Frame:
-    """With each open side so far beyond these values."""
+    """Return the frame, with each open side closed so far `below` or `above` these values."""
     # Whole numbers get one more at least.
     below, above = (x + given.kinds.discrete if given.kinds else x for x in (below, above))
     lower = where(jnp.isinf(given.lower.high), low._replace(low=low.low - below), given.lower)
@@ -83,7 +83,7 @@ def _estimate_open_sides(
 
 
 def _yardstick(x: TwoFloat, weights: Array, given: Frame, row_mesh: RowMesh) -> Frame:
-    """A frame whose open sides are around the bulk of the values, so that those keep their digits.
+    """Return a frame whose open sides are around the bulk of the values, which keep their digits.
 
     It holds every point mass of note, but not the rows far out.
     """

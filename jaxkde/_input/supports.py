@@ -14,7 +14,7 @@ Label = str | int | float | bool
 
 
 def _plain(value: Any) -> Any:
-    """Python's own number or text, which is hashable and can be saved."""
+    """Return Python's own number or text for a NumPy scalar, since that hashes and can be saved."""
     return value.item() if hasattr(value, "item") and np.ndim(value) == 0 else value
 
 
@@ -116,5 +116,5 @@ def label_counts(supports: Supports) -> tuple[int, ...]:
 
 
 def declared(bounds: Iterable[Any]) -> Supports:
-    """Of a support or a pair for each axis."""
+    """Return the support of each axis, or None where it has a pair of bounds."""
     return tuple(own if isinstance(own, Support) else None for own in bounds)

@@ -50,7 +50,7 @@ class Labelled:
 
     @property
     def row_names(self) -> list[Name] | None:
-        """The rows' labels as names of axes. A default index says no more than their order does."""
+        """Return the rows' labels as names of axes, or None for a default index."""
         if self.rows is None or indexes.is_default(self.rows):
             return None
         return list(map(as_name, self.rows))
@@ -119,7 +119,10 @@ def _draw_dimensions(dimensions: Any) -> list[str]:
 
 
 def _of_data_array(array: Any, what: str, as_table: bool, leading: Any = None) -> Labelled:
-    """The `leading` dimensions give the rows. By default they are a sampler's, or the first."""
+    """Return an xarray's values, with the `leading` dimensions joined into rows.
+
+    By default those are a sampler's, or else the first.
+    """
     draws = _draw_dimensions(array.dims)
     leading = leading or draws
     if len(leading) > 1:
@@ -157,7 +160,7 @@ def _of_xarray(value: Any, what: str, as_table: bool, wanted: Wanted) -> Labelle
 
 
 def _of_series(series: Any, what: str, wanted: Wanted = _everything) -> Labelled:
-    """A series of structs is a table, whose columns are its fields."""
+    """Return a narwhals series as one column, or one of structs as a table of its fields."""
     import narwhals
 
     name = series.name if isinstance(series.name, str) and series.name else None
@@ -194,7 +197,10 @@ def _refuse_lazy(value: Any, what: str) -> None:
 
 
 def _of_native(value: Any, what: str, wanted: Wanted) -> Labelled | None:
-    """Importing narwhals waits for the first table, and so for one of its libraries."""
+    """Return a library's table or series, or None if the value is neither.
+
+    Importing narwhals waits for the first table, and so for one of its libraries.
+    """
     import narwhals
 
     value, skipped = _without_unwanted(columns.chunked(value), wanted)

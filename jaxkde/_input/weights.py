@@ -36,10 +36,11 @@ def read_weights(weights: Any, rows: int, index: Any) -> Numeric:
 
 @compiled
 def _over_largest_on_device(weights: jax.Array) -> jax.Array:
-    """XLA takes subnormal numbers for 0, and may divide by way of a reciprocal that is one.
+    """Return the weights over their largest, which may be at either end of their type's range.
 
-    So extreme weights are first scaled towards 1 by a power of two, and subnormal ones among them
-    are read from their bits.
+    XLA takes subnormal numbers for 0, and may divide by way of a reciprocal that is one. So extreme
+    weights are first scaled towards 1 by a power of two, and subnormal ones among them are read
+    from their bits.
     """
     info, fixed = jnp.finfo(weights.dtype), jax.lax.stop_gradient(weights)
     half, largest = info.maxexp // 2, fixed.max()

@@ -18,7 +18,7 @@ _LONGEST_SUM = 2**17
 def scatter(
     cells: int, index: Int[Array, " n"], channels: Sequence[Float[Array, " n"]]
 ) -> Float[Array, "channels cells"]:
-    """The sum of each channel over the rows of each cell."""
+    """Return the sum of each channel over the rows of each cell: a weighted histogram."""
     # The rows are dealt to several sums, which together are at most four times their size.
     lanes = -(-len(index) // max(_LONGEST_SUM, cells // 4))
     if lanes > 1:
@@ -50,7 +50,7 @@ def never_falling(sums: Array, axes: Sequence[int] = (0,)) -> Array:
 
 
 def running(operation: Callable[[Array, Array], Array], x: Array) -> Array:
-    """The running minimum, or the running sum of terms that are not negative."""
+    """Return the cumulative minimum, or the cumulative sum of terms that are not negative."""
 
     def in_turn(x: Array) -> Array:
         first = jnp.zeros_like(x[0]) if operation is jnp.add else x[0]
@@ -69,7 +69,10 @@ def running(operation: Callable[[Array, Array], Array], x: Array) -> Array:
 def search(
     below: Callable[..., Array], values: PyTree, targets: PyTree, size: int
 ) -> Int[Array, "..."]:
-    """For each target, the last index under `size` with `below(index, values, targets)`, or 0."""
+    """Return for each target the last index under `size` that is `below` it, or 0, by bisection.
+
+    The test is called as `below(index, values, targets)`.
+    """
     strides = 1 << np.arange((size - 1).bit_length(), dtype=np.int32)[::-1]
 
     def halve(values: PyTree, targets: PyTree, unroll: bool) -> Array:
@@ -91,5 +94,5 @@ def search(
 
 
 def take(x: Array, index: Array) -> Array:
-    """`x[index]`, with an index beyond either end standing for that end."""
+    """Return `x[index]`, where an index beyond either end stands for that end."""
     return x.at[index].get(mode="clip", wrap_negative_indices=False)

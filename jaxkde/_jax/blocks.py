@@ -39,23 +39,24 @@ Scaled = tuple[Any, PyTree]
 
 
 def block_size(cost: int, platform: str) -> int:
-    """How many items go in a block, if each one takes `cost` numbers of working memory."""
+    """Return how many items go in a block, if each takes `cost` numbers of working memory."""
     fewest = min(_FEWEST_ITEMS, _FEWEST_ITEMS * staging.block_budget("cpu") // cost)
     return max(staging.block_budget(platform) // cost, fewest, 1)
 
 
 def count(items: PyTree) -> int:
+    """Return the number of items, which is the length of the last axis."""
     return max(x.shape[-1] for x in jax.tree.leaves(items))
 
 
 def filled(x: Array, length: int, mode: str = "edge") -> Array:
-    """Padded to this length: with the last item, or for weights in "constant" mode."""
+    """Return the array padded to this length: with its last item, or zeros in "constant" mode."""
     missing = length - x.shape[-1]
     return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, missing)], mode) if missing else x
 
 
 def even(items: PyTree, parts: int, mode: str = "edge") -> PyTree:
-    """`filled` up to so many equal parts."""
+    """Return the items, padded as by `filled` until they divide into so many equal parts."""
     return jax.tree.map(lambda x: filled(x, -(-x.shape[-1] // parts) * parts, mode), items)
 
 
@@ -66,22 +67,23 @@ def _block_count(length: int, size: int) -> int:
 
 
 def _cut(items: PyTree, size: int, mode: str = "edge") -> PyTree:
-    """Blocks of at most `size`, counted on the last axis but one."""
+    """Return the items in blocks of at most `size`, which are counted on the last axis but one."""
     blocks = _block_count(count(items), size)
     return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], blocks, -1), even(items, blocks, mode))
 
 
 @with_custom_jvp(lambda _, __, tangents: tangents[1])
 def _in_place(view: Array, copy: Array) -> Array:
-    """Two ways to one block. A value needs no copy of the rows, with the blocks in front.
+    """Return a block's `view`, with the derivative of its `copy`.
 
-    A gradient does: through the view, each block would add to an array as long as all of them.
+    A value needs no copy of the rows with the blocks in front. A gradient does: through the view,
+    each block would add to an array as long as all of them.
     """
     return view
 
 
 def _scan(step: Callable[[Any, Any], Any], start: PyTree, blocks: PyTree) -> Any:
-    """`lax.scan` over what `_cut` gives."""
+    """Return `lax.scan` over the blocks that `_cut` gives."""
 
     def is_flat(x: Array) -> bool:
         return math.prod(x.shape[:-2]) == 1
@@ -106,12 +108,13 @@ def _scan(step: Callable[[Any, Any], Any], start: PyTree, blocks: PyTree) -> Any
 
 
 def joined(blocks: Array, length: int) -> Array:
-    """The first axis, merged into the last."""
+    """Return the blocks, which are counted on the first axis, joined again to this length."""
     moved = blocks if math.prod(blocks.shape[1:-1]) == 1 else jnp.moveaxis(blocks, 0, -2)
     return moved.reshape(*blocks.shape[1:-1], -1)[..., :length]
 
 
 def as_tree(function: Callable[..., PyTree]) -> Partial:
+    """Return the function as a pytree, so that it can be an argument of a staged call."""
     return function if isinstance(function, Partial) else Partial(function)
 
 
@@ -139,6 +142,8 @@ def _in_blocks(
 
 
 def map_items(function: Callable[[Any], PyTree], items: PyTree, cost: int, rows: int) -> PyTree:
+    """Return `function(items)`, computed block by block. It must treat each item alone."""
+
     def work(size: int, each: Callable[[Any], PyTree], items: PyTree) -> PyTree:
         if count(items) <= size:
             return each(items)
@@ -223,10 +228,11 @@ def _reduce_batch(size: int, batched: Any, condition: Array) -> tuple[Array, boo
 def shortcut_if(
     condition: Bool[Array, ""] | bool, shortcut: Callable[[], PyTree], general: Callable[[], PyTree]
 ) -> PyTree:
-    """Take a shortcut where it is valid. Under `vmap`, only if it is for the whole batch.
+    """Return `shortcut()` where the condition holds, and otherwise `general()`.
 
-    A plain `cond` would run both ways for a batch, and lose the point of the shortcut.
-    Outside a trace, the way that is not taken is not compiled.
+    Under `vmap` the shortcut is taken only if it holds for the whole batch. A plain `cond` would
+    run both branches there, and lose the point of the shortcut. Outside a trace, the branch that is
+    not taken is not compiled.
     """
     if (settled := concrete(condition)) is not None:
         return shortcut() if settled else general()

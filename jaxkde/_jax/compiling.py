@@ -52,15 +52,19 @@ class _Held:
 
 @jax.jit
 def _probe(x: jax.Array) -> tuple[jax.Array, _Held]:
-    """JAX traces this once for each state of its settings, those of context managers included.
+    """Return a small result, and the programs that are held for JAX's present settings.
 
-    So its own cache tells those states apart for us, and `jax.clear_caches` frees our programs.
+    JAX traces this once for each state of its settings, those of context managers included. So its
+    own cache tells those states apart for us, and `jax.clear_caches` frees our programs.
     """
     return x + x, _Held()
 
 
 def _type_of(leaf: Any) -> Hashable:
-    """As for `jax.jit`, an array that is committed to no device is as good as one on the host."""
+    """Return all that a program depends on of an array: its type, and any place and layout.
+
+    As for `jax.jit`, an array that is committed to no device is as good as one on the host.
+    """
     if not getattr(leaf, "committed", False):
         return jax.typeof(leaf)
     layout = getattr(leaf, "format", None) and leaf.format.layout

@@ -27,7 +27,7 @@ _FEW_ROWS = 2**16
 
 
 def automatic(mesh: Any) -> Any:
-    """The same mesh, with its explicit axes made automatic."""
+    """Return the same mesh, with its explicit axes made automatic."""
     kinds = tuple(AxisType.Auto if kind == AxisType.Explicit else kind for kind in mesh.axis_types)
     if isinstance(mesh, Mesh):
         return Mesh(mesh.devices, mesh.axis_names, axis_types=kinds)
@@ -35,7 +35,7 @@ def automatic(mesh: Any) -> Any:
 
 
 def _spread_over(array: Any) -> Mesh | AbstractMesh | None:
-    """The mesh over which the first axis is split, or may be."""
+    """Return the mesh over which the array's first axis is split, or may be; or None."""
     if is_traced(array):
         mesh = jax.typeof(array).sharding.mesh
         large = array.ndim and len(array) > _FEW_ROWS
@@ -48,13 +48,16 @@ def _spread_over(array: Any) -> Mesh | AbstractMesh | None:
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class RowMesh:
-    """Where sums run: on the devices of a mesh, or on one. Each set of rows carries its own."""
+    """The devices that a set of rows is split over, and the sums and maps that run on them.
+
+    Without a `mesh` it is one device. Each set of rows carries its own.
+    """
 
     mesh: Mesh | AbstractMesh | None = None
 
     @classmethod
     def of(cls, mesh: Any, data: Any) -> "RowMesh":
-        """On the caller's mesh, or else on the one that the data are spread over."""
+        """Return the caller's mesh, or else the one that the data are spread over."""
         if mesh is None:
             mesh = _spread_over(data)
             return cls(automatic(mesh)) if mesh is not None and mesh.size > 1 else cls()
@@ -67,7 +70,7 @@ class RowMesh:
         return 1 if self.mesh is None else self.mesh.size
 
     def length(self, rows: int) -> int:
-        """So many rows, padded to the same number on each device."""
+        """Return a number of rows, padded so that each device has as many."""
         return -(-rows // self.size) * self.size
 
     def _spec(self, ndim: int, axis: int | None) -> PartitionSpec:
@@ -103,20 +106,20 @@ class RowMesh:
         return tree if self.mesh is None else jax.tree.map(partial(self._place, axis), tree)
 
     def beside(self, other: Array, tree: PyTree) -> PyTree:
-        """The host's constants on each device of `other`, with no word between the processes."""
+        """Return the host's constants on each device of `other`, without any communication."""
         if self.mesh is None or is_traced(other) or not isinstance(other, jax.Array):
             return jax.device_put(tree)
         make = partial(jax.make_array_from_callback, sharding=other.sharding)
         return jax.tree.map(lambda x: make(x.shape, data_callback=x.__getitem__), tree)
 
     def splits(self, array: Any) -> bool:
-        """Whether the first axis of `array` is split, and so should that of its results be."""
+        """Return whether an array's first axis is split, as that of its results should then be."""
         if self.mesh is None or _spread_over(array) is None:
             return False
         return is_traced(array) or not array.sharding.is_fully_replicated
 
     def _on_each(self, work: Callable[..., PyTree], shared: PyTree, *items: PyTree) -> PyTree:
-        """`work(shared, *items)` with each device's part of the items, stacked."""
+        """Return `work(shared, *items)` of each device's part of the items, stacked."""
         assert self.mesh is not None
 
         def run(shared: PyTree, items: PyTree) -> PyTree:
@@ -140,7 +143,7 @@ class RowMesh:
     def map(
         self, function: Callable[[Any], PyTree], items: PyTree, cost: int, rows: int = 0
     ) -> PyTree:
-        """`function(items)`, for a function that treats each place on the last axis alone.
+        """Return `function(items)`, for a function that treats each place on the last axis alone.
 
         One that pairs each item with so many `rows`, and reduces over them, should say so. A GPU
         then stores none of those pairs.
@@ -153,7 +156,7 @@ class RowMesh:
     def map_axes(
         self, function: Callable[[Any, Any], PyTree], shared: PyTree, items: PyTree
     ) -> PyTree:
-        """`function(shared, items)` of each axis in turn, for one that treats each place alone.
+        """Return `function(shared, items)` of each axis in turn. It must treat each place alone.
 
         Blocks of one axis are slices, where blocks of all would be copies.
         """
@@ -170,11 +173,11 @@ class RowMesh:
         min_size: int = 1,
         **options: Any,
     ) -> PyTree:
-        """`function(items, weights)`, for a weighted sum over the last axis.
+        """Return `function(items, weights)`, for a function that sums over the last axis.
 
-        Each block's sum starts from zero, so no float32 total grows by tiny steps.
-        `min_size` is for results so large that adding them up would cost more than a block.
-        The `options` are those of `blocks.sum_scaled`.
+        Each block's sum starts from zero, so no float32 total grows by tiny steps. `min_size` is
+        for results so large that adding them up would cost more than a block. The `options` are
+        those of `blocks.sum_scaled`.
         """
         work: Callable[..., PyTree] = partial(
             blocks.sum_items, cost=cost, min_size=min_size, **options
@@ -192,7 +195,7 @@ class RowMesh:
         rows: PyTree,
         weights: Float[Array, " n"],
     ) -> Scaled:
-        """`function(items, rows, weights)`, for each item's weighted sums over the rows.
+        """Return `function(items, rows, weights)`, which gives each item's sums over the rows.
 
         Each device keeps its items, and meets every block of rows as they pass round a ring.
         """
@@ -204,7 +207,7 @@ class RowMesh:
         )
 
     def running_sum(self, in_turn: Callable[[Array], Array], x: Array) -> Array:
-        """`in_turn(x)`, a running sum that never falls."""
+        """Return the cumulative sum that `in_turn(x)` would give on one device. It never falls."""
         if self.mesh is None:
             return in_turn(x)
         parts = self._on_each(lambda _, own: in_turn(own), (), self._even(x, "constant"))
@@ -214,7 +217,7 @@ class RowMesh:
         return self._joined(starts[:, None] + parts, x)
 
     def search(self, increasing: Array, targets: Array) -> Int[Array, "..."]:
-        """How many of the `increasing` values are at most each target, short of all of them."""
+        """Return how many of the `increasing` values are at most each target, short of them all."""
 
         def count(targets: Array, own: Array) -> Array:
             return search(lambda k, x, target: take(x, k - 1) <= target, own, targets, len(own) + 1)

@@ -18,7 +18,10 @@ _LONGEST_LIST = 64
 
 
 def _is_whole(value: Any) -> bool:
-    """`jax.tree` would sort a dict's keys, and warn of an iterator, a set or a dict's view."""
+    """Return whether `jax.tree` must not look inside a value.
+
+    It would sort a dict's keys, and warn of an iterator, a set or a dict's view.
+    """
     long = isinstance(value, tuple | list) and len(value) > _LONGEST_LIST
     return long or isinstance(value, dict | Iterator | Set | MappingView)
 
@@ -85,7 +88,7 @@ def _traced(function: Callable[..., Any], arguments: Any, types: list[Any]) -> A
 
 
 def with_automatic_axes(function: Callable[[Any], Any], arguments: Any) -> Any:
-    """`function(arguments)`."""
+    """Return `function(arguments)`, called with any explicit mesh axes made automatic."""
     explicit = [array for array in _arrays(arguments) if _is_explicit(array)]
     if not explicit and not get_abstract_mesh().explicit_axes:
         return function(arguments)

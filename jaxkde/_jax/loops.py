@@ -39,7 +39,7 @@ def _types(function: Callable[[], PyTree]) -> PyTree:
 
 
 def settled(step: Callable[[PyTree], PyTree], carry: PyTree) -> PyTree:
-    """The carry, varying as it will after any number of steps."""
+    """Return the carry, declared to vary over the devices that it will after any steps."""
     if not _is_manual():
         return carry
     cast = varying_as(carry, _types(lambda: step(carry)))
@@ -48,6 +48,7 @@ def settled(step: Callable[[PyTree], PyTree], carry: PyTree) -> PyTree:
 
 
 def scan(step: Callable[..., Any], start: PyTree, xs: PyTree = None, **options: Any) -> Any:
+    """Return `lax.scan(step, start, xs)`, with a carry whose type suits a `shard_map`."""
     if not _is_manual():
         return jax.lax.scan(step, start, xs, **options)
     start = settled(lambda carry: step(carry, jax.tree.map(lambda x: x[0], xs))[0], start)
@@ -61,6 +62,7 @@ def scan(step: Callable[..., Any], start: PyTree, xs: PyTree = None, **options: 
 
 
 def while_loop(going: Callable[[Any], Array], step: Callable[[Any], Any], start: PyTree) -> Any:
+    """Return `lax.while_loop(going, step, start)`, with a carry whose type suits a `shard_map`."""
     if not _is_manual():
         return jax.lax.while_loop(going, step, start)
 
@@ -75,6 +77,7 @@ def while_loop(going: Callable[[Any], Array], step: Callable[[Any], Any], start:
 
 
 def cond(condition: Array, first: Callable[[], PyTree], second: Callable[[], PyTree]) -> PyTree:
+    """Return `lax.cond(condition, first, second)`, with branches of one type in a `shard_map`."""
     if not _is_manual():
         return jax.lax.cond(condition, first, second)
     types = _types(first), _types(second)
@@ -112,16 +115,20 @@ def each_axis(by_axis: PyTree, unroll: int = 0) -> list[PyTree]:
 
 
 def checkpointed(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """For a loop's body. Reverse mode would stack each of its arrays, with a loop for each."""
+    """Return a loop's body under `jax.checkpoint`, so that reverse mode computes it again.
+
+    It would otherwise stack each of the body's arrays, and compile a loop for each.
+    """
     return jax.checkpoint(lambda *arguments: function(*arguments), prevent_cse=False)
 
 
 def fold_axes(
     operations: PyTree, term: Callable[..., PyTree], *by_axis: PyTree, unroll: int = 1
 ) -> PyTree:
-    """Add or multiply `term(*one axis of each argument)`, in one loop over the axes.
+    """Return `term(*one axis of each argument)`, reduced over the axes by the `operations`.
 
-    One array with the axes in front would do that too, but a CPU runs it ten times slower.
+    It is a loop over the axes. One array with the axes in front would do that too, but a CPU runs
+    it ten times slower.
     """
 
     def combine(a: PyTree, b: PyTree) -> PyTree:
@@ -136,7 +143,7 @@ def fold_axes(
 
 
 def map_axes(function: Callable[..., PyTree], *by_axis: PyTree, unroll: int = 1) -> PyTree:
-    """Like `fold_axes`, with the results stacked."""
+    """Return `function(*one axis of each argument)` for each axis, stacked, from one loop."""
     if axes := each_axis(by_axis, unroll):
         return jax.tree.map(lambda *x: jnp.stack(x), *[function(*axis) for axis in axes])
     function = checkpointed(function)

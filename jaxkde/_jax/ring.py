@@ -1,4 +1,4 @@
-"""Inside a `shard_map`: each device meets the rows of all, a block at a time."""
+"""Sums over pairs inside a `shard_map`, whose devices pass their blocks of rows round a ring."""
 
 from functools import partial
 from typing import Any
@@ -14,7 +14,7 @@ from jaxkde._jax.rules import with_custom_jvp
 
 
 def _passed_on(mesh: Any, block: PyTree, steps: Array) -> PyTree:
-    """The block of the device so many steps round the ring."""
+    """Return the block of the device that is so many steps round the ring."""
     for bit in range((mesh.size - 1).bit_length()):
         pairs = [(k, (k + 2**bit) % mesh.size) for k in range(mesh.size)]
         shift = partial(jax.lax.ppermute, axis_name=mesh.axis_names, perm=pairs)
@@ -23,7 +23,7 @@ def _passed_on(mesh: Any, block: PyTree, steps: Array) -> PyTree:
 
 
 def add_up(mesh: Any, function: Partial, items: PyTree, block: PyTree) -> Scaled:
-    """The sum of `function(items, *block)` over the blocks of all devices."""
+    """Return the sum of `function(items, *block)` over the blocks of all devices."""
 
     # Each turn fetches its block anew. Reverse mode would keep all the blocks of a carry.
     @loops.checkpointed

@@ -1,4 +1,4 @@
-"""The one way to give a function a derivative of its own."""
+"""The one way to give a function a custom Jacobian-vector product (JVP)."""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,10 +15,13 @@ Function = Callable[..., Any]
 def with_custom_jvp(
     rule: Function, static: int = 0, searches: bool = False, symbolic_zeros: bool = False
 ) -> Callable[[Function], Function]:
-    """Give a function the tangent `rule(*its static arguments, its value, primals, tangents)`.
+    """Return a decorator that gives a function the tangent that `rule` computes.
 
-    In a `scan`, reverse mode replaces a call by its body. If that `searches`, a second derivative
-    would miss how the value moves, so such a call is staged.
+    It is called as `rule(*static arguments, value, primals, tangents)`, where the first `static`
+    arguments are not differentiated.
+
+    In a `scan`, reverse mode replaces a call by its body. If the function `searches`, a second
+    derivative would then miss how its value moves, so such a call is staged.
     """
 
     def decorate(function: Function) -> Function:

@@ -67,7 +67,7 @@ class _Call:
         return _staged.bind(*arrays, call=self, jaxpr=jaxpr)
 
     def traced(self, jaxpr: ClosedJaxpr, platform: str, *arrays: Any) -> Sequence[Array]:
-        """`run`, without tracing it again if it would come out the same."""
+        """Return the results of `run`, without tracing it again if it would come out the same."""
         shapes = [jnp.shape(x) for x in arrays]
         if platform == _host_kind() and shapes == [x.shape for x in jaxpr.in_avals]:
             return jaxpr_as_fun(jaxpr)(*arrays)
@@ -142,7 +142,7 @@ def _uncut(x: Array, size: Any) -> Array:
 
 
 def _in_chunks(function: Callable[..., Any], arrays: list[Array], most: int, devices: int) -> Any:
-    """`vmap(function)`, over at most so many at a time on each of the devices."""
+    """Return `vmap(function)(*arrays)`, over at `most` so many at a time on each of the devices."""
     size = len(arrays[0])
     if size <= max(most, 1) * devices:
         return jax.vmap(function)(*arrays)
@@ -220,7 +220,7 @@ class _Staged(Primitive):
     multiple_results = True
 
     def is_high(self, *avals: Any, **params: Any) -> bool:
-        """It takes plain arrays, and whatever it holds is lowered by its own rule."""
+        """Return False: it takes plain arrays, and what it holds is lowered by its own rule."""
         return False
 
 
@@ -253,7 +253,7 @@ def _stage(
 def blocked(
     work: Callable[..., PyTree], arguments: Sequence[PyTree], numbers: int, pairs: int = 0
 ) -> PyTree:
-    """`work(platform, *arguments)`, a loop over blocks that would hold so many `numbers` in one.
+    """Return `work(platform, *arguments)`, a loop over blocks that hold so many `numbers` in all.
 
     If there are `pairs`, the platform may be "fused". Each block must then have so many.
     """
@@ -261,14 +261,17 @@ def blocked(
 
 
 def bounded(function: Callable[..., PyTree], arguments: Sequence[PyTree], numbers: int) -> PyTree:
-    """`function(*arguments)`, which holds so many `numbers`; a batch runs a few at a time."""
+    """Return `function(*arguments)`, which holds so many `numbers`. A batch runs in parts."""
     if not is_tracing():
         return function(*arguments)
     return _stage(lambda _, a, __: function(*a), arguments, (), numbers)
 
 
 def by_platform(arguments: Sequence[PyTree], **forms: Callable[..., PyTree]) -> PyTree:
-    """The form `cpu` or `accelerator`. `lax.platform_dependent` would trace both."""
+    """Return the form `cpu` or `accelerator` of the arguments, whichever is lowered for.
+
+    `lax.platform_dependent` would trace both.
+    """
     return blocked(lambda platform, *a: forms[platform](*a), arguments, 1)
 
 

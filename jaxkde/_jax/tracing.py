@@ -1,4 +1,4 @@
-"""Whether values are at hand, or stand for those of a trace."""
+"""Telling concrete values, which the host can read, from those of a JAX trace."""
 
 import functools
 from collections.abc import Callable
@@ -14,20 +14,22 @@ with jax.core.eval_context():
 
 
 def is_tracing() -> bool:
+    """Return whether the caller runs under a transformation such as `jit`, `vmap` or `grad`."""
     return get_opaque_trace_state() != _UNTRACED
 
 
 def is_traced(tree: PyTree) -> bool:
+    """Return whether any leaf of the tree is a tracer."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def concrete(tree: PyTree, otherwise: Any = None) -> Any:
-    """The values on the host, or `otherwise` if they are traced."""
+    """Return the tree's values on the host, or `otherwise` if any of them is traced."""
     return otherwise if is_traced(tree) else jax.device_get(tree)
 
 
 def if_concrete(check: Callable[..., None]) -> Callable[..., None]:
-    """For a warning or an error: it is left out if any argument is traced."""
+    """Return a check, for a warning or an error, that is skipped if any argument is traced."""
 
     @functools.wraps(check)
     def run(*arguments: Any) -> None:

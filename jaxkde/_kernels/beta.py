@@ -37,35 +37,40 @@ def _nearer(at: Unit) -> Array:
 
 
 def _logs(at: Unit) -> Unit:
-    """Both from the side that has the digits, and finite on a bound, with their slopes."""
+    """Return `log u` and `log v`, from the side that has the digits. Both are finite on a bound."""
     near = _nearer(at)
     logs = Unit(jnp.log(jnp.maximum(near, jnp.finfo(near.dtype).tiny)), jnp.log1p(-near))
     return logs.mirror_where(at.u > at.v)
 
 
 def unreachable(t: Unit, u: Unit) -> Array:
-    """Where the divergence is infinite: `u` lies on a bound and `t` does not share it."""
+    """Return where the divergence is infinite: `u` lies on a bound and `t` does not share it."""
     return ((u.u <= 0) & (t.u > 0)) | ((u.v <= 0) & (t.v > 0))
 
 
 @compiled
 def rough_divergence(t: Unit, u: Unit) -> Array:
-    """`divergence` with an absolute rather than a relative rounding error."""
+    """Return `divergence`, with an absolute rather than a relative rounding error."""
     log_t, log_u = _logs(t), _logs(u)
     return t.u * (log_t.u - log_u.u) + t.v * (log_t.v - log_u.v)
 
 
-def _divergence_terms(t: Unit, u: Unit, dt: Any, du: Any) -> Iterator[Array]:
+def _divergence_partials(t: Unit, u: Unit, dt: Any, du: Any) -> Iterator[Array]:
     if dt is not None:
         yield (jnp.subtract(*_logs(t)) - jnp.subtract(*_logs(u))) * dt
     if du is not None:
         yield -difference(t, u) * safe_divide(du, u.u * u.v)
 
 
-@with_partials(_divergence_terms)
+@with_partials(_divergence_partials)
 @compiled
 def divergence(t: Unit, u: Unit) -> Array:
-    """Bernoulli `KL(t || u)`. A large finite placeholder where `unreachable(t, u)`."""
+    """Return the Bernoulli divergence `KL(t
+
+    u)`, from a series where the points are close.
+
+    It is a large finite placeholder where `unreachable(t, u)`.
+    """
     near, gap = _nearer(t), jnp.where(t.u <= t.v, t.u - u.u, t.v - u.v)
     precision = 1 / jnp.maximum(near * (1 - near), jnp.finfo(near.dtype).tiny)
     ratio, odds = gap * (precision * (1 - near)), -near * (near * precision)
@@ -76,7 +81,10 @@ def divergence(t: Unit, u: Unit) -> Array:
 
 @cache
 def _log_factorial(dtype: Any) -> tuple[float, list[float], Sequence[float]]:
-    """Below `top`, a polynomial in `z - top/2`; from there on, terms of Stirling's series."""
+    """Return `top`, and coefficients for `log z!` below it and from there on.
+
+    They are those of a polynomial in `z - top/2`, and of Stirling's series.
+    """
     top, degree, terms = (6, 36, 7) if is_double(dtype) else (3, 11, 3)
     exact = np.vectorize(lambda x: math.lgamma(1 + top * (x + 1) / 2))
     small = chebyshev.cheb2poly(chebyshev.chebinterpolate(exact, degree))
@@ -84,63 +92,77 @@ def _log_factorial(dtype: Any) -> tuple[float, list[float], Sequence[float]]:
 
 
 def _odd_series(terms: Sequence[float], z: Array) -> Array:
-    """`terms[0]/z + terms[1]/z**3 + ...`, by one division: one that is used twice is a loop."""
+    """Return `terms[0]/z + terms[1]/z**3 + ...`.
+
+    It takes one division, since the compiler makes a loop of a quotient that is used twice.
+    """
     z = jnp.clip(z, 1, jnp.finfo(z.dtype).eps ** -0.9)
     return _polynomial(terms[::-1], z * z) / z ** (2 * len(terms) - 1)
 
 
 @compiled
-def _excess(z: Array, log_rate: Array, log_share: Array) -> Array:
-    """`log z! - z log z + z`, which grows only as `log z`."""
-    (top, small, stirling), log_z = _log_factorial(z.dtype), log_rate + log_share
+def _excess(z: Array, log_rate: Array, log_fraction: Array) -> Array:
+    """Return `log z! - z log z + z`, which grows only as `log z`."""
+    (top, small, stirling), log_z = _log_factorial(z.dtype), log_rate + log_fraction
     few = _polynomial(small, jnp.minimum(z, top) - top / 2) + z * (1 - log_z)
     return jnp.where(z < top, few, (math.log(2 * math.pi) + log_z) / 2 + _odd_series(stirling, z))
 
 
 @compiled
-def _excess_slopes(z: Array, log_rate: Array, log_share: Array) -> tuple[Array, Array]:
-    """`digamma(1 + z) - log_rate`, and the derivative of `_excess` in `log z`."""
+def _excess_derivatives(z: Array, log_rate: Array, log_fraction: Array) -> tuple[Array, Array]:
+    """Return `digamma(1 + z) - log_rate`, and the derivative of `_excess` in `log z`."""
     top, small, stirling = _log_factorial(z.dtype)
     few = _polynomial(polynomial.polyder(small).tolist(), jnp.minimum(z, top) - top / 2) - log_rate
     growth = 0.5 - _odd_series([(2 * k + 1) * term for k, term in enumerate(stirling)], z)
-    many = log_share + growth / jnp.maximum(z, 1)
-    return jnp.where(z < top, few, many), jnp.where(z < top, z * (few - log_share), growth)
+    many = log_fraction + growth / jnp.maximum(z, 1)
+    return jnp.where(z < top, few, many), jnp.where(z < top, z * (few - log_fraction), growth)
 
 
 def _for_each_count(function: Any, t: Unit, rate: Array) -> list[Any]:
-    """The kernel is a ratio of three Poisson probabilities: of a whole, and of its two parts."""
-    shares: Any = zip((1, *t), (0, *_logs(t)), strict=True)
-    return [function(rate * share, jnp.log(rate), log_share) for share, log_share in shares]
+    """Return the function of each of the counts `1/h`, `t/h` and `(1 - t)/h`.
+
+    The kernel is a ratio of three Poisson probabilities: of a whole, and of its two parts.
+    """
+    fractions: Any = zip((1, *t), (0, *_logs(t)), strict=True)
+    return [
+        function(rate * fraction, jnp.log(rate), log_fraction)
+        for fraction, log_fraction in fractions
+    ]
 
 
 @compiled
-def _kernel_slopes(t: Unit, u: Unit | None, bandwidth: Array) -> list[Array]:
-    """The derivatives of `log K` in `t`, in `log h`, and in the logit of `u`."""
+def _kernel_gradient(t: Unit, u: Unit | None, bandwidth: Array) -> list[Array]:
+    """Return the derivatives of `log K` in `t`, in `log h`, and in the logit of `u`."""
     rate = 1 / bandwidth
-    whole, low, high = _for_each_count(_excess_slopes, t, rate)
+    whole, low, high = _for_each_count(_excess_derivatives, t, rate)
     by_point = rate * (jnp.subtract(*_logs(u or t)) - low[0] + high[0])
     by_width = low[1] + high[1] - whole[1] - rate / (1 + rate)
     if u is None:
         return [by_point, by_width]
-    slopes = by_point, by_width + rate * divergence(t, u), rate * difference(t, u)
-    return [jnp.where(unreachable(t, u), 0, slope) for slope in slopes]
+    gradient = by_point, by_width + rate * divergence(t, u), rate * difference(t, u)
+    return [jnp.where(unreachable(t, u), 0, slope) for slope in gradient]
 
 
-def _kernel_terms(t: Unit, u: Any, bandwidth: Array, dt: Any, du: Any, dh: Any) -> Iterator[Array]:
+def _kernel_partials(
+    t: Unit, u: Any, bandwidth: Array, dt: Any, du: Any, dh: Any
+) -> Iterator[Array]:
     # Autodiff would keep some thirty arrays for each pair, and compile a loop for each of them.
-    slopes = _kernel_slopes(t, u, bandwidth)
+    gradient = _kernel_gradient(t, u, bandwidth)
     if dt is not None:
-        yield slopes[0] * dt
+        yield gradient[0] * dt
     if dh is not None:
-        yield slopes[1] * (dh / bandwidth)
+        yield gradient[1] * (dh / bandwidth)
     if du is not None:
-        yield slopes[2] * safe_divide(du, u.u * u.v)
+        yield gradient[2] * safe_divide(du, u.u * u.v)
 
 
-@with_partials(_kernel_terms)
+@with_partials(_kernel_partials)
 @compiled
 def log_kernel(t: Unit, u: Unit | None, bandwidth: Array) -> Array:
-    """`log K` at the point `t` for the observation `u`, broadcasting. None stands at `t`."""
+    """Return the log of the Beta(1 + t/h, 1 + (1 - t)/h) density at the observation `u`.
+
+    The arguments broadcast. An observation of None stands at `t`.
+    """
     rate = 1 / bandwidth
     whole, low, high = _for_each_count(_excess, t, rate)
     # Without the barrier, what depends on the bandwidth alone is computed for each pair.
@@ -151,5 +173,5 @@ def log_kernel(t: Unit, u: Unit | None, bandwidth: Array) -> Array:
 
 
 def log_peak(t: Unit, bandwidth: Array) -> Array:
-    """`log K(t, t)`."""
+    """Return `log K(t, t)`."""
     return log_kernel(t, None, bandwidth)

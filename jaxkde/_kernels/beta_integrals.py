@@ -1,7 +1,7 @@
-"""Integrals of one observation's kernel over the evaluation point.
+"""Integrals of one observation's kernel over the evaluation point, by Chebyshev interpolation.
 
-Each kernel gets its own window, in which it is a smooth bell in `sqrt(t)` whatever the
-bandwidth. Observations are mirrored into the lower half, where `t` has most digits.
+Each kernel gets its own window, in which it is a smooth bell in `sqrt(t)` whatever the bandwidth.
+Observations are mirrored into the lower half, where `t` has most digits.
 """
 
 from collections.abc import Iterator
@@ -35,10 +35,12 @@ class _Window(NamedTuple):
     half: Array
 
     def point(self, x: Array) -> Unit:
+        """Return the point at the position `x`, which runs from -1 to 1 across the window."""
         t = jnp.clip(self.middle + self.half * x, 0, 1) ** 2
         return Unit(t, 1 - t).mirror_where(self.mirrored)
 
     def position(self, t: Unit) -> Array:
+        """Return the position of a point, clipped to the window."""
         rooted = jnp.where(self.mirrored, jnp.sqrt(t.v), jnp.sqrt(t.u))
         return jnp.clip((rooted - self.middle) * (1 / self.half), -1, 1)
 
@@ -64,7 +66,7 @@ def _window(at: Unit, bandwidth: Array) -> _Window:
 def _integrand(
     window: _Window, at: Unit, bandwidth: Array, power: int = 1
 ) -> tuple[Unit, Float[Array, "nodes ..."]]:
-    """The nodes, and `K**power dt/dx` on them."""
+    """Return the nodes, and `K**power dt/dx` on them."""
     x = jnp.asarray(chebyshev.nodes(chebyshev.node_count(bandwidth.dtype)), bandwidth.dtype)
     x = x.reshape(-1, *[1] * window.half.ndim)
     nodes = window.point(x)
@@ -73,15 +75,15 @@ def _integrand(
 
 
 def mass(at: Unit, bandwidth: Array) -> Array:
-    """`∫ K(t, u) dt`: about `1 + h` inside, and 0 for an observation on a bound."""
+    """Return `∫ K(t, u) dt`, which is about `1 + h` inside, and 0 for an observation on a bound."""
     return chebyshev.integrate(_integrand(_window(at, bandwidth), at, bandwidth)[1])
 
 
 def rough_mass(at: Unit, bandwidth: Float[Array, "... 1"]) -> Float[Array, "... n"]:
-    """`mass` to within 0.005, for rows off the bounds, in a fifth of its compiled code.
+    """Return `mass` to within 0.005, for rows off the bounds, in a fifth of its compiled code.
 
     Over `1 + h`, a narrow kernel's mass depends on `u/h` alone. So a wider one stands in for it,
-    which the same nodes resolve for every row.
+    which the same Gauss-Legendre nodes resolve for every row.
     """
     angles, lengths = legendre.leggauss(_ROUGH_NODES)
     angles = (angles + 1) * np.pi / 4
@@ -98,12 +100,12 @@ def rough_mass(at: Unit, bandwidth: Float[Array, "... 1"]) -> Float[Array, "... 
 
 
 def square_mass(at: Unit, bandwidth: Array) -> Array:
-    """`∫ K(t, u)**2 dt`."""
+    """Return `∫ K(t, u)**2 dt`."""
     return chebyshev.integrate(_integrand(_window(at, bandwidth / 2), at, bandwidth, power=2)[1])
 
 
 def moments(at: Unit, bandwidth: Array) -> tuple[Array, Array, Array]:
-    """The kernel's mass, its mean less the observation, and its variance."""
+    """Return the kernel's mass, its mean less the observation, and its variance."""
     window = _window(at, bandwidth)
     nodes, values = _integrand(window, at, bandwidth)
     offset = jnp.where(window.mirrored, at.v - nodes.v, nodes.u - at.u)
@@ -113,7 +115,7 @@ def moments(at: Unit, bandwidth: Array) -> tuple[Array, Array, Array]:
 
 
 def _antiderivative(window: _Window, at: Unit, bandwidth: Array) -> Float[Array, "terms ..."]:
-    """The series of the kernel's share of mass between the window's start and a position."""
+    """Return the series of the kernel's cdf, as a function of the position in its window."""
     return chebyshev.cdf_series(_integrand(window, at, bandwidth)[1])
 
 
@@ -121,7 +123,9 @@ def _density(t: Unit, at: Unit, bandwidth: Array) -> Array:
     return jnp.exp(log_kernel(t, at, bandwidth)) * safe_divide(1, mass(at, bandwidth))
 
 
-def _share_terms(t: Unit, at: Unit, bandwidth: Array, dt: Any, du: Any, dh: Any) -> Iterator[Array]:
+def _cdf_partials(
+    t: Unit, at: Unit, bandwidth: Array, dt: Any, du: Any, dh: Any
+) -> Iterator[Array]:
     # Reverse mode through the recurrence would take one sum over pairs per term, and the
     # square root has no derivative on a bound. Three directions need three series at most.
     window, variance = _window(at, bandwidth), at.u * at.v
@@ -142,16 +146,16 @@ def _share_terms(t: Unit, at: Unit, bandwidth: Array, dt: Any, du: Any, dh: Any)
         yield change(at.map(jnp.zeros_like), bandwidth, 0.5) * (dh / bandwidth)
 
 
-@with_partials(_share_terms)
+@with_partials(_cdf_partials)
 @compiled
 def cdf(t: Unit, at: Unit, bandwidth: Array) -> Array:
-    """The cdf at `t` of the kernel of `at`, scaled to unit mass."""
+    """Return the cdf at `t` of the kernel of the observation `at`, scaled to unit mass."""
     window = _window(at, bandwidth)
-    share = chebyshev.read_cdf(_antiderivative(window, at, bandwidth), window.position(t))
-    return jnp.where(window.mirrored, 1 - share, share)
+    probability = chebyshev.read_cdf(_antiderivative(window, at, bandwidth), window.position(t))
+    return jnp.where(window.mirrored, 1 - probability, probability)
 
 
-def _at_its_share(point: Unit, primals: Any, tangents: Any) -> Unit:
+def _invert_jvp(point: Unit, primals: Any, tangents: Any) -> Unit:
     _, at, bandwidth = primals
     _, change = jax.jvp(partial(cdf, point), primals[1:], tangents[1:])
     density = _density(point, at, bandwidth)
@@ -159,15 +163,15 @@ def _at_its_share(point: Unit, primals: Any, tangents: Any) -> Unit:
     return Unit(step, -step)
 
 
-@with_custom_jvp(_at_its_share, searches=True)
+@with_custom_jvp(_invert_jvp, searches=True)
 @compiled
-def invert(share: Array, at: Unit, bandwidth: Array) -> Unit:
-    """The point that has `share` of the kernel's mass between it and the nearer bound."""
+def invert(probability: Array, at: Unit, bandwidth: Array) -> Unit:
+    """Return the point that has this `probability` between it and the kernel's nearer bound."""
     window = _window(at, bandwidth)
     series = _antiderivative(window, at, bandwidth)
-    one = jnp.ones_like(share)
-    steps = jnp.finfo(share.dtype).nmant
+    one = jnp.ones_like(probability)
+    steps = jnp.finfo(probability.dtype).nmant
     point = window.point(
-        bisection(lambda x: chebyshev.evaluate(series, x) - share, -one, one, steps)
+        bisection(lambda x: chebyshev.evaluate(series, x) - probability, -one, one, steps)
     )
     return select(at.on_bound, at, point)

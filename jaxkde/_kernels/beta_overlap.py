@@ -19,11 +19,12 @@ from jaxkde._math.unit import Unit, safe_log, soft_log
 
 
 def log_variance(at: Unit) -> Array:
+    """Return `log(u (1 - u))`."""
     return safe_log(at.u) + safe_log(at.v)
 
 
 def _log_square_mass(log_variances: Array, bandwidth: Array, lowest: Array) -> Array:
-    """`log ∫ K(t, c)**2 dt`, given `log(c (1 - c))` and the lowest that it may be."""
+    """Return `log ∫ K(t, c)**2 dt`, given `log(c (1 - c))` and the lowest that it may be."""
     # The function bends where the variance is about h; the series spends its terms there.
     shift = jnp.log1p(1 / jax.lax.stop_gradient(bandwidth))
     low, high = soft_log((shift + jnp.where(np.array([True, False]), lowest, -math.log(4))) / 2)
@@ -37,7 +38,7 @@ def _log_square_mass(log_variances: Array, bandwidth: Array, lowest: Array) -> A
 
 
 def log_overlap(a: Unit, b: Unit, bandwidth: Float[Array, ""], lowest: Float[Array, ""]) -> Array:
-    """`log ∫ K(t, a) K(t, b) dt`, broadcasting, for points off the bounds.
+    """Return `log ∫ K(t, a) K(t, b) dt`, broadcasting, for points off the bounds.
 
     `lowest` is the `lowest_variance` of all the points.
     """
@@ -53,4 +54,5 @@ def log_overlap(a: Unit, b: Unit, bandwidth: Float[Array, ""], lowest: Float[Arr
 
 
 def lowest_variance(at: Unit) -> Array:
+    """Return the lower end of the range of `log_variance` that the series must cover."""
     return jax.lax.stop_gradient(jnp.minimum(log_variance(at).min(axis=-1), -3))

@@ -21,6 +21,7 @@ _LARGE = 300.0
 
 
 def _log_i0e(x: Array) -> Array:
+    """Return `log(exp(-x) I₀(x))`, of the modified Bessel function."""
     y = 1 / jnp.maximum(x, _LARGE / 2)
     series = jnp.log(y / (2 * math.pi)) / 2 + y * (
         1 / 8 + y * (1 / 16 + y * (25 / 384 + y * 13 / 128))
@@ -37,14 +38,14 @@ def _divergence(offset: Array) -> Array:
 
 
 def _reach(bandwidth: Array) -> Array:
-    """The offset within which a kernel has its mass."""
+    """Return the offset within which a kernel has all its mass, to the type's digits."""
     nats = 36 if is_double(bandwidth.dtype) else 18
     sine = math.pi * jnp.sqrt(nats / 2 * jax.lax.stop_gradient(bandwidth))
     return jnp.arcsin(jnp.minimum(sine, 1)) / math.pi
 
 
 def _antiderivative(bandwidth: Array) -> Float[Array, "terms ..."]:
-    """The series of the mass below each part of the reach, from -1 to 1."""
+    """Return the series of the kernel's cdf across its reach, which runs from -1 to 1."""
     nodes = chebyshev.nodes(chebyshev.node_count(bandwidth.dtype)).astype(bandwidth.dtype)
     offsets = nodes.reshape(-1, *[1] * bandwidth.ndim) * _reach(bandwidth)
     return chebyshev.cdf_series(jnp.exp(-_divergence(offsets) / bandwidth))
@@ -54,7 +55,7 @@ def _position(offset: Array, bandwidth: Array) -> Array:
     return jnp.clip((offset - jnp.round(offset)) * (1 / _reach(bandwidth)), -1, 1)
 
 
-def _passed_terms(offset: Array, bandwidth: Array, step: Any, dh: Any) -> Iterator[Array]:
+def _unwrapped_cdf_partials(offset: Array, bandwidth: Array, step: Any, dh: Any) -> Iterator[Array]:
     # Reverse mode through the recurrence would take one sum over pairs for each term.
     if step is not None:
         yield jnp.exp(_log_peak(bandwidth) - _divergence(offset) / bandwidth) * step
@@ -63,15 +64,17 @@ def _passed_terms(offset: Array, bandwidth: Array, step: Any, dh: Any) -> Iterat
         yield chebyshev.evaluate(series, _position(offset, bandwidth), 2) * (dh / bandwidth)
 
 
-@with_partials(_passed_terms)
+@with_partials(_unwrapped_cdf_partials)
 @compiled
-def _passed(offset: Array, bandwidth: Array) -> Array:
-    """The mass from opposite the observation up to an offset from it. Each turn adds 1."""
-    share = chebyshev.read_cdf(_antiderivative(bandwidth), _position(offset, bandwidth))
-    return jnp.round(offset) + share
+def _unwrapped_cdf(offset: Array, bandwidth: Array) -> Array:
+    """Return the mass from opposite the observation up to an offset from it. Each turn adds 1."""
+    probability = chebyshev.read_cdf(_antiderivative(bandwidth), _position(offset, bandwidth))
+    return jnp.round(offset) + probability
 
 
 class Circular(Kernel):
+    """The von Mises kernel, whose concentration is `1/(π² h)`."""
+
     def divergence(self, t: Unit, u: Unit) -> Array:
         # By the chord, so that no sine is taken for a pair.
         a, b = 2 * math.pi * t.u, 2 * math.pi * u.u
@@ -101,15 +104,17 @@ class Circular(Kernel):
     rough_mass = mass
 
     def moments(self, at: Unit, bandwidth: Array) -> tuple[Array, Array, Array]:
-        """The mass alone, since a circle has no linear moments."""
+        """Return the mass and two zeros, since a circle has no linear moments."""
         return jnp.ones_like(at.u), jnp.zeros_like(at.u), jnp.zeros_like(at.u)
 
     def cdf(self, t: Unit, at: Unit, bandwidth: Array) -> Array:
-        return _passed(t.u - at.u, bandwidth) - _passed(-at.u, bandwidth)
+        return _unwrapped_cdf(t.u - at.u, bandwidth) - _unwrapped_cdf(-at.u, bandwidth)
 
-    def draw(self, share: Array, at: Unit, bandwidth: Array) -> Unit:
-        reach = jnp.broadcast_to(_reach(bandwidth), share.shape)
-        return wrapped(at.shift(roots.bisect(lambda x: _passed(x, bandwidth) - share, reach)))
+    def draw(self, probability: Array, at: Unit, bandwidth: Array) -> Unit:
+        reach = jnp.broadcast_to(_reach(bandwidth), probability.shape)
+        return wrapped(
+            at.shift(roots.bisect(lambda x: _unwrapped_cdf(x, bandwidth) - probability, reach))
+        )
 
     def growth(self, t: Unit) -> tuple[Array, Array]:
         return jnp.full_like(t.u, 0.5), jnp.zeros_like(t.u)

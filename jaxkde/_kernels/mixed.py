@@ -1,4 +1,4 @@
-"""A kernel of its own kind on each axis."""
+"""A product kernel whose factors are of a different kind on each axis."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -18,7 +18,7 @@ from jaxkde._math import cells
 
 
 class Kind(IntEnum):
-    """Saved fits hold these numbers."""
+    """The kind of an axis. Saved fits hold these numbers."""
 
     BOX = 0
     CIRCLE = 1
@@ -72,7 +72,10 @@ class Mixed:
 
 
 def of_kinds(kinds: tuple[Kind, ...], arrays: Callable[[], tuple[Any, ...]]) -> Kernel:
-    """`arrays` gives those of `Mixed`, which boxes alone do without."""
+    """Return the kernel for axes of these kinds.
+
+    `arrays` gives the arrays of `Mixed`, which is not needed if all axes are intervals.
+    """
     if not any(kinds):
         return BETA
     kind, cell, edges = arrays()
@@ -80,7 +83,10 @@ def of_kinds(kinds: tuple[Kind, ...], arrays: Callable[[], tuple[Any, ...]]) -> 
 
 
 def on_cube(kernel: Kernel, shares: Float[Array, "d k"] | None) -> Kernel:
-    """After the margins: whole numbers have been spread, and labels' cells are of these widths."""
+    """Return the kernel for rows that have been through their margins.
+
+    Whole numbers have been spread by then, and the labels' cells have the widths `shares`.
+    """
     if not isinstance(kernel, Mixed) or shares is None:
         return kernel
     kinds = tuple(Kind.BOX if kind == Kind.WHOLE else kind for kind in kernel.present)
@@ -89,7 +95,7 @@ def on_cube(kernel: Kernel, shares: Float[Array, "d k"] | None) -> Kernel:
 
 
 def for_kinds(kernel: Kernel, kinds: tuple[Kind, ...]) -> Kernel:
-    """For one that has been cut to axes of these kinds."""
+    """Return a kernel whose arrays have been cut to axes of these kinds, and knows no others."""
     if not isinstance(kernel, Mixed):
         return kernel
     kinds = tuple(kind if kind in kernel.present else Kind.BOX for kind in kinds)

@@ -39,7 +39,7 @@ _LEAST_SQUARE = 0.1
 
 
 def score(at: Unit, edge: Array) -> Array:
-    """The normal score, where the normal has lost the share `edge` at each end."""
+    """Return the normal score, where the normal has lost the share `edge` at each end."""
     return normal.score(at.map(lambda x: edge + (1 - 2 * edge) * x))
 
 
@@ -102,7 +102,7 @@ class Prediction(NamedTuple):
         return (z - self.mean) * jnp.exp(-self.log_spread)
 
     def forward(self, z: Array) -> tuple[Unit, Array]:
-        """The cdf, and the log of its slope in the margin's cdf."""
+        """Return the cdf, and the log of its slope in the margin's cdf."""
         limit, y = -ndtri(self.edge), self.standardise(z)
         lost = normal.below(self.standardise(-limit)), normal.below(-self.standardise(limit))
         scale, (below, above) = 1 / (1 - lost[0] - lost[1]), normal.cdf(y)
@@ -173,7 +173,7 @@ class Decorrelation(NamedTuple):
         return jax.tree.map(lambda x: x[count:], results)
 
     def forward(self, at: Unit) -> tuple[Unit, Float[Array, "d m"]]:
-        """The points on the kernels' cube, and each axis' part of the log Jacobian."""
+        """Return the points on the kernels' cube, and each axis' part of the log Jacobian."""
 
         def work(
             _: Array, __: Array, given: Prediction, ___: Any, residual: Margin, at: Unit

@@ -1,4 +1,4 @@
-"""The unit interval, cut into cells at rising `edges`. Spare cells at the end have no width."""
+"""The unit interval, cut into cells at increasing `edges`. Spare cells at the end have no width."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -11,11 +11,12 @@ _MOST_COMPARED = 64
 
 
 def in_front(x: Float[Array, " k"], others: Array) -> Array:
-    """With an axis of its own, before those of the `others`."""
+    """Return the vector with an axis of its own before those of the `others`, to broadcast."""
     return x.reshape(-1, *[1] * others.ndim)
 
 
 def index(edges: Float[Array, " k+1"], u: Array) -> Int[Array, "..."]:
+    """Return the cell of each point. The upper end belongs to the last cell that has a width."""
     if len(edges) > _MOST_COMPARED:
 
         def is_below(k: Array, edges: Array, u: Array) -> Array:
@@ -27,7 +28,7 @@ def index(edges: Float[Array, " k+1"], u: Array) -> Int[Array, "..."]:
 
 
 def across(edges: Float[Array, "k+1 ..."], u: Array) -> Float[Array, "k ..."]:
-    """The part of each cell that lies below each point. The edges may be each point's own."""
+    """Return the part of each cell that lies below each point. Each may have its own edges."""
     edges = in_front(edges, u) if edges.ndim == 1 else edges
     parts = safe_divide(u - edges[:-1], edges[1:] - edges[:-1])
     # A point on an edge has the slope of the cell above it, and not the mean of the two.
@@ -43,7 +44,7 @@ def place(edges: Float[Array, " k+1"], u: Array) -> tuple[Int[Array, "..."], Arr
 
 
 def carried(edges: Array, widths: Float[Array, "k ..."], u: Array) -> Array:
-    """To the same place in cells of other `widths`."""
+    """Return the points that lie equally far across cells that have other `widths`."""
     if edges.ndim == widths.ndim == 1:
         cell, part = place(edges, u)
         return take(edges_of(widths), cell) + part * take(widths, cell)
@@ -51,4 +52,5 @@ def carried(edges: Array, widths: Float[Array, "k ..."], u: Array) -> Array:
 
 
 def edges_of(widths: Float[Array, "k ..."]) -> Float[Array, "k+1 ..."]:
+    """Return the edges of cells that have these widths, from 0 on."""
     return jnp.concatenate([jnp.zeros_like(widths[:1]), jnp.cumsum(widths, axis=0)])

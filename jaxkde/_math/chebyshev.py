@@ -18,21 +18,23 @@ from jaxkde._math.unit import safe_divide
 
 
 def node_count(dtype: Any) -> int:
-    """So many resolve a bell to the type's digits."""
+    """Return the number of nodes that resolve a bell-shaped curve to the type's digits."""
     return 64 if is_double(dtype) else 32
 
 
 def nodes(count: int) -> np.ndarray:
+    """Return the Chebyshev nodes of the first kind, in increasing order."""
     return chebyshev.chebpts1(count)
 
 
 @cache
 def to_coefficients(count: int) -> np.ndarray:
-    """The matrix that takes values at the nodes to the interpolant's Chebyshev coefficients."""
+    """Return the matrix from values at the nodes to their interpolant's Chebyshev coefficients."""
     return np.linalg.inv(chebyshev.chebvander(nodes(count), count - 1))
 
 
 def basis(x: Array, count: int) -> list[Array]:
+    """Return the first Chebyshev polynomials at `x`, by their recurrence."""
     terms = [jnp.ones_like(x), x]
     while len(terms) < count:
         terms.append(2 * x * terms[-1] - terms[-2])
@@ -45,12 +47,13 @@ def _fejer_weights(count: int) -> np.ndarray:
 
 
 def integrate(values: Float[Array, "nodes ..."]) -> Array:
+    """Return the integral over [-1, 1] from the values at the nodes, by Fejér's first rule."""
     return matmul(_fejer_weights(len(values)), values)
 
 
 @cache
 def _centres(count: int) -> np.ndarray:
-    """Points of [-2, 2], where products of distances neither grow nor shrink, in Leja's order."""
+    """Return points of [-2, 2] in Leja's order. Products of distances keep their size there."""
     left, chosen = list(2 * chebyshev.chebpts2(count)), [-2.0]
     while len(chosen) < count:
         chosen.append(max(left, key=lambda x: float(np.prod(np.abs(x - np.array(chosen))))))
@@ -59,7 +62,7 @@ def _centres(count: int) -> np.ndarray:
 
 @cache
 def to_series(count: int, integrated: bool = False) -> np.ndarray:
-    """The matrix from values at the nodes to the series of their interpolant, or its integral."""
+    """Return the matrix from values at the nodes to their series, or that of its integral."""
     coefficients = to_coefficients(count)
     if integrated:
         coefficients = chebyshev.chebint(coefficients, lbnd=-1)
@@ -70,8 +73,11 @@ def to_series(count: int, integrated: bool = False) -> np.ndarray:
 
 
 def evaluate(series: Float[Array, "terms ..."], x: Array, scale: float = 1.0) -> Array:
-    """`scale`, a power of two, changes no digit. It keeps the compiler from seeing that two series
-    at the same `x` share their factors, each of which it would then store."""
+    """Return the value of a series in Newton's form at `x`, by nested multiplication.
+
+    `scale`, a power of two, changes no digit. It keeps the compiler from seeing that two series at
+    the same `x` share their factors, each of which it would then store.
+    """
     centres, scaled = (scale * _centres(len(series))).tolist(), 2 * scale * x
     if scale != 1:
         powers = scale ** -np.arange(len(series), dtype=series.dtype)
@@ -83,11 +89,12 @@ def evaluate(series: Float[Array, "terms ..."], x: Array, scale: float = 1.0) ->
 
 
 def cdf_series(values: Float[Array, "nodes ..."]) -> Float[Array, "terms ..."]:
-    """Of the share of the values' integral that lies below a place."""
+    """Return the series of the cdf whose density is proportional to the values at the nodes."""
     return matmul(to_series(len(values), True), values) * safe_divide(1, integrate(values))
 
 
 def read_cdf(series: Float[Array, "terms ..."], x: Array) -> Array:
+    """Return the value of a `cdf_series` at `x`, from 0 to 1."""
     # Rounding makes the series wobble in its flat ends; cut them off so that it never falls.
     margin = 2e-12 if is_double(series.dtype) else 2e-6
     return jnp.clip((evaluate(series, x) - margin) * (1 / (1 - 2 * margin)), 0, 1)

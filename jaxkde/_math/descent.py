@@ -1,4 +1,4 @@
-"""Descending a smooth objective of about unit curvature, inside one compiled loop."""
+"""Minimising a smooth objective of about unit curvature, by BFGS or with optax, in one loop."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ else:
     Optimizer = tuple
 
 Objective = Callable[[Float[Array, " d"]], tuple[Float[Array, ""], Float[Array, " d"]]]
-"""Gives its value and its gradient."""
+"""A function that returns its value and its gradient."""
 
 
 class Descent(NamedTuple):
@@ -38,15 +38,18 @@ _LONGEST_STEP = 1.5
 
 
 def within(method: Method, objective: Objective, low: Array, high: Array, start: Array) -> Descent:
-    """A sine keeps any method between two ends, and makes each a smooth minimum if the
-    objective falls towards it. Its slope is 1 at the start, away from the ends."""
+    """Return the minimum between `low` and `high` that an unconstrained `method` finds.
+
+    The position is a sine of the method's variable, which makes each end a smooth minimum if the
+    objective falls towards it. The sine is scaled to a slope of 1 at the start, away from the ends.
+    """
     middle, half = (high + low) / 2, (high - low) / 2
     angle = jnp.arcsin(jnp.clip((start - middle) / half, -0.999, 0.999))
     stride = 1 / (half * jnp.maximum(jnp.cos(angle), 0.2))
 
     def folded(position: Array) -> tuple[Array, Array]:
-        value, slopes = objective(middle + half * jnp.sin(angle + stride * position))
-        return value, slopes * half * jnp.cos(angle + stride * position) * stride
+        value, gradient = objective(middle + half * jnp.sin(angle + stride * position))
+        return value, gradient * half * jnp.cos(angle + stride * position) * stride
 
     end = method(folded, jnp.zeros_like(start))
     return end._replace(position=middle + half * jnp.sin(angle + stride * end.position))
@@ -56,35 +59,39 @@ def _tolerance(dtype: Any) -> float:
     return 1e-10 if is_double(dtype) else 2e-3
 
 
-def _vanished(gradient: Array) -> Array:
+def _is_stationary(gradient: Array) -> Array:
     return jnp.abs(gradient).max() < (1e-5 if is_double(gradient.dtype) else 0.02)
 
 
 def _improves(value: Array, gradient: Array, old_value: Array, old_gradient: Array) -> Array:
-    # Close to the minimum, values differ by rounding alone and only slopes can be trusted.
+    """Return whether a trial point is better than the best so far."""
+    # Close to the minimum, values differ by rounding alone and only gradients can be trusted.
     level = value <= old_value + 1000 * jnp.finfo(value.dtype).eps * jnp.abs(value)
     return (value <= old_value) | (level & (jnp.abs(gradient).max() < jnp.abs(old_gradient).max()))
 
 
-def _learn(inverse: Array, step: Array, change: Array) -> Array:
-    """The inverse Hessian, after a step that has changed the gradient."""
-    bend, image = (step * change).sum(), (inverse * change).sum(axis=1)
-    step_over_bend = step / jnp.where(bend > 0, bend, 1)
-    pull = step_over_bend * (bend + (image * change).sum()) / 2 - image
-    update = step_over_bend[:, None] * pull + pull[:, None] * step_over_bend
+def _bfgs_update(inverse: Array, step: Array, change: Array) -> Array:
+    """Return the inverse Hessian after a `step` that made this `change` in the gradient."""
+    curvature, image = (step * change).sum(), (inverse * change).sum(axis=1)
+    scaled_step = step / jnp.where(curvature > 0, curvature, 1)
+    pull = scaled_step * (curvature + (image * change).sum()) / 2 - image
+    update = scaled_step[:, None] * pull + pull[:, None] * scaled_step
     # Where the objective is concave there is no curvature to learn, so stride further.
-    return jnp.where(bend > 0, inverse + update, jnp.where(bend < 0, 3, 1) * inverse)
+    return jnp.where(curvature > 0, inverse + update, jnp.where(curvature < 0, 3, 1) * inverse)
 
 
 def bfgs(objective: Objective, start: Array) -> Descent:
-    """Steps that are halved until they gain. optax's would compile the objective twice more."""
+    """Return the minimum by BFGS, with steps that are halved until they gain.
+
+    optax's line search would compile the objective twice more.
+    """
     tolerance = _tolerance(start.dtype)
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         best, move, count, _ = carry
         position, value, old_gradient, inverse = best
         trial_value, gradient = objective(position + move)
-        inverse = _learn(inverse, move, jnp.where(count > 0, gradient - old_gradient, 0))
+        inverse = _bfgs_update(inverse, move, jnp.where(count > 0, gradient - old_gradient, 0))
         direction = -(inverse * gradient).sum(axis=1)
         direction /= jnp.maximum(jnp.abs(direction).max() / _LONGEST_STEP, 1)
         better = _improves(trial_value, gradient, value, old_gradient)
@@ -97,12 +104,12 @@ def bfgs(objective: Objective, start: Array) -> Descent:
     far, eye = jnp.full_like(start, jnp.inf), jnp.eye(len(start), dtype=start.dtype)
     first = (start, far[0], far, eye), jnp.zeros_like(start), jnp.int32(0), jnp.array(True)
     (position, value, gradient, _), _, count, _ = loops.while_loop(lambda c: c[-1], step, first)
-    return Descent(position, value, _vanished(gradient), count)
+    return Descent(position, value, _is_stationary(gradient), count)
 
 
 @dataclass(frozen=True)
 class Callers:
-    """The `Method` of the caller's optimiser. Its end is the best point that it saw."""
+    """The `Method` that runs the caller's optimiser, and ends at the best point that it saw."""
 
     optimizer: Optimizer
 
@@ -113,7 +120,7 @@ class Callers:
         update = optax.with_extra_args_support(self.optimizer).update
 
         def value_fn(position: Array) -> Array:
-            """With the objective's own gradient, for a line search."""
+            """Return the objective's value, with its own gradient, for a line search."""
             fixed = jax.lax.stop_gradient(position)
             value, gradient = objective(fixed)
             return value + (gradient * (position - fixed)).sum()
@@ -140,4 +147,4 @@ class Callers:
         far = jnp.full_like(start, jnp.inf)
         first = (start, far[0], far), start, self.optimizer.init(start), jnp.int32(0)
         (position, value, gradient), _, _, count = loops.while_loop(unfinished, step, first)
-        return Descent(position, value, _vanished(gradient), count)
+        return Descent(position, value, _is_stationary(gradient), count)

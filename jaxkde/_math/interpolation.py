@@ -1,4 +1,4 @@
-"""Local interpolation in tables of any dimension."""
+"""Local polynomial interpolation in tables of any dimension."""
 
 import itertools
 import operator
@@ -20,9 +20,9 @@ class Stencil(NamedTuple):
 
 
 def lagrange_weights(offsets: Sequence[Array]) -> list[Array]:
-    """The polynomial's weights, given the distance from each node to the point."""
+    """Return Lagrange's interpolation weights, given the distance from each node to the point."""
     # Scaled to the stencil, so that the products neither underflow nor overflow. The nodes
-    # stand still, so what depends on them alone has no gradient.
+    # are constants, so what depends on them alone has no gradient.
     scale = jax.lax.stop_gradient(1 / (offsets[0] - offsets[-1]))
     offsets = [offset * scale for offset in offsets]
 
@@ -34,7 +34,7 @@ def lagrange_weights(offsets: Sequence[Array]) -> list[Array]:
 
 
 def even_cubic_matrix(positions: np.ndarray, size: int) -> np.ndarray:
-    """From the values at `size` evenly spaced nodes to cubics at fractional indices."""
+    """Return the matrix of cubic interpolation from `size` even nodes to fractional indices."""
     start = np.clip(positions.astype(int) - 1, 0, size - 4)
     x, matrix = positions - start, np.zeros((len(positions), size))
     a, b, c = x - 1, x - 2, x - 3
@@ -72,7 +72,7 @@ def on_grid(table: Array, stencils: Sequence[Stencil]) -> Array:
 
 
 def weighted(table: Array, stencils: Sequence[Stencil]) -> Array:
-    """Like `at_points`, for weights that need not add up to 1."""
+    """Return the stencils' weighted sums of the table, for weights that need not add up to 1."""
     total = jnp.zeros((), table.dtype)
     for corner in itertools.product(*(enumerate(weights) for _, weights in stencils)):
         index = tuple(start + k for (start, _), (k, _) in zip(stencils, corner, strict=True))

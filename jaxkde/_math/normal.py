@@ -19,22 +19,24 @@ _FAR = -8.0
 
 # Autodiff would go through each of its six polynomials.
 @with_custom_jvp(lambda z, _, tangents: tangents[0] * jnp.exp(z * z / 2 - LOG_PEAK))
-def _quantile(share: Array) -> Array:
-    return ndtri(share)
+def _quantile(probability: Array) -> Array:
+    return ndtri(probability)
 
 
 def score(at: Unit) -> Array:
-    """The inverse of `cdf`. It is finite on the bounds too."""
+    """Return the normal quantile, which is the inverse of `cdf`. It is finite on the bounds too."""
     lower = at.u <= at.v
     nearer = jnp.maximum(jnp.where(lower, at.u, at.v), 1e-30)
     return jnp.where(lower, 1, -1) * _quantile(nearer)
 
 
 def below(z: Array) -> Array:
+    """Return the probability below `z`, with the digits of the lower tail."""
     return erfc(z * -math.sqrt(0.5)) / 2
 
 
 def cdf(z: Array) -> Unit:
+    """Return the probabilities below and above `z`, each with its own digits."""
     tail = below(jnp.where(z < 0, z, -z))
     return Unit(tail, 1 - tail).mirror_where(z >= 0)
 
@@ -63,7 +65,7 @@ def within(lower: Array, width: Array, parts: Array) -> tuple[Array, Array]:
     logs = jnp.where(far, LOG_PEAK - near**2 / 2 + jnp.log(kept / fall), jnp.log(mass / length))
     point = jnp.where(far, near + jnp.log1p((parts - 1) * kept) / rate, point)
 
-    bend = jnp.where(narrow, (middle * width) ** 2 - width**2, 0) / 24
-    logs = jnp.where(narrow, LOG_PEAK - middle**2 / 2 + bend, logs)
+    correction = jnp.where(narrow, (middle * width) ** 2 - width**2, 0) / 24
+    logs = jnp.where(narrow, LOG_PEAK - middle**2 / 2 + correction, logs)
     point = jnp.where(narrow, middle + (parts - 0.5) * width, point)
     return logs, jnp.where(flip, -point, point)

@@ -1,4 +1,4 @@
-"""Roots of rising functions: by bisection, or for a dear cdf by Newton's steps in a bracket."""
+"""Roots of increasing functions: by bisection, or for a costly cdf by bracketed Newton steps."""
 
 from collections.abc import Callable
 from functools import partial
@@ -26,22 +26,28 @@ class _Search(NamedTuple):
     steps: Array
 
 
-def _log_odds(shares: Unit) -> Array:
-    u, v = shares.map(lambda x: jnp.maximum(x, jnp.finfo(x.dtype).tiny ** 0.9))
+def _log_odds(probabilities: Unit) -> Array:
+    u, v = probabilities.map(lambda x: jnp.maximum(x, jnp.finfo(x.dtype).tiny ** 0.9))
     return jnp.log(u) - jnp.log(v)
 
 
-def invert(cdf: Callable[[Array], Unit], shares: Unit, limit: Any, rounding: float = 0) -> Array:
-    """Where `cdf` reaches the `shares`, elementwise, with an implicit gradient.
+def invert(
+    cdf: Callable[[Array], Unit], probabilities: Unit, limit: Any, rounding: float = 0
+) -> Array:
+    """Return where `cdf` reaches the `probabilities`, elementwise, with an implicit gradient.
 
     Its argument should be about 0 at the median and 1 a standard deviation on, and within `limit`.
-    The steps follow the log odds, which have a useful slope in the tails too. If the cdf has the
-    digits of its lower tail alone, `rounding` is its error near 1.
+    The steps follow the log odds, which have a useful derivative in the tails too. If the cdf has
+    the digits of its lower tail alone, `rounding` is its error near 1.
     """
-    dtype, target, limit = shares.u.dtype, _log_odds(shares), jax.lax.stop_gradient(limit)
+    dtype, target, limit = (
+        probabilities.u.dtype,
+        _log_odds(probabilities),
+        jax.lax.stop_gradient(limit),
+    )
     # In the log odds. The step that is taken from there squares the error.
     tolerance, most = (1e-9, 100) if is_double(dtype) else (1e-4, 50)
-    noise = rounding / jnp.maximum(jax.lax.stop_gradient(shares.v), rounding + 1e-30)
+    noise = rounding / jnp.maximum(jax.lax.stop_gradient(probabilities.v), rounding + 1e-30)
 
     def solve(excess: Callable[[Array], Array], start: Array) -> Array:
         def step(now: _Search) -> _Search:
@@ -49,10 +55,12 @@ def invert(cdf: Callable[[Array], Unit], shares: Unit, limit: Any, rounding: flo
             low, high = jnp.where(value < 0, now.x, now.low), jnp.where(value < 0, now.high, now.x)
             newton = now.x - value / jnp.where(slope > 0, slope, 1)
             close = jnp.abs(value) < tolerance + noise
-            sound = (slope > 0) & (newton >= low) & (newton <= high)
-            sound &= close | (jnp.abs(newton - now.x) < 0.9 * now.stride)
+            acceptable = (slope > 0) & (newton >= low) & (newton <= high)
+            acceptable &= close | (jnp.abs(newton - now.x) < 0.9 * now.stride)
             middle = jnp.sinh((jnp.arcsinh(low) + jnp.arcsinh(high)) / 2)
-            x = jnp.where(sound & ~now.done, newton, jnp.where(close | now.done, now.x, middle))
+            x = jnp.where(
+                acceptable & ~now.done, newton, jnp.where(close | now.done, now.x, middle)
+            )
             stride = jnp.abs(x - now.x)
             moving = stride > 4 * jnp.finfo(dtype).eps * (jnp.abs(x) + 0.1)
             return _Search(x, low, high, stride, close | ~moving, now.steps + 1)
@@ -66,7 +74,7 @@ def invert(cdf: Callable[[Array], Unit], shares: Unit, limit: Any, rounding: flo
 def implicit(
     increasing: Callable[[Array], Array], start: Array, solve: Callable[..., Array]
 ) -> Array:
-    """`solve(increasing, start)`, with the gradient of an elementwise root of `increasing`.
+    """Return `solve(increasing, start)`, with the gradient of a root of that elementwise function.
 
     In a `shard_map`, `solve` may try only values that it derives from the `start` it is given.
     """
@@ -86,11 +94,11 @@ def bisection(increasing: Callable[[Array], Array], low: Array, high: Array, ste
     """Return where an increasing function crosses zero, elementwise, with no gradient."""
 
     # Carrying both ends would have the compiler evaluate the function once for each.
-    def halve(middle: Array, share: Array) -> tuple[Array, None]:
-        return middle + jnp.where(increasing(middle) < 0, share, -share) * (high - low), None
+    def halve(middle: Array, fraction: Array) -> tuple[Array, None]:
+        return middle + jnp.where(increasing(middle) < 0, fraction, -fraction) * (high - low), None
 
-    shares = jnp.asarray(0.5 ** np.arange(2, steps + 2), low.dtype)
-    return loops.scan(halve, (low + high) / 2, shares)[0]
+    fractions = jnp.asarray(0.5 ** np.arange(2, steps + 2), low.dtype)
+    return loops.scan(halve, (low + high) / 2, fractions)[0]
 
 
 def bisect(increasing: Callable[[Array], Array], limit: Array) -> Array:

@@ -20,6 +20,7 @@ def matmul(a: ArrayLike, b: Array) -> Array:
 
 
 def einsum(subscripts: str, a: Array, b: Array) -> Array:
+    """Return `jnp.einsum` at full precision."""
     return jnp.einsum(subscripts, a, b, precision=_PRECISION)
 
 
@@ -37,7 +38,7 @@ def along_axes(matrices: Sequence[Any], tensor: Array) -> Array:
 
 
 def outer(vectors: Sequence[Array]) -> Array:
-    """The outer product over the first axis of each array; further axes are shared."""
+    """Return the outer product over the first axis of each array. Further axes are shared."""
     product = vectors[0]
     for count, vector in enumerate(vectors[1:], start=1):
         product = jnp.expand_dims(product, count) * vector
@@ -45,27 +46,27 @@ def outer(vectors: Sequence[Array]) -> Array:
 
 
 def log_or_minus_inf(x: Array) -> Array:
-    """`log x`, with a zero gradient where `x` is 0."""
+    """Return `log x`, with a zero gradient where `x` is 0."""
     return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
 
 
 def relative_to(log_terms: Float[Array, "... n"], log_total: Float[Array, "..."]) -> Array:
-    """`exp(log_terms - log_total)`, finite also for an empty total or a term of zero weight."""
+    """Return `exp(log_terms - log_total)`, finite also for an empty total or a weightless term."""
     reference = jnp.where(log_total == -jnp.inf, 0, log_total)[..., None]
     return jnp.exp(jnp.minimum(log_terms - reference, logit_limit(log_terms.dtype) - 15))
 
 
-def _by_shares(total: Array, primals: Any, tangents: Any) -> Array:
+def _log_weighted_sum_jvp(total: Array, primals: Any, tangents: Any) -> Array:
     # The logarithm of the weights is the fastest way forward, but has no derivative at 0.
     (log_terms, weights), (dterms, dweights) = primals, tangents
     axes = tuple(range(-weights.ndim, 0))
-    shares = relative_to(log_terms, jnp.expand_dims(total, axes[1:]))
-    return (shares * (weights * dterms + dweights)).sum(axes)
+    relative_terms = relative_to(log_terms, jnp.expand_dims(total, axes[1:]))
+    return (relative_terms * (weights * dterms + dweights)).sum(axes)
 
 
-@with_custom_jvp(_by_shares)
+@with_custom_jvp(_log_weighted_sum_jvp)
 def log_weighted_sum(log_terms: Float[Array, "... n"], weights: Array) -> Float[Array, "..."]:
-    """`log(sum(weights * exp(log_terms)))` over the last axes, which the weights have."""
+    """Return `log(sum(weights * exp(log_terms)))` over the last axes, which the weights have."""
     exponent, axes = log_terms + jnp.log(weights), tuple(range(-weights.ndim, 0))
     peak = jnp.maximum(exponent.max(axes), jnp.finfo(exponent.dtype).min)
     return jnp.log(jnp.exp(exponent - jnp.expand_dims(peak, axes)).sum(axes)) + peak
@@ -81,4 +82,5 @@ log_add = jnp.frompyfunc(_log_add, nin=2, nout=1, identity=-jnp.inf)
 
 
 def where(condition: ArrayLike, first: PyTree, second: PyTree) -> PyTree:
+    """Return `jnp.where` of each pair of leaves."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)

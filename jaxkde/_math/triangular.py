@@ -21,17 +21,22 @@ _LEAST_PIVOT = 1e-30
 
 
 def identity(like: Float[Array, "d k ..."]) -> Float[Array, "d d ..."]:
+    """Return identity matrices with the batch and the type of `like`."""
     count, batch = len(like), like.shape[2:]
     eye = np.eye(count, dtype=like.dtype).reshape(count, count, *[1] * len(batch))
     return jnp.broadcast_to(eye, (count, count, *batch))
 
 
 def diagonal(matrices: Float[Array, "d d ..."]) -> Float[Array, "d ..."]:
+    """Return the diagonal of each matrix."""
     return (matrices * identity(matrices)).sum(axis=1)
 
 
 def _eliminate(matrices: Array, pivot: Callable[[Array, Array], tuple[Array, Array]]) -> Array:
-    """What becomes of the identity. `pivot` gives a row's scale, and its part in each row."""
+    """Return what the row operations of a Gaussian elimination make of the identity.
+
+    `pivot` gives a row's scale, and the multiple of it that each row loses.
+    """
     width = matrices.shape[1]
 
     def step(rows: Array, j: Array) -> tuple[Array, Array]:
@@ -52,31 +57,39 @@ def _product(a: Array, b: Array) -> Array:
     return einsum("ij...,jk...->ik...", a, b)
 
 
-def _change(whitener: Array, whitened: Array) -> Array:
-    """Of a whitener, as the covariance that it has whitened changes."""
+def _whitener_tangent(whitener: Array, whitened: Array) -> Array:
+    """Return a whitener's tangent, given that of its covariance in whitened coordinates."""
     count = len(whitener)
     lower_half = (np.tri(count) - np.eye(count) / 2).astype(whitener.dtype)
     return -_product((whitened.T * lower_half.T).T, whitener)
 
 
-def _with_covariance(whitener: Array, _: Any, tangents: Any) -> Array:
-    return _change(whitener, _product(_product(whitener, tangents[0]), whitener.swapaxes(0, 1)))
+def _whitener_jvp(whitener: Array, _: Any, tangents: Any) -> Array:
+    return _whitener_tangent(
+        whitener, _product(_product(whitener, tangents[0]), whitener.swapaxes(0, 1))
+    )
 
 
-@with_custom_jvp(_with_covariance)
+@with_custom_jvp(_whitener_jvp)
 def whitener(covariance: Float[Array, "d d ..."], least: Array | float = _LEAST_PIVOT) -> Array:
-    """The inverse of the Cholesky factor. No variance, given the earlier axes, is below `least`."""
+    """Return the inverse of the covariance's Cholesky factor.
+
+    No axis' variance, given the earlier axes, is taken as less than `least`.
+    """
     return _eliminate(covariance, lambda rows, j: _by_root(rows[:, j], j, least))
 
 
-def _with_roots(whitener: Array, primals: Any, tangents: Any) -> Array:
+def _whitener_of_rows_jvp(whitener: Array, primals: Any, tangents: Any) -> Array:
     half = _product(_product(whitener, *tangents), _product(whitener, *primals).swapaxes(0, 1))
-    return _change(whitener, half + half.swapaxes(0, 1))
+    return _whitener_tangent(whitener, half + half.swapaxes(0, 1))
 
 
-@with_custom_jvp(_with_roots)
+@with_custom_jvp(_whitener_of_rows_jvp)
 def whitener_of_rows(roots: Float[Array, "d k ..."]) -> Array:
-    """The `whitener` of `roots @ roots.T`, by Gram and Schmidt: the product has half the digits."""
+    """Return the `whitener` of `roots @ roots.T`, by Gram-Schmidt orthogonalisation.
+
+    Forming that product would lose half of the digits.
+    """
     return _eliminate(roots, lambda rows, j: _by_root((rows * rows[j]).sum(axis=1), j))
 
 
@@ -86,14 +99,19 @@ def _unscaled(matrices: Array) -> Array:
 
 @with_custom_jvp(lambda inverse, _, tangents: -_product(_product(inverse, *tangents), inverse))
 def inverse(lower: Float[Array, "d d ..."]) -> Array:
+    """Return the inverse of each lower triangular matrix."""
     return _unscaled(lower)
 
 
 def apply(matrices: Float[Array, "d k ..."], vectors: Float[Array, "k ..."]) -> Array:
+    """Return the product of each matrix and its vector."""
     return (matrices * vectors).sum(axis=1)
 
 
 def solve(symmetric: Float[Array, "d d"], vector: Float[Array, " d"]) -> Float[Array, " d"]:
-    """The steps of `inverse` factor a symmetric matrix as `L D L.T`, and give `(L D)**-1`."""
+    """Return the solution of a symmetric linear system, which need not be positive definite.
+
+    The steps of `inverse` factor the matrix as `L D L.T`, and give `(L D)**-1`.
+    """
     factor = _unscaled(symmetric)
     return apply(factor.T, apply(factor, vector) / diagonal(factor))

@@ -36,63 +36,65 @@ class Unit(NamedTuple):
 
     @property
     def exactly_on_bound(self) -> Array:
-        """Without the points beyond an open side, which a warped fit has."""
+        """Return where a point is on a bound, and not beyond a warped fit's open side."""
         return (self.u == 0) | (self.v == 0)
 
     @property
     def logit(self) -> Array:
-        """Finite everywhere: the value on a bound is a placeholder for the caller to mask."""
+        """Return `log(u/v)`. On a bound it is a finite placeholder, for the caller to mask."""
         return safe_log(self.u) - safe_log(self.v)
 
 
 def safe_log(x: Array) -> Array:
-    """`log x`, with 0 in place of `log 0` so that masked gradients stay finite."""
+    """Return `log x`, with 0 in place of `log 0` so that masked gradients stay finite."""
     return jnp.log(jnp.where(x > 0, x, 1))
 
 
 def safe_sqrt(x: Array) -> Array:
-    """The root, with a zero gradient at 0."""
+    """Return the square root, with a zero gradient at 0."""
     return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
 
 
 def safe_divide(numerator: ArrayLike, denominator: Array) -> Array:
-    """The quotient where the denominator is positive, and 0 elsewhere."""
+    """Return the quotient where the denominator is positive, and 0 elsewhere."""
     positive = denominator > 0
     return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), 0)
 
 
 def soft_log(x: Array) -> Array:
-    """`arcsinh x` at a third of its cost, but with an absolute rounding error near 0."""
+    """Return `arcsinh x` at a third of its cost, but with an absolute rounding error near 0."""
     size = jnp.where(x < 0, -x, x)
     value = jnp.log(size + jnp.sqrt(x * x + 1))
     return jnp.where(x < 0, -value, value)
 
 
 def power_of_two(x: Array) -> Array:
-    """The nearest one: a scale that stands still, with no gradient, when the data move a little."""
+    """Return the nearest power of two: a scale that small changes of the data leave as it is."""
     return jnp.exp2(jnp.round(jnp.log2(jax.lax.stop_gradient(x))))
 
 
 def select(condition: ArrayLike, a: Unit, b: Unit) -> Unit:
+    """Return the points `a` where the condition holds, and `b` elsewhere."""
     return Unit(jnp.where(condition, a.u, b.u), jnp.where(condition, a.v, b.v))
 
 
 def from_logit(z: Array) -> Unit:
+    """Return the point whose logit is `z`."""
     return Unit(jax.nn.sigmoid(z), jax.nn.sigmoid(-z))
 
 
 def logit_limit(dtype: Any) -> float:
-    """The largest logit whose point is still a normal number, with room to spare."""
+    """Return the largest logit whose point is still a normal number, with room to spare."""
     return 0.9 * -float(jnp.finfo(dtype).minexp) * 0.6931
 
 
 def difference(a: Unit, b: Unit) -> Array:
-    """`a - b`, taken from the end that `a` is nearer to."""
+    """Return `a - b`, taken from the end that `a` is nearer to."""
     return jnp.where(a.u <= a.v, a.u - b.u, b.v - a.v)
 
 
 def arc(a: Unit, b: Unit) -> Array:
-    """The distance in which a kernel has the same width, `sqrt(h)`, everywhere.
+    """Return the distance in which a kernel has the same width, `sqrt(h)`, everywhere.
 
     It is twice the sine of the angle between the points, where `u = sin(angle)**2`.
     """
@@ -109,13 +111,16 @@ def concatenate(points: Sequence[Unit], axis: int = 0) -> Unit:
 
 
 def grid_points(axes: Sequence[Unit]) -> Unit:
-    """The points `(d, m)` of the tensor grid."""
+    """Return the points `(d, m)` of the tensor grid of these axes."""
     sides = (jnp.meshgrid(*side, indexing="ij") for side in zip(*axes, strict=True))
     return Unit(*(jnp.stack(side).reshape(len(axes), -1) for side in sides))
 
 
 def wrapped(at: Unit) -> Unit:
-    """Round a circle of length 1. Its ends are no bounds, so no point is left exactly on one."""
+    """Return the points, wrapped round a circle of length 1.
+
+    Its ends are no bounds, so no point is left exactly on one.
+    """
     u, least = at.u - jnp.floor(at.u), float(jnp.finfo(at.u.dtype).tiny) ** 0.3
     inside = select((at.u >= 0) & (at.v >= 0), at, Unit(u, 1 - u))
     return inside.map(lambda x: x + jax.lax.stop_gradient(jnp.maximum(least - x, 0)))

@@ -49,13 +49,13 @@ def _probit(log_odds: Array) -> Array:
 
 
 def _chord(z: Array, other: Array) -> Array:
-    """The mean slope of the log odds between two probits."""
+    """Return the mean slope of the log odds between two probits."""
     rise = other * _BEND * (z + other) / (_stretch(z) + _stretch(other))
     return _ODDS_SLOPE * (_stretch(z) + rise)
 
 
 def _log_ratio(distance: Array, start: Array, offset: Array) -> Array:
-    """Of `distance = start + offset` to `start`, from whichever has more digits."""
+    """Return `log(distance / start)`, or the same from their `offset` if that has more digits."""
     near = jnp.abs(offset) < start / 2
     close = jnp.log1p(jnp.where(near, offset, 0) / start)
     far = jnp.log(jnp.maximum(distance, 1e-36)) - jnp.log(start)
@@ -97,7 +97,7 @@ class Straight(NamedTuple):
         return _ODDS_SLOPE * self.middle * _stretch(self.middle)
 
     def forward(self, at: Unit) -> tuple[Array, Array]:
-        """The values, and the log of their slope."""
+        """Return the transformed values, and the log of their derivative."""
         offset, bounded = -difference(self.centre, at), self.lower | self.upper
         up = jnp.where(self.lower, _log_ratio(at.u, self.room.u, offset), 0)
         down = jnp.where(self.upper, _log_ratio(at.v, self.room.v, -offset), 0)
@@ -143,7 +143,7 @@ def off_bounds(axis: Axes, at: Unit) -> Unit:
 
 
 def of_axis(axis: Axes, at: Unit) -> tuple[Float[Array, "2 m"], Float[Array, "2 m"]]:
-    """The values on both charts, and the logs of their slopes."""
+    """Return one axis' values on both charts, and the logs of their derivatives."""
     straight, log_slope = Straight.of(axis.link).forward(at)
     shares, log_density = axis.forward(at)
     z = normal.score(shares)
@@ -160,7 +160,7 @@ class Charted(NamedTuple):
 
 
 def locate(axes: Axes, at: Unit) -> Charted:
-    """`of_axis` for every axis, `off_bounds`."""
+    """Return `of_axis` for every axis, with points on a bound moved off it."""
     z, log_slopes = jax.vmap(lambda axis, own: of_axis(axis, off_bounds(axis, own)))(axes, at)
     if axes.cells is None:
         return Charted(z, log_slopes)
@@ -171,5 +171,5 @@ def locate(axes: Axes, at: Unit) -> Charted:
 
 
 def inverse(axis: Axes, values: Float[Array, " m"], scored: Array) -> Unit:
-    """The points of one axis that have these values, each on its own chart."""
+    """Return the points of one axis that have these values, each on its own chart."""
     return select(scored, axis.inverse(normal.cdf(values)), Straight.of(axis.link).inverse(values))

@@ -1,4 +1,4 @@
-"""Climbing a mixture's density: on the straight chart, in the shape of its components."""
+"""Local maxima of a mixture: BFGS on the probit scale, whitened by the nearest components."""
 
 from functools import partial
 
@@ -30,12 +30,12 @@ def _held_back(axis: Axes, at: Unit) -> Unit:
 
 
 def _point(joint: Joint, z: Float[Array, " d"]) -> Unit:
-    """Held back from the bounds, towards which a mixture may rise for ever."""
+    """Return the point, held back from the bounds, towards which a mixture may rise for ever."""
     return jax.vmap(_held_back)(joint.axes, _unmoved(joint, z))
 
 
 def _depth(place: tuple[Joint, Array, Array], position: Float[Array, " d"]) -> Float[Array, ""]:
-    """Of a mixture, from an origin and in a basis."""
+    """Return minus the log density, at a position that is given from an origin and in a basis."""
     joint, origin, basis = place
     return -log_pdf(joint.axes, joint.gaussians, _point(joint, origin + matmul(position, basis)))[0]
 
@@ -46,21 +46,23 @@ def _basis(precision: Float[Array, "d d"]) -> Float[Array, "d d"]:
 
 
 def candidates(joint: Joint, count: int) -> Unit:
-    """Half are draws, which find a spike of a margin. The rest are the components' means, since on
-    many axes no draw comes near a peak."""
+    """Return points to climb from: draws, which find a margin's spike, and the components' means.
+
+    On many axes no draw comes near a peak.
+    """
     index, dtype = jnp.arange(count), joint.axes.size.dtype
-    shares = jnp.where(index % 2 == 0, 0.5, low_discrepancy(index // 2, joint.dimension, dtype))
-    at = joint.points(jnp.vstack([strata(count, dtype), shares]))
+    uniforms = jnp.where(index % 2 == 0, 0.5, low_discrepancy(index // 2, joint.dimension, dtype))
+    at = joint.points(jnp.vstack([strata(count, dtype), uniforms]))
     return jax.vmap(_held_back)(joint.axes, at)
 
 
 def climb(joint: Joint, start: Unit) -> tuple[Unit, Array, tuple[Array, Array]]:
-    """From `(d, 1)`: the summit, its height, and for `moving` its values and rough precision."""
+    """Return the maximum reached from `(d, 1)`, its log density, and what `moving` needs of it."""
     points, gaussians = charts.locate(joint.axes, start), joint.gaussians
     z, log_slopes = points.z[:, STRAIGHT, 0], points.log_slopes
-    shares = gaussians.posterior(gaussians.log_densities(*points))[0]
+    responsibilities = gaussians.posterior(gaussians.log_densities(*points))[0]
     whiteners = gaussians.whiteners * jnp.exp(log_slopes - log_slopes[:, :1])
-    precision = einsum("iack,ibck->ab", whiteners * shares, whiteners)
+    precision = einsum("iack,ibck->ab", whiteners * responsibilities, whiteners)
     basis = _basis(precision)
     end = descent.bfgs(jax.value_and_grad(partial(_depth, (joint, z, basis))), 0 * z)
     top = z + matmul(end.position, basis)

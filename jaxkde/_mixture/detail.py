@@ -51,10 +51,10 @@ def _try(joint: Joint, seen: Seen) -> _Trial:
 def _polish(trial: _Trial, size: Array) -> Choice:
     minimum = trial.criterion.polish(trial.bandwidth, residual.WIDEST_USEFUL)
     found, dimension = minimum.bandwidth, len(minimum.bandwidth)
-    share = jnp.minimum(MOST_ROWS / size, 1) * (1 - 1 / FOLDS)
+    fraction = jnp.minimum(MOST_ROWS / size, 1) * (1 - 1 / FOLDS)
     # Past half of what was found, narrower kernels gain under 0.01 nats: not worth the table.
     least = jnp.minimum(found / 2, _TABLED[dimension])
-    bandwidth = jnp.maximum(found * share ** (2 / (dimension + 4)), least)
+    bandwidth = jnp.maximum(found * fraction ** (2 / (dimension + 4)), least)
     bandwidth = jnp.where(found < 0.99 * residual.WIDEST_USEFUL, bandwidth, WIDEST)
     collapsed = found < 1.1 * NARROWEST
     return Choice(bandwidth[:, None], None, minimum.converged, minimum.at_limit, collapsed)
@@ -68,7 +68,7 @@ def working_memory(axes: Axes) -> int:
 
 
 def choose(joint: Joint, gaussians: Gaussians, rows: Rows) -> tuple[Gaussians, Choice]:
-    """The mixture to stand under the kernels, which may be the margins alone; and their widths.
+    """Return the mixture to stand under the kernels, perhaps the margins alone, and their widths.
 
     `joint` has those of the `gaussians` that are in use.
     """

@@ -16,12 +16,14 @@ def _by_fold(x: Float[Array, "... 2 k"]) -> Float[Array, "... folds"]:
 def log_variance(
     axes: Axes, gaussians: Gaussians, points: tuple[Unit, Array]
 ) -> Float[Array, " m"]:
-    """At points, with what kernels have resolved there.
+    """Return the log density's variance at points, given what kernels have resolved there.
 
     Each tree left out one fold, so together they are a jackknife. All saw the same margins, whose
-    variance is added for the scored chart's share of the density.
+    variance is added in proportion to the scored chart's responsibility.
     """
-    shares = gaussians.posterior(gaussians.log_densities(*charts.locate(axes, points[0])))
-    trees = safe_divide(_by_fold(shares), _by_fold(gaussians.weights))
+    responsibilities = gaussians.posterior(gaussians.log_densities(*charts.locate(axes, points[0])))
+    trees = safe_divide(_by_fold(responsibilities), _by_fold(gaussians.weights))
     margins = jax.vmap(Axes.log_variance)(axes, *points).sum(axis=0)
-    return (FOLDS - 1) * trees.var(axis=-1) + shares[:, charts.SCORED].sum(axis=-1) * margins
+    return (FOLDS - 1) * trees.var(axis=-1) + responsibilities[:, charts.SCORED].sum(
+        axis=-1
+    ) * margins

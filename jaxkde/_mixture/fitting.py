@@ -35,7 +35,7 @@ _LEAST_VARIANCE = 1e-12
 
 
 def fewest_rows(dimension: int) -> int:
-    """With fewer, a covariance is mostly noise, and independent rows make up the number."""
+    """Return the rows that a covariance needs. With fewer, independent ones make up the number."""
     return 7 + 3 * dimension
 
 
@@ -50,7 +50,7 @@ class Seen(NamedTuple):
 
 @compiled
 def look_at(rows: Rows, most: Array | None, cells: Cells | None) -> Seen:
-    """With `cells` of labels, the rare ones get more than their share of a subsample."""
+    """Return the subsample that the mixture is fitted to, with more of the rarer labels' rows."""
     weights = rows.sample.weights
     if cells is not None and len(weights) > MOST_ROWS:
         weights *= label_rules.emphasis(
@@ -84,7 +84,7 @@ def _chart(axes: Axes, seen: Seen, whole: tuple[int, ...]) -> ChartedRows:
 def _candidates(
     rows: ChartedRows, depth: int, labels: tuple[Any, Any], z: Float[Array, "d n"]
 ) -> Gaussians:
-    """Of one chart, as `(..., slots, folds)`. The weights of each level of a tree add up to 1."""
+    """Return one chart's components as `(..., slots, folds)`. Each level's weights add up to 1."""
     dimension, weights = len(z), rows.weights
     centre = matmul(z, weights)
     offsets = z - centre[:, None]
@@ -92,8 +92,8 @@ def _candidates(
     spare = (lacking / rows.size + _LEAST_VARIANCE) * (matmul(offsets**2, weights) + 1e-20)
     roots = jnp.hstack([offsets * jnp.sqrt(weights + 1e-30), jnp.diag(jnp.sqrt(spare))])
     whitening = triangular.whitener_of_rows(roots)
-    worth = jnp.where(rows.left_out, 0, rows.size * weights[:, None])
-    levels = tree.grow(matmul(whitening, offsets), worth, lacking, depth, *labels)
+    row_sizes = jnp.where(rows.left_out, 0, rows.size * weights[:, None])
+    levels = tree.grow(matmul(whitening, offsets), row_sizes, lacking, depth, *labels)
 
     def joined(*parts: Array) -> Array:
         return jnp.concatenate(parts, axis=-1).swapaxes(-1, -2)
@@ -112,7 +112,7 @@ def _candidates(
 
 
 def _with_idle_axes(grown: Gaussians, numeric: np.ndarray, categorical: np.ndarray) -> Gaussians:
-    """From the numeric axes' normals and the categorical ones' frequencies, to both on all axes."""
+    """Return the numeric axes' normals and the categorical ones' frequencies, both on all axes."""
     count = len(numeric) + len(categorical)
 
     def placed(x: Any, index: np.ndarray) -> Array:
@@ -150,7 +150,7 @@ def _candidate_of_slots(slots: int) -> np.ndarray:
 
 
 def _scores(grown: Gaussians, points: charts.Charted) -> Float[Array, "2 l folds m"]:
-    """The log density of each candidate, in each fold's tree."""
+    """Return the log density of each candidate, in each fold's tree."""
     logs = _flat(grown).log_densities(*points).reshape(-1, *grown.weights.shape)
     logs = logs.transpose(1, 3, 0, 2) + jnp.log(grown.weights).swapaxes(1, 2)[:, :, None]
     peak, owners = jax.lax.stop_gradient(logs).max(axis=-1), _candidate_of_slots(logs.shape[-1])
@@ -173,16 +173,16 @@ def _stack(rows: ChartedRows, grown: Gaussians, adjust: Array | None) -> Gaussia
     components = 2.0 ** np.arange(-1, scores.shape[1] - 1)
     allowed = (rows.size >= components * _ROWS_OF_A_COMPONENT) | (components <= 1)
     allowed = jnp.stack([allowed & (components >= 1), allowed])
-    shares = stacking.stack(scores, allowed, weights, size)
+    stacked = stacking.stack(scores, allowed, weights, size)
     owners = _candidate_of_slots(grown.weights.shape[1])
     if grown.frequencies is not None and points.labels is not None:
-        arguments = scores, shares, size * weights, points.labels, grown.frequencies.shape[1]
+        arguments = scores, stacked, size * weights, points.labels, grown.frequencies.shape[1]
         factors = label_rules.level_factors(*arguments)[..., owners, None]
-        # `with_shares` makes them add up to 1 again.
+        # `with_label_probabilities` makes them add up to 1 again.
         grown = grown._replace(frequencies=grown.frequencies * factors)
-    shares = shares[:, owners, None]
-    grown = grown._replace(weights=grown.weights * shares / FOLDS, used=grown.used * (shares > 0))
-    order = jnp.argsort(shares[..., 0] == 0, axis=-1)
+    stacked = stacked[:, owners, None]
+    grown = grown._replace(weights=grown.weights * stacked / FOLDS, used=grown.used * (stacked > 0))
+    order = jnp.argsort(stacked[..., 0] == 0, axis=-1)
     return _flat(jax.tree.map(lambda x: x[..., np.arange(2)[:, None], order, :], grown))
 
 
@@ -193,7 +193,7 @@ def _fit(
 
 
 def on_charts(axes: Axes, rows: Rows, whole: tuple[int, ...], most: Array | None) -> ChartedRows:
-    """Return those that the mixture looks at, of `rows` after their links that are worth at `most`.
+    """Return those of the linked `rows` that the mixture looks at. `most` caps their size.
 
     `whole` lists the axes of integers.
     """
@@ -210,7 +210,7 @@ def fit(
     """Return the mixture of rows that were `count` before padding.
 
     `labels` is their number on each axis, which is 0 on one at least. With any, the result is
-    unfinished until it has been through `labels.with_shares`.
+    unfinished until it has been through `labels.with_label_probabilities`.
     """
     depth = tree.depth_for(count // _ROWS_OF_A_COMPONENT)
     numbers = len(rows.weights) * (FOLDS * 2 ** (depth + 1) + len(labels) ** 2)
@@ -220,6 +220,9 @@ def fit(
 
 @compiled
 def independent(gaussians: Gaussians) -> Gaussians:
-    """With all the weight on the product of the margins, which is the scored chart's first slot."""
+    """Return the mixture with all its weight on the product of the margins.
+
+    That is the first slot of the scored chart.
+    """
     weights = jnp.zeros_like(gaussians.weights).at[charts.SCORED, :FOLDS].set(1 / FOLDS)
     return gaussians._replace(weights=weights, used=jnp.sign(weights))

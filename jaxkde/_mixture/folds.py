@@ -1,4 +1,4 @@
-"""Dealing rows to folds, so that a row that is left out has no twin among those that stay."""
+"""Assigning rows to folds, so that a row that is left out has no duplicate among the rest."""
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ _MOST_COPIES = 4
 
 
 def _groups(keys: Int[Array, " n"]) -> tuple[Int[Array, " n"], Int[Array, " n"]]:
-    """For each row, the first with its key, and how many have it."""
+    """Return for each row the first with its key, and how many have it."""
     index = jnp.arange(len(keys), dtype=jnp.int32)
     ordered, order = jax.lax.sort((keys, index), num_keys=1)
     changes = ordered[1:] != ordered[:-1]
@@ -31,7 +31,7 @@ def _groups(keys: Int[Array, " n"]) -> tuple[Int[Array, " n"], Int[Array, " n"]]
 
 
 def assign_folds(recorded: Recorded, weights: Float[Array, " n"]) -> Int[Array, " n"]:
-    """Return each row's fold, which stands still when the values or the weights move a little."""
+    """Return each row's fold, which stays the same when the values or the weights move a little."""
     recorded, weights = jax.lax.stop_gradient((recorded, weights))
     present = significant(weights)
     chances = jnp.where(present, power_of_two(weights / weights.max()), 0)

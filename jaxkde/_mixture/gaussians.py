@@ -17,7 +17,7 @@ FOLDS = 5
 
 
 class Gaussians(NamedTuple):
-    """So many on each of the two charts. Those that are unused come last."""
+    """The components, of which each of the two charts has as many. Unused ones come last."""
 
     weights: Float[Array, "2 k"]
     means: Float[Array, "d 2 k"]
@@ -26,7 +26,7 @@ class Gaussians(NamedTuple):
     used: Float[Array, "2 k"]
     """1 or 0. Unlike a weight of 0, it is the same in every conditional."""
     frequencies: Float[Array, "d labels 2 k"] | None = None
-    """Of each label, and 0 on other axes. On a categorical one, the normal is standard and idle."""
+    """Each label's probability, or 0 on other axes. A categorical axis' normal is not used."""
 
     @property
     def roots(self) -> Float[Array, "d d 2 k"]:
@@ -42,7 +42,7 @@ class Gaussians(NamedTuple):
         return self._replace(means=means, whiteners=whiteners, frequencies=frequencies)
 
     def standardise(self, row: Float[Array, "d 2 k"], z: Float[Array, "d 2 m"]) -> Array:
-        """`(m, 2, k)`: one axis' residual given the earlier ones, by that `row` of `whiteners`."""
+        """Return one axis' residual `(m, 2, k)` given the earlier ones, by its whitener's `row`."""
         if len(z) <= WRITTEN_OUT:
             return sum(row[j] * (z[j].T[..., None] - self.means[j]) for j in range(len(z)))  # type: ignore[return-value]
         return einsum("jcm,jck->mck", z, row) - (row * self.means).sum(axis=0)
@@ -57,7 +57,7 @@ class Gaussians(NamedTuple):
     def log_densities(
         self, z: Array, log_slopes: Array, labels: Any = None
     ) -> Float[Array, "m 2 k"]:
-        """Of each component, at `Charted` points."""
+        """Return the log density of each component at `Charted` points."""
         peaks = (jnp.log(triangular.diagonal(self.whiteners)) + normal.LOG_PEAK).sum(axis=0)
         if self.frequencies is not None:
             z, peaks = self.without_labels(z), peaks + self.log_frequencies(labels)
@@ -79,11 +79,11 @@ class Gaussians(NamedTuple):
         return log_weighted_sum(logs, self.weights)
 
     def posterior(self, logs: Float[Array, "m 2 k"]) -> Float[Array, "m 2 k"]:
-        """Each component's share of the density at each point."""
+        """Return each component's responsibility for each point."""
         return self.weights * relative_to(logs, self.log_total(logs)[:, None])
 
     def marginal(self, axes: Int[Array | np.ndarray, " j"]) -> "Gaussians":
-        """Of these axes, in this order."""
+        """Return the marginal of these axes, in this order."""
         return self._with_axes(axes, triangular.whitener_of_rows(self.roots[axes]))
 
     def first(self, count: int) -> "Gaussians":

@@ -39,20 +39,22 @@ def log_pdf(axes: Axes, gaussians: Gaussians, at: Unit) -> Float[Array, " m"]:
 
 
 def _values(means: Array, roots: Array, picks: tuple[Array, Array]) -> Float[Array, "d m"]:
-    index, shares = picks
-    # A share that was rounded to 0 would be a point at infinity.
-    scores = normal.score(Unit(jnp.maximum(shares, jnp.finfo(shares.dtype).eps / 4), 1 - shares))
+    index, uniforms = picks
+    # A uniform that was rounded to 0 would be a point at infinity.
+    scores = normal.score(
+        Unit(jnp.maximum(uniforms, jnp.finfo(uniforms.dtype).eps / 4), 1 - uniforms)
+    )
     return means[:, index] + triangular.apply(roots[..., index], scores)
 
 
 def _in_label(own: tuple[Axes, Array], picks: tuple[Array, Array]) -> Array:
-    """On the straight chart: a place in the label that each component has at each share."""
-    (axis, cumulative), (index, shares) = own, picks
+    """Return a place in the label that each component draws for each uniform, on its chart."""
+    (axis, cumulative), (index, uniforms) = own, picks
 
     def is_below(label: Array, cumulative: Array, picks: tuple[Array, Array]) -> Array:
         return cumulative[label, picks[0]] < picks[1]
 
-    targets = shares * cumulative[-1, index]
+    targets = uniforms * cumulative[-1, index]
     label = search(is_below, cumulative, (index, targets), len(cumulative) - 1)
     start, end = cumulative[label, index], cumulative[label + 1, index]
     part = jnp.clip(safe_divide(targets - start, end - start), _CLEAR, 1 - _CLEAR)
@@ -72,18 +74,18 @@ def _on_margin(axis: Axes, values: tuple[Array, Array]) -> Unit:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Joint(Transport):
-    """A `Model` too. Its box is that of the links."""
+    """The mixture as a `Model` and as a `Transport`. Its box is that of the links."""
 
     gaussians: Gaussians
     joint = True
 
     @property
     def used(self) -> int:
-        """The number of components on each chart."""
+        """Return the number of components on each chart."""
         return self.gaussians.weights.shape[-1]
 
     def _each(self, function: Callable[..., Any], items: Any) -> Any:
-        """`function(axes, gaussians, items)`, in blocks."""
+        """Return `function(axes, gaussians, items)`, computed in blocks."""
         cost = 8 * self.used + 64 * self.dimension
         each = Partial(function, self.axes, self.gaussians)
         return self.row_mesh.map(each, items, cost, rows=self.gaussians.weights.size)
@@ -104,8 +106,8 @@ class Joint(Transport):
     def to_box(self, at: Unit) -> Unit:
         return self.row_mesh.map_axes(Link.forward, self.axes.link, at)[0]
 
-    def from_box(self, shares: Unit) -> Unit:
-        return self.row_mesh.map_axes(Link.inverse, self.axes.link, shares)
+    def from_box(self, on_box: Unit) -> Unit:
+        return self.row_mesh.map_axes(Link.inverse, self.axes.link, on_box)
 
     def on_margins(self, box: Unit) -> Unit:
         return self.row_mesh.map_axes(Axes.on_margin, self.axes, box)
@@ -116,33 +118,35 @@ class Joint(Transport):
     def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
         if inverse:
             return self.to_box(self._each(rosenblatt.inverse, given))
-        shares, _ = self.to_cube(self.from_box(given))
-        return select(given.on_bound, jax.lax.stop_gradient(given), shares)
+        on_cube, _ = self.to_cube(self.from_box(given))
+        return select(given.on_bound, jax.lax.stop_gradient(given), on_cube)
 
-    def _drawn(self, index: Int[Array, " m"], shares: Float[Array, "d m"]) -> tuple[Array, Array]:
-        """The values at these shares of these components, and which are on the scored chart."""
+    def _drawn(self, index: Int[Array, " m"], uniforms: Float[Array, "d m"]) -> tuple[Array, Array]:
+        """Return these components' draws for the uniforms, and which are on the scored chart."""
         gaussians = self.gaussians
         means, roots = (x.reshape(*x.shape[:-2], -1) for x in (gaussians.means, gaussians.roots))
-        z = self.row_mesh.map(Partial(_values, means, roots), (index, shares), 2 * len(roots) ** 2)
+        z = self.row_mesh.map(
+            Partial(_values, means, roots), (index, uniforms), 2 * len(roots) ** 2
+        )
         scored, cells = jnp.broadcast_to(index >= self.used, z.shape), self.axes.cells
         if gaussians.frequencies is None or cells is None:
             return z, scored
         frequencies = gaussians.frequencies.reshape(*gaussians.frequencies.shape[:2], -1)
         cumulative = jax.vmap(edges_of)(frequencies)
         labels = self.row_mesh.map_axes(
-            _in_label, (self.axes, cumulative), (index + 0 * scored, shares)
+            _in_label, (self.axes, cumulative), (index + 0 * scored, uniforms)
         )
         categorical = cells.categorical[:, None] > 0
         return jnp.where(categorical, labels, z), scored & ~categorical
 
-    def points(self, shares: Float[Array, "d+1 m"]) -> Unit:
-        index = pick_rows(self.gaussians.weights.ravel(), shares[0])
-        return self.row_mesh.map_axes(_in_frame, self.axes, self._drawn(index, shares[1:]))
+    def points(self, uniforms: Float[Array, "d+1 m"]) -> Unit:
+        index = pick_rows(self.gaussians.weights.ravel(), uniforms[0])
+        return self.row_mesh.map_axes(_in_frame, self.axes, self._drawn(index, uniforms[1:]))
 
     def _nodes(self, count: int, place: Callable[..., Unit]) -> tuple[Unit, Array]:
         index, weights = steady_picks(self.gaussians.weights.ravel(), count)
-        shares = low_discrepancy(jnp.arange(count), self.dimension, weights.dtype)
-        return self.row_mesh.map_axes(place, self.axes, self._drawn(index, shares)), weights
+        uniforms = low_discrepancy(jnp.arange(count), self.dimension, weights.dtype)
+        return self.row_mesh.map_axes(place, self.axes, self._drawn(index, uniforms)), weights
 
     def nodes(self, count: int) -> tuple[Unit, Float[Array, " count"]]:
         return self._nodes(count, _in_frame)

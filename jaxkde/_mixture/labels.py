@@ -41,8 +41,8 @@ def emphasis(cells: Cells, at: Unit, most: Array) -> Float[Array, " n"]:
 
 def level_factors(
     scores: Float[Array, "2 l n"],
-    shares: Float[Array, "2 l"],
-    worth: Array,
+    stacked: Float[Array, "2 l"],
+    row_sizes: Array,
     labels: Array,
     count: int,
 ) -> Float[Array, "d count 2 l"]:
@@ -51,14 +51,14 @@ def level_factors(
     The common labels may be best served by a coarse level, which has no component for a rare one
     and would scatter it over all the rows. This is a step of EM on each label's held-out `scores`.
     """
-    logs = (scores + log_or_minus_inf(shares)[..., None]).reshape(-1, len(worth))
-    posterior = (jax.nn.softmax(logs, axis=0) * worth).T
+    logs = (scores + log_or_minus_inf(stacked)[..., None]).reshape(-1, len(row_sizes))
+    posterior = (jax.nn.softmax(logs, axis=0) * row_sizes).T
 
     def of_axis(own: Array) -> Array:
-        totals = jnp.zeros((count, shares.size), worth.dtype).at[own].add(posterior)
-        leaning = safe_divide(totals, shares.ravel()) + _PRIOR_ROWS
+        totals = jnp.zeros((count, stacked.size), row_sizes.dtype).at[own].add(posterior)
+        leaning = safe_divide(totals, stacked.ravel()) + _PRIOR_ROWS
         return (leaning / (totals.sum(axis=1, keepdims=True) + _PRIOR_ROWS)).reshape(
-            -1, *shares.shape
+            -1, *stacked.shape
         )
 
     # The product of the margins keeps its weight, since it is there for rows unlike any seen.
@@ -66,7 +66,7 @@ def level_factors(
 
 
 @compiled
-def with_shares(gaussians: Gaussians, cells: Cells) -> Gaussians:
+def with_label_probabilities(gaussians: Gaussians, cells: Cells) -> Gaussians:
     """Return the mixture, reweighted by its labels until they have the shares of their margins.
 
     This is iterative proportional fitting. It changes no conditional given all the labels.

@@ -30,13 +30,13 @@ from jaxkde._warp.axes import Axes
 _STRAIGHT_NODES, _SCORED_NODES, _FURTHEST_NODE = 40, 256, 6.5
 # Further terms matter only for a function that leaps, at a correlation above 0.9.
 _TERMS = 32
-# The scored chart's inverse is a quadratic spline through so many values, good to 1e-5 of its bend.
+# The scored chart's inverse is a quadratic spline through so many values, good to about 1e-5.
 _TABLED, _FURTHEST_SCORE = 2049, 8.0
 
 
 @cache
 def _rule(count: int) -> tuple[Float[np.ndarray, "folds q"], Float[np.ndarray, "folds terms q"]]:
-    """The nodes; and their weights times the orthonormal Hermite polynomials, from degree 0."""
+    """Return the nodes, and their weights times the orthonormal Hermite polynomials."""
     places = (np.arange(count) + (np.arange(FOLDS)[:, None] + 0.5) / FOLDS) / count
     nodes = _FURTHEST_NODE * (2 * places - 1)
     weights = np.exp(-(nodes**2) / 2)
@@ -73,7 +73,7 @@ def _on_chart(
 def _series(
     axis: Axes, table: Array, parts: Float[Array, "2 2 folds slots"]
 ) -> tuple[Array, Array]:
-    """For one axis' means and deviations on each chart: the series, and the variances."""
+    """Return the Hermite series and variances for one axis' means and deviations by chart."""
 
     def straight(z: Array) -> Array:
         return axis.held_offsets(Straight.of(axis.link).inverse(z))
@@ -87,7 +87,7 @@ def _series(
 
 
 def moments(axes: Axes, gaussians: Gaussians) -> tuple[Unit, Float[Array, "d d"]]:
-    """As a `Model` gives them."""
+    """Return the mixture's mean `(d, 1)` and covariance."""
     weights, means, roots = (
         x.reshape(*x.shape[:-1], -1, FOLDS).swapaxes(-1, -2)
         for x in (gaussians.weights, gaussians.means, gaussians.roots)

@@ -21,12 +21,12 @@ Cdf = Callable[[Unit], Unit]
 
 
 def _mixed_cdf(weights: Float[Array, "m 2 k"], each: Unit) -> Unit:
-    shares = each.map(lambda x: (weights * x).sum(axis=(1, 2)))
-    return shares.map(lambda x: x / (shares.u + shares.v))
+    probabilities = each.map(lambda x: (weights * x).sum(axis=(1, 2)))
+    return probabilities.map(lambda x: x / (probabilities.u + probabilities.v))
 
 
 def _with_labels(axis: Axes, frequencies: Array | None, at: Unit, usual: Unit) -> Unit:
-    """Each component's cdf, `(m, 2, k)`, if the axis may be categorical."""
+    """Return each component's cdf `(m, 2, k)`, on an axis that may be categorical."""
     if frequencies is None or axis.cells is None:
         return usual
     label, part = cells.place(axis.cells.edges, at.u)
@@ -44,15 +44,15 @@ def _in_turn(
     gaussians: Gaussians,
     given: Unit,
 ) -> tuple[Unit, Float[Array, " m"]]:
-    """`work` gives an axis' points and its result, from its cdf and what is `given` of it.
+    """Return the results of `work` on each axis in turn, and the log density at its points.
 
-    With the results comes the log density at the points.
+    `work` gives an axis' points and its result, from its conditional cdf and what is `given` of it.
     """
     dimension, count = given.u.shape
 
     @loops.checkpointed
     def step(earlier: tuple[Array, Array], each: tuple[Any, ...]) -> tuple:
-        """`earlier` are the values so far, with zeros for the rest, and their log densities."""
+        """Do one axis. `earlier` are the values so far, or zeros, and their log densities."""
         (z, logs), (j, axis, row, frequencies, own) = earlier, each
         weights, start = gaussians.posterior(logs), gaussians.standardise(row, z)
 
@@ -81,15 +81,17 @@ def _in_turn(
 
 
 def forward(axes: Axes, gaussians: Gaussians, at: Unit) -> tuple[Unit, Float[Array, " m"]]:
-    """From points `(d, m)` of the frame, `off_bounds`, to the cube; and their log density."""
+    """Return points `(d, m)` of the frame as points of the cube, and their log density."""
     inside = jax.vmap(charts.off_bounds)(axes, at)
     return _in_turn(lambda _, cdf, at: (at, cdf(at)), axes, gaussians, inside)
 
 
-def inverse(axes: Axes, gaussians: Gaussians, shares: Unit) -> Unit:
-    def solve(axis: Axes, cdf: Cdf, shares: Unit) -> tuple[Unit, Unit]:
+def inverse(axes: Axes, gaussians: Gaussians, probabilities: Unit) -> Unit:
+    """Return the points of the frame that have these conditional cdfs."""
+
+    def solve(axis: Axes, cdf: Cdf, probabilities: Unit) -> tuple[Unit, Unit]:
         place = Straight.of(axis.link).inverse
-        at = place(roots.invert(lambda z: cdf(place(z)), shares, charts.LIMIT))
+        at = place(roots.invert(lambda z: cdf(place(z)), probabilities, charts.LIMIT))
         return at, at
 
-    return _in_turn(solve, axes, gaussians, shares)[0]
+    return _in_turn(solve, axes, gaussians, probabilities)[0]

@@ -26,17 +26,20 @@ _MOST_WIDENING, _LEAST_ROWS = 0.1, 1e-3
 
 
 def stack(scores: Float[Array, "2 l n"], allowed: Array, weights: Array, size: Array) -> Array:
-    """The candidates' weights, from their log densities at rows that are worth `size`."""
+    """Return the candidates' weights by EM, from their log densities at held-out rows.
+
+    The rows have the effective sample `size`.
+    """
     scores = jnp.where(allowed[..., None], scores, -jnp.inf)
     ratios = jax.nn.softmax(scores.reshape(-1, len(weights)), axis=0)
 
-    def step(shares: Array, _: None) -> tuple[Array, None]:
-        return shares * matmul(ratios, weights / (matmul(shares, ratios) + 1e-30)), None
+    def step(stacked: Array, _: None) -> tuple[Array, None]:
+        return stacked * matmul(ratios, weights / (matmul(stacked, ratios) + 1e-30)), None
 
     even = allowed.ravel().astype(weights.dtype)
-    shares = loops.scan(loops.checkpointed(step), even, length=_STEPS)[0]
+    stacked = loops.scan(loops.checkpointed(step), even, length=_STEPS)[0]
     logs = jnp.log(ratios + 1e-30).reshape(scores.shape)
-    gains = matmul(jnp.log(matmul(shares, ratios) + 1e-30) - logs, weights)
+    gains = matmul(jnp.log(matmul(stacked, ratios) + 1e-30) - logs, weights)
     doubt = (_CHANCE_GAIN / jnp.maximum(size * gains[_COPULA], _CHANCE_GAIN)) ** 2
     thinness = jnp.exp(-2 * gains[INDEPENDENCE])
     spare = jnp.clip(_MOST_WIDENING * thinness, _LEAST_ROWS / size, 1 / size)
@@ -46,6 +49,6 @@ def stack(scores: Float[Array, "2 l n"], allowed: Array, weights: Array, size: A
         place[candidate] = 1
         return jnp.asarray(place)
 
-    shares = jnp.maximum((1 - doubt) * shares.reshape(allowed.shape) - _NEGLIGIBLE, 0)
-    shares += doubt * only(_COPULA) + spare * only(INDEPENDENCE)
-    return shares / shares.sum()
+    stacked = jnp.maximum((1 - doubt) * stacked.reshape(allowed.shape) - _NEGLIGIBLE, 0)
+    stacked += doubt * only(_COPULA) + spare * only(INDEPENDENCE)
+    return stacked / stacked.sum()

@@ -34,7 +34,7 @@ _LABEL_ROWS = 2.0
 
 class Level(NamedTuple):
     counts: Float[Array, "folds slots"]
-    """What each component's rows are worth."""
+    """The effective sample size of each component's rows."""
     means: Float[Array, "d folds slots"]
     covariances: Float[Array, "d d folds slots"]
     frequencies: Float[Array, "c labels folds slots"] | None = None
@@ -42,13 +42,13 @@ class Level(NamedTuple):
 
     @property
     def weights(self) -> Array:
-        """Up to a factor. Half a row keeps an empty component alive."""
+        """Return the weights, up to a factor. Half a row keeps an empty component alive."""
         return self.counts + 0.5
 
 
 class _Rows(NamedTuple):
     z: Float[Array, "d n"]
-    worth: Float[Array, "n folds"]
+    row_sizes: Float[Array, "n folds"]
     """0 in the tree that leaves the row out."""
     products: Float[Array, "n pairs"]
     """Of each pair of 1 and the coordinates. A log density is linear in them, and so are the
@@ -60,7 +60,7 @@ class _Rows(NamedTuple):
 
 
 def _pairs(dimension: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The two members of each pair, and the place of each pair among them."""
+    """Return the two members of each pair, and the place of each pair among them."""
     first, second = np.triu_indices(dimension + 1)
     places = np.zeros((dimension + 1,) * 2, np.int32)
     places[first, second] = places[second, first] = np.arange(len(first))
@@ -75,8 +75,8 @@ def _gram(matrices: Array) -> Array:
     return (matrices[:, None] * matrices[:, :, None]).sum(axis=0)
 
 
-def _shares(rows: _Rows, level: Level, live: Array) -> Float[Array, "n folds slots"]:
-    """The E step."""
+def _responsibilities(rows: _Rows, level: Level, live: Array) -> Float[Array, "n folds slots"]:
+    """Return each component's responsibility for each row, times the row's size: EM's E step."""
     # The expanded square cancels, so a component must seem wider than the rounding of that.
     blur = 16 * jnp.finfo(rows.z.dtype).eps * (1 + (level.means**2).sum(axis=0))
     covariances = level.covariances + blur * triangular.identity(level.covariances)
@@ -84,40 +84,50 @@ def _shares(rows: _Rows, level: Level, live: Array) -> Float[Array, "n folds slo
     affine = jnp.concatenate([-triangular.apply(whiteners, level.means)[:, None], whiteners], 1)
     first, second, _ = _pairs(len(rows.z))
     halves = np.where(first == second, -0.5, -1).astype(blur.dtype)[:, None, None]
-    slopes = halves * _gram(affine)[first, second]
+    coefficients = halves * _gram(affine)[first, second]
     peaks = jnp.log(level.weights) + jnp.log(triangular.diagonal(whiteners)).sum(axis=0)
-    logs = matmul(rows.products, slopes) + jnp.where(live, peaks, -jnp.inf)
+    logs = matmul(rows.products, coefficients) + jnp.where(live, peaks, -jnp.inf)
     if rows.labels is not None:
         table = safe_log(cast(Array, level.frequencies)).reshape(-1, *logs.shape[1:])
         logs += table[rows.labels].sum(axis=1)
-    return jax.nn.softmax(logs) * rows.worth[..., None]
+    return jax.nn.softmax(logs) * rows.row_sizes[..., None]
 
 
 def _scatters(z: Array, components: tuple[Array, Array]) -> Array:
-    means, shares = components
+    means, responsibilities = components
     offsets = z - means.T[..., None]
-    return einsum("kin,kjn->ijk", offsets * shares.T[:, None], offsets)
+    return einsum("kin,kjn->ijk", offsets * responsibilities.T[:, None], offsets)
 
 
-def _count_labels(labels: Int[Array, "n c"], count: int, shares: Array) -> Array:
-    totals = jnp.zeros((labels.shape[1] * count, *shares.shape[1:]), shares.dtype)
-    return totals.at[labels].add(shares[:, None]).reshape(-1, count, *shares.shape[1:])
+def _count_labels(labels: Int[Array, "n c"], count: int, responsibilities: Array) -> Array:
+    totals = jnp.zeros(
+        (labels.shape[1] * count, *responsibilities.shape[1:]), responsibilities.dtype
+    )
+    return (
+        totals.at[labels]
+        .add(responsibilities[:, None])
+        .reshape(-1, count, *responsibilities.shape[1:])
+    )
 
 
-def _moments(rows: _Rows, shares: Array, exactly: Array | None) -> Level:
-    """With scatter matrices for covariances, and counts for frequencies.
+def _moments(rows: _Rows, responsibilities: Array, exactly: Array | None) -> Level:
+    """Return each component's sums: scatter matrices for covariances, and counts for frequencies.
 
     Taken `exactly`, the scatters cost several times as much.
     """
-    sums = matmul(rows.products.T, shares)[_pairs(len(rows.z))[2]]
+    sums = matmul(rows.products.T, responsibilities)[_pairs(len(rows.z))[2]]
     counts = sums[0, 0] + 1e-6
     means = sums[0, 1:] / counts
 
     scatters = sums[1:, 1:] - counts * _outer(means)
-    labels = None if rows.labels is None else _count_labels(rows.labels, rows.label_count, shares)
+    labels = (
+        None
+        if rows.labels is None
+        else _count_labels(rows.labels, rows.label_count, responsibilities)
+    )
     if exactly is None:
         return Level(counts, means, scatters, labels)
-    z, centres, parts, rough = jax.lax.stop_gradient((rows.z, means, shares, scatters))
+    z, centres, parts, rough = jax.lax.stop_gradient((rows.z, means, responsibilities, scatters))
 
     def from_offsets() -> Array:
         flat = centres.reshape(len(centres), -1), parts.reshape(len(parts), -1)
@@ -140,7 +150,7 @@ def _frequencies(counts: Any, parents: Any) -> Any:
 
 
 def _shrunk(moments: Level, parents: Level, precisions: Array) -> Level:
-    """The M step. Each covariance is shrunk to its parent's shape, at its own size.
+    """Return EM's M step, with each covariance shrunk to its parent's shape at its own size.
 
     That is what lets a tree follow funnels and thin curves, as a pooled covariance would not.
     """
@@ -156,7 +166,7 @@ def _shrunk(moments: Level, parents: Level, precisions: Array) -> Level:
 
 
 def _halves(level: Level, directions: Array, tilts: Array | None) -> tuple[Level, Level]:
-    """The first half of the slots, each cut by a plane through its mean; and their parents."""
+    """Return the first half of the slots, each halved through its mean, and their parents."""
     slots = level.counts.shape[-1]
     parents, directions, tilts = jax.tree.map(
         lambda x: x[..., : slots // 2].repeat(2, axis=-1), (level, directions, tilts)
@@ -181,7 +191,7 @@ def _next_level(rows: _Rows, last: Level, plan: tuple[Any, ...]) -> tuple[Level,
 
     @loops.checkpointed
     def step(level: Level, is_last: Array) -> tuple[Level, None]:
-        moments = _moments(rows, _shares(rows, level, live), is_last)
+        moments = _moments(rows, _responsibilities(rows, level, live), is_last)
         return _shrunk(moments, parents, precisions), None
 
     level = loops.scan(step, start, np.arange(_STEPS) == _STEPS - 1)[0]
@@ -189,14 +199,14 @@ def _next_level(rows: _Rows, last: Level, plan: tuple[Any, ...]) -> tuple[Level,
 
 
 def depth_for(components: int) -> int:
-    """The depth to grow to, if no level of more than so many components will be used."""
+    """Return the depth to grow to, if no level of more than so many components will be used."""
     return max(stage[-1] for stage in _STAGES if 2 ** stage[0] <= max(components, 2))
 
 
 def grow(
-    z: Float[Array, "d n"], worth: Array, lacking: Array, depth: int, seen: Any, even: Any
+    z: Float[Array, "d n"], row_sizes: Array, lacking: Array, depth: int, seen: Any, even: Any
 ) -> list[Level]:
-    """The levels from 0 to `depth`. The root gets `lacking` rows' worth of the identity.
+    """Return the levels from 0 to `depth`. The root is shrunk to the identity by `lacking` rows.
 
     With the labels `seen` on categorical axes, its frequencies are shrunk to the `even` ones.
     """
@@ -205,8 +215,8 @@ def grow(
     with_one = jnp.vstack([jnp.ones_like(z[0]), z])
     most = 0 if seen is None else even.shape[1]
     seen = None if seen is None else seen.T + most * np.arange(len(seen), dtype=np.int32)
-    rows = _Rows(z, worth, (with_one[first] * with_one[second]).T, seen, most)
-    counts, means, scatters, labels = _moments(rows, worth[..., None], None)
+    rows = _Rows(z, row_sizes, (with_one[first] * with_one[second]).T, seen, most)
+    counts, means, scatters, labels = _moments(rows, row_sizes[..., None], None)
     ridge = (lacking + 1e-6 * counts) * triangular.identity(scatters)
     levels = [
         Level(counts, means, (scatters + ridge) / (counts + lacking), _frequencies(labels, even))
@@ -232,6 +242,6 @@ def grow(
 
 
 def widened(level: Level) -> Level:
-    """A new row lies further from an estimated Gaussian than the rows that it was fitted to."""
+    """Return the level with predictive covariances, which are wider than the fitted ones."""
     prior = _prior_rows(len(level.means))
     return level._replace(covariances=level.covariances * (1 + prior / (level.counts + prior)))

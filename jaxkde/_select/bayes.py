@@ -54,6 +54,7 @@ class Targets(NamedTuple):
 
 
 def default_alpha(size: Float[Array, ""]) -> Float[Array, ""]:
+    """Return the paper's shape of the prior, `n**(2/5)`, but at least `LEAST_ALPHA`."""
     return jnp.maximum(size**0.4, LEAST_ALPHA)
 
 
@@ -76,21 +77,21 @@ class Shapes(NamedTuple):
 
 @compiled
 def pair_weight(shapes: Shapes, scale: Array, beta: Array) -> tuple[Array, Array]:
-    """One axis' part of a source's weight, up to a constant: a log, and a factor near 1."""
+    """Return one axis' factor of a source's weight, up to a constant: a log, and a rest near 1."""
     per_beta, per_sum = jax.lax.stop_gradient((1 / beta, 1 / (beta + shapes.second)))
     return -(shapes.first + 1) * jnp.log(scale * per_beta), (scale + shapes.second) * per_sum
 
 
 @compiled
 def pair_mean(shapes: Shapes, scale: Array) -> Array:
-    """`shapes.first - 1` times the posterior mean of a bandwidth, given its source."""
+    """Return `shapes.first - 1` times the posterior mean of a bandwidth, given its source."""
     return scale - jnp.sign(shapes.second) * scale / (scale + shapes.second)
 
 
 def pairs(
     kernel: Kernel, t: Unit, u: Unit, beta: Array, prior: Prior, rough: bool = False
 ) -> tuple[Shapes, Float[Array, "m n"]]:
-    """On one axis: the posterior's shapes, and its scale for each target and source."""
+    """Return the posterior's shapes on one axis, and its scale for each target and source."""
     t = t.take((..., None))
     divergences = (kernel.rough_divergence if rough else kernel.divergence)(t, u)
     return Shapes.at(kernel, t, prior), beta + divergences
@@ -99,7 +100,7 @@ def pairs(
 def _mixing_weights(
     targets: Targets, sources: Sample, labels: Array, prior: Prior, rough: bool = False
 ) -> tuple[Float[Array, " m"], Float[Array, "m n"]]:
-    """Each target's posterior mixes over the sources in these proportions, after a log scale."""
+    """Return a log scale for each target, and the weights of the sources in its posterior."""
 
     def of_axis(kernel: Kernel, t: Unit, u: Unit, beta: Array) -> tuple[Array, Array]:
         logs, factor = pair_weight(*pairs(kernel, t, u, beta, prior, rough), beta)
@@ -119,7 +120,7 @@ def _mixing_weights(
 def means(
     targets: Targets, sources: Sample, labels: Int[Array, " n"], prior: Prior, rough: bool = False
 ) -> Float[Array, "d m"]:
-    """Posterior mean bandwidths; the prior mean for a row that no source can explain."""
+    """Return the posterior mean bandwidths, or the prior mean for a row that no source explains."""
 
     def of_block(prior: Prior, block: Targets, rows: tuple[Any, ...], row_weights: Array) -> Scaled:
         sources, labels = Sample(rows[0], row_weights, kernel=rows[2]), rows[1]
@@ -151,15 +152,15 @@ def means(
 def bandwidths(
     sample: Sample, prior: Prior, subsampled: bool = False, tuned: bool = False
 ) -> Float[Array, "d n"]:
-    """The posterior means of every row, given all the others or a subsample of them."""
+    """Return the posterior means of every row, given all the others or a subsample of them."""
     rows = jnp.arange(len(sample.weights))
     sources, labels = subsample(sample, _SOURCES) if subsampled else (sample, rows)
     sources = sources._replace(row_mesh=sample.row_mesh)
     targets = Targets(sample.at, rows, jnp.zeros_like(sample.weights))
     if tuned and subsampled:
         # Among fewer sources, every row would be lonely at the scale that was tuned for them all.
-        share = jnp.minimum(_SOURCES / effective_size(sample.weights), 1)
-        shrink = share ** (2 / (len(prior.beta) + 4))
+        fraction = jnp.minimum(_SOURCES / effective_size(sample.weights), 1)
+        shrink = fraction ** (2 / (len(prior.beta) + 4))
         return means(targets, sources, labels, prior._replace(beta=prior.beta / shrink)) * shrink
     summed = partial(means, targets, sources, labels, prior)
     if tuned or len(labels) * sample.at.u.size <= FEW_PAIRS:
@@ -173,7 +174,7 @@ def bandwidths(
 def log_posterior(
     bandwidths: Float[Array, "d m"], index: Array, sources: Sample, prior: Prior
 ) -> Float[Array, " m"]:
-    """The log posterior density of one row's bandwidths."""
+    """Return the log posterior density of one row's bandwidths."""
     target, labels = rows_as_targets(sources, index[None]), jnp.arange(len(sources.weights))
     _, weights = _mixing_weights(target, sources, labels, prior)
     s, b = map_axes(partial(pairs, prior=prior), sources.kernel, target.at, sources.at, prior.beta)

@@ -41,13 +41,13 @@ _SENSITIVITY = 0.4
 
 
 def suits(sample: Sample) -> bool:
-    """Whether there are enough rows, on few enough axes, for binning to pay."""
+    """Return whether there are enough rows, on few enough axes, for binning to pay."""
     dimension, rows = sample.at.u.shape
     return table.holds(sample) and rows > _FEWEST_BINNED[dimension]
 
 
 def _rest(merged: Centroids) -> Float[Array, " cells"]:
-    """The weight of each cell without one of its rows."""
+    """Return the weight of each cell without one of its rows."""
     weights = merged.kernels.weights
     rest = weights - safe_divide(merged.squares, weights)
     # For a row alone in its cell that is zero, and must not be a rounding error instead.
@@ -66,7 +66,10 @@ def _by_pairs(merged: Centroids, prior: Prior, chosen: Array | None) -> Float[Ar
 def _by_axes(
     merged: Centroids, prior: Prior, index: Int[Array, "d cells"], size: int
 ) -> tuple[Array, Bool[Array, " cells"], Array]:
-    """The means, the occupied cells where they underflowed, and whether there are none."""
+    """Return the posterior means, where they underflowed, and whether they nowhere did.
+
+    The sum over the cells is one matrix product for each axis.
+    """
     (at, weights, *_), dimension = merged.kernels, len(prior.beta)
     shape = (size,) * dimension
     flat = jnp.ravel_multi_index(tuple(index), shape, "clip")
@@ -86,7 +89,7 @@ def _by_axes(
     plain, with_mean = map_axes(matrices, merged.kernels.kernel, places, prior.beta)
 
     def add_up(special: Array) -> Array:
-        """The sum of the weights, times the mean on the `special` axis if there is one."""
+        """Return the sum of the weights, times the mean on the `special` axis if there is one."""
         others, own = jnp.zeros(shape, weights.dtype), jnp.ones(shape, weights.dtype)
         for axis in range(dimension):
             matrix = jnp.where(special == axis, with_mean[axis], plain[axis])
@@ -109,10 +112,10 @@ def _by_axes(
 
 @hot
 def _mend(means: Array, far_out: Array, merged: Centroids, prior: Prior) -> tuple[Array, Array]:
-    """The means with those of the heaviest centroids that are far out; and the others' weight."""
+    """Return the means, mended for the heaviest that underflowed, and the others' weight."""
     weights = jax.lax.stop_gradient(jnp.where(far_out, merged.kernels.weights, 0))
     heaviest, index = jax.lax.top_k(weights, _MOST_FAR_OUT)
-    # Like the grid, these few stand still under a gradient, which would double the program.
+    # Like the grid, these few have no gradient, which would double the program.
     exact = _by_pairs(*jax.lax.stop_gradient((merged, prior)), index)
     mended = means.at[:, index].set(exact, unique_indices=True)
     return jnp.where(far_out, mended, means), weights.sum() - heaviest.sum()
@@ -150,7 +153,7 @@ def distance(probes: Probes, bandwidths: Float[Array, "d n"]) -> Float[Array, ""
 
 
 def adapt(merged: Centroids, prior: Prior, cells: Cells) -> tuple[Centroids, Array, Any]:
-    """The centroids with their bandwidths, those of the rows, and the weight that got none."""
+    """Return the centroids with their bandwidths, those of the rows, and the weight with none."""
     nothing = np.zeros((), prior.beta.dtype)
     if len(prior.beta) == 1:
         return *_assign(merged, _by_pairs(merged, prior, None), prior, cells.of_rows), nothing

@@ -42,7 +42,7 @@ def _scans_binned(sample: Sample) -> bool:
 
 @partial(compiled, static="optimizer", hot=True)
 def paper_search(sample: Sample, optimizer: Optimizer | None) -> SearchResult:
-    """Each row is left out alone, whatever its ties."""
+    """Return the minimum of UCV with each row left out alone, whatever values it shares."""
     one = jnp.ones_like(sample.at.u[:, 0])
     profile = tie_rules.sort_rows(sample, one)[0].profile
     limits = Range.of(sample.kernel, profile.extent, effective_size(sample.weights), 0 * one)
@@ -65,7 +65,7 @@ def paper_search(sample: Sample, optimizer: Optimizer | None) -> SearchResult:
 def _set_up(
     sample: Sample, untied: Sample, ties: Ties, fast: bool
 ) -> tuple[PairRisk | BinnedRisk, PairRisk | BinnedRisk, Range, Array]:
-    """The risk, a likeness of it that is cheap to scan, the range, and the least to try."""
+    """Return the criterion, a cheap likeness to scan, the range, and the least h to try."""
     copies = ties.copies.typical
     stated = jnp.maximum(tie_rules.stated_copies(untied.weights, ties.most) / copies, 1)
     size = effective_size(untied.weights) / copies
@@ -88,7 +88,10 @@ def _set_up(
 
 
 def choose(sample: Sample, ties: Ties, fast: bool, optimizer: Optimizer | None) -> Choice:
-    """The stages are compiled apart, since the costly ones of a binned search fit every n."""
+    """Return the bandwidths that minimise UCV once equal values have been spread.
+
+    The stages are compiled apart, since the costly ones of a binned search serve every n.
+    """
     risk, guide, limits, lowest = _set_up(sample, untying.untied(sample, ties), ties, fast)
     minimum = search.polish(risk, lowest, *search.scan(guide, lowest), _method(optimizer))
     return _conclude(limits, minimum)

@@ -37,7 +37,7 @@ _UCV_NARROWING = 2.8
 LIKELIHOOD_NARROWING = 4.0
 # A million pairs, which a step of the search sums in a few milliseconds.
 SUBSAMPLE = 1024
-# About how sharply the likelihood, in nats a row, bends in a log bandwidth.
+# About the likelihood's curvature in a log bandwidth, in nats a row.
 _CURVATURE = 0.1
 # A row is lone if it scores this many nats less than it would beside another: three kernel widths.
 _LONE = 4.5
@@ -54,10 +54,10 @@ _BELL = 12
 def _tune(
     limits: Range, minimum: SearchResult, size: Array, isolation: Array, weights: Array
 ) -> Choice:
-    """The prior whose mean is the bandwidth. Its shape decides what lone rows get.
+    """Return the choice with a prior whose mean is the bandwidth, and whose shape suits lone rows.
 
-    Under the paper's shape every row gets nearly the mean, and a new point beside a lone row
-    loses up to about alpha nats. Under the least, a kernel is as wide as its row is lonely.
+    Under the paper's shape every row gets nearly the mean, and a new point beside a lone row loses
+    up to about alpha nats. Under the least, a kernel is as wide as its row is lonely.
     """
     choice, usual = limits.conclude(minimum), default_alpha(size)
     loss = inner(weights, jnp.clip(isolation - _LONE, 0, usual))
@@ -78,7 +78,7 @@ def _range(sample: Sample, ties: Ties, size: Array, narrowing: float) -> Range:
 
 
 def _size(sample: Sample, copies: Array) -> Float[Array, ""]:
-    """What the rows are worth as independent ones."""
+    """Return the effective sample size, over the design effect `copies`."""
     return jnp.maximum(effective_size(sample.weights) / copies, 2)
 
 
@@ -88,8 +88,8 @@ class _Line(NamedTuple):
     size: Float[Array, ""]
     neighbours: Float[Array, " sorted"]
     """The divergence of each distinct value from the nearest other."""
-    share: Float[Array, ""]
-    """Of the rows, for each of those values."""
+    row_weight: Float[Array, ""]
+    """The fraction of the rows that each of those values stands for."""
 
 
 @compiled
@@ -118,7 +118,9 @@ def _steadied(risk: BinnedRisk, bandwidth: Array) -> Array:
 def _search_line(line: _Line) -> Choice:
     minimum = search.zoom(_steadied, line.risk, line.limits.lowest)
     isolation = line.neighbours / line.limits.scaled(minimum.bandwidth)
-    return _tune(line.limits, minimum, line.size, isolation, jnp.full_like(isolation, line.share))
+    return _tune(
+        line.limits, minimum, line.size, isolation, jnp.full_like(isolation, line.row_weight)
+    )
 
 
 class Subsample(NamedTuple):
@@ -127,7 +129,7 @@ class Subsample(NamedTuple):
     point_mass: Bool[Array, "d m"]
     limits: Range
     size: Float[Array, ""]
-    """What all the rows are worth; 0 if the subsample is all of them."""
+    """The effective size of all the rows, or 0 if the subsample is all of them."""
     most: Float[Array, ""] | None
 
 
@@ -164,7 +166,7 @@ def _untied(rows: Subsample, ties: Ties) -> Subsample:
 def maximise_likelihood(
     rows: Subsample, widest: float
 ) -> tuple[Likelihood, Range, SearchResult, Array]:
-    """The criterion, the range, the optimum, and what all the rows are worth."""
+    """Return the criterion, the range, the optimum, and the effective size of all the rows."""
     criterion, seen = likelihood(rows.sample, rows.recorded, rows.point_mass)
     if rows.most is not None:
         copies = jnp.maximum(seen / rows.most, 1)
@@ -185,18 +187,18 @@ def _search_subsample(rows: Subsample) -> Choice:
 
 
 def working_memory(sample: Sample) -> int:
-    """About how many numbers a search holds, for its pairs of rows or of nodes."""
+    """Return about how many numbers a search holds, for its pairs of rows or of nodes."""
     dimension, rows = sample.at.u.shape
     return (dimension + 8) * (min(rows, SUBSAMPLE) if dimension > 1 else node_count(sample)) ** 2
 
 
 def choose_on_a_line(sample: Sample, untied: Sample, ties: Ties, copies: Array | None) -> Choice:
-    """So many `copies` of a row are worth one, if the ties no longer show that."""
+    """Return the default on one axis. `copies` is the design effect, if the ties hide it."""
     return _search_line(_bin_line(sample, untied, ties, copies))
 
 
 def choose(sample: Sample, ties: Ties, set_aside: Bool[Array, "d n"] | None) -> Choice:
-    """`set_aside` are point masses, which get kernels of their own."""
+    """Return the default's prior. Values `set_aside` are point masses, with their own kernels."""
     if len(ties.cell) > 1:
         return _search_subsample(_untied(_subsample(sample, ties, set_aside), ties))
     return choose_on_a_line(sample, untying.untied(sample, ties, set_aside), ties, None)

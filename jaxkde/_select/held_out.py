@@ -26,8 +26,8 @@ HELD_ROWS = 512
 NARROWEST = 1e-6
 _SCANNED = np.geomspace(0.1, NARROWEST, 9)
 # A row far from every source must not decide the bandwidth alone.
-_FLAT_SHARE = 0.01
-# About how sharply the likelihood, in nats a row, bends in a log bandwidth.
+_FLAT_WEIGHT = 0.01
+# About the likelihood's curvature in a log bandwidth, in nats a row.
 _CURVATURE = 0.1
 
 
@@ -51,11 +51,11 @@ class HeldOut(NamedTuple):
         )
         normaliser = inner(weights, beta_integrals.rough_mass(at, bandwidth[:, None]).prod(axis=0))
         logs = log_weighted_sum(exponents, weights) + log_peak(held, bandwidth[:, None]).sum(axis=0)
-        logs += jnp.log((1 - _FLAT_SHARE) / normaliser)
-        return -inner(self.held.weights, jnp.logaddexp(logs, float(np.log(_FLAT_SHARE))))
+        logs += jnp.log((1 - _FLAT_WEIGHT) / normaliser)
+        return -inner(self.held.weights, jnp.logaddexp(logs, float(np.log(_FLAT_WEIGHT))))
 
     def scan(self) -> tuple[Float[Array, ""], Float[Array, " d"]]:
-        """The greatest gain, in nats a row, with one bandwidth for all axes; and that one."""
+        """Return the greatest gain, in nats a row, with one h for all axes; and that h."""
         at = self.held.at.u
         candidates = jnp.asarray(np.outer(_SCANNED, np.ones(len(at))), at.dtype)
         losses = jax.lax.map(jax.lax.stop_gradient(self).value, candidates)

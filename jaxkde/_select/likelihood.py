@@ -33,16 +33,16 @@ class Likelihood(NamedTuple):
     smooth: Bool[Array, "d m"]
     """False for a point mass, whose kernel does not depend on the bandwidth."""
     divergences: Float[Array, "d m*m"]
-    log_shares: Float[Array, "m m"]
+    log_source_weights: Float[Array, "m m"]
     """The weight of each source in the estimate that leaves out each row."""
     copies: Float[Array, " m"]
     log_floor: Float[Array, ""]
     """A flat density, which bounds what a far outlier can do to the others."""
 
     def _sums(self, bandwidth: Array) -> tuple[Array, Array]:
-        """The log of each row's estimate without the kernel's height, and its relative variance."""
-        exponents = matmul(1 / bandwidth, self.divergences).reshape(self.log_shares.shape)
-        logs = self.log_shares - exponents
+        """Return each row's log estimate without the kernel's peak, and its relative variance."""
+        exponents = matmul(1 / bandwidth, self.divergences).reshape(self.log_source_weights.shape)
+        logs = self.log_source_weights - exponents
         peak = jnp.maximum(jax.lax.stop_gradient(logs).max(axis=-1), jnp.finfo(logs.dtype).min / 4)
         terms = jnp.exp(logs - peak[:, None])
         total = terms.sum(axis=-1)
@@ -58,7 +58,7 @@ class Likelihood(NamedTuple):
         return -inner(self.weights, scores)
 
     def isolation(self, bandwidth: Float[Array, " d"]) -> Float[Array, " m"]:
-        """The nats by which each row scores less than if one source stood on it."""
+        """Return the nats by which each row scores less than if one source stood on it."""
         log_sums, _ = self._sums(bandwidth)
         alone = log_sums < jnp.finfo(log_sums.dtype).min / 8
         return jnp.where(alone, 0, jnp.log(inner(self.weights, self.weights)) - log_sums)
@@ -67,9 +67,10 @@ class Likelihood(NamedTuple):
 def likelihood(
     sample: Sample, recorded: Recorded, point_mass: Bool[Array, "d m"]
 ) -> tuple[Likelihood, Float[Array, ""]]:
-    """Return the criterion, and what its rows are worth as independent ones.
+    """Return the criterion, and the effective sample size of its rows.
 
-    A source that was `recorded` as a copy of a row, whole or on some axes, is left out with it.
+    A source that was `recorded` as a duplicate of a row, whole or on some axes, is left out with
+    it.
     """
     weights, dtype, dimension = sample.weights, sample.weights.dtype, len(point_mass)
 
@@ -86,7 +87,7 @@ def likelihood(
     copied = (recorded.copies.min() > CLEARLY_COPIED) | (recorded.rounded == 0).all()
     same = ((equal == dimension) & copied) | jnp.eye(len(weights), dtype=bool)
     kept = jnp.where(same | (apart > 0), 0, weights)
-    log_shares = log_or_minus_inf(kept) - safe_log(kept.sum(axis=-1))[:, None]
+    log_source_weights = log_or_minus_inf(kept) - safe_log(kept.sum(axis=-1))[:, None]
     # A heap counts as no more than the most that a row was copied.
     most = jnp.maximum(MOST_SHARED, 2 * recorded.copies.min())
     whole = jnp.minimum(safe_divide(matmul(same, weights), weights), most)
@@ -102,7 +103,7 @@ def likelihood(
         weights=weights,
         smooth=~point_mass,
         divergences=divergences.reshape(dimension, -1),
-        log_shares=log_shares,
+        log_source_weights=log_source_weights,
         copies=copies,
         log_floor=-2 * jnp.log(size + 1),
     )

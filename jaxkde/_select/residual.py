@@ -36,9 +36,12 @@ _LEAST_EXTENT = 1e-3
 
 
 @compiled
-def conclude(choice: Choice, kernel: Kernel = BETA, share: Any = 1.0) -> Choice:
-    """For a search on one axis that saw only a `share` of the rows, the bias falls as n**-0.4."""
-    scaled = kernel.scaled(choice.bandwidth, jnp.full_like(choice.bandwidth, share**0.4))
+def conclude(choice: Choice, kernel: Kernel = BETA, fraction: Any = 1.0) -> Choice:
+    """Return the choice for all the rows, if the search on one axis saw a `fraction` of them.
+
+    The bandwidth falls as `n**-0.4`. One that is too wide to be useful becomes flat.
+    """
+    scaled = kernel.scaled(choice.bandwidth, jnp.full_like(choice.bandwidth, fraction**0.4))
     bandwidth = jnp.where(choice.bandwidth < WIDEST_USEFUL, scaled, WIDEST)
     at_limit = choice.at_limit | (bandwidth == WIDEST).any()
     alpha = jnp.asarray(_FIRM_ALPHA, bandwidth.dtype)
@@ -46,7 +49,7 @@ def conclude(choice: Choice, kernel: Kernel = BETA, share: Any = 1.0) -> Choice:
 
 
 def flat(dimension: int, dtype: Any) -> Choice:
-    """What `choose` gives where a kernel has nothing to add."""
+    """Return what `choose` gives where a kernel has nothing to add."""
     widest: Any = np.full((dimension, 1), WIDEST, dtype)
     choice = Choice(widest, None, np.True_, np.True_, np.zeros(dimension, bool))
     return jax.device_put(choice.with_prior(np.array(_FIRM_ALPHA, dtype)))
@@ -80,7 +83,7 @@ def _search(rows: default.Subsample) -> Choice:
 
 @compiled
 def _thin(sample: Sample, copies: Array) -> tuple[Sample, Array, Any]:
-    """Fewer rows, how often each occurs among them, and the share of the worth that they have."""
+    """Return fewer rows, their design effect, and their fraction of the effective sample size."""
     index, weights = steady_picks(sample.weights, _LINE_ROWS, sample.row_mesh)
     picks = _LINE_ROWS / effective_size(sample.weights)
     fewer = 1 + copies * picks
@@ -98,13 +101,13 @@ def find_ties(sample: Sample) -> ties.Ties:
 def choose(
     sample: Sample, recorded: Recorded, size: Float[Array, ""], most: Array | None
 ) -> Choice:
-    """For rows that stand for `size` independent ones; the caller may have said `most`."""
+    """Return the bandwidths for rows of this effective `size`, which may be capped at `most`."""
     if len(recorded.copies) > 1:
         return conclude(_search(_subsample(sample, recorded, size, most)))
-    copies, share = recorded.copies, 1.0
+    copies, fraction = recorded.copies, 1.0
     if len(sample.weights) > 2 * _LINE_ROWS:
-        sample, copies, share = _thin(sample, copies)
+        sample, copies, fraction = _thin(sample, copies)
     choice = default.choose_on_a_line(
         sample, sample, ties.sort_rows(sample, _ones(sample))[0], copies
     )
-    return conclude(choice, sample.kernel, share)
+    return conclude(choice, sample.kernel, fraction)

@@ -54,7 +54,7 @@ class Choice(NamedTuple):
     """Bandwidths as they were given or searched for; and how the search ended, if there was one."""
 
     bandwidth: Float[Array, "d #n"]
-    """With a prior, its mean."""
+    """With a prior, this is its mean."""
     prior: Prior | None = None
     converged: Any = None
     at_limit: Any = None
@@ -62,7 +62,7 @@ class Choice(NamedTuple):
     """Where the criterion was still falling at the narrowest kernel that can be tried."""
 
     def with_prior(self, alpha: Any) -> "Choice":
-        """Of this shape, whose mean is the bandwidth."""
+        """Return the choice with a prior of this shape, whose mean is the bandwidth."""
         return self._replace(prior=Prior(alpha, self.bandwidth[:, 0] * (alpha - 1)))
 
 
@@ -85,11 +85,14 @@ class Range(NamedTuple):
         return cls(narrowest, jax.lax.stop_gradient(pilot), floor, jnp.ones_like(size), kernel)
 
     def for_rows(self, ratio: Any) -> "Range":
-        """If the criterion sees so many rows for each that counts: h falls as n**(-2/(d + 4))."""
+        """Return the range for a criterion that sees `ratio` times the effective sample size.
+
+        The best bandwidth falls as `n**(-2/(d + 4))`.
+        """
         return self._replace(scaling=self.scaling * ratio ** (2 / (len(self.floor) + 4)))
 
     def narrowed(self, narrowing: float) -> "Range":
-        """By this over d + 4, in log h."""
+        """Return the range whose result is lower in log h by `narrowing / (d + 4)`."""
         return self.for_rows(math.exp(-narrowing / 2))
 
     def scaled(self, bandwidth: Float[Array, " d"], power: int = 1) -> Float[Array, " d"]:
@@ -100,6 +103,7 @@ class Range(NamedTuple):
         return jnp.maximum(self.narrowest, self.scaled(self.floor, -1))
 
     def conclude(self, minimum: SearchResult) -> Choice:
+        """Return the bandwidths for all the rows, from the criterion's minimum."""
         unfloored = self.floor < self.scaled(self.narrowest)
         collapsed = (minimum.bandwidth < 1.001 * self.narrowest) & unfloored
         bandwidth = self.scaled(minimum.bandwidth)[:, None]
@@ -112,7 +116,7 @@ def _limits(narrowest: Float[Array, " d"], widest: float = WIDEST) -> tuple[Arra
 
 
 def value_and_gradient(criterion: Criterion, logs: Float[Array, " d"]) -> tuple[Array, Array]:
-    """At these log bandwidths, and in them."""
+    """Return the criterion at these log bandwidths, and its gradient in them."""
     if hasattr(criterion, "value_and_gradient"):
         return criterion.value_and_gradient(jnp.exp(logs))
     return jax.value_and_grad(_value, 1)(criterion, logs)
@@ -125,7 +129,7 @@ def _sums_kernels(criterion: Any, *_: Any) -> bool:
 
 @partial(compiled, hot=_sums_kernels)
 def scan(criterion: Any, narrowest: Float[Array, " d"]) -> tuple[Array, Array]:
-    """The best log bandwidths of a coarse scan, and the criterion's curvature there.
+    """Return the best log bandwidths of a grid search, and the criterion's curvature there.
 
     For two axes, the criterion's `table` scores candidates `(2, k)` in all pairs.
     """
@@ -168,7 +172,7 @@ def _value(criterion: Criterion, logs: Array) -> Array:
     return criterion.value(jnp.exp(logs))
 
 
-def _slopes(criterion: Criterion, logs: Array) -> Array:
+def _gradient(criterion: Criterion, logs: Array) -> Array:
     return value_and_gradient(criterion, logs)[1]
 
 
@@ -181,20 +185,20 @@ def polish(
     method: Method,
     widest: float = WIDEST,
 ) -> SearchResult:
-    """Descend between `narrowest` and `widest`. Gradients follow the optimum, not the search."""
+    """Return the local minimum between `narrowest` and `widest`, with an implicit gradient."""
     low, high = _limits(narrowest, widest)
     fixed, curvature, ends = jax.lax.stop_gradient((criterion, curvature, (low, high, start)))
 
     def objective(logs: Array) -> tuple[Array, Array]:
-        value, slopes = value_and_gradient(fixed, logs)
-        return value / curvature, slopes / curvature
+        value, gradient = value_and_gradient(fixed, logs)
+        return value / curvature, gradient / curvature
 
     logs, value, converged, steps = descent.within(method, objective, *ends)
     logs = jnp.where(logs < low + 0.02, low, jnp.where(logs > high - 0.02, high, logs))
     held = (logs <= low) | (logs >= high)
     # These steps leave a relative error of about 1e-8 in float64, and 1e-3 in float32.
     step = 1e-4 if is_double(logs.dtype) else 0.05
-    logs = derivatives.optimum(_value, _slopes, step, criterion, logs, held)
+    logs = derivatives.optimum(_value, _gradient, step, criterion, logs, held)
     return SearchResult(jnp.exp(logs), value * curvature, converged, held.any(), steps)
 
 
@@ -220,10 +224,10 @@ def zoom(score: Callable[[Any, Array], Array], criterion: Any, narrowest: Array)
     (logs, values), _ = loops.scan(closer, (whole, whole), length=2)
     again = jax.vmap(score, (None, 0))
     before, middle, after = derivatives.result_of(again, values, criterion, jnp.exp(logs))
-    bend = before + after - 2 * middle
+    second_difference = before + after - 2 * middle
     offset = jnp.where(
-        2 * bend > jnp.abs(before - after),
-        safe_divide(before - after, 2 * bend),
+        2 * second_difference > jnp.abs(before - after),
+        safe_divide(before - after, 2 * second_difference),
         jnp.sign(before - after),
     )
     best = jnp.clip(logs[1] + (logs[2] - logs[1]) * offset, low, high)

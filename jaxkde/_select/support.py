@@ -1,4 +1,4 @@
-"""How far beyond its range a sample's support is taken to reach."""
+"""How far beyond its range a sample's support is taken to reach (Remark 4.3 of the paper)."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -9,7 +9,7 @@ from jaxkde._select.bayes import DEFAULT_BETA, Prior, default_alpha, rows_as_tar
 
 
 def margins(pilot: Sample, extremes: Int[Array, "2 d"]) -> Float[Array, "2 d"]:
-    """The bandwidths of each axis' lowest and highest row, in a fit on the sample's range."""
+    """Return the Bayes bandwidths of each axis' lowest and highest row, in a fit on their range."""
     dimension, rows = pilot.at.u.shape
     alpha = default_alpha(effective_size(pilot.weights))
     prior = Prior(alpha, jnp.full(dimension, DEFAULT_BETA, alpha.dtype))

@@ -1,4 +1,4 @@
-"""The unbiased cross-validation criterion, as an exact sum over pairs."""
+"""The unbiased cross-validation criterion, `∫ f² - 2 Σ_i w_i f₋ᵢ(u_i)`, summed over pairs."""
 
 from collections.abc import Callable
 from functools import partial
@@ -39,7 +39,7 @@ def _shared(own: Array, keys: Array) -> Array:
 
 
 def _off_bounds(at: Unit) -> Unit:
-    """With a placeholder for each value on a bound."""
+    """Return the points with a placeholder for each value on a bound."""
     return select(at.on_bound, at.map(lambda x: jnp.full_like(x, 0.5)), at)
 
 
@@ -47,7 +47,7 @@ def _off_bounds(at: Unit) -> Unit:
 def _log_terms(
     kernel: Kernel, t: Unit, u: Unit, lowest: Array, bandwidth: Array
 ) -> tuple[Array, Array]:
-    """One axis' log factors, for each pair, of `∫ f**2` and of the leave-one-out estimate."""
+    """Return one axis' log factors, for each pair, of `∫ f²` and of the leave-one-out estimate."""
     t = t.take((..., None))
     kernels = kernel.log_peak(t, bandwidth) - kernel.divergence(t, u) * (1 / bandwidth)
     overlaps = kernel.log_overlap(_off_bounds(t), _off_bounds(u), bandwidth, lowest)
@@ -55,7 +55,7 @@ def _log_terms(
 
 
 class PairRisk(NamedTuple):
-    """A `search.Criterion`."""
+    """The exact criterion, as a `search.Criterion`."""
 
     rows: _Rows
     weights: Float[Array, " n"]
@@ -93,26 +93,28 @@ class PairRisk(NamedTuple):
         return self._add_up(of_block, bandwidth)
 
     def value_and_gradient(self, bandwidth: Float[Array, " d"]) -> tuple[Array, Array]:
-        # Each axis has one bandwidth, so one forward pass gives the slopes of them all.
-        def with_slopes(*axis: Any) -> PyTree:
+        # Each axis has one bandwidth, so one forward pass gives all their derivatives.
+        def with_derivatives(*axis: Any) -> PyTree:
             return jax.jvp(partial(_log_terms, *axis[:-1]), axis[-1:], axis[-1:])
 
         def unstacked(weights: tuple[Array, Array], axes: list[PyTree]) -> PyTree:
-            logs, slopes = zip(*(with_slopes(*axis) for axis in axes), strict=True)
+            logs, derivatives = zip(*(with_derivatives(*axis) for axis in axes), strict=True)
             _, (square, others) = _weighted(weights, [sum(x) for x in zip(*logs, strict=True)])
             # Each of the two terms is summed apart, since it is then a factor of all its sums.
-            value, *rest = ((a * square).sum() + (b * others).sum() for a, b in [(1, 1), *slopes])
+            value, *rest = (
+                (a * square).sum() + (b * others).sum() for a, b in [(1, 1), *derivatives]
+            )
             return value, jnp.stack(rest)
 
         def of_block(weights: tuple[Array, Array], axes: PyTree, bandwidth: Array) -> PyTree:
             if written_out := each_axis((*axes, bandwidth)):
                 # Stacking the axes' pairs would store them.
                 return unstacked(weights, written_out)
-            logs, slopes = map_axes(with_slopes, *axes, bandwidth)
+            logs, derivatives = map_axes(with_derivatives, *axes, bandwidth)
             value, terms = _weighted(
                 weights, fold_axes((jnp.add,) * 2, lambda *x: x, *logs, unroll=2)
             )
-            pairs = zip(slopes, terms, strict=True)
+            pairs = zip(derivatives, terms, strict=True)
             return value, sum(matmul(s.reshape(len(s), -1), t.ravel()) for s, t in pairs)
 
         return self._add_up(of_block, bandwidth)
@@ -136,7 +138,7 @@ def _weighted(weights: PyTree, logs: PyTree) -> tuple[Array, list[Array]]:
 
 
 def left_out_weight(sample: Sample, keys: Int[Array, "k n"]) -> Float[Array, " n"]:
-    """For each row, the weight of the rows that share one of its keys, itself too."""
+    """Return for each row the weight of the rows that share one of its keys, itself included."""
 
     def add_up(weights: Array, keys: Array, own: Array) -> Array:
         return jnp.where(_shared(own, keys), weights, 0).sum(axis=-1)
@@ -149,7 +151,7 @@ def left_out_weight(sample: Sample, keys: Int[Array, "k n"]) -> Float[Array, " n
 
 
 def pair_risk(sample: Sample, keys: Array | None = None, left_out: Array | None = None) -> PairRisk:
-    """The exact risk, leaving out together the rows that share a key, or else each row alone."""
+    """Return the exact criterion. Rows that share a key are left out together."""
     at, weights, row_mesh, kernel = sample
     # Rows that were padded to fill each device would count in the totals.
     row_mesh = ONE_DEVICE if len(weights) % row_mesh.size else row_mesh

@@ -27,7 +27,7 @@ _NODES = {1: 320, 2: 144, 3: 72}
 # So few rows show no detail that half as many nodes on a line would miss.
 _FEW_ROWS = 512
 # The part of the nodes that goes wherever rows are dense. The rest is spread by length.
-_MASS_SHARE = 0.3
+_MASS_FRACTION = 0.3
 
 
 def node_count(sample: Sample) -> int:
@@ -40,8 +40,8 @@ def _angle(at: Unit, mirrored: Bool[Array, "..."]) -> Array:
 
 
 def _lay_nodes(quantiles: Array, pilot: Array, narrowest: Array, size: int) -> Array:
-    """Angles that are evenly spaced among the quantiles, and thin out in the gaps between them."""
-    # Rounded quantiles stand still when the data move a little, as their gradient assumes.
+    """Return angles that are evenly spaced among the quantiles, and thin out in the gaps."""
+    # Rounded quantiles stay as they are when the data move a little, as their gradient assumes.
     gaps = jnp.diff(quantiles)
     nearest = jnp.minimum(jnp.pad(gaps, (1, 0), mode="edge"), jnp.pad(gaps, (0, 1), mode="edge"))
     unit = power_of_two(jnp.maximum(nearest, jnp.sqrt(narrowest)) / 4)
@@ -51,17 +51,17 @@ def _lay_nodes(quantiles: Array, pilot: Array, narrowest: Array, size: int) -> A
     reach = power_of_two(2 * jnp.sqrt(pilot))
     lengths = jnp.arcsinh(gaps / (2 * reach))
     masses = ((gaps > 0) & (index > 0) & (index < len(gaps) - 1)).astype(gaps.dtype)
-    shares = lengths + masses * _MASS_SHARE / (1 - _MASS_SHARE) * lengths.sum() / len(gaps)
-    ends = jnp.where(index <= index[:, None], shares, 0).sum(axis=-1)
+    portions = lengths + masses * _MASS_FRACTION / (1 - _MASS_FRACTION) * lengths.sum() / len(gaps)
+    ends = jnp.where(index <= index[:, None], portions, 0).sum(axis=-1)
     wanted = (jnp.arange(size, dtype=gaps.dtype) + 0.5) * (ends[-1] / size)
     gap = (ends[:-1] <= wanted[:, None]).sum(axis=-1)
-    left = (ends[gap] - wanted) / shares[gap]
+    left = (ends[gap] - wanted) / portions[gap]
     step = reach * jnp.sinh(2 * lengths[gap] * jnp.minimum(left, 1 - left))
     return jnp.where(left > 0.5, knots[gap] + step, knots[gap + 1] - step)
 
 
 def _bin_linearly(sample: Sample, nodes: Unit, mirrored: Array) -> tuple[Array, Array]:
-    """The weights, and the squared weights, that fall to each node."""
+    """Return the weights, and the squared weights, that linear binning gives each node."""
     dimension, size = nodes.u.shape
     shape, corners = (size,) * dimension, list(itertools.product((0, 1), repeat=dimension))
 
@@ -93,7 +93,7 @@ def _bin_linearly(sample: Sample, nodes: Unit, mirrored: Array) -> tuple[Array, 
 
 
 def _own_term(diagonal: Array, beside: Array) -> Array:
-    """A matrix's mean quadratic form in the two bin weights of one row, per node."""
+    """Return for each node a matrix's mean quadratic form in the two bin weights of one row."""
     beside = jnp.pad(beside, 1)
     return (2 * diagonal + (beside[:-1] + beside[1:]) / 4) / 3
 
@@ -103,11 +103,11 @@ class _Axis(NamedTuple):
     bands: Float[Array, "2 size-1"]
     """The diagonals of that matrix next above and below the main one."""
     lengths: Float[Array, " size"]
-    """Of each node's cell."""
+    """The length of each node's cell."""
     arcs: Float[Array, " size"]
 
     def smoother(self, bandwidth: Array) -> tuple[Array, ...]:
-        """The kernels and their peaks; a row's binned overlap, own term and true overlap."""
+        """Return the kernels, their peaks, and a row's binned overlap, own term and overlap."""
         kernel, bands = (jnp.exp(x * (-1 / bandwidth)) for x in (self.divergences, self.bands))
         # The kernel integrates to 1 over the observation; making it do so here cancels most of
         # the error of the grid.
@@ -132,7 +132,7 @@ class BinnedRisk(NamedTuple):
     """Any reference would give the same minimum; this one keeps the terms small."""
 
     def terms(self, *bandwidths: Array, normalised: bool = False) -> tuple[Array, Array]:
-        """The criterion, and the part of it that estimates the integrated variance."""
+        """Return the criterion, and the part of it that estimates the integrated variance."""
         axes = [jax.tree.map(lambda x, k=k: x[k], self.axes) for k in range(len(bandwidths))]
         kernels, peaks, *own_terms = zip(*map(_Axis.smoother, axes, bandwidths), strict=True)
         weights, squares, volumes = self.weights, self.squares, outer(list(self.axes.lengths))
@@ -162,10 +162,10 @@ def binned_risk(
     pilot: Float[Array, " d"],
     narrowest: Float[Array, " d"],
 ) -> tuple[BinnedRisk, Float[Array, " d"]]:
-    """The binned risk, and the smallest bandwidths that its nodes resolve.
+    """Return the binned criterion, and the smallest bandwidths that its nodes resolve.
 
-    Each row stands `copies` times in the sample, on average. The nodes suit kernels of about
-    the `pilot` bandwidths, and see nothing finer than the `narrowest`.
+    Each row stands `copies` times in the sample, on average. The nodes suit kernels of about the
+    `pilot` bandwidths, and see nothing finer than the `narrowest`.
     """
     dimension, centre = len(pilot), quantiles.take((..., quantiles.u.shape[-1] // 2))
     # The kernel is symmetric, and an angle has most digits near 0.

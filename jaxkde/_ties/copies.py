@@ -1,4 +1,4 @@
-"""Rows that were copied, whole or in part, as by a chain, a bootstrap or a Gibbs sampler."""
+"""Duplicated rows, whole or in part, as a chain, a bootstrap or a Gibbs sampler leaves them."""
 
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ from jaxkde._ties.runs import MOST_SHARED, Runs, coarsely_rounded
 
 # Among fewer distinct values, equal ones say nothing of copies.
 _FEWEST_LEVELS = 12
-# Rows that are equal on all axes are left out together if so many are worth one.
+# Rows that are equal on all axes are left out together from this design effect on.
 CLEARLY_COPIED = 1.5
 # Two rounded axes with a correlation of 0.97 agree so many times as often as independent ones.
 _MOST_DEPENDENCE = 4
@@ -34,7 +34,7 @@ class Copies(NamedTuple):
     axes: Bool[Array, " d"]
     """Where rows that share a value are mostly copies of one another, and were not rounded."""
     by_axis: Float[Array, " d"]
-    """How many of each axis' values are worth one."""
+    """The design effect of each axis: its number of values for each independent one."""
 
     @classmethod
     def none(cls, like: Float[Array, " d"]) -> "Copies":
@@ -96,7 +96,10 @@ def _repeat_together(at: Unit, profile: Profile) -> Bool[Array, " d"]:
 
 @compiled
 def find(sample: Sample, sorted_at: Unit, profile: Profile) -> Copies:
-    """`sorted_at` are the rows that the `profile` was made from."""
+    """Return the design effect of duplicated rows, and the axes on which they repeat.
+
+    `sorted_at` are the rows that the `profile` was made from.
+    """
     sample, sorted_at = jax.lax.stop_gradient((sample, sorted_at))
     (dimension, size), finest = sorted_at.u.shape, jnp.argmax(profile.distinct)
     whole = size == len(sample.weights)

@@ -42,12 +42,13 @@ class PointMasses(NamedTuple):
 
 
 def places(at: Unit, ties: Ties) -> Bool[Array, "3 d n"]:
-    """The values on the lower bound, on the upper, and in a pile between."""
+    """Return which values lie on the lower bound, on the upper, and in a point mass between."""
     return jnp.stack([at.u == 0, at.v == 0, ties.piled(at) & ~at.on_bound])
 
 
 @compiled
 def find(sample: Sample, ties: Ties) -> PointMasses:
+    """Return the point masses: values with far more of the weight than their neighbours have."""
     (at, weights, *_), profile, cell = sample, ties.profile, ties.cell[:, None]
     on = places(at, ties)
     to_pile = jnp.abs(difference(at, from_key(jnp.maximum(profile.pile, 0)[:, None])))
@@ -66,7 +67,7 @@ def find(sample: Sample, ties: Ties) -> PointMasses:
 
 @compiled
 def narrowed(masses: PointMasses, usual: Float[Array, "d 1"], others: Array) -> Array:
-    """The bandwidths `others`, but for point masses, whose own are well below the `usual` one."""
+    """Return the bandwidths `others`, with ones well below the `usual` for the point masses."""
     widest = jnp.minimum(usual, FURTHEST_MOVE) / _NARROWING
     own = jnp.clip(masses.room, widest / _FURTHER_NARROWING, widest)
     return jnp.where(masses.narrow, own, others)
@@ -76,10 +77,10 @@ def narrowed(masses: PointMasses, usual: Float[Array, "d 1"], others: Array) -> 
 def move_inside(
     sample: Sample, bandwidth: Float[Array, "d #n"], cell: Array, masses: PointMasses | None
 ) -> Sample:
-    """Move values off the bounds.
+    """Return the sample with its values moved off the bounds.
 
-    A quarter of the rounding cell is the mean of what was rounded there. One bandwidth is
-    where a kernel has most of its mass back.
+    They move by a quarter of the rounding cell, which is the mean of what was rounded there, or by
+    one bandwidth, where a kernel has most of its mass back.
     """
     distance = jnp.maximum(cell[:, None] / 4, jnp.minimum(bandwidth, FURTHEST_MOVE))
     if masses is not None:
@@ -90,7 +91,7 @@ def move_inside(
 
 @compiled
 def if_any_on_bounds(sample: Sample, width: Float[Array, " d"]) -> tuple[Array, PointMasses]:
-    """The rounding cells, and the point masses. That takes a sort, which a loop must not waste."""
+    """Return the rounding cells and the point masses, sorting only if a value is on a bound."""
 
     def measure() -> tuple[Array, PointMasses]:
         ties, _ = tie_rules.sort_rows(sample, width)

@@ -1,4 +1,4 @@
-"""What sorting tells of the values of one axis: their ties, their pile and their extent."""
+"""What sorting tells of the values of one axis: their ties, any point mass, and their extent."""
 
 from typing import NamedTuple
 
@@ -45,7 +45,7 @@ class Profile(NamedTuple):
 
 
 def _is_steep(keys: Int[Array, " m"], rows: Array, on_bounds: Int[Array, " 2"]) -> Array:
-    """Hill's estimate of the power at each bound, from the distances of the nearest rows."""
+    """Return whether the density rises steeply at a bound, by Hill's estimator of its power."""
     start, rank = on_bounds[:, None], jnp.arange(2 * int(len(keys) ** 0.5) + 1, dtype=rows.dtype)
     used = jnp.minimum(2 * jnp.sqrt(rows).astype(rows.dtype), rows - 1 - start)
     index, lower = start + jnp.minimum(rank, used), np.array([[True], [False]])
@@ -55,7 +55,7 @@ def _is_steep(keys: Int[Array, " m"], rows: Array, on_bounds: Int[Array, " 2"]) 
 
 
 def profile(at: Unit, weights: Float[Array, " m"]) -> Profile:
-    """Of the values within the frame. A warped fit has a few beyond it, on an open side."""
+    """Return the profile of the values within the frame. A warped fit has a few beyond it."""
     dtype, index = at.u.dtype, jnp.arange(len(weights), dtype=jnp.int32)
     keys = jnp.where((weights > 0) & (at.u >= 0) & (at.v >= 0), key(at), top_key(dtype) + 1)
     keys, order = jax.lax.sort((keys, index), num_keys=1)

@@ -40,7 +40,7 @@ class Runs(NamedTuple):
     keys: Int[Array, " m"]
     counts: Int[Array, " m"]
     shares: Float[Array, " m"]
-    """Of the weight."""
+    """Each value's fraction of the weight."""
     sides: Float[Array, "2 m"]
     """How far each value's interval reaches down and up. A single row has none."""
     even: Bool[Array, " m"]
@@ -95,7 +95,7 @@ def look_up(table: Int[Array, " m"], columns: Sequence[Array], keys: Array) -> l
 
 
 def coarsely_rounded(x: Array) -> Array:
-    """Round to within a tenth, so that it stands still when the weights move a little."""
+    """Return the number to within a tenth, so that small changes of the weights leave it alone."""
     return power_of_two(x**2 * x**2) ** 0.25
 
 

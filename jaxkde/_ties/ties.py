@@ -1,4 +1,4 @@
-"""What sorting finds among the rows: equal values, copies and piles, and what they are worth."""
+"""What sorting finds among the rows: equal values, duplicates and point masses."""
 
 from typing import Any, NamedTuple
 
@@ -37,16 +37,16 @@ class Ties(NamedTuple):
     """Whether none needs spreading either."""
     copies: Copies
     most: Float[Array, ""] | None = None
-    """The most that the rows are worth as independent ones, if the caller has said."""
+    """The effective sample size that the caller has stated, if any."""
 
     def piled(self, at: Unit) -> Bool[Array, "d n"]:
         return key(at) == self.profile.pile[:, None]
 
     def design_effect(self, weights: Float[Array, " n"]) -> Float[Array, " d"]:
-        """Return how many of each axis' values are worth one independent value.
+        """Return each axis' number of values for each independent one.
 
-        On one axis, nothing tells a heap from a copy. So the heaps count as noise there, but for
-        a point mass, and for one at an end, where a steep density would look the same.
+        On one axis, nothing tells a heap from duplicates. So the heaps count as noise there, but
+        for a point mass, and for one at an end, where a steep density would look the same.
         """
         if len(self.stretch) > 1:
             return self.copies.by_axis
@@ -70,7 +70,7 @@ class Recorded(NamedTuple):
     distinct: Float[Array, " d"]
     """The number of values. Nothing reads it, but saved files have it."""
     copies: Float[Array, " d"]
-    """How many of each axis' values are worth one."""
+    """The design effect of each axis."""
 
     @classmethod
     def of(cls, at: Unit, ties: Ties, copies: Array) -> "Recorded":
@@ -80,7 +80,7 @@ class Recorded(NamedTuple):
         return cls(at, rounded, distinct, copies)
 
     def size(self, weights: Array) -> Float[Array, ""]:
-        """What the rows are worth as independent ones."""
+        """Return the effective sample size, after the weights and the duplicates."""
         partly = jnp.exp(jnp.log(jnp.minimum(self.copies, MOST_SHARED)).mean())
         return jnp.maximum(effective_size(weights) / jnp.maximum(self.copies.min(), partly), 2)
 
@@ -113,24 +113,27 @@ def _with_copies(sample: Sample, ties: Ties, at: Unit) -> Ties:
 
 
 def find(sample: Sample, width: Float[Array, " d"]) -> Ties:
+    """Return the ties, with the duplicates among them."""
     ties, at = sort_rows(sample, width)
     distinct = ties.tidy if len(sample.weights) <= SORTED_ROWS else False
     return shortcut_if(distinct, lambda: ties, lambda: _with_copies(sample, ties, at))
 
 
 def stated_copies(weights: Array, most: Array | None) -> Any:
-    """How many rows are worth one, if all are worth `most`."""
+    """Return the design effect that leaves an effective sample size of at `most` so much."""
     return 1.0 if most is None else jnp.maximum(effective_size(weights) / most, 1)
 
 
 def move_off_bounds(at: Unit, distance: Array) -> Unit:
+    """Return the points, with those on a bound moved this far inside."""
     inside = Unit(distance, 1 - distance).mirror_where(at.v <= 0)
     return select(at.on_bound, inside, at)
 
 
 def rounding_floor(sample: Sample, cell: Float[Array, " d"], size: Array) -> Float[Array, " d"]:
-    """The bandwidth below which the estimate shows the rounding as a comb; or the kernel's own,
-    for rows that are worth `size`.
+    """Return the least bandwidth that hides the comb of rounded values.
+
+    The kernel's own least bandwidth for this effective sample `size` is added.
     """
     (at, weights, _, kernel), cell = sample, cell[:, None]
     comb = 0.3 * cell**2 / (kernel.variance(at) + jnp.where(cell > 0, cell, 1))

@@ -28,7 +28,7 @@ _OFF_CENTRE = 1e-4
 
 
 def ranks(sample: Sample) -> Int[Array, " n"]:
-    """A number for each row that skips absent ones, and ignores their order if sorting is cheap."""
+    """Return a rank for each present row, which ignores their order if sorting is cheap."""
     at, weights, *_ = jax.lax.stop_gradient(sample)
     present = significant(weights)
     if len(weights) > SORTED_ROWS:
@@ -41,7 +41,7 @@ def ranks(sample: Sample) -> Int[Array, " n"]:
 
 
 def folded(at: Unit, lower: Any = True, upper: Any = True) -> Unit:
-    """With what has spilt over the `lower` and the `upper` bound mirrored back."""
+    """Return the points, with those beyond the `lower` or the `upper` bound reflected back."""
     at = select(lower & (at.u < 0), Unit(-at.u, 1 + at.u), at)
     return select(upper & (at.v < 0), Unit(1 + at.v, -at.v), at)
 
@@ -110,5 +110,5 @@ def _across_cells(sample: Sample) -> Sample:
 
 
 def across_cells(sample: Sample) -> Sample:
-    """With whole numbers and categories spread evenly over their cells: they are no ties."""
+    """Return the sample with whole numbers and labels spread evenly over their cells."""
     return sample if sample.kernel.continuous else _across_cells(sample)

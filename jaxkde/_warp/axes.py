@@ -23,7 +23,7 @@ class Axes(NamedTuple):
     link: Link
     margin: Margin
     size: Float[Array, " d"]
-    """What each axis' values are worth as independent ones."""
+    """The effective sample size of each axis' values."""
     extremes: Unit
     """`(d, 2)`: the least and the greatest value."""
     cells: Cells | None = None
@@ -39,32 +39,36 @@ class Axes(NamedTuple):
         return where(self.cells.categorical > 0, method(self.cells, *arguments), usual)
 
     def around(self, at: Unit) -> Unit:
-        """Of stacked axes: points `(d, q)` that stand for the cell of one point, equally."""
+        """Return points `(d, q)` of equal weight that stand for the cell of one point."""
         if self.cells is None:
             return at
         offsets = lattice(len(at.u), _AROUND).astype(at.u.dtype)
         return at.shift(self.cells.width[:, None] * offsets)
 
     def forward(self, at: Unit) -> tuple[Unit, Array]:
-        """Of one axis: the cdf, and the log density."""
+        """Return one axis' cdf and log density."""
         linked, log_slope = self.link.forward(at)
-        shares, log_density = self.margin.forward(linked)
-        return self._unless_labels((shares, log_slope + log_density), Cells.forward, at)
+        probabilities, log_density = self.margin.forward(linked)
+        return self._unless_labels((probabilities, log_slope + log_density), Cells.forward, at)
 
     def on_margin(self, linked: Unit) -> Unit:
-        """The cdf at points that have been through the link."""
-        shares = self.margin.forward(linked)[0]
-        return self._unless_labels(shares, lambda own: own.forward(self.link.inverse(linked))[0])
-
-    def inverse(self, shares: Unit) -> Unit:
+        """Return one axis' cdf at points that have been through the link."""
+        probabilities = self.margin.forward(linked)[0]
         return self._unless_labels(
-            self.link.inverse(self.margin.inverse(shares)), Cells.inverse, shares
+            probabilities, lambda own: own.forward(self.link.inverse(linked))[0]
+        )
+
+    def inverse(self, probabilities: Unit) -> Unit:
+        """Return one axis' quantiles."""
+        return self._unless_labels(
+            self.link.inverse(self.margin.inverse(probabilities)), Cells.inverse, probabilities
         )
 
     def held_offsets(self, at: Unit) -> Array:
-        """From the link's centre, and on an open side no further beyond the data than their range.
+        """Return the offsets from the link's centre, clipped on an open side.
 
-        Moments are taken of these, so that any tail has them.
+        They go no further beyond the data than the data's range. Moments are taken of these, so
+        that any tail has them.
         """
         low, high = -difference(self.link.centre, self.extremes)
         lower = jnp.where(self.link.open[0] > 0, 2 * low - high, -jnp.inf)
@@ -72,9 +76,9 @@ class Axes(NamedTuple):
         return jnp.clip(-difference(self.link.centre, at), lower, upper)
 
     def log_variance(self, at: Unit, resolved: Array) -> Array:
-        """Of one axis' log density, less the part that kernels have `resolved`, and so undone."""
+        """Return the variance of one axis' log density, less what kernels have `resolved`."""
         linked, _ = self.link.forward(at)
-        piled, of_shares = self.margin.share_variance(linked)
-        variance = jnp.where(piled, 0, self.margin.log_variance(linked))
-        variance = jnp.maximum(variance + (of_shares - resolved) / self.size, 0)
+        in_point_mass, of_point_masses = self.margin.point_mass_variance(linked)
+        variance = jnp.where(in_point_mass, 0, self.margin.log_variance(linked))
+        variance = jnp.maximum(variance + (of_point_masses - resolved) / self.size, 0)
         return self._unless_labels(variance, lambda own: own.variance(at) / self.size)

@@ -25,7 +25,7 @@ _SPARE_ROWS, _LEAST_SHARE = 0.5, 1e-5
 
 
 class Cells(NamedTuple):
-    """Of one axis; or of each axis, stacked."""
+    """The cells of one axis; or those of all axes, stacked."""
 
     width: Float[Array, ""]
     """Of a whole number's, in the frame; and otherwise 0."""
@@ -39,7 +39,7 @@ class Cells(NamedTuple):
         return cells.index(self.edges, at.u)
 
     def forward(self, at: Unit) -> tuple[Unit, Array]:
-        """The cdf, and the log density."""
+        """Return a categorical axis' cdf and log density."""
         u = cells.carried(self.edges, self.shares, at.u)
         return Unit(u, 1 - u), jnp.log(self.shares[self.label(at)] / self.edges[1])
 
@@ -49,11 +49,13 @@ class Cells(NamedTuple):
         return Unit(u, 1 - u)
 
     def variance(self, at: Unit) -> Array:
-        """Of the log density, times the number of rows."""
+        """Return the variance of the log density, times the number of rows."""
         return 1 / self.shares[self.label(at)] - 1
 
 
-def shares_of_labels(sample: Sample, edges: Float[Array, "d k+1"]) -> Float[Array, "d k"]:
+def label_probabilities(sample: Sample, edges: Float[Array, "d k+1"]) -> Float[Array, "d k"]:
+    """Return each label's fraction of the weight, with a little for those never seen."""
+
     def count(edges: Array, u: Array, weights: Array) -> Array:
         return scatter(len(edges) - 1, cells.index(edges, u), [weights])[0]
 
@@ -66,7 +68,7 @@ def shares_of_labels(sample: Sample, edges: Float[Array, "d k+1"]) -> Float[Arra
 
 
 def quadrature(count: int) -> tuple[Float[np.ndarray, "count q"], Float[np.ndarray, " q"]]:
-    """Offsets within the cell of so many whole numbers, and their weights."""
+    """Return offsets within the cell of so many whole numbers, and their weights."""
     if count > 4:
         return lattice(count, 256), np.full(256, 1 / 256)
     nodes, weights = np.polynomial.legendre.leggauss((16, 8, 5, 4)[count - 1])
@@ -75,5 +77,5 @@ def quadrature(count: int) -> tuple[Float[np.ndarray, "count q"], Float[np.ndarr
 
 
 def lattice(count: int, size: int) -> Float[np.ndarray, "count size"]:
-    """Offsets of equal weight, which are even on each of so many axes. `size` is a power of two."""
+    """Return `size` offsets of equal weight, a power of two, that are even on so many axes."""
     return even_points(count, size)[:, 0] - 0.5

@@ -1,4 +1,4 @@
-"""The density on the kernels' cube: the paper's estimate, beside a share of the flat density."""
+"""The density on a warp's cube: a mixture of the paper's estimate and the uniform density."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -21,7 +21,7 @@ from jaxkde._math.unit import Unit, difference, safe_divide, select
 
 
 def masses_with_flat(kernels: Kernels, flat: Array) -> Float[Array, " n+1"]:
-    """Each row's share of the density, and last the flat one's."""
+    """Return each row's probability in the mixture, and last that of the uniform density."""
     masses = sums.row_masses(kernels)
     return jnp.append(masses * ((1 - flat) / masses.sum()), flat)
 
@@ -32,20 +32,20 @@ def _volume(lower: Unit | None, upper: Unit) -> Array:
 
 
 def _clear_of_bounds(at: Unit) -> Unit:
-    """A share that was rounded to a bound would be a point at infinity."""
+    """Return the points, kept off the cube's sides, which a warp could send to infinity."""
     return at.map(lambda x: jnp.maximum(x, jnp.finfo(x.dtype).eps / 4))
 
 
-def _place(kernels: Kernels, index: Int[Array, " m"], shares: Float[Array, "d m"]) -> Unit:
-    """The points at these shares of the rows' kernels, or after the last row, of the cube."""
+def _place(kernels: Kernels, index: Int[Array, " m"], uniforms: Float[Array, "d m"]) -> Unit:
+    """Return the points at these cdfs of the rows' kernels, or after the last row, of the cube."""
     last = len(kernels.weights) - 1
-    in_kernels = plain.from_rows(kernels, jnp.minimum(index, last), shares)
-    return select(index > last, Unit(shares, 1 - shares), in_kernels)
+    in_kernels = plain.from_rows(kernels, jnp.minimum(index, last), uniforms)
+    return select(index > last, Unit(uniforms, 1 - uniforms), in_kernels)
 
 
 class Cube(NamedTuple):
     kernels: Plain | None
-    """None if the flat share is known to be 1, so that nothing is compiled for them."""
+    """None if the uniform density is known to have all the weight."""
     flat: Float[Array, ""]
 
     def either(self, flat: Callable[[], PyTree], mixed: Callable[[Plain], PyTree]) -> PyTree:
@@ -54,7 +54,7 @@ class Cube(NamedTuple):
         return shortcut_if(self.flat == 1, flat, partial(mixed, self.kernels))
 
     def _logs(self, at: Unit, kernels: Plain) -> tuple[Array, Array]:
-        """Of the density, and of the kernels' part of it."""
+        """Return the log of the density, and of the kernels' part of it."""
         part = kernels.log_pdf(at) + log_or_minus_inf(1 - self.flat)
         return jnp.logaddexp(part, jnp.log(self.flat)), part
 
@@ -81,12 +81,12 @@ class Cube(NamedTuple):
             lambda: at.v[0], lambda k: (1 - self.flat) * k.mass_above(at) + self.flat * at.v[0]
         )
 
-    def points(self, shares: Float[Array, "d+1 m"]) -> Unit:
-        even = Unit(shares[1:], 1 - shares[1:])
+    def points(self, uniforms: Float[Array, "d+1 m"]) -> Unit:
+        even = Unit(uniforms[1:], 1 - uniforms[1:])
 
         def mixed(kernels: Plain) -> Unit:
-            rest = shares.at[0].set(safe_divide(shares[0], 1 - self.flat))
-            return select(shares[0] >= 1 - self.flat, even, kernels.points(rest))
+            rest = uniforms.at[0].set(safe_divide(uniforms[0], 1 - self.flat))
+            return select(uniforms[0] >= 1 - self.flat, even, kernels.points(rest))
 
         return _clear_of_bounds(self.either(lambda: even, mixed))
 
@@ -96,20 +96,20 @@ class Cube(NamedTuple):
         )
 
     def nodes(self, dimension: int, count: int) -> tuple[Unit, Array]:
-        """Quasi-random points and their weights, which both have gradients."""
-        shares = low_discrepancy(jnp.arange(count), dimension, self.flat.dtype)
+        """Return quasi-random points and their weights, which both have gradients."""
+        uniforms = low_discrepancy(jnp.arange(count), dimension, self.flat.dtype)
 
         def mixed(kernels: Plain) -> tuple[Unit, Array]:
             rows = kernels.estimate.kernels
             index, weights = steady_picks(masses_with_flat(rows, self.flat), count)
-            return _place(rows, index, shares), weights
+            return _place(rows, index, uniforms), weights
 
-        even = Unit(shares, 1 - shares), jnp.full(count, 1 / count, shares.dtype)
+        even = Unit(uniforms, 1 - uniforms), jnp.full(count, 1 / count, uniforms.dtype)
         at, weights = self.either(lambda: even, mixed)
         return _clear_of_bounds(at), weights
 
     def log_variance(self, at: Unit) -> tuple[Float[Array, " m"], Float[Array, "d m"]]:
-        """The variance of the log density; and n times the part of it that each axis has alone."""
+        """Return the variance of the log density, and n times the part that each axis has alone."""
 
         def mixed(kernels: Plain) -> tuple[Array, Array]:
             (total, part), rows = self._logs(at, kernels), kernels.estimate.kernels

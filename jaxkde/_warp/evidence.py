@@ -1,6 +1,7 @@
-"""Fitting a margin: the posterior mode under each prior, averaged by Laplace's evidence.
+"""Fitting a margin by Bayesian model averaging over priors on its log density.
 
-The data enter only as counts at the margin's nodes, so one program serves every n.
+Each prior's posterior mode is found by Newton's method, and weighted by Laplace's approximation of
+its evidence. The data enter only as counts at the margin's nodes, so one program serves every n.
 """
 
 from functools import partial
@@ -25,7 +26,7 @@ from jaxkde._warp.margin import COARSE, LOG_WIDTHS, NODES, Margin, Piles
 # A power at an end holds until this part of the distance of the nearest rows, and then levels off,
 # so that the density is finite on a bound and integrable in a tail.
 _LEVELLING = 0.05
-# So many rows' worth of Student's t with five degrees of freedom: no point scores far below that.
+# Student's t with five degrees of freedom gets so many rows' weight, so no point scores far lower.
 _SPARE_ROWS = 0.5
 # And no linked density is below this, whose mass in the outermost cell is still a float32.
 _LEAST_DENSITY = 1e-9
@@ -38,12 +39,12 @@ _QUADRATURE = slice(1, -1, COARSE)
 
 
 class Ends(NamedTuple):
-    """Of one axis, or stacked: for those that are no edges, but a circle's cut or a cell's side."""
+    """The ends of an axis, where they are no edges but a circle's cut or a cell's side."""
 
     bare: Bool[Array, "2"]
     """Where the density follows no power of the distance."""
     rise: Float[Array, ""]
-    """Of the link's log slope, from one end to the other."""
+    """How much the link's log slope rises from one end to the other."""
     blend: Float[Array, " nodes"]
     """On a circle, 1/2 at one end and -1/2 at the other, and soon 0: it makes the two meet."""
 
@@ -54,7 +55,7 @@ class _Problem(NamedTuple):
     design: Float[Array, "nodes terms"]
     """The terms less their mean over the data, so that the likelihood is the normaliser alone."""
     products: Float[Array, "nodes terms terms"]
-    """Of each pair of terms. All priors share them, so their curvatures are one matrix product."""
+    """The product of each pair of terms, from which every prior's Hessian is a matrix product."""
     deviation: Float[Array, " terms"]
     base: Float[Array, " nodes"]
     size: Float[Array, ""]
@@ -67,12 +68,13 @@ class _Problem(NamedTuple):
         total = jax.nn.logsumexp(logs)
         return logs - total, total
 
-    def slopes(self, coefficients: Array) -> Array:
+    def gradient(self, coefficients: Array) -> Array:
+        """Return the gradient of the log posterior."""
         masses = jnp.exp(self.log_masses(coefficients)[0])
         return -self.size * self.deviation * matmul(masses, self.design) - coefficients
 
     def root(self, log_masses: Array) -> Array:
-        """The inverse of the Cholesky factor of the precision."""
+        """Return the inverse of the Cholesky factor of the posterior's precision."""
         masses, eps = jnp.exp(log_masses), float(jnp.finfo(log_masses.dtype).eps)
         mean = matmul(masses, self.design)
         # Rounding must not make it indefinite, far from the mode or with very many rows.
@@ -82,27 +84,28 @@ class _Problem(NamedTuple):
         # Each coefficient has the prior's precision at least.
         return triangular.whitener(precision, 1.0)
 
-    def step(self, log_masses: Array, slopes: Array) -> Array:
-        """Newton's."""
+    def step(self, log_masses: Array, gradient: Array) -> Array:
+        """Return Newton's step for this gradient."""
         root = self.root(log_masses)
-        return matmul(matmul(root, slopes), root)
+        return matmul(matmul(root, gradient), root)
 
 
 def _implicit_optimum_jvp(mode: Array, primals: Any, tangents: Any) -> Array:
-    (problem,), change = primals, jax.jvp(lambda p: p.slopes(mode), primals, tangents)[1]
+    """Return the mode's tangent, by the implicit function theorem."""
+    (problem,), change = primals, jax.jvp(lambda p: p.gradient(mode), primals, tangents)[1]
     return problem.step(problem.log_masses(mode)[0], change)
 
 
 @with_custom_jvp(_implicit_optimum_jvp, searches=True)
 def _mode(problem: _Problem) -> Array:
-    """By Newton's steps, each cut to the best of a few sizes."""
+    """Return the posterior mode, by Newton's steps that are each cut to the best of a few sizes."""
     dtype = problem.base.dtype
     sizes, tolerance = _STEP_SIZES.astype(dtype), 1e-9 if is_double(dtype) else 1e-2
 
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         coefficients, _, steps = state
-        logs, slopes = problem.log_masses(coefficients)[0], problem.slopes(coefficients)
-        step = problem.step(logs, slopes)
+        logs, gradient = problem.log_masses(coefficients)[0], problem.gradient(coefficients)
+        step = problem.step(logs, gradient)
         # As changes, since the log likelihood itself has too few digits to compare.
         moves = sizes[:, None] * problem.at_nodes(step)
         small = jnp.exp(logs) * jnp.expm1(jnp.minimum(moves, 1))
@@ -112,14 +115,14 @@ def _mode(problem: _Problem) -> Array:
         best = jax.lax.argmax(gains, 0, jnp.int32)
         gained = gains[best] > 0
         moved = jnp.where(gained, coefficients + jnp.asarray(sizes)[best] * step, coefficients)
-        return moved, gained & (inner(slopes, step) > tolerance), steps + 1
+        return moved, gained & (inner(gradient, step) > tolerance), steps + 1
 
     start = jnp.zeros_like(problem.design[0]), jnp.bool_(True), jnp.int32(0)
     return loops.while_loop(lambda s: s[1] & (s[2] < _MOST_STEPS), improve, start)[0]
 
 
 def _posterior(design: Array, size: Array, mean: Array, deviation: Array) -> tuple[Array, ...]:
-    """The coefficients, a square root of their covariance, and the log evidence."""
+    """Return the coefficients, a square root of their covariance, and the log evidence."""
     base = matmul(design, mean) + LOG_WIDTHS[_QUADRATURE].astype(mean.dtype)
     problem = _Problem(design, design[:, None] * design[..., None], deviation, base, size)
     mode = _mode(problem)
@@ -144,8 +147,8 @@ def _fit_axis(
     coefficients, roots, evidence = jax.vmap(_posterior, (None, None, 0, 0))(
         terms[_QUADRATURE], size * trust, *(jnp.asarray(x, dtype) for x in priors.priors())
     )
-    chances = jax.nn.softmax(evidence)
-    average = matmul(chances, coefficients)
+    model_probabilities = jax.nn.softmax(evidence)
+    average = matmul(model_probabilities, coefficients)
     fitted = _normalised(matmul(terms, average))
     mended = sharpening.sharpened(jnp.exp(fitted + LOG_WIDTHS.astype(dtype)), counts, size * trust)
     density = mended.masses * np.exp(-LOG_WIDTHS).astype(dtype)
@@ -156,10 +159,13 @@ def _fit_axis(
     # Within each prior's posterior and between them, of the terms less their fitted means.
     roots = jnp.concatenate([roots, (coefficients - average)[:, None]], axis=1)
     centred = terms[_QUADRATURE] - matmul(jnp.exp(fitted + LOG_WIDTHS.astype(dtype)), terms)
-    variance = matmul(chances, (matmul(roots, centred.T) ** 2).sum(axis=1))
+    variance = matmul(model_probabilities, (matmul(roots, centred.T) ** 2).sum(axis=1))
     # Where the spare rows make the density, it is known to within its own size at best.
-    share = (density * jnp.exp(-log_density))[_QUADRATURE]
-    variance = share**2 * (variance + mended.variance[_QUADRATURE]) * trust + 4 * (1 - share) ** 2
+    fitted_part = (density * jnp.exp(-log_density))[_QUADRATURE]
+    variance = (
+        fitted_part**2 * (variance + mended.variance[_QUADRATURE]) * trust
+        + 4 * (1 - fitted_part) ** 2
+    )
     return Margin.of(log_density, jnp.where(size > 0, variance, 0), piles)
 
 
@@ -178,5 +184,5 @@ def fit(
     ends: Ends | None,
     adjust: Array | None,
 ) -> Margin:
-    """Each axis' margin. `sizes` is what its rows are worth; with none, it is the priors' mean."""
+    """Return each axis' margin, for these effective `sizes`. With 0, it is the priors' mean."""
     return bounded(_fit_axes, (adjust, counts, scores, sizes, piles, ends), _WORKING_MEMORY)

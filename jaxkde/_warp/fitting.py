@@ -19,12 +19,12 @@ from jaxkde._ties import ties as tie_rules
 from jaxkde._ties.ties import SORTED_ROWS, Recorded, Ties
 from jaxkde._warp import evidence, link, margin, spreading
 from jaxkde._warp.axes import Axes
-from jaxkde._warp.cells import Cells, shares_of_labels
+from jaxkde._warp.cells import Cells, label_probabilities
 from jaxkde._warp.link import Link
 from jaxkde._warp.margin import Piles
 from jaxkde._warp.spreading import Spread
 
-# A kernel on a bound has no mass, so no row's share of the cube is less than this.
+# A kernel on a bound has no mass, so no row is nearer than this to a side of the cube.
 _LEAST_SHARE = 1e-20
 # Of a circle: how far from its cut a margin is bent, so that its two ends meet.
 _BLENDED = 0.03
@@ -36,7 +36,7 @@ class Rows(NamedTuple):
     sample: Sample
     recorded: Recorded
     size: Float[Array, ""]
-    """What all the rows are worth as independent ones, even if these are only some of them."""
+    """The effective sample size of all the rows, even if these are only some of them."""
 
     @classmethod
     def of(cls, sample: Sample, recorded: Recorded) -> "Rows":
@@ -119,7 +119,7 @@ def _of_other_kinds(sample: Sample, links: Link) -> tuple[evidence.Ends, Cells |
         return ends, None
     width = jnp.where(kind == Kind.WHOLE, kernel.cell[:, 0], 0)
     categorical = (kind == Kind.LABELS).astype(dtype)
-    return ends, Cells(width, categorical, edges, shares_of_labels(sample, edges))
+    return ends, Cells(width, categorical, edges, label_probabilities(sample, edges))
 
 
 def off_bounds(at: Unit) -> Unit:
@@ -154,7 +154,7 @@ def margins(
     adjust: Array | None,
     on_margins: bool,
 ) -> tuple[Axes, Rows]:
-    """Each axis by itself; and the rows after their links, or else `on_margins`."""
+    """Return each axis' link and margin, and the rows after their links, or else `on_margins`."""
     linked = _link(sample, ties, spread, open_sides)
     ends, cells = (
         _of_other_kinds(sample, linked.link) if isinstance(sample.kernel, Mixed) else (None, None)

@@ -23,7 +23,7 @@ from jaxkde._warp.transport import Transport
 
 # Probabilities are then within 2e-3, on ten axes too.
 POINTS = 2**17
-# A box's side is a ramp of this width, in the points' spread, so that probabilities have slopes.
+# A box's side is a ramp of this width, in the points' spread, so that probabilities are smooth.
 _RAMP = 0.04
 # Cells that are even in kernel widths, and resolve any bandwidth above 1e-5. Within each, the
 # warp is averaged over so many parts, since it leaps across a gap in the data.
@@ -31,12 +31,12 @@ _CELLS, _PARTS = 1024, 16
 
 
 def through(increasing: Callable[[Unit], Unit], probability: Probability) -> Probability:
-    """For boxes whose corners have yet to go through a `increasing` map."""
+    """Return the probability of boxes whose corners have yet to go through an increasing map."""
     return lambda lower, upper: probability(lower and increasing(lower), increasing(upper))
 
 
 def counted(warp: Transport, nodes: Unit, weights: Array) -> Probability:
-    """The weight in each box of `nodes`, which are on the margins' cube."""
+    """Return the probability of boxes as the weight of `nodes` in each on the margins' cube."""
     scores = normal.score(nodes)
     offsets = scores - matmul(scores, weights)[:, None]
     rates = jax.lax.rsqrt(matmul(offsets**2, weights)) / _RAMP
@@ -60,14 +60,14 @@ def counted(warp: Transport, nodes: Unit, weights: Array) -> Probability:
 
 
 def _cells(count: int) -> tuple[Unit, np.ndarray]:
-    """The middles and the widths of cells."""
+    """Return the middles and the widths of so many cells that are even in kernel widths."""
     edges = even_in_angle(count)
     middles = (edges[1:] + edges[:-1]) / 2
     return Unit(middles, middles[::-1]), np.diff(edges)  # type: ignore[arg-type]
 
 
 def even_nodes(like: Float[Array, " d"]) -> Unit:
-    """Where `product_moments` needs a function's values, `(d, m)`."""
+    """Return the points `(d, m)` at which `product_moments` needs a function's values."""
     nodes, _ = _cells(_CELLS * _PARTS)
     return nodes.map(lambda x: jnp.tile(x.astype(like.dtype), (len(like), 1)))
 
@@ -75,7 +75,7 @@ def even_nodes(like: Float[Array, " d"]) -> Unit:
 def product_moments(
     cube: Cube, values: Float[Array, "d m"]
 ) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
-    """The mean and covariance of a function of each axis, given its `values` at `even_nodes`."""
+    """Return the mean and covariance of a function of each axis, from its `even_nodes`' values."""
     dtype, dimension = values.dtype, len(values)
     parts = _cells(_CELLS * _PARTS)[1].astype(dtype)
     # Of 1, the function and its square, over each cell.
@@ -83,11 +83,14 @@ def product_moments(
     cells = powers.reshape(dimension, 3, _CELLS, _PARTS).sum(axis=-1)
     whole = cells[:, 1:].sum(axis=-1, keepdims=True)
 
-    def combine(each: Float[Array, "d 2 n"], shares: Array) -> Array:
+    def combine(each: Float[Array, "d 2 n"], probabilities: Array) -> Array:
         means, squares = jnp.moveaxis(each, 1, 0)
-        mean = matmul(means, shares)
-        within, offsets = matmul(jnp.maximum(squares - means**2, 0), shares), means - mean[:, None]
-        return jnp.vstack([mean, matmul(offsets * shares, offsets.T) + jnp.diag(within)])
+        mean = matmul(means, probabilities)
+        within, offsets = (
+            matmul(jnp.maximum(squares - means**2, 0), probabilities),
+            means - mean[:, None],
+        )
+        return jnp.vstack([mean, matmul(offsets * probabilities, offsets.T) + jnp.diag(within)])
 
     def of_kernels(cells: Array, *axis: Any) -> Array:
         middles = _cells(_CELLS)[0].map(lambda x: jnp.asarray(x, dtype))

@@ -17,12 +17,12 @@ from jaxkde._math.unit import Unit, difference, select
 
 # Its square is a float32. A bound that is further from the centre, in scales, is as good as open.
 _FURTHEST = 1e15
-# Each quantile is a mean over this share of the weight, and so moves smoothly with the weights.
+# Each quantile is a mean over this fraction of the weight, and so moves smoothly with the weights.
 _QUANTILE_WINDOW = 0.1
 
 
 class _Score(NamedTuple):
-    """`z`, in the terms that keep the digits of `F` in both tails."""
+    """The argument `z` of the link, in the terms that keep the digits of `F` in both tails."""
 
     z: Array
     root: Array
@@ -43,12 +43,12 @@ class _Score(NamedTuple):
 
 
 def _rate(low: _Score, high: _Score) -> Array:
-    """`F(high) - F(low)`, over `(high - low) F(high) (1 - F(low))`."""
+    """Return `F(high) - F(low)`, over `(high - low) F(high) (1 - F(low))`."""
     return (1 + low.odds / high.odds) ** 2 / (low.root + high.root)
 
 
 class Link(NamedTuple):
-    """Of one axis; or of each axis, stacked."""
+    """The link of one axis; or those of all axes, stacked."""
 
     centre: Unit
     scale: Array
@@ -56,7 +56,7 @@ class Link(NamedTuple):
     """1 for the lower and the upper side if it has no bound, and otherwise 0."""
 
     def _ends(self) -> tuple[Array, _Score, _Score, Array]:
-        """Which sides are open, the scores of both, and the mass of `F` between them."""
+        """Return which sides are open, the scores of both, and the mass of `F` between them."""
         distances = jnp.stack(self.centre) / self.scale
         is_open = (self.open > 0) | (distances > _FURTHEST)
         distances = jnp.where(is_open, _FURTHEST, distances)
@@ -64,7 +64,7 @@ class Link(NamedTuple):
         return is_open, low, high, (high.z / high.root - low.z / low.root) / 2
 
     def forward(self, at: Unit) -> tuple[Unit, Array]:
-        """The linked points, and the log of the link's slope there."""
+        """Return the linked points, and the log of the link's derivative there."""
         is_open, low, high, mass = self._ends()
         offset = -difference(self.centre, at)
         score, rate = _Score.of(offset * (1 / self.scale)), 1 / self.scale
@@ -82,12 +82,13 @@ class Link(NamedTuple):
         return linked, 2 * jnp.log(self.scale) - jnp.log(2 * mass) - 3 * log_root
 
     def scores(self, linked: Unit) -> Array:
-        """`z` of linked points."""
+        """Return `z` of linked points."""
         _, low, high, mass = self._ends()
         below, above = low.cdf.u + linked.u * mass, high.cdf.v + linked.v * mass
         return (below - above) * jax.lax.rsqrt(below) * jax.lax.rsqrt(above) / 2
 
     def inverse(self, linked: Unit) -> Unit:
+        """Return the points of the frame that have these linked values."""
         is_open, low, high, mass = self._ends()
         score = _Score.of(self.scores(linked))
         at = self.centre.shift(self.scale * score.z)
@@ -101,14 +102,14 @@ class Link(NamedTuple):
 
 
 def fit(at: Unit, weights: Float[Array, " m"], open_sides: Float[Array, "2"]) -> Link:
-    """Centred on the median, with twice the range of the middle 80% as its scale."""
+    """Return the link about the median, with twice the range of the middle 80% as its scale."""
     keys = jax.lax.stop_gradient((at.u, -at.v))
     *_, order = jax.lax.sort((*keys, jnp.arange(len(weights), dtype=jnp.int32)), num_keys=2)
     cumulative = jnp.pad(running(jnp.add, weights[order]), (1, 0))
     levels = np.array([[0.1], [0.5], [0.9]], weights.dtype)
     ramps = jnp.clip((cumulative / cumulative[-1] - levels) / _QUANTILE_WINDOW + 0.5, 0, 1)
-    shares = jnp.diff(ramps**2 * (3 - 2 * ramps))
-    quantiles = at.map(lambda x: inner(shares, x[order]))
+    quantile_weights = jnp.diff(ramps**2 * (3 - 2 * ramps))
+    quantiles = at.map(lambda x: inner(quantile_weights, x[order]))
     scale = 2 * difference(quantiles.take(2), quantiles.take(0))
     # Only where one value has nearly all the weight, which the fit warns of.
     return Link(quantiles.take(1), jnp.where(scale > 0, scale, 1), open_sides)

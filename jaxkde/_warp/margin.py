@@ -61,32 +61,33 @@ class _Place(NamedTuple):
 
 
 def _integral(heights: list[Array], f: Array) -> Array:
-    """Of the spline over the first part `f` of a cell."""
+    """Return the integral of the spline over the first part `f` of a cell."""
     a, b, c, d = heights
     terms = 4 * (a + 4 * b + c), 6 * (c - a), 4 * (a - 2 * b + c), d - a + 3 * (b - c)
     return f * (terms[0] + f * (terms[1] + f * (terms[2] + f * terms[3]))) * (1 / 24)
 
 
 def _value(heights: list[Array], f: Array) -> Array:
+    """Return the spline's value at the part `f` of a cell, from its four coefficients there."""
     (a, b, c, d), g = heights, 1 - f
     inner = b * (4 - 3 * f * f * (1 + g)) + c * (4 - 3 * g * g * (1 + f))
     return (a * g**3 + inner + d * f**3) * (1 / 6)
 
 
 class Margin(NamedTuple):
-    """Of one axis; or of each axis, stacked."""
+    """The margin of one axis; or those of all axes, stacked."""
 
     heights: Float[Array, " cells+3"]
     """The spline's coefficients, in mass per cell."""
     cumulative: Unit
     """The spline's mass below and above each edge of the cells."""
     variance: Float[Array, " coarse"]
-    """Of the log density, over samples."""
+    """The sampling variance of the log density."""
     piles: Piles
 
     @classmethod
     def of(cls, log_density: Array, variance: Array, piles: Piles) -> "Margin":
-        """From the log density of what is in no pile, at `NODES` and up to a constant."""
+        """Return the margin with these point masses, and this log density at `NODES` besides."""
         heights = jnp.exp(log_density + LOG_WIDTHS.astype(log_density.dtype))
         around = [heights[k : CELLS + k] for k in range(4)]
         cells = _integral(around, jnp.ones((), heights.dtype))
@@ -98,7 +99,7 @@ class Margin(NamedTuple):
         return cls(heights * scale, Unit(below * scale, above * scale), variance, piles)
 
     def _in_piles(self, at: Unit) -> tuple[Array, Array, Array]:
-        """The piles' mass below and above the points, and their density there."""
+        """Return the point masses' probability below and above the points, and their density."""
         below = above = density = jnp.zeros_like(at.u)
         rates = safe_divide(1, self.piles.width)
         for k, share in enumerate(self.piles.share):
@@ -109,7 +110,7 @@ class Margin(NamedTuple):
         return below, above, density
 
     def forward(self, at: Unit) -> tuple[Unit, Array]:
-        """The cdf and the log density."""
+        """Return the cdf and the log density."""
         cell, part, width = _Place.of(at)
         heights = [take(self.heights, cell + k) for k in range(4)]
         below = take(self.cumulative.u, cell) + _integral(heights, part)
@@ -122,29 +123,33 @@ class Margin(NamedTuple):
         log_density = jnp.log(_value(heights, part) + piled * width) - jnp.log(width)
         return Unit(below * scale, above * scale), log_density
 
-    def inverse(self, share: Unit) -> Unit:
-        def excess(position: Array) -> Array:
-            return -difference(share, self.forward(from_logit(jnp.sinh(position)))[0])
+    def inverse(self, probability: Unit) -> Unit:
+        """Return the quantiles, by bisection."""
 
-        limit = jnp.full_like(share.u, math.asinh(logit_limit(share.u.dtype)))
+        def excess(position: Array) -> Array:
+            return -difference(probability, self.forward(from_logit(jnp.sinh(position)))[0])
+
+        limit = jnp.full_like(probability.u, math.asinh(logit_limit(probability.u.dtype)))
         return from_logit(jnp.sinh(roots.bisect(excess, limit)))
 
     def log_variance(self, at: Unit) -> Array:
-        """The variance of the spline's log density."""
+        """Return the sampling variance of the spline's log density."""
         cell, part, _ = _Place.of(at)
         before, after = (take(self.variance, cell // COARSE + k) for k in range(2))
         return before + (cell % COARSE + part) / COARSE * (after - before)
 
-    def share_variance(self, at: Unit) -> tuple[Array, Array]:
-        """Which points are in a pile; and what the piles' shares add to the variance of the log
-        density, times the number of rows in no pile."""
+    def point_mass_variance(self, at: Unit) -> tuple[Array, Array]:
+        """Return which points are in a point mass, and the variance from those masses' weights.
+
+        It is that of the log density, times the number of rows in no point mass.
+        """
         density, rest = self._in_piles(at)[2], 1 - self.piles.share.sum()
         own = jnp.where(density > 0, self.piles.share.max(), rest)
         return density > 0, rest * (1 - own) / own
 
 
 def count(at: Unit, weights: Float[Array, "#d n"], row_mesh: RowMesh) -> Float[Array, "d cells+3"]:
-    """The share of the weight at each node, with each value split between the two around it."""
+    """Return the fraction of the weight at each node, by linear binning."""
 
     def add_up(heaviest: Array, at: Unit, weights: Array) -> Array:
         cell, part, _ = _Place.of(at)

@@ -26,9 +26,9 @@ _Z, _Z_SQUARED, _UNLINK, _LOWER, _LOWER_SQUARED, _UPPER, _UPPER_SQUARED = range(
 def terms(
     scores: Float[Array, " nodes"], offsets: Float[Array, "2"], bare: Array | None
 ) -> Float[Array, "nodes terms"]:
-    """At `NODES`, whose link has the `scores`. Powers at the ends level off within `offsets`.
+    """Return the terms of the log density at `NODES`, whose link has the `scores`.
 
-    An end that is `bare` has none.
+    Powers at the ends level off within `offsets`. An end that is `bare` has none.
     """
     u, v = NODES
     waves = np.cos(np.pi * u[:, None] * np.arange(1, _COSINES + 1))
@@ -50,9 +50,10 @@ _BOWL = {_CUBIC.start: 3.0, _CUBIC.start + 1: 8.0}
 
 
 def _prior(free: dict[int, float], linked: bool, order: int = 2, size: float = 0.0) -> Any:
-    """Means and deviations: `free` terms, and a curve of that `size` with `order` derivatives.
+    """Return the means and deviations for `free` terms, and a curve with `order` derivatives.
 
-    With no terms the density is flat: in the `linked` variable, or else in the data's own units.
+    The curve has this `size`. With no terms the density is flat: in the `linked` variable, or else
+    in the data's own units.
     """
     mean, deviation = np.zeros((2, _UPPER_SQUARED + 1))
     mean[_UNLINK] = not linked
@@ -65,7 +66,10 @@ def _prior(free: dict[int, float], linked: bool, order: int = 2, size: float = 0
 
 @cache
 def priors() -> tuple[Float[np.ndarray, "priors terms"], Float[np.ndarray, "priors terms"]]:
-    """Five times as many were no more accurate, and other lists of this length within 2%."""
+    """Return the means and the standard deviations of the coefficients under each prior.
+
+    Five times as many were no more accurate, and other lists of this length were within 2%.
+    """
     edges: list[dict[int, float]] = [{}, {_LOWER: 3.0}, {_UPPER: 3.0}]
     families = [*edges, _POWERS, *({**_EXPONENTIAL, **edge} for edge in edges), _NORMAL, _STUDENT]
     chosen = [

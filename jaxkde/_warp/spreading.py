@@ -25,7 +25,7 @@ PILE_WIDTH = 2.0**-12
 
 
 class InPiles(NamedTuple):
-    """Of each axis; or of one, without the first dimension."""
+    """The values that lie in a point mass: of each axis, or without the first dimension of one."""
 
     which: Int[Array, "d n"]
     """The pile of each value: 0 on the lower bound, 1 on the upper, 2 between; or -1."""
@@ -68,7 +68,7 @@ def no_piles(like: Float[Array, " d"]) -> Piles:
 
 
 def piles(link: Link, values: Unit, which: Int[Array, " n"], weights: Array) -> Piles:
-    """The cells of one axis' piles, in the linked variable."""
+    """Return the cells of one axis' point masses, in the linked variable."""
     members = (which == np.arange(3, dtype=np.int8)[:, None]) & (weights > 0)
     at = values.take(jax.lax.argmax(members, 1, jnp.int32))
     inset = jnp.abs(jnp.minimum(*at))
@@ -85,7 +85,7 @@ def piles(link: Link, values: Unit, which: Int[Array, " n"], weights: Array) -> 
 
 
 def into_piles(linked: Unit, in_piles: InPiles, cells: Piles) -> Unit:
-    """One axis' values, with those of each pile spread over its cell."""
+    """Return one axis' values, with those of each point mass spread over its cell."""
     for k, width in enumerate(cells.width):
         linked = select(
             in_piles.which == k, cells.start.take(k).shift(width * in_piles.parts), linked

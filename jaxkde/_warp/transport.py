@@ -15,9 +15,9 @@ from jaxkde._warp.axes import Axes
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Transport:
-    """That of `warp="margins"`, whose box and cube are the margins' cube.
+    """The map of `warp="margins"`, which sends each axis through its margin's cdf.
 
-    A joint warp overrides what differs.
+    Its box and its cube are both the margins' cube. A joint warp overrides what differs.
     """
 
     axes: Axes
@@ -30,32 +30,32 @@ class Transport:
 
     @property
     def tilted(self) -> bool:
-        """Whether the image of a box on the cube is no box."""
+        """Return whether the image of a box on the cube is no box."""
         return self.joint and self.dimension > 1
 
     def to_cube(self, at: Unit) -> tuple[Unit, Float[Array, " m"]]:
-        """The points on the cube, and the log Jacobian."""
-        shares, log_densities = self.row_mesh.map_axes(Axes.forward, self.axes, at)
-        return shares, log_densities.sum(axis=0)
+        """Return the points on the cube, and the log Jacobian."""
+        probabilities, log_densities = self.row_mesh.map_axes(Axes.forward, self.axes, at)
+        return probabilities, log_densities.sum(axis=0)
 
     def to_box(self, at: Unit) -> Unit:
         return self.row_mesh.map_axes(Axes.forward, self.axes, at)[0]
 
-    def from_box(self, shares: Unit) -> Unit:
-        return self.row_mesh.map_axes(Axes.inverse, self.axes, shares)
+    def from_box(self, on_box: Unit) -> Unit:
+        return self.row_mesh.map_axes(Axes.inverse, self.axes, on_box)
 
     def on_margins(self, box: Unit) -> Unit:
-        """Points of the box, on the margins' cube."""
+        """Return points of the box as points of the margins' cube."""
         return box
 
     def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
-        """From the box to the cube, or back if `inverse`. It is triangular, and rising."""
+        """Return the triangular, increasing map from the box to the cube, or its `inverse`."""
         return given
 
     def quantiles(self, q: Float[Array, "d m"]) -> Unit | None:
-        """As a `Model` gives them, if the warp knows them better than counted points would."""
+        """Return `Model.quantiles`, or None if counted points would know them as well."""
         return None
 
     def log_variance(self, at: Unit, resolved: Float[Array, "d m"]) -> Float[Array, " m"]:
-        """Of the log Jacobian. `resolved` is as `Axes.log_variance` takes it."""
+        """Return the variance of the log Jacobian. `resolved` is as for `Axes.log_variance`."""
         return fold_axes(jnp.add, Axes.log_variance, self.axes, at, resolved)

@@ -19,7 +19,7 @@ from jaxkde._warp.transport import Transport
 
 
 class Warped(NamedTuple):
-    """A `Model`."""
+    """The `Model` of a density on the cube behind a warp, by the change of variables."""
 
     warp: Transport
     cube: Cube
@@ -31,11 +31,11 @@ class Warped(NamedTuple):
     def to_box(self, at: Unit) -> Unit:
         return self.warp.to_box(at)
 
-    def from_box(self, shares: Unit) -> Unit:
-        return self.warp.from_box(shares)
+    def from_box(self, on_box: Unit) -> Unit:
+        return self.warp.from_box(on_box)
 
-    def _on_cube(self, shares: Unit) -> Unit:
-        return self.warp.rosenblatt(shares, False)
+    def _on_cube(self, on_box: Unit) -> Unit:
+        return self.warp.rosenblatt(on_box, False)
 
     def _off_cube(self, at: Unit) -> Unit:
         return self.warp.rosenblatt(at, True)
@@ -48,15 +48,15 @@ class Warped(NamedTuple):
         if self.warp.joint:
             return on_grid(self.log_pdf, axes)
         through = [self.warp.axes.take(k).forward(at) for k, at in enumerate(axes)]
-        shares, margins = [at for at, _ in through], outer([jnp.exp(x) for _, x in through])
-        return margins * self.cube.grid_pdf(shares)
+        probabilities, margins = [at for at, _ in through], outer([jnp.exp(x) for _, x in through])
+        return margins * self.cube.grid_pdf(probabilities)
 
     def nodes(self, count: int) -> tuple[Unit, Float[Array, " count"]]:
         at, weights = self._nodes(count)
         return self.from_box(at), weights
 
     def _nodes(self, count: int) -> tuple[Unit, Array]:
-        """Weighted points of the box that stand for the density."""
+        """Return weighted points of the box that stand for the density."""
         at, weights = self.cube.nodes(self.dimension, count)
         return self._off_cube(at), weights
 
@@ -70,28 +70,28 @@ class Warped(NamedTuple):
         return self.cube.mass_above(self._on_cube(box))
 
     def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
-        """The warp's is triangular and rising too, so it composes with the cube's own."""
+        """Return the warp's map and the cube's own, composed. Both are triangular."""
         if inverse:
             return self._off_cube(self.cube.rosenblatt(given, True))
         return self.cube.rosenblatt(self._on_cube(given), False)
 
     def quantiles(self, q: Float[Array, "d m"]) -> Unit:
-        if self.warp.tilted and (concrete := self.warp.quantiles(q)):
-            return concrete
+        if self.warp.tilted and (exact := self.warp.quantiles(q)):
+            return exact
         return self.from_box(plain.quantiles(self, q))
 
-    def points(self, shares: Float[Array, "d+1 m"]) -> Unit:
-        return self.from_box(self._off_cube(self.cube.points(shares)))
+    def points(self, uniforms: Float[Array, "d+1 m"]) -> Unit:
+        return self.from_box(self._off_cube(self.cube.points(uniforms)))
 
     def moments(self) -> tuple[Unit, Float[Array, "d d"]]:
         axes = self.warp.axes
 
-        def offsets(shares: Unit) -> Array:
-            return map_axes(Axes.held_offsets, axes, self.from_box(shares))
+        def offsets(on_box: Unit) -> Array:
+            return map_axes(Axes.held_offsets, axes, self.from_box(on_box))
 
         if self.warp.tilted:
-            shares, weights = self._nodes(integrals.POINTS)
-            values = offsets(shares)
+            on_box, weights = self._nodes(integrals.POINTS)
+            values = offsets(on_box)
             mean = matmul(values, weights)
             covariance = matmul((values - mean[:, None]) * weights, (values - mean[:, None]).T)
         else:
@@ -100,6 +100,6 @@ class Warped(NamedTuple):
         return axes.link.centre.shift(mean).take((..., None)), covariance
 
     def relative_error(self, at: Unit) -> Float[Array, " m"]:
-        """Of the kernels and the warp together."""
+        """Return the relative standard error of the kernels and the warp together."""
         variance, resolved = self.cube.log_variance(self.warp.to_cube(at)[0])
         return safe_sqrt(variance + self.warp.log_variance(at, resolved))

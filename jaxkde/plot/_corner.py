@@ -70,7 +70,7 @@ def _draw_plane(
 
 
 def _ticks(width: float = 1) -> MaxNLocator:
-    """Fewer across a narrow view, whose numbers are long."""
+    """Return a locator of ticks, with fewer across a narrow view, whose numbers are long."""
     bins = 5 if width > 0.05 else 3
     return MaxNLocator(bins, steps=[1, 2, 5, 10], prune="both", min_n_ticks=bins // 2 + 1)
 
@@ -105,7 +105,7 @@ def _mark_kinds(ax: Axes, across: Any, up: Any) -> None:
 
 
 def _titles(ax: Axes, name: str, numbers: list[str], layers: list[Layer]) -> None:
-    """One line for each fit, in its colour if there are several."""
+    """Write one line of title for each fit, in its colour if there are several."""
     size = 0.95 * rcParams["font.size"]
     for k, (text, layer) in enumerate(zip(numbers, layers, strict=True)):
         style: dict[str, Any] = {"color": layer.color} if len(layers) > 1 else {}
@@ -127,7 +127,7 @@ def _legend(ax: Axes, names: list[Any], layers: list[Layer]) -> None:
 
 
 def _new_axes(count: int, titles: int) -> np.ndarray:
-    """With margins in inches. An automatic layout would part the rows to make room for titles."""
+    """Return new axes with margins in inches, since an automatic layout would part the rows."""
     left, bottom, right, top = 0.85, 0.65, 0.2, 0.2 + 0.23 * titles
     width, height = left + _PANEL * count + right, bottom + _PANEL * count + top
     edges = {"left": left / width, "right": 1 - right / width}

@@ -18,7 +18,7 @@ Interval = tuple[float, float, float]
 
 
 def _summaries(intervals: list[Interval]) -> list[str]:
-    """All to the same decimals: two digits of the narrowest interval's half-width."""
+    """Return the texts, all to two digits of the narrowest interval's half-width."""
     low, middle, high = np.array(intervals).T
     widths = (high - low)[high > low]
     digits = 1 - int(np.floor(np.log10(widths.min() / 2))) if len(widths) else 3
@@ -32,7 +32,7 @@ def _summaries(intervals: list[Interval]) -> list[str]:
 
 
 def _interval(kde: KDE, x: np.ndarray, mass: float) -> Interval:
-    """The ends of the shortest interval, with the median between them."""
+    """Return the ends of the shortest interval, with the median between them."""
     # From the cdf on the curve's own points: good to the digits shown, and far less to compile.
     cumulative = np.maximum.accumulate(np.asarray(kde.cdf(x.reshape(-1, *kde.point_shape)), float))
     starts = np.linspace(cumulative[0], max(cumulative[-1] - mass, cumulative[0]), _LINE_POINTS)
@@ -47,7 +47,7 @@ def _interval(kde: KDE, x: np.ndarray, mass: float) -> Interval:
 def _shade_arc(
     ax: Axes, kde: KDE, x: np.ndarray, values: np.ndarray, mass: float, color: Any
 ) -> Interval:
-    """The interval may cross the seam. A small polar curve shows the circle whole."""
+    """Shade an interval, which may cross the seam, and show the circle whole in a small curve."""
     (low, high), period = np.asarray(kde.hdi(mass), float), np.ptp(x)
     length, start = (high - low) % period, float(kde.cdf(np.reshape(low, kde.point_shape)))
     ax.fill_between(
@@ -67,7 +67,7 @@ def _shade_arc(
 
 
 def _draw_bars(ax: Axes, kde: KDE, mass: float, color: Any) -> str:
-    """With those of the shortest interval darker; and the title's text."""
+    """Draw the bars, with those of the shortest interval darker, and return the title's text."""
     (x, values), support = _view.bars(kde), kde.supports[0]
     if isinstance(support, Categories):
         inside, likeliest = np.ones(len(x), bool), np.argmax(values)
@@ -84,7 +84,7 @@ def _draw_bars(ax: Axes, kde: KDE, mass: float, color: Any) -> str:
 
 
 def _draw_line(ax: Axes, kde: KDE, view: np.ndarray, mass: float, color: Any) -> Interval:
-    """The density with its shortest interval shaded; and that interval."""
+    """Draw the density with its shortest interval shaded, and return that interval."""
     # Beside a far wider fit, or a distant true value, the common view's points would miss this one.
     spans = np.vstack([_view.within(kde, view), _view.views(kde)])
     x = np.unique(np.linspace(spans[:, 0], spans[:, 1], _LINE_POINTS))
@@ -99,7 +99,7 @@ def _draw_line(ax: Axes, kde: KDE, view: np.ndarray, mass: float, color: Any) ->
 
 
 def draw(ax: Axes, fits: list[KDE], view: np.ndarray, mass: float, colors: list[Any]) -> list[str]:
-    """Each fit's text for the title."""
+    """Draw a panel of the diagonal, and return each fit's text for its title."""
     pairs = zip(fits, colors, strict=True)
     if _view.discrete(fits[0])[0]:
         return [_draw_bars(ax, kde, mass, color) for kde, color in pairs]

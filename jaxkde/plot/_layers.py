@@ -21,7 +21,7 @@ class Layer(NamedTuple):
     color: Any
 
     def panel(self, shown: list[int], refit: bool | None) -> KDE:
-        """The density of some of the columns, smoothed for those alone if `refit`."""
+        """Return the density of some of the columns, smoothed for those alone if `refit`."""
         kde, kept = self.kde, [self.axes[k] for k in shown]
         if refit is None and kde.warp == "joint":
             if len(kept) == 1:
@@ -66,7 +66,7 @@ def read_layers(fits: list[KDE], columns: Any, color: Any) -> list[Layer]:
 
 
 def by_column(given: Any, layer: Layer, what: str) -> list[Any]:
-    """One for each column that is shown, or None, from a dict or from a list of them all."""
+    """Return a value or None for each column that is shown, from a dict or a list of them all."""
     kde = layer.kde
     if given is None:
         return [None] * len(layer.axes)

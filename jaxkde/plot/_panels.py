@@ -14,7 +14,7 @@ from jaxkde.plot import _view
 
 
 def _own_axes(kde: KDE) -> Axes:
-    """The current ones; for a circle, polar ones."""
+    """Return the current axes, or for a circle polar ones."""
     figure = pyplot.gcf()
     if not isinstance(kde.supports[0], Periodic) or (figure.axes and figure.gca().name == "polar"):
         return figure.gca()
@@ -22,7 +22,7 @@ def _own_axes(kde: KDE) -> Axes:
 
 
 def _along(ax: Axes, kde: KDE) -> Callable[[Any], np.ndarray]:
-    """From values of the first axis to the picture's."""
+    """Return the function from values of the first axis to those of the picture."""
     if ax.name != "polar":
         return np.asarray
     if not isinstance(kde.supports[0], Periodic):
@@ -41,12 +41,12 @@ def _bin_edges(x: np.ndarray, rows: np.ndarray, is_circle: bool) -> np.ndarray:
 
 
 def _band(kde: KDE, x: np.ndarray, level: float) -> np.ndarray:
-    """In NumPy: Matplotlib iterates over its arguments, which JAX would compile."""
+    """Return the confidence limits in NumPy, since Matplotlib would make JAX compile each index."""
     return np.asarray(kde.confidence_interval(x.reshape(-1, *kde.point_shape), level))
 
 
 def _draw_bars(ax: Axes, kde: KDE, rows: Any, level: float | None, style: dict[str, Any]) -> None:
-    """With the shares of any `rows` as dashes."""
+    """Draw the probabilities as bars, and the proportions of any `rows` as dashes."""
     x, values = _view.bars(kde)
     ax.bar(x, values, **{"width": 0.8 * (np.diff(x[:2]).sum() or 1), **style})
     if rows is not None:

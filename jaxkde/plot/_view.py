@@ -43,7 +43,7 @@ def label(kde: KDE, axis: int) -> str:
 
 
 def rows_of(kde: KDE, data: Any = None) -> tuple[np.ndarray, np.ndarray]:
-    """Rows `(n, d)` in float64 and their weights: the given ones, or else the fitted ones."""
+    """Return the given rows, or else the fitted ones, as `(n, d)` in float64, and their weights."""
     if data is not None:
         unread = reading.open_points(data, kde.names, not kde.point_shape, "data")
         points = reading.read_points(unread, declared(kde.supports), "data")
@@ -67,7 +67,7 @@ def _reach_of_kernels(kde: KDE) -> np.ndarray:
 
 
 def _bulk(kde: KDE) -> np.ndarray:
-    """Nearly all the rows, but no more of a heavy tail than leaves the middle in sight."""
+    """Return the range of nearly all rows, without so much tail that the middle is lost."""
     rows, weights = rows_of(kde)
     shares = [0.001, 0.05, 0.95, 0.999]
     least, low, high, most = np.quantile(rows, shares, 0, weights=weights, method="inverted_cdf")
@@ -80,12 +80,12 @@ def discrete(kde: KDE) -> np.ndarray:
 
 
 def limits(kde: KDE) -> np.ndarray:
-    """The bounds, with room for the cells of whole numbers and categories."""
+    """Return the bounds, with room for the cells of whole numbers and categories."""
     return kde.precise_bounds() + np.outer(discrete(kde), [-0.5, 0.5])
 
 
 def views(kde: KDE) -> np.ndarray:
-    """The range `(d, 2)` to show: the bounds, or less where the density is far from one."""
+    """Return the range `(d, 2)` to show: the bounds, or less where the density is far from one."""
     bounds, view = limits(kde), _bulk(kde) if kde.warp else _reach_of_kernels(kde)
     view = np.where(discrete(kde)[:, None], np.round(view) + np.array([-0.5, 0.5]), view)
     whole = np.array([[isinstance(own, Periodic | Categories)] for own in kde.supports])
@@ -93,7 +93,7 @@ def views(kde: KDE) -> np.ndarray:
 
 
 def values_in_view(kde: KDE, size: int, view: Any = None) -> tuple[list[np.ndarray], np.ndarray]:
-    """Coordinates over the view, and the density there. In float64, unlike `kde.grid`."""
+    """Return coordinates over the view, in float64 unlike `kde.grid`, and the density there."""
     view = views(kde) if view is None else view
     mesh = np.meshgrid(*[np.linspace(a, b, size) for a, b in view], indexing="ij")
     points = np.stack(mesh, axis=-1)
@@ -103,7 +103,7 @@ def values_in_view(kde: KDE, size: int, view: Any = None) -> tuple[list[np.ndarr
 
 
 def bars(kde: KDE) -> tuple[np.ndarray, np.ndarray]:
-    """The values in view on a discrete axis, and their probabilities."""
+    """Return the values in view on a discrete axis, and their probabilities."""
     low, high = views(kde)[0] + [0.5, -0.5]
     stride = int(np.ceil((high - low + 1) / _MOST_MARKS))
     x = np.arange(low, high + 1, stride)
@@ -115,7 +115,7 @@ def angles(circle: Periodic, x: Any) -> np.ndarray:
 
 
 def mark_values(axis: Axis, support: Any, polar: bool = False) -> None:
-    """Ticks that suit the kind of axis."""
+    """Give the axis ticks that suit its kind."""
     if isinstance(support, Categories):
         axis.set_ticks(range(len(support.labels)), list(map(str, support.labels)), **PLAIN_TEXT)
     elif isinstance(support, Integers):

@@ -107,7 +107,8 @@ def test_many_labels_are_gathered_and_not_multiplied():
         return jaxkde.fit(data, [OPEN, Categories(range(2000))], warp="joint")
 
     text = jax.jit(fit).lower(jax.ShapeDtypeStruct((4100, 2), "f")).as_text()
-    assert "x2000x" in text and "4100x1x2000" not in text and "<4100x2000x" not in text
+    # Their number is padded.
+    assert "x2048x" in text and "4100x1x2048" not in text and "<4100x2048x" not in text
 
 
 @slow

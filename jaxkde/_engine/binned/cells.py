@@ -49,7 +49,7 @@ class Located:
 
     @property
     def most(self) -> int:
-        """How many cells could be occupied."""
+        """Return how many cells could be occupied."""
         return min(len(self.of_rows), math.prod(self.shape))
 
 

@@ -1,4 +1,4 @@
-"""Rows merged by grid cell into centroids, which keep their weight, centroid and spread."""
+"""Binning: the rows of each grid cell become one, with their weight, mean and spread."""
 
 import itertools
 from collections.abc import Sequence

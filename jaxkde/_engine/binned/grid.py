@@ -33,7 +33,7 @@ _FINE_BINS = 8192
 # At this many kernel widths from the data, nodes are twice as far apart as among them.
 _MARGIN = 2.5
 # The part of the cells that goes to the approach of a bound.
-_LOGIT_SHARE = 0.1
+_LOGIT_FRACTION = 0.1
 
 
 class LogitScale(NamedTuple):
@@ -48,6 +48,7 @@ class LogitScale(NamedTuple):
         return _FINE_BINS / 2 / jnp.arcsinh(reach / self.scale)
 
     def position(self, at: Unit) -> Array:
+        """Return the fractional index of each point among the fine bins."""
         at = jax.lax.stop_gradient(at)
         limit = logit_limit(at.u.dtype)
         logit = jnp.clip(jnp.log(at.u / at.v), -limit, limit)
@@ -57,6 +58,7 @@ class LogitScale(NamedTuple):
         return half + jnp.clip(stretched * self._bins_per_unit, -half, half - 0.01)
 
     def point(self, position: Array) -> Unit:
+        """Return the point at a fractional index among the fine bins."""
         offset = self.scale * jnp.sinh((position - _FINE_BINS / 2) / self._bins_per_unit)
         limit = logit_limit(offset.dtype)
         return from_logit(jnp.clip(self.centre + offset, -limit, limit))
@@ -86,7 +88,7 @@ class AxisGrid(NamedTuple):
         return self.nodes.u.shape[-1]
 
     def cell(self, at: Unit) -> Int[Array, "..."]:
-        """The index of the last node at or below each point, short of the final one."""
+        """Return the index of the last node at or below each point, short of the final one."""
         position = self.fine.position(at)
         fine = position.astype(jnp.int32)
         low, high = take(self.marks, fine), take(self.marks, fine + 1)
@@ -101,21 +103,22 @@ Grid = tuple[AxisGrid, ...]
 
 
 def blank(size: int, dtype: Any) -> AxisGrid:
-    """Of the shapes that `lay_grids` gives."""
+    """Return a placeholder that has the shapes of a grid from `lay_grids`."""
     one, marks, nodes = (np.ones(shape, dtype) for shape in ((), _FINE_BINS + 1, size))
     return AxisGrid(LogitScale(one, one), marks, Unit(nodes, nodes))  # type: ignore[arg-type]
 
 
 @hot
 def histogram(kernels: Kernels) -> Histogram:
+    """Return where each axis' rows lie among the fine bins, and how wide their kernels are."""
     kernels = jax.lax.stop_gradient(kernels)
     at, weights, bandwidth, row_mesh, kernel = kernels
     # The scale only places the fine bins, so a glance at some rows will do.
     glance = jnp.arange(0, len(weights), len(weights) // _FINE_BINS + 1)
     logits = at.take((..., glance)).logit
-    shares = safe_divide(weights[glance], weights[glance].sum())
-    mean = matmul(logits, shares)
-    spread = jnp.sqrt(matmul((logits - mean[:, None]) ** 2, shares))
+    fractions = safe_divide(weights[glance], weights[glance].sum())
+    mean = matmul(logits, fractions)
+    spread = jnp.sqrt(matmul((logits - mean[:, None]) ** 2, fractions))
     scale = power_of_two(jnp.clip(spread, jnp.finfo(spread.dtype).eps * 64, 2))
     fine = LogitScale(jnp.round(mean / scale) * scale, scale)
 
@@ -135,7 +138,7 @@ def histogram(kernels: Kernels) -> Histogram:
 
 
 def _marks(rows: Histogram) -> Float[Array, "2 bins+1"]:
-    """The share of the nodes below each edge of the fine bins: for cells, and for a table."""
+    """Return the fraction of the nodes below each edge of the fine bins, for cells and a table."""
     points = rows.fine.point(jnp.arange(_FINE_BINS + 1, dtype=rows.typical.dtype))
     starts, ends = points.take(slice(-1)), points.take(slice(1, None))
     occupied = rows.bandwidths < jnp.inf
@@ -159,13 +162,13 @@ def _marks(rows: Histogram) -> Float[Array, "2 bins+1"]:
         jax.vmap(partial(running, jnp.add))(jnp.stack([by_logit, by_width])), [(0, 0), (1, 0)]
     )
     by_logit, by_width = safe_divide(sums, sums[:, -1:])
-    marks = jnp.stack([(1 - _LOGIT_SHARE) * by_width + _LOGIT_SHARE * by_logit, by_width])
+    marks = jnp.stack([(1 - _LOGIT_FRACTION) * by_width + _LOGIT_FRACTION * by_logit, by_width])
     return marks / marks[:, -1:]
 
 
 @partial(compiled, static="size")
 def lay_grids(rows: Histogram, size: int) -> tuple[Grid, Grid]:
-    """Two grids of `size` nodes an axis: one whose cells merge the rows, and one for a table."""
+    """Return two grids of `size` nodes an axis: one whose cells merge the rows, and a table's."""
 
     def divide(fine: LogitScale, marks: Array) -> AxisGrid:
         index = jnp.arange(size, dtype=marks.dtype)

@@ -46,25 +46,25 @@ class Table(NamedTuple):
 
 
 def sizes(rows: int, dimension: int) -> tuple[int, ...]:
-    """The cells per axis to try, in order."""
+    """Return the numbers of cells per axis to try, in order."""
     if dimension == 3:
         return (64, 112) if rows <= 3 * 2**16 else (112,)
     return (1024, 8192) if dimension == 1 else (192, 448, 1024)
 
 
 def holds(kernels: Kernels | Sample) -> bool:
-    """Whether a table can stand for them."""
+    """Return whether a table can stand for these rows: they have few axes, and none is discrete."""
     return len(kernels.at.u) <= MAX_DIMENSION and kernels.kernel.continuous
 
 
 def blank(rows: int, dimension: int, dtype: Any) -> Table:
-    """In the place of the first table to try, where none is read."""
+    """Return a placeholder that has the shapes of the first table to try, and is never read."""
     size = sizes(rows, dimension)[0] - 1
     return Table((grids.blank(size, dtype),) * dimension, np.zeros((size,) * dimension, dtype))  # type: ignore[arg-type]
 
 
 def mirrored(table: Table) -> Table:
-    """Of one axis."""
+    """Return the table of one axis, with that axis reversed."""
     ((fine, marks, nodes),) = table.grid
     line = AxisGrid(
         fine._replace(centre=-fine.centre), marks[-1] - marks[::-1], nodes.mirrored.map(jnp.flip)
@@ -73,7 +73,7 @@ def mirrored(table: Table) -> Table:
 
 
 def _rough_log_kernels(t: Unit, kernel: Kernel, at: Unit, bandwidth: Array) -> Float[Array, "m n"]:
-    """With the height of a bell, which is close enough where the logs are in the hundreds."""
+    """Return the log kernels with a normal's peak, which will do where they are in the hundreds."""
     height = jnp.log(1 + 1 / (2 * jnp.pi * bandwidth * (kernel.variance(at) + bandwidth))) / 2
     t = t.take((..., None))
     logs = jax.lax.stop_gradient(height) - kernel.divergence(t, at) * (1 / bandwidth)
@@ -82,7 +82,7 @@ def _rough_log_kernels(t: Unit, kernel: Kernel, at: Unit, bandwidth: Array) -> F
 
 @compiled
 def _fill_far_tails(table: Table, lost: Array, merged: Kernels) -> Table:
-    """Where the sum underflows, its largest term is all that is left of it."""
+    """Return the table with the sum's largest term wherever the sum itself underflowed."""
     nodes = stack([line.nodes for line in table.grid])
     dimension, size = nodes.u.shape
 
@@ -107,7 +107,7 @@ def _fill_far_tails(table: Table, lost: Array, merged: Kernels) -> Table:
 
 @hot
 def _tabulate(grid: Grid, merged: Kernels) -> tuple[Table, Array, Bool[Array, ""]]:
-    """The table, where in it the sum underflowed, and whether it nowhere did."""
+    """Return the table, where in it the sum underflowed, and whether it nowhere did."""
     nodes = [line.nodes for line in grid]
     if len(grid) == 1:
         logs = sums.log_density(nodes[0].take(None), merged)
@@ -121,7 +121,7 @@ def _tabulate(grid: Grid, merged: Kernels) -> tuple[Table, Array, Bool[Array, ""
 
 
 def _probes(kernels: Kernels) -> Unit:
-    """Points that are drawn, roughly, from the estimate."""
+    """Return a few points that are drawn, roughly, from the estimate."""
     index = spread_rows(kernels.weights, _PROBES, ONE_DEVICE)
     kernel, at, bandwidth = kernels.rows(index).by_axis
     steps = 4 * low_discrepancy(jnp.arange(_PROBES), len(bandwidth), bandwidth.dtype) - 2
@@ -131,18 +131,22 @@ def _probes(kernels: Kernels) -> Unit:
 
 @hot
 def _agrees(merged: Centroids, probes: Unit, tabled: Array, fine: Array) -> Bool[Array, ""]:
-    """The mean error of the `tabled` log density at the probes is an estimate of the L1 error."""
+    """Return whether the table is `fine` and close to the sum over the centroids at the probes.
+
+    The mean error of its log density there is an estimate of its L1 error.
+    """
 
     def add_up(probes: Unit, items: tuple[Kernels, Array], weights: Array) -> Array:
         block, bin_covariances = items
-        # The sum over the centroids, with the first term of what their tilts would have added.
-        slopes = [
+        # The sum over the centroids, with the first term of what their covariances would add.
+        gradients = [
             of_axis(block.kernel, k).gap(probes.take((k, ..., None)), block.at.take(k)) * (1 / h)
             for k, h in enumerate(block.bandwidth)
         ]
-        pairs = centroids.axis_pairs(len(slopes))
+        pairs = centroids.axis_pairs(len(gradients))
         factor = 1 + sum(
-            t * slopes[j] * slopes[k] for t, (j, k) in zip(bin_covariances, pairs, strict=True)
+            t * gradients[j] * gradients[k]
+            for t, (j, k) in zip(bin_covariances, pairs, strict=True)
         )
         logs = fold_axes(jnp.add, sums.axis_log_kernels, probes, *block.by_axis)
         return inner(jnp.exp(logs), factor * weights)
@@ -154,13 +158,14 @@ def _agrees(merged: Centroids, probes: Unit, tabled: Array, fine: Array) -> Bool
 
 @compiled
 def _look_up(table: Table, kernels: Kernels) -> tuple[Unit, Array]:
-    """Apart from the sums, since it is much code for little work."""
+    """Return the probes and the table's values there. It is much code, and so a program apart."""
     probes = _probes(kernels)
     return probes, interpolate(table, probes)
 
 
 @compiled
 def _is_fine(table: Table, merged: Centroids) -> Bool[Array, ""]:
+    """Return whether the table is finite, and its cells are narrow beside the kernels."""
     at, weights, bandwidth, _, kernel = merged.kernels
     dimension = len(bandwidth)
     # A row on a bound is a spike of no width, which no grid holds.
@@ -184,7 +189,7 @@ def _resolves(table: Table, merged: Centroids) -> Bool[Array, ""]:
 
 
 def build(merged: Centroids, grid: Grid) -> tuple[Table, Bool[Array, ""]]:
-    """The table, and whether it is fine enough to stand for the sum."""
+    """Return the table, and whether it is fine enough to stand for the sum."""
     summed, lost, whole = _tabulate(grid, merged.kernels)
     table = summed
     if len(grid) > 1:
@@ -202,10 +207,12 @@ def _cubic(line: AxisGrid, at: Unit) -> Stencil:
 
 @compiled
 def interpolate(table: Table, points: Unit) -> Float[Array, " m"]:
+    """Return the log estimate at points `(d, m)`, by cubic interpolation on each axis."""
     stencils = [_cubic(line, points.take(k)) for k, line in enumerate(table.grid)]
     return interpolation.at_points(table.log_density, stencils)
 
 
 def grid_log_density(table: Table, axes: Sequence[Unit]) -> Array:
+    """Return the log estimate on a tensor grid, by cubic interpolation on each axis."""
     stencils = [_cubic(line, t) for line, t in zip(table.grid, axes, strict=True)]
     return interpolation.on_grid(table.log_density, stencils)

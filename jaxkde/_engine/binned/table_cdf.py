@@ -22,7 +22,7 @@ from jaxkde._math.unit import Unit, difference, safe_divide, stack
 
 
 def _refined(table: Table) -> tuple[list[Unit], Array]:
-    """Finer nodes, and the mass that each stands for."""
+    """Return finer nodes, and the mass that each stands for."""
     parts = 4 if table.log_density.size <= 2**18 else 2
 
     def refine(x: Array) -> Array:
@@ -50,17 +50,17 @@ class Conditionals(NamedTuple):
             masses = sums[:, -1]
         return cls(fine, [sums / masses[0] for sums in cumulative])
 
-    def draw(self, shares: Float[Array, "d m"]) -> Unit:
-        """On each axis in turn a share picks a node, and what is left of it a place in its hat."""
-        line, found = jnp.zeros(shares.shape[-1], jnp.int32), []
-        for nodes, sums, share in zip(self.fine, self.cumulative, shares, strict=True):
-            node, rest = _pick(sums, line, share)
+    def draw(self, uniforms: Float[Array, "d m"]) -> Unit:
+        """Return draws. On each axis a uniform picks a node, and its rest a place in its hat."""
+        line, found = jnp.zeros(uniforms.shape[-1], jnp.int32), []
+        for nodes, sums, uniform in zip(self.fine, self.cumulative, uniforms, strict=True):
+            node, rest = _pick(sums, line, uniform)
             found.append(_in_hat(nodes, node, rest))
             line = line * len(nodes.u) + node
         return stack(found)
 
     def given(self, earlier: Sequence[Unit]) -> tuple[Callable[[Unit], Array], Array]:
-        """The next axis' cdf times the earlier points' density; and that density."""
+        """Return the next axis' cdf times the density of the `earlier` points, and that density."""
         nodes, size = self.fine[len(earlier)], len(self.fine[0].u)
         sums = self.cumulative[len(earlier)].reshape(*[size] * len(earlier), size + 1)
         hats = [_hats(*axis) for axis in zip(self.fine, earlier, strict=False)]
@@ -72,9 +72,9 @@ class Conditionals(NamedTuple):
 
 
 @compiled
-def draw(table: Table, shares: Float[Array, "d m"], row_mesh: RowMesh) -> Unit:
-    """Draws, if the shares are uniform."""
-    return row_mesh.map(Partial(Conditionals.draw, Conditionals.of(table)), shares, ROW_COST)
+def draw(table: Table, uniforms: Float[Array, "d m"], row_mesh: RowMesh) -> Unit:
+    """Return draws from the table's density, if the arguments are uniform."""
+    return row_mesh.map(Partial(Conditionals.draw, Conditionals.of(table)), uniforms, ROW_COST)
 
 
 def _cell(nodes: Unit, at: Unit) -> Array:
@@ -85,14 +85,14 @@ def _cell(nodes: Unit, at: Unit) -> Array:
 
 
 def _hats(nodes: Unit, at: Unit) -> Stencil:
-    """The density at each point of the two nodes' hats around it, each of unit mass."""
+    """Return the densities at each point of the hat functions, of unit mass, of its two nodes."""
     cell, areas = _cell(nodes, at), trapezoid(nodes)
     part = safe_divide(difference(at, nodes.take(cell)), cell_widths(nodes)[cell + 1])
     return Stencil(cell, [safe_divide(1 - part, areas[cell]), safe_divide(part, areas[cell + 1])])
 
 
 def _ramps(nodes: Unit, at: Unit) -> Stencil:
-    """From the mass before each node, to that before the points."""
+    """Return the stencil from the mass before each node to the mass before the points."""
     cell, widths = _cell(nodes, at), cell_widths(nodes)
     before, width, after = widths[cell], widths[cell + 1], widths[cell + 2]
     run = difference(at, nodes.take(cell))
@@ -103,9 +103,9 @@ def _ramps(nodes: Unit, at: Unit) -> Stencil:
 
 
 def _pick(
-    cumulative: Float[Array, "lines size+1"], line: Array, share: Array
+    cumulative: Float[Array, "lines size+1"], line: Array, uniform: Array
 ) -> tuple[Array, Array]:
-    """The node at each share of its line's mass, and the share of that node's own."""
+    """Return the node at each fraction of its line's mass, and the fraction of that node's own."""
     size, flat = cumulative.shape[-1] - 1, cumulative.ravel()
     start = line * (size + 1)
 
@@ -116,24 +116,25 @@ def _pick(
         target, start = wanted
         return take(flat, start + node) <= target
 
-    target = jnp.minimum(share, 1 - jnp.finfo(share.dtype).eps) * before(size)
+    target = jnp.minimum(uniform, 1 - jnp.finfo(uniform.dtype).eps) * before(size)
     node = search(below, flat, (target, start), size)
     return node, safe_divide(target - before(node), before(node + 1) - before(node))
 
 
-def _in_hat(nodes: Unit, node: Array, share: Array) -> Unit:
+def _in_hat(nodes: Unit, node: Array, uniform: Array) -> Unit:
+    """Return the point at which a node's hat function has this cdf."""
     widths = cell_widths(nodes)
     before, after = take(widths, node), take(widths, node + 1)
     # Short of its feet, which may lie on a bound.
-    run = jnp.clip(share, 1e-4, 1 - 1e-4) * (before + after)
-    increasing = run < before
-    reach = jnp.sqrt(jnp.where(increasing, run * before, (before + after - run) * after))
-    foot = nodes.map(lambda x: take(x, jnp.where(increasing, node - 1, node + 1)))
-    return foot.shift(jnp.where(increasing, reach, -reach))
+    run = jnp.clip(uniform, 1e-4, 1 - 1e-4) * (before + after)
+    on_the_left = run < before
+    reach = jnp.sqrt(jnp.where(on_the_left, run * before, (before + after - run) * after))
+    foot = nodes.map(lambda x: take(x, jnp.where(on_the_left, node - 1, node + 1)))
+    return foot.shift(jnp.where(on_the_left, reach, -reach))
 
 
 def cumulative(table: Table) -> Callable[[Unit], Float[Array, " m"]]:
-    """The cdf of the density that is linear between the nodes of a finer grid."""
+    """Return the cdf of the density that is linear between the nodes of a finer grid."""
     fine, sums = _refined(table)
     for axis in range(sums.ndim):
         sums = jnp.cumsum(sums, axis=axis)

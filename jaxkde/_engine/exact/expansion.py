@@ -26,6 +26,7 @@ _WIDEST_HALF_RANGE = 2.5
 
 
 def _centre(kernels: Kernels) -> Unit:
+    """Return the rows' mean, about which the log kernels are expanded."""
     # One device's rows have only a part of the weight, or none.
     weights = kernels.weights + float(jnp.finfo(kernels.weights.dtype).tiny) ** 0.5
     mean = kernels.at.map(lambda x: (x * weights).sum(axis=-1, keepdims=True) / weights.sum())
@@ -36,7 +37,7 @@ def _centre(kernels: Kernels) -> Unit:
 
 
 def _logit_from(centre: Unit, at: Unit) -> Array:
-    """`logit u - logit c`, with a small relative error however close the two are."""
+    """Return `logit u - logit c`, with a small relative error however close the two are."""
     gap = difference(at, centre)
     near = jnp.abs(gap) < 0.5 * jnp.minimum(centre.u, centre.v)
     gap = jnp.where(near, gap, 0)
@@ -45,13 +46,14 @@ def _logit_from(centre: Unit, at: Unit) -> Array:
 
 
 def _log_range(bandwidth: Array) -> tuple[Array, Array]:
+    """Return the middle and half the range of each axis' log bandwidths."""
     logs = jnp.log(jax.lax.stop_gradient(bandwidth))
     low, high = logs.min(axis=-1, keepdims=True), logs.max(axis=-1, keepdims=True)
     return (low + high) / 2, jnp.maximum((high - low) / 2, 0.25)
 
 
 def is_accurate(kernels: Kernels) -> Bool[Array, ""]:
-    """Whether the terms that cancel in the product are small enough for the precision."""
+    """Return whether the terms that cancel in the product are small enough for the precision."""
     kernels = jax.lax.stop_gradient(kernels)
     centre = _centre(kernels)
     cancelling = difference(kernels.at, centre) * (kernels.at.logit - centre.logit)
@@ -63,9 +65,11 @@ def is_accurate(kernels: Kernels) -> Bool[Array, ""]:
     )
 
 
-def _global(centre: Unit, bandwidth: Array, offset: Array, slopes: Array, points: Unit) -> Array:
-    tilt = matmul(difference(points, centre).T, slopes)
-    return tilt + offset + log_kernel(points, centre, bandwidth).sum(axis=0)[:, None]
+def _global(
+    centre: Unit, bandwidth: Array, offset: Array, coefficients: Array, points: Unit
+) -> Array:
+    linear_term = matmul(difference(points, centre).T, coefficients)
+    return linear_term + offset + log_kernel(points, centre, bandwidth).sum(axis=0)[:, None]
 
 
 def _adaptive(centre: Unit, nodes: Array, offset: Array, sources: Array, points: Unit) -> Array:
@@ -80,16 +84,16 @@ def _adaptive(centre: Unit, nodes: Array, offset: Array, sources: Array, points:
 
 
 def log_kernels(kernels: Kernels) -> LogKernels:
-    """A function from points `(d, m)` to their log product kernels. Needs `is_accurate`."""
+    """Return a function from points `(d, m)` to their log product kernels, if `is_accurate`."""
     _, at, bandwidth = kernels.by_axis
     centre = _centre(kernels)
     offset = -(divergence(centre, at) / bandwidth).sum(axis=0, keepdims=True)
-    slopes = _logit_from(centre, at) / bandwidth
+    coefficients = _logit_from(centre, at) / bandwidth
     if not kernels.adaptive:
-        return Partial(_global, centre, bandwidth, offset, slopes)
+        return Partial(_global, centre, bandwidth, offset, coefficients)
     terms = 24 if is_double(bandwidth.dtype) else 10
     middle, half = _log_range(bandwidth)
     nodes = jnp.asarray(chebyshev.nodes(terms), bandwidth.dtype)[:, None, None]
     basis = chebyshev.basis((jnp.log(bandwidth) - middle) / half, terms)
-    sources = jnp.concatenate([*basis[1:], slopes, 1 / bandwidth])
+    sources = jnp.concatenate([*basis[1:], coefficients, 1 / bandwidth])
     return Partial(_adaptive, centre, jnp.exp(middle + half * nodes), offset, sources)

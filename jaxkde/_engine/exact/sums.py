@@ -24,18 +24,18 @@ from jaxkde._math.unit import Unit, safe_sqrt
 Items = tuple[Unit, *tuple[Array, ...]]
 """Points, and anything else that each of them has."""
 Reduce = Callable[..., Array]
-"""Of a block's log kernels and its further items. A pytree, as `Partial` makes one."""
+"""A function of a block's log kernels and further items. It is a pytree, such as a `Partial`."""
 
 
 def axis_log_kernels(
     points: Unit, kernel: Kernel, at: Unit, bandwidth: Array
 ) -> Float[Array, "m n"]:
-    """One axis' log kernels, at points `(m,)`."""
+    """Return one axis' log kernels at the points `(m,)`."""
     return kernel.log_kernel(points.take((..., None)), at, bandwidth)
 
 
 def direct_log_kernels(kernels: Kernels, points: Unit) -> Float[Array, "m n"]:
-    """The log product kernels at points `(d, m)`, pair by pair."""
+    """Return the log product kernels at the points `(d, m)`, computed pair by pair."""
     if points.u.shape[-1] == 1:
         # A sampler's step. All axes are one loop, which takes half the time to compile.
         logs = kernels.kernel.log_kernel(points, kernels.at, kernels.bandwidth)
@@ -67,7 +67,7 @@ def _reduce_kernels(reduce: Reduce, items: Items, kernels: Kernels, expand: bool
 
 
 def log_density(points: Unit, kernels: Kernels, expand: bool = True) -> Float[Array, " m"]:
-    """The log of the unnormalised estimate."""
+    """Return the log of the unnormalised estimate, `Σ_i w_i Π_j K(t_j, u_ij; h_ij)`."""
 
     def of_block(points: Unit, block: Kernels, weights: Array) -> Array:
         add_up = Partial(log_weighted_sum, weights=weights)
@@ -86,8 +86,8 @@ def log_density(points: Unit, kernels: Kernels, expand: bool = True) -> Float[Ar
     return peak + log_or_minus_inf(total)
 
 
-def spread_of_shares(points: Unit, kernels: Kernels, masses: Array, squares: Array) -> Array:
-    """The sum over the rows of `squares * (kernel / estimate - masses)**2`."""
+def relative_variance(points: Unit, kernels: Kernels, masses: Array, squares: Array) -> Array:
+    """Return the sum over the rows of `squares * (kernel / estimate - masses)**2`."""
 
     def add_up(masses: Array, roots: Array, log_kernels: Array, log_totals: Array) -> Array:
         return ((roots * (relative_to(log_kernels, log_totals) - masses)) ** 2).sum(axis=-1)
@@ -100,12 +100,15 @@ def spread_of_shares(points: Unit, kernels: Kernels, masses: Array, squares: Arr
 
 
 def integral_cost(kernels: Kernels) -> int:
-    """The working memory for integrating one row's kernels."""
+    """Return the working memory, in numbers, for integrating one row's kernels."""
     return 4 * len(kernels.bandwidth) * chebyshev.node_count(kernels.weights.dtype)
 
 
 def per_kernel(integral: str, kernels: Kernels, *others: Array) -> Any:
-    """That method of the kernel of every observation on every axis, after any `others`."""
+    """Return the result of the kernel's method `integral` for every row on every axis.
+
+    Any `others` are its first arguments.
+    """
 
     def apply(block: tuple[Any, ...]) -> Any:
         *others, kernel, at, bandwidth = block
@@ -115,13 +118,14 @@ def per_kernel(integral: str, kernels: Kernels, *others: Array) -> Any:
 
 
 def row_masses(kernels: Kernels) -> Float[Array, " n"]:
-    """What each observation adds to the integral of the estimate."""
+    """Return what each observation adds to the integral of the estimate."""
     masses = per_kernel("mass", kernels)
     return kernels.weights * fold_axes(jnp.multiply, jnp.asarray, masses, unroll=WRITTEN_OUT)
 
 
 @hot
 def log_normalizer(kernels: Kernels) -> Float[Array, ""]:
+    """Return the log of the integral of the unnormalised estimate."""
     return log_or_minus_inf(row_masses(kernels).sum())
 
 
@@ -132,7 +136,7 @@ def _contract(axes: Sequence[Unit], block: Kernels, weights: Array) -> Array:
 
 
 def grid_density(axes: Sequence[Unit], kernels: Kernels) -> Array:
-    """The unnormalised estimate on a tensor grid: a contraction of one matrix per axis."""
+    """Return the unnormalised estimate on a tensor grid, by contracting one matrix per axis."""
     shape = [len(axis.u) for axis in axes]
     cost = math.prod(shape[:-1]) + sum(shape)
     each = Partial(_contract, axes)

@@ -49,7 +49,10 @@ def _folder() -> Path | None:
 
 
 def _is_private(status: os.stat_result) -> bool:
-    """Windows has no such owners and modes. There, the user's cache folder is private as it is."""
+    """Return whether this user owns a file, and no other can write to it.
+
+    Windows has no such owners and modes. There, the user's cache folder is private as it is.
+    """
     if not hasattr(os, "geteuid"):
         return True
     return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
@@ -108,7 +111,7 @@ def _path(digest: Callable[[], str | None]) -> Path | None:
 
 
 def _checksum(path: Path, content: bytes) -> bytes:
-    """It covers the name too, so that no entry can pass for another."""
+    """Return an entry's checksum. It covers the name too, so that none can pass for another."""
     return hashlib.sha256(path.name.encode() + content).digest()
 
 
