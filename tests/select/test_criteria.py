@@ -69,7 +69,17 @@ def test_representatives_are_all_the_rows_that_count_if_those_fit(rng):
 
 
 @pytest.mark.slow
-def test_ucv_gives_the_bandwidths_of_the_first_release():
+def test_ucv_of_rounded_values_is_the_papers_of_unrounded_ones(rng):
+    """The eruptions were timed in seconds, and then given in minutes to three decimals."""
     eruptions = jaxkde.datasets.old_faithful()[:, 0]
     kde = jaxkde.fit(eruptions, (1, 6), bandwidth="ucv")
-    np.testing.assert_allclose(kde.bandwidth, 0.00868166, rtol=5e-3)
+    unrounded = eruptions + rng.uniform(-0.5, 0.5, (8, len(eruptions))) / 60
+    papers = [jaxkde.ucv_bandwidth(x, (1, 6)).bandwidth[0] for x in unrounded]
+    assert min(papers) < kde.bandwidth[0] < max(papers) < 1.5 * min(papers)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:44% of data")
+def test_ucv_of_whole_marks_gives_the_bandwidth_of_earlier_releases():
+    kde = jaxkde.fit(jaxkde.datasets.marks(), (0, 20), bandwidth="ucv")
+    np.testing.assert_allclose(kde.bandwidth, 0.00842675, rtol=5e-3)
