@@ -20,7 +20,7 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
-from jax.sharding import AbstractMesh, Mesh, NamedSharding, SingleDeviceSharding
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, Sharding
 
 _PACKAGE = Path(__file__).parents[2]
 _FLAGS = "XLA_FLAGS", "LIBTPU_INIT_ARGS"
@@ -106,10 +106,10 @@ def _describe(value: Any) -> Any:
     if isinstance(value, jax.Device):
         facts = value.platform, value.client.platform_version, value.device_kind, value.id
         return [*facts, getattr(value, "compute_capability", None)]
-    if isinstance(value, SingleDeviceSharding):
-        return [_describe(list(value.device_set)), value.memory_kind]
     if isinstance(value, NamedSharding):
         return [_describe(value.mesh), repr(value.spec), value.memory_kind]
+    if isinstance(value, Sharding) and len(value.device_set) == 1:
+        return [_describe(list(value.device_set)), value.memory_kind]
     if isinstance(value, Mesh):
         return [repr(value.abstract_mesh), _describe(value.devices.ravel().tolist())]
     if isinstance(value, AbstractMesh):
