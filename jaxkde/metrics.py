@@ -121,11 +121,11 @@ def _log_ratios_by_position(p: KDE, q: KDE, order: tuple[int, ...]) -> tuple[Arr
     dtype = p.log_normalizer.dtype
     if p.dimension == 1:
         edges = even_in_angle(_LINE_NODES)
-        shares, weights = jnp.asarray((edges[1:] + edges[:-1]) / 2, dtype), np.diff(edges)
+        probabilities, weights = jnp.asarray((edges[1:] + edges[:-1]) / 2, dtype), np.diff(edges)
     else:
-        shares = low_discrepancy(jnp.arange(_SPACE_NODES), p.dimension, dtype).T
+        probabilities = low_discrepancy(jnp.arange(_SPACE_NODES), p.dimension, dtype).T
         weights = np.full(_SPACE_NODES, 1 / _SPACE_NODES)
-    x = p.from_uniform(shares.reshape(-1, *p.point_shape)).reshape(-1, p.dimension)
+    x = p.from_uniform(probabilities.reshape(-1, *p.point_shape)).reshape(-1, p.dimension)
     # Draws do not move between whole numbers or labels, so there their weights move instead.
     discrete = any(isinstance(own, Integers | Categories) for own in p.supports)
     x = jax.lax.stop_gradient(x) if discrete else x

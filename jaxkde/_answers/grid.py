@@ -27,8 +27,8 @@ def grid_span(fitted: Density, mass: Array | None) -> Unit:
     dtype, open_sides = fitted.validity.dtype, fitted.open_sides
     is_open = jnp.zeros((), bool) if open_sides is None else open_sides > 0
     tail = jnp.zeros((), dtype) if mass is None else (1 - mass) / 2
-    share = jnp.where(tail > 0, tail, _GRID_TAIL)
-    ends = jnp.tile(jnp.stack([share, 1 - share]), (fitted.model.dimension, 1))
+    probability = jnp.where(tail > 0, tail, _GRID_TAIL)
+    ends = jnp.tile(jnp.stack([probability, 1 - probability]), (fitted.model.dimension, 1))
     tails = fitted.model.quantiles(ends)
     trimmed = (is_open | (tail > 0)) & ~fitted.frame.kinds.among(Kind.CIRCLE, Kind.LABELS)
     return select(trimmed, tails, Unit(*jnp.array([[0, 1], [1, 0]], dtype)))

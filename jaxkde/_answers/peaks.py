@@ -23,7 +23,7 @@ from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import Unit, concatenate, difference
 
 MOST_PEAKS = 32
-# A peak needs this share of the draws nearer to it than any higher one is, ...
+# A peak needs this fraction of the draws nearer to it than any higher one is, ...
 _LEAST_FRACTION = 0.01
 # ... and a fall on every way to a higher peak: of a tenth, and of so many standard errors.
 _LEAST_FALL, _ERRORS = -np.log(0.9), 2

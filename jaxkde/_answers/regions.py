@@ -40,20 +40,22 @@ def _ends(fitted: Density, mass: Array, places: Float[Array, " k"]) -> Float[Arr
     On a circle they start at these fractions of all the mass, and may end on the next turn.
     """
     if Kind.CIRCLE in fitted.frame.kinds:
-        shares = jnp.concatenate([places, places + mass])
-        turns = jnp.floor(shares) * fitted.frame.width[0]
-        return (quantile(fitted, shares % 1) + turns).reshape(2, -1)
-    shares = jnp.concatenate([places * (1 - mass), 1 - (1 - places) * (1 - mass)])
-    return quantile(fitted, shares).reshape(2, -1)
+        probabilities = jnp.concatenate([places, places + mass])
+        turns = jnp.floor(probabilities) * fitted.frame.width[0]
+        return (quantile(fitted, probabilities % 1) + turns).reshape(2, -1)
+    probabilities = jnp.concatenate([places * (1 - mass), 1 - (1 - places) * (1 - mass)])
+    return quantile(fitted, probabilities).reshape(2, -1)
 
 
-def _tilt(fitted: Density, ends: Float[Array, "2 k"]) -> Float[Array, " k"]:
+def _log_density_gap(fitted: Density, ends: Float[Array, "2 k"]) -> Float[Array, " k"]:
     """Return a number that is positive where moving the interval up would lengthen it."""
     return jnp.subtract(*_log_density(fitted, ends.ravel()).reshape(2, -1))
 
 
 def _moving_ends(fitted: Density, mass: Array, found: Float[Array, "1"]) -> Float[Array, "2"]:
-    place = roots.implicit(lambda x: _tilt(fitted, _ends(fitted, mass, x)), found, lambda _, x: x)
+    place = roots.implicit(
+        lambda x: _log_density_gap(fitted, _ends(fitted, mass, x)), found, lambda _, x: x
+    )
     # On a bound the interval stays there, whatever moves.
     free = ((found > 0) & (found < 1)) | (Kind.CIRCLE in fitted.frame.kinds)
     return _ends(fitted, mass, jnp.where(free, place, found))[:, 0]
@@ -73,9 +75,9 @@ def _on_one_turn(fitted: Density, ends: Array, mass: Array) -> Float[Array, "2"]
 
 @asked_once
 def shortest_interval(fitted: Density, mass: Float[Array, ""]) -> Float[Array, "2"]:
-    fixed, share = jax.lax.stop_gradient((fitted, mass))
+    fixed, probability = jax.lax.stop_gradient((fitted, mass))
     if Kind.WHOLE in fitted.frame.kinds:
-        return _shortest_run(fixed, share) * checks.nan_unless_mass(mass)
+        return _shortest_run(fixed, probability) * checks.nan_unless_mass(mass)
     steps = np.linspace(0, 1, _STEPS + 1, dtype=mass.dtype)
     # A circle's scan goes a step beyond each end, so that every start has two neighbours.
     spare = int(Kind.CIRCLE in fitted.frame.kinds)
@@ -83,10 +85,10 @@ def shortest_interval(fitted: Density, mass: Float[Array, ""]) -> Float[Array, "
 
     def closer(bracket: Array, first: Array) -> tuple[Array, tuple[Array, Array]]:
         places = bracket[0] * (1 - steps) + bracket[1] * steps
-        x = _ends(fixed, share, places)
+        x = _ends(fixed, probability, places)
         # The first scan finds the best of several minima; slopes then have more digits.
         shortest = jnp.argmin((x[1] - x[0])[spare : _STEPS + 1 - spare]) + spare + np.array([-1, 1])
-        turn = jnp.argmax(jnp.append(_tilt(fixed, x) >= 0, True)) + np.array([-1, 0])
+        turn = jnp.argmax(jnp.append(_log_density_gap(fixed, x) >= 0, True)) + np.array([-1, 0])
         around = jnp.clip(jnp.where(first, shortest, turn), 0, _STEPS)
         best = around[jnp.argmin((x[1] - x[0])[around])]
         return places[around], (places[best], x[:, best])
@@ -108,13 +110,13 @@ def _with_middles(x: Float[Array, " m"], kinds: Kinds) -> TwoFloat:
 
 @partial(compiled, static="count")
 def _cdf_of_ends(
-    logs: Array, shares: Array, mass: Array, kinds: Kinds, count: int
+    logs: Array, probabilities: Array, mass: Array, kinds: Kinds, count: int
 ) -> tuple[Array, Array]:
     """Return the cdf at the ends of each piece in turn, and the number of pieces.
 
     The log density is given at the points that `_with_middles` makes.
     """
-    logs, middles = jnp.split(jnp.maximum(logs, _LEAST_LOG), [len(shares)])
+    logs, middles = jnp.split(jnp.maximum(logs, _LEAST_LOG), [len(probabilities)])
     # Two neighbours may lie on different modes, with a valley between them.
     valley = middles < jnp.minimum(logs[:-1], logs[1:]) - 1
     # Between two whole numbers, a piece must end on the higher, and not in the cell of the lower.
@@ -126,8 +128,11 @@ def _cdf_of_ends(
     def weave(whole: Array, halves: Array) -> Array:
         return jnp.append(jnp.stack([whole[:-1], halves], axis=-1), whole[-1:])
 
-    logs, shares = weave(logs, middles), weave(shares, (shares[:-1] + shares[1:]) / 2)
-    widths, rises = jnp.diff(shares), jnp.abs(jnp.diff(logs)) + 1e-6
+    logs, probabilities = (
+        weave(logs, middles),
+        weave(probabilities, (probabilities[:-1] + probabilities[1:]) / 2),
+    )
+    widths, rises = jnp.diff(probabilities), jnp.abs(jnp.diff(logs)) + 1e-6
     tops, middle = jnp.maximum(logs[:-1], logs[1:]), jnp.median(logs)
 
     def above(level: Array) -> Array:
@@ -138,8 +143,8 @@ def _cdf_of_ends(
     # A whole number is in the region or not, with all of its cell.
     level, held = (level - 1e-4, 0 * widths) if Kind.WHOLE in kinds else (level, above(level))
     high = (logs - middle > level) | (mass == 1)
-    opens = jnp.where(high & ~jnp.append(False, high[:-1]), shares - jnp.append(0, held), 2)
-    closes = jnp.where(high & ~jnp.append(high[1:], False), shares + jnp.append(held, 0), 2)
+    opens = jnp.where(high & ~jnp.append(False, high[:-1]), probabilities - jnp.append(0, held), 2)
+    closes = jnp.where(high & ~jnp.append(high[1:], False), probabilities + jnp.append(held, 0), 2)
     if Kind.CIRCLE in kinds:
         # The last piece goes on into the first.
         joined = high[0] & high[-1] & ~high.all()
@@ -156,7 +161,7 @@ def _cdf_of_ends(
 def highest_region(fitted: Density, mass: Float[Array, ""], size: int) -> tuple[Array, Array]:
     """Return the ends of the first `size` pieces, padded with empty ones, and their number."""
     fitted, mass = jax.lax.stop_gradient((fitted, mass))
-    shares = quadrature.even_in_angle(2 * MOST_PIECES - 1).astype(mass.dtype)
-    logs, _ = density(fitted, _with_middles(quantile(fitted, shares), fitted.frame.kinds))
-    ends, found = _cdf_of_ends(logs, shares, mass, fitted.frame.kinds, 2 * size)
+    probabilities = quadrature.even_in_angle(2 * MOST_PIECES - 1).astype(mass.dtype)
+    logs, _ = density(fitted, _with_middles(quantile(fitted, probabilities), fitted.frame.kinds))
+    ends, found = _cdf_of_ends(logs, probabilities, mass, fitted.frame.kinds, 2 * size)
     return quantile(fitted, ends), found

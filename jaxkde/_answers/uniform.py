@@ -58,7 +58,7 @@ def from_uniform(fitted: Density, u: Float[Array, "m d"]) -> Float[Array, "m d"]
     if frame.turn is None:
         at = model.from_box(model.rosenblatt(_open(uniforms), True))
     else:
-        # A seam's share depends on the earlier axes, so each pass settles one more circle.
+        # A seam's probability depends on the earlier axes, so each pass settles one more circle.
         at = loops.scan(turned, 0 * uniforms, length=frame.kinds.circles.sum() + 1)[1].take(-1)
     x, (lower, upper) = frame._replace(turn=None).to_data(at).T, fitted.bounds.T
     valid = checks.nan_unless(((u >= 0) & (u <= 1)).all(axis=-1, keepdims=True), u.dtype)

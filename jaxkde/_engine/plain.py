@@ -30,7 +30,7 @@ class Plain(NamedTuple):
     """The `Model` of the paper: the kernels on the frame itself."""
 
     estimate: Estimate
-    copies: Float[Array, ""] | float = 1.0
+    design_effect: Float[Array, ""] | float = 1.0
     """The design effect: the number of rows for each independent draw."""
 
     @property
@@ -62,7 +62,9 @@ class Plain(NamedTuple):
         def over(kernels: Kernels, squares: Array) -> Array:
             masses = sums.row_masses(kernels._replace(weights=jnp.ones_like(squares)))
             masses *= jnp.exp(-self.estimate.log_normalizer)
-            return safe_sqrt(sums.relative_variance(at, kernels, masses, squares) * self.copies)
+            return safe_sqrt(
+                sums.relative_variance(at, kernels, masses, squares) * self.design_effect
+            )
 
         return estimate.over_rows(self.estimate, over)
 

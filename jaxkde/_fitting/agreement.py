@@ -14,11 +14,12 @@ from jaxkde._mixture.gaussians import Gaussians
 
 # The kernels of so many quantiles stand for all, and the cdfs are compared at those quantiles.
 _LEVELS = (np.arange(64) + 0.5) / 64
-# Each kernel's nodes, as shares of its reach. They are staggered, so that equal kernels add detail.
+# Each kernel's nodes, as fractions of its reach. They are staggered, so that equal kernels add
+# detail.
 _NODES = (np.arange(12) + (np.arange(64) * GOLDEN % 1)[:, None]) / 12
 # Times the root of the bandwidth, this is four standard deviations of a kernel.
 _REACH = 2.0
-# A value with this share, and so many times that of any other, is a point mass.
+# A value with this fraction, and so many times that of any other, is a point mass.
 _POINT_MASS, _STANDING_OUT = 0.1, 3
 
 
@@ -63,7 +64,8 @@ def _circular_nodes(centres: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.
 def distance(rows: Glanced, masses: np.ndarray, axis: int, circle: bool, flat: float) -> float:
     """Return the largest gap between the cdfs, less what a repeated value explains.
 
-    `masses` are those of the rows' kernels over all axes, and `flat` is the flat density's share.
+    `masses` are those of the rows' kernels over all axes, and `flat` is the flat density's
+    fraction.
     """
     values = _angle(rows.at.take(axis))
     order = np.argsort(values)
@@ -85,26 +87,26 @@ def distance(rows: Glanced, masses: np.ndarray, axis: int, circle: bool, flat: f
             np.searchsorted(compared, nodes.ravel()), weights.ravel(), len(_LEVELS) + 1
         )
         fitted += (1 - flat) * counted.cumsum()[:-1] / counted.sum()
-    shares = up_to - below
-    top = shares.argmax()
-    others = shares.max(where=compared != compared[top], initial=0)
-    point_mass = shares[top] * (shares[top] > max(_POINT_MASS, _STANDING_OUT * others))
+    fractions = up_to - below
+    top = fractions.argmax()
+    others = fractions.max(where=compared != compared[top], initial=0)
+    point_mass = fractions[top] * (fractions[top] > max(_POINT_MASS, _STANDING_OUT * others))
     return float(np.maximum(below - fitted, fitted - up_to).max() - point_mass)
 
 
 def mixture_distances(
     z: Float[np.ndarray, "d 2 n"], weights: Float[np.ndarray, " n"], gaussians: Gaussians
 ) -> Float[np.ndarray, " d"]:
-    """Return each axis' largest gap between the cdfs, for rows with these values on the charts."""
-    charts, slots = np.nonzero(gaussians.weights)
-    whiteners = np.asarray(gaussians.whiteners[..., charts, slots], float).transpose(2, 0, 1)
+    """Return each axis' largest gap between the cdfs, for rows with these transformed values."""
+    transforms, slots = np.nonzero(gaussians.weights)
+    whiteners = np.asarray(gaussians.whiteners[..., transforms, slots], float).transpose(2, 0, 1)
     deviations, gaps = np.linalg.norm(np.linalg.inv(whiteners), axis=-1).T, []
     for own, means, deviation in zip(z, gaussians.means, deviations, strict=True):
         order = np.argsort(own[0])
         cumulative = np.cumsum(weights[order], dtype=float)
         picks = order[np.searchsorted(cumulative, _LEVELS * cumulative[-1])]
-        scores = (own[:, picks][charts].T - means[charts, slots]) / deviation
+        scores = (own[:, picks][transforms].T - means[transforms, slots]) / deviation
         # This is within 0.001 of the normal cdf.
         below = 0.5 + np.tanh(0.8 * scores + 0.0357 * scores * scores * scores) / 2
-        gaps.append(np.abs(below @ gaussians.weights[charts, slots] - _LEVELS).max())
+        gaps.append(np.abs(below @ gaussians.weights[transforms, slots] - _LEVELS).max())
     return np.array(gaps)

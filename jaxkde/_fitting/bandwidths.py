@@ -103,5 +103,5 @@ class Fitted(NamedTuple):
     choice: Choice
     warp: Warp | None = None
     source: JointRows | None = None
-    copies: Array | float = 1.0
+    design_effect: Array | float = 1.0
     """How often a typical row occurs, if the fit has looked."""

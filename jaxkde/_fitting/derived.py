@@ -23,8 +23,8 @@ from jaxkde._jax.compiling import compiled, hot
 from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._kernels import mixed
 from jaxkde._math.unit import Unit, concatenate, logit_limit
-from jaxkde._mixture import charts, integers, on_bounds
 from jaxkde._mixture import fitting as mixture
+from jaxkde._mixture import integers, on_bounds, transforms
 from jaxkde._mixture.gaussians import Gaussians
 from jaxkde._mixture.joint import Joint
 from jaxkde._select.search import Choice
@@ -85,8 +85,8 @@ def locate(state: State, fixed: Index, values: TwoFloat) -> tuple[Unit, Float[Ar
 def _on_margins(axes: Axes, index: Index, at: Unit) -> tuple[Unit, Array]:
     """Return the points of the cube that stand for one of the frame, and their weights."""
     own = axes.take(index)
-    shares, logs = Transport(own, ONE_DEVICE).to_cube(own.around(at))
-    return shares, jax.nn.softmax(logs)
+    probabilities, logs = Transport(own, ONE_DEVICE).to_cube(own.around(at))
+    return probabilities, jax.nn.softmax(logs)
 
 
 @compiled
@@ -118,12 +118,12 @@ def _normalised(state: State, kernels: Kernels) -> Estimate:
     return normalise(_of_own_kinds(state, kernels), state.description.method, None)
 
 
-def _given(state: State, kept: Index, fixed: Index, at: Unit, shares: Any = None) -> State:
+def _given(state: State, kept: Index, fixed: Index, at: Unit, probabilities: Any = None) -> State:
     """Return the state with its kernels conditioned on weighted points of their cube."""
     if state.is_flat:
         return _still_flat(state, kept)
-    shares = np.ones(1, at.u.dtype) if shares is None else shares
-    kernels, log_total = _conditional(state.estimate.kernels, kept, fixed, at, shares)
+    probabilities = np.ones(1, at.u.dtype) if probabilities is None else probabilities
+    kernels, log_total = _conditional(state.estimate.kernels, kept, fixed, at, probabilities)
     estimate, warp = _normalised(state, kernels), state.warp
     if warp is not None:
         logs = log_total, estimate.log_normalizer, state.estimate.log_normalizer
@@ -142,7 +142,7 @@ def _fix_first(axes: Axes, gaussians: Gaussians, at: Unit) -> tuple[Axes, Gaussi
     at = on_bounds.levelled(fixed, at)
     if axes.cells is not None:
         return free, integers.given_first(fixed, gaussians, at)
-    return free, gaussians.given_first(*charts.locate(fixed, at)[:2])
+    return free, gaussians.given_first(*transforms.locate(fixed, at)[:2])
 
 
 @compiled
@@ -154,8 +154,8 @@ def _first_on_cube(axes: Axes, gaussians: Gaussians, at: Unit) -> Unit:
 
 @compiled
 def _fix_older(axes: Axes, older: Older, at: Unit) -> tuple[Axes, Older, Unit]:
-    shares, _ = _on_margins(axes, np.arange(len(at.u)), at)
-    return axes.take(slice(len(at.u), None)), *older.given_first(shares)
+    probabilities, _ = _on_margins(axes, np.arange(len(at.u)), at)
+    return axes.take(slice(len(at.u), None)), *older.given_first(probabilities)
 
 
 def _given_first(state: State, at: Unit) -> State:
@@ -176,8 +176,8 @@ def _given_first(state: State, at: Unit) -> State:
 
 
 @compiled
-def _relinked(older: Older, axes: Axes, shares: Unit) -> tuple[Axes, Unit, Unit]:
-    return older.relinked(axes, shares)
+def _relinked(older: Older, axes: Axes, probabilities: Unit) -> tuple[Axes, Unit, Unit]:
+    return older.relinked(axes, probabilities)
 
 
 @compiled
@@ -197,8 +197,10 @@ def _with_kernels(state: State, warp: Warp, source: JointRows, fixed: int) -> St
         # The margin has seen all the rows, and is the better warp of one axis.
         warp, rows = Warp(warp.axes), _through_margin(warp.axes, rows)
     elif warp.dependence is None:
-        charted = mixture.on_charts(warp.axes, rows, (), settings.size)
-        gaussians = mixture.fit(charted, count, (0,) * len(warp.axes.size), None, settings.adjust)
+        transformed = mixture.transformed_rows(warp.axes, rows, (), settings.size)
+        gaussians = mixture.fit(
+            transformed, count, (0,) * len(warp.axes.size), None, settings.adjust
+        )
         warp = warp._replace(dependence=gaussians)
     given = None if bandwidth is None else Choice(bandwidth)
     new = warped.place_kernels(warp, rows, settings, given)

@@ -17,7 +17,7 @@ from jaxkde._ties.ties import Ties
 from jaxkde._warp.axes import Axes
 
 # A smaller point mass may be narrowed, but is no cause for alarm.
-_NOTABLE_SHARE = 0.1
+_NOTABLE_MASS = 0.1
 # A margin that is fitted to fewer is mostly its prior.
 _FEWEST_ROWS = 10
 # Columns are collinear if so many rows lie this close to a plane, in their own spread.
@@ -26,13 +26,13 @@ _GLANCED_ROWS, _THINNEST = 1024, 1e-5
 
 @if_concrete
 def warn_of_point_masses(masses: PointMasses, names: Names) -> None:
-    shares = jax.device_get(masses.shares).T
-    for axis, place in np.argwhere(shares > _NOTABLE_SHARE).tolist():
+    fractions = jax.device_get(masses.fractions).T
+    for axis, place in np.argwhere(fractions > _NOTABLE_MASS).tolist():
         where = ("on its lower bound", "on its upper bound", "on one value")[place]
         checks.warn(
-            f"{shares[axis, place]:.0%} of data {checks.column(names, axis)} lies {where}. "
+            f"{fractions[axis, place]:.0%} of data {checks.column(names, axis)} lies {where}. "
             "That is a point mass, which no density describes: the estimate makes a peak of it. "
-            "Consider modelling that share apart from the rest."
+            "Consider modelling that fraction apart from the rest."
         )
 
 

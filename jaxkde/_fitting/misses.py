@@ -15,7 +15,7 @@ from jaxkde._jax.devices import RowMesh
 from jaxkde._jax.tracing import if_concrete
 from jaxkde._kernels.mixed import Kind
 from jaxkde._math.unit import Unit
-from jaxkde._mixture.fitting import ChartedRows
+from jaxkde._mixture.fitting import TransformedRows
 from jaxkde._mixture.gaussians import Gaussians
 
 # A margin's cdf may be so far from that of its rows, or as far as chance takes it once in a
@@ -157,8 +157,10 @@ def warn_of_fit(sample: Sample, width: Array, fitted: Fitted, settings: Settings
     """
     layout, kernels, warp = settings.description.layout, fitted.estimate.kernels, fitted.warp
     arrays = sample.at, sample.weights, kernels.at, kernels.bandwidth
-    numbers = width, warp and warp.flat, fitted.copies, settings.size
-    arrays, (width, flat, copies, most) = glance(arrays, layout.rows, sample.row_mesh, numbers)
+    numbers = width, warp and warp.flat, fitted.design_effect, settings.size
+    arrays, (width, flat, design_effect, most) = glance(
+        arrays, layout.rows, sample.row_mesh, numbers
+    )
     given, weights, centres, bandwidth = arrays
     present = (weights > 0) & ~centres.on_bound.any(axis=0)
     if not present.all():
@@ -177,7 +179,9 @@ def warn_of_fit(sample: Sample, width: Array, fitted: Fitted, settings: Settings
     # A warp keeps the order of the values, so the rows on its cube show the same distance.
     rows = Glanced(given if warp is None else centres, weights, centres, bandwidth)
     size = _effective_size(weights)
-    size = min(size, size * layout.rows / len(present) / copies, np.inf if most is None else most)
+    size = min(
+        size, size * layout.rows / len(present) / design_effect, np.inf if most is None else most
+    )
     _warn_of_kernels(rows, 0.0 if flat is None else float(flat), size, settings)
     if settings.description.selector == "auto" and settings.adjust is None:
         _warn_of_labels(rows, given.u, layout)
@@ -185,7 +189,7 @@ def warn_of_fit(sample: Sample, width: Array, fitted: Fitted, settings: Settings
 
 @if_concrete
 def warn_of_mixture(
-    rows: ChartedRows, gaussians: Gaussians, layout: Layout, row_mesh: RowMesh
+    rows: TransformedRows, gaussians: Gaussians, layout: Layout, row_mesh: RowMesh
 ) -> None:
     count = min(layout.rows, len(rows.weights))
     others = rows.size, gaussians._replace(frequencies=None)

@@ -18,7 +18,7 @@ from jaxkde._ties.ties import Ties
 
 def find_ties(sample: Sample, width: Array, settings: Settings) -> tuple[Ties, PointMasses | None]:
     tied = ties.find(sample, width)._replace(most=settings.size)
-    if not settings.maybe_on_bound and np.all(concrete(tied.profile.pile, 0) < 0):
+    if not settings.maybe_on_bound and np.all(concrete(tied.profile.point_mass, 0) < 0):
         return tied, None
     masses = point_masses.find(sample, tied)
     doubts.warn_of_point_masses(masses, settings.description.layout.names)
@@ -35,11 +35,11 @@ def fit(
 ) -> Fitted:
     """Return the paper's estimate. With `inside`, values on a bound are moved off it."""
     moves, masses = inside and settings.maybe_on_bound, None
-    copies: Array | float = 1.0
+    design_effect: Array | float = 1.0
     seen = untying.across_cells(sample)
     if given is None or settings.description.tuned:
         tied, masses = find_ties(seen, width, settings)
-        cell, copies, masses = tied.cell, tied.copies.typical, masses if inside else None
+        cell, design_effect, masses = tied.cell, tied.duplicates.typical, masses if inside else None
         given = given or bandwidths.search(settings, seen, tied, masses)
     elif moves:
         cell, masses = point_masses.if_any_on_bounds(seen, width)
@@ -49,4 +49,6 @@ def fit(
         own = masses if values.shape[-1] > 1 else None
         return point_masses.move_inside(sample, values, cell, own) if moves else sample
 
-    return Fitted(bandwidths.smooth(settings, given, place, masses), given, copies=copies)
+    return Fitted(
+        bandwidths.smooth(settings, given, place, masses), given, design_effect=design_effect
+    )

@@ -112,7 +112,7 @@ class Tuning(NamedTuple):
 
     adjust: Float[Array, ""]
     size: Float[Array, ""] | None
-    copies: Float[Array, ""]
+    design_effect: Float[Array, ""]
     """The design effect that this size implies."""
 
     @property
@@ -126,15 +126,15 @@ class Older(Protocol):
 
     def transport(self, axes: Axes, row_mesh: RowMesh) -> Transport: ...
 
-    def given_first(self, shares: Unit) -> tuple["Older", Unit]: ...
+    def given_first(self, probabilities: Unit) -> tuple["Older", Unit]: ...
 
-    def relinked(self, axes: Axes, shares: Unit) -> tuple[Axes, Unit, Unit]: ...
+    def relinked(self, axes: Axes, probabilities: Unit) -> tuple[Axes, Unit, Unit]: ...
 
 
 class Warp(NamedTuple):
     axes: Axes
     flat: Float[Array, ""] | None = None
-    """The share of a flat density beside the kernels: 1 if they are flat, None if they must be."""
+    """The weight of a flat density beside the kernels: 1 if they are flat, None if they must be."""
     dependence: Gaussians | Older | None = None
 
     def transport(self, row_mesh: RowMesh) -> Transport:
@@ -211,7 +211,10 @@ class State(NamedTuple):
 
     @property
     def density(self) -> Density:
-        plain, row_mesh = Plain(self.estimate, self.tuning.copies), self.estimate.kernels.row_mesh
+        plain, row_mesh = (
+            Plain(self.estimate, self.tuning.design_effect),
+            self.estimate.kernels.row_mesh,
+        )
         if self.warp is None:
             return Density(self.frame, None, plain, self.valid)
         warp, kernels = self.warp.transport(row_mesh), None if self.is_flat else plain

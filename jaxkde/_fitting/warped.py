@@ -47,8 +47,8 @@ _FLAT_ROWS = 2.0
 def _flattened(size: Array, estimate: Estimate) -> tuple[Array, Array]:
     """Return the uniform density's weight beside the kernels, and their log normaliser."""
     is_flat = estimate.kernels.bandwidth.min() >= _FLAT_BANDWIDTH
-    share = _FLAT_ROWS / (size + 2 * _FLAT_ROWS)
-    return jnp.where(is_flat, 1, share), jnp.where(is_flat, 0, estimate.log_normalizer)
+    probability = _FLAT_ROWS / (size + 2 * _FLAT_ROWS)
+    return jnp.where(is_flat, 1, probability), jnp.where(is_flat, 0, estimate.log_normalizer)
 
 
 @compiled
@@ -77,9 +77,9 @@ def _flat_beside_spikes(choice: Choice, axes: Axes) -> Choice:
 
     Kernels that are narrow enough for that would make all the rest rough.
     """
-    share = sharpening.share_in_spikes(axes.margin.heights[0])
-    small = (share > _SMALL_SPIKE[0]) & (share < _SMALL_SPIKE[1])
-    flat = residual.flat(1, share.dtype)
+    probability = sharpening.mass_in_spikes(axes.margin.heights[0])
+    small = (probability > _SMALL_SPIKE[0]) & (probability < _SMALL_SPIKE[1])
+    flat = residual.flat(1, probability.dtype)
     return where(small, flat, choice)
 
 
@@ -92,7 +92,7 @@ def _flat_estimate(sample: Sample, bandwidth: Array) -> Estimate:
 @in_steps
 def place_kernels(warp: Warp, rows: Rows, settings: Settings, given: Choice | None) -> Fitted:
     """Return the fit with its kernels on the warp's cube. The `rows` are on the warp's box."""
-    dimension, joint = len(rows.recorded.copies), warp.dependence is not None
+    dimension, joint = len(rows.recorded.design_effect), warp.dependence is not None
     auto = given is None and settings.description.selector == "auto"
     count = settings.description.layout.rows
     # Within a cell, kernels would find only the steps between it and the next.
@@ -141,9 +141,9 @@ def place_kernels(warp: Warp, rows: Rows, settings: Settings, given: Choice | No
 def _mixture(axes: Axes, rows: Rows, settings: Settings) -> Gaussians:
     layout, labels = settings.description.layout, label_counts(settings.description.layout.supports)
     whole = tuple(k for k, own in enumerate(layout.supports) if isinstance(own, Integers))
-    charted = mixture.on_charts(axes, rows, whole, settings.size)
-    gaussians = mixture.fit(charted, layout.rows, labels, axes.cells, settings.adjust)
-    misses.warn_of_mixture(charted, gaussians, layout, rows.sample.row_mesh)
+    transformed = mixture.transformed_rows(axes, rows, whole, settings.size)
+    gaussians = mixture.fit(transformed, layout.rows, labels, axes.cells, settings.adjust)
+    misses.warn_of_mixture(transformed, gaussians, layout, rows.sample.row_mesh)
     return with_label_probabilities(gaussians, axes.cells) if any(labels) else gaussians
 
 
@@ -164,4 +164,6 @@ def fit(
     if joint:
         doubts.check_joint(sample, rows.size, layout.names)
     warp = Warp(axes, dependence=_mixture(axes, rows, settings) if joint else None)
-    return place_kernels(warp, rows, settings, given)._replace(copies=tied.copies.typical)
+    return place_kernels(warp, rows, settings, given)._replace(
+        design_effect=tied.duplicates.typical
+    )

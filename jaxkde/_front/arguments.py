@@ -71,11 +71,13 @@ class ArgumentReader(NamedTuple):
             )
 
     def read_mass(self, mass: Any) -> Any:
-        share = numeric(mass, "mass").astype(self.dtype)
-        if share.ndim:
-            raise ValueError(f"mass must be one number; got shape {share.shape}.")
-        checks.require(lambda p: (p > 0) & (p <= 1), share, "mass must be above 0 and at most 1")
-        return share
+        probability = numeric(mass, "mass").astype(self.dtype)
+        if probability.ndim:
+            raise ValueError(f"mass must be one number; got shape {probability.shape}.")
+        checks.require(
+            lambda p: (p > 0) & (p <= 1), probability, "mass must be above 0 and at most 1"
+        )
+        return probability
 
     def read_values(self, x: Any, what: str, labels: bool = True) -> Numeric:
         layout = self.layout if labels else replace(self.layout, declared=())
@@ -110,10 +112,10 @@ class ArgumentReader(NamedTuple):
             )
         return self.batches(values)[0]
 
-    def read_shares(self, value: Any, what: str) -> points.Batch:
-        shares = numeric(value, what).astype(self.dtype)
-        checks.require(lambda p: (p >= 0) & (p <= 1), shares, f"{what} must be from 0 to 1")
-        return self.batches(shares[..., None])[0]
+    def read_probabilities(self, value: Any, what: str) -> points.Batch:
+        probabilities = numeric(value, what).astype(self.dtype)
+        checks.require(lambda p: (p >= 0) & (p <= 1), probabilities, f"{what} must be from 0 to 1")
+        return self.batches(probabilities[..., None])[0]
 
     def axes(self, axes: Sequence[Any], what: str) -> np.ndarray:
         if reading.by_position(axes, self.layout.names):

@@ -24,7 +24,7 @@ from jaxkde._select.search import Choice
 from jaxkde._ties import ties
 
 _SELECTORS = {"auto": None, "bayes": Bayes(), "ucv": UCV()}
-_stated_copies = compiled(ties.stated_copies)
+_stated_design_effect = compiled(ties.stated_design_effect)
 
 
 def _selector(bandwidth: Any) -> tuple[str, Any]:
@@ -40,7 +40,7 @@ def _tuning(observed: Observations, adjust: Any, size: Any) -> Tuning:
     if size is None:
         return Tuning(adjust, None, np.ones((), observed.dtype))  # type: ignore[arg-type]
     size = observed.read_scalar(size, 1, "effective_size")
-    return Tuning(adjust, size, _stated_copies(observed.sample.weights, size))
+    return Tuning(adjust, size, _stated_design_effect(observed.sample.weights, size))
 
 
 def _state(observed: Observations, asked: Description, tuning: Tuning, fitted: Fitted) -> State:

@@ -228,12 +228,12 @@ class KDE:
             )
         if math.prod(map(int, sizes)) >= 2**31:
             raise ValueError(f"A grid of shape {sizes} is too large; take a marginal first.")
-        share = None if mass is None else self._ask.read_mass(mass)
-        span = self._span(share)
+        held = None if mass is None else self._ask.read_mass(mass)
+        span = self._span(held)
         if (discrete := self._state.frame.kinds.discrete[:, 0]).any():
             counts = concrete(count_values(self._density, span), np.diff(self._declared_ends)[:, 0])
             sizes = tuple(np.where(discrete, np.fmin(sizes, counts), sizes).astype(int).tolist())
-        axes, values, seen = self._grid([np.linspace(0, 1, s) for s in sizes], span, share)
+        axes, values, seen = self._grid([np.linspace(0, 1, s) for s in sizes], span, held)
         if mass is None:
             warn_of_grid(seen, sizes)
         return axes, values
@@ -277,9 +277,9 @@ class KDE:
     def quantile(self, q: ArrayLike | Sequence[float]) -> Array:
         """Return the inverse of `cdf`, in one dimension. The result has the shape of `q`."""
         self._ask.require_line("quantile")
-        batch = self._ask.read_shares(q, "q")
-        shares = batch.points.high[:, 0]
-        return batch.restore(quantile(self._density, shares))
+        batch = self._ask.read_probabilities(q, "q")
+        probabilities = batch.points.high[:, 0]
+        return batch.restore(quantile(self._density, probabilities))
 
     @_of_one_fit
     def mode(self) -> Array:
@@ -335,9 +335,9 @@ class KDE:
     def from_uniform(self, u: Any) -> Array:
         """Return the inverse of `to_uniform`. Of uniform `u`, these are draws with gradients."""
         self._ask.require_resolved("points")
-        shares = self._ask.read_values(u, "u", labels=False).astype(self._ask.dtype)
-        checks.require(lambda p: (p >= 0) & (p <= 1), shares, "u must be from 0 to 1")
-        (batch,) = self._ask.batches(shares)
+        uniforms = self._ask.read_values(u, "u", labels=False).astype(self._ask.dtype)
+        checks.require(lambda p: (p >= 0) & (p <= 1), uniforms, "u must be from 0 to 1")
+        (batch,) = self._ask.batches(uniforms)
         values = from_uniform(self._density, batch.points.high)
         return batch.restore(values, self.point_shape)
 
@@ -375,9 +375,9 @@ class KDE:
     @_of_one_fit
     def density_level(self, mass: ArrayLike | Sequence[float]) -> Array:
         """Return the height whose upper level set holds `mass`, to 0.01. It has no gradient."""
-        batch = self._ask.read_shares(mass, "mass")
-        shares = batch.points.high[:, 0]
-        return batch.restore(density_level(self._density, shares))
+        batch = self._ask.read_probabilities(mass, "mass")
+        probabilities = batch.points.high[:, 0]
+        return batch.restore(density_level(self._density, probabilities))
 
     @_of_one_fit
     def standard_error(self, x: Any) -> Array:

@@ -29,7 +29,7 @@ from jaxkde._warp.axes import Axes
 from jaxkde._warp.cells import Cells
 from jaxkde._warp.fitting import Rows
 from jaxkde._warp.link import Link
-from jaxkde._warp.margin import Margin, Piles
+from jaxkde._warp.margin import Margin, MassCells
 
 FORMAT = "jaxkde"
 VERSION = 3
@@ -69,10 +69,10 @@ def _margin(prefix: str) -> Margin:
         heights=name(f"{prefix}_heights"),
         cumulative=_unit(f"{prefix}_passed"),
         variance=name(f"{prefix}_variance"),
-        piles=Piles(
+        mass_cells=MassCells(
             start=_unit(f"{prefix}_pile_start"),
             width=name(f"{prefix}_pile_width"),
-            share=name(f"{prefix}_pile_share"),
+            probability=name(f"{prefix}_pile_share"),
         ),
     )
 
@@ -82,7 +82,7 @@ def _axes(header: Mapping[str, Any], prefix: str = "") -> Axes:
         width=name(f"{prefix}cell_width"),
         categorical=name(f"{prefix}cell_categorical"),
         edges=name(f"{prefix}cell_edges"),
-        shares=name(f"{prefix}cell_shares"),
+        probabilities=name(f"{prefix}cell_shares"),
     )
     return Axes(
         link=Link(
@@ -136,7 +136,7 @@ def _source(header: Mapping[str, Any]) -> JointRows:
             at=_unit("recorded"),
             rounded=name("recorded_cell"),
             distinct=name("recorded_distinct"),
-            copies=name("recorded_copies"),
+            design_effect=name("recorded_copies"),
         ),
         size=name("source_size"),
     )
@@ -196,7 +196,7 @@ def _named(header: Mapping[str, Any], description: Description) -> State:
         tuning=Tuning(
             adjust=name("adjust"),
             size=name("effective_size") if header.get("effective_size") else None,
-            copies=name("copies"),
+            design_effect=name("copies"),
         ),
         warp=_warp(header) if header.get("warp") else None,
         source=_source(header) if header.get("joint") else None,

@@ -135,7 +135,7 @@ class Frame(NamedTuple):
     upper: TwoFloat
     kinds: Kinds = Kinds()
     turn: Float[Array, "d 1"] | None = None
-    """Where a warped fit has cut each circle, as a share of its period; and 0 on other axes."""
+    """Where a warped fit has cut each circle, as a fraction of its period; and 0 on other axes."""
 
     @classmethod
     def of(cls, bounds: Numeric, dtype: Any, kinds: Iterable[Kind] = ()) -> "Frame":
@@ -266,7 +266,7 @@ class Frame(NamedTuple):
         return Located(at, below, above, jnp.isnan(x.high), between)
 
     def unturned(self, at: Unit, before_seam: Array) -> Unit:
-        """Return points of a frame that has a `turn`, as shares of the way from each lower bound.
+        """Return points of a frame that has a `turn`, measured from each lower bound.
 
         The caller knows on which side of the seam they lie, so rounding takes none across it.
         """

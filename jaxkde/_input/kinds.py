@@ -18,7 +18,7 @@ from jaxkde._kernels.mixed import Kind
 from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import Unit
 
-# A circle is cut in one of so many bins, at a share of the bin that no rounded value is on.
+# A circle is cut in one of so many bins, at a fraction of the bin that no rounded value is on.
 _BINS, _WITHIN = 64, 0.37
 # The concentrations of the kernels that smooth them. The wide one finds the middle of a gap.
 _WIDE, _NARROW = 4, 40

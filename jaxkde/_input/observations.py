@@ -22,14 +22,14 @@ from jaxkde._jax.compiling import compiled
 from jaxkde._jax.devices import RowMesh
 from jaxkde._jax.tracing import is_traced
 from jaxkde._select.bayes import Prior, default_alpha
-from jaxkde._ties.ties import stated_copies
+from jaxkde._ties.ties import stated_design_effect
 
 MAX_DIMENSION = 32
 
 
 @compiled
 def _prior(weights: jax.Array, most: Any, alpha: Any, beta: jax.Array) -> tuple[jax.Array, Prior]:
-    size = effective_size(weights) / stated_copies(weights, most)
+    size = effective_size(weights) / stated_design_effect(weights, most)
     prior = Prior(default_alpha(size) if alpha is None else alpha, beta[:, 0])
     return prior.mean, prior
 

@@ -19,7 +19,8 @@ def scatter(
     cells: int, index: Int[Array, " n"], channels: Sequence[Float[Array, " n"]]
 ) -> Float[Array, "channels cells"]:
     """Return the sum of each channel over the rows of each cell: a weighted histogram."""
-    # The rows are dealt to several sums, which together are at most four times their size.
+    # The rows are assigned in turn to several sums, which together are at most four times their
+    # size.
     lanes = -(-len(index) // max(_LONGEST_SUM, cells // 4))
     if lanes > 1:
         index += cells * (jnp.arange(len(index), dtype=index.dtype) % lanes)

@@ -82,15 +82,18 @@ def of_kinds(kinds: tuple[Kind, ...], arrays: Callable[[], tuple[Any, ...]]) -> 
     return cast(Kernel, Mixed(kind, cell, edges, tuple(sorted(set(kinds)))))
 
 
-def on_cube(kernel: Kernel, shares: Float[Array, "d k"] | None) -> Kernel:
+def on_cube(kernel: Kernel, probabilities: Float[Array, "d k"] | None) -> Kernel:
     """Return the kernel for rows that have been through their margins.
 
-    Whole numbers have been spread by then, and the labels' cells have the widths `shares`.
+    Whole numbers have been spread by then, and the labels' cells have the widths `probabilities`.
     """
-    if not isinstance(kernel, Mixed) or shares is None:
+    if not isinstance(kernel, Mixed) or probabilities is None:
         return kernel
     kinds = tuple(Kind.BOX if kind == Kind.WHOLE else kind for kind in kernel.present)
-    kind, edges = jnp.where(kernel.kind == Kind.WHOLE, 0, kernel.kind), cells.edges_of(shares.T).T
+    kind, edges = (
+        jnp.where(kernel.kind == Kind.WHOLE, 0, kernel.kind),
+        cells.edges_of(probabilities.T).T,
+    )
     return of_kinds(kinds, lambda: (kind, kernel.cell, edges[..., None]))
 
 

@@ -111,12 +111,12 @@ class Prediction(NamedTuple):
 
 
 def finish(
-    residual: Margin, edge: Array, at: Unit, cdf: Unit, log_slope: Any
+    residual: Margin, edge: Array, at: Unit, cdf: Unit, log_jacobian: Any
 ) -> tuple[Unit, Array]:
     """Through the residual margin, beside a share `edge` of independence for stray points."""
     cdf, more = residual.forward(cdf)
     mixed = jax.tree.map(lambda a, b: (1 - edge) * a + edge * b, cdf, at)
-    return mixed, jnp.logaddexp(log_slope + more + jnp.log1p(-edge), jnp.log(edge))
+    return mixed, jnp.logaddexp(log_jacobian + more + jnp.log1p(-edge), jnp.log(edge))
 
 
 class Decorrelation(NamedTuple):
@@ -129,15 +129,17 @@ class Decorrelation(NamedTuple):
     def transport(self, axes: Axes, row_mesh: RowMesh) -> "Triangular":
         return Triangular(axes, row_mesh, self)
 
-    def given_first(self, shares: Unit) -> tuple["Decorrelation", Unit]:
+    def given_first(self, probabilities: Unit) -> tuple["Decorrelation", Unit]:
         """With the first axes at these shares of their margins; and those on the kernels' cube."""
         free = len(self.regressions.typical) - len(self.fixed.u)
-        padding = [(0, free - len(shares.u)), (0, 0)]
-        at = self.forward(shares.map(lambda x: jnp.pad(x, padding, constant_values=0.5)))[0]
-        return self._replace(fixed=concatenate([self.fixed, shares])), at.take(slice(len(shares.u)))
+        padding = [(0, free - len(probabilities.u)), (0, 0)]
+        at = self.forward(probabilities.map(lambda x: jnp.pad(x, padding, constant_values=0.5)))[0]
+        return self._replace(fixed=concatenate([self.fixed, probabilities])), at.take(
+            slice(len(probabilities.u))
+        )
 
-    def relinked(self, axes: Axes, shares: Unit) -> tuple[Axes, Unit, Unit]:
-        """The fixed axes and then `axes`; the rows at `shares`, after their links; and the values.
+    def relinked(self, axes: Axes, probabilities: Unit) -> tuple[Axes, Unit, Unit]:
+        """Return the fixed axes and then `axes`, the rows after their links, and the values.
 
         A file kept the fixed axes' shares alone, so those stand in as data with even margins.
         """
@@ -146,13 +148,13 @@ class Decorrelation(NamedTuple):
         even = Axes(
             Link(Unit(half, half), 2e3 * half, jnp.zeros((count, 2), dtype)),
             jax.vmap(Margin.of)(
-                logs, logs[:, : axes.margin.variance.shape[-1]], spreading.no_piles(half)
+                logs, logs[:, : axes.margin.variance.shape[-1]], spreading.no_mass_cells(half)
             ),
             jnp.broadcast_to(axes.size[0], count),
             Unit(*(jnp.tile(jnp.array(ends, dtype), (count, 1)) for ends in ([0, 1], [1, 0]))),
         )
         axes = jax.tree.map(lambda *x: jnp.concatenate(x), even, axes)
-        return axes, map_axes(Margin.inverse, axes.margin, shares), self.fixed
+        return axes, map_axes(Margin.inverse, axes.margin, probabilities), self.fixed
 
     def _in_turn(self, work: Callable[..., tuple[Array, PyTree]], at: Unit) -> PyTree:
         """`work` gives each axis' scores and its result, from the values `at` or the fixed ones."""
@@ -183,7 +185,7 @@ class Decorrelation(NamedTuple):
 
         return self._in_turn(work, at)
 
-    def inverse(self, shares: Unit) -> Unit:
+    def inverse(self, probabilities: Unit) -> Unit:
         def unscore(z: Array) -> Unit:
             # The scores' rounding must not put a point on a bound, which may be at infinity.
             least = jnp.finfo(z.dtype).eps * self.edge
@@ -203,7 +205,7 @@ class Decorrelation(NamedTuple):
             z = jnp.where(fixed, score(at, self.edge), roots.bisect(excess, limit))
             return z, unscore(z)
 
-        return self._in_turn(work, shares)
+        return self._in_turn(work, probabilities)
 
     def log_variance(self, at: Unit) -> Float[Array, " m"]:
         """The variance of the log Jacobian, from that of the coefficients and residual margins."""
@@ -212,12 +214,12 @@ class Decorrelation(NamedTuple):
             _: Array, x: Array, given: Prediction, fit: Regression, residual: Margin, at: Unit
         ) -> Any:
             z = score(at, self.edge)
-            y, (cdf, log_slope) = given.standardise(z), given.forward(z)
-            slopes = jnp.stack([y * jnp.exp(-given.log_spread), y * y - 1])
-            variance = (slopes**2 * (matmul(fit.covariances, x) * x).sum(axis=1)).sum(axis=0)
-            total = finish(residual, self.edge, at, cdf, log_slope)[1]
-            share = 1 - self.edge * jnp.exp(-total)
-            return z, share**2 * (variance + residual.log_variance(cdf))
+            y, (cdf, log_jacobian) = given.standardise(z), given.forward(z)
+            derivatives = jnp.stack([y * jnp.exp(-given.log_spread), y * y - 1])
+            variance = (derivatives**2 * (matmul(fit.covariances, x) * x).sum(axis=1)).sum(axis=0)
+            total = finish(residual, self.edge, at, cdf, log_jacobian)[1]
+            probability = 1 - self.edge * jnp.exp(-total)
+            return z, probability**2 * (variance + residual.log_variance(cdf))
 
         return self._in_turn(work, at).sum(axis=0)
 
@@ -230,14 +232,14 @@ class Triangular(Transport):
     decorrelation: Decorrelation
     joint = True
 
-    def _each(self, method: Callable[..., PyTree], shares: Unit) -> PyTree:
+    def _each(self, method: Callable[..., PyTree], probabilities: Unit) -> PyTree:
         cost = 2 * (ROW_COST + FEATURES * self.dimension)
-        return self.row_mesh.map(Partial(method, self.decorrelation), shares, cost)
+        return self.row_mesh.map(Partial(method, self.decorrelation), probabilities, cost)
 
     def to_cube(self, at: Unit) -> tuple[Unit, Float[Array, " m"]]:
-        shares, log_margins = super().to_cube(at)
-        at, log_slopes = self._each(Decorrelation.forward, shares)
-        return at, log_margins + log_slopes.sum(axis=0)
+        probabilities, log_margins = super().to_cube(at)
+        at, log_jacobians = self._each(Decorrelation.forward, probabilities)
+        return at, log_margins + log_jacobians.sum(axis=0)
 
     def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
         if inverse:

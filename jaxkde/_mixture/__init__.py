@@ -1,1 +1,1 @@
-"""The joint warp: a stacked mixture of Gaussians, on two charts of each axis."""
+"""The joint warp: a stacked mixture of Gaussians, on two transforms of each axis."""

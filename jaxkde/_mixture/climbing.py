@@ -13,20 +13,20 @@ from jaxkde._math import derivatives, descent, triangular
 from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.tensor import einsum, matmul
 from jaxkde._math.unit import Unit, select
-from jaxkde._mixture import charts, on_bounds
-from jaxkde._mixture.charts import STRAIGHT, Straight
+from jaxkde._mixture import on_bounds, transforms
 from jaxkde._mixture.joint import Joint, log_pdf
+from jaxkde._mixture.transforms import PROBIT, Probit
 from jaxkde._warp.axes import Axes
 
 
 def _unmoved(joint: Joint, z: Float[Array, " d"]) -> Unit:
-    return jax.vmap(lambda link, own: Straight.of(link).inverse(own))(joint.axes.link, z[:, None])
+    return jax.vmap(lambda link, own: Probit.of(link).inverse(own))(joint.axes.link, z[:, None])
 
 
 def _held_back(axis: Axes, at: Unit) -> Unit:
-    chart, (u, v) = Straight.of(axis.link), on_bounds.nearest(axis)
-    at = select(chart.lower & (at.u <= u), Unit(u, 1 - u), at)
-    return select(chart.upper & (at.v <= v), Unit(1 - v, v), at)
+    transform, (u, v) = Probit.of(axis.link), on_bounds.nearest(axis)
+    at = select(transform.lower & (at.u <= u), Unit(u, 1 - u), at)
+    return select(transform.upper & (at.v <= v), Unit(1 - v, v), at)
 
 
 def _point(joint: Joint, z: Float[Array, " d"]) -> Unit:
@@ -58,10 +58,10 @@ def candidates(joint: Joint, count: int) -> Unit:
 
 def climb(joint: Joint, start: Unit) -> tuple[Unit, Array, tuple[Array, Array]]:
     """Return the maximum reached from `(d, 1)`, its log density, and what `moving` needs of it."""
-    points, gaussians = charts.locate(joint.axes, start), joint.gaussians
-    z, log_slopes = points.z[:, STRAIGHT, 0], points.log_slopes
+    points, gaussians = transforms.locate(joint.axes, start), joint.gaussians
+    z, log_jacobians = points.z[:, PROBIT, 0], points.log_jacobians
     responsibilities = gaussians.posterior(gaussians.log_densities(*points))[0]
-    whiteners = gaussians.whiteners * jnp.exp(log_slopes - log_slopes[:, :1])
+    whiteners = gaussians.whiteners * jnp.exp(log_jacobians - log_jacobians[:, :1])
     precision = einsum("iack,ibck->ab", whiteners * responsibilities, whiteners)
     basis = _basis(precision)
     end = descent.bfgs(jax.value_and_grad(partial(_depth, (joint, z, basis))), 0 * z)

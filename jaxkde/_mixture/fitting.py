@@ -1,4 +1,4 @@
-"""Fitting the mixture: chart the rows, grow a tree without each fold, and stack the levels."""
+"""Fitting the mixture: transform the rows, grow a tree without each fold, and stack the levels."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ from jaxkde._jax.staging import bounded
 from jaxkde._math import triangular
 from jaxkde._math.tensor import einsum, matmul
 from jaxkde._math.unit import Unit
-from jaxkde._mixture import charts, folds, integers, stacking, tree
+from jaxkde._mixture import folds, integers, stacking, transforms, tree
 from jaxkde._mixture import labels as label_rules
 from jaxkde._mixture.gaussians import FOLDS, Gaussians
 from jaxkde._warp.axes import Axes
@@ -30,7 +30,7 @@ from jaxkde._warp.link import Link
 MOST_ROWS = 16384
 # A level has no more components than one for so many rows.
 _ROWS_OF_A_COMPONENT = 6
-# Of an axis given the earlier ones, on a chart. Thinner columns are refused as collinear.
+# Of an axis given the earlier ones, on a transform. Thinner columns are refused as collinear.
 _LEAST_VARIANCE = 1e-12
 
 
@@ -65,26 +65,26 @@ def look_at(rows: Rows, most: Array | None, cells: Cells | None) -> Seen:
     return Seen(linked, weights, fold, size)
 
 
-class ChartedRows(NamedTuple):
-    points: charts.Charted
+class TransformedRows(NamedTuple):
+    points: transforms.TransformedPoints
     weights: Float[Array, " n"]
     left_out: Bool[Array, "n folds"]
     size: Float[Array, ""]
 
 
 @partial(compiled, static="whole")
-def _chart(axes: Axes, seen: Seen, whole: tuple[int, ...]) -> ChartedRows:
+def _transform(axes: Axes, seen: Seen, whole: tuple[int, ...]) -> TransformedRows:
     at = jax.vmap(Link.inverse)(axes.link, seen.linked)
     if whole:
         at = integers.within_cells(axes, at, seen.weights, seen.size, np.array(whole))
-    points = charts.locate(axes, at)
-    return ChartedRows(points, seen.weights, seen.fold[:, None] == np.arange(FOLDS), seen.size)
+    points = transforms.locate(axes, at)
+    return TransformedRows(points, seen.weights, seen.fold[:, None] == np.arange(FOLDS), seen.size)
 
 
 def _candidates(
-    rows: ChartedRows, depth: int, labels: tuple[Any, Any], z: Float[Array, "d n"]
+    rows: TransformedRows, depth: int, labels: tuple[Any, Any], z: Float[Array, "d n"]
 ) -> Gaussians:
-    """Return one chart's components as `(..., slots, folds)`. Each level's weights add up to 1."""
+    """Return one transform's components as `(..., slots, folds)`, normalised in each level."""
     dimension, weights = len(z), rows.weights
     centre = matmul(z, weights)
     offsets = z - centre[:, None]
@@ -127,7 +127,7 @@ def _with_idle_axes(grown: Gaussians, numeric: np.ndarray, categorical: np.ndarr
 
 
 @partial(compiled, static=("depth", "has_labels"))
-def _grow(rows: ChartedRows, depth: int, has_labels: tuple[bool, ...], edges: Any) -> Gaussians:
+def _grow(rows: TransformedRows, depth: int, has_labels: tuple[bool, ...], edges: Any) -> Gaussians:
     z, _, seen = rows.points
     numeric, categorical = np.flatnonzero(~np.array(has_labels)), np.flatnonzero(has_labels)
     codes = even = None
@@ -149,7 +149,7 @@ def _candidate_of_slots(slots: int) -> np.ndarray:
     return np.array([slot.bit_length() for slot in range(slots)])
 
 
-def _scores(grown: Gaussians, points: charts.Charted) -> Float[Array, "2 l folds m"]:
+def _scores(grown: Gaussians, points: transforms.TransformedPoints) -> Float[Array, "2 l folds m"]:
     """Return the log density of each candidate, in each fold's tree."""
     logs = _flat(grown).log_densities(*points).reshape(-1, *grown.weights.shape)
     logs = logs.transpose(1, 3, 0, 2) + jnp.log(grown.weights).swapaxes(1, 2)[:, :, None]
@@ -160,7 +160,7 @@ def _scores(grown: Gaussians, points: charts.Charted) -> Float[Array, "2 l folds
 
 
 @compiled
-def _stack(rows: ChartedRows, grown: Gaussians, adjust: Array | None) -> Gaussians:
+def _stack(rows: TransformedRows, grown: Gaussians, adjust: Array | None) -> Gaussians:
     points, weights, size = rows.points, rows.weights, rows.size
     every = ONE_DEVICE.map(Partial(_scores, grown), points, 2 * grown.weights.size)
     scores = jnp.where(rows.left_out.T, every, 0).sum(axis=2)
@@ -187,21 +187,27 @@ def _stack(rows: ChartedRows, grown: Gaussians, adjust: Array | None) -> Gaussia
 
 
 def _fit(
-    depth: int, has_labels: tuple[bool, ...], rows: ChartedRows, edges: Any, adjust: Array | None
+    depth: int,
+    has_labels: tuple[bool, ...],
+    rows: TransformedRows,
+    edges: Any,
+    adjust: Array | None,
 ) -> Gaussians:
     return _stack(rows, _grow(rows, depth, has_labels, edges), adjust)
 
 
-def on_charts(axes: Axes, rows: Rows, whole: tuple[int, ...], most: Array | None) -> ChartedRows:
+def transformed_rows(
+    axes: Axes, rows: Rows, whole: tuple[int, ...], most: Array | None
+) -> TransformedRows:
     """Return those of the linked `rows` that the mixture looks at. `most` caps their size.
 
     `whole` lists the axes of integers.
     """
-    return _chart(axes, look_at(rows, most, axes.cells), whole)
+    return _transform(axes, look_at(rows, most, axes.cells), whole)
 
 
 def fit(
-    rows: ChartedRows,
+    rows: TransformedRows,
     count: int,
     labels: tuple[int, ...],
     cells: Cells | None,
@@ -222,7 +228,7 @@ def fit(
 def independent(gaussians: Gaussians) -> Gaussians:
     """Return the mixture with all its weight on the product of the margins.
 
-    That is the first slot of the scored chart.
+    That is the first slot of the normal-score transform.
     """
-    weights = jnp.zeros_like(gaussians.weights).at[charts.SCORED, :FOLDS].set(1 / FOLDS)
+    weights = jnp.zeros_like(gaussians.weights).at[transforms.NORMAL_SCORES, :FOLDS].set(1 / FOLDS)
     return gaussians._replace(weights=weights, used=jnp.sign(weights))

@@ -9,7 +9,7 @@ from jaxkde._jax.accumulate import running
 from jaxkde._jax.loops import map_axes
 from jaxkde._math.unit import power_of_two
 from jaxkde._mixture.gaussians import FOLDS
-from jaxkde._ties.copies import CLEARLY_COPIED
+from jaxkde._ties.duplicates import CLEARLY_DUPLICATED
 from jaxkde._ties.keys import key, row_key
 from jaxkde._ties.runs import LARGEST_GROUP
 from jaxkde._ties.ties import Recorded
@@ -17,7 +17,7 @@ from jaxkde._ties.ties import Recorded
 # Runs of neighbours stay together, for chains. They are so many that sorted rows still fit well.
 _RUNS = 40
 # Under 1% of a chain's rows occur over so many times as often as a typical row.
-_MOST_COPIES = 4
+_MOST_DUPLICATES = 4
 
 
 def _groups(keys: Int[Array, " n"]) -> tuple[Int[Array, " n"], Int[Array, " n"]]:
@@ -41,8 +41,8 @@ def assign_folds(recorded: Recorded, weights: Float[Array, " n"]) -> Int[Array, 
 
     keys = key(recorded.at)
     first, sizes = map_axes(_groups, jnp.where(present, jnp.vstack([keys, row_key(keys)]), -1))
-    copies = recorded.copies.min()
-    whole = (copies > CLEARLY_COPIED) & (sizes[-1] <= _MOST_COPIES * copies)
+    design_effect = recorded.design_effect.min()
+    whole = (design_effect > CLEARLY_DUPLICATED) & (sizes[-1] <= _MOST_DUPLICATES * design_effect)
     binds = jnp.vstack([jnp.broadcast_to(recorded.rounded[:, None] == 0, keys.shape), whole])
     # A level of the data would skew a fold if it were left out whole.
     binds &= sizes <= LARGEST_GROUP * present.sum()

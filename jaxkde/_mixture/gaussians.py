@@ -13,11 +13,11 @@ from jaxkde._math.tensor import einsum, log_weighted_sum, relative_to
 from jaxkde._math.unit import safe_log, safe_sqrt
 
 FOLDS = 5
-"""Component `k` of a chart was fitted without the rows of fold `k % FOLDS`."""
+"""Component `k` of a transform was fitted without the rows of fold `k % FOLDS`."""
 
 
 class Gaussians(NamedTuple):
-    """The components, of which each of the two charts has as many. Unused ones come last."""
+    """The components, of which each of the two transforms has as many. Unused ones come last."""
 
     weights: Float[Array, "2 k"]
     means: Float[Array, "d 2 k"]
@@ -55,13 +55,13 @@ class Gaussians(NamedTuple):
         return fold_axes(jnp.add, square, self.whiteners, unroll=WRITTEN_OUT)
 
     def log_densities(
-        self, z: Array, log_slopes: Array, labels: Any = None
+        self, z: Array, log_jacobians: Array, labels: Any = None
     ) -> Float[Array, "m 2 k"]:
-        """Return the log density of each component at `Charted` points."""
+        """Return the log density of each component at `TransformedPoints` points."""
         peaks = (jnp.log(triangular.diagonal(self.whiteners)) + normal.LOG_PEAK).sum(axis=0)
         if self.frequencies is not None:
             z, peaks = self.without_labels(z), peaks + self.log_frequencies(labels)
-        return peaks + log_slopes.sum(axis=0).T[..., None] - self.squared_distances(z) / 2
+        return peaks + log_jacobians.sum(axis=0).T[..., None] - self.squared_distances(z) / 2
 
     def log_frequencies(self, labels: Int[Array, "d m"]) -> Float[Array, "m 2 k"] | float:
         """Return the log probability of each point's labels, in each component."""
@@ -90,9 +90,9 @@ class Gaussians(NamedTuple):
         """Return the marginal of so many first axes."""
         return self._with_axes(slice(count), self.whiteners[:count, :count])
 
-    def given_first(self, z: Float[Array, "j 2 1"], log_slopes: Array) -> "Gaussians":
+    def given_first(self, z: Float[Array, "j 2 1"], log_jacobians: Array) -> "Gaussians":
         """Return the conditional of the later axes, where the first ones have these values."""
-        logs = self.first(len(z)).log_densities(z, log_slopes)
+        logs = self.first(len(z)).log_densities(z, log_jacobians)
         return self.given(z.transpose(2, 0, 1)[..., None], logs)
 
     def given(self, z: Float[Array, "q j 2 #k"], logs: Float[Array, "q 2 k"]) -> "Gaussians":

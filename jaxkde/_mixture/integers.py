@@ -1,4 +1,4 @@
-"""Whole numbers under a mixture: each stands for a cell, which is a box on either chart.
+"""Whole numbers under a mixture: each stands for a cell, which is a box on either transform.
 
 A correlated Gaussian may rise without limit into a corner of the support, so no even rule can
 integrate it over a cell there. Genz's (1992) takes the axes in turn: it multiplies their
@@ -20,7 +20,7 @@ from jaxkde._math import normal, triangular
 from jaxkde._math.sequence import even_points
 from jaxkde._math.tensor import log_add, matmul
 from jaxkde._math.unit import Unit
-from jaxkde._mixture import charts
+from jaxkde._mixture import transforms
 from jaxkde._mixture.gaussians import FOLDS, Gaussians
 from jaxkde._warp.axes import Axes
 from jaxkde._warp.cells import Cells
@@ -29,37 +29,39 @@ from jaxkde._warp.cells import Cells
 _NODES = 16
 # A conditional is one point's work, and has the spread within its cell to get right too.
 _CONDITIONAL_NODES = 64
-# On a chart, the difference of a narrower cell's sides has too few digits to be its width.
+# On a transform, the difference of a narrower cell's sides has too few digits to be its width.
 _NARROW = 0.02
 # On two values an axis, a sweep closes about a third of the gap to the correlation that fits best.
 _SWEEPS = 16
 
 
 class Sides(NamedTuple):
-    """The cells of points on both charts, `(d, 2, m)` each. A continuous value has no width."""
+    """The cells of points on both transforms, `(d, 2, m)` each. A continuous value has no width."""
 
     lower: Array
     width: Array
-    log_slope: Array
-    """Of the chart, on average over the cell."""
+    log_jacobian: Array
+    """Of the transform, on average over the cell."""
 
 
 def _sides(axes: Axes, at: Unit) -> Sides:
     def of_axis(axis: Axes, at: Unit) -> Sides:
         cell, closed = cast(Cells, axis.cells).width, axis.link.open == 0
-        at = charts.off_bounds(axis, at).take(None)
+        at = transforms.off_bounds(axis, at).take(None)
         at = at.shift(cell * np.array([[-0.5], [0], [0.5]], cell.dtype))
         # Rounding must not take a side beyond a bound.
         at = Unit(
             *(jnp.where(own, jnp.maximum(x, 0), x) for own, x in zip(closed, at, strict=True))
         )
-        z, log_slopes = charts.of_axis(axis, at)
-        width, log_slope = z[:, 2] - z[:, 0], log_slopes[:, 1]
+        z, log_jacobians = transforms.of_axis(axis, at)
+        width, log_jacobian = z[:, 2] - z[:, 0], log_jacobians[:, 1]
         wide = width > _NARROW
         mean = jnp.log(jnp.where(wide, width, 1) / jnp.where(wide, cell, 1))
-        width = jnp.where(wide, width, jnp.exp(jnp.where(wide | (cell == 0), 0, log_slope)) * cell)
+        width = jnp.where(
+            wide, width, jnp.exp(jnp.where(wide | (cell == 0), 0, log_jacobian)) * cell
+        )
         lower = jnp.where(wide, z[:, 0], z[:, 1] - width / 2)
-        return Sides(lower, width, jnp.where(wide, mean, log_slope))
+        return Sides(lower, width, jnp.where(wide, mean, log_jacobian))
 
     return jax.vmap(of_axis)(axes, at)
 
@@ -77,13 +79,13 @@ def _in_turn(
 
     def step(earlier: tuple[Array, Array], each: tuple) -> tuple[tuple[Array, Array], Array]:
         (residuals, logs), (axis, column, own, part) = earlier, each
-        lower, width, log_slope = (x.T[..., None] for x in own)
+        lower, width, log_jacobian = (x.T[..., None] for x in own)
         start, scale = residuals[axis], column[axis]
         # So far out that it would overflow, a component has no say.
         side = jnp.clip(start + scale * lower, -1e15, 1e15)
         more, drawn = normal.within(side, scale * width, part)
         z = (drawn - start) / scale
-        return (residuals + column[:, None] * z, logs + more + log_slope + jnp.log(scale)), z
+        return (residuals + column[:, None] * z, logs + more + log_jacobian + jnp.log(scale)), z
 
     each = jnp.arange(len(parts), dtype=jnp.uint32), whiteners.swapaxes(0, 1), sides, parts
     (_, logs), z = loops.scan(loops.checkpointed(step), (residuals, 0 * residuals[0]), each)
@@ -100,7 +102,7 @@ def log_mean_pdf(count: int, axes: Axes, gaussians: Gaussians, at: Unit) -> Floa
     first, last = slice(len(at.u) - count), slice(len(at.u) - count, None)
     z, logs = jnp.zeros((len(at.u), 2, at.u.shape[-1]), at.u.dtype), jnp.zeros((), at.u.dtype)
     if count < len(at.u):
-        points = charts.locate(axes.take(first), at.take(first))
+        points = transforms.locate(axes.take(first), at.take(first))
         logs = gaussians.first(first.stop).log_densities(*points)
         z = gaussians.without_labels(z.at[first].set(points.z))
     rows = gaussians.whiteners[last]
@@ -135,7 +137,9 @@ def within_cells(axes: Axes, at: Unit, weights: Array, size: Array, whole: np.nd
     own, count = axes.take(whole), len(whole)
     cell = cast(Cells, own.cells).width[:, None]
     middles = jax.lax.stop_gradient((jnp.floor(at.u[whole] / cell) + 0.5) * cell)
-    lower, width, _ = (x[:, charts.SCORED] for x in _sides(own, Unit(middles, 1 - middles)))
+    lower, width, _ = (
+        x[:, transforms.NORMAL_SCORES] for x in _sides(own, Unit(middles, 1 - middles))
+    )
     # So many independent rows keep a small sample from drawing itself onto a plane.
     shrinkage = 2 * len(at.u) / (size + 2 * len(at.u))
 

@@ -21,9 +21,9 @@ from jaxkde._math import normal, triangular
 from jaxkde._math.cells import edges_of
 from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.unit import Unit, difference, safe_divide, safe_sqrt, select
-from jaxkde._mixture import charts, error, integers, moments, rosenblatt
-from jaxkde._mixture.charts import Straight
+from jaxkde._mixture import error, integers, moments, rosenblatt, transforms
 from jaxkde._mixture.gaussians import Gaussians
+from jaxkde._mixture.transforms import Probit
 from jaxkde._warp import integrals
 from jaxkde._warp.axes import Axes
 from jaxkde._warp.cells import Cells
@@ -35,7 +35,7 @@ _CLEAR = 0.01
 
 
 def log_pdf(axes: Axes, gaussians: Gaussians, at: Unit) -> Float[Array, " m"]:
-    return gaussians.log_total(gaussians.log_densities(*charts.locate(axes, at)))
+    return gaussians.log_total(gaussians.log_densities(*transforms.locate(axes, at)))
 
 
 def _values(means: Array, roots: Array, picks: tuple[Array, Array]) -> Float[Array, "d m"]:
@@ -48,7 +48,7 @@ def _values(means: Array, roots: Array, picks: tuple[Array, Array]) -> Float[Arr
 
 
 def _in_label(own: tuple[Axes, Array], picks: tuple[Array, Array]) -> Array:
-    """Return a place in the label that each component draws for each uniform, on its chart."""
+    """Return a place in the label that each component draws for each uniform, on its transform."""
     (axis, cumulative), (index, uniforms) = own, picks
 
     def is_below(label: Array, cumulative: Array, picks: tuple[Array, Array]) -> Array:
@@ -59,16 +59,16 @@ def _in_label(own: tuple[Axes, Array], picks: tuple[Array, Array]) -> Array:
     start, end = cumulative[label, index], cumulative[label + 1, index]
     part = jnp.clip(safe_divide(targets - start, end - start), _CLEAR, 1 - _CLEAR)
     u = (label.astype(part.dtype) + part) * cast(Cells, axis.cells).edges[1]
-    return Straight.of(axis.link).forward(Unit(u, 1 - u))[0]
+    return Probit.of(axis.link).forward(Unit(u, 1 - u))[0]
 
 
 def _in_frame(axis: Axes, values: tuple[Array, Array]) -> Unit:
-    return charts.inverse(axis, *values)
+    return transforms.inverse(axis, *values)
 
 
 def _on_margin(axis: Axes, values: tuple[Array, Array]) -> Unit:
-    z, scored = values
-    return select(scored, normal.cdf(z), axis.forward(Straight.of(axis.link).inverse(z))[0])
+    z, is_score = values
+    return select(is_score, normal.cdf(z), axis.forward(Probit.of(axis.link).inverse(z))[0])
 
 
 @jax.tree_util.register_dataclass
@@ -81,7 +81,7 @@ class Joint(Transport):
 
     @property
     def used(self) -> int:
-        """Return the number of components on each chart."""
+        """Return the number of components on each transform."""
         return self.gaussians.weights.shape[-1]
 
     def _each(self, function: Callable[..., Any], items: Any) -> Any:
@@ -122,22 +122,22 @@ class Joint(Transport):
         return select(given.on_bound, jax.lax.stop_gradient(given), on_cube)
 
     def _drawn(self, index: Int[Array, " m"], uniforms: Float[Array, "d m"]) -> tuple[Array, Array]:
-        """Return these components' draws for the uniforms, and which are on the scored chart."""
+        """Return these components' draws for the uniforms, and which are normal scores."""
         gaussians = self.gaussians
         means, roots = (x.reshape(*x.shape[:-2], -1) for x in (gaussians.means, gaussians.roots))
         z = self.row_mesh.map(
             Partial(_values, means, roots), (index, uniforms), 2 * len(roots) ** 2
         )
-        scored, cells = jnp.broadcast_to(index >= self.used, z.shape), self.axes.cells
+        is_score, cells = jnp.broadcast_to(index >= self.used, z.shape), self.axes.cells
         if gaussians.frequencies is None or cells is None:
-            return z, scored
+            return z, is_score
         frequencies = gaussians.frequencies.reshape(*gaussians.frequencies.shape[:2], -1)
         cumulative = jax.vmap(edges_of)(frequencies)
         labels = self.row_mesh.map_axes(
-            _in_label, (self.axes, cumulative), (index + 0 * scored, uniforms)
+            _in_label, (self.axes, cumulative), (index + 0 * is_score, uniforms)
         )
         categorical = cells.categorical[:, None] > 0
-        return jnp.where(categorical, labels, z), scored & ~categorical
+        return jnp.where(categorical, labels, z), is_score & ~categorical
 
     def points(self, uniforms: Float[Array, "d+1 m"]) -> Unit:
         index = pick_rows(self.gaussians.weights.ravel(), uniforms[0])
@@ -158,7 +158,7 @@ class Joint(Transport):
                 below.u if lower is None else -difference(self.rosenblatt(lower, False), below)
             )[0]
 
-        if not self.tilted:
+        if not self.mixes_axes:
             return use(on_a_line)
         return use(integrals.counted(self, *self._nodes(integrals.POINTS, _on_margin)))
 
@@ -166,7 +166,7 @@ class Joint(Transport):
         return self.rosenblatt(box, False).v[0]
 
     def quantiles(self, q: Float[Array, "d m"]) -> Unit:
-        if not self.tilted:
+        if not self.mixes_axes:
             return self._each(rosenblatt.inverse, Unit(q, 1 - q))
 
         def of_axis(index: Int[Array, "1"], q: Array) -> Unit:

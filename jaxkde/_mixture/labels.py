@@ -1,7 +1,7 @@
 """Rare labels, which a subsample would miss and a mixture would give no component of their own.
 
 The mixture is fitted to a population in which they are commoner. A component's labels are
-independent of its other axes, so the true shares can be restored afterwards in closed form.
+independent of its other axes, so the true probabilities can be restored afterwards in closed form.
 """
 
 from typing import cast
@@ -18,7 +18,7 @@ from jaxkde._mixture.gaussians import Gaussians
 from jaxkde._mixture.stacking import INDEPENDENCE
 from jaxkde._warp.cells import Cells
 
-# A label is raised to this share, which is that of one component of the deepest level.
+# A label is raised to this probability, which is that of one component of the deepest level.
 _ENOUGH = 1 / 64
 # With one categorical axis the first round is exact. On several, this many leave under 1%.
 _ROUNDS = 8
@@ -31,8 +31,10 @@ def emphasis(cells: Cells, at: Unit, most: Array) -> Float[Array, " n"]:
 
     def of_axis(own: Cells, at: Unit) -> Array:
         # The rare labels together get no more of the rows than the others keep.
-        enough = jnp.minimum(_ENOUGH, 1 / (own.shares > 0).sum(dtype=own.shares.dtype))
-        factors = power_of_two(jnp.maximum(safe_divide(enough, own.shares), 1))
+        enough = jnp.minimum(
+            _ENOUGH, 1 / (own.probabilities > 0).sum(dtype=own.probabilities.dtype)
+        )
+        factors = power_of_two(jnp.maximum(safe_divide(enough, own.probabilities), 1))
         return factors[own.label(at)]
 
     factors = loops.fold_axes(jnp.multiply, of_axis, cells, at)
@@ -67,14 +69,14 @@ def level_factors(
 
 @compiled
 def with_label_probabilities(gaussians: Gaussians, cells: Cells) -> Gaussians:
-    """Return the mixture, reweighted by its labels until they have the shares of their margins.
+    """Return the mixture, reweighted until each label has the probability of its margin.
 
     This is iterative proportional fitting. It changes no conditional given all the labels.
     """
 
     def of_axis(weights: Array, axis: tuple[Array, Cells]) -> tuple[Array, Array]:
         frequencies, own = axis
-        ratios = safe_divide(own.shares, einsum("lck,ck->l", frequencies, weights))
+        ratios = safe_divide(own.probabilities, einsum("lck,ck->l", frequencies, weights))
         frequencies *= ratios[:, None, None]
         totals = jnp.where(own.categorical > 0, frequencies.sum(axis=0), 1)
         return weights * totals, frequencies / totals

@@ -20,17 +20,18 @@ from jaxkde._jax.loops import map_axes
 from jaxkde._math import normal, triangular
 from jaxkde._math.tensor import einsum, inner
 from jaxkde._math.unit import Unit
-from jaxkde._mixture.charts import SCORED, STRAIGHT, Straight
 from jaxkde._mixture.gaussians import FOLDS, Gaussians
+from jaxkde._mixture.transforms import NORMAL_SCORES, PROBIT, Probit
 from jaxkde._warp.axes import Axes
 
-# Even nodes are exact for a smooth function, as the straight chart's inverse is. The scored one's
-# leaps across a gap in the data. Each fold's nodes are shifted, so that together they place that
-# to within 0.002 of the mass.
-_STRAIGHT_NODES, _SCORED_NODES, _FURTHEST_NODE = 40, 256, 6.5
+# Even nodes are exact for a smooth function, as the probit transform's inverse is. The normal
+# scores' leaps across a gap in the data. Each fold's nodes are shifted, so that together they place
+# that to within 0.002 of the mass.
+_PROBIT_NODES, _SCORE_NODES, _FURTHEST_NODE = 40, 256, 6.5
 # Further terms matter only for a function that leaps, at a correlation above 0.9.
 _TERMS = 32
-# The scored chart's inverse is a quadratic spline through so many values, good to about 1e-5.
+# The normal-score transform's inverse is a quadratic spline through so many values, good to about
+# 1e-5.
 _TABLED, _FURTHEST_SCORE = 2049, 8.0
 
 
@@ -59,7 +60,7 @@ def _tabled(table: Array, scores: Array) -> Array:
     return middle + (back**2 * (before - middle) + ahead**2 * (after - middle)) / 2
 
 
-def _on_chart(
+def _on_transform(
     inverse: Callable[[Array], Array], count: int, mean: Array, deviation: Array
 ) -> tuple:
     nodes, weighted = (jnp.asarray(x, mean.dtype) for x in _rule(count))
@@ -73,14 +74,14 @@ def _on_chart(
 def _series(
     axis: Axes, table: Array, parts: Float[Array, "2 2 folds slots"]
 ) -> tuple[Array, Array]:
-    """Return the Hermite series and variances for one axis' means and deviations by chart."""
+    """Return the Hermite series and variances for one axis' means and deviations by transform."""
 
-    def straight(z: Array) -> Array:
-        return axis.held_offsets(Straight.of(axis.link).inverse(z))
+    def probit(z: Array) -> Array:
+        return axis.held_offsets(Probit.of(axis.link).inverse(z))
 
     series, variances = zip(
-        _on_chart(straight, _STRAIGHT_NODES, *parts[:, STRAIGHT]),
-        _on_chart(partial(_tabled, table), _SCORED_NODES, *parts[:, SCORED]),
+        _on_transform(probit, _PROBIT_NODES, *parts[:, PROBIT]),
+        _on_transform(partial(_tabled, table), _SCORE_NODES, *parts[:, NORMAL_SCORES]),
         strict=True,
     )
     return jnp.stack(series, axis=1), jnp.stack(variances)
@@ -95,7 +96,7 @@ def moments(axes: Axes, gaussians: Gaussians) -> tuple[Unit, Float[Array, "d d"]
     deviations = jnp.sqrt((roots**2).sum(axis=1))
 
     def of_axis(axis: Axes, *parts: Array) -> tuple[Array, Array]:
-        cost = 4 * FOLDS * _SCORED_NODES
+        cost = 4 * FOLDS * _SCORE_NODES
         return ONE_DEVICE.map(Partial(_series, axis, _table(axis)), jnp.stack(parts), cost)
 
     series, variances = map_axes(of_axis, axes, means, deviations)

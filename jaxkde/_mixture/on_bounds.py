@@ -1,9 +1,9 @@
 """A mixture's density on a bound.
 
-Both charts run to infinity there, so a correlated Gaussian gives either no density or an infinite
-one. A bound has no mass, so its value is free to choose: it is the fitted margin's there, times the
-other axes' conditional a little inside. Where the bound has a point mass, it is the mixture's own
-in the middle of that cell.
+Both transforms run to infinity there, so a correlated Gaussian gives either no density or an
+infinite one. A bound has no mass, so its value is free to choose: it is the fitted margin's there,
+times the other axes' conditional a little inside. Where the bound has a point mass, it is the
+mixture's own in the middle of that cell.
 """
 
 import jax
@@ -13,10 +13,10 @@ from jaxtyping import Array, Float
 from jaxkde._jax.blocks import shortcut_if
 from jaxkde._math import normal
 from jaxkde._math.unit import Unit, select
-from jaxkde._mixture import charts
+from jaxkde._mixture import transforms
 from jaxkde._mixture.gaussians import Gaussians
 from jaxkde._warp.axes import Axes
-from jaxkde._warp.spreading import PILE_WIDTH
+from jaxkde._warp.spreading import MASS_CELL_WIDTH
 
 # The mixture may rise for ever towards a point mass' bound, which would leave it no highest point.
 # So it is level in this outermost part of the cell, which loses under 1% of that cell's mass.
@@ -25,35 +25,42 @@ _SLIVER = 1 / 64
 
 def nearest(axis: Axes) -> Float[Array, "2"]:
     """Return how near to each bound a climb may go."""
-    parts = jnp.where(axis.margin.piles.share[:2] > 0, _SLIVER * PILE_WIDTH, PILE_WIDTH / 2)
-    return parts.astype(axis.size.dtype) * charts.scales(axis.link)
+    parts = jnp.where(
+        axis.margin.mass_cells.probability[:2] > 0, _SLIVER * MASS_CELL_WIDTH, MASS_CELL_WIDTH / 2
+    )
+    return parts.astype(axis.size.dtype) * transforms.scales(axis.link)
 
 
 def levelled(axes: Axes, at: Unit) -> Unit:
     """Return the points, with those in the outermost sliver of a point mass moved to its edge."""
-    u, v = jnp.where(axes.margin.piles.share[:, :2] > 0, jax.vmap(nearest)(axes), 0).T[..., None]
+    u, v = jnp.where(axes.margin.mass_cells.probability[:, :2] > 0, jax.vmap(nearest)(axes), 0).T[
+        ..., None
+    ]
     at = select((at.u > 0) & (at.u < u), Unit(u, 1 - u), at)
     return select((at.v > 0) & (at.v < v), Unit(1 - v, v), at)
 
 
 def log_factor(axes: Axes, gaussians: Gaussians, at: Unit) -> Float[Array, " m"]:
-    """Return the log of the density at the points, over the mixture's `charts.off_bounds` of them.
+    """Return the log ratio of the density at the points to the mixture's at their insets.
 
     The `axes` are the last ones of the `gaussians`, which no condition has changed.
     """
-    count, plain = len(at.u), (axes.link.open == 0) & (axes.margin.piles.share[:, :2] == 0)
+    count, plain = (
+        len(at.u),
+        (axes.link.open == 0) & (axes.margin.mass_cells.probability[:, :2] == 0),
+    )
     on_bounds = (jnp.stack(at, axis=1) <= 0) & plain[..., None]
 
     def of_axis(axis: Axes, means: Array, roots: Array) -> Float[Array, "2"]:
         # An open side has no bound, and its centre stands in.
         distances = jnp.where(axis.link.open > 0, jnp.stack(axis.link.centre), 0)
         bounds = Unit(distances, 1 - distances).mirror_where(jnp.array([False, True]))
-        z, log_slopes = charts.of_axis(axis, charts.off_bounds(axis, bounds))
+        z, log_jacobians = transforms.of_axis(axis, transforms.off_bounds(axis, bounds))
         variances = (roots**2).sum(axis=0)
         logs = (
             normal.LOG_PEAK - ((z.T[..., None] - means) ** 2 / variances + jnp.log(variances)) / 2
         )
-        return axis.forward(bounds)[1] - gaussians.log_total(logs + log_slopes.T[..., None])
+        return axis.forward(bounds)[1] - gaussians.log_total(logs + log_jacobians.T[..., None])
 
     def factors() -> Array:
         each = jax.vmap(of_axis)(axes, gaussians.means[-count:], gaussians.roots[-count:])

@@ -12,9 +12,9 @@ from jaxkde._jax import loops
 from jaxkde._math import cells, normal, roots
 from jaxkde._math.tensor import where
 from jaxkde._math.unit import Unit, safe_log, select
-from jaxkde._mixture import charts
-from jaxkde._mixture.charts import Straight
+from jaxkde._mixture import transforms
 from jaxkde._mixture.gaussians import Gaussians
+from jaxkde._mixture.transforms import Probit
 from jaxkde._warp.axes import Axes
 
 Cdf = Callable[[Unit], Unit]
@@ -60,13 +60,13 @@ def _in_turn(
             return start + row[j] * values.T[..., None]
 
         def cdf(at: Unit) -> Unit:
-            usual = normal.cdf(residuals(charts.of_axis(axis, at)[0]))
+            usual = normal.cdf(residuals(transforms.of_axis(axis, at)[0]))
             return _mixed_cdf(weights, _with_labels(axis, frequencies, at, usual))
 
         at, result = work(axis, cdf, own)
-        values, log_slopes = charts.of_axis(axis, at)
+        values, log_jacobians = transforms.of_axis(axis, at)
         squares = jnp.minimum(jnp.abs(residuals(values)), 1e15) ** 2
-        more = jnp.log(row[j]) + normal.LOG_PEAK + log_slopes.T[..., None] - squares / 2
+        more = jnp.log(row[j]) + normal.LOG_PEAK + log_jacobians.T[..., None] - squares / 2
         if frequencies is not None:
             labelled = 0 * values, safe_log(frequencies[axis.cells.label(at)] / axis.cells.edges[1])
             values, more = where(axis.cells.categorical > 0, labelled, (values, more))
@@ -82,7 +82,7 @@ def _in_turn(
 
 def forward(axes: Axes, gaussians: Gaussians, at: Unit) -> tuple[Unit, Float[Array, " m"]]:
     """Return points `(d, m)` of the frame as points of the cube, and their log density."""
-    inside = jax.vmap(charts.off_bounds)(axes, at)
+    inside = jax.vmap(transforms.off_bounds)(axes, at)
     return _in_turn(lambda _, cdf, at: (at, cdf(at)), axes, gaussians, inside)
 
 
@@ -90,8 +90,8 @@ def inverse(axes: Axes, gaussians: Gaussians, probabilities: Unit) -> Unit:
     """Return the points of the frame that have these conditional cdfs."""
 
     def solve(axis: Axes, cdf: Cdf, probabilities: Unit) -> tuple[Unit, Unit]:
-        place = Straight.of(axis.link).inverse
-        at = place(roots.invert(lambda z: cdf(place(z)), probabilities, charts.LIMIT))
+        place = Probit.of(axis.link).inverse
+        at = place(roots.invert(lambda z: cdf(place(z)), probabilities, transforms.LIMIT))
         return at, at
 
     return _in_turn(solve, axes, gaussians, probabilities)[0]

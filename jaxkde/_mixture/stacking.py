@@ -1,7 +1,7 @@
-"""Weighting the levels of both charts by the rows that they left out (Smyth and Wolpert, 1999).
+"""Weighting the levels of both transforms by the rows that they left out (Smyth and Wolpert, 1999).
 
-The candidates are `(2, levels + 1)`: before each chart's levels comes the standard normal, which on
-the scored chart is the product of the margins.
+The candidates are `(2, levels + 1)`: before each transform's levels comes the standard normal,
+which on the normal-score transform is the product of the margins.
 """
 
 import jax
@@ -11,9 +11,9 @@ from jaxtyping import Array, Float
 
 from jaxkde._jax import loops
 from jaxkde._math.tensor import matmul
-from jaxkde._mixture.charts import SCORED
+from jaxkde._mixture.transforms import NORMAL_SCORES
 
-INDEPENDENCE, _COPULA = (SCORED, 0), (SCORED, 1)
+INDEPENDENCE, _COPULA = (NORMAL_SCORES, 0), (NORMAL_SCORES, 1)
 # The likelihood is then within 1e-4 nats a row of its maximum.
 _STEPS = 300
 # A gain over the Gaussian copula of so many nats, summed over the rows, is no more than noise.

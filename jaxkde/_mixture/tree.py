@@ -1,6 +1,6 @@
 """A tree of mixtures: each level cuts every component of the last in two, and improves them by EM.
 
-The trees of all folds grow together, on one chart's rows, which are whitened. Arrays end in the
+The trees of all folds grow together, on one transform's rows, which are whitened. Arrays end in the
 axes `(folds, slots)`. The steps are fixed in number, so the result is smooth in the rows.
 """
 
@@ -52,7 +52,7 @@ class _Rows(NamedTuple):
     """0 in the tree that leaves the row out."""
     products: Float[Array, "n pairs"]
     """Of each pair of 1 and the coordinates. A log density is linear in them, and so are the
-    moments in the shares, which makes each half of a step one matrix product."""
+    moments in the responsibilities, which makes each half of a step one matrix product."""
     labels: Int[Array, "n c"] | None
     """Numbered through all the categorical axes, with room for the most that any has on each."""
     label_count: int
@@ -165,11 +165,11 @@ def _shrunk(moments: Level, parents: Level, precisions: Array) -> Level:
     )
 
 
-def _halves(level: Level, directions: Array, tilts: Array | None) -> tuple[Level, Level]:
+def _halves(level: Level, directions: Array, label_shifts: Array | None) -> tuple[Level, Level]:
     """Return the first half of the slots, each halved through its mean, and their parents."""
     slots = level.counts.shape[-1]
-    parents, directions, tilts = jax.tree.map(
-        lambda x: x[..., : slots // 2].repeat(2, axis=-1), (level, directions, tilts)
+    parents, directions, label_shifts = jax.tree.map(
+        lambda x: x[..., : slots // 2].repeat(2, axis=-1), (level, directions, label_shifts)
     )
     counts, means, covariances, frequencies = parents
     normals = triangular.apply(covariances, directions)
@@ -178,14 +178,14 @@ def _halves(level: Level, directions: Array, tilts: Array | None) -> tuple[Level
     signs = np.resize([1, -1], slots).astype(means.dtype)
     if frequencies is not None:
         # The plane cuts across the indicators too.
-        frequencies = _frequencies(frequencies * jnp.exp(signs * tilts), 0)
+        frequencies = _frequencies(frequencies * jnp.exp(signs * label_shifts), 0)
     halves = Level(counts / 2, means + signs * steps, covariances - _outer(steps), frequencies)
     return halves, parents
 
 
 def _next_level(rows: _Rows, last: Level, plan: tuple[Any, ...]) -> tuple[Level, Level]:
-    live, directions, tilts = plan
-    start, parents = _halves(last, directions, tilts)
+    live, directions, label_shifts = plan
+    start, parents = _halves(last, directions, label_shifts)
     whiteners = triangular.whitener(parents.covariances, _LEAST_VARIANCE)
     precisions = _gram(whiteners)
 
@@ -227,13 +227,13 @@ def grow(
         # Any directions would do, but the same data must give the same fit in every NumPy.
         random = np.random.RandomState(stage[0])
         directions = random.normal(size=(len(stage), dimension, FOLDS, slots)).astype(dtype)
-        tilts = None
+        label_shifts = None
         if seen is not None:
             # Label by label, so that the padding of their number changes nothing.
             shape = most, len(stage), len(even), FOLDS, slots
-            tilts = np.moveaxis(random.normal(size=shape), 0, 2).astype(dtype)
+            label_shifts = np.moveaxis(random.normal(size=shape), 0, 2).astype(dtype)
         start = jax.tree.map(lambda x, slots=slots: jnp.tile(x, slots // x.shape[-1]), levels[-1])
-        grown = loops.scan(partial(_next_level, rows), start, (live, directions, tilts))[1]
+        grown = loops.scan(partial(_next_level, rows), start, (live, directions, label_shifts))[1]
         levels += [
             jax.tree.map(lambda x, k=k, own=own: x[k, ..., : 2**own], grown)
             for k, own in enumerate(stage)

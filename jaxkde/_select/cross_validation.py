@@ -66,13 +66,15 @@ def _set_up(
     sample: Sample, untied: Sample, ties: Ties, fast: bool
 ) -> tuple[PairRisk | BinnedRisk, PairRisk | BinnedRisk, Range, Array]:
     """Return the criterion, a cheap likeness to scan, the range, and the least h to try."""
-    copies = ties.copies.typical
-    stated = jnp.maximum(tie_rules.stated_copies(untied.weights, ties.most) / copies, 1)
-    size = effective_size(untied.weights) / copies
+    design_effect = ties.duplicates.typical
+    stated = jnp.maximum(
+        tie_rules.stated_design_effect(untied.weights, ties.most) / design_effect, 1
+    )
+    size = effective_size(untied.weights) / design_effect
     floor = tie_rules.rounding_floor(sample, ties.cell, size)
     limits = Range.of(sample.kernel, ties.profile.extent, size, floor).for_rows(stated)
     binned = partial(
-        binned_risk, untied, copies, ties.profile.quantiles, limits.pilot, limits.narrowest
+        binned_risk, untied, design_effect, ties.profile.quantiles, limits.pilot, limits.narrowest
     )
     if fast and len(ties.cell) <= table.MAX_DIMENSION:
         on_grid, resolved = binned()

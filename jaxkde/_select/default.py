@@ -77,9 +77,9 @@ def _range(sample: Sample, ties: Ties, size: Array, narrowing: float) -> Range:
     return Range.of(sample.kernel, profile.extent, size, floor).narrowed(narrowing)
 
 
-def _size(sample: Sample, copies: Array) -> Float[Array, ""]:
-    """Return the effective sample size, over the design effect `copies`."""
-    return jnp.maximum(effective_size(sample.weights) / copies, 2)
+def _size(sample: Sample, design_effect: Array) -> Float[Array, ""]:
+    """Return the effective sample size, over the design effect `design_effect`."""
+    return jnp.maximum(effective_size(sample.weights) / design_effect, 2)
 
 
 class _Line(NamedTuple):
@@ -93,14 +93,18 @@ class _Line(NamedTuple):
 
 
 @compiled
-def _bin_line(sample: Sample, untied: Sample, ties: Ties, copies: Array | None) -> _Line:
+def _bin_line(sample: Sample, untied: Sample, ties: Ties, design_effect: Array | None) -> _Line:
     profile = ties.profile
-    copies = (ties.design_effect(untied.weights) if copies is None else copies)[0]
-    copies = jnp.maximum(copies, tie_rules.stated_copies(untied.weights, ties.most))
-    size = _size(untied, copies)
+    design_effect = (
+        ties.design_effect(untied.weights) if design_effect is None else design_effect
+    )[0]
+    design_effect = jnp.maximum(
+        design_effect, tie_rules.stated_design_effect(untied.weights, ties.most)
+    )
+    size = _size(untied, design_effect)
     limits = _range(sample, ties, size, _UCV_NARROWING)
     pilot = jnp.maximum(limits.pilot, jax.lax.stop_gradient(limits.floor))
-    risk, resolved = binned_risk(untied, copies, profile.quantiles, pilot, limits.narrowest)
+    risk, resolved = binned_risk(untied, design_effect, profile.quantiles, pilot, limits.narrowest)
     limits = limits._replace(narrowest=jnp.maximum(limits.narrowest, resolved))
     # Gaps among the sorted rows are wider than among all, and so would their kernels be.
     neighbours = profile.isolation[0] ** 2 / 2 * jnp.minimum(profile.rows / size, 1) ** 0.4
@@ -136,7 +140,7 @@ class Subsample(NamedTuple):
 @compiled
 def _subsample(sample: Sample, ties: Ties, set_aside: Array | None) -> Subsample:
     chosen, index = representatives(sample, SUBSAMPLE)
-    recorded = Recorded.of(chosen.at, ties, ties.copies.by_axis)
+    recorded = Recorded.of(chosen.at, ties, ties.duplicates.by_axis)
     size = recorded.size(sample.weights)
     size = size if ties.most is None else jnp.minimum(size, ties.most)
     return Subsample(
@@ -146,7 +150,7 @@ def _subsample(sample: Sample, ties: Ties, set_aside: Array | None) -> Subsample
             chosen.at, ties, None if set_aside is None else set_aside[:, index]
         ),
         limits=_range(chosen, ties, size, LIKELIHOOD_NARROWING),
-        # The likelihood itself counts the copies among rows that are all in it.
+        # The likelihood itself counts the duplicates among rows that are all in it.
         size=size * (len(sample.weights) > SUBSAMPLE),
         most=ties.most,
     )
@@ -169,8 +173,11 @@ def maximise_likelihood(
     """Return the criterion, the range, the optimum, and the effective size of all the rows."""
     criterion, seen = likelihood(rows.sample, rows.recorded, rows.point_mass)
     if rows.most is not None:
-        copies = jnp.maximum(seen / rows.most, 1)
-        criterion, seen = criterion._replace(copies=criterion.copies * copies), seen / copies
+        design_effect = jnp.maximum(seen / rows.most, 1)
+        criterion, seen = (
+            criterion._replace(design_effect=criterion.design_effect * design_effect),
+            seen / design_effect,
+        )
     size = jnp.maximum(rows.size, seen)
     limits = rows.limits.for_rows(seen / size)
     start = jnp.log(_BELL * rows.limits.pilot * rows.limits.scaling / limits.scaling)
@@ -192,9 +199,11 @@ def working_memory(sample: Sample) -> int:
     return (dimension + 8) * (min(rows, SUBSAMPLE) if dimension > 1 else node_count(sample)) ** 2
 
 
-def choose_on_a_line(sample: Sample, untied: Sample, ties: Ties, copies: Array | None) -> Choice:
-    """Return the default on one axis. `copies` is the design effect, if the ties hide it."""
-    return _search_line(_bin_line(sample, untied, ties, copies))
+def choose_on_a_line(
+    sample: Sample, untied: Sample, ties: Ties, design_effect: Array | None
+) -> Choice:
+    """Return the default on one axis. `design_effect` is the design effect, if the ties hide it."""
+    return _search_line(_bin_line(sample, untied, ties, design_effect))
 
 
 def choose(sample: Sample, ties: Ties, set_aside: Bool[Array, "d n"] | None) -> Choice:

@@ -14,7 +14,7 @@ from jaxkde._jax.loops import fold_axes, map_axes
 from jaxkde._kernels.kernel import Kernel
 from jaxkde._math.tensor import inner, log_or_minus_inf, matmul
 from jaxkde._math.unit import Unit, safe_divide, safe_log
-from jaxkde._ties.copies import CLEARLY_COPIED
+from jaxkde._ties.duplicates import CLEARLY_DUPLICATED
 from jaxkde._ties.keys import key
 from jaxkde._ties.runs import MOST_SHARED
 from jaxkde._ties.ties import FURTHEST_MOVE, Recorded, move_off_bounds
@@ -35,7 +35,7 @@ class Likelihood(NamedTuple):
     divergences: Float[Array, "d m*m"]
     log_source_weights: Float[Array, "m m"]
     """The weight of each source in the estimate that leaves out each row."""
-    copies: Float[Array, " m"]
+    design_effect: Float[Array, " m"]
     log_floor: Float[Array, ""]
     """A flat density, which bounds what a far outlier can do to the others."""
 
@@ -46,7 +46,7 @@ class Likelihood(NamedTuple):
         peak = jnp.maximum(jax.lax.stop_gradient(logs).max(axis=-1), jnp.finfo(logs.dtype).min / 4)
         terms = jnp.exp(logs - peak[:, None])
         total = terms.sum(axis=-1)
-        return safe_log(total) + peak, safe_divide(matmul(terms**2, self.copies), total**2)
+        return safe_log(total) + peak, safe_divide(matmul(terms**2, self.design_effect), total**2)
 
     def value(self, bandwidth: Float[Array, " d"]) -> Array:
         heights = self.kernel.log_peak(self.at, bandwidth[:, None])
@@ -76,26 +76,26 @@ def likelihood(
 
     def compare(at: Unit, rounded: Array, point_mass: Array) -> tuple[Array, ...]:
         equal = key(at)[:, None] == key(at)
-        copied = equal & ~point_mass & (rounded == 0)
+        duplicated = equal & ~point_mass & (rounded == 0)
         # A point mass explains its own rows, and no others.
         unlike = point_mass[:, None] != point_mass
-        shared = jnp.clip(safe_divide(matmul(copied, weights), weights), 1, MOST_SHARED)
-        return equal.astype(dtype), (copied | unlike).astype(dtype), jnp.log(shared)
+        shared = jnp.clip(safe_divide(matmul(duplicated, weights), weights), 1, MOST_SHARED)
+        return equal.astype(dtype), (duplicated | unlike).astype(dtype), jnp.log(shared)
 
     axes = jax.lax.stop_gradient((recorded.at, recorded.rounded, point_mass))
-    equal, apart, log_copies = fold_axes((jnp.add,) * 3, compare, *axes)
-    copied = (recorded.copies.min() > CLEARLY_COPIED) | (recorded.rounded == 0).all()
-    same = ((equal == dimension) & copied) | jnp.eye(len(weights), dtype=bool)
+    equal, apart, log_duplicates = fold_axes((jnp.add,) * 3, compare, *axes)
+    duplicated = (recorded.design_effect.min() > CLEARLY_DUPLICATED) | (recorded.rounded == 0).all()
+    same = ((equal == dimension) & duplicated) | jnp.eye(len(weights), dtype=bool)
     kept = jnp.where(same | (apart > 0), 0, weights)
     log_source_weights = log_or_minus_inf(kept) - safe_log(kept.sum(axis=-1))[:, None]
-    # A heap counts as no more than the most that a row was copied.
-    most = jnp.maximum(MOST_SHARED, 2 * recorded.copies.min())
+    # A heap counts as no more than the most that a row was duplicated.
+    most = jnp.maximum(MOST_SHARED, 2 * recorded.design_effect.min())
     whole = jnp.minimum(safe_divide(matmul(same, weights), weights), most)
-    # Rows that share some of their values count as partial copies.
-    copies = jnp.maximum(whole, jnp.exp(jax.lax.stop_gradient(log_copies) / dimension))
+    # Rows that share some of their values count as partial duplicates.
+    design_effect = jnp.maximum(whole, jnp.exp(jax.lax.stop_gradient(log_duplicates) / dimension))
 
     at = move_off_bounds(sample.at, jnp.full_like(weights, FURTHEST_MOVE))
-    size = 1 / inner(weights**2, copies)
+    size = 1 / inner(weights**2, design_effect)
     divergences = map_axes(lambda k, t: k.divergence(t.take((..., None)), t), sample.kernel, at)
     criterion = Likelihood(
         kernel=sample.kernel,
@@ -104,7 +104,7 @@ def likelihood(
         smooth=~point_mass,
         divergences=divergences.reshape(dimension, -1),
         log_source_weights=log_source_weights,
-        copies=copies,
+        design_effect=design_effect,
         log_floor=-2 * jnp.log(size + 1),
     )
     return criterion, size

@@ -57,7 +57,7 @@ def flat(dimension: int, dtype: Any) -> Choice:
 
 @compiled
 def _subsample(sample: Sample, recorded: Recorded, size: Array, most: Any) -> default.Subsample:
-    zeros, dimension = jnp.zeros_like(recorded.copies), len(recorded.copies)
+    zeros, dimension = jnp.zeros_like(recorded.design_effect), len(recorded.design_effect)
     chosen, index = representatives(sample, default.SUBSAMPLE)
     floor = ties.rounding_floor(chosen, zeros, size)
     limits = Range.of(sample.kernel, zeros + math.pi, size, floor)
@@ -82,11 +82,11 @@ def _search(rows: default.Subsample) -> Choice:
 
 
 @compiled
-def _thin(sample: Sample, copies: Array) -> tuple[Sample, Array, Any]:
+def _thin(sample: Sample, design_effect: Array) -> tuple[Sample, Array, Any]:
     """Return fewer rows, their design effect, and their fraction of the effective sample size."""
     index, weights = steady_picks(sample.weights, _LINE_ROWS, sample.row_mesh)
     picks = _LINE_ROWS / effective_size(sample.weights)
-    fewer = 1 + copies * picks
+    fewer = 1 + design_effect * picks
     return sample.rows(index, weights, sample.row_mesh), fewer, 1 - 1 / fewer[0]
 
 
@@ -102,12 +102,12 @@ def choose(
     sample: Sample, recorded: Recorded, size: Float[Array, ""], most: Array | None
 ) -> Choice:
     """Return the bandwidths for rows of this effective `size`, which may be capped at `most`."""
-    if len(recorded.copies) > 1:
+    if len(recorded.design_effect) > 1:
         return conclude(_search(_subsample(sample, recorded, size, most)))
-    copies, fraction = recorded.copies, 1.0
+    design_effect, fraction = recorded.design_effect, 1.0
     if len(sample.weights) > 2 * _LINE_ROWS:
-        sample, copies, fraction = _thin(sample, copies)
+        sample, design_effect, fraction = _thin(sample, design_effect)
     choice = default.choose_on_a_line(
-        sample, sample, ties.sort_rows(sample, _ones(sample))[0], copies
+        sample, sample, ties.sort_rows(sample, _ones(sample))[0], design_effect
     )
     return conclude(choice, sample.kernel, fraction)

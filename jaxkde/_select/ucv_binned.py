@@ -157,15 +157,15 @@ class BinnedRisk(NamedTuple):
 
 def binned_risk(
     sample: Sample,
-    copies: Array | float,
+    design_effect: Array | float,
     quantiles: Unit,
     pilot: Float[Array, " d"],
     narrowest: Float[Array, " d"],
 ) -> tuple[BinnedRisk, Float[Array, " d"]]:
     """Return the binned criterion, and the smallest bandwidths that its nodes resolve.
 
-    Each row stands `copies` times in the sample, on average. The nodes suit kernels of about the
-    `pilot` bandwidths, and see nothing finer than the `narrowest`.
+    Each row stands `design_effect` times in the sample, on average. The nodes suit kernels of about
+    the `pilot` bandwidths, and see nothing finer than the `narrowest`.
     """
     dimension, centre = len(pilot), quantiles.take((..., quantiles.u.shape[-1] // 2))
     # The kernel is symmetric, and an angle has most digits near 0.
@@ -192,7 +192,7 @@ def binned_risk(
     # The floor keeps the reference finite in the tiniest cells.
     floors = jnp.maximum(lengths, 1e-3 * inner(lengths, margins)[:, None])
     axes = _Axis(divergences, bands, lengths, arcs)
-    risk = BinnedRisk(axes, weights, squares * copies, weights / outer(list(floors)))
+    risk = BinnedRisk(axes, weights, squares * design_effect, weights / outer(list(floors)))
     # The cell width that a tenth of the weight falls below.
     below = jnp.where(arcs[:, None] <= arcs[..., None], margins[:, None], 0).sum(axis=-1)
     return risk, (0.6 * jnp.where(below > 0.1, arcs, jnp.pi).min(axis=-1)) ** 2

@@ -1,1 +1,1 @@
-"""What the rows are like: rounding, copies and point masses."""
+"""What the rows are like: rounding, duplicates and point masses."""

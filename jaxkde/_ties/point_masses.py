@@ -1,7 +1,7 @@
-"""Values on a bound, and values that hold a large share of the weight.
+"""Values on a bound, and values that hold a large fraction of the weight.
 
 A kernel on a bound has no mass, so its row is moved inside. A point mass has no density: the
-best that a kernel can do for it is to be narrow, and to keep all of its share.
+best that a kernel can do for it is to be narrow, and to keep all of its fraction.
 """
 
 from typing import NamedTuple
@@ -19,8 +19,8 @@ from jaxkde._ties.keys import from_key, top_key
 from jaxkde._ties.runs import look_up
 from jaxkde._ties.ties import FURTHEST_MOVE, Ties
 
-# Smoothing a smaller share on a bound moves the cdf by less than 0.01.
-_LEAST_SHARE = 0.03
+# Smoothing a smaller fraction on a bound moves the cdf by less than 0.01.
+_LEAST_FRACTION = 0.03
 # A seventh of the others' width: nothing leaks, and a quadrature or a grid still finds it.
 _NARROWING = 50
 # Where other values lie nearer than that, its bandwidth shrinks by up to this factor more.
@@ -33,7 +33,7 @@ _CLEARANCE = 4
 
 
 class PointMasses(NamedTuple):
-    shares: Float[Array, "3 d"]
+    fractions: Float[Array, "3 d"]
     """Of the weight, in one on the lower bound, one on the upper, and one between; or 0."""
     narrow: Bool[Array, "d n"]
     """The values that are to have a narrow kernel."""
@@ -43,7 +43,7 @@ class PointMasses(NamedTuple):
 
 def places(at: Unit, ties: Ties) -> Bool[Array, "3 d n"]:
     """Return which values lie on the lower bound, on the upper, and in a point mass between."""
-    return jnp.stack([at.u == 0, at.v == 0, ties.piled(at) & ~at.on_bound])
+    return jnp.stack([at.u == 0, at.v == 0, ties.in_point_mass(at) & ~at.on_bound])
 
 
 @compiled
@@ -51,18 +51,20 @@ def find(sample: Sample, ties: Ties) -> PointMasses:
     """Return the point masses: values with far more of the weight than their neighbours have."""
     (at, weights, *_), profile, cell = sample, ties.profile, ties.cell[:, None]
     on = places(at, ties)
-    to_pile = jnp.abs(difference(at, from_key(jnp.maximum(profile.pile, 0)[:, None])))
-    beside = (jnp.abs(jnp.stack([*at, to_pile])) < 1.5 * cell) & ~on
-    shares, neighbours = jnp.where(jnp.stack([on, beside]), weights, 0).sum(axis=-1)
+    to_mass = jnp.abs(difference(at, from_key(jnp.maximum(profile.point_mass, 0)[:, None])))
+    beside = (jnp.abs(jnp.stack([*at, to_mass])) < 1.5 * cell) & ~on
+    fractions, neighbours = jnp.where(jnp.stack([on, beside]), weights, 0).sum(axis=-1)
     rows = (on & significant(weights)).sum(axis=-1)
-    shares = jnp.where((shares > 3 * neighbours) & (rows > 4), shares, 0)
-    # Inside the range of the data, a smaller share may be a heap of coarsely recorded values.
-    least = jnp.where(profile.pile_is_extreme, _LEAST_SHARE, 0.5)
-    chosen = shares > jnp.where(jnp.arange(3)[:, None] < 2, _LEAST_SHARE, least)
-    own = jnp.stack([0 * profile.pile, 0 * profile.pile + top_key(cell.dtype), profile.pile])
+    fractions = jnp.where((fractions > 3 * neighbours) & (rows > 4), fractions, 0)
+    # Inside the range of the data, a smaller fraction may be a heap of coarsely recorded values.
+    least = jnp.where(profile.point_mass_is_extreme, _LEAST_FRACTION, 0.5)
+    chosen = fractions > jnp.where(jnp.arange(3)[:, None] < 2, _LEAST_FRACTION, least)
+    own = jnp.stack(
+        [0 * profile.point_mass, 0 * profile.point_mass + top_key(cell.dtype), profile.point_mass]
+    )
     (arcs,) = jax.vmap(look_up)(profile.runs.keys, [profile.isolation], own.T)
     room = jnp.where(chosen.T, arcs, jnp.pi).min(axis=-1, keepdims=True) ** 2 / _SQUARED_ARCS
-    return PointMasses(shares, (on & chosen[..., None]).any(axis=0), power_of_two(room))
+    return PointMasses(fractions, (on & chosen[..., None]).any(axis=0), power_of_two(room))
 
 
 @compiled

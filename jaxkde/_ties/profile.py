@@ -15,8 +15,8 @@ from jaxkde._ties.runs import FAR_MORE, Runs
 
 # Few enough that a grid laid through them does not follow the sample's noise.
 _QUANTILES = 33
-# A value with less of the weight is no pile, however many rows it has.
-_LEAST_PILE = 0.02
+# A value with less of the weight is no point mass, however many rows it has.
+_LEAST_POINT_MASS = 0.02
 
 
 class Profile(NamedTuple):
@@ -26,12 +26,12 @@ class Profile(NamedTuple):
     rows: Array
     distinct: Array
     cell: Array
-    """The width of a typical row's interval, outside the pile. It is 0 if most rows are single."""
+    """The width of a typical row's interval, outside the point mass. It is 0 if few repeat."""
     extent: Array
     """The length that the values occupy, in the units of `arc`, leaving out wide gaps."""
-    pile: Array
+    point_mass: Array
     """The `key` of a value far more frequent than the others, or -1."""
-    pile_is_extreme: Array
+    point_mass_is_extreme: Array
     steep: Array
     """Whether the density seems to rise to a bound at least as fast as distance**-0.4."""
     middle: Unit
@@ -64,13 +64,13 @@ def profile(at: Unit, weights: Float[Array, " m"]) -> Profile:
     kinds = jnp.stack([real, runs.counts > 0, keys == 0, keys == top_key(dtype)])
     rows, distinct, *on_bounds = kinds.sum(axis=-1, dtype=jnp.int32)
 
-    top = jax.lax.argmax(jnp.where(runs.counts > 1, runs.shares, 0), 0, jnp.int32)
+    top = jax.lax.argmax(jnp.where(runs.counts > 1, runs.fractions, 0), 0, jnp.int32)
     most = take(runs.counts, top)
-    piled = most * (distinct - 1) > FAR_MORE * (rows - most)
-    piled &= take(runs.shares, top) > _LEAST_PILE
+    has_point_mass = most * (distinct - 1) > FAR_MORE * (rows - most)
+    has_point_mass &= take(runs.fractions, top) > _LEAST_POINT_MASS
 
     # No width or arc is as large as this filler.
-    usual, filler = real & ~(piled & (run == top)), 4
+    usual, filler = real & ~(has_point_mass & (run == top)), 4
     widths = jnp.where(usual, take(runs.sides.sum(axis=0), run), filler)
     value, following = from_key(runs.keys), from_key(take(runs.keys, index + 1))
     arcs = jnp.where(index < distinct - 1, arc(following, value), filler / 2)
@@ -81,11 +81,11 @@ def profile(at: Unit, weights: Float[Array, " m"]) -> Profile:
         runs=runs,
         rows=rows,
         distinct=distinct,
-        cell=take(ordered[0], (rows - piled * most - 1) // 2),
+        cell=take(ordered[0], (rows - has_point_mass * most - 1) // 2),
         # The median of exponential gaps is log 2 of their mean.
         extent=jnp.minimum(take(ordered[1], (distinct - 1) // 2) * distinct / 0.693, jnp.pi),
-        pile=jnp.where(piled, take(runs.keys, top), -1),
-        pile_is_extreme=(top == 0) | (top == distinct - 1),
+        point_mass=jnp.where(has_point_mass, take(runs.keys, top), -1),
+        point_mass_is_extreme=(top == 0) | (top == distinct - 1),
         steep=_is_steep(keys, rows, jnp.stack(on_bounds)),
         middle=from_key(take(keys, rows * np.array([9, 10, 11], np.int32) // 20)),
         quantiles=from_key(take(keys, (rows - 1) * levels // (_QUANTILES - 1))),

@@ -1,11 +1,11 @@
-"""The rule for equal values, and the copies that it leaves unexplained.
+"""The rule for equal values, and the duplicates that it leaves unexplained.
 
 A value that occurs more than once stands for the interval halfway to its neighbours, with neither
 side over twice the other. That needs no lattice, so it also holds for values that were rounded and
 then converted, squared or logged.
 
 Rounding gives a value about as many rows as its neighbours have. What it has beyond those was
-copied, by a chain or a bootstrap, or was heaped on it.
+duplicated, by a chain or a bootstrap, or was heaped on it.
 """
 
 from collections.abc import Sequence
@@ -39,18 +39,18 @@ class Runs(NamedTuple):
 
     keys: Int[Array, " m"]
     counts: Int[Array, " m"]
-    shares: Float[Array, " m"]
+    fractions: Float[Array, " m"]
     """Each value's fraction of the weight."""
     sides: Float[Array, "2 m"]
     """How far each value's interval reaches down and up. A single row has none."""
     even: Bool[Array, " m"]
     """Whether that interval reaches halfway to both neighbours."""
     beside: Float[Array, " m"]
-    """The mean share of the neighbours, or 0 if it has none."""
+    """The mean fraction of the neighbours, or 0 if it has none."""
     heaps: Bool[Array, " m"]
-    """The values that are too frequent to be copies of one row."""
-    row_share: Float[Array, ""]
-    """The share of a typical row, which is the inverse of Kish's effective size."""
+    """The values that are too frequent to be duplicates of one row."""
+    row_fraction: Float[Array, ""]
+    """The fraction of a typical row, which is the inverse of Kish's effective size."""
 
     def scattered(self) -> Bool[Array, ""]:
         """Return whether the repeated values lie as those of a continuous sample do.
@@ -58,9 +58,11 @@ class Runs(NamedTuple):
         Two thirds of such values are not `even`, where rounding leaves few that are not.
         """
         repeated = (self.counts > 1) & ~self.heaps
-        terms = repeated, repeated & ~self.even, jnp.where(repeated, self.shares, 0)
-        number, uneven, share = jnp.stack([x.astype(self.shares.dtype) for x in terms]).sum(axis=-1)
-        return (2 * uneven > number) & (number >= _FEWEST_SCATTERED) & (share > 0.5)
+        terms = repeated, repeated & ~self.even, jnp.where(repeated, self.fractions, 0)
+        number, uneven, fraction = jnp.stack([x.astype(self.fractions.dtype) for x in terms]).sum(
+            axis=-1
+        )
+        return (2 * uneven > number) & (number >= _FEWEST_SCATTERED) & (fraction > 0.5)
 
     def repeats(self) -> Int[Array, ""]:
         """Return the largest number that divides every value's count."""
@@ -68,23 +70,25 @@ class Runs(NamedTuple):
         remainders = jax.lax.rem(self.counts[None], divisors[:, None]).max(axis=-1)
         return jnp.where((remainders == 0) & (self.counts[3:4] > 0).any(), divisors, 1).max()
 
-    def copies(self, repeats: Int[Array, ""], independent: Array | float) -> Float[Array, ""]:
+    def design_effect(
+        self, repeats: Int[Array, ""], independent: Array | float
+    ) -> Float[Array, ""]:
         """Return how often a typical row outside the heaps occurs, if all occur `repeats` times.
 
-        A run may have the share of its neighbours by rounding, or the one that it would have if
+        A run may have the fraction of its neighbours by rounding, or the one that it would have if
         the axes were `independent`. Rounding explains none of a few rows that are not `even`.
         """
         rounded = (self.even | (self.counts > MOST_SHARED * repeats)) & (self.beside > 0)
         explained = jnp.maximum(jnp.where(rounded, self.beside, 0), independent)
         # Half of the noise is upwards, and the neighbours' own noise adds half as much again.
-        surplus = jnp.maximum(self.shares - explained, 0) ** 2
-        terms = [jnp.where(rounded, surplus * (2 / 1.5), surplus), self.shares]
-        terms.append(jnp.where(rounded, self.shares**2, 0))
-        found, share, by_chance = jnp.where(self.heaps, 0, jnp.stack(terms)).sum(axis=-1)
-        times = repeats.astype(share.dtype)
-        count = safe_divide(found, share * self.row_share * times)
+        surplus = jnp.maximum(self.fractions - explained, 0) ** 2
+        terms = [jnp.where(rounded, surplus * (2 / 1.5), surplus), self.fractions]
+        terms.append(jnp.where(rounded, self.fractions**2, 0))
+        found, fraction, by_chance = jnp.where(self.heaps, 0, jnp.stack(terms)).sum(axis=-1)
+        times = repeats.astype(fraction.dtype)
+        count = safe_divide(found, fraction * self.row_fraction * times)
         # Chance alone gives 1, with a standard error of about three times the root of its pairs.
-        clear = (count - 1) * share > 6 * jnp.sqrt(by_chance)
+        clear = (count - 1) * fraction > 6 * jnp.sqrt(by_chance)
         return times * jnp.where(clear, coarsely_rounded(count), 1)
 
 
@@ -112,7 +116,7 @@ def of_sorted(
         changes |= groups != take(groups, index - 1)
     run = running(jnp.add, changes.astype(jnp.int32)) - 1
     weights = safe_divide(weights, weights.sum())
-    counts, shares = scatter(len(keys), run, [present.astype(weights.dtype), weights])
+    counts, fractions = scatter(len(keys), run, [present.astype(weights.dtype), weights])
     counts = counts.astype(jnp.int32)
     ends = running(jnp.add, counts)
     starts = ends - counts
@@ -127,7 +131,7 @@ def of_sorted(
     values = jnp.where(counts > 0, take(keys, starts), jnp.iinfo(keys.dtype).max)
     gaps = jnp.abs(difference(from_key(take(keys, rows)), from_key(take(keys, starts[None]))))
     # A value on a bound was rounded from half an interval.
-    whole = jnp.where((values == 0) | (values == top_key(weights.dtype)), 2 * shares, shares)
+    whole = jnp.where((values == 0) | (values == top_key(weights.dtype)), 2 * fractions, fractions)
     beside = jnp.where(exists, take(whole, take(run, rows)), 0).sum(axis=0)
     beside = jnp.where(exists.all(axis=0), beside / 2, beside)
     gaps = jnp.where(exists, gaps, 0)
@@ -135,7 +139,7 @@ def of_sorted(
     even = gaps.max(axis=0) < 1.01 * _MOST_LOPSIDED * gaps.min(axis=0)
     gaps = jnp.where(exists, gaps, gaps[::-1])
     sides = jnp.where(counts > 1, jnp.minimum(gaps, _MOST_LOPSIDED * gaps[::-1]) / 2, 0)
-    large = (counts > MOST_SHARED) & (shares > LARGEST_GROUP)
+    large = (counts > MOST_SHARED) & (fractions > LARGEST_GROUP)
     others = take(run, ends[-1] - 1)
     heaps = large | (counts * others > FAR_MORE * (ends[-1] - counts))
-    return Runs(values, counts, shares, sides, even, beside, heaps, (weights**2).sum()), run
+    return Runs(values, counts, fractions, sides, even, beside, heaps, (weights**2).sum()), run

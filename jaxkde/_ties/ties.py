@@ -11,15 +11,15 @@ from jaxkde._engine.sample import Sample, effective_size, significant
 from jaxkde._jax.blocks import shortcut_if
 from jaxkde._jax.compiling import compiled
 from jaxkde._math.unit import Unit, select
-from jaxkde._ties import copies as copy_rules
-from jaxkde._ties.copies import Copies
+from jaxkde._ties import duplicates as duplicate_rules
+from jaxkde._ties.duplicates import Duplicates
 from jaxkde._ties.keys import key
 from jaxkde._ties.profile import Profile, profile
 from jaxkde._ties.runs import MOST_SHARED, coarsely_rounded
 
 # Sorting is slow, so larger samples are judged by this many of their rows.
 SORTED_ROWS = 8192
-# Values on a bound move no further inside than this share of the support, unless rounded.
+# Values on a bound move no further inside than this fraction of the support, unless rounded.
 FURTHEST_MOVE = 0.01
 # If the sorted rows of a large sample have fewer equal values, those are not worth spreading.
 _NEGLIGIBLE_TIES = 0.02
@@ -35,12 +35,12 @@ class Ties(NamedTuple):
     """Whether no row needs moving off a bound, or setting aside."""
     tidy: Bool[Array, ""]
     """Whether none needs spreading either."""
-    copies: Copies
+    duplicates: Duplicates
     most: Float[Array, ""] | None = None
     """The effective sample size that the caller has stated, if any."""
 
-    def piled(self, at: Unit) -> Bool[Array, "d n"]:
-        return key(at) == self.profile.pile[:, None]
+    def in_point_mass(self, at: Unit) -> Bool[Array, "d n"]:
+        return key(at) == self.profile.point_mass[:, None]
 
     def design_effect(self, weights: Float[Array, " n"]) -> Float[Array, " d"]:
         """Return each axis' number of values for each independent one.
@@ -49,16 +49,16 @@ class Ties(NamedTuple):
         for a point mass, and for one at an end, where a steep density would look the same.
         """
         if len(self.stretch) > 1:
-            return self.copies.by_axis
+            return self.duplicates.by_axis
         own, cell = jax.tree.map(lambda x: x[0], (self.profile, self.cell))
         runs, index = own.runs, jnp.arange(len(own.runs.keys))
-        point_mass = (runs.keys == own.pile) & ((cell == 0) | (runs.shares > 0.5))
+        point_mass = (runs.keys == own.point_mass) & ((cell == 0) | (runs.fractions > 0.5))
         noisy = runs.heaps & ~point_mass & (index > 0) & (index < own.distinct - 1)
-        surplus = jnp.maximum(runs.shares - runs.beside, 0) ** 2
+        surplus = jnp.maximum(runs.fractions - runs.beside, 0) ** 2
         # The sorted rows have noise of their own, which must not be scaled up to all rows.
-        noisy &= surplus > MOST_SHARED * runs.shares * runs.row_share
+        noisy &= surplus > MOST_SHARED * runs.fractions * runs.row_fraction
         noise = jnp.where(noisy, surplus, 0).sum() * jax.lax.stop_gradient(effective_size(weights))
-        return self.copies.by_axis + coarsely_rounded(1 + noise) - 1
+        return self.duplicates.by_axis + coarsely_rounded(1 + noise) - 1
 
 
 class Recorded(NamedTuple):
@@ -66,28 +66,30 @@ class Recorded(NamedTuple):
 
     at: Unit
     rounded: Float[Array, " d"]
-    """Positive where rows share values by chance, and 0 where such rows are copies."""
+    """Positive where rows share values by chance, and 0 where such rows are duplicates."""
     distinct: Float[Array, " d"]
     """The number of values. Nothing reads it, but saved files have it."""
-    copies: Float[Array, " d"]
+    design_effect: Float[Array, " d"]
     """The design effect of each axis."""
 
     @classmethod
-    def of(cls, at: Unit, ties: Ties, copies: Array) -> "Recorded":
+    def of(cls, at: Unit, ties: Ties, design_effect: Array) -> "Recorded":
         rounded, distinct = (
-            x.astype(at.u.dtype) for x in (~ties.copies.axes, ties.profile.distinct)
+            x.astype(at.u.dtype) for x in (~ties.duplicates.axes, ties.profile.distinct)
         )
-        return cls(at, rounded, distinct, copies)
+        return cls(at, rounded, distinct, design_effect)
 
     def size(self, weights: Array) -> Float[Array, ""]:
         """Return the effective sample size, after the weights and the duplicates."""
-        partly = jnp.exp(jnp.log(jnp.minimum(self.copies, MOST_SHARED)).mean())
-        return jnp.maximum(effective_size(weights) / jnp.maximum(self.copies.min(), partly), 2)
+        partly = jnp.exp(jnp.log(jnp.minimum(self.design_effect, MOST_SHARED)).mean())
+        return jnp.maximum(
+            effective_size(weights) / jnp.maximum(self.design_effect.min(), partly), 2
+        )
 
 
 @compiled
 def sort_rows(sample: Sample, width: Float[Array, " d"]) -> tuple[Ties, Unit]:
-    """Return the ties, as if no rows were copies; and the rows that were sorted."""
+    """Return the ties, as if no rows were duplicates; and the rows that were sorted."""
     at, weights, *_ = jax.lax.stop_gradient(sample)
     present, whole = significant(weights), len(weights) <= SORTED_ROWS
     # The sorted rows could miss one on a bound, or one of negligible weight.
@@ -98,28 +100,28 @@ def sort_rows(sample: Sample, width: Float[Array, " d"]) -> tuple[Ties, Unit]:
     at, weights = sample.row_mesh.replicate((at, jnp.where(present, weights, 0)))
     values = jax.vmap(profile, (0, None))(at, weights)
     tied = values.distinct < (1 if whole else 1 - _NEGLIGIBLE_TIES) * values.rows
-    inside = ~stray & (values.pile < 0).all()
+    inside = ~stray & (values.point_mass < 0).all()
     stretch = jax.lax.stop_gradient(width) / width
     tidy = inside & ~tied.any()
-    return Ties(values, values.cell * stretch, stretch, inside, tidy, Copies.none(width)), at
+    return Ties(values, values.cell * stretch, stretch, inside, tidy, Duplicates.none(width)), at
 
 
 @compiled
-def _with_copies(sample: Sample, ties: Ties, at: Unit) -> Ties:
-    copies = copy_rules.find(sample, at, ties.profile)
-    moves = ~copies.axes | ties.profile.runs.heaps.any(axis=-1)
+def _with_duplicates(sample: Sample, ties: Ties, at: Unit) -> Ties:
+    found = duplicate_rules.find(sample, at, ties.profile)
+    moves = ~found.axes | ties.profile.runs.heaps.any(axis=-1)
     tidy = ties.tidy | (ties.inside & ~moves.any())
-    return ties._replace(cell=jnp.where(copies.axes, 0, ties.cell), tidy=tidy, copies=copies)
+    return ties._replace(cell=jnp.where(found.axes, 0, ties.cell), tidy=tidy, duplicates=found)
 
 
 def find(sample: Sample, width: Float[Array, " d"]) -> Ties:
     """Return the ties, with the duplicates among them."""
     ties, at = sort_rows(sample, width)
     distinct = ties.tidy if len(sample.weights) <= SORTED_ROWS else False
-    return shortcut_if(distinct, lambda: ties, lambda: _with_copies(sample, ties, at))
+    return shortcut_if(distinct, lambda: ties, lambda: _with_duplicates(sample, ties, at))
 
 
-def stated_copies(weights: Array, most: Array | None) -> Any:
+def stated_design_effect(weights: Array, most: Array | None) -> Any:
     """Return the design effect that leaves an effective sample size of at `most` so much."""
     return 1.0 if most is None else jnp.maximum(effective_size(weights) / most, 1)
 

@@ -1,7 +1,7 @@
 """Equal values, as a search or a warp must see them.
 
 Each makes leave-one-out see a perfect neighbour, and so drives the bandwidth to zero. So they are
-spread over the intervals that they stand for; copies are left out together; and a point mass is
+spread over the intervals that they stand for; duplicates are left out together; and a point mass is
 kept out of the selection. None of this changes the data that the paper's estimate sums.
 """
 
@@ -60,7 +60,7 @@ def even_parts(sample: Sample, ties: Ties) -> Float[Array, "d n"]:
     """
     at, weights, *_ = jax.lax.stop_gradient(sample)
     backwards = ((at.u - at.v) * weights).sum(axis=-1, keepdims=True) < -_OFF_CENTRE
-    places = ranks(sample._replace(at=at.mirror_where(backwards))) // ties.copies.repeats
+    places = ranks(sample._replace(at=at.mirror_where(backwards))) // ties.duplicates.repeats
     parts = low_discrepancy(places, len(at.u), weights.dtype)
     return jnp.where(backwards, 1 - parts, parts)
 
@@ -68,10 +68,10 @@ def even_parts(sample: Sample, ties: Ties) -> Float[Array, "d n"]:
 def spread(sample: Sample, ties: Ties, parts: Array, closed: Any = (True, True)) -> Unit:
     """Return the values, spread over their intervals and folded back at the `closed` sides.
 
-    Copies stay as they are, so that they can be left out together.
+    Duplicates stay as they are, so that they can be left out together.
     """
     runs = ties.profile.runs
-    moves = runs.heaps | ~ties.copies.axes[:, None]
+    moves = runs.heaps | ~ties.duplicates.axes[:, None]
     sides = runs.sides * jnp.where(moves, ties.stretch[:, None], 0)[:, None]
     at = sample.row_mesh.map_axes(_across_interval, (runs.keys, sides), (sample.at, parts))
     return folded(sample.kernel.wrap(at), *closed)
@@ -84,8 +84,8 @@ def untied(sample: Sample, ties: Ties, set_aside: Bool[Array, "d n"] | None = No
 
 
 def point_masses_of(at: Unit, ties: Ties, set_aside: Array | None) -> Bool[Array, "d n"]:
-    """Return the values that a search leaves alone: those `set_aside`, and unrounded piles."""
-    found = (at.on_bound | ties.piled(at)) & (ties.cell == 0)[:, None]
+    """Return the values that no search sees: those `set_aside`, and unrounded point masses."""
+    found = (at.on_bound | ties.in_point_mass(at)) & (ties.cell == 0)[:, None]
     return found if set_aside is None else found | set_aside
 
 

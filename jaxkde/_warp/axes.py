@@ -47,9 +47,9 @@ class Axes(NamedTuple):
 
     def forward(self, at: Unit) -> tuple[Unit, Array]:
         """Return one axis' cdf and log density."""
-        linked, log_slope = self.link.forward(at)
+        linked, log_jacobian = self.link.forward(at)
         probabilities, log_density = self.margin.forward(linked)
-        return self._unless_labels((probabilities, log_slope + log_density), Cells.forward, at)
+        return self._unless_labels((probabilities, log_jacobian + log_density), Cells.forward, at)
 
     def on_margin(self, linked: Unit) -> Unit:
         """Return one axis' cdf at points that have been through the link."""

@@ -1,7 +1,7 @@
 """The cells of whole numbers and of categories, as a warp sees them.
 
 Whole numbers are spread over their cells, and warped like any values. A categorical axis' margin is
-its labels' shares: it makes each cell as wide as that.
+its labels' probabilities: it makes each cell as wide as that.
 """
 
 import itertools
@@ -20,8 +20,8 @@ from jaxkde._math import cells
 from jaxkde._math.sequence import even_points
 from jaxkde._math.unit import Unit
 
-# A label that was never seen gets this part of a row, and a share that float32 can place.
-_SPARE_ROWS, _LEAST_SHARE = 0.5, 1e-5
+# A label that was never seen gets this part of a row, and a probability that float32 can place.
+_SPARE_ROWS, _LEAST_PROBABILITY = 0.5, 1e-5
 
 
 class Cells(NamedTuple):
@@ -33,24 +33,24 @@ class Cells(NamedTuple):
     """1 or 0."""
     edges: Float[Array, " k+1"]
     """Of the labels', in the frame."""
-    shares: Float[Array, " k"]
+    probabilities: Float[Array, " k"]
 
     def label(self, at: Unit) -> Int[Array, "..."]:
         return cells.index(self.edges, at.u)
 
     def forward(self, at: Unit) -> tuple[Unit, Array]:
         """Return a categorical axis' cdf and log density."""
-        u = cells.carried(self.edges, self.shares, at.u)
-        return Unit(u, 1 - u), jnp.log(self.shares[self.label(at)] / self.edges[1])
+        u = cells.carried(self.edges, self.probabilities, at.u)
+        return Unit(u, 1 - u), jnp.log(self.probabilities[self.label(at)] / self.edges[1])
 
-    def inverse(self, shares: Unit) -> Unit:
-        cumulative = cells.edges_of(self.shares)
-        u = cells.carried(cumulative, jnp.diff(self.edges), shares.u * cumulative[-1])
+    def inverse(self, probabilities: Unit) -> Unit:
+        cumulative = cells.edges_of(self.probabilities)
+        u = cells.carried(cumulative, jnp.diff(self.edges), probabilities.u * cumulative[-1])
         return Unit(u, 1 - u)
 
     def variance(self, at: Unit) -> Array:
         """Return the variance of the log density, times the number of rows."""
-        return 1 / self.shares[self.label(at)] - 1
+        return 1 / self.probabilities[self.label(at)] - 1
 
 
 def label_probabilities(sample: Sample, edges: Float[Array, "d k+1"]) -> Float[Array, "d k"]:
@@ -62,9 +62,13 @@ def label_probabilities(sample: Sample, edges: Float[Array, "d k+1"]) -> Float[A
     def of_axis(edges: Array, u: Array) -> Array:
         return sample.row_mesh.sum(Partial(count, edges), u, sample.weights, ROW_COST, len(edges))
 
-    shares = map_axes(of_axis, edges, sample.at.u) + _SPARE_ROWS / effective_size(sample.weights)
-    shares = jnp.where(jnp.diff(edges) > 0, jnp.maximum(shares, _LEAST_SHARE), 0)
-    return shares / shares.sum(axis=-1, keepdims=True)
+    probabilities = map_axes(of_axis, edges, sample.at.u) + _SPARE_ROWS / effective_size(
+        sample.weights
+    )
+    probabilities = jnp.where(
+        jnp.diff(edges) > 0, jnp.maximum(probabilities, _LEAST_PROBABILITY), 0
+    )
+    return probabilities / probabilities.sum(axis=-1, keepdims=True)
 
 
 def quadrature(count: int) -> tuple[Float[np.ndarray, "count q"], Float[np.ndarray, " q"]]:

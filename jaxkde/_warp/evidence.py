@@ -21,7 +21,7 @@ from jaxkde._jax.staging import bounded
 from jaxkde._math import triangular
 from jaxkde._math.tensor import inner, matmul
 from jaxkde._warp import priors, sharpening
-from jaxkde._warp.margin import COARSE, LOG_WIDTHS, NODES, Margin, Piles
+from jaxkde._warp.margin import COARSE, LOG_WIDTHS, NODES, Margin, MassCells
 
 # A power at an end holds until this part of the distance of the nearest rows, and then levels off,
 # so that the density is finite on a bound and integrable in a tail.
@@ -137,7 +137,7 @@ def _normalised(log_density: Array) -> Array:
 
 
 def _fit_axis(
-    trust: Any, counts: Array, scores: Array, size: Array, piles: Piles, ends: Ends | None
+    trust: Any, counts: Array, scores: Array, size: Array, mass_cells: MassCells, ends: Ends | None
 ) -> Margin:
     dtype, rows = counts.dtype, jnp.maximum(size, 1)
     # Over the sum of the rows' inverse distances, which is a smooth stand-in for the least one.
@@ -166,7 +166,7 @@ def _fit_axis(
         fitted_part**2 * (variance + mended.variance[_QUADRATURE]) * trust
         + 4 * (1 - fitted_part) ** 2
     )
-    return Margin.of(log_density, jnp.where(size > 0, variance, 0), piles)
+    return Margin.of(log_density, jnp.where(size > 0, variance, 0), mass_cells)
 
 
 @compiled
@@ -180,9 +180,9 @@ def fit(
     counts: Float[Array, "d nodes"],
     scores: Float[Array, "d nodes"],
     sizes: Float[Array, " d"],
-    piles: Piles,
+    mass_cells: MassCells,
     ends: Ends | None,
     adjust: Array | None,
 ) -> Margin:
     """Return each axis' margin, for these effective `sizes`. With 0, it is the priors' mean."""
-    return bounded(_fit_axes, (adjust, counts, scores, sizes, piles, ends), _WORKING_MEMORY)
+    return bounded(_fit_axes, (adjust, counts, scores, sizes, mass_cells, ends), _WORKING_MEMORY)

@@ -21,11 +21,11 @@ from jaxkde._warp import evidence, link, margin, spreading
 from jaxkde._warp.axes import Axes
 from jaxkde._warp.cells import Cells, label_probabilities
 from jaxkde._warp.link import Link
-from jaxkde._warp.margin import Piles
+from jaxkde._warp.margin import MassCells
 from jaxkde._warp.spreading import Spread
 
 # A kernel on a bound has no mass, so no row is nearer than this to a side of the cube.
-_LEAST_SHARE = 1e-20
+_LEAST_PROBABILITY = 1e-20
 # Of a circle: how far from its cut a margin is bent, so that its two ends meet.
 _BLENDED = 0.03
 
@@ -52,12 +52,12 @@ def of_axes(rows: Rows, index: Int[Array, " k"]) -> Rows:
 class _Linked(NamedTuple):
     link: Link
     at: Unit
-    piles: Piles
+    mass_cells: MassCells
     counts: Float[Array, "d nodes"]
     scores: Float[Array, "d nodes"]
     size: Float[Array, " d"]
     extremes: Unit
-    copies: Float[Array, " d"]
+    design_effect: Float[Array, " d"]
 
 
 def _extremes(sample: Sample) -> Unit:
@@ -70,37 +70,45 @@ def _extremes(sample: Sample) -> Unit:
     return Unit(ends(sample.at.u), ends(sample.at.v)[:, ::-1])
 
 
-def _place(axis: tuple[Link, Piles, Array], values: tuple[Unit, spreading.InPiles | None]) -> Unit:
-    (axis_link, piles, size), (at, in_piles) = axis, values
+def _place(
+    axis: tuple[Link, MassCells, Array], values: tuple[Unit, spreading.InMasses | None]
+) -> Unit:
+    (axis_link, mass_cells, size), (at, in_masses) = axis, values
     linked, _ = axis_link.forward(at)
     # A few values on a bound stand for ones nearer to it than the others are likely to be.
     linked = tie_rules.move_off_bounds(linked, 0.5 / (size + 1))
-    return linked if in_piles is None else spreading.into_piles(linked, in_piles, piles)
+    return linked if in_masses is None else spreading.into_mass_cells(linked, in_masses, mass_cells)
 
 
 @compiled
 def _link(sample: Sample, ties: Ties, spread: Spread | None, open_sides: Array) -> _Linked:
     at, weights, row_mesh, _ = sample
     at = at if spread is None else spread.at
-    copies, smooth = ties.design_effect(weights), weights[None]
+    design_effect, smooth = ties.design_effect(weights), weights[None]
     if ties.most is not None:
-        copies = jnp.maximum(copies, tie_rules.stated_copies(weights, ties.most))
-    in_piles = None if spread is None else spread.in_piles
-    if in_piles is not None:
-        smooth = jnp.where(in_piles.anywhere, 0, weights)
-    size = jax.vmap(effective_size)(smooth) / copies
+        design_effect = jnp.maximum(
+            design_effect, tie_rules.stated_design_effect(weights, ties.most)
+        )
+    in_masses = None if spread is None else spread.in_masses
+    if in_masses is not None:
+        smooth = jnp.where(in_masses.anywhere, 0, weights)
+    size = jax.vmap(effective_size)(smooth) / design_effect
     index, picked = jax.vmap(partial(steady_rows, size=SORTED_ROWS, row_mesh=row_mesh))(smooth)
     rows = at.map(lambda x: jnp.take_along_axis(x, index, axis=-1, mode="promise_in_bounds"))
     links = jax.vmap(link.fit)(rows, jnp.broadcast_to(picked, rows.u.shape), open_sides)
-    piles = spreading.no_piles(size)
-    if in_piles is not None:
-        piles = jax.vmap(spreading.piles, (0, 0, 0, None))(links, at, in_piles.which, weights)
+    mass_cells = spreading.no_mass_cells(size)
+    if in_masses is not None:
+        mass_cells = jax.vmap(spreading.mass_cells, (0, 0, 0, None))(
+            links, at, in_masses.which, weights
+        )
 
-    linked = row_mesh.map_axes(_place, (links, piles, size), (at, in_piles))
+    linked = row_mesh.map_axes(_place, (links, mass_cells, size), (at, in_masses))
     nodes = Unit(*(jnp.asarray(x, weights.dtype) for x in margin.NODES))
     counts = margin.count(linked, smooth, row_mesh)
     scores = jax.vmap(Link.scores, (0, None))(links, nodes)
-    return _Linked(links, linked, piles, counts, scores, size, _extremes(sample), copies)
+    return _Linked(
+        links, linked, mass_cells, counts, scores, size, _extremes(sample), design_effect
+    )
 
 
 @compiled
@@ -109,11 +117,11 @@ def _of_other_kinds(sample: Sample, links: Link) -> tuple[evidence.Ends, Cells |
     kind, edges = kernel.kind[:, 0], kernel.edges[..., 0]
     nodes = Unit(*(jnp.asarray(x, dtype) for x in margin.NODES))
     places = jax.vmap(Link.inverse, (0, None))(links, nodes)
-    _, slopes = jax.vmap(Link.forward)(links, places.take((..., np.array([0, -1]))))
+    _, derivatives = jax.vmap(Link.forward)(links, places.take((..., np.array([0, -1]))))
     near = places.map(lambda x: jnp.exp(-jnp.abs(x) / _BLENDED))
     blend = jnp.where(kernel.kind == Kind.CIRCLE, (near.u - near.v) / 2, 0)
     ends = evidence.Ends(
-        (kernel.kind > Kind.BOX) & (links.open == 0), slopes[:, 1] - slopes[:, 0], blend
+        (kernel.kind > Kind.BOX) & (links.open == 0), derivatives[:, 1] - derivatives[:, 0], blend
     )
     if kernel.continuous:
         return ends, None
@@ -123,7 +131,7 @@ def _of_other_kinds(sample: Sample, links: Link) -> tuple[evidence.Ends, Cells |
 
 
 def off_bounds(at: Unit) -> Unit:
-    return at.map(lambda x: jnp.maximum(x, _LEAST_SHARE))
+    return at.map(lambda x: jnp.maximum(x, _LEAST_PROBABILITY))
 
 
 @partial(compiled, static="on_margins")
@@ -138,11 +146,15 @@ def _rows(
     placed, at = linked.at, sample.at
     if on_margins:
         placed = sample.row_mesh.map_axes(lambda own, x: off_bounds(own.on_margin(x)), axes, placed)
-    if spread is not None and spread.in_piles is not None:
-        # Rows that share a pile are no copies of one another.
-        at = select(spread.in_piles.anywhere, placed, at)
-    recorded = Recorded.of(at, ties, linked.copies)
-    kernel = mixed.on_cube(sample.kernel, axes.cells and axes.cells.shares) if on_margins else BETA
+    if spread is not None and spread.in_masses is not None:
+        # Rows that share a point mass are no duplicates of one another.
+        at = select(spread.in_masses.anywhere, placed, at)
+    recorded = Recorded.of(at, ties, linked.design_effect)
+    kernel = (
+        mixed.on_cube(sample.kernel, axes.cells and axes.cells.probabilities)
+        if on_margins
+        else BETA
+    )
     return Rows.of(sample._replace(at=placed, kernel=kernel), recorded)
 
 
@@ -159,6 +171,8 @@ def margins(
     ends, cells = (
         _of_other_kinds(sample, linked.link) if isinstance(sample.kernel, Mixed) else (None, None)
     )
-    fitted = evidence.fit(linked.counts, linked.scores, linked.size, linked.piles, ends, adjust)
+    fitted = evidence.fit(
+        linked.counts, linked.scores, linked.size, linked.mass_cells, ends, adjust
+    )
     axes = Axes(linked.link, fitted, linked.size, linked.extremes, cells)
     return axes, _rows(sample, ties, spread, linked, axes, on_margins)

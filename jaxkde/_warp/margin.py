@@ -35,12 +35,12 @@ LOG_WIDTHS = np.log(NODES[0] * NODES[1] * np.hypot(1, _LOGITS) * _STEP)
 """The length of the unit interval that each node stands for."""
 
 
-class Piles(NamedTuple):
+class MassCells(NamedTuple):
     """Point masses, as narrow cells of even density: on each bound, and between them."""
 
     start: Unit
     width: Float[Array, "3"]
-    share: Float[Array, "3"]
+    probability: Float[Array, "3"]
 
 
 class _Place(NamedTuple):
@@ -83,10 +83,10 @@ class Margin(NamedTuple):
     """The spline's mass below and above each edge of the cells."""
     variance: Float[Array, " coarse"]
     """The sampling variance of the log density."""
-    piles: Piles
+    mass_cells: MassCells
 
     @classmethod
-    def of(cls, log_density: Array, variance: Array, piles: Piles) -> "Margin":
+    def of(cls, log_density: Array, variance: Array, mass_cells: MassCells) -> "Margin":
         """Return the margin with these point masses, and this log density at `NODES` besides."""
         heights = jnp.exp(log_density + LOG_WIDTHS.astype(log_density.dtype))
         around = [heights[k : CELLS + k] for k in range(4)]
@@ -95,18 +95,20 @@ class Margin(NamedTuple):
         tails = ends.sum(axis=-1) / (6 * _STEP * math.hypot(1, _LAST_LOGIT))
         below = running(jnp.add, jnp.concatenate([tails[:1], cells]))
         above = running(jnp.add, jnp.concatenate([cells, tails[1:]])[::-1])[::-1]
-        scale = (1 - piles.share.sum()) / (below[-1] + tails[1])
-        return cls(heights * scale, Unit(below * scale, above * scale), variance, piles)
+        scale = (1 - mass_cells.probability.sum()) / (below[-1] + tails[1])
+        return cls(heights * scale, Unit(below * scale, above * scale), variance, mass_cells)
 
-    def _in_piles(self, at: Unit) -> tuple[Array, Array, Array]:
+    def _in_mass_cells(self, at: Unit) -> tuple[Array, Array, Array]:
         """Return the point masses' probability below and above the points, and their density."""
         below = above = density = jnp.zeros_like(at.u)
-        rates = safe_divide(1, self.piles.width)
-        for k, share in enumerate(self.piles.share):
-            run = -difference(self.piles.start.take(k), at)
+        rates = safe_divide(1, self.mass_cells.width)
+        for k, probability in enumerate(self.mass_cells.probability):
+            run = -difference(self.mass_cells.start.take(k), at)
             part = jnp.clip(run * rates[k], 0, 1)
-            below, above = below + share * part, above + share * (1 - part)
-            density += jnp.where((run >= 0) & (run <= self.piles.width[k]), share * rates[k], 0)
+            below, above = below + probability * part, above + probability * (1 - part)
+            density += jnp.where(
+                (run >= 0) & (run <= self.mass_cells.width[k]), probability * rates[k], 0
+            )
         return below, above, density
 
     def forward(self, at: Unit) -> tuple[Unit, Array]:
@@ -115,12 +117,12 @@ class Margin(NamedTuple):
         heights = [take(self.heights, cell + k) for k in range(4)]
         below = take(self.cumulative.u, cell) + _integral(heights, part)
         above = take(self.cumulative.v, cell + 1) + _integral(heights[::-1], 1 - part)
-        piled_below, piled_above, piled = self._in_piles(at)
-        below = below * jnp.minimum(at.u * (1 / _LAST), 1) + piled_below
-        above = above * jnp.minimum(at.v * (1 / _LAST), 1) + piled_above
+        masses_below, masses_above, of_masses = self._in_mass_cells(at)
+        below = below * jnp.minimum(at.u * (1 / _LAST), 1) + masses_below
+        above = above * jnp.minimum(at.v * (1 / _LAST), 1) + masses_above
         # Summed from each end, the two add up to 1 only to several roundings.
         scale = 1 / (below + above)
-        log_density = jnp.log(_value(heights, part) + piled * width) - jnp.log(width)
+        log_density = jnp.log(_value(heights, part) + of_masses * width) - jnp.log(width)
         return Unit(below * scale, above * scale), log_density
 
     def inverse(self, probability: Unit) -> Unit:
@@ -143,8 +145,8 @@ class Margin(NamedTuple):
 
         It is that of the log density, times the number of rows in no point mass.
         """
-        density, rest = self._in_piles(at)[2], 1 - self.piles.share.sum()
-        own = jnp.where(density > 0, self.piles.share.max(), rest)
+        density, rest = self._in_mass_cells(at)[2], 1 - self.mass_cells.probability.sum()
+        own = jnp.where(density > 0, self.mass_cells.probability.max(), rest)
         return density > 0, rest * (1 - own) / own
 
 

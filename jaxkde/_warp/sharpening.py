@@ -44,7 +44,7 @@ class Mended(NamedTuple):
 def sharpened(
     masses: Float[Array, " nodes"], counts: Float[Array, " nodes"], size: Array
 ) -> Mended:
-    """Return the nodes' masses, drawn to the shares of `size` rows wherever they are far off."""
+    """Return the nodes' masses, drawn to the fractions of `size` rows wherever they are far off."""
     around = jnp.arange(len(masses), dtype=jnp.int32)[:, None] + _OFFSETS
     windows = np.exp(-((_OFFSETS / _WIDTHS[:, None]) ** 2) / 2).astype(masses.dtype)
 
@@ -69,7 +69,7 @@ def sharpened(
     return loops.scan(correct, Mended(masses, 0 * masses, 0 * masses), windows)[0]
 
 
-def share_in_spikes(heights: Float[Array, " nodes"]) -> Float[Array, ""]:
+def mass_in_spikes(heights: Float[Array, " nodes"]) -> Float[Array, ""]:
     """Return the mass at nodes whose rows may lie closer together than the spline can follow."""
     padded = jnp.pad(heights, _BESIDE)
     return jnp.where(

@@ -18,19 +18,19 @@ from jaxkde._ties import point_masses, untying
 from jaxkde._ties.point_masses import PointMasses
 from jaxkde._ties.ties import Ties
 from jaxkde._warp.link import Link
-from jaxkde._warp.margin import Piles
+from jaxkde._warp.margin import MassCells
 
 # In the link's scales: about a thousandth of a standard deviation.
-PILE_WIDTH = 2.0**-12
+MASS_CELL_WIDTH = 2.0**-12
 
 
-class InPiles(NamedTuple):
+class InMasses(NamedTuple):
     """The values that lie in a point mass: of each axis, or without the first dimension of one."""
 
     which: Int[Array, "d n"]
-    """The pile of each value: 0 on the lower bound, 1 on the upper, 2 between; or -1."""
+    """The point mass of each value: 0 on the lower bound, 1 on the upper, 2 between; or -1."""
     parts: Float[Array, "d n"]
-    """How far across its pile's cell each value goes."""
+    """How far across its point mass' cell each value goes."""
 
     @property
     def anywhere(self) -> Array:
@@ -40,12 +40,12 @@ class InPiles(NamedTuple):
 class Spread(NamedTuple):
     at: Unit
     """With rounded values spread about their place."""
-    in_piles: InPiles | None
+    in_masses: InMasses | None
 
 
-def _which_pile(sample: Sample, ties: Ties, masses: PointMasses) -> Int[Array, "d n"]:
+def _which_mass(sample: Sample, ties: Ties, masses: PointMasses) -> Int[Array, "d n"]:
     # Among rounded values, one that is merely frequent is a heap, and is spread like the others.
-    chosen = (masses.shares > 0)[..., None] & ((ties.cell == 0)[:, None] | masses.narrow)
+    chosen = (masses.fractions > 0)[..., None] & ((ties.cell == 0)[:, None] | masses.narrow)
     which = jnp.select(list(point_masses.places(sample.at, ties) & chosen), [0, 1, 2], -1)
     # The link and the margin need a spread of their own.
     others = ((which < 0) & significant(sample.weights)).sum(axis=-1)
@@ -58,36 +58,36 @@ def spread(sample: Sample, ties: Ties, masses: PointMasses | None, open_sides: A
     moved = untying.spread(sample, ties, parts, (open_sides == 0).T[..., None])
     if masses is None:
         return Spread(moved, None)
-    which = _which_pile(sample, ties, masses)
-    return Spread(select(which < 0, moved, sample.at), InPiles(which, parts))
+    which = _which_mass(sample, ties, masses)
+    return Spread(select(which < 0, moved, sample.at), InMasses(which, parts))
 
 
-def no_piles(like: Float[Array, " d"]) -> Piles:
+def no_mass_cells(like: Float[Array, " d"]) -> MassCells:
     zeros = jnp.zeros((len(like), 3), like.dtype)
-    return Piles(Unit(zeros, zeros + 1), zeros, zeros)
+    return MassCells(Unit(zeros, zeros + 1), zeros, zeros)
 
 
-def piles(link: Link, values: Unit, which: Int[Array, " n"], weights: Array) -> Piles:
+def mass_cells(link: Link, values: Unit, which: Int[Array, " n"], weights: Array) -> MassCells:
     """Return the cells of one axis' point masses, in the linked variable."""
     members = (which == np.arange(3, dtype=np.int8)[:, None]) & (weights > 0)
     at = values.take(jax.lax.argmax(members, 1, jnp.int32))
     inset = jnp.abs(jnp.minimum(*at))
     # Wide enough for the working type to resolve, and clear of the bounds.
     rounding = 64 * jnp.finfo(inset.dtype).eps * (inset + jnp.abs(difference(link.centre, at)))
-    width = jnp.maximum(PILE_WIDTH * link.scale, jax.lax.stop_gradient(rounding))
+    width = jnp.maximum(MASS_CELL_WIDTH * link.scale, jax.lax.stop_gradient(rounding))
     width = jnp.minimum(width, jnp.where(np.arange(3) == 2, inset, 0.5))
     before = np.array([0, 1, 0.5], inset.dtype)
     ends, _ = link.forward(at.shift(width * np.stack([-before, 1 - before])))
-    shares = matmul(members, weights)
-    cells = Piles(ends.take(0), -difference(ends.take(0), ends.take(1)), shares)
-    empty = jax.tree.map(lambda x: x[0], no_piles(shares))
-    return where(shares > 0, cells, empty)
+    probabilities = matmul(members, weights)
+    cells = MassCells(ends.take(0), -difference(ends.take(0), ends.take(1)), probabilities)
+    empty = jax.tree.map(lambda x: x[0], no_mass_cells(probabilities))
+    return where(probabilities > 0, cells, empty)
 
 
-def into_piles(linked: Unit, in_piles: InPiles, cells: Piles) -> Unit:
+def into_mass_cells(linked: Unit, in_masses: InMasses, cells: MassCells) -> Unit:
     """Return one axis' values, with those of each point mass spread over its cell."""
     for k, width in enumerate(cells.width):
         linked = select(
-            in_piles.which == k, cells.start.take(k).shift(width * in_piles.parts), linked
+            in_masses.which == k, cells.start.take(k).shift(width * in_masses.parts), linked
         )
     return linked

@@ -29,7 +29,7 @@ class Transport:
         return len(self.axes.size)
 
     @property
-    def tilted(self) -> bool:
+    def mixes_axes(self) -> bool:
         """Return whether the image of a box on the cube is no box."""
         return self.joint and self.dimension > 1
 

@@ -61,7 +61,7 @@ class Warped(NamedTuple):
         return self._off_cube(at), weights
 
     def with_probability(self, use: Callable[[Probability], Array]) -> Array:
-        if self.warp.tilted:
+        if self.warp.mixes_axes:
             nodes, weights = self._nodes(integrals.POINTS)
             return use(integrals.counted(self.warp, self.warp.on_margins(nodes), weights))
         return self.cube.with_probability(lambda own: use(integrals.through(self._on_cube, own)))
@@ -76,7 +76,7 @@ class Warped(NamedTuple):
         return self.cube.rosenblatt(self._on_cube(given), False)
 
     def quantiles(self, q: Float[Array, "d m"]) -> Unit:
-        if self.warp.tilted and (exact := self.warp.quantiles(q)):
+        if self.warp.mixes_axes and (exact := self.warp.quantiles(q)):
             return exact
         return self.from_box(plain.quantiles(self, q))
 
@@ -89,7 +89,7 @@ class Warped(NamedTuple):
         def offsets(on_box: Unit) -> Array:
             return map_axes(Axes.held_offsets, axes, self.from_box(on_box))
 
-        if self.warp.tilted:
+        if self.warp.mixes_axes:
             on_box, weights = self._nodes(integrals.POINTS)
             values = offsets(on_box)
             mean = matmul(values, weights)

@@ -167,7 +167,7 @@ def corner(
     fits = (
         [kde] if isinstance(kde, KDE) else list(kde.values() if isinstance(kde, Mapping) else kde)
     )
-    layers, shares = read_layers(fits, columns, color), _view.read_levels(levels)
+    layers, probabilities = read_layers(fits, columns, color), _view.read_levels(levels)
     if not 0 < mass < 1:
         raise ValueError(f"mass must be above 0 and below 1; got {mass!r}.")
     first, count = layers[0], len(layers[0].axes)
@@ -203,7 +203,7 @@ def corner(
         for k, layer in enumerate(layers * (column < row)):
             pair = [column, row]
             plane = layer.panel(pair, refit)
-            _draw_plane(ax, plane, spans[pair, k], views[pair], shares, layer.color, filled)
+            _draw_plane(ax, plane, spans[pair, k], views[pair], probabilities, layer.color, filled)
         if marks[column] is not None:
             ax.axvline(marks[column], **_TRUTH)
         if marks[row] is not None and column < row:

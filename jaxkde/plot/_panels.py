@@ -50,8 +50,8 @@ def _draw_bars(ax: Axes, kde: KDE, rows: Any, level: float | None, style: dict[s
     x, values = _view.bars(kde)
     ax.bar(x, values, **{"width": 0.8 * (np.diff(x[:2]).sum() or 1), **style})
     if rows is not None:
-        shares = [rows[1][rows[0][:, 0] == value].sum() / rows[1].sum() for value in x]
-        ax.plot(x, shares, "_", color="0.2", markersize=8)
+        probabilities = [rows[1][rows[0][:, 0] == value].sum() / rows[1].sum() for value in x]
+        ax.plot(x, probabilities, "_", color="0.2", markersize=8)
     if level:
         ax.vlines(x, *_band(kde, x, level), color="0.3")
     _view.name_axes(ax, kde)

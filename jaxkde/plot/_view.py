@@ -69,8 +69,10 @@ def _reach_of_kernels(kde: KDE) -> np.ndarray:
 def _bulk(kde: KDE) -> np.ndarray:
     """Return the range of nearly all rows, without so much tail that the middle is lost."""
     rows, weights = rows_of(kde)
-    shares = [0.001, 0.05, 0.95, 0.999]
-    least, low, high, most = np.quantile(rows, shares, 0, weights=weights, method="inverted_cdf")
+    probabilities = [0.001, 0.05, 0.95, 0.999]
+    least, low, high, most = np.quantile(
+        rows, probabilities, 0, weights=weights, method="inverted_cdf"
+    )
     ends = np.column_stack([np.maximum(least, 2 * low - high), np.minimum(most, 2 * high - low)])
     return ends + 0.1 * np.diff(ends) * [-1, 1]
 

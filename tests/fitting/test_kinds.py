@@ -40,7 +40,7 @@ def test_poisson(rng, warp, mean):
 
 
 @pytest.mark.parametrize("warp", WARPS)
-def test_shares_of_labels(rng, warp):
+def test_probabilities_of_labels(rng, warp):
     data = rng.choice(["a", "b", "c"], 4000, p=[0.7, 0.05, 0.25])
     kde = jaxkde.fit(data, Categories(["a", "b", "c", "d"]), warp=warp)
     found = np.asarray(kde.pdf(["a", "b", "c", "d"]))

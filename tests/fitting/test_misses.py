@@ -88,7 +88,7 @@ def test_under_a_trace_nothing_is_checked(rng):
 
 
 @pytest.mark.parametrize("decimals", [2, 4, 15])
-def test_shares_that_add_up_are_named(rng, decimals):
+def test_fractions_that_add_up_are_named(rng, decimals):
     shares = rng.dirichlet([3, 3, 3], ROWS).round(decimals)
     data = {"food": shares[:, 0], "income": rng.beta(3, 3, ROWS), "fuel": shares[:, 1]}
     jaxkde.fit({**data, "rest": rng.permutation(shares[:, 2])}, (0, 1), bandwidth=0.003)

@@ -18,7 +18,7 @@ import optax
 import pytest
 from jax.experimental import serialize_executable, xla_metadata
 from jax.experimental.layout import Format, Layout
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxkde
 from jaxkde._input import padding
@@ -178,7 +178,7 @@ def test_a_change_to_the_arguments_misses(compiles):
     places = [*devices[:2], *itertools.starmap(NamedSharding, itertools.product(meshes, specs))]
     arrays = [X, X[:9], X.astype(np.int32), *(jax.device_put(X, place) for place in places)]
     for order in [(0, 1), (1, 0)]:
-        layout = Format(Layout(order), SingleDeviceSharding(devices[0]))
+        layout = Format(Layout(order), jax.device_put(0, devices[0]).sharding)
         arrays.append(jax.device_put(X.reshape(3, 4), layout))
     calls = [(x, (2, 3)) for x in arrays] + [(X, (3, 2))]
     assert all(compiles(*call) for call in calls)

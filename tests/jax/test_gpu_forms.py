@@ -220,11 +220,11 @@ def test_the_cdf(gpu, rng):
 
 def test_a_circle_beside_labels(gpu, rng):
     data, x = (np.c_[rng.random(n), rng.integers(3, size=n)] for n in (ROWS, POINTS))
-    supports, (h, leak) = [jaxkde.Periodic(0, 1), jaxkde.Categories(range(3))], (0.01, 0.1)
-    found = jaxkde.fit(data, supports, bandwidth=[h, -1 / np.log(leak)]).pdf(x)
+    supports, (h, ratio) = [jaxkde.Periodic(0, 1), jaxkde.Categories(range(3))], (0.01, 0.1)
+    found = jaxkde.fit(data, supports, bandwidth=[h, -1 / np.log(ratio)]).pdf(x)
     angles = 2 * np.pi * (x[:, :1] - data[:, 0])
     circle = 2 * np.pi * stats.vonmises.pdf(angles, 1 / (np.pi**2 * h))
-    labels = np.where(x[:, 1:] == data[:, 1], 1, leak) / (1 + 2 * leak)
+    labels = np.where(x[:, 1:] == data[:, 1], 1, ratio) / (1 + 2 * ratio)
     np.testing.assert_allclose(found, (circle * labels).mean(axis=1), rtol=1e-4)
     assert gpu.all_fused
 

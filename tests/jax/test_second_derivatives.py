@@ -57,7 +57,7 @@ def depth(s, x):
 
 
 SEARCHES = {
-    "halving": lambda s: roots.bisect(lambda x: jnp.exp(x) - s, jnp.float64(5)),
+    "bisection": lambda s: roots.bisect(lambda x: jnp.exp(x) - s, jnp.float64(5)),
     "newton": lambda s: roots.invert(lambda x: from_logit(jnp.exp(x) - s), at(1, 0.5), 5),
     "optimum": lambda s: derivatives.optimum(
         depth,

@@ -25,7 +25,7 @@ def mesh_of(axes):
         ("joint", False, AxisType.Explicit),
     ],
 )
-def test_each_device_needs_its_share_of_the_memory(name, gradient, axes):
+def test_each_device_needs_its_fraction_of_the_memory(name, gradient, axes):
     one, each = (accelerator.memory(name, n, 3 * 2**23, gradient, axes) for n in (1, 3))
     assert each < 0.45 * one
 

@@ -105,7 +105,7 @@ def test_tuning_smooths_the_dependence(rng, tuning):
 
 
 @slow
-def test_a_point_mass_keeps_its_share(rng):
+def test_a_point_mass_keeps_its_fraction(rng):
     data = np.maximum(normal(rng), [0, -np.inf, -np.inf])
     with pytest.warns(jaxkde.KDEWarning, match="point mass"):
         kde = jaxkde.fit(data, [(0, None), (None, None), (None, None)], warp="joint")

@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxkde
 from jaxkde import Categories, Integers
-from jaxkde._mixture import charts
+from jaxkde._mixture import transforms
 
 slow = pytest.mark.slow
 ROWS, OPEN = 2000, (None, None)
@@ -66,13 +66,13 @@ def test_a_cells_probability_is_scipys_for_its_box(precision, rng):
     axes, _, gaussians = jax.device_get(kde._state.warp)
     cells = np.array([[0, 0, 0], [3, 3, 3], [1, 2, 1], [0, 2, 3]])
     sides = (cells.T[..., None] + np.array([0, 1])).astype(precision) / 4
-    z = np.asarray(jax.vmap(charts.of_axis)(axes, charts.Unit(sides, 1 - sides))[0], float)
+    z = np.asarray(jax.vmap(transforms.of_axis)(axes, transforms.Unit(sides, 1 - sides))[0], float)
     expected = 0
-    for chart, k in zip(*np.nonzero(gaussians.weights), strict=True):
-        root = np.linalg.inv(gaussians.whiteners[..., chart, k].astype(float))
-        own = stats.multivariate_normal(gaussians.means[:, chart, k], root @ root.T, seed=0)
-        lower, upper = z[:, chart].T
-        expected += gaussians.weights[chart, k] * own.cdf(upper, lower_limit=lower)
+    for transform, k in zip(*np.nonzero(gaussians.weights), strict=True):
+        root = np.linalg.inv(gaussians.whiteners[..., transform, k].astype(float))
+        own = stats.multivariate_normal(gaussians.means[:, transform, k], root @ root.T, seed=0)
+        lower, upper = z[:, transform].T
+        expected += gaussians.weights[transform, k] * own.cdf(upper, lower_limit=lower)
     np.testing.assert_allclose(kde.pdf(cells), expected, 0.02, 1e-5)
 
 
@@ -112,7 +112,7 @@ def test_many_labels_are_gathered_and_not_multiplied():
 
 
 @slow
-def test_a_hundred_labels_keep_their_shares_in_every_answer(rng):
+def test_a_hundred_labels_keep_their_probabilities_in_every_answer(rng):
     labels = rng.choice(100, ROWS, p=rng.dirichlet(np.full(100, 3)))
     data = np.c_[labels, rng.normal(labels % 7)]
     kde = jaxkde.fit(data, [Categories(range(100)), OPEN], warp="joint")

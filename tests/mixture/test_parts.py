@@ -1,4 +1,4 @@
-"""The mixture's closed forms, charts and folds, against SciPy and finite differences."""
+"""The mixture's closed forms, transforms and folds, against SciPy and finite differences."""
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,8 @@ from scipy import special, stats
 from jaxkde._math import normal, roots, triangular
 from jaxkde._math.unit import Unit
 from jaxkde._mixture import folds
-from jaxkde._mixture.charts import Straight
 from jaxkde._mixture.gaussians import Gaussians
+from jaxkde._mixture.transforms import Probit
 from jaxkde._ties.ties import Recorded
 from jaxkde._warp.link import Link
 from tests.formulas import assert_two_derivatives
@@ -26,11 +26,11 @@ def unit(u, dtype):
 
 
 def by_scipy(weights, means, covariances, z, axes):
-    """Over both charts, whose values at the point are `z`."""
+    """Over both transforms, whose values at the point are `z`."""
     logs = [
-        stats.multivariate_normal(m[axes], c[np.ix_(axes, axes)]).logpdf(z[axes, chart])
-        for chart in range(2)
-        for m, c in zip(means[chart], covariances[chart], strict=True)
+        stats.multivariate_normal(m[axes], c[np.ix_(axes, axes)]).logpdf(z[axes, transform])
+        for transform in range(2)
+        for m, c in zip(means[transform], covariances[transform], strict=True)
     ]
     return special.logsumexp(logs, b=weights.ravel())
 
@@ -72,9 +72,11 @@ def test_a_thin_ridge_keeps_its_width_in_float32():
 
 @jax.jit
 def there_and_back(link, at):
-    chart = Straight.of(link)
-    (z, log_slope), (slope, _) = jax.jvp(chart.forward, (at,), (Unit(1 + 0 * at.u, 0 * at.u - 1),))
-    return log_slope, jnp.log(slope), chart.inverse(z)
+    transform = Probit.of(link)
+    (z, log_jacobian), (slope, _) = jax.jvp(
+        transform.forward, (at,), (Unit(1 + 0 * at.u, 0 * at.u - 1),)
+    )
+    return log_jacobian, jnp.log(slope), transform.inverse(z)
 
 
 @given(
@@ -83,9 +85,7 @@ def there_and_back(link, at):
     log_inset=st.floats(-9, -0.01),
     sides=st.tuples(st.booleans(), st.booleans()),
 )
-def test_the_straight_chart_has_its_slope_and_inverse(
-    precision, centre, log_scale, log_inset, sides
-):
+def test_the_probit_has_its_derivative_and_inverse(precision, centre, log_scale, log_inset, sides):
     scale, x = 10**log_scale, 10**log_inset
     link = Link(unit(centre, precision), *(jnp.asarray(v, precision) for v in (scale, sides)))
     stated, derived, back = there_and_back(link, unit(x, precision))
@@ -114,7 +114,7 @@ def test_a_root_has_two_derivatives(x64):
 
 
 @pytest.mark.parametrize("shared", [slice(None), slice(1)], ids=["rows", "one column"])
-def test_copies_share_a_fold(rng, shared):
+def test_duplicates_share_a_fold(rng, shared):
     values, groups = rng.random((2, 1000)), rng.permutation(np.arange(1000) // 5)
     values[shared] = values[shared, groups]
     recorded = Recorded(unit(values, "float32"), jnp.zeros(2), jnp.full(2, 200.0), jnp.ones(2))

@@ -31,7 +31,7 @@ def loss_and_slopes(rows, h):
 
 
 @given(seed=st.integers(0, 1000), log_h=st.floats(-2.5, 1))
-def test_the_likelihood_and_its_slopes(x64, seed, log_h):
+def test_the_likelihood_and_its_gradient(x64, seed, log_h):
     rng = np.random.default_rng(seed)
     data, weights = rng.beta(2, 3, (30, 2)), rng.dirichlet(np.full(30, 5))
     rows, h = sample(data, weights), 10**log_h * np.array([1, 2])

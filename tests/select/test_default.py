@@ -24,7 +24,7 @@ def scipy_score(data, rows):
     return stats.gaussian_kde(data.T).logpdf(rows.T).mean()
 
 
-def fit_piled(*arguments, **options):
+def fit_with_point_mass(*arguments, **options):
     with pytest.warns(jaxkde.KDEWarning, match="point mass"):
         return jaxkde.fit(*arguments, **options)
 
@@ -35,12 +35,14 @@ def funnel(rng, rows):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("copies", "decimals"), [(5, 15), (5, 3), (30, 15)])
-def test_columns_that_repeat_while_rows_do_not(rng, copies, decimals):
+@pytest.mark.parametrize(("design_effect", "decimals"), [(5, 15), (5, 3), (30, 15)])
+def test_columns_that_repeat_while_rows_do_not(rng, design_effect, decimals):
     data, new = (SKEWED.rvs((1500, 4), random_state=rng) for _ in range(2))
-    data[:, :2] = np.repeat(data[: 1500 // copies, :2], copies, axis=0).round(decimals)
+    data[:, :2] = np.repeat(data[: 1500 // design_effect, :2], design_effect, axis=0).round(
+        decimals
+    )
     kde = jaxkde.fit(rng.permutation(data), (0, 1))
-    allowed = 0.25 if copies == 5 else 0.4
+    allowed = 0.25 if design_effect == 5 else 0.4
     assert score(kde, new) > SKEWED.logpdf(new).sum(axis=1).mean() - allowed
 
 
@@ -105,9 +107,9 @@ def test_heaps_on_one_axis_of_several(rng):
 
 @pytest.mark.parametrize("rows", [FEW, MANY])
 @pytest.mark.parametrize(("sign", "bounds"), [(1, (0, None)), (-1, (-60, 0)), (1, (-5, 60))])
-def test_a_pile_keeps_its_share_in_a_narrow_cell(rng, rows, sign, bounds):
+def test_a_point_mass_keeps_its_fraction_in_a_narrow_cell(rng, rows, sign, bounds):
     data = sign * np.where(rng.random(rows) < 0.75, 0, rng.gamma(2, 3, rows))
-    kde, x = fit_piled(data, bounds), sign * np.array([0.5, 1, 3, 6, 12])
+    kde, x = fit_with_point_mass(data, bounds), sign * np.array([0.5, 1, 3, 6, 12])
     np.testing.assert_allclose(kde.cdf(x), (data[:, None] <= x).mean(axis=0), atol=0.01)
     assert "without a grid" not in repr(kde)
     for given in (kde.prior, kde.bandwidth, pickle.loads(pickle.dumps(kde)).prior):
@@ -118,16 +120,16 @@ def test_a_pile_keeps_its_share_in_a_narrow_cell(rng, rows, sign, bounds):
 
 
 @pytest.mark.slow
-def test_piles_on_several_axes(rng):
+def test_point_masses_on_several_axes(rng):
     data = rng.gamma(2, 3, (2000, 4)) * (rng.random((2000, 4)) < [0.25, 0.5, 0.95, 1])
-    kde, x = fit_piled(data, (0, 60)), np.full((4, 4), 60.0)
+    kde, x = fit_with_point_mass(data, (0, 60)), np.full((4, 4), 60.0)
     np.fill_diagonal(x, 0.3)
     np.testing.assert_allclose(kde.cdf(x), (data <= 0.3).mean(axis=0), atol=0.02)
 
 
-def test_the_papers_prior_leaves_a_pile_its_own_bandwidth(rng):
+def test_the_papers_prior_leaves_a_point_mass_its_own_bandwidth(rng):
     data = np.where(rng.random(FEW) < 0.5, 0, SKEWED.rvs(FEW, random_state=rng))
-    assert fit_piled(data, (0, 1), bandwidth="bayes").bandwidth.min() > 0.02
+    assert fit_with_point_mass(data, (0, 1), bandwidth="bayes").bandwidth.min() > 0.02
 
 
 def test_the_prior_and_the_bandwidths_give_the_fit_again(rng):

@@ -1,4 +1,4 @@
-"""Samples too large to sort whole, whose rows must not be copied in vain."""
+"""Samples too large to sort whole, whose rows must not be duplicated in vain."""
 
 import weakref
 
@@ -23,13 +23,15 @@ def untied(data, weights=None):
     observed = observe(data, (0, 1), weights)
     sample = observed.sample
     tied = ties.find(sample, observed.width)
-    return sample, untying.untied(sample, tied), tied.copies.typical
+    return sample, untying.untied(sample, tied), tied.duplicates.typical
 
 
 @pytest.mark.parametrize("times", [1, 5])
-def test_copies_are_counted_in_place(rng, precision, times):
-    given, seen, copies = untied(rng.permutation(np.repeat(rng.beta(2, 4, ROWS // times), times)))
-    assert seen is given and copies == pytest.approx(times, rel=0.02)
+def test_duplicates_are_counted_in_place(rng, precision, times):
+    given, seen, design_effect = untied(
+        rng.permutation(np.repeat(rng.beta(2, 4, ROWS // times), times))
+    )
+    assert seen is given and design_effect == pytest.approx(times, rel=0.02)
 
 
 @pytest.mark.parametrize("row", [0, 7, 12_345])
@@ -41,7 +43,7 @@ def test_one_row_on_a_bound_or_of_negligible_weight_is_set_aside(rng, row):
         assert np.array_equal(seen.weights[:ROWS] == 0, chosen)
 
 
-def test_rounded_values_are_spread_and_a_pile_is_set_aside(rng):
+def test_rounded_values_are_spread_and_a_point_mass_is_set_aside(rng):
     data = rng.uniform(0.1, 0.9, ROWS)
     assert len(np.unique(untied(data.round(2))[1].at.u)) > 0.9 * ROWS
     assert np.array_equal(untied(np.maximum(data, 0.4))[1].weights[:ROWS] == 0, data < 0.4)

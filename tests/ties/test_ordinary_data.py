@@ -56,7 +56,7 @@ def test_a_chain_with_uneven_repeats(fit, rng):
 
 
 @pytest.mark.parametrize("decimals", [0, 15])
-def test_values_on_the_bounds_keep_their_share(fit, rng, decimals):
+def test_values_on_the_bounds_keep_their_mass(fit, rng, decimals):
     inner = (20 + 60 * rng.beta(3, 3, fit.rows)).round(decimals)
     few = fit.rows // 50
     kde = fit(np.concatenate([[0] * few, [100] * few, inner[2 * few :]]), (0, 100))
@@ -66,7 +66,7 @@ def test_values_on_the_bounds_keep_their_share(fit, rng, decimals):
 
 
 @pytest.mark.parametrize("course", ["practical_work", "expression", "english"])
-def test_the_marks_keep_their_pile_with_a_warning(fit, course):
+def test_the_marks_keep_their_point_mass_with_a_warning(fit, course):
     marks = jaxkde.datasets.marks(course)
     with pytest.warns(jaxkde.KDEWarning, match="on its lower bound. That is a point mass"):
         kde = fit(marks, (0, 20)) if fit.rows < len(marks) else fit.padded(marks, (0, 20))
@@ -132,7 +132,7 @@ def test_one_rounded_axis_beside_a_continuous_one(fit, rng):
     assert np.abs(fit(rounded).grid(64)[1] - fit(data).grid(64)[1]).mean() < 0.12
 
 
-def test_copies_are_found_in_a_large_sample(rng):
+def test_duplicates_are_found_in_a_large_sample(rng):
     data = rng.beta(2, 4, 7000)
     weights = np.arange(21_000) < 7000
     repeated, once = (jaxkde.fit(np.tile(data, 3), (0, 1), weights=w) for w in (None, weights))

@@ -1,4 +1,4 @@
-"""The one rule for equal values, and the copies that it leaves."""
+"""The one rule for equal values, and the duplicates that it leaves."""
 
 import numpy as np
 import pytest
@@ -50,7 +50,7 @@ def chain(z, rng):
 # A run of a chain is geometric, and so a typical row occurs 2/p - 1 times.
 @pytest.mark.parametrize("dimension", [1, 2])
 @pytest.mark.parametrize(
-    ("spoil", "copies"),
+    ("spoil", "design_effect"),
     [
         pytest.param(lambda x, _: x.round(2), 1, id="rounded"),
         pytest.param(lambda x, _: (np.round(90 * x) / 90).round(3), 1, id="converted"),
@@ -60,15 +60,15 @@ def chain(z, rng):
         pytest.param(lambda x, rng: chain(x.round(2), rng), 7, id="rounded chain"),
     ],
 )
-def test_what_a_row_is_worth(rng, dimension, spoil, copies):
+def test_the_design_effect(rng, dimension, spoil, design_effect):
     _, tied = found(spoil(rng.beta(3, 4, (ROWS, dimension)), rng))
     # A kernel's width goes by the fifth root of this, so half as much again changes it by 8%.
-    assert copies / 1.5 <= tied.copies.typical <= 1.5 * copies
+    assert design_effect / 1.5 <= tied.duplicates.typical <= 1.5 * design_effect
 
 
 @pytest.mark.parametrize("warp", [None, "margins"])
 @pytest.mark.parametrize("columns", [1, 2])
-def test_columns_that_were_copied_by_themselves(rng, warp, columns):
+def test_columns_that_were_duplicated_by_themselves(rng, warp, columns):
     data, new = rng.beta(2, 3, (2, ROWS, 2))
     data[:, :columns] = np.repeat(data[:100, :columns], 20, axis=0)
     truth = np.log(12 * new * (1 - new) ** 2).sum(axis=1).mean()
@@ -85,7 +85,7 @@ def test_half_marks_do_not_hide_the_whole_ones(rng):
 
 
 @pytest.mark.parametrize("warp", [None, "margins"])
-def test_a_nested_samplers_last_rows_are_no_copies(rng, warp):
+def test_a_nested_samplers_last_rows_are_no_duplicates(rng, warp):
     """Its volume shrinks by a hundredth a step, until the rows are equal in float32."""
     radii = 9 * np.exp(-np.arange(ROWS) / 100)
     data = (1 + rng.choice([-1, 1], ROWS) * radii).astype(np.float32)

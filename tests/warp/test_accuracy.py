@@ -121,7 +121,7 @@ def test_hard_data_score_no_worse_than_without_a_warp(rng, case):
 
 
 @pytest.mark.parametrize(("sign", "bounds"), [(1, (0, None)), (-1, (-60, 0)), (1, None)])
-def test_a_pile_keeps_its_share(rng, sign, bounds):
+def test_a_point_mass_keeps_its_fraction(rng, sign, bounds):
     data = sign * np.where(rng.random(ROWS) < 0.75, 0, rng.gamma(2, 3, ROWS))
     with pytest.warns(jaxkde.KDEWarning, match="point mass"):
         kde = jaxkde.fit(data, bounds, warp="margins")

@@ -53,12 +53,12 @@ def test_the_link_keeps_the_digits_of_its_formula(precision, centre, log_scale, 
 def test_a_margin_is_the_density_that_it_was_given(precision, shape):
     truth, (u, v) = stats.beta(*shape), margin.NODES
     logs = jnp.asarray((shape[0] - 1) * np.log(u) + (shape[1] - 1) * np.log(v), precision)
-    piles = jax.tree.map(lambda x: x[0], spreading.no_piles(logs[:1]))
+    mass_cells = jax.tree.map(lambda x: x[0], spreading.no_mass_cells(logs[:1]))
     x = np.array([1e-3, 0.02, 0.3, 0.5, 0.9])
 
     @jax.jit
     def run(at):
-        fitted = margin.Margin.of(logs, logs, piles)
+        fitted = margin.Margin.of(logs, logs, mass_cells)
         shares, log_density = fitted.forward(at)
         return shares, log_density, fitted.inverse(shares)
 

@@ -18,26 +18,26 @@ from jaxkde._ties.keys import key, row_key
 from jaxkde._ties.profile import Profile
 from jaxkde._ties.runs import MOST_SHARED, Runs, coarsely_rounded
 
-# Among fewer distinct values, equal ones say nothing of copies.
+# Among fewer distinct values, equal ones say nothing of duplicates.
 _FEWEST_LEVELS = 12
 # Rows that are equal on all axes are left out together from this design effect on.
-CLEARLY_COPIED = 1.5
+CLEARLY_DUPLICATED = 1.5
 # Two rounded axes with a correlation of 0.97 agree so many times as often as independent ones.
 _MOST_DEPENDENCE = 4
 
 
-class Copies(NamedTuple):
+class Duplicates(NamedTuple):
     typical: Float[Array, ""]
     """How often a typical row occurs, beyond what rounding explains."""
     repeats: Int[Array, ""]
     """How often the whole data set occurs."""
     axes: Bool[Array, " d"]
-    """Where rows that share a value are mostly copies of one another, and were not rounded."""
+    """Where rows that share a value are mostly duplicates of one another, and were not rounded."""
     by_axis: Float[Array, " d"]
     """The design effect of each axis: its number of values for each independent one."""
 
     @classmethod
-    def none(cls, like: Float[Array, " d"]) -> "Copies":
+    def none(cls, like: Float[Array, " d"]) -> "Duplicates":
         ones = np.ones(len(like), like.dtype)
         return jax.device_put(cls(ones[0], np.int32(1), ones == 0, ones))  # type: ignore[arg-type]
 
@@ -47,7 +47,7 @@ def _whole_rows(
 ) -> tuple[Runs, Array | float]:
     """Return the runs of rows that are equal on all axes. Neighbours differ on `axis` alone.
 
-    The second result is the share that each would have if the axes were independent.
+    The second result is the fraction that each would have if the axes were independent.
     """
     keys, weights = key(rows[0]), rows[1]
     others = row_key(jnp.where(jnp.arange(len(keys))[:, None] == axis, 0, keys)) >> 1
@@ -57,16 +57,16 @@ def _whole_rows(
     runs, run = run_rules.of_sorted(values, take(weights, order), groups)
     if len(keys) == 1:
         return runs, 0.0
-    (shares,) = jax.vmap(run_rules.look_up)(of_axes.keys, [of_axes.shares], keys)
+    (fractions,) = jax.vmap(run_rules.look_up)(of_axes.keys, [of_axes.fractions], keys)
     # All the rows of a run have the same product, but for absent ones.
-    products = take(jnp.where(weights > 0, shares.prod(axis=0), 0), order)
+    products = take(jnp.where(weights > 0, fractions.prod(axis=0), 0), order)
     return runs, jnp.zeros_like(weights).at[run].max(products)
 
 
 def _slab(sample: Sample, profile: Profile, axis: Int[Array, ""], size: int) -> tuple[Unit, Array]:
     """Return the rows near the median of an axis, and their weights.
 
-    A random subsample would part the copies; a thin slab of values keeps them together.
+    A random subsample would part the duplicates; a thin slab of values keeps them together.
     """
     values, present = sample.at.take(axis), significant(sample.weights)
     low, middle, high = (profile.middle.take((axis, k)) for k in range(3))
@@ -81,7 +81,7 @@ def _slab(sample: Sample, profile: Profile, axis: Int[Array, ""], size: int) -> 
 
 def _repeat_together(at: Unit, profile: Profile) -> Bool[Array, " d"]:
     """Return the axes on which most rows that share a value also share one on some other axis."""
-    keys, chances = key(at), (profile.runs.shares**2).sum(axis=-1)
+    keys, chances = key(at), (profile.runs.fractions**2).sum(axis=-1)
     axes, index = jnp.arange(len(keys)), jnp.arange(keys.shape[-1])
 
     def of_axis(axis: Array, order: Array, rows: Array) -> Array:
@@ -95,7 +95,7 @@ def _repeat_together(at: Unit, profile: Profile) -> Bool[Array, " d"]:
 
 
 @compiled
-def find(sample: Sample, sorted_at: Unit, profile: Profile) -> Copies:
+def find(sample: Sample, sorted_at: Unit, profile: Profile) -> Duplicates:
     """Return the design effect of duplicated rows, and the axes on which they repeat.
 
     `sorted_at` are the rows that the `profile` was made from.
@@ -112,13 +112,13 @@ def find(sample: Sample, sorted_at: Unit, profile: Profile) -> Copies:
     else:
         runs, independent = jax.tree.map(lambda x: x[0], profile.runs), 0.0
     repeats = runs.repeats()
-    count, enough = runs.copies(repeats, independent), profile.distinct >= _FEWEST_LEVELS
+    count, enough = runs.design_effect(repeats, independent), profile.distinct >= _FEWEST_LEVELS
     axes = jax.vmap(Runs.scattered)(profile.runs)
     axes = enough & (axes | _repeat_together(sorted_at, profile) if dimension > 1 else axes)
-    # Sorting sees a copy only if it sees both rows.
+    # Sorting sees a duplicate only if it sees both rows.
     unseen = significant(sample.weights).sum() / profile.rows
     own = profile.runs
-    pairs = jnp.where(own.heaps, 0, own.shares**2).sum(axis=-1) / own.row_share
+    pairs = jnp.where(own.heaps, 0, own.fractions**2).sum(axis=-1) / own.row_fraction
     shared = jnp.clip(1 + (pairs - 1) * unseen, 1, MOST_SHARED)
     by_axis = jnp.maximum(jnp.where(axes, coarsely_rounded(shared), 1), count)
-    return Copies(count, repeats if whole else jnp.int32(1), axes, by_axis)
+    return Duplicates(count, repeats if whole else jnp.int32(1), axes, by_axis)

@@ -1,7 +1,7 @@
-"""The charts: two rising maps of an axis onto the line, on which the Gaussians stand.
+"""The transforms: two increasing maps of an axis onto the line, on which the Gaussians stand.
 
-The straight one keeps linear and log-linear relations, and keeps clusters Gaussian. The scored one
-is the normal score under the fitted margin, so a single Gaussian there is a Gaussian copula.
+The first is a probit, which keeps linear and log-linear relations, and keeps clusters Gaussian. The
+second is the normal score under the fitted margin, so a single Gaussian there is a Gaussian copula.
 """
 
 import math
@@ -16,16 +16,17 @@ from jaxkde._math.unit import Unit, difference, select
 from jaxkde._warp.axes import Axes
 from jaxkde._warp.cells import Cells
 from jaxkde._warp.link import Link
-from jaxkde._warp.spreading import PILE_WIDTH
+from jaxkde._warp.spreading import MASS_CELL_WIDTH
 
-STRAIGHT, SCORED = 0, 1
-# Saved fits depend on these. The straight chart bends beyond so many of the link's scales, which is
-# ten times the range of the middle 80%: nearer in it would bend relations, and it must tame strays.
+PROBIT, NORMAL_SCORES = 0, 1
+# Saved fits depend on these. The probit transform bends beyond so many of the link's scales, which
+# is ten times the range of the middle 80%: nearer in it would bend relations, and it must tame
+# strays.
 _REACH = 5.0
 # And it has about this many standard deviations to the unit.
 _STRETCH = 25.0
-# `z sqrt(1 + _BEND z**2)` is within 2% of the normal cdf's log odds, over their slope at 0.
-_ODDS_SLOPE, _BEND = math.sqrt(8 / math.pi), math.pi / 32
+# `z sqrt(1 + _CURVATURE z**2)` is within 2% of the normal cdf's log odds, over their slope at 0.
+_ODDS_SLOPE, _CURVATURE = math.sqrt(8 / math.pi), math.pi / 32
 
 # In the link's scales, how far inside a bound the other axes' conditional on it is taken. Some 2%
 # of a half normal lie nearer, and the mixture has their mass right but not their place.
@@ -36,21 +37,21 @@ _ROOMS = 8
 # No ratio of two distances to a bound goes beyond its exponential, which is a float32.
 _LOG_RANGE = 69.0
 LIMIT = 60 * _STRETCH
-"""Of the straight chart's values."""
+"""Of the probit transform's values."""
 
 
 def _stretch(z: Array) -> Array:
-    return jnp.sqrt(1 + _BEND * z * z)
+    return jnp.sqrt(1 + _CURVATURE * z * z)
 
 
 def _probit(log_odds: Array) -> Array:
     p = log_odds / _ODDS_SLOPE
-    return p * jnp.sqrt(2 / (1 + jnp.sqrt(1 + 4 * _BEND * p * p)))
+    return p * jnp.sqrt(2 / (1 + jnp.sqrt(1 + 4 * _CURVATURE * p * p)))
 
 
 def _chord(z: Array, other: Array) -> Array:
     """Return the mean slope of the log odds between two probits."""
-    rise = other * _BEND * (z + other) / (_stretch(z) + _stretch(other))
+    rise = other * _CURVATURE * (z + other) / (_stretch(z) + _stretch(other))
     return _ODDS_SLOPE * (_stretch(z) + rise)
 
 
@@ -62,8 +63,8 @@ def _log_ratio(distance: Array, start: Array, offset: Array) -> Array:
     return jnp.where(near, close, jnp.maximum(far, -_LOG_RANGE))
 
 
-class Straight(NamedTuple):
-    """The probit of the share of a box, or of `x/(x + median)` on a half-line; and then `asinh`.
+class Probit(NamedTuple):
+    """The probit of the fraction of a box, or of `x/(x + median)` on a half-line; and then `asinh`.
 
     Each step is taken as an offset from the median, so a narrow sample far from a bound keeps its
     digits. That is why the probit is an algebraic likeness of the normal's.
@@ -80,7 +81,7 @@ class Straight(NamedTuple):
     reach: Array
 
     @classmethod
-    def of(cls, link: Link) -> "Straight":
+    def of(cls, link: Link) -> "Probit":
         lower, upper = link.open == 0
         least = 1e-12 * link.scale
         room = Unit(
@@ -103,10 +104,12 @@ class Straight(NamedTuple):
         down = jnp.where(self.upper, _log_ratio(at.v, self.room.v, -offset), 0)
         z = _probit(self._log_odds + up - down)
         t = jnp.where(bounded, (up - down) / _chord(z, self.middle), offset)
-        log_slope = -up - down - jnp.log(self.room.u * self.room.v * _chord(z, z))
-        log_slope = jnp.where(bounded, log_slope, 0) - jnp.log(jnp.hypot(t, self.reach) / _STRETCH)
+        log_jacobian = -up - down - jnp.log(self.room.u * self.room.v * _chord(z, z))
+        log_jacobian = jnp.where(bounded, log_jacobian, 0) - jnp.log(
+            jnp.hypot(t, self.reach) / _STRETCH
+        )
         furthest = math.sinh(LIMIT / _STRETCH) * self.reach
-        return _STRETCH * jnp.arcsinh(jnp.clip(t, -furthest, furthest) / self.reach), log_slope
+        return _STRETCH * jnp.arcsinh(jnp.clip(t, -furthest, furthest) / self.reach), log_jacobian
 
     def inverse(self, values: Array) -> Unit:
         t = self.reach * jnp.sinh(jnp.clip(values, -LIMIT, LIMIT) / _STRETCH)
@@ -123,7 +126,7 @@ class Straight(NamedTuple):
 
 def scales(link: Link) -> Float[Array, "2"]:
     """Return the length that a distance from each bound is to be judged by."""
-    return jnp.minimum(link.scale, _ROOMS * jnp.stack(Straight.of(link).room))
+    return jnp.minimum(link.scale, _ROOMS * jnp.stack(Probit.of(link).room))
 
 
 def insets(axis: Axes) -> Float[Array, "2"]:
@@ -132,44 +135,46 @@ def insets(axis: Axes) -> Float[Array, "2"]:
     That is the middle of a point mass' cell if the bound has one, and otherwise a little inside.
     """
     lengths = scales(axis.link)
-    return jnp.where(axis.margin.piles.share[:2] > 0, PILE_WIDTH / 2 * lengths, _INSET * lengths)
+    return jnp.where(
+        axis.margin.mass_cells.probability[:2] > 0, MASS_CELL_WIDTH / 2 * lengths, _INSET * lengths
+    )
 
 
 def off_bounds(axis: Axes, at: Unit) -> Unit:
     """Return the points, with those on a bound moved to its inset."""
-    chart, (u, v) = Straight.of(axis.link), insets(axis)
-    at = select(chart.lower & (at.u <= 0), Unit(u, 1 - u), at)
-    return select(chart.upper & (at.v <= 0), Unit(1 - v, v), at)
+    transform, (u, v) = Probit.of(axis.link), insets(axis)
+    at = select(transform.lower & (at.u <= 0), Unit(u, 1 - u), at)
+    return select(transform.upper & (at.v <= 0), Unit(1 - v, v), at)
 
 
 def of_axis(axis: Axes, at: Unit) -> tuple[Float[Array, "2 m"], Float[Array, "2 m"]]:
-    """Return one axis' values on both charts, and the logs of their derivatives."""
-    straight, log_slope = Straight.of(axis.link).forward(at)
-    shares, log_density = axis.forward(at)
-    z = normal.score(shares)
-    log_slopes = [log_slope, log_density + z * z / 2 - normal.LOG_PEAK]
-    return jnp.stack([straight, z]), jnp.stack(log_slopes)
+    """Return one axis' values on both transforms, and the logs of their derivatives."""
+    probit, log_jacobian = Probit.of(axis.link).forward(at)
+    fractions, log_density = axis.forward(at)
+    z = normal.score(fractions)
+    log_jacobians = [log_jacobian, log_density + z * z / 2 - normal.LOG_PEAK]
+    return jnp.stack([probit, z]), jnp.stack(log_jacobians)
 
 
-class Charted(NamedTuple):
+class TransformedPoints(NamedTuple):
     """Points, as a mixture's density needs them."""
 
     z: Float[Array, "d 2 m"]
-    log_slopes: Float[Array, "d 2 m"]
+    log_jacobians: Float[Array, "d 2 m"]
     labels: Int[Array, "d m"] | None = None
 
 
-def locate(axes: Axes, at: Unit) -> Charted:
+def locate(axes: Axes, at: Unit) -> TransformedPoints:
     """Return `of_axis` for every axis, with points on a bound moved off it."""
-    z, log_slopes = jax.vmap(lambda axis, own: of_axis(axis, off_bounds(axis, own)))(axes, at)
+    z, log_jacobians = jax.vmap(lambda axis, own: of_axis(axis, off_bounds(axis, own)))(axes, at)
     if axes.cells is None:
-        return Charted(z, log_slopes)
+        return TransformedPoints(z, log_jacobians)
     # A label's probability is spread over its cell, and makes up for the idle normal there.
     level = -jnp.log(axes.cells.edges[:, 1, None, None]) - normal.LOG_PEAK
-    log_slopes = jnp.where(axes.cells.categorical[:, None, None] > 0, level, log_slopes)
-    return Charted(z, log_slopes, jax.vmap(Cells.label)(axes.cells, at))
+    log_jacobians = jnp.where(axes.cells.categorical[:, None, None] > 0, level, log_jacobians)
+    return TransformedPoints(z, log_jacobians, jax.vmap(Cells.label)(axes.cells, at))
 
 
-def inverse(axis: Axes, values: Float[Array, " m"], scored: Array) -> Unit:
-    """Return the points of one axis that have these values, each on its own chart."""
-    return select(scored, axis.inverse(normal.cdf(values)), Straight.of(axis.link).inverse(values))
+def inverse(axis: Axes, values: Float[Array, " m"], is_score: Array) -> Unit:
+    """Return the points of one axis that have these values, each on its own transform."""
+    return select(is_score, axis.inverse(normal.cdf(values)), Probit.of(axis.link).inverse(values))
