@@ -18,7 +18,7 @@ from jaxkde._kernels.mixed import Kind
 from jaxkde._math import derivatives, descent
 from jaxkde._math.unit import Unit, concatenate, difference, select
 from jaxkde._mixture import climbing as mixture
-from jaxkde._mixture.joint import Joint
+from jaxkde._mixture.model import Mixture
 
 # A peak with a thousandth of the mass is then seen.
 _DRAWS = 4096
@@ -120,7 +120,7 @@ class Survey(NamedTuple):
 def look_around(fitted: Density) -> Survey:
     """Return the candidates. It is a program apart from the climbs, which are much code."""
     fitted, dtype = jax.lax.stop_gradient(fitted), fitted.valid.dtype
-    if isinstance(fitted.model, Joint):
+    if isinstance(fitted.model, Mixture):
         at = fitted.frame.snapped(mixture.candidates(fitted.model, _DRAWS))
     else:
         at = fitted.frame.snapped(even_draws(fitted.model, _DRAWS, dtype))
@@ -142,7 +142,7 @@ class Summit(NamedTuple):
 
 
 def _is_mixture_alone(fitted: Density) -> bool:
-    return isinstance(fitted.model, Joint) and not fitted.frame.kinds.discrete.any()
+    return isinstance(fitted.model, Mixture) and not fitted.frame.kinds.discrete.any()
 
 
 def _off_cliffs(fitted: Density, found: Summit) -> Summit:
@@ -162,7 +162,7 @@ def _off_cliffs(fitted: Density, found: Summit) -> Summit:
 
 def _onto_bounds(fitted: Density, found: Summit) -> Summit:
     """Return a mixture's summits, moved onto the bounds that stopped them if those are as high."""
-    _, ends = jax.vmap(partial(mixture.stopped, cast(Joint, fitted.model)))(found.shape[0])
+    _, ends = jax.vmap(partial(mixture.stopped, cast(Mixture, fitted.model)))(found.shape[0])
     both = concatenate([found.at, ends.take((..., 0))]).map(jnp.transpose)
     near, there = fitted.log_pdf_with_bounds(both).reshape(2, -1)
     moved = there > near - _AS_HIGH
@@ -173,7 +173,7 @@ def summits(fitted: Density, survey: Survey, starts: Int[Array, " k"]) -> Summit
     """Return the local maximum that is reached from each of these candidates."""
 
     def climb(start: Unit) -> Summit:
-        if isinstance(fitted.model, Joint):
+        if isinstance(fitted.model, Mixture):
             at, height, shape = mixture.climb(fitted.model, start.take((..., None)))
             start = fitted.frame.snapped(at).take((..., 0))
             if _is_mixture_alone(fitted):
@@ -192,7 +192,7 @@ def summits(fitted: Density, survey: Survey, starts: Int[Array, " k"]) -> Summit
 def moving(fitted: Density, summit: Summit) -> Float[Array, " d"]:
     """Return a local maximum in data units, with its implicit gradient."""
     if _is_mixture_alone(fitted):
-        at = mixture.moving(cast(Joint, fitted.model), *summit.shape)
+        at = mixture.moving(cast(Mixture, fitted.model), *summit.shape)
         at = select(at.exactly_on_bound, at, at.shift(summit.nudge[:, None]))
     else:
         hill = _Hill(fitted, summit.at, summit.shape)

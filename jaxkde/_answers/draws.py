@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxkde._answers.effort import query
-from jaxkde._engine.model import Model
 from jaxkde._engine.picking import strata
 from jaxkde._fitting.state import Density
 from jaxkde._input.padding import LARGEST_INDEX, bucket
 from jaxkde._math.derivatives import result_of
 from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.unit import Unit
+from jaxkde._model.model import Model
 
 
 @partial(query, static="length")

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxkde._answers.effort import query
-from jaxkde._engine.model import on_grid
 from jaxkde._fitting.state import Density
 from jaxkde._input import checks
 from jaxkde._input.frame import TwoFloat
@@ -16,6 +15,7 @@ from jaxkde._kernels.mixed import Kind
 from jaxkde._math import quadrature
 from jaxkde._math.tensor import along_axes
 from jaxkde._math.unit import Unit, select
+from jaxkde._model.model import on_grid
 
 # What a warped fit's grid leaves out on an open side.
 _GRID_TAIL = 1e-4

@@ -9,25 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxkde._engine import plain
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.sample import Kernels
-from jaxkde._fitting import warped
-from jaxkde._fitting.bandwidths import Settings
-from jaxkde._fitting.normalising import normalise
-from jaxkde._fitting.state import JointRows, Older, Parent, State, Warp
+from jaxkde._fitting.state import KeptRows, Older, Parent, State, Warp
 from jaxkde._input import checks, points
 from jaxkde._input.frame import Frame, TwoFloat
 from jaxkde._input.supports import kinds_of
 from jaxkde._jax.compiling import compiled, hot
 from jaxkde._jax.devices import ONE_DEVICE
+from jaxkde._kernel_sum import model as plain
+from jaxkde._kernel_sum.bandwidths import Settings
+from jaxkde._kernel_sum.normalising import normalise
 from jaxkde._kernels import mixed
 from jaxkde._math.unit import Unit, concatenate, logit_limit
-from jaxkde._mixture import fitting as mixture
+from jaxkde._mixture import components as mixture
 from jaxkde._mixture import integers, on_bounds, transforms
 from jaxkde._mixture.gaussians import Gaussians
-from jaxkde._mixture.joint import Joint
+from jaxkde._mixture.model import Mixture
 from jaxkde._select.search import Choice
+from jaxkde._transformed import fitting as warped
 from jaxkde._warp import fitting
 from jaxkde._warp.axes import Axes
 from jaxkde._warp.transport import Transport
@@ -149,7 +149,7 @@ def _fix_first(axes: Axes, gaussians: Gaussians, at: Unit) -> tuple[Axes, Gaussi
 def _first_on_cube(axes: Axes, gaussians: Gaussians, at: Unit) -> Unit:
     first = jnp.arange(len(at.u))
     at = on_bounds.levelled(axes.take(first), at)
-    return Joint(axes.take(first), ONE_DEVICE, gaussians.marginal(first)).to_cube(at)[0]
+    return Mixture(axes.take(first), ONE_DEVICE, gaussians.marginal(first)).to_cube(at)[0]
 
 
 @compiled
@@ -160,7 +160,7 @@ def _fix_older(axes: Axes, older: Older, at: Unit) -> tuple[Axes, Older, Unit]:
 
 def _given_first(state: State, at: Unit) -> State:
     """Return a joint fit's exact conditional, with its first axes fixed."""
-    (axes, flat, dependence), source = cast(Warp, state.warp), cast(JointRows, state.source)
+    (axes, flat, dependence), source = cast(Warp, state.warp), cast(KeptRows, state.source)
     if isinstance(dependence, Gaussians):
         parent = Parent(axes, dependence, at)
         if source.parent is not None:
@@ -186,7 +186,7 @@ def _through_margin(axes: Axes, rows: fitting.Rows) -> fitting.Rows:
     return rows._replace(sample=rows.sample._replace(at=fitting.off_bounds(at)))
 
 
-def _with_kernels(state: State, warp: Warp, source: JointRows, fixed: int) -> State:
+def _with_kernels(state: State, warp: Warp, source: KeptRows, fixed: int) -> State:
     """Return the state with its kernels placed anew, by its own rule.
 
     So many of its first axes are yet to be `fixed`.
@@ -216,7 +216,7 @@ def _joint(state: State, order: Index, at: Unit | None) -> State:
     placed anew. An older fit has no closed forms, and gets a mixture.
     """
     axes, flat, dependence = cast(Warp, state.warp)
-    rows, bandwidth, parent = cast(JointRows, state.source)
+    rows, bandwidth, parent = cast(KeptRows, state.source)
     gaussians, fixed = dependence if isinstance(dependence, Gaussians) else None, None
     if parent is not None:
         axes, gaussians, fixed = parent
@@ -229,7 +229,7 @@ def _joint(state: State, order: Index, at: Unit | None) -> State:
     whole = np.append(np.arange(before), before + order)
     axes, gaussians = _reordered(axes, gaussians, whole)
     warp = Warp(axes, flat, gaussians)
-    source = JointRows(fitting.of_axes(rows, whole), _take(bandwidth, whole))
+    source = KeptRows(fitting.of_axes(rows, whole), _take(bandwidth, whole))
     if state.is_flat and gaussians is not None:
         state = _still_flat(state, np.maximum(whole - before, 0))._replace(warp=warp, source=source)
     else:

@@ -10,7 +10,7 @@ from jaxkde._input import checks
 from jaxkde._input.checks import Names
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.tracing import if_concrete
-from jaxkde._mixture.fitting import fewest_rows
+from jaxkde._mixture.components import fewest_rows
 from jaxkde._select.search import Choice
 from jaxkde._ties.point_masses import PointMasses
 from jaxkde._ties.ties import Ties

@@ -6,17 +6,17 @@ from jaxtyping import Array, Float
 from jaxkde._engine.sample import Sample
 from jaxkde._fitting import agreement
 from jaxkde._fitting.agreement import Glanced
-from jaxkde._fitting.bandwidths import Fitted, Settings
-from jaxkde._fitting.glance import glance
 from jaxkde._input import checks
 from jaxkde._input.layout import Layout
 from jaxkde._input.supports import kinds_of, label_counts
 from jaxkde._jax.devices import RowMesh
 from jaxkde._jax.tracing import if_concrete
+from jaxkde._kernel_sum.bandwidths import Fitted, Settings
 from jaxkde._kernels.mixed import Kind
 from jaxkde._math.unit import Unit
-from jaxkde._mixture.fitting import TransformedRows
+from jaxkde._mixture.components import TransformedRows
 from jaxkde._mixture.gaussians import Gaussians
+from jaxkde._model.glance import glance
 
 # A margin's cdf may be so far from that of its rows, or as far as chance takes it once in a
 # thousand samples, which is the second figure over the root of their number.

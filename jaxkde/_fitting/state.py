@@ -10,27 +10,27 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._engine.estimate import Estimate
-from jaxkde._engine.model import Model
-from jaxkde._engine.plain import Plain
 from jaxkde._input import padding
 from jaxkde._input.frame import Frame
 from jaxkde._input.layout import Layout
 from jaxkde._jax.devices import RowMesh
 from jaxkde._jax.loops import map_axes
 from jaxkde._jax.tracing import concrete
+from jaxkde._kernel_sum.model import KernelSum
 from jaxkde._kernels.mixed import Kind
 from jaxkde._math.tensor import log_weighted_sum
 from jaxkde._math.unit import Unit
 from jaxkde._mixture import on_bounds
 from jaxkde._mixture.gaussians import FOLDS, Gaussians
-from jaxkde._mixture.joint import Joint
+from jaxkde._mixture.model import Mixture
+from jaxkde._model.model import Model
 from jaxkde._select.bayes import Prior
+from jaxkde._transformed.cube import Cube
+from jaxkde._transformed.model import Transformed
 from jaxkde._warp.axes import Axes
 from jaxkde._warp.cells import quadrature
-from jaxkde._warp.cube import Cube
 from jaxkde._warp.fitting import Rows
 from jaxkde._warp.transport import Transport
-from jaxkde._warp.warped import Warped
 
 # Queries leave out a mixture's unused components. The rest are rounded up to these, to share code.
 _LENGTHS = FOLDS * np.array([2, 8, 32, 64, 128])
@@ -69,13 +69,13 @@ class Density(NamedTuple):
     @property
     def averages(self) -> bool:
         """Return whether the model is smooth, and so is averaged over whole numbers' cells."""
-        return Kind.WHOLE in self.frame.kinds and not isinstance(self.model, Plain)
+        return Kind.WHOLE in self.frame.kinds and not isinstance(self.model, KernelSum)
 
     @property
-    def mixture(self) -> Joint | None:
+    def mixture(self) -> Mixture | None:
         """Return the model if it is a mixture, or else any mixture that its kernels stand on."""
-        own = self.model.warp if isinstance(self.model, Warped) else self.model
-        return own if isinstance(own, Joint) else None
+        own = self.model.warp if isinstance(self.model, Transformed) else self.model
+        return own if isinstance(own, Mixture) else None
 
     def log_pdf(self, at: Unit) -> Float[Array, " m"]:
         """Return the log density in the frame. On a discrete axis it is constant in each cell."""
@@ -145,7 +145,7 @@ class Warp(NamedTuple):
         slots = self.dependence.used.shape[-1]
         live = (concrete(self.dependence.used, np.ones(slots)) > 0).sum(axis=-1).max()
         cut = partial(padding.resized, length=min(slots, int(_LENGTHS[live <= _LENGTHS][0])))
-        return Joint(self.axes, row_mesh, jax.tree.map(cut, self.dependence))
+        return Mixture(self.axes, row_mesh, jax.tree.map(cut, self.dependence))
 
 
 class Parent(NamedTuple):
@@ -157,7 +157,7 @@ class Parent(NamedTuple):
     """`(j, 1)`: their values."""
 
 
-class JointRows(NamedTuple):
+class KeptRows(NamedTuple):
     """What a joint fit was made from, for the kernels of its marginals and conditionals."""
 
     rows: Rows
@@ -200,7 +200,7 @@ class State(NamedTuple):
     """1 where no bound was given. Without a warp, the frame has an estimated one there."""
     tuning: Tuning
     warp: Warp | None = None
-    source: JointRows | None = None
+    source: KeptRows | None = None
 
     @property
     def is_flat(self) -> bool:
@@ -212,7 +212,7 @@ class State(NamedTuple):
     @property
     def density(self) -> Density:
         plain, row_mesh = (
-            Plain(self.estimate, self.tuning.design_effect),
+            KernelSum(self.estimate, self.tuning.design_effect),
             self.estimate.kernels.row_mesh,
         )
         if self.warp is None:
@@ -220,10 +220,10 @@ class State(NamedTuple):
         warp, kernels = self.warp.transport(row_mesh), None if self.is_flat else plain
         parent = self.source and self.source.parent
         whole = None if parent is None else parent.gaussians
-        if kernels is None and isinstance(warp, Joint):
+        if kernels is None and isinstance(warp, Mixture):
             return Density(self.frame, self.open_sides, warp, self.valid, whole)
         cube = Cube(kernels, cast(Array, self.warp.flat))
-        return Density(self.frame, self.open_sides, Warped(warp, cube), self.valid, whole)
+        return Density(self.frame, self.open_sides, Transformed(warp, cube), self.valid, whole)
 
     @property
     def bounds(self) -> Float[Array, "d 2"]:

@@ -7,8 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxkde._fitting import misses, plain, shapes, warped
-from jaxkde._fitting.bandwidths import Fitted, Settings, engine_for
+from jaxkde._fitting import misses, shapes
 from jaxkde._fitting.doubts import warn_of_search
 from jaxkde._fitting.state import Description, State, Tuning
 from jaxkde._front.entry import entry
@@ -19,9 +18,12 @@ from jaxkde._input.kinds import cut_circles
 from jaxkde._input.observations import Observations, observe
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.tracing import concrete
+from jaxkde._kernel_sum import fitting as plain
+from jaxkde._kernel_sum.bandwidths import Fitted, Settings, engine_for
 from jaxkde._kernels.mixed import Kind
 from jaxkde._select.search import Choice
 from jaxkde._ties import ties
+from jaxkde._transformed import fitting as warped
 
 _SELECTORS = {"auto": None, "bayes": Bayes(), "ucv": UCV()}
 _stated_design_effect = compiled(ties.stated_design_effect)

@@ -16,7 +16,6 @@ from jaxtyping import Array, Float
 from jaxkde._answers.density import density
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.exact import sums
-from jaxkde._engine.plain import Plain
 from jaxkde._engine.sample import Sample
 from jaxkde._fitting.state import Density
 from jaxkde._front.entry import entry
@@ -30,6 +29,7 @@ from jaxkde._input.observations import observe
 from jaxkde._input.supports import kinds_of, label_counts
 from jaxkde._jax.compiling import compiled, hot
 from jaxkde._jax.tracing import concrete
+from jaxkde._kernel_sum.model import KernelSum
 from jaxkde._math.descent import Optimizer
 from jaxkde._select import bayes, cross_validation
 from jaxkde._select.bayes import DEFAULT_BETA
@@ -92,7 +92,7 @@ def log_density(
     x = observed.layout.read_points(x, "x")
     (batch,) = points.batches([x], observed.dtype, observed.sample.row_mesh)
     kernels, zero = observed.sample.with_bandwidth(values), np.zeros((), observed.dtype)
-    unnormalised = Plain(Estimate(kernels, jax.device_put(zero)))
+    unnormalised = KernelSum(Estimate(kernels, jax.device_put(zero)))
     fitted = Density(observed.frame, None, unnormalised, observed.validity)
     return batch.restore(density(fitted, batch.points)[0])
 

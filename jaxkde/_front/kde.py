@@ -26,7 +26,8 @@ from jaxkde._answers.quantile import quantile
 from jaxkde._answers.uniform import from_uniform, to_uniform
 from jaxkde._fitting import derived, shapes
 from jaxkde._fitting.state import Density, Description, State, validity
-from jaxkde._front import record, summary
+from jaxkde._front import describing as summary
+from jaxkde._front import record
 from jaxkde._front.arguments import ArgumentReader, read_size
 from jaxkde._front.checks import warn_of_grid, warn_of_rounding
 from jaxkde._front.entry import Function, entry

@@ -12,7 +12,7 @@ from jaxkde._engine.binned.grid import AxisGrid, LogitScale
 from jaxkde._engine.binned.table import Table
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.sample import Kernels, Sample
-from jaxkde._fitting.state import Description, JointRows, Parent, State, Tuning, Warp
+from jaxkde._fitting.state import Description, KeptRows, Parent, State, Tuning, Warp
 from jaxkde._front import consistency
 from jaxkde._input.checks import ENABLE_X64, require_at_hand
 from jaxkde._input.frame import Frame, Kinds, TwoFloat
@@ -129,7 +129,7 @@ def _warp(header: Mapping[str, Any]) -> Warp:
     )
 
 
-def _source(header: Mapping[str, Any]) -> JointRows:
+def _source(header: Mapping[str, Any]) -> KeptRows:
     rows = Rows(
         sample=Sample(at=_unit("source"), weights=name("source_weights")),
         recorded=Recorded(
@@ -143,7 +143,7 @@ def _source(header: Mapping[str, Any]) -> JointRows:
     parent = Parent(
         axes=_axes(header, "parent_"), gaussians=_gaussians(header, "parent_"), fixed=_unit("fixed")
     )
-    return JointRows(
+    return KeptRows(
         rows=rows,
         bandwidth=name("source_bandwidth") if header["source_bandwidth"] else None,
         parent=parent if header.get("parent") else None,

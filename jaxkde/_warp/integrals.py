@@ -18,7 +18,7 @@ from jaxkde._math import normal
 from jaxkde._math.quadrature import even_in_angle
 from jaxkde._math.tensor import inner, matmul
 from jaxkde._math.unit import Unit, safe_divide
-from jaxkde._warp.cube import Cube, masses_with_flat
+from jaxkde._transformed.cube import Cube, masses_with_flat
 from jaxkde._warp.transport import Transport
 
 # Probabilities are then within 2e-3, on ten axes too.

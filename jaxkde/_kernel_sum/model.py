@@ -17,16 +17,16 @@ from jaxkde._engine.binned import table, table_cdf
 from jaxkde._engine.boxes import Probability
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.exact import sums
-from jaxkde._engine.model import Model
 from jaxkde._engine.picking import pick_rows, steady_picks
 from jaxkde._engine.sample import Kernels
 from jaxkde._math import roots
 from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.tensor import log_weighted_sum, matmul, relative_to
 from jaxkde._math.unit import Unit, difference, from_logit, logit_limit, safe_sqrt
+from jaxkde._model.model import Model
 
 
-class Plain(NamedTuple):
+class KernelSum(NamedTuple):
     """The `Model` of the paper: the kernels on the frame itself."""
 
     estimate: Estimate
@@ -108,7 +108,7 @@ class Plain(NamedTuple):
         kernels, _, values, _ = self.estimate
         kernels = kernels._replace(at=kernels.at.mirrored)
         values = values and table.mirrored(values)
-        mirrored = Plain(self.estimate._replace(kernels=kernels, table=values))
+        mirrored = KernelSum(self.estimate._replace(kernels=kernels, table=values))
         return mirrored.with_probability(lambda below: below(None, box.mirrored))
 
     def rosenblatt(self, given: Unit, inverse: bool) -> Unit:

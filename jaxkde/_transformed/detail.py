@@ -9,10 +9,10 @@ from jaxtyping import Array, Float
 from jaxkde._jax.blocks import shortcut_if
 from jaxkde._jax.compiling import compiled
 from jaxkde._math.tensor import inner, where
-from jaxkde._mixture import fitting
-from jaxkde._mixture.fitting import MOST_ROWS, Seen
+from jaxkde._mixture import components as fitting
+from jaxkde._mixture.components import MOST_ROWS, Seen
 from jaxkde._mixture.gaussians import FOLDS, Gaussians
-from jaxkde._mixture.joint import Joint
+from jaxkde._mixture.model import Mixture
 from jaxkde._select import residual
 from jaxkde._select.held_out import HELD_ROWS, NARROWEST, HeldOut
 from jaxkde._select.search import WIDEST, Choice
@@ -39,9 +39,9 @@ class _Trial(NamedTuple):
 
 
 @compiled
-def _try(joint: Joint, seen: Seen) -> _Trial:
-    at, left_out = joint.from_box(seen.linked), seen.fold == 0
-    on_cube, logs = joint.to_cube(at)
+def _try(mixture: Mixture, seen: Seen) -> _Trial:
+    at, left_out = mixture.from_box(seen.linked), seen.fold == 0
+    on_cube, logs = mixture.to_cube(at)
     criterion = HeldOut.of(off_bounds(on_cube), seen.weights, left_out)
     gain, bandwidth = criterion.scan()
     return _Trial(criterion, bandwidth, gain, gain + inner(seen.weights, logs))
@@ -67,17 +67,20 @@ def working_memory(axes: Axes) -> int:
     return (len(axes.size) + 4) * HELD_ROWS * MOST_ROWS
 
 
-def choose(joint: Joint, gaussians: Gaussians, rows: Rows) -> tuple[Gaussians, Choice]:
+def choose(mixture: Mixture, gaussians: Gaussians, rows: Rows) -> tuple[Gaussians, Choice]:
     """Return the mixture to stand under the kernels, perhaps the margins alone, and their widths.
 
-    `joint` has those of the `gaussians` that are in use.
+    `mixture` has those of the `gaussians` that are in use.
     """
     seen = fitting.look_at(rows, None, None)
-    mixed, without = _try(joint, seen), (gaussians, residual.flat(joint.dimension, rows.size.dtype))
+    mixed, without = (
+        _try(mixture, seen),
+        (gaussians, residual.flat(mixture.dimension, rows.size.dtype)),
+    )
     useful = mixed.gain > _LEAST_GAIN
 
     def with_kernels() -> tuple[Gaussians, Choice]:
-        alone = _try(replace(joint, gaussians=fitting.independent(joint.gaussians)), seen)
+        alone = _try(replace(mixture, gaussians=fitting.independent(mixture.gaussians)), seen)
         options = (gaussians, mixed), (fitting.independent(gaussians), alone)
         under, best = _where(mixed.score > alone.score + _LEAST_ADDED, *options)
         # A batch comes this way if any of its fits does.

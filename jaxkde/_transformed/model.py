@@ -6,19 +6,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkde._engine import plain
 from jaxkde._engine.boxes import Probability
-from jaxkde._engine.model import on_grid
 from jaxkde._jax.loops import map_axes
+from jaxkde._kernel_sum import model as plain
 from jaxkde._math.tensor import matmul, outer
 from jaxkde._math.unit import Unit, safe_sqrt
+from jaxkde._model.model import on_grid
+from jaxkde._transformed.cube import Cube
 from jaxkde._warp import integrals
 from jaxkde._warp.axes import Axes
-from jaxkde._warp.cube import Cube
 from jaxkde._warp.transport import Transport
 
 
-class Warped(NamedTuple):
+class Transformed(NamedTuple):
     """The `Model` of a density on the cube behind a warp, by the change of variables."""
 
     warp: Transport

@@ -12,7 +12,6 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from jaxkde._engine.boxes import Probability
-from jaxkde._engine.model import on_grid
 from jaxkde._engine.picking import pick_rows, steady_picks
 from jaxkde._jax.accumulate import search
 from jaxkde._jax.devices import ONE_DEVICE
@@ -24,6 +23,7 @@ from jaxkde._math.unit import Unit, difference, safe_divide, safe_sqrt, select
 from jaxkde._mixture import error, integers, moments, rosenblatt, transforms
 from jaxkde._mixture.gaussians import Gaussians
 from jaxkde._mixture.transforms import Probit
+from jaxkde._model.model import on_grid
 from jaxkde._warp import integrals
 from jaxkde._warp.axes import Axes
 from jaxkde._warp.cells import Cells
@@ -73,7 +73,7 @@ def _on_margin(axis: Axes, values: tuple[Array, Array]) -> Unit:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Joint(Transport):
+class Mixture(Transport):
     """The mixture as a `Model` and as a `Transport`. Its box is that of the links."""
 
     gaussians: Gaussians
@@ -97,7 +97,7 @@ class Joint(Transport):
         """Return the log of the mean density over the points' cells, on the `whole` axes."""
         # With the other axes first, their density needs no nodes.
         order, count = np.argsort(whole, kind="stable"), int(whole.sum())
-        ordered = Joint(self.axes.take(order), self.row_mesh, self.gaussians.marginal(order))
+        ordered = Mixture(self.axes.take(order), self.row_mesh, self.gaussians.marginal(order))
         return ordered._each(partial(integers.log_mean_pdf, count), at.take(order))
 
     def grid_pdf(self, axes: Sequence[Unit]) -> Array:
@@ -170,7 +170,7 @@ class Joint(Transport):
             return self._each(rosenblatt.inverse, Unit(q, 1 - q))
 
         def of_axis(index: Int[Array, "1"], q: Array) -> Unit:
-            line = Joint(self.axes.take(index), ONE_DEVICE, self.gaussians.marginal(index))
+            line = Mixture(self.axes.take(index), ONE_DEVICE, self.gaussians.marginal(index))
             return line.quantiles(q[None]).take(0)
 
         return map_axes(of_axis, jnp.arange(self.dimension)[:, None], q)

@@ -11,9 +11,9 @@ from jaxtyping import Array
 from jaxkde._engine.binned import table
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.sample import Sample
-from jaxkde._fitting.normalising import EXACT_ROWS, normalise
-from jaxkde._fitting.state import Description, JointRows, Warp
+from jaxkde._fitting.state import Description, KeptRows, Warp
 from jaxkde._jax.staging import bounded
+from jaxkde._kernel_sum.normalising import EXACT_ROWS, normalise
 from jaxkde._math.descent import Optimizer
 from jaxkde._select import bayes, bayes_binned, cross_validation, default
 from jaxkde._select.bayes import Prior
@@ -102,6 +102,6 @@ class Fitted(NamedTuple):
     estimate: Estimate
     choice: Choice
     warp: Warp | None = None
-    source: JointRows | None = None
+    source: KeptRows | None = None
     design_effect: Array | float = 1.0
     """How often a typical row occurs, if the fit has looked."""

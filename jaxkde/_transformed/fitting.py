@@ -10,24 +10,25 @@ from jaxtyping import Array, Float
 from jaxkde._engine.binned import table
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.sample import Sample
-from jaxkde._fitting import bandwidths, doubts, misses
-from jaxkde._fitting.bandwidths import Fitted, Settings
-from jaxkde._fitting.plain import find_ties
-from jaxkde._fitting.state import JointRows, Warp
+from jaxkde._fitting import doubts, misses
+from jaxkde._fitting.state import KeptRows, Warp
 from jaxkde._input.supports import Integers, label_counts
 from jaxkde._jax.compiling import compiled, in_steps
 from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._jax.staging import bounded
 from jaxkde._jax.tracing import concrete
+from jaxkde._kernel_sum import bandwidths
+from jaxkde._kernel_sum.bandwidths import Fitted, Settings
+from jaxkde._kernel_sum.fitting import find_ties
 from jaxkde._math.tensor import where
-from jaxkde._mixture import detail
-from jaxkde._mixture import fitting as mixture
-from jaxkde._mixture.fitting import MOST_ROWS
+from jaxkde._mixture import components as mixture
+from jaxkde._mixture.components import MOST_ROWS
 from jaxkde._mixture.gaussians import Gaussians
 from jaxkde._mixture.labels import with_label_probabilities
 from jaxkde._select import default, residual
 from jaxkde._select.search import Choice
 from jaxkde._ties.untying import across_cells
+from jaxkde._transformed import detail
 from jaxkde._warp import sharpening, spreading
 from jaxkde._warp.axes import Axes
 from jaxkde._warp.fitting import Rows, margins, off_bounds
@@ -100,7 +101,7 @@ def place_kernels(warp: Warp, rows: Rows, settings: Settings, given: Choice | No
     if joint and auto and not detailed:
         chosen = residual.flat(dimension, rows.size.dtype)
         estimate = _flat_estimate(rows.sample, chosen.bandwidth)
-        return Fitted(estimate, chosen, warp._replace(flat=None), JointRows(rows, None))
+        return Fitted(estimate, chosen, warp._replace(flat=None), KeptRows(rows, None))
 
     @cache
     def placed() -> Sample:
@@ -134,7 +135,7 @@ def place_kernels(warp: Warp, rows: Rows, settings: Settings, given: Choice | No
     again = None if given is None else estimate.kernels.bandwidth
     again = again if again is None or settings.adjust is None else again / settings.adjust**2
     estimate = estimate._replace(log_normalizer=log_normalizer)
-    source = JointRows(rows, again) if joint else None
+    source = KeptRows(rows, again) if joint else None
     return Fitted(estimate, chosen, warp._replace(flat=flat), source)
 
 

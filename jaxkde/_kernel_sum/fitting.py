@@ -6,10 +6,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._engine.sample import Sample
-from jaxkde._fitting import bandwidths, doubts
-from jaxkde._fitting.bandwidths import Fitted, Settings
+from jaxkde._fitting import doubts
 from jaxkde._jax.compiling import in_steps
 from jaxkde._jax.tracing import concrete
+from jaxkde._kernel_sum import bandwidths
+from jaxkde._kernel_sum.bandwidths import Fitted, Settings
 from jaxkde._select.search import Choice
 from jaxkde._ties import point_masses, ties, untying
 from jaxkde._ties.point_masses import PointMasses

@@ -7,14 +7,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxkde._engine import plain, rosenblatt
+from jaxkde._engine import rosenblatt
 from jaxkde._engine.boxes import Probability
 from jaxkde._engine.exact import sums
 from jaxkde._engine.picking import steady_picks
-from jaxkde._engine.plain import Plain
 from jaxkde._engine.sample import Kernels
 from jaxkde._jax.blocks import shortcut_if
 from jaxkde._jax.loops import fold_axes
+from jaxkde._kernel_sum import model as plain
+from jaxkde._kernel_sum.model import KernelSum
 from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.tensor import log_or_minus_inf
 from jaxkde._math.unit import Unit, difference, safe_divide, select
@@ -44,16 +45,16 @@ def _place(kernels: Kernels, index: Int[Array, " m"], uniforms: Float[Array, "d 
 
 
 class Cube(NamedTuple):
-    kernels: Plain | None
+    kernels: KernelSum | None
     """None if the uniform density is known to have all the weight."""
     flat: Float[Array, ""]
 
-    def either(self, flat: Callable[[], PyTree], mixed: Callable[[Plain], PyTree]) -> PyTree:
+    def either(self, flat: Callable[[], PyTree], mixed: Callable[[KernelSum], PyTree]) -> PyTree:
         if self.kernels is None:
             return flat()
         return shortcut_if(self.flat == 1, flat, partial(mixed, self.kernels))
 
-    def _logs(self, at: Unit, kernels: Plain) -> tuple[Array, Array]:
+    def _logs(self, at: Unit, kernels: KernelSum) -> tuple[Array, Array]:
         """Return the log of the density, and of the kernels' part of it."""
         part = kernels.log_pdf(at) + log_or_minus_inf(1 - self.flat)
         return jnp.logaddexp(part, jnp.log(self.flat)), part
@@ -84,7 +85,7 @@ class Cube(NamedTuple):
     def points(self, uniforms: Float[Array, "d+1 m"]) -> Unit:
         even = Unit(uniforms[1:], 1 - uniforms[1:])
 
-        def mixed(kernels: Plain) -> Unit:
+        def mixed(kernels: KernelSum) -> Unit:
             rest = uniforms.at[0].set(safe_divide(uniforms[0], 1 - self.flat))
             return select(uniforms[0] >= 1 - self.flat, even, kernels.points(rest))
 
@@ -99,7 +100,7 @@ class Cube(NamedTuple):
         """Return quasi-random points and their weights, which both have gradients."""
         uniforms = low_discrepancy(jnp.arange(count), dimension, self.flat.dtype)
 
-        def mixed(kernels: Plain) -> tuple[Unit, Array]:
+        def mixed(kernels: KernelSum) -> tuple[Unit, Array]:
             rows = kernels.estimate.kernels
             index, weights = steady_picks(masses_with_flat(rows, self.flat), count)
             return _place(rows, index, uniforms), weights
@@ -111,7 +112,7 @@ class Cube(NamedTuple):
     def log_variance(self, at: Unit) -> tuple[Float[Array, " m"], Float[Array, "d m"]]:
         """Return the variance of the log density, and n times the part that each axis has alone."""
 
-        def mixed(kernels: Plain) -> tuple[Array, Array]:
+        def mixed(kernels: KernelSum) -> tuple[Array, Array]:
             (total, part), rows = self._logs(at, kernels), kernels.estimate.kernels
             typical = jnp.exp((jnp.log(rows.bandwidth) * rows.weights).sum(axis=-1, keepdims=True))
             alone = jnp.expm1(rows.kernel.log_peak(at, 2 * typical)) * (1 - self.flat)

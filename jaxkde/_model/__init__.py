@@ -1,0 +1,1 @@
+"""What the three models have in common: their interface, and how a fit was asked for."""
