@@ -4,6 +4,7 @@ And how much its axes say of each other.
 """
 
 import math
+import warnings
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
@@ -14,8 +15,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._front.entry import entry
-from jaxkde._front.kde import KDE, anonymous
+from jaxkde._front.kde import KDE
 from jaxkde._input import checks, reading
+from jaxkde._input.checks import KDEWarning
 from jaxkde._input.supports import Categories, Integers
 from jaxkde._input.weights import over_largest, read_weights
 from jaxkde._jax.compiling import compiled
@@ -111,28 +113,40 @@ def _order(p: KDE, q: KDE) -> list[int]:
     return list(range(p.dimension))
 
 
+@partial(compiled, static=("shape", "dtype"))
+def _nodes(shape: tuple[int, ...], dtype: str) -> tuple[Array, Array]:
+    """Return uniform points of this shape that stand for the unit cube, and their weights."""
+    if math.prod(shape) == 1:
+        edges = even_in_angle(_LINE_NODES)
+        points, weights = jnp.asarray((edges[1:] + edges[:-1]) / 2, dtype), np.diff(edges)
+    else:
+        points = low_discrepancy(jnp.arange(_SPACE_NODES), shape[0], np.dtype(dtype)).T
+        weights = np.full(_SPACE_NODES, 1 / _SPACE_NODES)
+    return points.reshape(-1, *shape), jnp.asarray(weights, dtype)
+
+
+@partial(compiled, static=("order", "shape"))
+def _in_order(x: Array, order: tuple[int, ...], shape: tuple[int, ...]) -> Array:
+    return x.reshape(len(x), -1)[:, np.array(order)].reshape(-1, *shape)
+
+
+@partial(compiled, static="discrete")
+def _weighted(own: Array, other: Array, weights: Array, discrete: bool) -> tuple[Array, Array]:
+    moved = weights * jnp.exp((own - jax.lax.stop_gradient(own)) * discrete)
+    return other - own, moved / moved.sum()
+
+
 def _log_ratios(p: KDE, q: KDE) -> tuple[Array, Array]:
     """Return `log(q/p)` at nodes that stand for `p` and move smoothly with it, and weights."""
-    return _log_ratios_by_position(anonymous(p), anonymous(q), tuple(_order(p, q)))
-
-
-@partial(compiled, static="order", hot=True)
-def _log_ratios_by_position(p: KDE, q: KDE, order: tuple[int, ...]) -> tuple[Array, Array]:
-    dtype = p.log_normalizer.dtype
-    if p.dimension == 1:
-        edges = even_in_angle(_LINE_NODES)
-        probabilities, weights = jnp.asarray((edges[1:] + edges[:-1]) / 2, dtype), np.diff(edges)
-    else:
-        probabilities = low_discrepancy(jnp.arange(_SPACE_NODES), p.dimension, dtype).T
-        weights = np.full(_SPACE_NODES, 1 / _SPACE_NODES)
-    x = p.from_uniform(probabilities.reshape(-1, *p.point_shape)).reshape(-1, p.dimension)
+    uniforms, weights = _nodes(p.point_shape, p.adjust.dtype.name)
+    x = p.from_uniform(uniforms)
     # Draws do not move between whole numbers or labels, so there their weights move instead.
     discrete = any(isinstance(own, Integers | Categories) for own in p.supports)
     x = jax.lax.stop_gradient(x) if discrete else x
-    own = p.logpdf(x.reshape(-1, *p.point_shape))
-    moved = weights.astype(dtype) * jnp.exp((own - jax.lax.stop_gradient(own)) * discrete)
-    other = q.logpdf(x[:, np.array(order)].reshape(-1, *q.point_shape))
-    return other - own, moved / moved.sum()
+    # It is part of the answer, and no mistake of the caller's, that `q` may end before `p` does.
+    with warnings.catch_warnings(action="ignore", category=KDEWarning):
+        own, other = p.logpdf(x), q.logpdf(_in_order(x, tuple(_order(p, q)), q.point_shape))
+    return _weighted(own, other, weights, discrete)
 
 
 @entry

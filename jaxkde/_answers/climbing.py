@@ -1,109 +1,25 @@
-"""Local maxima of a density: BFGS from the best of many quasi-random draws."""
+"""The highest point of a density, by climbing from the best of many quasi-random draws."""
 
 from functools import partial
-from typing import Any, NamedTuple, cast
+from operator import itemgetter
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxkde._answers.draws import even_draws
 from jaxkde._answers.effort import asked_once
-from jaxkde._fitting.state import Density
-from jaxkde._jax import loops
+from jaxkde._jax.compiling import in_steps
 from jaxkde._jax.loops import map_axes
-from jaxkde._jax.promotion import is_double
-from jaxkde._kernels.mixed import Kind
-from jaxkde._math import derivatives, descent
-from jaxkde._math.unit import Unit, concatenate, difference, select
-from jaxkde._mixture import climbing as mixture
-from jaxkde._mixture.model import Mixture
+from jaxkde._math.unit import Unit, difference
+from jaxkde._model.model import Density, Summit
 
 # A peak with a thousandth of the mass is then seen.
 _DRAWS = 4096
-# The widths that a peak is tried for, in the spread of the draws.
-_WIDTHS = 0.5 ** np.arange(20)
-# How many of those widths a climb may go.
-_REACH = 8.0
-# A summit beside a bound is moved onto it, unless the log density there is lower by more than this.
-_AS_HIGH = 0.05
-# The steps that are tried among whole numbers.
-_STRIDES = 2 ** np.arange(9)
-# A summit is at a cliff if the log density leaps by so much within so many rounding errors of it.
-# A point mass' cell, whose edges are such cliffs, is 64 of those wide at least.
-_LEAP, _ROUNDINGS = 1.0, 4
-
-
-class _Hill(NamedTuple):
-    """The log density about a point, at offsets in the peak's own widths."""
-
-    fitted: Density
-    centre: Unit
-    widths: Float[Array, " d"]
-
-    @property
-    def closed(self) -> Array:
-        sides = self.fitted.open_sides
-        closed = jnp.ones((2, len(self.widths)), bool) if sides is None else sides.T == 0
-        return closed & ~self.fitted.frame.kinds.circles.T
-
-    def points(self, offsets: Float[Array | np.ndarray, "m d"]) -> Unit:
-        """Return the points at these offsets, clipped to the bounds in value, not gradient."""
-        at = self.centre.take((..., None)).shift((offsets * self.widths).T)
-        fixed, (lower, upper) = jax.lax.stop_gradient(at), self.closed[..., None]
-        beyond = fixed.map(lambda x: jnp.minimum(x, 0))
-        return self.fitted.frame.wrapped(at.shift(upper * beyond.v - lower * beyond.u))
-
-    def heights(self, offsets: Float[Array, "m d"]) -> Float[Array, " m"]:
-        return self.fitted.log_pdf(self.points(offsets))
-
-    def depth(self, offset: Float[Array, " d"]) -> Float[Array, ""]:
-        return -self.heights(offset[None])[0]
-
-
-def _measured(hill: _Hill) -> _Hill:
-    """Return the hill with the widths, on each axis, over which it first falls by half a nat."""
-    dimension = len(hill.widths)
-    steps = np.multiply.outer(np.outer([1, -1], _WIDTHS), np.eye(dimension)).reshape(-1, dimension)
-    heights = hill.heights(jnp.asarray(np.vstack([np.zeros(dimension), steps]), hill.widths.dtype))
-    falls = (heights[0] - heights[1:] > 0.5).reshape(2, -1, dimension).any(axis=0)
-    fractions = jnp.where(falls, _WIDTHS[:, None].astype(heights.dtype), 1).min(axis=0)
-    return hill._replace(widths=hill.widths * fractions)
-
-
-def _climb(fitted: Density, spread: Array, start: Unit) -> tuple[Unit, Array, Array]:
-    """Return the local maximum, its log density, and its widths."""
-    hill = _measured(_Hill(fitted, start, spread))
-    room = jnp.where(hill.closed, jnp.stack(start) / hill.widths, jnp.inf)
-    low, high = jnp.minimum(room, _REACH) * np.array([[-1], [1]], spread.dtype)
-    end = descent.within(descent.bfgs, jax.value_and_grad(hill.depth), low, high, 0 * low)
-    at = bounded = hill.points(end.position[None])
-    near = 1e-8 if is_double(low.dtype) else 2e-3
-    for side, bound in enumerate(([0, 1], [1, 0])):
-        on_it = hill.closed[side] & (at[side][:, 0] < near * hill.widths)
-        bounded = select(on_it[:, None], Unit(*jnp.array(bound, spread.dtype)), bounded)
-    at = select(fitted.log_pdf(bounded) > -end.value - _AS_HIGH, bounded, at)
-    return at.take((..., 0)), -end.value, hill.widths
-
-
-def _stepped(fitted: Density, start: Unit) -> Unit:
-    """Return the point that steps uphill reach among whole numbers, which have no gradient."""
-    frame, whole = fitted.frame, fitted.frame.kinds.among(Kind.WHOLE)[:, 0]
-    directions = np.vstack([np.eye(len(whole))[whole], -np.eye(len(whole))[whole]])
-    moves = np.vstack([0 * whole, np.kron(_STRIDES[:, None], directions)]).astype(start.u.dtype)
-
-    def step(at: Unit, _: None) -> tuple[Unit, None]:
-        around = _Hill(fitted, at, 1 / frame.width[:, 0]).points(moves)
-        heights = fitted.log_pdf(around)
-        # A stride counts only if each shorter one rises too, or it could leap a valley.
-        ladder = heights[1:].reshape(len(_STRIDES), -1)
-        increasing = ladder >= jnp.vstack([jnp.full_like(ladder[0], heights[0]), ladder[:-1]])
-        allowed = jnp.append(True, jnp.cumprod(increasing.astype(jnp.int32), axis=0) > 0)
-        best = jnp.argmax(jnp.where(allowed, heights, -jnp.inf))
-        return frame.snapped(around).take((..., best)), None
-
-    return loops.scan(step, start, length=len(_STRIDES))[0]
+# A climb starts from the best candidate beyond each of these distances from the very best, in
+# their spread, so that other peaks get a start too.
+_RINGS = np.array([0, 0.1, 0.3, 0.6, 1, 1.5])
 
 
 class Survey(NamedTuple):
@@ -120,84 +36,33 @@ class Survey(NamedTuple):
 def look_around(fitted: Density) -> Survey:
     """Return the candidates. It is a program apart from the climbs, which are much code."""
     fitted, dtype = jax.lax.stop_gradient(fitted), fitted.valid.dtype
-    if isinstance(fitted.model, Mixture):
-        at = fitted.frame.snapped(mixture.candidates(fitted.model, _DRAWS))
-    else:
-        at = fitted.frame.snapped(even_draws(fitted.model, _DRAWS, dtype))
+    at = fitted.frame.snapped(fitted.climber.candidates(_DRAWS))
     heights = fitted.log_pdf(at)
     offsets = jnp.abs(difference(at, at.take((..., jnp.argmax(heights), None)))).clip(max=1)
     spread = jnp.maximum(offsets.mean(axis=-1), jnp.finfo(dtype).tiny ** 0.5)
     return Survey(at, heights, offsets / spread[:, None], spread)
 
 
-class Summit(NamedTuple):
-    """One; or several, stacked."""
-
-    at: Unit
-    height: Float[Array, ""]
-    shape: Any
-    """What `moving` needs to know of its surroundings."""
-    nudge: Any = None
-    """How far it has been moved away from a cliff, on each axis."""
-
-
-def _is_mixture_alone(fitted: Density) -> bool:
-    return isinstance(fitted.model, Mixture) and not fitted.frame.kinds.discrete.any()
-
-
-def _off_cliffs(fitted: Density, found: Summit) -> Summit:
-    """Return the summits, moved away from any edge that rounding could take them over."""
-    at, frame = found.at.map(jnp.transpose), fitted.frame
-    inset, dimension = jnp.abs(jnp.minimum(*at)), len(at.u)
-    size = inset + jnp.abs(frame.to_data(at)) / frame.width
-    step = jnp.minimum(_ROUNDINGS * jnp.finfo(size.dtype).eps * size, inset / 2)
-    step = jnp.where(frame.kinds.discrete, 0, step)
-    ways = np.multiply.outer(np.eye(dimension), [-1, 1]).astype(step.dtype)[..., None]
-    around = at.take((slice(None), None, None)).shift(ways * step[:, None, None])
-    heights = fitted.log_pdf(around.map(lambda x: x.reshape(dimension, -1)))
-    before, after = heights.reshape(dimension, 2, -1).swapaxes(0, 1)
-    nudge = jnp.where(jnp.abs(after - before) > _LEAP, jnp.sign(after - before) * step, 0).T
-    return found._replace(at=found.at.shift(nudge), nudge=nudge)
-
-
-def _onto_bounds(fitted: Density, found: Summit) -> Summit:
-    """Return a mixture's summits, moved onto the bounds that stopped them if those are as high."""
-    _, ends = jax.vmap(partial(mixture.stopped, cast(Mixture, fitted.model)))(found.shape[0])
-    both = concatenate([found.at, ends.take((..., 0))]).map(jnp.transpose)
-    near, there = fitted.log_pdf_with_bounds(both).reshape(2, -1)
-    moved = there > near - _AS_HIGH
-    return found._replace(height=jnp.where(moved, there, near), shape=(*found.shape, moved))
-
-
 def summits(fitted: Density, survey: Survey, starts: Int[Array, " k"]) -> Summit:
     """Return the local maximum that is reached from each of these candidates."""
-
-    def climb(start: Unit) -> Summit:
-        if isinstance(fitted.model, Mixture):
-            at, height, shape = mixture.climb(fitted.model, start.take((..., None)))
-            start = fitted.frame.snapped(at).take((..., 0))
-            if _is_mixture_alone(fitted):
-                return Summit(start, height, shape)
-        if Kind.WHOLE in fitted.frame.kinds:
-            start = _stepped(fitted, start)
-        return Summit(*_climb(fitted, survey.spread, start))
-
-    found = map_axes(climb, survey.at.take((..., starts)).map(jnp.transpose))
-    if fitted.open_sides is not None:
-        # Only a warp gives a point mass a cell.
-        found = _off_cliffs(fitted, found)
-    return _onto_bounds(fitted, found) if _is_mixture_alone(fitted) else found
+    climber, at = fitted.climber, survey.at.take((..., starts)).map(jnp.transpose)
+    return climber.settle(map_axes(partial(climber.climb, spread=survey.spread), at))
 
 
-def moving(fitted: Density, summit: Summit) -> Float[Array, " d"]:
-    """Return a local maximum in data units, with its implicit gradient."""
-    if _is_mixture_alone(fitted):
-        at = mixture.moving(cast(Mixture, fitted.model), *summit.shape)
-        at = select(at.exactly_on_bound, at, at.shift(summit.nudge[:, None]))
-    else:
-        hill = _Hill(fitted, summit.at, summit.shape)
-        step, still = 1e-5 if is_double(summit.height.dtype) else 0.02, 0 * hill.widths
-        held = summit.at.exactly_on_bound | fitted.frame.kinds.discrete[:, 0]
-        moved = derivatives.optimum(_Hill.depth, jax.grad(_Hill.depth, 1), step, hill, still, held)
-        at = hill.points(moved[None])
-    return fitted.frame.to_data(at)[:, 0] * fitted.validity
+def in_data_units(fitted: Density, summit: Summit) -> Float[Array, " d"]:
+    """Return a local maximum in data units, with its derivative by implicit differentiation."""
+    return fitted.frame.to_data(fitted.climber.with_gradient(summit))[:, 0] * fitted.validity
+
+
+@asked_once
+def _highest(fitted: Density, survey: Survey) -> Float[Array, " d"]:
+    fixed = jax.lax.stop_gradient(fitted)
+    rings = survey.offsets.mean(axis=0) >= _RINGS[:, None].astype(survey.heights.dtype)
+    found = summits(fixed, survey, jnp.argmax(jnp.where(rings, survey.heights, -jnp.inf), axis=-1))
+    return in_data_units(fitted, jax.tree.map(itemgetter(jnp.argmax(found.height)), found))
+
+
+@in_steps
+def mode(fitted: Density) -> Float[Array, " d"]:
+    """Return the highest point, in data units."""
+    return _highest(fitted, look_around(fitted))

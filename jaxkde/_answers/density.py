@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxkde._answers.effort import pointwise
-from jaxkde._fitting.state import Density
 from jaxkde._input import points
 from jaxkde._input.frame import TwoFloat
+from jaxkde._model.model import Density
 
 
 @pointwise

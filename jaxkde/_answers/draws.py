@@ -8,13 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxkde._answers.effort import query
-from jaxkde._engine.picking import strata
-from jaxkde._fitting.state import Density
 from jaxkde._input.padding import LARGEST_INDEX, bucket
 from jaxkde._math.derivatives import result_of
-from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.unit import Unit
-from jaxkde._model.model import Model
+from jaxkde._model.model import Density
 
 
 @partial(query, static="length")
@@ -34,12 +31,6 @@ def uniforms(key: Array, rows: int, count: ArrayLike, length: int, dtype: Any) -
     return jax.vmap(lambda k: jax.lax.dynamic_slice(stream, [k * count], [length]))(
         jnp.arange(rows)
     )
-
-
-def even_draws(model: Model, count: int, dtype: Any) -> Unit:
-    """Return quasi-random draws, which need no key."""
-    spread = low_discrepancy(jnp.arange(count), model.dimension, dtype)
-    return model.points(jnp.vstack([strata(count, dtype), spread]))
 
 
 def weighted_nodes(fitted: Density, count: int) -> tuple[Unit, Float[Array, " count"]]:

@@ -5,15 +5,15 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 from jaxkde._answers.effort import pointwise
-from jaxkde._fitting.state import Density
 from jaxkde._input import checks, points
 from jaxkde._input.frame import TwoFloat
 from jaxkde._jax.compiling import compiled
+from jaxkde._model.model import Density
 
 
 @pointwise
 def relative_error(fitted: Density, x: TwoFloat) -> Float[Array, " m"]:
-    return fitted.model.relative_error(points.locate(fitted.frame, x, fitted.open_sides).at)
+    return fitted.relative_error(points.locate(fitted.frame, x, fitted.open_sides).at)
 
 
 @compiled

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxkde._answers.effort import query
-from jaxkde._fitting.state import Density
 from jaxkde._input import checks
 from jaxkde._input.frame import TwoFloat
 from jaxkde._jax.compiling import compiled
@@ -15,7 +14,7 @@ from jaxkde._kernels.mixed import Kind
 from jaxkde._math import quadrature
 from jaxkde._math.tensor import along_axes
 from jaxkde._math.unit import Unit, select
-from jaxkde._model.model import on_grid
+from jaxkde._model.model import Density
 
 # What a warped fit's grid leaves out on an open side.
 _GRID_TAIL = 1e-4
@@ -64,8 +63,7 @@ def grid(
         # From the rounded coordinates, so that the values are those of pdf there.
         x = TwoFloat(coordinates[-1], None)
         axes.append(frame.locate(x, None if sides is None else sides[axis, None]).at.take(0))
-    pointwise = fitted.averages or fitted.mixture is not None
-    values = on_grid(fitted.log_pdf_with_bounds, axes) if pointwise else fitted.model.grid_pdf(axes)
+    values = fitted.model.grid_pdf(axes, fitted.frame)
     seen = along_axes(
         [_lengths(at, kind) for at, kind in zip_longest(axes, fitted.frame.kinds)], values
     )

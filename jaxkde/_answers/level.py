@@ -4,10 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkde._answers.draws import even_draws
 from jaxkde._answers.effort import asked_once
-from jaxkde._fitting.state import Density
 from jaxkde._input import checks
+from jaxkde._model.model import Density, even_draws
 
 # The mass above a level is then known to about 0.003, one standard error at the worst.
 _DRAWS = 16384

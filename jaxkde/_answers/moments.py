@@ -5,10 +5,10 @@ from jaxtyping import Array, Float
 
 from jaxkde._answers.draws import weighted_nodes
 from jaxkde._answers.effort import query
-from jaxkde._fitting.state import Density
 from jaxkde._kernels.mixed import Kind
 from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import Unit, difference, select
+from jaxkde._model.model import Density
 
 # The moments of circles and whole numbers are then good to about 1e-3 of their spread.
 _NODES = 2**16

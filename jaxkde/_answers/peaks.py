@@ -9,9 +9,8 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
-from jaxkde._answers.climbing import Survey, look_around, moving, summits
+from jaxkde._answers.climbing import Survey, in_data_units, look_around, summits
 from jaxkde._answers.effort import asked_once
-from jaxkde._fitting.state import Density
 from jaxkde._jax import loops
 from jaxkde._jax.compiling import compiled, in_steps
 from jaxkde._jax.devices import ONE_DEVICE
@@ -21,6 +20,7 @@ from jaxkde._math import triangular
 from jaxkde._math.sequence import GOLDEN
 from jaxkde._math.tensor import matmul
 from jaxkde._math.unit import Unit, concatenate, difference
+from jaxkde._model.model import Density
 
 MOST_PEAKS = 32
 # A peak needs this fraction of the draws nearer to it than any higher one is, ...
@@ -105,10 +105,12 @@ def _climbed(fitted: Density, survey: Survey, fractions: Array, starts: Array, s
     order = jnp.argsort(jnp.where(large, -heights, jnp.inf))
     ranks = jnp.argsort(order)
     falls = heights - jnp.where(ranks < ranks[:, None], passes, -jnp.inf).max(axis=-1)
-    kept = large & (falls > jnp.maximum(_LEAST_FALL, _ERRORS * fixed.model.relative_error(at)))
+    kept = large & (falls > jnp.maximum(_LEAST_FALL, _ERRORS * fixed.relative_error(at)))
     kept = kept[order].at[0].set(True)
     chosen = order[jnp.argsort(~kept)][jnp.minimum(jnp.arange(size), kept.sum() - 1)]
-    return map_axes(partial(moving, fitted), jax.tree.map(itemgetter(chosen), found)), kept.sum()
+    return map_axes(
+        partial(in_data_units, fitted), jax.tree.map(itemgetter(chosen), found)
+    ), kept.sum()
 
 
 @partial(in_steps, static="size")

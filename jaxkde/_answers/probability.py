@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._answers.effort import pointwise
-from jaxkde._fitting.state import Density
 from jaxkde._input.frame import Frame, Located, TwoFloat
 from jaxkde._kernels.mixed import Kind
 from jaxkde._math.tensor import where
 from jaxkde._math.unit import Unit, difference, select
+from jaxkde._model.model import Density
 
 # Each circle doubles the number of pieces that a box may fall into.
 MOST_CIRCLES = 10

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxkde._answers.effort import pointwise
-from jaxkde._fitting.state import Density
 from jaxkde._input import checks
 from jaxkde._math.unit import Unit
+from jaxkde._model.model import Density
 
 
 @pointwise

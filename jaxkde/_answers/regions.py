@@ -10,7 +10,6 @@ from jaxtyping import Array, Float
 from jaxkde._answers.density import density
 from jaxkde._answers.effort import asked_once
 from jaxkde._answers.quantile import quantile
-from jaxkde._fitting.state import Density
 from jaxkde._input import checks
 from jaxkde._input.frame import Kinds, TwoFloat
 from jaxkde._jax import loops
@@ -19,6 +18,7 @@ from jaxkde._jax.compiling import compiled, in_steps
 from jaxkde._jax.promotion import is_double
 from jaxkde._kernels.mixed import Kind
 from jaxkde._math import derivatives, quadrature, roots
+from jaxkde._model.model import Density
 
 # Each scan narrows the place of the interval by this factor.
 _STEPS = 32

@@ -1,1 +1,1 @@
-"""Each kind of fit, as the method's steps; and the state that it leaves."""
+"""A fit as a whole: its state, the shapes that it is kept in, and its checks."""

@@ -10,12 +10,10 @@ from jaxtyping import Bool, Float
 
 from jaxkde._math.sequence import GOLDEN
 from jaxkde._math.unit import Unit
-from jaxkde._mixture.gaussians import Gaussians
+from jaxkde._model.glance import LEVELS
 
-# The kernels of so many quantiles stand for all, and the cdfs are compared at those quantiles.
-_LEVELS = (np.arange(64) + 0.5) / 64
-# Each kernel's nodes, as fractions of its reach. They are staggered, so that equal kernels add
-# detail.
+# The kernels of the rows at the `LEVELS` stand for all. These are their nodes, as fractions of
+# their reach, and staggered so that equal kernels add detail.
 _NODES = (np.arange(12) + (np.arange(64) * GOLDEN % 1)[:, None]) / 12
 # Times the root of the bandwidth, this is four standard deviations of a kernel.
 _REACH = 2.0
@@ -70,7 +68,7 @@ def distance(rows: Glanced, masses: np.ndarray, axis: int, circle: bool, flat: f
     values = _angle(rows.at.take(axis))
     order = np.argsort(values)
     values, cumulative = values[order], np.append(0, np.cumsum(rows.weights[order], dtype=float))
-    places = np.searchsorted(cumulative, _LEVELS * cumulative[-1]) - 1
+    places = np.searchsorted(cumulative, LEVELS * cumulative[-1]) - 1
     picks, compared, cumulative = order[places, None], values[places], cumulative / cumulative[-1]
     below, up_to = (
         cumulative[np.searchsorted(values, compared, side)] for side in ("left", "right")
@@ -84,7 +82,7 @@ def distance(rows: Glanced, masses: np.ndarray, axis: int, circle: bool, flat: f
         weights = np.exp(logs - logs.max(axis=1, keepdims=True))
         weights *= masses[picks] / weights.sum(axis=1, keepdims=True)
         counted = np.bincount(
-            np.searchsorted(compared, nodes.ravel()), weights.ravel(), len(_LEVELS) + 1
+            np.searchsorted(compared, nodes.ravel()), weights.ravel(), len(LEVELS) + 1
         )
         fitted += (1 - flat) * counted.cumsum()[:-1] / counted.sum()
     fractions = up_to - below
@@ -92,21 +90,3 @@ def distance(rows: Glanced, masses: np.ndarray, axis: int, circle: bool, flat: f
     others = fractions.max(where=compared != compared[top], initial=0)
     point_mass = fractions[top] * (fractions[top] > max(_POINT_MASS, _STANDING_OUT * others))
     return float(np.maximum(below - fitted, fitted - up_to).max() - point_mass)
-
-
-def mixture_distances(
-    z: Float[np.ndarray, "d 2 n"], weights: Float[np.ndarray, " n"], gaussians: Gaussians
-) -> Float[np.ndarray, " d"]:
-    """Return each axis' largest gap between the cdfs, for rows with these transformed values."""
-    transforms, slots = np.nonzero(gaussians.weights)
-    whiteners = np.asarray(gaussians.whiteners[..., transforms, slots], float).transpose(2, 0, 1)
-    deviations, gaps = np.linalg.norm(np.linalg.inv(whiteners), axis=-1).T, []
-    for own, means, deviation in zip(z, gaussians.means, deviations, strict=True):
-        order = np.argsort(own[0])
-        cumulative = np.cumsum(weights[order], dtype=float)
-        picks = order[np.searchsorted(cumulative, _LEVELS * cumulative[-1])]
-        scores = (own[:, picks][transforms].T - means[transforms, slots]) / deviation
-        # This is within 0.001 of the normal cdf.
-        below = 0.5 + np.tanh(0.8 * scores + 0.0357 * scores * scores * scores) / 2
-        gaps.append(np.abs(below @ gaussians.weights[transforms, slots] - _LEVELS).max())
-    return np.array(gaps)

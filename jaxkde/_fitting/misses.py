@@ -1,5 +1,6 @@
 """The warnings of an eager fit that misses its own rows, or whose rows have no density."""
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -7,20 +8,17 @@ from jaxkde._engine.sample import Sample
 from jaxkde._fitting import agreement
 from jaxkde._fitting.agreement import Glanced
 from jaxkde._input import checks
+from jaxkde._input.checks import Names
 from jaxkde._input.layout import Layout
 from jaxkde._input.supports import kinds_of, label_counts
-from jaxkde._jax.devices import RowMesh
 from jaxkde._jax.tracing import if_concrete
-from jaxkde._kernel_sum.bandwidths import Fitted, Settings
 from jaxkde._kernels.mixed import Kind
 from jaxkde._math.unit import Unit
-from jaxkde._mixture.components import TransformedRows
-from jaxkde._mixture.gaussians import Gaussians
-from jaxkde._model.glance import glance
+from jaxkde._model.fitted import Fitted, Settings
+from jaxkde._model.glance import FINER_THAN_A_WARP, glance, kish_size, warn_if_far
+from jaxkde._select.search import Choice
+from jaxkde._transformed.model import Transformed
 
-# A margin's cdf may be so far from that of its rows, or as far as chance takes it once in a
-# thousand samples, which is the second figure over the root of their number.
-_FURTHEST, _BY_CHANCE = 0.1, 1.95
 # If its kernels keep less of their mass on average, an axis' rows crowd a bound.
 _CROWDED = 0.85
 # Given its label, a column may be spread so many times as widely as its rows are.
@@ -31,35 +29,16 @@ _FEWEST_ROWS = 20
 # if their rounding explains that.
 _CONSTANT, _ROUNDED = 1e-3, 0.1
 
-_FINER_THAN_A_WARP = (
-    "It has heaps or clusters that are finer than the warp can follow. Declare it as Integers or "
-    "Categories if it is, fit its groups apart, or lower adjust."
-)
-
 
 def _kinds(layout: Layout) -> np.ndarray:
     return np.array(kinds_of(layout.supports))
-
-
-def _effective_size(weights: np.ndarray) -> float:
-    """Return Kish's effective size."""
-    weights = weights / weights.max()
-    return float(weights.sum() ** 2 / (weights**2).sum())
-
-
-def _warn_if_far(gap: float, size: float, layout: Layout, axis: int, cause: str) -> None:
-    if gap > max(_FURTHEST, _BY_CHANCE / size**0.5):
-        checks.warn(
-            f"The fit misses the rows of {checks.column(layout.names, axis)}: its cdf is about "
-            f"{gap:.2f} from theirs. {cause}"
-        )
 
 
 def _cause(settings: Settings, crowded: bool) -> str:
     asked = settings.description
     chosen = asked.selector in ("auto", "ucv") and settings.adjust is None
     if asked.warp is not None:
-        return _FINER_THAN_A_WARP
+        return FINER_THAN_A_WARP
     if chosen:
         return (
             "Its values span more scales than kernels on the data themselves can follow, as at a "
@@ -83,7 +62,7 @@ def _warn_of_kernels(rows: Glanced, flat: float, size: float, settings: Settings
     product, kept = masses.prod(axis=0), masses @ rows.weights / rows.weights.sum()
     for axis in np.flatnonzero(kinds != Kind.LABELS).tolist():
         gap = agreement.distance(rows, product, axis, kinds[axis] == Kind.CIRCLE, flat)
-        _warn_if_far(gap, size, layout, axis, _cause(settings, kept[axis] < _CROWDED))
+        warn_if_far(gap, size, layout, axis, _cause(settings, kept[axis] < _CROWDED))
 
 
 def _warn_of_labels(rows: Glanced, codes: np.ndarray, layout: Layout) -> None:
@@ -155,50 +134,46 @@ def warn_of_fit(sample: Sample, width: Array, fitted: Fitted, settings: Settings
 
     `sample` has the rows as they were given. Those on a bound count only if they were moved.
     """
-    layout, kernels, warp = settings.description.layout, fitted.estimate.kernels, fitted.warp
-    arrays = sample.at, sample.weights, kernels.at, kernels.bandwidth
-    numbers = width, warp and warp.flat, fitted.design_effect, settings.size
-    arrays, (width, flat, design_effect, most) = glance(
+    layout, model = settings.description.layout, fitted.model
+    # The margins of a joint fit were checked when its mixture was fitted.
+    kernels = model.estimate.kernels if model.estimate and fitted.rows is None else None
+    arrays = sample.at, sample.weights, kernels and kernels.at, kernels and kernels.bandwidth
+    uniform_weight = model.cube.uniform_weight if isinstance(model, Transformed) else 0.0
+    numbers = width, uniform_weight, fitted.design_effect, settings.size
+    arrays, (width, uniform_weight, design_effect, most) = glance(
         arrays, layout.rows, sample.row_mesh, numbers
     )
     given, weights, centres, bandwidth = arrays
-    present = (weights > 0) & ~centres.on_bound.any(axis=0)
+    present = weights > 0 if kernels is None else (weights > 0) & ~centres.on_bound.any(axis=0)
     if not present.all():
-        given, centres, weights = (
-            given.take((..., present)),
-            centres.take((..., present)),
-            weights[present],
-        )
-        bandwidth = bandwidth[:, present] if bandwidth.shape[-1] > 1 else bandwidth
+        given, weights, centres = jax.tree.map(lambda x: x[..., present], arrays[:3])
     if len(weights) < 2:
         return
     weights = weights / weights.max()
     _warn_of_sums(given.take((..., weights > 1e-6)), np.asarray(width), layout)
-    if fitted.source is not None:
+    if kernels is None:
         return
+    bandwidth = bandwidth[:, present] if bandwidth.shape[-1] > 1 else bandwidth
     # A warp keeps the order of the values, so the rows on its cube show the same distance.
-    rows = Glanced(given if warp is None else centres, weights, centres, bandwidth)
-    size = _effective_size(weights)
+    rows = Glanced(given if model.warp is None else centres, weights, centres, bandwidth)
+    size = kish_size(weights)
     size = min(
         size, size * layout.rows / len(present) / design_effect, np.inf if most is None else most
     )
-    _warn_of_kernels(rows, 0.0 if flat is None else float(flat), size, settings)
+    _warn_of_kernels(rows, float(uniform_weight), size, settings)
     if settings.description.selector == "auto" and settings.adjust is None:
         _warn_of_labels(rows, given.u, layout)
 
 
 @if_concrete
-def warn_of_mixture(
-    rows: TransformedRows, gaussians: Gaussians, layout: Layout, row_mesh: RowMesh
-) -> None:
-    count = min(layout.rows, len(rows.weights))
-    others = rows.size, gaussians._replace(frequencies=None)
-    (z, weights), (size, gaussians) = glance((rows.points.z, rows.weights), count, row_mesh, others)
-    if not weights.any():
-        return
-    gaps, size = (
-        agreement.mixture_distances(z, weights, gaussians),
-        min(size, _effective_size(weights)),
-    )
-    for axis in np.flatnonzero(_kinds(layout) != Kind.LABELS).tolist():
-        _warn_if_far(gaps[axis], size, layout, axis, _FINER_THAN_A_WARP)
+def warn_of_search(choice: Choice, names: Names) -> None:
+    """Warn if the search for a bandwidth did not converge, or ran into the narrowest kernel."""
+    # The fit keeps `at_limit`, which would otherwise take a transfer of its own.
+    converged, collapsed, _ = jax.device_get((choice.converged, choice.collapsed, choice.at_limit))
+    if not converged:
+        checks.warn("The search for a bandwidth did not converge; its last step is used.")
+    for axis in np.flatnonzero(collapsed).tolist():
+        checks.warn(
+            f"The bandwidth of {checks.column(names, axis)} is the narrowest that the search "
+            "can resolve: the data have a spike or finer structure there."
+        )

@@ -13,10 +13,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxkde._engine.binned import table
+from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.sample import Sample
 from jaxkde._fitting.state import State
 from jaxkde._input import padding
 from jaxkde._jax.tracing import concrete
+from jaxkde._model.fitted import KeptRows
 from jaxkde._warp.fitting import Rows
 
 
@@ -32,25 +34,31 @@ def _map_rows(function: Callable[[Array, bool], Array], state: State) -> State:
     def of_sample(sample: Sample) -> Sample:
         return sample._replace(at=each(sample.at), weights=function(sample.weights, True))
 
-    kernels, source = state.estimate.kernels, state.source
-    kernels = of_sample(kernels.sample).with_bandwidth(shared_or_each(kernels.bandwidth))
-    if source is not None:
-        sample, recorded, size = source.rows
+    def of_estimate(estimate: Estimate) -> Estimate:
+        sample, bandwidth = estimate.kernels.sample, estimate.kernels.bandwidth
+        return estimate._replace(
+            kernels=of_sample(sample).with_bandwidth(shared_or_each(bandwidth))
+        )
+
+    def of_kept(kept: KeptRows) -> KeptRows:
+        sample, recorded, size = kept.rows
         rows = Rows(of_sample(sample), recorded._replace(at=each(recorded.at)), size)
-        source = source._replace(rows=rows, bandwidth=shared_or_each(source.bandwidth))
-    return state._replace(estimate=state.estimate._replace(kernels=kernels), source=source)
+        return KeptRows(rows, shared_or_each(kept.bandwidth))
+
+    model = state.model.map_estimate(of_estimate)
+    return state._replace(model=model, rows=state.rows and of_kept(state.rows))
 
 
 def _with_length(state: State, length: int) -> State:
     """Return the state with its rows cut or padded to this length, unless a mesh has set that."""
-    if state.estimate.kernels.row_mesh.mesh is not None:
+    if state.model.row_mesh.mesh is not None:
         return state
     return _map_rows(lambda x, absent: padding.resized(x, length, absent), state)
 
 
 def _on_mesh(state: State) -> State:
     """Return the state with its rows split over the mesh, and the rest on every device."""
-    row_mesh, mark = state.estimate.kernels.row_mesh, cast(Array, object())
+    row_mesh, mark = state.model.row_mesh, cast(Array, object())
     if row_mesh.mesh is None:
         return state
     return jax.tree.map(
@@ -64,23 +72,28 @@ def kept(state: State) -> State:
     """Return the state with the rows that a trace would have, and any table that it could have."""
     (rows, dimension), dtype = state.description.layout.shape, state.valid.dtype
     state = _on_mesh(_with_length(state, padding.stored_length(rows, traced=True)))
-    has_kernels, estimate = state.warp is None or state.warp.flat is not None, state.estimate
-    tabled = has_kernels and state.description.method == "fast" and table.holds(estimate.kernels)
-    if not tabled or estimate.resolved is not None:
-        return state
-    put = partial(estimate.kernels.row_mesh.beside, state.valid)
-    values = estimate.table or put(table.blank(rows, dimension, dtype))
-    resolved = put(np.full(state.valid.shape, estimate.table is not None, dtype))
-    return state._replace(estimate=estimate._replace(table=values, resolved=resolved))
+
+    def with_table(estimate: Estimate) -> Estimate:
+        tabled = state.description.method == "fast" and table.holds(estimate.kernels)
+        if not tabled or estimate.resolved is not None:
+            return estimate
+        put = partial(state.model.row_mesh.beside, state.valid)
+        values = estimate.table or put(table.blank(rows, dimension, dtype))
+        resolved = put(np.full(state.valid.shape, estimate.table is not None, dtype))
+        return estimate._replace(table=values, resolved=resolved)
+
+    return state._replace(model=state.model.map_estimate(with_table))
+
+
+def _settled(estimate: Estimate) -> Estimate:
+    if (resolved := concrete(estimate.resolved)) is None or resolved.ndim:
+        return estimate
+    return estimate._replace(table=estimate.table if resolved > 0 else None, resolved=None)
 
 
 def settled(state: State) -> State:
     """Return the state with the table or the exact sums alone, if it is known which answers."""
-    estimate = state.estimate
-    if (resolved := concrete(estimate.resolved)) is None or resolved.ndim:
-        return state
-    values = estimate.table if resolved > 0 else None
-    return state._replace(estimate=estimate._replace(table=values, resolved=None))
+    return state._replace(model=state.model.map_estimate(_settled))
 
 
 def padded(state: State) -> State:

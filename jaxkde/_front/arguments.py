@@ -99,14 +99,14 @@ class ArgumentReader(NamedTuple):
             )
 
     def gathered(self, results: Any) -> Any:
-        return self.state.estimate.kernels.row_mesh.replicate(results)
+        return self.state.model.row_mesh.replicate(results)
 
     def batches(self, *values: Numeric) -> list[points.Batch]:
-        return points.batches(values, self.dtype, self.state.estimate.kernels.row_mesh)
+        return points.batches(values, self.dtype, self.state.model.row_mesh)
 
     def read(self, x: Any, what: str) -> points.Batch:
         values = self.read_values(x, what)
-        if self.state.warp is None:
+        if self.state.unbounded is None:
             warn_beyond_estimates(
                 self.state.frame, self.state.open_sides, values, self.layout.names
             )

@@ -3,6 +3,7 @@
 A header that does not would still give a fit, but with other values than the one that was saved.
 """
 
+import jax
 import numpy as np
 
 from jaxkde._fitting.state import State
@@ -37,9 +38,9 @@ def check_shapes(layout: Layout, dimension: int, length: int) -> None:
 
 def _stored_kinds(state: State) -> np.ndarray:
     """Return the kind of each axis, as the arrays have it."""
-    kernel, frame, warp = state.estimate.kernels.kernel, state.frame, state.warp
+    estimate, frame, warp = state.model.estimate, state.frame, state.model.warp
     if warp is None:
-        return np.round(getattr(kernel, "kind", np.zeros(1)))[..., 0]
+        return np.round(getattr(estimate and estimate.kernels.kernel, "kind", np.zeros(1)))[..., 0]
     circles = False if frame.turn is None else frame.turn[..., 0] > _LEAST_TURN
     if (cells := warp.axes.cells) is None:
         return np.where(circles, Kind.CIRCLE, Kind.BOX)
@@ -54,7 +55,10 @@ def check_values(state: State) -> None:
     That is for files alone. A pickle may hold a fit's gradient, whose arrays have only its shapes.
     """
     layout = state.description.layout
-    _require(not (state.estimate.kernels.weights[..., layout.rows :] > 0).any(), "the rows")
+    estimate, kept = state.model.estimate, state.rows
+    every = estimate and estimate.kernels.weights, kept and kept.rows.sample.weights
+    for weights in jax.tree.leaves(every):
+        _require(not (weights[..., layout.rows :] > 0).any(), "the rows")
     if np.isnan(state.valid).any():
         return
     _require(np.all(_stored_kinds(state) == kinds_of(layout.supports)), "the kinds of the axes")

@@ -5,10 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxkde._fitting.state import State
+from jaxkde._engine.estimate import Estimate
+from jaxkde._fitting.state import State, has_one_default_bandwidth
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.tracing import is_traced
 from jaxkde._math.tensor import inner
+from jaxkde._transformed.placing import FLAT_BANDWIDTH
 
 _mean = compiled(inner)
 
@@ -17,38 +19,53 @@ def _numbers(values: Any) -> str:
     return "[" + ", ".join(f"{value:.3g}" for value in np.asarray(values)) + "]"
 
 
-def _fitted_values(state: State) -> list[str]:
-    description = state.description
-    if np.isnan(state.valid):
-        return ["invalid: bad arguments under a trace"]
-    digits = 13 if description.unresolved_axes else 7
-    axes = zip(description.layout.supports, state.precise_bounds(), strict=True)
+def _bounds(state: State) -> str:
+    digits = 13 if state.description.unresolved_axes else 7
+    axes = zip(state.description.layout.supports, state.precise_bounds(), strict=True)
     pairs = (repr(own) if own else f"({a:.{digits}g}, {b:.{digits}g})" for own, (a, b) in axes)
-    parts = [f"bounds=[{', '.join(pairs)}]"]
-    kernels = state.estimate.kernels
+    return f"bounds=[{', '.join(pairs)}]"
+
+
+def _kernels(state: State, estimate: Estimate) -> list[str]:
+    """Return the words for the bandwidths, and for the search or the prior that gave them."""
+    description, kernels, prior = state.description, estimate.kernels, state.prior
     if description.adaptive:
-        parts.append(f"mean h={_numbers(_mean(kernels.bandwidth, kernels.weights))}")
+        parts = [f"mean h={_numbers(_mean(kernels.bandwidth, kernels.weights))}"]
+        if prior is not None:
+            parts += [f"alpha={float(prior.alpha):.3g}", f"beta={_numbers(prior.beta)}"]
     else:
-        parts.append(f"h={_numbers(kernels.bandwidth[:, 0])}")
-    if state.prior is not None and description.adaptive:
-        parts += [f"alpha={float(state.prior.alpha):.3g}", f"beta={_numbers(state.prior.beta)}"]
+        flat = np.inf if description.warp is None else FLAT_BANDWIDTH
+        each = ("flat" if h >= flat else f"{h:.3g}" for h in np.asarray(kernels.bandwidth)[:, 0])
+        parts = [f"h=[{', '.join(each)}]"]
     if description.selector in ("auto", "ucv"):
-        parts += [f"converged={bool(state.converged)}"] + ["at_limit=True"] * bool(state.at_limit)
-    if state.estimate.resolved is not None and not (state.estimate.resolved or state.is_flat):
+        parts.append(f"converged={bool(state.converged)}")
+        # Behind a warp, the default ends on its widest kernel wherever the warp has left nothing.
+        if state.at_limit and not has_one_default_bandwidth(description):
+            parts.append("at_limit=True")
+    if estimate.resolved is not None and not estimate.resolved:
         parts.append("summed without a grid")
     return parts
 
 
 def describe(state: State) -> str:
+    """Return the `repr` of a fit, which speaks of kernels only if it has any that count."""
     description, layout = state.description, state.description.layout
+    # A pytree's leaves may be tracers, batches, or no arrays at all.
+    at_hand = isinstance(state.valid, jax.Array | np.ndarray) and not is_traced(state)
+    single = at_hand and not state.valid.shape
+    model = state.model.simplified() if single else state.model
     parts = [f"n={layout.rows}", f"d={layout.dimension}"]
     if layout.names is not None:
         parts.append(f"names={list(layout.names)}")
+    parts.append(f"model={model.name!r}")
     if description.warp is not None:
         parts.append(f"warp={description.warp!r}")
-    parts += [f"bandwidth={description.selector!r}", f"method={description.method!r}"]
-    # A pytree's leaves may be tracers, batches, or no arrays at all.
-    if isinstance(state.valid, jax.Array | np.ndarray) and not is_traced(state):
-        batch = state.valid.shape
-        parts += [f"batch={batch}"] if batch else _fitted_values(state)
+    if model.estimate is not None:
+        parts += [f"bandwidth={description.selector!r}", f"method={description.method!r}"]
+    if single and np.isnan(state.valid):
+        parts.append("invalid: bad arguments under a trace")
+    elif single:
+        parts += [_bounds(state), *(_kernels(state, model.estimate) if model.estimate else ())]
+    elif at_hand:
+        parts.append(f"batch={state.valid.shape}")
     return f"KDE({', '.join(parts)})"

@@ -1,4 +1,4 @@
-"""The way in."""
+"""`fit`: read the data and the options, fit one of the three models, and check the result."""
 
 from dataclasses import replace
 from typing import Any, Literal
@@ -8,8 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxkde._fitting import misses, shapes
-from jaxkde._fitting.doubts import warn_of_search
-from jaxkde._fitting.state import Description, State, Tuning
+from jaxkde._fitting.state import Selection, State
 from jaxkde._front.entry import entry
 from jaxkde._front.kde import KDE
 from jaxkde._front.selectors import UCV, Bayes
@@ -17,13 +16,13 @@ from jaxkde._input import checks
 from jaxkde._input.kinds import cut_circles
 from jaxkde._input.observations import Observations, observe
 from jaxkde._jax.compiling import compiled
-from jaxkde._jax.tracing import concrete
-from jaxkde._kernel_sum import fitting as plain
-from jaxkde._kernel_sum.bandwidths import Fitted, Settings, engine_for
+from jaxkde._kernel_sum import fitting as kernel_fitting
+from jaxkde._kernel_sum.bandwidths import engine_for
 from jaxkde._kernels.mixed import Kind
+from jaxkde._model.fitted import Description, Fitted, Settings, Tuning
 from jaxkde._select.search import Choice
 from jaxkde._ties import ties
-from jaxkde._transformed import fitting as warped
+from jaxkde._transformed import fitting as warp_fitting
 
 _SELECTORS = {"auto": None, "bayes": Bayes(), "ucv": UCV()}
 _stated_design_effect = compiled(ties.stated_design_effect)
@@ -46,26 +45,19 @@ def _tuning(observed: Observations, adjust: Any, size: Any) -> Tuning:
 
 
 def _state(observed: Observations, asked: Description, tuning: Tuning, fitted: Fitted) -> State:
-    (estimate, choice, warp, source, _), dtype = fitted, observed.dtype
-    flags = (
-        (np.True_, np.False_) if choice.converged is None else (choice.converged, choice.at_limit)
-    )
-    converged, at_limit = concrete(flags, flags)
-    values = estimate.kernels.bandwidth
-    unresolved = observed.coarse_axes(values if warp is None else None)
-    return State(
-        description=replace(asked, adaptive=values.shape[-1] > 1, unresolved_axes=unresolved),
+    estimate, choice = fitted.model.estimate, fitted.choice
+    bandwidth = estimate.kernels.bandwidth if estimate and asked.warp is None else None
+    state = State(
+        description=replace(asked, unresolved_axes=observed.coarse_axes(bandwidth)),
         frame=observed.frame,
-        estimate=estimate,
-        valid=observed.validity,
-        prior=choice.prior,
-        converged=jax.device_put((converged & observed.valid).astype(dtype)),
-        at_limit=jax.device_put(at_limit.astype(dtype)),
         open_sides=jax.device_put(observed.open_sides),
+        valid=observed.validity,
         tuning=jax.device_put(tuning),
-        warp=warp,
-        source=source,
+        model=fitted.model,
+        selection=choice and Selection.of(choice, observed.valid, observed.dtype),
+        rows=fitted.rows,
     )
+    return state.with_fit(fitted)
 
 
 @entry
@@ -152,10 +144,14 @@ def fit(
     optimizer = bandwidth.optimizer if selector == "ucv" else None
     settings = Settings(asked, tuning.stretch, tuning.size, optimizer, observed.maybe_on_bound)
     if warp is None:
-        fitted = plain.fit(observed.sample, observed.width, given, settings, on_bound == "inside")
+        fitted = kernel_fitting.fit(
+            observed.sample, observed.width, given, settings, on_bound == "inside"
+        )
     else:
-        fitted = warped.fit(observed.sample, observed.width, observed.open_sides, given, settings)
-    if given is None:
-        warn_of_search(fitted.choice, layout.names)
+        fitted = warp_fitting.fit(
+            observed.sample, observed.width, observed.open_sides, given, settings
+        )
+    if given is None and fitted.choice is not None:
+        misses.warn_of_search(fitted.choice, layout.names)
     misses.warn_of_fit(observed.sample, observed.width, fitted, settings)
     return KDE(shapes.kept(_state(observed, asked, tuning, fitted)))

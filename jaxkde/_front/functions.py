@@ -17,7 +17,6 @@ from jaxkde._answers.density import density
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.exact import sums
 from jaxkde._engine.sample import Sample
-from jaxkde._fitting.state import Density
 from jaxkde._front.entry import entry
 from jaxkde._input import checks, points
 from jaxkde._input.bounds import check_bounds, read_bounds, without_labels
@@ -31,6 +30,7 @@ from jaxkde._jax.compiling import compiled, hot
 from jaxkde._jax.tracing import concrete
 from jaxkde._kernel_sum.model import KernelSum
 from jaxkde._math.descent import Optimizer
+from jaxkde._model.model import Density
 from jaxkde._select import bayes, cross_validation
 from jaxkde._select.bayes import DEFAULT_BETA
 from jaxkde._select.search import SearchResult

@@ -4,7 +4,7 @@ import functools
 import math
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, cast
 
 import jax
@@ -13,21 +13,20 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxkde._answers import probability, regions
+from jaxkde._answers.climbing import mode as highest_point
 from jaxkde._answers.density import density
 from jaxkde._answers.draws import draws
 from jaxkde._answers.entropy import entropy
 from jaxkde._answers.error import interval, relative_error
 from jaxkde._answers.grid import count_values, grid, grid_span
 from jaxkde._answers.level import density_level
-from jaxkde._answers.mode import mode as highest_point
 from jaxkde._answers.moments import moments
 from jaxkde._answers.peaks import MOST_PEAKS, peaks
 from jaxkde._answers.quantile import quantile
 from jaxkde._answers.uniform import from_uniform, to_uniform
 from jaxkde._fitting import derived, shapes
-from jaxkde._fitting.state import Density, Description, State, validity
-from jaxkde._front import describing as summary
-from jaxkde._front import record
+from jaxkde._fitting.state import State
+from jaxkde._front import describing, record
 from jaxkde._front.arguments import ArgumentReader, read_size
 from jaxkde._front.checks import warn_of_grid, warn_of_rounding
 from jaxkde._front.entry import Function, entry
@@ -39,6 +38,8 @@ from jaxkde._input.supports import Integers
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.tracing import concrete, is_traced, is_tracing
 from jaxkde._math.unit import Unit
+from jaxkde._model.fitted import Description
+from jaxkde._model.model import Density, validity
 
 
 @compiled
@@ -130,7 +131,7 @@ class KDE:
     def bandwidth(self) -> Float[Array, " d"] | Float[Array, "n d"]:
         """The unitless bandwidths: one per axis, or one per row and axis."""
         self._ask.require_order("bandwidth")
-        values = _if_valid(self._state.valid, self._working.estimate.kernels.bandwidth)
+        values = _if_valid(self._state.valid, self._working.bandwidth)
         if self._description.adaptive:
             return values[..., : self._description.layout.rows].swapaxes(-1, -2)
         return values[..., 0]
@@ -139,16 +140,16 @@ class KDE:
     @_of_any_fit
     def log_normalizer(self) -> Float[Array, ""]:
         """The log of the integral of the paper's estimator, which `pdf` is divided by."""
-        return _if_valid(self._state.valid, self._state.estimate.log_normalizer)
+        return _if_valid(self._state.valid, self._state.log_normalizer)
 
     @property
     @_of_any_fit
     def prior(self) -> Bayes | None:
         """The prior of adaptive bandwidths, as given or as tuned; otherwise None."""
-        if self._state.prior is None:
+        if (prior := self._state.prior) is None:
             return None
         self._ask.require_order("prior")
-        alpha, beta = _if_valid(self._state.valid, self._state.prior)
+        alpha, beta = _if_valid(self._state.valid, prior)
         return Bayes(alpha, beta, self._description.tuned)
 
     @property
@@ -161,7 +162,7 @@ class KDE:
     @_of_any_fit
     def at_limit(self) -> Bool[Array, ""]:
         """Whether that search ended on a limit, as it does on flat or coarsely rounded data."""
-        return self._state.at_limit > 0
+        return jnp.asarray(self._state.at_limit > 0)
 
     @property
     def adjust(self) -> Float[Array, ""]:
@@ -193,9 +194,11 @@ class KDE:
         """
         self._ask.require_order("fitted_rows")
         checks.require_at_hand(self._state, "To see them all")
-        kernels, rows = self._state.estimate.kernels, self._description.layout.rows
-        at = derived.fitted_rows(self._working)
-        weights = np.asarray(jax.device_get(kernels.weights), np.float64)
+        at, on_device = self._working.model.fitted_rows(self._working.rows)
+        rows, weights = (
+            self._description.layout.rows,
+            np.asarray(jax.device_get(on_device), np.float64),
+        )
         return self._state.frame.precise_values(at).T[:rows], weights[:rows]
 
     @_of_one_fit
@@ -394,10 +397,17 @@ class KDE:
         return interval(*self._with_error(x), level)
 
     @_of_one_fit
-    def marginal(self, axes: Name | Sequence[Name]) -> "KDE":
-        """Return the density of the given axes, in the given order."""
+    def marginal(self, axes: Name | Sequence[Name], *, refit: bool = False) -> "KDE":
+        """Return the density of the given axes, in the given order.
+
+        By default the other axes are integrated out, so the result is as smooth as the whole fit.
+        With `refit`, the axes are fitted anew to their rows, with the same options, which shows
+        more detail. On one axis of a joint fit, that is the fitted margin.
+        """
+        if not isinstance(refit, bool | np.bool_):
+            raise ValueError(f"refit must be True or False; got {refit!r}.")
         kept = self._ask.axes(reading.each_axis(axes, self.names), "axes")
-        return KDE(shapes.kept(derived.marginal(self._working, kept)))
+        return KDE(shapes.kept((derived.refit if refit else derived.marginal)(self._working, kept)))
 
     @_of_one_fit
     def condition(self, values: Mapping[Name, ArrayLike]) -> "KDE":
@@ -435,7 +445,7 @@ class KDE:
 
     @entry
     def __repr__(self) -> str:
-        return summary.describe(self._state)
+        return describing.describe(self._state)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the versioned record, so that a pickle does not depend on private classes.
@@ -510,23 +520,6 @@ class KDE:
         batch = self._ask.read(x, "x")
         values = batch.restore(density(self._density, batch.points)[1])
         return values, batch.restore(relative_error(self._density, batch.points))
-
-
-@entry
-def fitted_margin(kde: KDE, axis: int) -> KDE:
-    """Return the margin that a joint fit began with, which is sharper than the mixture's own."""
-    return KDE(shapes.kept(derived.fitted_margin(kde._working, np.array([axis]))))
-
-
-def anonymous(kde: KDE) -> KDE:
-    """Return the same density without its names and its exact number of rows.
-
-    A program that takes a whole KDE then serves every fit of its padded shape.
-    """
-    state = kde._working
-    rows = state.estimate.kernels.weights.shape[-1]
-    layout = replace(state.description.layout, rows=rows, names=None, elements=())
-    return KDE(state._replace(description=replace(state.description, layout=layout)))
 
 
 def to_record(kde: KDE) -> record.Record:

@@ -1,20 +1,16 @@
 """From rows on a cube to their bandwidths, and on to the normalised estimate."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
 
-import jax
 from jaxtyping import Array
 
 from jaxkde._engine.binned import table
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.sample import Sample
-from jaxkde._fitting.state import Description, KeptRows, Warp
 from jaxkde._jax.staging import bounded
 from jaxkde._kernel_sum.normalising import EXACT_ROWS, normalise
-from jaxkde._math.descent import Optimizer
+from jaxkde._model.fitted import Description, Settings
 from jaxkde._select import bayes, bayes_binned, cross_validation, default
 from jaxkde._select.bayes import Prior
 from jaxkde._select.search import Choice
@@ -29,24 +25,6 @@ _EXACT_TUNED_ROWS = 8192
 
 Place = Callable[[Array], Sample]
 """The rows as they are to stand under the given bandwidths."""
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Settings:
-    """What `fit` was asked for, and what the host knows of the data before any step."""
-
-    description: Description
-    adjust: Array | None
-    """Of the kernels' width. None is 1."""
-    size: Array | None
-    """The effective sample size that the caller has stated."""
-    optimizer: Optimizer | None = field(default=None, metadata={"static": True})
-    maybe_on_bound: bool = field(default=True, metadata={"static": True})
-
-    def adjusted(self, bandwidth: Array) -> Array:
-        """Return the bandwidths times `adjust**2`, since a kernel's width goes by their root."""
-        return bandwidth if self.adjust is None else bandwidth * self.adjust**2
 
 
 def engine_for(rows: int, searches: bool) -> str:
@@ -96,12 +74,3 @@ def smooth(
         values = adapted.kernels.bandwidth
     values = settings.adjusted(values)
     return normalise(place(values).with_bandwidth(values), asked.method, None)
-
-
-class Fitted(NamedTuple):
-    estimate: Estimate
-    choice: Choice
-    warp: Warp | None = None
-    source: KeptRows | None = None
-    design_effect: Array | float = 1.0
-    """How often a typical row occurs, if the fit has looked."""

@@ -1,28 +1,47 @@
-"""The paper's fit: kernels on the data themselves."""
+"""Fitting the paper's estimator: look at the ties, choose the bandwidths, and normalise."""
 
 from functools import partial
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._engine.sample import Sample
-from jaxkde._fitting import doubts
+from jaxkde._input import checks
+from jaxkde._input.checks import Names
 from jaxkde._jax.compiling import in_steps
-from jaxkde._jax.tracing import concrete
+from jaxkde._jax.tracing import concrete, if_concrete
 from jaxkde._kernel_sum import bandwidths
-from jaxkde._kernel_sum.bandwidths import Fitted, Settings
+from jaxkde._kernel_sum.model import KernelSum
+from jaxkde._model.fitted import Fitted, Settings
 from jaxkde._select.search import Choice
 from jaxkde._ties import point_masses, ties, untying
 from jaxkde._ties.point_masses import PointMasses
 from jaxkde._ties.ties import Ties
 
+# A smaller point mass may be narrowed, but is no cause for alarm.
+_NOTABLE_MASS = 0.1
+
+
+@if_concrete
+def _warn_of_point_masses(masses: PointMasses, names: Names) -> None:
+    fractions = jax.device_get(masses.fractions).T
+    for axis, place in np.argwhere(fractions > _NOTABLE_MASS).tolist():
+        where = ("on its lower bound", "on its upper bound", "on one value")[place]
+        checks.warn(
+            f"{fractions[axis, place]:.0%} of data {checks.column(names, axis)} lies {where}. "
+            "That is a point mass, which no density describes: the estimate makes a peak of it. "
+            "Consider modelling that fraction apart from the rest."
+        )
+
 
 def find_ties(sample: Sample, width: Array, settings: Settings) -> tuple[Ties, PointMasses | None]:
+    """Return what is known of the equal values, and any point masses, of which it warns."""
     tied = ties.find(sample, width)._replace(most=settings.size)
     if not settings.maybe_on_bound and np.all(concrete(tied.profile.point_mass, 0) < 0):
         return tied, None
     masses = point_masses.find(sample, tied)
-    doubts.warn_of_point_masses(masses, settings.description.layout.names)
+    _warn_of_point_masses(masses, settings.description.layout.names)
     return tied, masses
 
 
@@ -44,12 +63,11 @@ def fit(
         given = given or bandwidths.search(settings, seen, tied, masses)
     elif moves:
         cell, masses = point_masses.if_any_on_bounds(seen, width)
-        doubts.warn_of_point_masses(masses, settings.description.layout.names)
+        _warn_of_point_masses(masses, settings.description.layout.names)
 
     def place(values: Array) -> Sample:
         own = masses if values.shape[-1] > 1 else None
         return point_masses.move_inside(sample, values, cell, own) if moves else sample
 
-    return Fitted(
-        bandwidths.smooth(settings, given, place, masses), given, design_effect=design_effect
-    )
+    model = KernelSum(bandwidths.smooth(settings, given, place, masses))
+    return Fitted(model, None, given, design_effect)

@@ -19,19 +19,46 @@ from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.exact import sums
 from jaxkde._engine.picking import pick_rows, steady_picks
 from jaxkde._engine.sample import Kernels
+from jaxkde._input.frame import Frame
+from jaxkde._input.supports import kinds_of
+from jaxkde._jax.compiling import hot
+from jaxkde._jax.devices import RowMesh
+from jaxkde._kernel_sum.normalising import normalise
+from jaxkde._kernels import mixed
 from jaxkde._math import roots
 from jaxkde._math.sequence import low_discrepancy
-from jaxkde._math.tensor import log_weighted_sum, matmul, relative_to
+from jaxkde._math.tensor import log_weighted_sum, matmul, relative_to, take_axes
 from jaxkde._math.unit import Unit, difference, from_logit, logit_limit, safe_sqrt
-from jaxkde._model.model import Model
+from jaxkde._model.climbing import BoxClimber
+from jaxkde._model.fitted import Description, Fitted, KeptRows, Settings
+from jaxkde._model.model import Climber, Density, Model
+from jaxkde._warp.transport import Index
 
 
 class KernelSum(NamedTuple):
     """The `Model` of the paper: the kernels on the frame itself."""
 
     estimate: Estimate
-    design_effect: Float[Array, ""] | float = 1.0
-    """The design effect: the number of rows for each independent draw."""
+
+    @property
+    def name(self) -> str:
+        return "kernel sum"
+
+    @property
+    def warp(self) -> None:
+        return None
+
+    @property
+    def row_mesh(self) -> RowMesh:
+        return self.estimate.kernels.row_mesh
+
+    @property
+    def summed_rows(self) -> int:
+        return len(self.estimate.kernels.weights) if self.estimate.table is None else 0
+
+    @property
+    def is_hot(self) -> bool:
+        return True
 
     @property
     def dimension(self) -> int:
@@ -46,14 +73,21 @@ class KernelSum(NamedTuple):
         )
         return logs - self.estimate.log_normalizer
 
-    def grid_pdf(self, axes: Sequence[Unit]) -> Array:
+    def log_mean_pdf(self, at: Unit, whole: np.ndarray, width: Array) -> Float[Array, " m"]:
+        """Return `log_pdf`, since an integer kernel is constant in each cell."""
+        return self.log_pdf(at)
+
+    def at_bounds(self, at: Unit) -> tuple[Unit, float]:
+        return at, 0.0
+
+    def grid_pdf(self, axes: Sequence[Unit], frame: Frame | None = None) -> Array:
         density = self.estimate.either(
             lambda values: jnp.exp(table.grid_log_density(values, axes)),
             lambda: sums.grid_density(axes, self.estimate.kernels),
         )
         return density * jnp.exp(-self.estimate.log_normalizer)
 
-    def relative_error(self, at: Unit) -> Float[Array, " m"]:
+    def relative_error(self, at: Unit, design_effect: Array | float) -> Float[Array, " m"]:
         """Return the standard error over the density, from each row's influence.
 
         A row moves the estimate by its fraction of the sum, less its fraction of the normaliser.
@@ -62,9 +96,7 @@ class KernelSum(NamedTuple):
         def over(kernels: Kernels, squares: Array) -> Array:
             masses = sums.row_masses(kernels._replace(weights=jnp.ones_like(squares)))
             masses *= jnp.exp(-self.estimate.log_normalizer)
-            return safe_sqrt(
-                sums.relative_variance(at, kernels, masses, squares) * self.design_effect
-            )
+            return safe_sqrt(sums.relative_variance(at, kernels, masses, squares) * design_effect)
 
         return estimate.over_rows(self.estimate, over)
 
@@ -120,16 +152,68 @@ class KernelSum(NamedTuple):
     def to_box(self, at: Unit) -> Unit:
         return at
 
-    def from_box(self, uniforms: Unit) -> Unit:
-        return uniforms
+    def from_box(self, on_box: Unit) -> Unit:
+        return on_box
+
+    def climber(self, fitted: Density) -> Climber:
+        return BoxClimber(fitted)
+
+    def map_estimate(self, change: Callable[[Estimate], Estimate]) -> "KernelSum":
+        return KernelSum(change(self.estimate))
+
+    def simplified(self) -> "KernelSum":
+        return self
+
+    def marginal(self, kept: Index, settings: Settings, rows: KeptRows | None) -> Fitted:
+        return Fitted(self.integrated(kept, settings.description))
+
+    def conditional(
+        self, kept: Index, fixed: Index, at: Unit, settings: Settings, rows: KeptRows | None
+    ) -> Fitted:
+        return Fitted(self.given(kept, fixed, at, None, settings.description)[0])
+
+    def fitted_rows(self, rows: KeptRows | None) -> tuple[Unit, Float[Array, " n"]]:
+        return self.estimate.kernels.at, self.estimate.kernels.weights
+
+    def integrated(self, kept: Index, result: Description) -> "KernelSum":
+        """Return the sum with all but the `kept` axes integrated out."""
+        dropped = np.setdiff1d(np.arange(self.dimension), kept)
+        return _normalised(marginal(self.estimate.kernels, kept, dropped), result)
+
+    def given(
+        self, kept: Index, fixed: Index, at: Unit, weights: Array | None, result: Description
+    ) -> tuple["KernelSum", Float[Array, ""]]:
+        """Return the sum given weighted points of the `fixed` axes, and `conditional`'s log sum."""
+        each = np.ones(1, at.u.dtype) if weights is None else weights
+        kernels, log_total = conditional(self.estimate.kernels, kept, fixed, at, each)
+        return _normalised(kernels, result), log_total
+
+    def kernels_of(self, axes: Index, result: Description) -> Kernels:
+        """Return the kernels of these axes alone, with the weights as they are."""
+        kernel, at, bandwidth = take_axes(self.estimate.kernels.by_axis, axes)
+        kernels = self.estimate.kernels._replace(at=at, bandwidth=bandwidth, kernel=kernel)
+        return _of_own_kinds(kernels, result)
 
 
+def _of_own_kinds(kernels: Kernels, result: Description) -> Kernels:
+    """Return the kernels without the code for any kind of axis that is no longer among them."""
+    return kernels._replace(
+        kernel=mixed.for_kinds(kernels.kernel, kinds_of(result.layout.supports))
+    )
+
+
+def _normalised(kernels: Kernels, result: Description) -> KernelSum:
+    return KernelSum(normalise(_of_own_kinds(kernels, result), result.method, None))
+
+
+@hot
 def marginal(kernels: Kernels, kept: Int[Array, " k"], dropped: Int[Array, " j"]) -> Kernels:
     """Return the kernels of the kept axes, each weighted by its mass on the dropped ones."""
     weights = sums.row_masses(kernels.axes(dropped)) if len(dropped) else kernels.weights
     return kernels.axes(kept)._replace(weights=weights / weights.sum())
 
 
+@hot
 def conditional(
     kernels: Kernels,
     kept: Int[Array, " k"],

@@ -13,22 +13,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import ndtri
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
 
 from jaxkde._jax import loops
 from jaxkde._jax.blocks import ROW_COST
-from jaxkde._jax.devices import RowMesh
+from jaxkde._jax.compiling import compiled
 from jaxkde._jax.loops import map_axes
 from jaxkde._math import normal, roots
-from jaxkde._math.tensor import matmul
+from jaxkde._math.tensor import matmul, take_axes
 from jaxkde._math.unit import Unit, concatenate, difference
 from jaxkde._warp import spreading
 from jaxkde._warp.axes import Axes
+from jaxkde._warp.fitting import Rows
 from jaxkde._warp.link import Link
 from jaxkde._warp.margin import NODES, Margin
-from jaxkde._warp.transport import Transport
+from jaxkde._warp.transport import Index, Transport, in_frame
 
 FEATURES = 4
 """Of each earlier axis."""
@@ -126,9 +128,6 @@ class Decorrelation(NamedTuple):
     fixed: Unit
     """`(k, 1)`: the values of the first axes, in a conditional. Points hold the other axes."""
 
-    def transport(self, axes: Axes, row_mesh: RowMesh) -> "Triangular":
-        return Triangular(axes, row_mesh, self)
-
     def given_first(self, probabilities: Unit) -> tuple["Decorrelation", Unit]:
         """With the first axes at these shares of their margins; and those on the kernels' cube."""
         free = len(self.regressions.typical) - len(self.fixed.u)
@@ -224,6 +223,9 @@ class Decorrelation(NamedTuple):
         return self._in_turn(work, at).sum(axis=0)
 
 
+_given_first, _relinked = compiled(Decorrelation.given_first), compiled(Decorrelation.relinked)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Triangular(Transport):
@@ -231,6 +233,7 @@ class Triangular(Transport):
 
     decorrelation: Decorrelation
     joint = True
+    name = "a triangular map"
 
     def _each(self, method: Callable[..., PyTree], probabilities: Unit) -> PyTree:
         cost = 2 * (ROW_COST + FEATURES * self.dimension)
@@ -249,6 +252,27 @@ class Triangular(Transport):
     def quantiles(self, q: Float[Array, "d m"]) -> Unit | None:
         """Those of the margins, unless a condition has moved the mass."""
         return None if len(self.decorrelation.fixed.u) else self.from_box(Unit(q, 1 - q))
+
+    def _given_first(self, at: Unit) -> tuple[Decorrelation, Unit]:
+        probabilities, _ = super().fixed_on_cube(np.arange(len(at.u)), at)
+        return _given_first(self.decorrelation, probabilities)
+
+    def given(self, kept: Index, at: Unit) -> "Triangular":
+        return Triangular(take_axes(self.axes, kept), self.row_mesh, self._given_first(at)[0])
+
+    def fixed_on_cube(self, fixed: Index, at: Unit) -> tuple[Unit, None]:
+        return self._given_first(at)[1], None
+
+    def unconditional(self, rows: Rows) -> tuple[Transport, Rows, Unit | None]:
+        """Return the margins alone, since this map has no marginals: a mixture takes its place."""
+        axes, linked, fixed = _relinked(self.decorrelation, self.axes, rows.sample.at)
+        rows = rows._replace(sample=rows.sample._replace(at=linked))
+        return Transport(axes, self.row_mesh), rows, fixed if len(fixed.u) else None
+
+    def rows_in_frame(self, rows: Rows | None, on_cube: Unit | None) -> Unit:
+        if rows is None or len(self.decorrelation.fixed.u):
+            return in_frame(self, on_cube, True)
+        return in_frame(self, rows.sample.at, False)
 
     def log_variance(self, at: Unit, resolved: Float[Array, "d m"]) -> Float[Array, " m"]:
         own = self._each(Decorrelation.log_variance, self.to_box(at))

@@ -5,8 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PyTree
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from jaxkde._jax.compiling import compiled
 from jaxkde._jax.rules import with_custom_jvp
 from jaxkde._math.unit import logit_limit
 
@@ -84,3 +86,9 @@ log_add = jnp.frompyfunc(_log_add, nin=2, nout=1, identity=-jnp.inf)
 def where(condition: ArrayLike, first: PyTree, second: PyTree) -> PyTree:
     """Return `jnp.where` of each pair of leaves."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
+@compiled
+def take_axes(tree: PyTree, index: Int[Array | np.ndarray, " k"]) -> PyTree:
+    """Return the entries at `index` of every array in the tree, whose first axis is the data's."""
+    return jax.tree.map(lambda x: x[index], tree)

@@ -1,4 +1,7 @@
-"""Assigning rows to folds, so that a row that is left out has no duplicate among the rest."""
+"""The folds of the mixture's cross-validation, and the jackknife variance that they give.
+
+Rows are assigned so that one that is left out has no duplicate among the rest.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -7,12 +10,14 @@ from jaxtyping import Array, Float, Int
 from jaxkde._engine.sample import significant
 from jaxkde._jax.accumulate import running
 from jaxkde._jax.loops import map_axes
-from jaxkde._math.unit import power_of_two
-from jaxkde._mixture.gaussians import FOLDS
+from jaxkde._math.unit import Unit, power_of_two, safe_divide
+from jaxkde._mixture import transforms
+from jaxkde._mixture.gaussians import FOLDS, Gaussians
 from jaxkde._ties.duplicates import CLEARLY_DUPLICATED
 from jaxkde._ties.keys import key, row_key
 from jaxkde._ties.runs import LARGEST_GROUP
 from jaxkde._ties.ties import Recorded
+from jaxkde._warp.axes import Axes
 
 # Runs of neighbours stay together, for chains. They are so many that sorted rows still fit well.
 _RUNS = 40
@@ -48,3 +53,24 @@ def assign_folds(recorded: Recorded, weights: Float[Array, " n"]) -> Int[Array, 
     binds &= sizes <= LARGEST_GROUP * present.sum()
     first = jnp.where(binds, first, jnp.arange(len(weights), dtype=first.dtype)).min(axis=0)
     return runs[first[first]] % FOLDS
+
+
+def _by_fold(x: Float[Array, "... 2 k"]) -> Float[Array, "... folds"]:
+    return x.reshape(*x.shape[:-2], -1, FOLDS).sum(axis=-2)
+
+
+def log_variance(
+    axes: Axes, gaussians: Gaussians, points: tuple[Unit, Array]
+) -> Float[Array, " m"]:
+    """Return the log density's variance at points, given what kernels have resolved there.
+
+    Each tree left out one fold, so together they are a jackknife. All saw the same margins, whose
+    variance is added in proportion to the normal-score transform's responsibility.
+    """
+    responsibilities = gaussians.posterior(
+        gaussians.log_densities(*transforms.locate(axes, points[0]))
+    )
+    trees = safe_divide(_by_fold(responsibilities), _by_fold(gaussians.weights))
+    margins = jax.vmap(Axes.log_variance)(axes, *points).sum(axis=0)
+    on_margins = responsibilities[:, transforms.NORMAL_SCORES].sum(axis=-1)
+    return (FOLDS - 1) * trees.var(axis=-1) + on_margins * margins

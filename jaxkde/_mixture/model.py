@@ -1,9 +1,13 @@
-"""The mixture as a density, and as the warp on whose cube any kernels go."""
+"""The mixture of Gaussians as a density, and as the warp on whose cube any kernels go.
+
+Each component is a Gaussian on one of two transforms of the axes, a probit or the normal scores of
+the fitted margins. So the mixture's marginals and conditionals are mixtures too, in closed form.
+"""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,26 +16,35 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from jaxkde._engine.boxes import Probability
+from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.picking import pick_rows, steady_picks
+from jaxkde._input import padding
+from jaxkde._input.frame import Frame
 from jaxkde._jax.accumulate import search
+from jaxkde._jax.compiling import compiled
 from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._jax.loops import map_axes
+from jaxkde._jax.tracing import concrete
 from jaxkde._math import normal, triangular
 from jaxkde._math.cells import edges_of
 from jaxkde._math.sequence import low_discrepancy
-from jaxkde._math.unit import Unit, difference, safe_divide, safe_sqrt, select
-from jaxkde._mixture import error, integers, moments, rosenblatt, transforms
-from jaxkde._mixture.gaussians import Gaussians
+from jaxkde._math.unit import Unit, concatenate, difference, safe_divide, safe_sqrt, select
+from jaxkde._mixture import climbing, folds, integers, moments, on_bounds, rosenblatt, transforms
+from jaxkde._mixture.gaussians import FOLDS, Gaussians
 from jaxkde._mixture.transforms import Probit
-from jaxkde._model.model import on_grid
+from jaxkde._model.fitted import Fitted, KeptRows, Settings
+from jaxkde._model.model import Climber, Density, pointwise_grid
 from jaxkde._warp import integrals
 from jaxkde._warp.axes import Axes
-from jaxkde._warp.cells import Cells
+from jaxkde._warp.cells import Cells, log_cell_mean
+from jaxkde._warp.fitting import Rows
 from jaxkde._warp.link import Link
-from jaxkde._warp.transport import Transport
+from jaxkde._warp.transport import Index, Transport, in_frame, on_cube
 
 # A draw keeps this part of its label's cell clear of the next, which rounding could take it into.
 _CLEAR = 0.01
+# Queries leave out the unused components. The rest are rounded up to these, to share code.
+_LENGTHS = FOLDS * np.array([2, 8, 32, 64, 128])
 
 
 def log_pdf(axes: Axes, gaussians: Gaussians, at: Unit) -> Float[Array, " m"]:
@@ -71,13 +84,52 @@ def _on_margin(axis: Axes, values: tuple[Array, Array]) -> Unit:
     return select(is_score, normal.cdf(z), axis.forward(Probit.of(axis.link).inverse(z))[0])
 
 
+@compiled
+def _of_axes(axes: Axes, gaussians: Gaussians, order: Array) -> tuple[Axes, Gaussians]:
+    return axes.take(order), gaussians.marginal(order)
+
+
+@compiled
+def _given_first(axes: Axes, gaussians: Gaussians, at: Unit) -> tuple[Axes, Gaussians]:
+    fixed, free = (axes.take(part) for part in (slice(len(at.u)), slice(len(at.u), None)))
+    at = on_bounds.levelled(fixed, at)
+    if axes.cells is not None:
+        return free, integers.given_first(fixed, gaussians, at)
+    return free, gaussians.given_first(*transforms.locate(fixed, at)[:2])
+
+
+@compiled
+def _first_on_cube(axes: Axes, gaussians: Gaussians, at: Unit) -> Unit:
+    first = jnp.arange(len(at.u))
+    at = on_bounds.levelled(axes.take(first), at)
+    return Mixture(axes.take(first), ONE_DEVICE, gaussians.marginal(first)).to_cube(at)[0]
+
+
+class Parent(NamedTuple):
+    """The mixture that a conditional was taken from, with the fixed axes first."""
+
+    axes: Axes
+    gaussians: Gaussians
+    fixed: Unit
+    """Their values, as `(j, 1)`."""
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Mixture(Transport):
     """The mixture as a `Model` and as a `Transport`. Its box is that of the links."""
 
     gaussians: Gaussians
+    parent: Parent | None = None
     joint = True
+    name = "mixture of Gaussians"
+    estimate = None
+    summed_rows = 0
+    is_hot = False
+
+    @property
+    def warp(self) -> "Mixture":
+        return self
 
     @property
     def used(self) -> int:
@@ -93,15 +145,22 @@ class Mixture(Transport):
     def log_pdf(self, at: Unit) -> Float[Array, " m"]:
         return self._each(log_pdf, at)
 
-    def log_mean_pdf(self, at: Unit, whole: np.ndarray) -> Float[Array, " m"]:
+    def log_mean_pdf(self, at: Unit, whole: np.ndarray, width: Array) -> Float[Array, " m"]:
         """Return the log of the mean density over the points' cells, on the `whole` axes."""
         # With the other axes first, their density needs no nodes.
         order, count = np.argsort(whole, kind="stable"), int(whole.sum())
         ordered = Mixture(self.axes.take(order), self.row_mesh, self.gaussians.marginal(order))
         return ordered._each(partial(integers.log_mean_pdf, count), at.take(order))
 
-    def grid_pdf(self, axes: Sequence[Unit]) -> Array:
-        return on_grid(self.log_pdf, axes)
+    def quadrature_error(self, at: Unit, whole: np.ndarray, width: Array) -> Array:
+        return log_cell_mean(self.log_pdf, at, whole, width) - self.log_mean_pdf(at, whole, width)
+
+    def at_bounds(self, at: Unit) -> tuple[Unit, Array]:
+        at = on_bounds.levelled(self.axes, at)
+        return at, on_bounds.log_factor(self.axes, (self.parent or self).gaussians, at)
+
+    def grid_pdf(self, axes: Sequence[Unit], frame: Frame) -> Array:
+        return pointwise_grid(self, frame, axes)
 
     def to_box(self, at: Unit) -> Unit:
         return self.row_mesh.map_axes(Link.forward, self.axes.link, at)[0]
@@ -118,8 +177,8 @@ class Mixture(Transport):
     def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
         if inverse:
             return self.to_box(self._each(rosenblatt.inverse, given))
-        on_cube, _ = self.to_cube(self.from_box(given))
-        return select(given.on_bound, jax.lax.stop_gradient(given), on_cube)
+        uniforms, _ = self.to_cube(self.from_box(given))
+        return select(given.on_bound, jax.lax.stop_gradient(given), uniforms)
 
     def _drawn(self, index: Int[Array, " m"], uniforms: Float[Array, "d m"]) -> tuple[Array, Array]:
         """Return these components' draws for the uniforms, and which are normal scores."""
@@ -179,7 +238,71 @@ class Mixture(Transport):
         return moments.moments(self.axes, self.gaussians)
 
     def log_variance(self, at: Unit, resolved: Float[Array, "d m"]) -> Float[Array, " m"]:
-        return self._each(error.log_variance, (at, resolved))
+        return self._each(folds.log_variance, (at, resolved))
 
-    def relative_error(self, at: Unit) -> Float[Array, " m"]:
+    def relative_error(self, at: Unit, design_effect: Array | float) -> Float[Array, " m"]:
+        """Return the jackknife's error. The folds and the margins already allow for the design."""
         return safe_sqrt(self.log_variance(at, jnp.zeros_like(at.u)))
+
+    def climber(self, fitted: Density) -> Climber:
+        return climbing.climber(fitted, self.axes, self.gaussians)
+
+    def map_estimate(self, change: Callable[[Estimate], Estimate]) -> "Mixture":
+        return self
+
+    def simplified(self) -> "Mixture":
+        live = (concrete(self.gaussians.used, np.ones(self.used)) > 0).sum(axis=-1).max()
+        cut = partial(padding.resized, length=min(self.used, int(_LENGTHS[live <= _LENGTHS][0])))
+        return replace(self, gaussians=jax.tree.map(cut, self.gaussians))
+
+    def take(self, axes: Index) -> "Mixture":
+        own, gaussians = _of_axes(self.axes, self.gaussians, axes)
+        return Mixture(own, self.row_mesh, gaussians)
+
+    def given_first(self, at: Unit | None) -> "Mixture":
+        """Return the conditional with the first axes `at` a point, by Gaussian conditioning."""
+        if at is None:
+            return self
+        parent = Parent(self.axes, self.gaussians, at)
+        if self.parent is not None:
+            parent = self.parent._replace(fixed=concatenate([self.parent.fixed, at]))
+        free, gaussians = _given_first(self.axes, self.gaussians, at)
+        return Mixture(free, self.row_mesh, gaussians, parent)
+
+    def given(self, kept: Index, at: Unit) -> "Mixture":
+        return self.given_first(at)
+
+    def fixed_on_cube(self, fixed: Index, at: Unit) -> tuple[Unit, None]:
+        return _first_on_cube(self.axes, self.gaussians, at), None
+
+    def unconditional(self, rows: Rows) -> tuple["Mixture", Rows, Unit | None]:
+        if self.parent is None:
+            return self, rows, None
+        axes, gaussians, fixed = self.parent
+        return Mixture(axes, self.row_mesh, gaussians), rows, fixed
+
+    def _reordered(self, order: Index, at: Unit | None, rows: KeptRows | None) -> Fitted:
+        whole, rows, at = cast(KeptRows, rows).reordered(self, order, at)
+        return Fitted(cast(Mixture, whole).given_first(at), rows)
+
+    def marginal(self, kept: Index, settings: Settings, rows: KeptRows | None) -> Fitted:
+        return self._reordered(kept, None, rows)
+
+    def conditional(
+        self, kept: Index, fixed: Index, at: Unit, settings: Settings, rows: KeptRows | None
+    ) -> Fitted:
+        if fixed[-1] < kept[0]:
+            return Fitted(self.given_first(at), rows)
+        return self._reordered(np.append(fixed, kept), at, rows)
+
+    def rows_in_frame(self, rows: Rows | None, _: Unit | None) -> Unit:
+        """Return the kept rows. For a conditional, Rosenblatt's maps carry them to its values."""
+        whole, rows, fixed = self.unconditional(cast(Rows, rows))
+        if fixed is None:
+            return in_frame(self.simplified(), rows.sample.at, False)
+        at = on_cube(whole.simplified(), rows.sample).at.take(slice(len(fixed.u), None))
+        return in_frame(self.simplified(), at, True)
+
+    def fitted_rows(self, rows: KeptRows | None) -> tuple[Unit, Float[Array, " n"]]:
+        own = cast(KeptRows, rows).rows
+        return self.rows_in_frame(own, None), own.sample.weights

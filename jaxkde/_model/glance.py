@@ -1,4 +1,4 @@
-"""A few of the rows on the host, for the checks of an eager fit.
+"""A few of the rows on the host, and the warning of an eager fit whose cdf is far from theirs.
 
 A program for a check would take longer to compile than a tenth of the fit, so they use NumPy.
 """
@@ -9,12 +9,24 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
+from jaxkde._input import checks
+from jaxkde._input.layout import Layout
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.devices import RowMesh
 from jaxkde._math.sequence import GOLDEN
 
 # By chance, their cdf is over 0.06 from that of all the rows once in a thousand times.
 GLANCED_ROWS = 1024
+# The cdfs are compared at these quantiles of the rows.
+LEVELS = (np.arange(64) + 0.5) / 64
+# A margin's cdf may be so far from that of its rows, or as far as chance takes it once in a
+# thousand samples, which is the second figure over the root of their number.
+_FURTHEST, _BY_CHANCE = 0.1, 1.95
+
+FINER_THAN_A_WARP = (
+    "It has heaps or clusters that are finer than the warp can follow. Declare it as Integers or "
+    "Categories if it is, fit its groups apart, or lower adjust."
+)
 
 
 @lru_cache(maxsize=64)
@@ -43,3 +55,18 @@ def glance(arrays: PyTree, rows: int, row_mesh: RowMesh, others: PyTree) -> tupl
         arrays, others = jax.device_get((arrays, others))
         return _picked(arrays, slice(rows)), others
     return jax.device_get((_picked_on_device(arrays, _places(rows), row_mesh), others))
+
+
+def kish_size(weights: np.ndarray) -> float:
+    """Return Kish's effective size."""
+    weights = weights / weights.max()
+    return float(weights.sum() ** 2 / (weights**2).sum())
+
+
+def warn_if_far(gap: float, size: float, layout: Layout, axis: int, cause: str) -> None:
+    """Warn if this `gap` between an axis' cdf and that of `size` rows is large, and no chance."""
+    if gap > max(_FURTHEST, _BY_CHANCE / size**0.5):
+        checks.warn(
+            f"The fit misses the rows of {checks.column(layout.names, axis)}: its cdf is about "
+            f"{gap:.2f} from theirs. {cause}"
+        )

@@ -27,8 +27,6 @@ WIDEST_USEFUL = 1.0
 _WIDEST_ALONE = 0.05
 # On one axis, more rows would show detail that is worth under 1e-4 nats a row.
 _LINE_ROWS = 2**17
-# Under a prior of this shape, every row's posterior mean is the prior's.
-_FIRM_ALPHA = 1e9
 # On three axes or more, what is left is local, and held-out rows prefer this to the default's.
 _NARROWING = 7.0
 # Clusters that a margin cannot resolve may fill as little as this part of the cube.
@@ -44,15 +42,13 @@ def conclude(choice: Choice, kernel: Kernel = BETA, fraction: Any = 1.0) -> Choi
     scaled = kernel.scaled(choice.bandwidth, jnp.full_like(choice.bandwidth, fraction**0.4))
     bandwidth = jnp.where(choice.bandwidth < WIDEST_USEFUL, scaled, WIDEST)
     at_limit = choice.at_limit | (bandwidth == WIDEST).any()
-    alpha = jnp.asarray(_FIRM_ALPHA, bandwidth.dtype)
-    return choice._replace(bandwidth=bandwidth, at_limit=at_limit).with_prior(alpha)
+    return choice._replace(bandwidth=bandwidth, at_limit=at_limit, prior=None)
 
 
 def flat(dimension: int, dtype: Any) -> Choice:
     """Return what `choose` gives where a kernel has nothing to add."""
     widest: Any = np.full((dimension, 1), WIDEST, dtype)
-    choice = Choice(widest, None, np.True_, np.True_, np.zeros(dimension, bool))
-    return jax.device_put(choice.with_prior(np.array(_FIRM_ALPHA, dtype)))
+    return jax.device_put(Choice(widest, None, np.True_, np.True_, np.zeros(dimension, bool)))
 
 
 @compiled

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxkde._jax.blocks import shortcut_if
 from jaxkde._jax.compiling import compiled
 from jaxkde._math.tensor import inner, where
-from jaxkde._mixture import components as fitting
+from jaxkde._mixture import components
 from jaxkde._mixture.components import MOST_ROWS, Seen
 from jaxkde._mixture.gaussians import FOLDS, Gaussians
 from jaxkde._mixture.model import Mixture
@@ -72,7 +72,7 @@ def choose(mixture: Mixture, gaussians: Gaussians, rows: Rows) -> tuple[Gaussian
 
     `mixture` has those of the `gaussians` that are in use.
     """
-    seen = fitting.look_at(rows, None, None)
+    seen = components.look_at(rows, None, None)
     mixed, without = (
         _try(mixture, seen),
         (gaussians, residual.flat(mixture.dimension, rows.size.dtype)),
@@ -80,8 +80,8 @@ def choose(mixture: Mixture, gaussians: Gaussians, rows: Rows) -> tuple[Gaussian
     useful = mixed.gain > _LEAST_GAIN
 
     def with_kernels() -> tuple[Gaussians, Choice]:
-        alone = _try(replace(mixture, gaussians=fitting.independent(mixture.gaussians)), seen)
-        options = (gaussians, mixed), (fitting.independent(gaussians), alone)
+        alone = _try(replace(mixture, gaussians=components.independent(mixture.gaussians)), seen)
+        options = (gaussians, mixed), (components.independent(gaussians), alone)
         under, best = _where(mixed.score > alone.score + _LEAST_ADDED, *options)
         # A batch comes this way if any of its fits does.
         return _where(useful, (under, residual.conclude(_polish(best, rows.size))), without)

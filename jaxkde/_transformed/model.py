@@ -1,21 +1,40 @@
-"""The density of a warped fit: that of the kernels' cube, taken back through the warp."""
+"""A density on the unit cube, taken back through a warp: `f(x) = g(T(x)) |det T'(x)|`.
+
+`g` is a kernel sum beside the uniform density, and `T` is the margins' cdfs or a mixture's
+Rosenblatt transform.
+"""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._engine.boxes import Probability
+from jaxkde._engine.estimate import Estimate
+from jaxkde._input.frame import Frame
+from jaxkde._jax.compiling import compiled
+from jaxkde._jax.devices import RowMesh
 from jaxkde._jax.loops import map_axes
-from jaxkde._kernel_sum import model as plain
+from jaxkde._kernel_sum.model import KernelSum, quantiles
+from jaxkde._kernels.mixed import Kind
 from jaxkde._math.tensor import matmul, outer
 from jaxkde._math.unit import Unit, safe_sqrt
-from jaxkde._model.model import on_grid
+from jaxkde._mixture import components
+from jaxkde._mixture.model import Mixture
+from jaxkde._model.climbing import WarpClimber
+from jaxkde._model.fitted import Fitted, FittedModel, KeptRows, Settings
+from jaxkde._model.model import Climber, Density, pointwise_grid
+from jaxkde._select.search import Choice
+from jaxkde._transformed import moments, placing
 from jaxkde._transformed.cube import Cube
 from jaxkde._warp import integrals
 from jaxkde._warp.axes import Axes
-from jaxkde._warp.transport import Transport
+from jaxkde._warp.cells import log_cell_mean
+from jaxkde._warp.fitting import Rows, off_bounds
+from jaxkde._warp.transport import Index, Transport
 
 
 class Transformed(NamedTuple):
@@ -27,6 +46,27 @@ class Transformed(NamedTuple):
     @property
     def dimension(self) -> int:
         return self.warp.dimension
+
+    @property
+    def name(self) -> str:
+        on_cube = "uniform density" if self.cube.kernels is None else "kernel sum"
+        return f"{on_cube} behind {self.warp.name}"
+
+    @property
+    def row_mesh(self) -> RowMesh:
+        return self.warp.row_mesh
+
+    @property
+    def estimate(self) -> Estimate | None:
+        return self.cube.kernels and self.cube.kernels.estimate
+
+    @property
+    def summed_rows(self) -> int:
+        return 0 if self.cube.kernels is None or self.warp.joint else self.cube.kernels.summed_rows
+
+    @property
+    def is_hot(self) -> bool:
+        return self.summed_rows > 0
 
     def to_box(self, at: Unit) -> Unit:
         return self.warp.to_box(at)
@@ -44,9 +84,17 @@ class Transformed(NamedTuple):
         at, log_jacobian = self.warp.to_cube(at)
         return self.cube.log_pdf(at) + log_jacobian
 
-    def grid_pdf(self, axes: Sequence[Unit]) -> Array:
-        if self.warp.joint:
-            return on_grid(self.log_pdf, axes)
+    def log_mean_pdf(self, at: Unit, whole: np.ndarray, width: Array) -> Float[Array, " m"]:
+        # The kernels' factor is bounded, so the rule errs here as it does on the warp alone.
+        error = self.warp.quadrature_error(at, whole, width)
+        return log_cell_mean(self.log_pdf, at, whole, width) - error
+
+    def at_bounds(self, at: Unit) -> tuple[Unit, Array | float]:
+        return self.warp.at_bounds(at)
+
+    def grid_pdf(self, axes: Sequence[Unit], frame: Frame) -> Array:
+        if self.warp.joint or Kind.WHOLE in frame.kinds:
+            return pointwise_grid(self, frame, axes)
         through = [self.warp.axes.take(k).forward(at) for k, at in enumerate(axes)]
         probabilities, margins = [at for at, _ in through], outer([jnp.exp(x) for _, x in through])
         return margins * self.cube.grid_pdf(probabilities)
@@ -78,7 +126,7 @@ class Transformed(NamedTuple):
     def quantiles(self, q: Float[Array, "d m"]) -> Unit:
         if self.warp.mixes_axes and (exact := self.warp.quantiles(q)):
             return exact
-        return self.from_box(plain.quantiles(self, q))
+        return self.from_box(quantiles(self, q))
 
     def points(self, uniforms: Float[Array, "d+1 m"]) -> Unit:
         return self.from_box(self._off_cube(self.cube.points(uniforms)))
@@ -95,11 +143,99 @@ class Transformed(NamedTuple):
             mean = matmul(values, weights)
             covariance = matmul((values - mean[:, None]) * weights, (values - mean[:, None]).T)
         else:
-            values = offsets(self._off_cube(integrals.even_nodes(axes.size)))
-            mean, covariance = integrals.product_moments(self.cube, values)
+            values = offsets(self._off_cube(moments.even_nodes(axes.size)))
+            mean, covariance = moments.product_moments(self.cube, values)
         return axes.link.centre.shift(mean).take((..., None)), covariance
 
-    def relative_error(self, at: Unit) -> Float[Array, " m"]:
+    def relative_error(self, at: Unit, design_effect: Array | float) -> Float[Array, " m"]:
         """Return the relative standard error of the kernels and the warp together."""
-        variance, resolved = self.cube.log_variance(self.warp.to_cube(at)[0])
+        variance, resolved = self.cube.log_variance(self.warp.to_cube(at)[0], design_effect)
         return safe_sqrt(variance + self.warp.log_variance(at, resolved))
+
+    def climber(self, fitted: Density) -> Climber:
+        return WarpClimber(fitted)
+
+    def map_estimate(self, change: Callable[[Estimate], Estimate]) -> "Transformed":
+        kernels = self.cube.kernels and self.cube.kernels.map_estimate(change)
+        return self._replace(cube=self.cube._replace(kernels=kernels))
+
+    def simplified(self) -> FittedModel:
+        warp = self.warp.simplified()
+        if not self.cube.is_uniform:
+            return Transformed(warp, self.cube)
+        # The uniform density behind a mixture's Rosenblatt transform is that mixture.
+        if isinstance(warp, Mixture):
+            return warp
+        return Transformed(warp, self.cube._replace(kernels=None))
+
+    def marginal(self, kept: Index, settings: Settings, rows: KeptRows | None) -> Fitted:
+        if rows is not None:
+            return self._reordered(kept, None, settings, rows)
+        cube = self.cube.marginal(kept, settings.description)
+        return Fitted(Transformed(self.warp.take(kept), cube))
+
+    def conditional(
+        self, kept: Index, fixed: Index, at: Unit, settings: Settings, rows: KeptRows | None
+    ) -> Fitted:
+        if rows is not None and fixed[-1] > kept[0]:
+            return self._reordered(np.append(fixed, kept), at, settings, rows)
+        locate = partial(self.warp.fixed_on_cube, fixed, at)
+        cube = self.cube.conditional(kept, fixed, locate, settings.description)
+        return Fitted(Transformed(self.warp.given(kept, at), cube), rows)
+
+    def _reordered(
+        self, order: Index, at: Unit | None, settings: Settings, rows: KeptRows
+    ) -> Fitted:
+        """Return a joint fit with its axes in this `order`, and the first ones fixed `at` a point.
+
+        The mixture's part is exact. Kernels stand on a cube that depends on the order of the axes,
+        and so are placed anew, by the fit's own rule.
+        """
+        warp, rows, at = rows.reordered(self.warp, order, at)
+        count = 0 if at is None else len(at.u)
+        fixed, free = np.split(np.arange(warp.dimension), [count])
+        if self.cube.is_uniform and warp.joint:
+            cube = self.cube.marginal(order[len(order) - len(free) :], settings.description)
+            return Fitted(Transformed(warp if at is None else warp.given(free, at), cube), rows)
+        own = rows.rows
+        if warp.dimension == 1:
+            # The margin has seen all the rows, and is the better warp of one axis.
+            warp, own = Transport(warp.axes, warp.row_mesh), _through_margin(warp.axes, own)
+        elif not warp.joint:
+            warp = _mixture_for(warp, own, settings)
+        new = behind(warp, own, settings, rows.given)
+        return new if at is None else new.model.conditional(free, fixed, at, settings, new.rows)
+
+    def fitted_rows(self, rows: KeptRows | None) -> tuple[Unit, Float[Array, " n"]]:
+        at, weights = cast(KernelSum, self.cube.kernels).fitted_rows(None)
+        return self.warp.rows_in_frame(rows and rows.rows, at), weights
+
+
+@compiled
+def _through_margin(axes: Axes, rows: Rows) -> Rows:
+    at = rows.sample.row_mesh.map_axes(Axes.on_margin, axes, rows.sample.at)
+    return rows._replace(sample=rows.sample._replace(at=off_bounds(at)))
+
+
+def _mixture_for(margins: Transport, rows: Rows, settings: Settings) -> Mixture:
+    """Return a mixture in place of the joint warp of format 2, whose axes are all continuous."""
+    transformed = components.transformed_rows(margins.axes, rows, (), settings.size)
+    count, labels = settings.description.layout.rows, (0,) * margins.dimension
+    gaussians = components.fit(transformed, count, labels, None, settings.adjust)
+    return Mixture(margins.axes, margins.row_mesh, gaussians)
+
+
+def behind(warp: Transport, rows: Rows, settings: Settings, given: Choice | None) -> Fitted:
+    """Return the fit with kernels behind this warp; or a mixture alone, if it is to have none.
+
+    The `rows` are on the warp's box. A joint fit keeps them.
+    """
+    default = given is None and settings.description.selector == "auto"
+    if isinstance(warp, Mixture) and default and not placing.may_add_to(warp, settings):
+        return Fitted(warp, KeptRows(rows, None))
+    warp, cube, choice = placing.place_kernels(warp, rows, settings, given)
+    if not warp.joint:
+        return Fitted(Transformed(warp, cube), None, choice)
+    kernels = cast(KernelSum, cube.kernels).estimate.kernels
+    bandwidth = None if given is None else settings.unadjusted(kernels.bandwidth)
+    return Fitted(Transformed(warp, cube), KeptRows(rows, bandwidth), choice)

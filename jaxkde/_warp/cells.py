@@ -5,6 +5,7 @@ its labels' probabilities: it makes each cell as wide as that.
 """
 
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from jaxkde._jax.blocks import ROW_COST
 from jaxkde._jax.loops import map_axes
 from jaxkde._math import cells
 from jaxkde._math.sequence import even_points
+from jaxkde._math.tensor import log_weighted_sum
 from jaxkde._math.unit import Unit
 
 # A label that was never seen gets this part of a row, and a probability that float32 can place.
@@ -83,3 +85,17 @@ def quadrature(count: int) -> tuple[Float[np.ndarray, "count q"], Float[np.ndarr
 def lattice(count: int, size: int) -> Float[np.ndarray, "count size"]:
     """Return `size` offsets of equal weight, a power of two, that are even on so many axes."""
     return even_points(count, size)[:, 0] - 0.5
+
+
+def log_cell_mean(
+    log_pdf: Callable[[Unit], Array], at: Unit, whole: np.ndarray, width: Float[Array, "d 1"]
+) -> Float[Array, " m"]:
+    """Return the log of a density's mean over the cells about the points, by `quadrature`.
+
+    `whole` marks the axes of integers, on which a cell is `1 / width` of the frame.
+    """
+    nodes, weights = quadrature(whole.sum())
+    offsets = np.zeros((len(weights), len(whole), 1), at.u.dtype)
+    offsets[:, whole, 0] = nodes.T
+    logs = map_axes(lambda x: log_pdf(at.shift(x / width)), offsets)
+    return log_weighted_sum(logs.T, jnp.asarray(weights, logs.dtype))

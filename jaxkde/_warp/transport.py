@@ -1,15 +1,29 @@
-"""A map from the data's frame to a cube, by way of a box as a `Model` has one."""
+"""The map of a warp, from the data's frame to the unit cube.
+
+It goes in two steps. An increasing map of each axis leads to the *box*, on which the probability of
+a box is still that of a box. A triangular map leads from there to the *cube*, where kernels stand.
+"""
 
 from dataclasses import dataclass
+from functools import partial
+from typing import Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
-from jaxkde._jax.devices import RowMesh
+from jaxkde._engine.sample import Sample
+from jaxkde._jax.compiling import compiled
+from jaxkde._jax.devices import ONE_DEVICE, RowMesh
 from jaxkde._jax.loops import fold_axes
+from jaxkde._math.tensor import take_axes
 from jaxkde._math.unit import Unit
 from jaxkde._warp.axes import Axes
+from jaxkde._warp.fitting import Rows, off_bounds
+
+Index = Int[np.ndarray, " k"]
+"""The positions of some axes."""
 
 
 @jax.tree_util.register_dataclass
@@ -23,6 +37,7 @@ class Transport:
     axes: Axes
     row_mesh: RowMesh
     joint = False
+    name = "margins"
 
     @property
     def dimension(self) -> int:
@@ -56,6 +71,62 @@ class Transport:
         """Return `Model.quantiles`, or None if counted points would know them as well."""
         return None
 
+    def at_bounds(self, at: Unit) -> tuple[Unit, Array | float]:
+        """Return `Model.at_bounds`. A margin's density is right on its bounds as it stands."""
+        return at, 0.0
+
+    def quadrature_error(self, at: Unit, whole: np.ndarray, width: Array) -> Array | float:
+        """Return by how much `log_cell_mean` of the Jacobian is too high, where that is known."""
+        return 0.0
+
+    def simplified(self) -> Self:
+        """Return the same map in the form that is cheapest to evaluate."""
+        return self
+
+    def take(self, axes: Index) -> "Transport":
+        """Return the map of these axes, in this order. It must be `unconditional`."""
+        return Transport(take_axes(self.axes, axes), self.row_mesh)
+
+    def given(self, kept: Index, at: Unit) -> "Transport":
+        """Return the map of the `kept` axes, with the others fixed `at` a point.
+
+        Of a joint warp, only the first axes can be fixed.
+        """
+        return self.take(kept)
+
+    def fixed_on_cube(self, fixed: Index, at: Unit) -> tuple[Unit, Array | None]:
+        """Return the points `(j, q)` of the cube that stand for the values of the `fixed` axes.
+
+        A whole number takes several points, whose weights are the second result.
+        """
+        return _cell_on_margins(take_axes(self.axes, fixed), at)
+
+    def unconditional(self, rows: Rows) -> tuple["Transport", Rows, Unit | None]:
+        """Return the map before any condition, the `rows` on its box, and the fixed values."""
+        return self, rows, None
+
+    def rows_in_frame(self, rows: Rows | None, on_cube: Unit | None) -> Unit:
+        """Return the fitted rows in the frame, from the kept ones or those of the kernels."""
+        return in_frame(self, on_cube, False)
+
     def log_variance(self, at: Unit, resolved: Float[Array, "d m"]) -> Float[Array, " m"]:
         """Return the variance of the log Jacobian. `resolved` is as for `Axes.log_variance`."""
         return fold_axes(jnp.add, Axes.log_variance, self.axes, at, resolved)
+
+
+@compiled
+def _cell_on_margins(axes: Axes, at: Unit) -> tuple[Unit, Array]:
+    probabilities, logs = Transport(axes, ONE_DEVICE).to_cube(axes.around(at))
+    return probabilities, jax.nn.softmax(logs)
+
+
+@partial(compiled, static="from_cube")
+def in_frame(warp: Transport, at: Unit, from_cube: bool) -> Unit:
+    """Return points of the warp's box, or of its cube, in the data's frame."""
+    return warp.from_box(warp.rosenblatt(at, True) if from_cube else at)
+
+
+@compiled
+def on_cube(warp: Transport, sample: Sample) -> Sample:
+    """Return rows of the warp's box on its cube, and off the cube's sides."""
+    return sample._replace(at=off_bounds(warp.rosenblatt(sample.at, False)))

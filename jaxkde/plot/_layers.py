@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxkde._front.fit import fit
-from jaxkde._front.kde import KDE, fitted_margin
+from jaxkde._front.kde import KDE
 from jaxkde._input import reading, tables
 from jaxkde._input.checks import KDEWarning
 from jaxkde._input.supports import Support
@@ -23,10 +23,13 @@ class Layer(NamedTuple):
     def panel(self, shown: list[int], refit: bool | None) -> KDE:
         """Return the density of some of the columns, smoothed for those alone if `refit`."""
         kde, kept = self.kde, [self.axes[k] for k in shown]
-        if refit is None and kde.warp == "joint":
-            if len(kept) == 1:
-                return fitted_margin(kde, kept[0])
-        elif refit or refit is None:
+        keys = [kde.names[k] for k in kept] if kde.names else kept
+        if kde.warp == "joint":
+            # The fit itself has warned of its data.
+            with warnings.catch_warnings(action="ignore", category=KDEWarning):
+                return kde.marginal(keys, refit=len(kept) == 1 if refit is None else bool(refit))
+        if refit or refit is None:
+            # A joint fit of one or two columns shows them better than any other does.
             rows, weights = kde.fitted_rows()
             bounds = np.where(kde.estimated_bounds(), [-np.inf, np.inf], kde.precise_bounds())
             data = rows[:, kept if len(kept) > 1 else kept[0]]
@@ -43,7 +46,7 @@ class Layer(NamedTuple):
                     )
                 except ValueError:
                     pass
-        return kde.marginal([kde.names[k] for k in kept] if kde.names else kept)
+        return kde.marginal(keys)
 
 
 def read_layers(fits: list[KDE], columns: Any, color: Any) -> list[Layer]:

@@ -159,7 +159,7 @@ def test_twenty_million_rows_in_float32():
 @pytest.mark.parametrize("level", [0, 3])
 def test_a_point_on_a_node_has_one_cell_however_it_is_compiled(rng, level):
     kde = jaxkde.fit(rng.beta(2, 4, 60), (0, 1), bandwidth=0.05, method="fast")
-    values = kde._state.estimate.table
+    values = kde._state.model.estimate.table
     options = {"xla_backend_optimization_level": level}
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = True

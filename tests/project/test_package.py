@@ -9,8 +9,9 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 FLOORS = [
-    *("_jax", "_math", "_kernels", "_engine", "_ties", "_select", "_warp", "_mixture"),
-    *("_legacy", "_input", "_fitting", "_answers", "_front"),
+    *("_jax", "_math", "_kernels", "_engine", "_ties", "_select", "_warp", "_legacy"),
+    *("_input", "_model", "_kernel_sum", "_mixture", "_transformed"),
+    *("_fitting", "_answers", "_front"),
 ]
 
 WITHOUT_EXTRAS = """
@@ -78,7 +79,7 @@ def test_imports_run_one_way():
     upward = [(a, b) for a, imported in graph.items() for b in imported if floor(b) > floor(a)]
     assert graph["jaxkde._front.fit"] and upward == []
     users = {a for a, imported in graph.items() if any("._legacy" in b for b in imported)}
-    assert users == {"jaxkde._front.record"}
+    assert users == {"jaxkde._transformed.record"}
 
 
 def test_adapters_leave_the_inside_of_a_kde_alone():
