@@ -29,16 +29,16 @@ def grid_span(fitted: Density, mass: Array | None) -> Unit:
     probability = jnp.where(tail > 0, tail, _GRID_TAIL)
     ends = jnp.tile(jnp.stack([probability, 1 - probability]), (fitted.model.dimension, 1))
     tails = fitted.model.quantiles(ends)
-    trimmed = (is_open | (tail > 0)) & ~fitted.frame.kinds.among(Kind.CIRCLE, Kind.LABELS)
+    trimmed = (is_open | (tail > 0)) & ~fitted.frame.kinds.among(Kind.CIRCLE, Kind.CATEGORICAL)
     return select(trimmed, tails, Unit(*jnp.array([[0, 1], [1, 0]], dtype)))
 
 
 def _lengths(nodes: Unit, kind: Kind | None) -> Array:
     """Return roughly the length that each node stands for."""
-    if kind in (Kind.CIRCLE, Kind.LABELS):
+    if kind in (Kind.CIRCLE, Kind.CATEGORICAL):
         return jnp.full_like(nodes.u, 1 / len(nodes.u))
     # The first and the last whole number each stand for a whole cell.
-    return quadrature.trapezoid(nodes) * (2 if kind == Kind.WHOLE else 1)
+    return quadrature.trapezoid(nodes) * (2 if kind == Kind.INTEGER else 1)
 
 
 @compiled

@@ -35,7 +35,7 @@ def _by_nodes(fitted: Density, near: Unit) -> tuple[Unit, Float[Array, "d d"]]:
 def moments(fitted: Density) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
     (mean, covariance), frame = fitted.model.moments(), fitted.frame
     if frame.kinds:
-        boxes, (centre, spread) = frame.kinds.among(Kind.BOX), _by_nodes(fitted, mean)
+        boxes, (centre, spread) = frame.kinds.among(Kind.INTERVAL), _by_nodes(fitted, mean)
         mean = select(boxes, mean, centre)
         covariance = jnp.where(boxes & boxes.T, covariance, spread)
     width = frame.width * fitted.validity

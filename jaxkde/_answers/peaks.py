@@ -63,11 +63,13 @@ def _passes(
     steps = -difference(start, at.take((..., second, None)))
     steps -= jnp.where(kinds.circles[..., None], jnp.round(steps), 0)
     # No label lies between two others.
-    along = np.where(kinds.among(Kind.LABELS)[..., None], _ALONG > 0.5, _ALONG).astype(steps.dtype)
+    along = np.where(kinds.among(Kind.CATEGORICAL)[..., None], _ALONG > 0.5, _ALONG).astype(
+        steps.dtype
+    )
     between = fitted.frame.wrapped(start.shift(steps * along).map(lambda x: x.reshape(len(x), -1)))
     lowest = fitted.log_pdf(between).reshape(len(first), -1).min(axis=-1)
     # A long way could step over a narrow valley, so it must go by any stop that lies along it.
-    labels = kinds.among(Kind.LABELS)
+    labels = kinds.among(Kind.CATEGORICAL)
     apart = jnp.where(labels, jnp.abs(steps[..., 0]) > 1e-6, steps[..., 0] / spread[:, None])
     own = jnp.sqrt((apart**2).sum(axis=0))
     lengths = jnp.zeros((len(heights),) * 2, own.dtype).at[first, second].set(own)

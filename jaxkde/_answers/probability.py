@@ -108,7 +108,7 @@ def probability(fitted: Density, corners: tuple[TwoFloat | None, TwoFloat]) -> A
 @pointwise
 def survival(fitted: Density, x: TwoFloat) -> Float[Array, " m"]:
     """Return the probability above each point, on one axis."""
-    if fitted.frame.kinds.among(Kind.CIRCLE, Kind.LABELS).any():
+    if fitted.frame.kinds.among(Kind.CIRCLE, Kind.CATEGORICAL).any():
         # They have no tails.
         return 1 - probability(fitted, (None, x))
     located = _corner(fitted, jax.tree.map(jnp.transpose, x), False)

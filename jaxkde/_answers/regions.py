@@ -76,7 +76,7 @@ def _on_one_turn(fitted: Density, ends: Array, mass: Array) -> Float[Array, "2"]
 @asked_once
 def shortest_interval(fitted: Density, mass: Float[Array, ""]) -> Float[Array, "2"]:
     fixed, probability = jax.lax.stop_gradient((fitted, mass))
-    if Kind.WHOLE in fitted.frame.kinds:
+    if Kind.INTEGER in fitted.frame.kinds:
         return _shortest_run(fixed, probability) * checks.nan_unless_mass(mass)
     steps = np.linspace(0, 1, _STEPS + 1, dtype=mass.dtype)
     # A circle's scan goes a step beyond each end, so that every start has two neighbours.
@@ -104,7 +104,7 @@ def shortest_interval(fitted: Density, mass: Float[Array, ""]) -> Float[Array, "
 def _with_middles(x: Float[Array, " m"], kinds: Kinds) -> TwoFloat:
     middles = (x[:-1] + x[1:]) / 2
     return TwoFloat(
-        jnp.append(x, jnp.floor(middles) if Kind.WHOLE in kinds else middles)[:, None], None
+        jnp.append(x, jnp.floor(middles) if Kind.INTEGER in kinds else middles)[:, None], None
     )
 
 
@@ -121,7 +121,7 @@ def _cdf_of_ends(
     valley = middles < jnp.minimum(logs[:-1], logs[1:]) - 1
     # Between two whole numbers, a piece must end on the higher, and not in the cell of the lower.
     between = (
-        jnp.minimum(logs[:-1], logs[1:]) if Kind.WHOLE in kinds else (logs[:-1] + logs[1:]) / 2
+        jnp.minimum(logs[:-1], logs[1:]) if Kind.INTEGER in kinds else (logs[:-1] + logs[1:]) / 2
     )
     middles = jnp.where(valley, middles, between)
 
@@ -141,7 +141,7 @@ def _cdf_of_ends(
 
     level = roots.bisect(lambda c: mass - above(c).sum(), jnp.full_like(mass, 128))
     # A whole number is in the region or not, with all of its cell.
-    level, held = (level - 1e-4, 0 * widths) if Kind.WHOLE in kinds else (level, above(level))
+    level, held = (level - 1e-4, 0 * widths) if Kind.INTEGER in kinds else (level, above(level))
     high = (logs - middle > level) | (mass == 1)
     opens = jnp.where(high & ~jnp.append(False, high[:-1]), probabilities - jnp.append(0, held), 2)
     closes = jnp.where(high & ~jnp.append(high[1:], False), probabilities + jnp.append(held, 0), 2)

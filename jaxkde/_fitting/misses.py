@@ -58,9 +58,9 @@ def _cause(settings: Settings, crowded: bool) -> str:
 
 def _warn_of_kernels(rows: Glanced, flat: float, size: float, settings: Settings) -> None:
     layout, kinds = settings.description.layout, _kinds(settings.description.layout)
-    masses = agreement.kernel_masses(rows, (kinds == Kind.BOX) | (kinds == Kind.WHOLE))
+    masses = agreement.kernel_masses(rows, (kinds == Kind.INTERVAL) | (kinds == Kind.INTEGER))
     product, kept = masses.prod(axis=0), masses @ rows.weights / rows.weights.sum()
-    for axis in np.flatnonzero(kinds != Kind.LABELS).tolist():
+    for axis in np.flatnonzero(kinds != Kind.CATEGORICAL).tolist():
         gap = agreement.distance(rows, product, axis, kinds[axis] == Kind.CIRCLE, flat)
         warn_if_far(gap, size, layout, axis, _cause(settings, kept[axis] < _CROWDED))
 
@@ -71,7 +71,7 @@ def _warn_of_labels(rows: Glanced, codes: np.ndarray, layout: Layout) -> None:
     Kernels that are narrow enough for each label's own rows would have too few of them.
     """
     kinds, fractions = _kinds(layout), rows.weights / rows.weights.sum()
-    for axis in np.flatnonzero(kinds == Kind.LABELS).tolist():
+    for axis in np.flatnonzero(kinds == Kind.CATEGORICAL).tolist():
         count = label_counts(layout.supports)[axis]
         labels = np.minimum((codes[axis] * count).astype(int), count - 1)
         totals = np.bincount(labels, fractions)
@@ -80,7 +80,7 @@ def _warn_of_labels(rows: Glanced, codes: np.ndarray, layout: Layout) -> None:
         if spare / (fractions**2).sum() < _FEWEST_ROWS:
             continue
         other_labels = (count - 1) * np.exp(-1 / np.median(rows.bandwidth[axis]))
-        for other in np.flatnonzero(kinds == Kind.BOX).tolist():
+        for other in np.flatnonzero(kinds == Kind.INTERVAL).tolist():
             u, v = rows.at.take(other)
             x = (u if fractions @ u < 0.5 else v).astype(float)
             means = np.bincount(labels, fractions * x)[labels] / totals[labels]
@@ -102,7 +102,7 @@ def _warn_of_labels(rows: Glanced, codes: np.ndarray, layout: Layout) -> None:
 
 
 def _warn_of_sums(at: Unit, width: Float[np.ndarray, " d"], layout: Layout) -> None:
-    axes = np.flatnonzero(_kinds(layout) == Kind.BOX)
+    axes = np.flatnonzero(_kinds(layout) == Kind.INTERVAL)
     if len(axes) < 2 or at.u.shape[-1] < _FEWEST_ROWS + len(axes):
         return
     values = at.u[axes] * width[axes, None].astype(float)

@@ -43,10 +43,10 @@ def _stored_kinds(state: State) -> np.ndarray:
         return np.round(getattr(estimate and estimate.kernels.kernel, "kind", np.zeros(1)))[..., 0]
     circles = False if frame.turn is None else frame.turn[..., 0] > _LEAST_TURN
     if (cells := warp.axes.cells) is None:
-        return np.where(circles, Kind.CIRCLE, Kind.BOX)
+        return np.where(circles, Kind.CIRCLE, Kind.INTERVAL)
     whole = cells.width * np.diff(frame.precise_bounds(of_cells=True))[..., 0] > 0.5
     conditions = [circles, cells.categorical > 0.5, whole]
-    return np.select(conditions, [Kind.CIRCLE, Kind.LABELS, Kind.WHOLE], Kind.BOX)
+    return np.select(conditions, [Kind.CIRCLE, Kind.CATEGORICAL, Kind.INTEGER], Kind.INTERVAL)
 
 
 def check_values(state: State) -> None:

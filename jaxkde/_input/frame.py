@@ -100,7 +100,7 @@ class Kinds(tuple[Kind, ...]):
 
     def among(self, *wanted: Kind) -> np.ndarray:
         """Return which axes are of these kinds, as a mask that goes with points `(d, m)`."""
-        return np.isin(np.array(self or [Kind.BOX]), wanted)[:, None]
+        return np.isin(np.array(self or [Kind.INTERVAL]), wanted)[:, None]
 
     @property
     def circles(self) -> np.ndarray:
@@ -108,7 +108,7 @@ class Kinds(tuple[Kind, ...]):
 
     @property
     def discrete(self) -> np.ndarray:
-        return self.among(Kind.WHOLE, Kind.LABELS)
+        return self.among(Kind.INTEGER, Kind.CATEGORICAL)
 
 
 class Located(NamedTuple):
@@ -153,13 +153,13 @@ class Frame(NamedTuple):
 
     def in_whole_cells(self) -> "Frame":
         """Return the frame with the estimated ends of whole numbers moved out to a cell's edge."""
-        if Kind.WHOLE not in self.kinds:
+        if Kind.INTEGER not in self.kinds:
             return self
 
         def moved(side: TwoFloat, outwards: float) -> TwoFloat:
             whole, _ = TwoFloat(side.high, side.low + (0.5 - outwards / 4)).floor()
             end = TwoFloat(whole.high, whole.low + outwards / 2)
-            return where(self.kinds.among(Kind.WHOLE), end, side)
+            return where(self.kinds.among(Kind.INTEGER), end, side)
 
         return self._replace(lower=moved(self.lower, -1), upper=moved(self.upper, 1))
 

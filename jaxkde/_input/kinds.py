@@ -38,7 +38,7 @@ def kernel_of(frame: Frame, edges: Float[Array, "d k+1"]) -> Kernel:
 
     def arrays() -> tuple[Array, ...]:
         width = jax.lax.stop_gradient(frame.width)
-        cell = jnp.where(frame.kinds.among(Kind.WHOLE), 1 / width, 1)
+        cell = jnp.where(frame.kinds.among(Kind.INTEGER), 1 / width, 1)
         kinds = np.array(frame.kinds)[:, None]
         return jnp.asarray(kinds, width.dtype), cell, edges[..., None]
 

@@ -50,7 +50,7 @@ class Integers:
     lower: int | None = 0
     upper: int | None = None
 
-    kind = Kind.WHOLE
+    kind = Kind.INTEGER
 
     def __post_init__(self) -> None:
         vars(self).update(lower=_plain(self.lower), upper=_plain(self.upper))
@@ -79,7 +79,7 @@ class Categories:
 
     labels: tuple[Label, ...]
 
-    kind = Kind.LABELS
+    kind = Kind.CATEGORICAL
 
     def __init__(self, labels: Iterable[Label]) -> None:
         if isinstance(labels, str | set | frozenset) or not isinstance(labels, Iterable):
@@ -108,7 +108,7 @@ Supports = tuple[Support | None, ...]
 
 
 def kinds_of(supports: Supports) -> tuple[Kind, ...]:
-    return tuple(Kind.BOX if support is None else support.kind for support in supports)
+    return tuple(Kind.INTERVAL if support is None else support.kind for support in supports)
 
 
 def label_counts(supports: Supports) -> tuple[int, ...]:

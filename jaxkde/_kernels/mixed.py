@@ -20,10 +20,10 @@ from jaxkde._math import cells
 class Kind(IntEnum):
     """The kind of an axis. Saved fits hold these numbers."""
 
-    BOX = 0
+    INTERVAL = 0
     CIRCLE = 1
-    WHOLE = 2
-    LABELS = 3
+    INTEGER = 2
+    CATEGORICAL = 3
 
 
 @jax.tree_util.register_dataclass
@@ -89,9 +89,9 @@ def on_cube(kernel: Kernel, probabilities: Float[Array, "d k"] | None) -> Kernel
     """
     if not isinstance(kernel, Mixed) or probabilities is None:
         return kernel
-    kinds = tuple(Kind.BOX if kind == Kind.WHOLE else kind for kind in kernel.present)
+    kinds = tuple(Kind.INTERVAL if kind == Kind.INTEGER else kind for kind in kernel.present)
     kind, edges = (
-        jnp.where(kernel.kind == Kind.WHOLE, 0, kernel.kind),
+        jnp.where(kernel.kind == Kind.INTEGER, 0, kernel.kind),
         cells.edges_of(probabilities.T).T,
     )
     return of_kinds(kinds, lambda: (kind, kernel.cell, edges[..., None]))
@@ -101,5 +101,5 @@ def for_kinds(kernel: Kernel, kinds: tuple[Kind, ...]) -> Kernel:
     """Return a kernel whose arrays have been cut to axes of these kinds, and knows no others."""
     if not isinstance(kernel, Mixed):
         return kernel
-    kinds = tuple(kind if kind in kernel.present else Kind.BOX for kind in kinds)
+    kinds = tuple(kind if kind in kernel.present else Kind.INTERVAL for kind in kinds)
     return of_kinds(kinds, lambda: (kernel.kind, kernel.cell, kernel.edges))

@@ -82,7 +82,7 @@ def _climb(fitted: Density, spread: Array, start: Unit) -> tuple[Unit, Array, Ar
 
 def _stepped(fitted: Density, start: Unit) -> Unit:
     """Return the point that steps uphill reach among whole numbers, which have no gradient."""
-    frame, whole = fitted.frame, fitted.frame.kinds.among(Kind.WHOLE)[:, 0]
+    frame, whole = fitted.frame, fitted.frame.kinds.among(Kind.INTEGER)[:, 0]
     directions = np.vstack([np.eye(len(whole))[whole], -np.eye(len(whole))[whole]])
     moves = np.vstack([0 * whole, np.kron(_STRIDES[:, None], directions)]).astype(start.u.dtype)
 
@@ -109,7 +109,7 @@ class BoxClimber:
         return even_draws(self.fitted.model, count, self.fitted.valid.dtype)
 
     def climb(self, start: Unit, spread: Float[Array, " d"]) -> Summit:
-        if Kind.WHOLE in self.fitted.frame.kinds:
+        if Kind.INTEGER in self.fitted.frame.kinds:
             start = _stepped(self.fitted, start)
         return Summit(*_climb(self.fitted, spread, start))
 

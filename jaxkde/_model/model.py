@@ -114,9 +114,9 @@ class Model(Protocol):
 def log_pdf(model: Model, frame: Frame, at: Unit) -> Float[Array, " m"]:
     """Return the log density in the frame. On a discrete axis it is constant in each cell."""
     at = frame.snapped(at)
-    if Kind.WHOLE not in frame.kinds:
+    if Kind.INTEGER not in frame.kinds:
         return model.log_pdf(at)
-    return model.log_mean_pdf(at, frame.kinds.among(Kind.WHOLE)[:, 0], frame.width)
+    return model.log_mean_pdf(at, frame.kinds.among(Kind.INTEGER)[:, 0], frame.width)
 
 
 def log_pdf_with_bounds(model: Model, frame: Frame, at: Unit) -> Float[Array, " m"]:

@@ -93,7 +93,7 @@ class Transformed(NamedTuple):
         return self.warp.at_bounds(at)
 
     def grid_pdf(self, axes: Sequence[Unit], frame: Frame) -> Array:
-        if self.warp.joint or Kind.WHOLE in frame.kinds:
+        if self.warp.joint or Kind.INTEGER in frame.kinds:
             return pointwise_grid(self, frame, axes)
         through = [self.warp.axes.take(k).forward(at) for k, at in enumerate(axes)]
         probabilities, margins = [at for at, _ in through], outer([jnp.exp(x) for _, x in through])

@@ -121,12 +121,14 @@ def _of_other_kinds(sample: Sample, links: Link) -> tuple[evidence.Ends, Cells |
     near = places.map(lambda x: jnp.exp(-jnp.abs(x) / _BLENDED))
     blend = jnp.where(kernel.kind == Kind.CIRCLE, (near.u - near.v) / 2, 0)
     ends = evidence.Ends(
-        (kernel.kind > Kind.BOX) & (links.open == 0), derivatives[:, 1] - derivatives[:, 0], blend
+        (kernel.kind > Kind.INTERVAL) & (links.open == 0),
+        derivatives[:, 1] - derivatives[:, 0],
+        blend,
     )
     if kernel.continuous:
         return ends, None
-    width = jnp.where(kind == Kind.WHOLE, kernel.cell[:, 0], 0)
-    categorical = (kind == Kind.LABELS).astype(dtype)
+    width = jnp.where(kind == Kind.INTEGER, kernel.cell[:, 0], 0)
+    categorical = (kind == Kind.CATEGORICAL).astype(dtype)
     return ends, Cells(width, categorical, edges, label_probabilities(sample, edges))
 
 
