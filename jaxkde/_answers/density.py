@@ -1,12 +1,18 @@
 """The density at points."""
 
+import jax
 import jax.numpy as jnp
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
-from jaxkde._answers.effort import pointwise
-from jaxkde._input import points
+from jaxkde._answers.effort import asked_once, pointwise
+from jaxkde._input import checks, points
 from jaxkde._input.frame import TwoFloat
-from jaxkde._model.model import Density
+from jaxkde._jax.compiling import compiled
+from jaxkde._model.model import Density, even_draws
+
+# The mass above a level is then known to about 0.003, one standard error at the worst.
+_DRAWS = 16384
 
 
 @pointwise
@@ -18,3 +24,26 @@ def density(fitted: Density, x: TwoFloat) -> tuple[Float[Array, " m"], Float[Arr
     # The gradient must ignore a NaN that the caller masks.
     is_nan = jnp.isnan(logs)
     return logs, jnp.where(is_nan, logs, jnp.exp(jnp.where(is_nan, 0, logs)))
+
+
+@pointwise
+def relative_error(fitted: Density, x: TwoFloat) -> Float[Array, " m"]:
+    return fitted.relative_error(points.locate(fitted.frame, x, fitted.open_sides).at)
+
+
+@compiled
+def interval(density: Array, relative_error: Array, level: Array) -> tuple[Array, Array]:
+    """Return normal limits for the density's square root, whose variance is nearly constant."""
+    reach = ndtri((1 + level) / 2) * relative_error / 2
+    density *= checks.nan_unless((level > 0) & (level < 1), density.dtype)
+    return density * jnp.maximum(1 - reach, 0) ** 2, density * (1 + reach) ** 2
+
+
+@asked_once
+def density_level(fitted: Density, mass: Float[Array, " m"]) -> Array:
+    fitted, mass = jax.lax.stop_gradient((fitted, mass))
+    heights = fitted.log_pdf(even_draws(fitted.model, _DRAWS, mass.dtype))
+    level = jnp.where(mass == 1, -jnp.inf, jnp.quantile(heights, 1 - mass))
+    level -= fitted.frame.log_volume
+    valid = (mass >= 0) & (mass <= 1)
+    return jnp.exp(level) * checks.nan_unless(valid, mass.dtype) * fitted.validity

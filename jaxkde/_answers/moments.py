@@ -4,14 +4,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxkde._answers.draws import weighted_nodes
-from jaxkde._answers.effort import query
+from jaxkde._answers.effort import asked_once, query
 from jaxkde._kernels.mixed import Kind
-from jaxkde._math.tensor import matmul
+from jaxkde._math.tensor import inner, matmul
 from jaxkde._math.unit import Unit, difference, select
 from jaxkde._model.model import Density
 
 # The moments of circles and whole numbers are then good to about 1e-3 of their spread.
 _NODES = 2**16
+# They leave an error of about 0.002 nats on two axes, and 0.01 on ten.
+_ENTROPY_NODES = 2**14
 
 
 def _by_nodes(fitted: Density, near: Unit) -> tuple[Unit, Float[Array, "d d"]]:
@@ -40,3 +42,9 @@ def moments(fitted: Density) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
         covariance = jnp.where(boxes & boxes.T, covariance, spread)
     width = frame.width * fitted.validity
     return frame.to_data(mean, whole=False)[:, 0] * fitted.validity, covariance * width * width.T
+
+
+@asked_once
+def entropy(fitted: Density) -> Float[Array, ""]:
+    at, weights = weighted_nodes(fitted, _ENTROPY_NODES)
+    return (fitted.frame.log_volume - inner(weights, fitted.log_pdf(at))) * fitted.validity

@@ -14,13 +14,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxkde._answers import probability, regions
 from jaxkde._answers.climbing import mode as highest_point
-from jaxkde._answers.density import density
+from jaxkde._answers.density import density, density_level, interval, relative_error
 from jaxkde._answers.draws import draws
-from jaxkde._answers.entropy import entropy
-from jaxkde._answers.error import interval, relative_error
 from jaxkde._answers.grid import count_values, grid, grid_span
-from jaxkde._answers.level import density_level
-from jaxkde._answers.moments import moments
+from jaxkde._answers.moments import entropy, moments
 from jaxkde._answers.peaks import MOST_PEAKS, peaks
 from jaxkde._answers.quantile import quantile
 from jaxkde._answers.uniform import from_uniform, to_uniform

@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._engine.picking import spread_among
-from jaxkde._engine.sample import NEGLIGIBLE, Sample, significant
+from jaxkde._engine.sample import NEGLIGIBLE, Sample, effective_size, significant
 from jaxkde._input.frame import Frame, TwoFloat
 from jaxkde._input.kinds import kernel_of
 from jaxkde._jax import loops
@@ -19,7 +19,8 @@ from jaxkde._jax.compiling import compiled
 from jaxkde._jax.devices import RowMesh
 from jaxkde._math.tensor import where
 from jaxkde._math.unit import Unit, safe_divide, select
-from jaxkde._select import support
+from jaxkde._select import bayes
+from jaxkde._select.bayes import DEFAULT_BETA, Prior, default_alpha, rows_as_targets
 from jaxkde._ties.ties import SORTED_ROWS
 
 
@@ -76,9 +77,7 @@ def _estimate_open_sides(
     # A constant column is an error only if its own bounds are open.
     at = Frame(lowest, highest._replace(low=highest.low + (span == 0))).locate(x).at
     pilot = Sample(at, jnp.where(counted, weights, 0))
-    below, above = (
-        jnp.asarray(margin, span.dtype) * span * support.margins(pilot, extremes)[..., None]
-    )
+    below, above = jnp.asarray(margin, span.dtype) * span * _margins(pilot, extremes)[..., None]
     return _closed(given, lowest, below, highest, above)
 
 
@@ -172,3 +171,16 @@ def rescale(
         inset=(jnp.minimum(*typical) * frame.width)[:, 0],
     )
     return frame, frame.width[:, 0], sample, jax.lax.stop_gradient(diagnostics)
+
+
+def _margins(pilot: Sample, extremes: Int[Array, "2 d"]) -> Float[Array, "2 d"]:
+    """Return the Bayes bandwidths of each axis' lowest and highest row, in a fit on their range.
+
+    An estimated bound lies so far beyond the range (Remark 4.3 of the paper).
+    """
+    dimension, rows = pilot.at.u.shape
+    alpha = default_alpha(effective_size(pilot.weights))
+    prior = Prior(alpha, jnp.full(dimension, DEFAULT_BETA, alpha.dtype))
+    targets = rows_as_targets(pilot, extremes.ravel())
+    means = bayes.means(targets, pilot, jnp.arange(rows), prior)
+    return jnp.diagonal(means.reshape(dimension, 2, dimension), axis1=0, axis2=2)
