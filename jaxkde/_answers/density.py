@@ -1,4 +1,8 @@
-"""The density at points."""
+"""The density at points, its standard error, and its level sets.
+
+A confidence interval is normal on the scale of the density's square root. The height above which
+the density holds a given mass is a quantile of its values at quasi-random draws.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +32,7 @@ def density(fitted: Density, x: TwoFloat) -> tuple[Float[Array, " m"], Float[Arr
 
 @pointwise
 def relative_error(fitted: Density, x: TwoFloat) -> Float[Array, " m"]:
+    """Return the standard error of the density at the points, over the density."""
     return fitted.relative_error(points.locate(fitted.frame, x, fitted.open_sides).at)
 
 
@@ -41,6 +46,7 @@ def interval(density: Array, relative_error: Array, level: Array) -> tuple[Array
 
 @asked_once
 def density_level(fitted: Density, mass: Float[Array, " m"]) -> Array:
+    """Return the heights above which the density holds each `mass`."""
     fitted, mass = jax.lax.stop_gradient((fitted, mass))
     heights = fitted.log_pdf(even_draws(fitted.model, _DRAWS, mass.dtype))
     level = jnp.where(mass == 1, -jnp.inf, jnp.quantile(heights, 1 - mass))

@@ -1,4 +1,4 @@
-"""Random and quasi-random draws, and nodes for means."""
+"""Random draws, by feeding uniform numbers to a model, and weighted nodes for expectations."""
 
 from functools import partial
 from typing import Any

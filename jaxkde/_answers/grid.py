@@ -1,4 +1,4 @@
-"""The density on a tensor grid."""
+"""The density on a tensor grid, which ends at the bounds or else at quantiles of each axis."""
 
 from collections.abc import Sequence
 from itertools import zip_longest

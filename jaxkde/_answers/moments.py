@@ -1,4 +1,7 @@
-"""The mean and the covariance."""
+"""The mean, the covariance and the entropy.
+
+A model gives the moments of its intervals. The rest are means over quasi-random nodes.
+"""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -35,6 +38,7 @@ def _by_nodes(fitted: Density, near: Unit) -> tuple[Unit, Float[Array, "d d"]]:
 
 @query
 def moments(fitted: Density) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+    """Return the mean and the covariance in data units."""
     (mean, covariance), frame = fitted.model.moments(), fitted.frame
     if frame.kinds:
         boxes, (centre, spread) = frame.kinds.among(Kind.INTERVAL), _by_nodes(fitted, mean)
@@ -46,5 +50,6 @@ def moments(fitted: Density) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
 
 @asked_once
 def entropy(fitted: Density) -> Float[Array, ""]:
+    """Return `-∫ f log f` in data units."""
     at, weights = weighted_nodes(fitted, _ENTROPY_NODES)
     return (fitted.frame.log_volume - inner(weights, fitted.log_pdf(at))) * fitted.validity

@@ -1,4 +1,8 @@
-"""The local peaks of a density, without its ripples."""
+"""The local peaks of a density, without its ripples.
+
+Climbs start from the draws that dominate a large basin. A summit counts if it is prominent: if
+the best path to any higher one first falls by more than the density's standard error explains.
+"""
 
 from functools import partial
 from operator import itemgetter

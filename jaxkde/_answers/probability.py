@@ -1,4 +1,7 @@
-"""The probabilities of boxes. On a circle, a side is an arc, which may cross the seam."""
+"""The probabilities of boxes, from the model's own on its box.
+
+On a circle a side is an arc, which may cross the seam, and is then split in two.
+"""
 
 import itertools
 

@@ -1,4 +1,4 @@
-"""The inverse of the cdf, on one axis."""
+"""The inverse of the cdf on one axis: the model's own, turned round on a circle that was cut."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float

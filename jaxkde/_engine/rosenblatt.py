@@ -28,15 +28,19 @@ Place = tuple[Any, Any]
 class Walk(NamedTuple):
     """The direction of the map, and the weight of a uniform density beside the estimate."""
 
-    flat: Float[Array, ""]
+    uniform_weight: Float[Array, ""]
     solve: Partial
 
     def step(
         self, cdf: Cdf, log_earlier: Array, given: Unit, place: Place = (0, 1)
     ) -> tuple[Unit, Unit]:
         """Return one axis' points and results, where the earlier axes have this log density."""
-        odds = log_or_minus_inf(self.flat) - log_or_minus_inf(1 - self.flat) - log_earlier
-        even = jax.nn.sigmoid(jnp.where(self.flat > 0, odds, -jnp.inf))
+        odds = (
+            log_or_minus_inf(self.uniform_weight)
+            - log_or_minus_inf(1 - self.uniform_weight)
+            - log_earlier
+        )
+        even = jax.nn.sigmoid(jnp.where(self.uniform_weight > 0, odds, -jnp.inf))
         return self.solve(lambda t: (1 - even) * cdf(t) + even * t.u, given, place)
 
 
@@ -68,7 +72,7 @@ def _place(responsibilities: Float[Array, "m n"], at: Unit, bandwidth: Array) ->
 
 def _over_rows(walk: Walk, kernels: Kernels, masses: Float[Array, "d n"], given: Unit) -> Unit:
     def one_axis(logs: Array, axis: tuple[Any, ...]) -> tuple[Array, Unit]:
-        """`logs` are of each row's kernels on the earlier axes, each scaled to unit mass."""
+        """Map one axis. `logs` are each row's log kernels on the earlier axes, of unit mass."""
         own, kernel, at, bandwidth, mass = axis
         log_earlier = log_weighted_sum(logs, kernels.weights)
         responsibilities = kernels.weights * relative_to(logs, log_earlier)
@@ -107,9 +111,9 @@ def _tabled(walk: Walk, given: Unit, table: Table) -> Unit:
     return stack(results)
 
 
-def transform(estimate: Estimate, flat: Array, given: Unit, inverse: bool) -> Unit:
+def transform(estimate: Estimate, uniform_weight: Array, given: Unit, inverse: bool) -> Unit:
     """Return the uniform numbers of points `(d, m)`, or if `inverse` the points of such numbers."""
-    walk = Walk(flat, Partial(_inverse if inverse else _forward))
+    walk = Walk(uniform_weight, Partial(_inverse if inverse else _forward))
     return estimate.either(
         partial(_tabled, walk, given), lambda: _summed(walk, estimate.kernels, given)
     )

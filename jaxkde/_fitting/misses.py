@@ -114,8 +114,8 @@ def _warn_of_sums(at: Unit, width: Float[np.ndarray, " d"], layout: Layout) -> N
     variances, directions = np.linalg.eigh(covariance / spreads / spreads[:, None])
     if variances[0] > 4 * _ROUNDED**2:
         return
-    slopes = directions[:, 0] / spreads
-    terms = slopes / slopes[np.abs(directions[:, 0]).argmax()] > 0.5
+    coefficients = directions[:, 0] / spreads
+    terms = coefficients / coefficients[np.abs(directions[:, 0]).argmax()] > 0.5
     gaps = np.diff(np.sort(values[terms]))
     # Rounding to a step leaves an error whose standard deviation is 0.29 steps.
     rounding = np.linalg.norm(gaps.min(axis=1, where=gaps > 0, initial=np.inf)) / 2

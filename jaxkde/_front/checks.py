@@ -1,4 +1,4 @@
-"""What an answer has to warn of."""
+"""The warnings of a query: points beyond an estimated bound, rounded bounds, a coarse grid."""
 
 from collections.abc import Sequence
 from typing import Any

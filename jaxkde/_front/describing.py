@@ -1,4 +1,4 @@
-"""The text that describes a fitted estimate."""
+"""The `repr` of a fit: which model it is, its bounds, and how any kernels were chosen."""
 
 from typing import Any
 

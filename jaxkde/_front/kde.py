@@ -1,4 +1,4 @@
-"""The fitted density."""
+"""`KDE`, the fitted density. Each method reads its arguments, and calls a query in `_answers`."""
 
 import functools
 import math
@@ -214,7 +214,7 @@ class KDE:
     def grid(
         self, size: int | Sequence[int], *, mass: ArrayLike | None = None
     ) -> tuple[tuple[Array, ...], Array]:
-        """`size` even steps across each axis' bounds, and the density on their tensor grid.
+        """Return `size` even steps across each axis' bounds, and the density on their grid.
 
         `values[i, j]` is the density at `(axes[0][i], axes[1][j])`. On an open side, an axis
         ends where 1e-4 of the mass is left. With `mass`, each axis spans only so much of its

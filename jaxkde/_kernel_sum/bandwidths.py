@@ -1,4 +1,8 @@
-"""From rows on a cube to their bandwidths, and on to the normalised estimate."""
+"""From rows on a cube to their bandwidths, and on to the normalised estimate.
+
+A search gives one bandwidth for each axis, or a prior. Under a prior, each row gets its posterior
+mean (Theorem 4.1 of the paper).
+"""
 
 from collections.abc import Callable
 from functools import partial

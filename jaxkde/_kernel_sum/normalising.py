@@ -1,4 +1,8 @@
-"""From kernels to a normalised estimate, by either engine."""
+"""From kernels to a normalised estimate.
+
+The exact engine sums each kernel's mass. The fast engine bins the rows, tabulates the log density,
+and tries finer tables until one passes its check.
+"""
 
 import math
 from collections.abc import Callable

@@ -25,7 +25,7 @@ _NEAR_TERMS = 9
 
 
 def _polynomial(coefficients: Sequence[Any], x: Array) -> Array:
-    # Unrolled, so that it fuses into the loop over pairs; jnp.polyval is a scan.
+    """Return the polynomial by Horner's rule, unrolled so that it fuses into a loop over pairs."""
     total = coefficients[-1] * x + coefficients[-2]
     for coefficient in coefficients[-3::-1]:
         total = total * x + coefficient
@@ -65,9 +65,7 @@ def _divergence_partials(t: Unit, u: Unit, dt: Any, du: Any) -> Iterator[Array]:
 @with_partials(_divergence_partials)
 @compiled
 def divergence(t: Unit, u: Unit) -> Array:
-    """Return the Bernoulli divergence `KL(t
-
-    u)`, from a series where the points are close.
+    """Return the Bernoulli divergence `KL(t || u)`, from a series where the points are close.
 
     It is a large finite placeholder where `unreachable(t, u)`.
     """
@@ -143,10 +141,15 @@ def _kernel_gradient(t: Unit, u: Unit | None, bandwidth: Array) -> list[Array]:
     return [jnp.where(unreachable(t, u), 0, slope) for slope in gradient]
 
 
+def _once_for_each_bandwidth(term: Array) -> Array:
+    """Return the term behind a barrier, without which the compiler computes it for each pair."""
+    return jax.lax.optimization_barrier(term)
+
+
 def _kernel_partials(
     t: Unit, u: Any, bandwidth: Array, dt: Any, du: Any, dh: Any
 ) -> Iterator[Array]:
-    # Autodiff would keep some thirty arrays for each pair, and compile a loop for each of them.
+    """Yield the terms of the custom JVP. Autodiff would keep some thirty arrays for each pair."""
     gradient = _kernel_gradient(t, u, bandwidth)
     if dt is not None:
         yield gradient[0] * dt
@@ -165,8 +168,7 @@ def log_kernel(t: Unit, u: Unit | None, bandwidth: Array) -> Array:
     """
     rate = 1 / bandwidth
     whole, low, high = _for_each_count(_excess, t, rate)
-    # Without the barrier, what depends on the bandwidth alone is computed for each pair.
-    peak = jax.lax.optimization_barrier(jnp.log1p(rate) + whole) - low - high
+    peak = _once_for_each_bandwidth(jnp.log1p(rate) + whole) - low - high
     if u is None:
         return peak
     return jnp.where(unreachable(t, u), -jnp.inf, peak - rate * divergence(t, u))

@@ -1,1 +1,1 @@
-"""What only files of earlier releases need. Nothing but the saved record imports it."""
+"""What only the files of earlier releases need. Nothing but a model's record imports it."""

@@ -41,7 +41,7 @@ _LEAST_SQUARE = 0.1
 
 
 def score(at: Unit, edge: Array) -> Array:
-    """Return the normal score, where the normal has lost the share `edge` at each end."""
+    """Return the normal score, where the normal has lost the probability `edge` at each end."""
     return normal.score(at.map(lambda x: edge + (1 - 2 * edge) * x))
 
 
@@ -70,7 +70,7 @@ class Past(NamedTuple):
         return features.reshape(-1, len(pooled))
 
     def then(self, z: Array, residual: Array) -> "Past":
-        """After an axis with the scores `z`. The first has no residual but its score."""
+        """Return the past after an axis with the scores `z`. The first axis has no residual."""
         square = jnp.where(self.axis > 0, residual**2, 0)
         size = jnp.where(self.axis > 0, jnp.log(square + _LEAST_SQUARE) + 0.5, 0)
         return Past(
@@ -115,7 +115,7 @@ class Prediction(NamedTuple):
 def finish(
     residual: Margin, edge: Array, at: Unit, cdf: Unit, log_jacobian: Any
 ) -> tuple[Unit, Array]:
-    """Through the residual margin, beside a share `edge` of independence for stray points."""
+    """Return the cdf and log Jacobian after the residual margin, mixed with `edge` of a uniform."""
     cdf, more = residual.forward(cdf)
     mixed = jax.tree.map(lambda a, b: (1 - edge) * a + edge * b, cdf, at)
     return mixed, jnp.logaddexp(log_jacobian + more + jnp.log1p(-edge), jnp.log(edge))
@@ -129,7 +129,7 @@ class Decorrelation(NamedTuple):
     """`(k, 1)`: the values of the first axes, in a conditional. Points hold the other axes."""
 
     def given_first(self, probabilities: Unit) -> tuple["Decorrelation", Unit]:
-        """With the first axes at these shares of their margins; and those on the kernels' cube."""
+        """Return the map with the first axes at these cdfs, and their place on the cube."""
         free = len(self.regressions.typical) - len(self.fixed.u)
         padding = [(0, free - len(probabilities.u)), (0, 0)]
         at = self.forward(probabilities.map(lambda x: jnp.pad(x, padding, constant_values=0.5)))[0]
@@ -140,7 +140,7 @@ class Decorrelation(NamedTuple):
     def relinked(self, axes: Axes, probabilities: Unit) -> tuple[Axes, Unit, Unit]:
         """Return the fixed axes and then `axes`, the rows after their links, and the values.
 
-        A file kept the fixed axes' shares alone, so those stand in as data with even margins.
+        A file kept the fixed axes' cdfs alone, so those stand in as data with even margins.
         """
         count, dtype = len(self.fixed.u), axes.size.dtype
         half, logs = jnp.full(count, 0.5, dtype), jnp.zeros((count, len(NODES[0])), dtype)
@@ -156,7 +156,7 @@ class Decorrelation(NamedTuple):
         return axes, map_axes(Margin.inverse, axes.margin, probabilities), self.fixed
 
     def _in_turn(self, work: Callable[..., tuple[Array, PyTree]], at: Unit) -> PyTree:
-        """`work` gives each axis' scores and its result, from the values `at` or the fixed ones."""
+        """Return each free axis' result of `work`, which also gives its scores to the next."""
         count, limit = len(self.fixed.u), -ndtri(self.edge)
 
         def step(past: Past, axis: tuple[Regression, Margin, Unit]) -> tuple[Past, PyTree]:
@@ -207,7 +207,7 @@ class Decorrelation(NamedTuple):
         return self._in_turn(work, probabilities)
 
     def log_variance(self, at: Unit) -> Float[Array, " m"]:
-        """The variance of the log Jacobian, from that of the coefficients and residual margins."""
+        """Return the log Jacobian's variance, from that of the coefficients and the margins."""
 
         def work(
             _: Array, x: Array, given: Prediction, fit: Regression, residual: Margin, at: Unit
@@ -250,7 +250,7 @@ class Triangular(Transport):
         return self._each(Decorrelation.forward, given)[0]
 
     def quantiles(self, q: Float[Array, "d m"]) -> Unit | None:
-        """Those of the margins, unless a condition has moved the mass."""
+        """Return the margins' quantiles, unless a condition has moved the mass."""
         return None if len(self.decorrelation.fixed.u) else self.from_box(Unit(q, 1 - q))
 
     def _given_first(self, at: Unit) -> tuple[Decorrelation, Unit]:

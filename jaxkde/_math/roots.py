@@ -91,9 +91,12 @@ def implicit(
 
 
 def bisection(increasing: Callable[[Array], Array], low: Array, high: Array, steps: int) -> Array:
-    """Return where an increasing function crosses zero, elementwise, with no gradient."""
+    """Return where an increasing function crosses zero, elementwise, with no gradient.
 
-    # Carrying both ends would have the compiler evaluate the function once for each.
+    The loop carries the middle alone. With both ends, the compiler would evaluate the function once
+    for each.
+    """
+
     def halve(middle: Array, fraction: Array) -> tuple[Array, None]:
         return middle + jnp.where(increasing(middle) < 0, fraction, -fraction) * (high - low), None
 

@@ -1,1 +1,1 @@
-"""The joint warp: a stacked mixture of Gaussians, on two transforms of each axis."""
+"""A stacked mixture of Gaussians on two transforms of each axis, and the code that fits it."""

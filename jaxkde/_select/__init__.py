@@ -1,1 +1,1 @@
-"""Choosing bandwidths and bounds from the data."""
+"""The rules that choose bandwidths from the data: Bayes, cross-validation and our default."""

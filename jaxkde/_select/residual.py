@@ -25,7 +25,7 @@ from jaxkde._ties.ties import Recorded
 WIDEST_USEFUL = 1.0
 # On one axis alone a kernel can only mend that margin, which lacks nothing as coarse as this.
 _WIDEST_ALONE = 0.05
-# On one axis, more rows would show detail that is worth under 1e-4 nats a row.
+# On one axis, more rows would show detail that gains under 1e-4 nats a row.
 _LINE_ROWS = 2**17
 # On three axes or more, what is left is local, and held-out rows prefer this to the default's.
 _NARROWING = 7.0

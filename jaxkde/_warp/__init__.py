@@ -1,1 +1,1 @@
-"""The map from the data to a cube on which they are nearly uniform, and the density through it."""
+"""Each axis' link and fitted margin, whose cdf takes the data to a nearly uniform cube."""

@@ -1,4 +1,4 @@
-"""Each axis' link and margin."""
+"""The map of each axis to the unit interval: a fixed link, then the fitted margin's cdf."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -75,6 +75,17 @@ class Histogram(NamedTuple):
     kernel: Kernel
 
 
+def _index_between(low: Array, high: Array, fraction: Array) -> Int[Array, "..."]:
+    """Return `floor(low + fraction * (high - low))`, in a form that suits the compiler.
+
+    It copies this into each loop that needs it, and may round the product and the sum as one in
+    some copies alone, which would then disagree on a node. The maximum parts the two. With `high`
+    used twice, its gather gets a loop of its own, and the rest is vectorised.
+    """
+    index = low + jnp.maximum(fraction * (high - low), 0)
+    return jnp.minimum(index, high).astype(jnp.int32)
+
+
 class AxisGrid(NamedTuple):
     """The nodes of one axis, and the means to find the cell of a point among them."""
 
@@ -92,11 +103,7 @@ class AxisGrid(NamedTuple):
         position = self.fine.position(at)
         fine = position.astype(jnp.int32)
         low, high = take(self.marks, fine), take(self.marks, fine + 1)
-        # The compiler copies this into each loop that needs it, and may round a product and a sum
-        # as one in some copies alone. They would then disagree on a node. A maximum parts the two.
-        index = low + jnp.maximum((position - fine) * (high - low), 0)
-        # With `high` used twice, its gather gets a loop of its own, and the rest is vectorised.
-        return jnp.clip(jnp.minimum(index, high).astype(jnp.int32), 0, self.size - 2)
+        return jnp.clip(_index_between(low, high, position - fine), 0, self.size - 2)
 
 
 Grid = tuple[AxisGrid, ...]

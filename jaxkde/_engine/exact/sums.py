@@ -1,4 +1,7 @@
-"""The estimate as an exact sum over observations."""
+"""The estimate as an exact sum over the rows, `Σ_i w_i Π_j K(t_j, u_ij; h_ij)`, and its integral.
+
+Sums run in log space and in blocks, so memory is linear in the rows and the points.
+"""
 
 import math
 from collections.abc import Callable, Sequence
