@@ -15,6 +15,7 @@ import pytest
 
 import jaxkde
 from tests import formulas
+from tests.releases import assert_same_description
 
 slow = pytest.mark.slow
 SAVED = Path(__file__).parents[1] / "data"
@@ -30,7 +31,7 @@ def saved(name):
 @pytest.mark.parametrize("name", NAMES)
 def test_files_have_their_density(name):
     kde, values = saved(name)
-    assert repr(kde) == values["repr"]
+    assert_same_description(kde, str(values["repr"]))
     for twin in (kde, pickle.loads(pickle.dumps(kde))):
         np.testing.assert_allclose(twin.logpdf(values["x"]), values["logpdf"], 1e-5, 1e-4)
 

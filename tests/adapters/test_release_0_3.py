@@ -15,6 +15,7 @@ import pandas as pd
 import pytest
 
 import jaxkde
+from tests.releases import assert_same_description
 
 SAVED = Path(__file__).parents[1] / "data"
 KINDS = "plain_kinds", "margins_kinds", "joint_kinds", "given_kind"
@@ -30,7 +31,7 @@ def saved(name):
 @pytest.mark.parametrize("name", NAMES)
 def test_files_have_their_density(name):
     kde, values = saved(name)
-    assert repr(kde) == values["repr"]
+    assert_same_description(kde, str(values["repr"]))
     # That release summed a mixture over a whole number's cell to within 2e-3. It is now exact.
     most = 2e-3 if name in ("joint_kinds", "given_kind") else 1e-4
     for twin in (kde, pickle.loads(pickle.dumps(kde))):

@@ -11,6 +11,7 @@ import pytest
 
 import jaxkde
 from tests import formulas
+from tests.releases import assert_same_description
 
 SAVED = Path(__file__).parents[1] / "data"
 DATA, X = np.array([0.1, 0.25, 0.3, 0.7]), np.linspace(0, 1, 8)
@@ -64,7 +65,7 @@ def released(name):
 
 def test_a_pickled_default_fit_of_version_1_opens():
     saved = released("auto")
-    assert repr(saved["kde"]) == saved["repr"]
+    assert_same_description(saved["kde"], saved["repr"])
     np.testing.assert_allclose(saved["kde"].logpdf(saved["x"]), saved["logpdf"], rtol=1e-5)
 
 

@@ -70,6 +70,17 @@ def answers(data, warp=None, bandwidth=0.05):
     )
 
 
+def summaries(data, warp=None):
+    kde = jaxkde.fit(data, BOUNDS, bandwidth=0.05, warp=warp)
+    other, line = jaxkde.fit(data**2, BOUNDS, bandwidth=0.05), kde.marginal(1, refit=True)
+    metrics = jaxkde.metrics
+    return (
+        (kde.modes(size=1), kde.entropy(), kde.standard_error(X), kde.grid_at([X[0], X[1]])),
+        (line.sf(0.3), metrics.ise(line, jnp.ones_like, 16), metrics.mutual_information(kde, 0, 1)),
+        (metrics.kl_divergence(kde, other), metrics.overlap(kde, other)),
+    )
+
+
 def pure(data):
     return (
         jaxkde.log_kernel(0.3, data, BOUNDS, 0.1),
@@ -87,6 +98,7 @@ CALLS = {
     "basics": basics,
     "pure": pure,
     "answers": answers,
+    "summaries": summaries,
     "exact": partial(methods, bandwidth="bayes"),
     "fast": partial(methods, bandwidth=0.05, method="fast"),
     "warped": partial(methods, bounds=(0, None), bandwidth=0.2, warp="joint"),

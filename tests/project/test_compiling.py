@@ -41,9 +41,9 @@ def test_a_first_fit_is_few_programs_and_further_groups_are_none():
     assert 0 < first <= 7 and set(later) == {first + 2}
 
 
-def operations(bandwidth, rows, dimension, transform=lambda f: f):
+def operations(bandwidth, rows, dimension, transform=lambda f: f, warp=None):
     def loss(data, points):
-        return jaxkde.fit(data, (0, 1), bandwidth=bandwidth).logpdf(points).sum()
+        return jaxkde.fit(data, (0, 1), bandwidth=bandwidth, warp=warp).logpdf(points).sum()
 
     shapes = [jax.ShapeDtypeStruct((n, dimension), np.float32) for n in (rows, 16)]
     return jax.jit(transform(loss)).lower(*shapes).as_text().count("stablehlo.")
@@ -65,6 +65,12 @@ def test_the_size_of_a_fit(bandwidth, rows, dimension, most):
 @pytest.mark.slow
 def test_the_size_of_a_gradient():
     assert 5000 < operations("auto", 1000, 2, jax.grad) < 13_000
+
+
+# Each cap is a twentieth above today's count. The joint fit's program includes the margins'.
+@pytest.mark.parametrize(("transform", "most"), [(lambda f: f, 12_750), (jax.grad, 33_000)])
+def test_the_size_of_a_warped_fit_and_of_its_gradient(transform, most):
+    assert most / 2 < operations("auto", 500, 2, transform, "joint") < most
 
 
 @pytest.mark.slow

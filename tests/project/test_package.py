@@ -1,5 +1,6 @@
 import ast
 import graphlib
+import inspect
 import os
 import re
 import subprocess
@@ -7,12 +8,18 @@ import sys
 import zipfile
 from pathlib import Path
 
+import jaxkde
+from jaxkde._model.model import Model
+
 ROOT = Path(__file__).parents[2]
 FLOORS = [
     *("_jax", "_math", "_kernels", "_engine", "_ties", "_select", "_warp", "_legacy"),
     *("_input", "_model", "_kernel_sum", "_mixture", "_transformed"),
     *("_fitting", "_answers", "_front"),
 ]
+
+# These read or write files, or return NumPy arrays, and so work under no transform.
+ON_THE_HOST = {"save", "load", "clear_cache", "precise_bounds", "estimated_bounds", "fitted_rows"}
 
 WITHOUT_EXTRAS = """
 import sys
@@ -82,13 +89,44 @@ def test_imports_run_one_way():
     assert users == {"jaxkde._transformed.record"}
 
 
-def test_adapters_leave_the_inside_of_a_kde_alone():
-    for path in [*ROOT.glob("jaxkde/*.py"), *ROOT.glob("jaxkde/plot/*.py")]:
-        nodes = [
-            n for n in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(n, ast.Attribute)
-        ]
-        private = [n for n in nodes if n.attr.startswith("_") and not n.attr.startswith("__")]
+def nodes_of(path, kind):
+    return [n for n in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(n, kind)]
+
+
+def test_adapters_use_the_public_members_of_a_fit_alone():
+    adapters = {*ROOT.glob("jaxkde/*.py"), *ROOT.glob("jaxkde/plot/*.py")}
+    for path in adapters - {ROOT / "jaxkde/_storage.py"}:
+        private = [n for n in nodes_of(path, ast.Attribute) if re.match("_[^_]", n.attr)]
         assert [n.attr for n in private if ast.unparse(n.value) != "self"] == [], path.name
+        inside = [
+            name.name
+            for n in nodes_of(path, ast.ImportFrom)
+            if set(n.module.split(".")) & set(FLOORS[FLOORS.index("_model") :])
+            for name in n.names
+        ]
+        assert set(inside) <= {*jaxkde.__all__, "entry"}, path.name
+
+
+def test_a_query_asks_only_what_the_interface_of_a_model_lists():
+    asked = set()
+    for path in ROOT.glob("jaxkde/_answers/*.py"):
+        attributes = nodes_of(path, ast.Attribute)
+        asked |= {n.attr for n in attributes if ast.unparse(n.value).split(".")[-1] == "model"}
+        folders = {part for n in nodes_of(path, ast.ImportFrom) for part in n.module.split(".")}
+        assert not folders & {"_kernel_sum", "_mixture", "_transformed", "_fitting"}, path.name
+        assert "isinstance" not in path.read_text("utf-8"), path.name
+    assert "quantiles" in asked and asked <= set(vars(Model))
+
+
+def test_the_table_of_transforms_has_every_function():
+    used = {n.attr for n in nodes_of(ROOT / "tests/jax/test_table.py", ast.Attribute)}
+    functions = {
+        name
+        for owner in (jaxkde, jaxkde.metrics, jaxkde.KDE)
+        for name, member in vars(owner).items()
+        if inspect.isfunction(member) and name in getattr(owner, "__all__", [name.lstrip("_")])
+    }
+    assert {"fit", "ise", "sf"} <= functions and functions - used == ON_THE_HOST
 
 
 def test_only_one_floor_knows_of_devices():
