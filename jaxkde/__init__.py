@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 
 from jaxkde import datasets, metrics
+from jaxkde._front.conditionals import Conditionals
 from jaxkde._front.fit import fit
 from jaxkde._front.functions import (
     bayes_bandwidths,
@@ -15,8 +16,9 @@ from jaxkde._front.functions import (
     ucv,
     ucv_bandwidth,
 )
+from jaxkde._front.histogram import histogram
 from jaxkde._front.kde import KDE
-from jaxkde._front.selectors import UCV, Bayes
+from jaxkde._front.selectors import UCV, Bayes, Width
 from jaxkde._input.checks import KDEWarning
 from jaxkde._input.supports import Categories, Integers, Periodic
 from jaxkde._jax.cache.disk import clear_cache
@@ -30,16 +32,19 @@ __all__ = [
     "UCV",
     "Bayes",
     "Categories",
+    "Conditionals",
     "Integers",
     "KDEWarning",
     "Periodic",
     "SearchResult",
+    "Width",
     "bayes_bandwidths",
     "bayes_log_posterior",
     "clear_cache",
     "datasets",
     "estimate_support",
     "fit",
+    "histogram",
     "load",
     "log_density",
     "log_kernel",

@@ -14,7 +14,7 @@ from jaxkde._math.unit import Unit, difference, select
 from jaxkde._model.model import Density
 
 # The moments of circles and whole numbers are then good to about 1e-3 of their spread.
-_NODES = 2**16
+NODES = 2**16
 # They leave an error of about 0.002 nats on two axes, and 0.01 on ten.
 _ENTROPY_NODES = 2**14
 
@@ -24,7 +24,7 @@ def _by_nodes(fitted: Density, near: Unit) -> tuple[Unit, Float[Array, "d d"]]:
 
     On a circle they are the circular mean, and the covariance of the offsets from it.
     """
-    frame, (at, weights) = fitted.frame, weighted_nodes(fitted, _NODES)
+    frame, (at, weights) = fitted.frame, weighted_nodes(fitted, NODES)
     offsets = -difference(near, at)
     angles, circles = 2 * jnp.pi * offsets, frame.kinds.circles
     shift, sine, cosine = (

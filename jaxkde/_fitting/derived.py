@@ -1,9 +1,10 @@
-"""The fits that follow from another: its marginals, its conditionals, and a refit of some axes.
+"""The fits that follow from another: its marginals, conditionals, refits, and those without a row.
 
 A model takes its own marginals and conditionals. This file cuts the rest of the state to match.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import jax.numpy as jnp
@@ -25,7 +26,8 @@ from jaxkde._math.unit import Unit
 from jaxkde._mixture import components
 from jaxkde._mixture import fitting as mixture_fitting
 from jaxkde._mixture.model import Mixture
-from jaxkde._model.fitted import Fitted, KeptRows
+from jaxkde._model.fitted import Fitted, FittedModel, KeptRows
+from jaxkde._model.model import Density
 from jaxkde._select import residual
 from jaxkde._select.search import Choice
 from jaxkde._ties.ties import Recorded, Ties
@@ -34,7 +36,7 @@ from jaxkde._warp.fitting import Rows
 from jaxkde._warp.transport import Index
 
 
-def _of_axes(state: State, kept: Index, ordered: bool = True) -> State:
+def of_axes(state: State, kept: Index, ordered: bool = True) -> State:
     """Return the state cut to the `kept` axes, but for its model and its rows."""
     old, prior = state.description, state.selection and state.selection.prior
     names = old.layout.names and tuple(old.layout.names[axis] for axis in kept)
@@ -73,7 +75,7 @@ def locate(state: State, fixed: Index, values: TwoFloat) -> tuple[Unit, Float[Ar
 
 def marginal(state: State, kept: Index) -> State:
     """Return the state of the marginal density of the `kept` axes, in that order."""
-    result = _of_axes(state, kept)
+    result = of_axes(state, kept)
     if np.array_equal(kept, np.arange(state.description.layout.dimension)):
         return result
     return result.with_fit(state.model.marginal(kept, result.settings, state.rows))
@@ -84,7 +86,7 @@ def conditional(state: State, kept: Index, fixed: Index, at: Unit) -> State:
 
     `fixed` is in increasing order, and `at` are its values as `locate` gives them.
     """
-    result = _of_axes(state, kept, state.description.layout.ordered)
+    result = of_axes(state, kept, state.description.layout.ordered)
     return result.with_fit(state.model.conditional(kept, fixed, at, result.settings, state.rows))
 
 
@@ -124,7 +126,7 @@ def refit(state: State, kept: Index) -> State:
     Margins are fitted to one axis at a time, so they stay as they are. A joint fit's conditional
     has no rows of its own, and labels alone have no mixture: both give their exact marginal.
     """
-    result, warp = _of_axes(state, kept), state.model.warp
+    result, warp = of_axes(state, kept), state.model.warp
     layout = result.description.layout
     if state.rows is None:
         fitted = _kernels_anew(state, result, kept)
@@ -142,3 +144,22 @@ def refit(state: State, kept: Index) -> State:
             selection=Selection.of(fitted.choice, state.valid > 0, state.valid.dtype)
         )
     return result.with_fit(fitted)
+
+
+@partial(compiled, hot=lambda fitted, *_: fitted.model.is_hot)
+def _left_out(fitted: Density, at: Unit, rows: KeptRows | None) -> Float[Array, " n"]:
+    logs = cast(FittedModel, fitted.model).left_out_log_pdf(fitted.frame, at, rows)
+    return (logs - fitted.frame.log_volume) * fitted.validity
+
+
+def left_out_log_pdf(state: State) -> Float[Array, " n"]:
+    """Return each row's log density in data units, under the fit that the other rows give."""
+    warp = state.model.warp
+    if warp and state.rows and warp.unconditional(state.rows.rows)[2] is not None:
+        raise ValueError(
+            "loo_logpdf scores the fitted rows, and a joint fit's conditional has none of its own. "
+            "Subtract the loo_logpdf of the fixed axes' marginal from that of the whole fit."
+        )
+    if state.description.layout.rows < 2:
+        raise ValueError("loo_logpdf leaves a row out, and so needs a fit of at least 2 rows.")
+    return _left_out(state.density, state.model.fitted_rows(state.rows)[0], state.rows)

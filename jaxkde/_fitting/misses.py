@@ -44,9 +44,14 @@ def _cause(settings: Settings, crowded: bool) -> str:
             "Its values span more scales than kernels on the data themselves can follow, as at a "
             'heavy tail or a crowded bound. Use warp="margins".'
         )
+    if asked.selector == "scott" and settings.adjust is None:
+        return (
+            "Scott's rule is for one smooth bump, and is too wide for these rows. "
+            'Use bandwidth="auto".'
+        )
     unit = (
         "A bandwidth has no unit: a kernel's standard deviation is about sqrt(bandwidth) / 2 of "
-        "the distance between the bounds."
+        "the distance between the bounds. Width(w) gives it in the data's units."
     )
     if crowded:
         return (

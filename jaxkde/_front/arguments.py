@@ -23,6 +23,13 @@ def read_size(size: Any, most: int) -> int:
     return most if size is None else int(size)
 
 
+def read_shape(shape: Any) -> tuple[int, ...]:
+    sizes = tuple(shape) if isinstance(shape, Sequence) else (shape,)
+    if not all(isinstance(s, numbers.Integral) and int(s) >= 0 for s in sizes):
+        raise ValueError(f"shape must hold integers that are not negative; got {sizes!r}.")
+    return tuple(map(int, sizes))
+
+
 class ArgumentReader(NamedTuple):
     state: State
 

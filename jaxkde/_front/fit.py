@@ -11,7 +11,7 @@ from jaxkde._fitting import misses, shapes
 from jaxkde._fitting.state import Selection, State
 from jaxkde._front.entry import entry
 from jaxkde._front.kde import KDE
-from jaxkde._front.selectors import UCV, Bayes
+from jaxkde._front.selectors import UCV, Bayes, Width
 from jaxkde._input import checks
 from jaxkde._input.kinds import cut_circles
 from jaxkde._input.observations import Observations, observe
@@ -24,7 +24,7 @@ from jaxkde._select.search import Choice
 from jaxkde._ties import ties
 from jaxkde._transformed import fitting as warp_fitting
 
-_SELECTORS = {"auto": None, "bayes": Bayes(), "ucv": UCV()}
+_SELECTORS = {"auto": None, "bayes": Bayes(), "ucv": UCV(), "scott": None}
 _stated_design_effect = compiled(ties.stated_design_effect)
 
 
@@ -86,7 +86,8 @@ def fit(
             Whatever is `None`, infinite or not in the dict is estimated from the data; with
             a warp, it is left open. `Periodic`, `Integers` or `Categories` may stand for a pair.
         bandwidth: "auto" for adaptive bandwidths under a prior tuned to the data, "bayes" for
-            the paper's prior, "ucv", a `Bayes` or `UCV`, or values: a scalar, `(d,)` or `(n, d)`.
+            the paper's prior, "ucv", "scott" for a rule of thumb, a `Bayes` or `UCV`, a `Width` in
+            the data's units, or unitless values: a scalar, `(d,)` or `(n, d)`.
         weights: Non-negative importance weights, of any scale. A zero is an absent row.
         log_weights: Their logarithms instead, as nested samplers give them. -inf is an absent row.
         warp: `None` is the paper's estimator. "margins" first sends each axis through the cdf
@@ -117,6 +118,11 @@ def fit(
     if warp is not None:
         checks.require_option(warp, ("margins", "joint"), "warp, if it is not None,")
     selector, bandwidth = _selector(bandwidth)
+    if isinstance(bandwidth, Width) and warp is not None:
+        raise ValueError(
+            "A Width is in the data's units, and behind a warp the kernels stand on the warped "
+            "rows, which have none. Leave out the warp, or smooth it with adjust=."
+        )
     selects = selector != "given" or warp is not None
     observed = observe(
         data,
@@ -136,10 +142,13 @@ def fit(
         observed.frame, observed.sample = cut_circles(observed.frame, observed.sample)
     if selector == "bayes":
         given = Choice(*observed.read_prior(bandwidth.alpha, bandwidth.beta, tuning.size))
+    elif isinstance(bandwidth, Width):
+        given = Choice(observed.read_width(bandwidth.w))
     elif selector == "given":
         given = Choice(observed.read_bandwidth(bandwidth))
     tuned = selector == "auto" or (selector == "bayes" and bandwidth.tuned)
-    engine = engine_for(layout.rows, tuned or given is None) if method == "auto" else method
+    searches = selector in ("auto", "ucv")
+    engine = engine_for(layout.rows, tuned or searches) if method == "auto" else method
     asked = Description(layout, selector, engine, tuned, warp, observed.dtype == np.float64)
     optimizer = bandwidth.optimizer if selector == "ucv" else None
     settings = Settings(asked, tuning.stretch, tuning.size, optimizer, observed.maybe_on_bound)
@@ -151,7 +160,7 @@ def fit(
         fitted = warp_fitting.fit(
             observed.sample, observed.width, observed.open_sides, given, settings
         )
-    if given is None and fitted.choice is not None:
+    if searches and fitted.choice is not None:
         misses.warn_of_search(fitted.choice, layout.names)
     misses.warn_of_fit(observed.sample, observed.width, fitted, settings)
     return KDE(shapes.kept(_state(observed, asked, tuning, fitted)))

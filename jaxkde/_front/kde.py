@@ -23,12 +23,13 @@ from jaxkde._answers.quantile import quantile
 from jaxkde._answers.uniform import from_uniform, to_uniform
 from jaxkde._fitting import derived, shapes
 from jaxkde._fitting.state import State
-from jaxkde._front import describing, record
-from jaxkde._front.arguments import ArgumentReader, read_size
+from jaxkde._front import conditionals, describing, record
+from jaxkde._front.arguments import ArgumentReader, read_shape, read_size
 from jaxkde._front.checks import warn_of_grid, warn_of_rounding
+from jaxkde._front.conditionals import Conditionals
 from jaxkde._front.entry import Function, entry
 from jaxkde._front.selectors import Bayes
-from jaxkde._input import checks, padding, reading, tables
+from jaxkde._input import checks, padding, reading, tables, writing
 from jaxkde._input.checks import ENABLE_X64, Name, Names
 from jaxkde._input.numbers import numeric
 from jaxkde._input.supports import Integers
@@ -211,6 +212,16 @@ class KDE:
         return batch.restore(density(self._density, batch.points)[1])
 
     @_of_one_fit
+    def loo_logpdf(self) -> Float[Array, " n"]:
+        """Return each fitted row's log density under the other rows, to compare with new rows'.
+
+        A row's own kernel is left out, and the bandwidths and margins stay as they are. A mixture
+        scores each row by the components that were fitted without its fold.
+        """
+        logs = derived.left_out_log_pdf(self._working)
+        return padding.trim(logs, (self._description.layout.rows,))
+
+    @_of_one_fit
     def grid(
         self, size: int | Sequence[int], *, mass: ArrayLike | None = None
     ) -> tuple[tuple[Array, ...], Array]:
@@ -345,15 +356,13 @@ class KDE:
     @_of_one_fit
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         """Return draws of shape `shape + point_shape`. For gradients, see `from_uniform`."""
-        shape = tuple(shape) if isinstance(shape, Sequence) else (shape,)
-        if not all(isinstance(s, numbers.Integral) and s >= 0 for s in shape):
-            raise ValueError(f"shape must hold integers that are not negative; got {shape!r}.")
+        shape = read_shape(shape)
         self._ask.require_resolved("draws")
-        count = math.prod(map(int, shape))
+        count = math.prod(shape)
         padding.require_indexable(count, "draws")
         length = max(count, 1) if is_tracing() else padding.bucket(count)
         values = draws(self._density, key, np.int32(count), length)
-        return self._ask.gathered(padding.trim(values, (*map(int, shape), *self.point_shape)))
+        return self._ask.gathered(padding.trim(values, shape + self.point_shape))
 
     @_of_one_fit
     def mean(self) -> Float[Array, " d"]:
@@ -425,7 +434,9 @@ class KDE:
         read = [reading.read_column(x, own, f"condition on {key!r}") for (key, x), own in pairs]
         given = numeric([read], "condition")
         if given.ndim != 2:
-            raise ValueError("condition takes one value per axis; use jax.vmap for several.")
+            raise ValueError(
+                "condition takes one value per axis. For many rows, use kde.given(rows)."
+            )
         order = np.argsort(fixed)
         point = self._ask.batches(given[:, order])[0].points
         at, valid = derived.locate(self._state, fixed[order], point)
@@ -439,6 +450,22 @@ class KDE:
             )
         state = derived.conditional(self._working, kept, fixed[order], at)
         return KDE(shapes.kept(state._replace(valid=valid)))
+
+    @_of_one_fit
+    def given(self, rows: Any) -> Conditionals:
+        """Return the densities of the other axes, given each of m rows of a table or a dict.
+
+        The axes that are fixed are those that `rows` has a column for. A vector goes by its name,
+        and a single value stands for all rows.
+        """
+        return conditionals.given(self._working, rows)
+
+    def to_table(self, points: Any) -> dict[Name, np.ndarray]:
+        """Return draws or modes as a dict of NumPy columns, by name or else by position.
+
+        Labels come as labels, and whole numbers as integers. Not under a trace.
+        """
+        return writing.to_table(self._description.layout, points)
 
     @entry
     def __repr__(self) -> str:

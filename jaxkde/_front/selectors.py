@@ -53,6 +53,21 @@ class UCV:
         return self
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Width:
+    """Kernels of one standard deviation in the data's units, as a Gaussian KDE has them.
+
+    Each row gets the bandwidth that gives its kernel that width. Within a few widths of a bound,
+    a kernel is skewed and a little narrower, so that it stays inside.
+
+    Attributes:
+        w: The standard deviation, positive: one for all axes, or one per axis.
+    """
+
+    w: Any
+
+
 def _unpickle_ucv(optimizer: bytes) -> UCV:
     """Return the selector. Pickles name this function, so it must keep its name and place."""
     return UCV(pickle.loads(optimizer))

@@ -21,6 +21,7 @@ from jaxkde._input.weights import from_log_weights, over_largest, read_weights
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.devices import RowMesh
 from jaxkde._jax.tracing import is_traced
+from jaxkde._select import widths
 from jaxkde._select.bayes import Prior, default_alpha
 from jaxkde._ties.ties import stated_design_effect
 
@@ -32,6 +33,11 @@ def _prior(weights: jax.Array, most: Any, alpha: Any, beta: jax.Array) -> tuple[
     size = effective_size(weights) / stated_design_effect(weights, most)
     prior = Prior(default_alpha(size) if alpha is None else alpha, beta[:, 0])
     return prior.mean, prior
+
+
+@compiled
+def _of_width(sample: Sample, deviation: jax.Array, width: jax.Array) -> jax.Array:
+    return widths.of_width(sample.kernel, sample.at, deviation / width[:, None])
 
 
 @dataclass
@@ -115,6 +121,15 @@ class Observations:
         raise ValueError(
             f"{what} must be a scalar or have shape ({dimension},){each_row}; got {values.shape}."
         )
+
+    def read_width(self, value: Any) -> jax.Array:
+        """Return the bandwidths `(d, n)` of kernels with this standard deviation in data units."""
+        for axis in np.flatnonzero(label_counts(self.layout.supports)).tolist():
+            raise ValueError(
+                f"A Width is a distance, and {checks.column(self.layout.names, axis)} is "
+                'categorical. Use bandwidth="scott", or unitless bandwidths.'
+            )
+        return _of_width(self.sample, self.read_bandwidth(value, "Width", False), self.width)
 
     def read_prior(self, alpha: Any, beta: Any, most: Any = None) -> tuple[jax.Array, Prior]:
         """Return the prior's mean, and the prior."""

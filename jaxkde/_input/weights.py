@@ -34,6 +34,15 @@ def read_weights(weights: Any, rows: int, index: Any) -> Numeric:
     return values
 
 
+def read_signed_weights(weights: Any, rows: int, index: Any, dtype: Any) -> tuple[Numeric, Any]:
+    """Return weights of either sign at their own scale, or ones; and whether they are valid."""
+    if weights is None:
+        return np.ones(rows, dtype), True
+    with np.errstate(over="ignore"):
+        values = _one_per_row(weights, rows, index, "weights").astype(dtype)
+    return values, require(lambda w: abs(w) < np.inf, values, f"weights must be finite in {dtype}")
+
+
 @compiled
 def _over_largest_on_device(weights: jax.Array) -> jax.Array:
     """Return the weights over their largest, which may be at either end of their type's range.

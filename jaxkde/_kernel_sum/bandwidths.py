@@ -12,10 +12,12 @@ from jaxtyping import Array
 from jaxkde._engine.binned import table
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.sample import Sample
+from jaxkde._input.supports import kinds_of
 from jaxkde._jax.staging import bounded
 from jaxkde._kernel_sum.normalising import EXACT_ROWS, normalise
+from jaxkde._kernels.mixed import Kind
 from jaxkde._model.fitted import Description, Settings
-from jaxkde._select import bayes, bayes_binned, cross_validation, default
+from jaxkde._select import bayes, bayes_binned, cross_validation, default, widths
 from jaxkde._select.bayes import Prior
 from jaxkde._select.search import Choice
 from jaxkde._ties import point_masses
@@ -33,6 +35,15 @@ Place = Callable[[Array], Sample]
 
 def engine_for(rows: int, searches: bool) -> str:
     return "fast" if rows > (_EXACT_SEARCH_ROWS if searches else EXACT_ROWS) else "exact"
+
+
+def by_rule(settings: Settings, sample: Sample) -> Choice:
+    """Return the bandwidths of Scott's rule."""
+    kinds = kinds_of(settings.description.layout.supports)
+    if settings.description.warp is not None:
+        # A warp has spread whole numbers over their cells, and a mixture its labels too.
+        kinds = tuple(Kind.INTERVAL if kind == Kind.INTEGER else kind for kind in kinds)
+    return Choice(widths.scott(sample, settings.size, kinds))
 
 
 def search(settings: Settings, sample: Sample, tied: Ties, masses: PointMasses | None) -> Choice:

@@ -57,6 +57,8 @@ def fit(
     moves, masses = inside and settings.maybe_on_bound, None
     design_effect: Array | float = 1.0
     seen = untying.across_cells(sample)
+    if given is None and settings.description.selector == "scott":
+        given = bandwidths.by_rule(settings, sample)
     if given is None or settings.description.tuned:
         tied, masses = find_ties(seen, width, settings)
         cell, design_effect, masses = tied.cell, tied.duplicates.typical, masses if inside else None

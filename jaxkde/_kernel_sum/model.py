@@ -23,6 +23,7 @@ from jaxkde._input.frame import Frame
 from jaxkde._input.supports import kinds_of
 from jaxkde._jax.compiling import hot
 from jaxkde._jax.devices import RowMesh
+from jaxkde._kernel_sum import left_out
 from jaxkde._kernel_sum.normalising import normalise
 from jaxkde._kernels import mixed
 from jaxkde._math import roots
@@ -174,6 +175,9 @@ class KernelSum(NamedTuple):
 
     def fitted_rows(self, rows: KeptRows | None) -> tuple[Unit, Float[Array, " n"]]:
         return self.estimate.kernels.at, self.estimate.kernels.weights
+
+    def left_out_log_pdf(self, frame: Frame, at: Unit, rows: KeptRows | None) -> Float[Array, " n"]:
+        return left_out.log_pdf(self.estimate)
 
     def integrated(self, kept: Index, result: Description) -> "KernelSum":
         """Return the sum with all but the `kept` axes integrated out."""

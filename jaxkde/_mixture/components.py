@@ -46,6 +46,8 @@ class Seen(NamedTuple):
     weights: Float[Array, " n"]
     fold: Int[Array, " n"]
     size: Float[Array, ""]
+    places: Int[Array, " n"]
+    """Their places among all the rows."""
 
 
 @compiled
@@ -62,7 +64,7 @@ def look_at(rows: Rows, most: Array | None, cells: Cells | None) -> Seen:
     fold = folds.assign_folds(rows.recorded._replace(at=recorded), weights)
     size = jnp.minimum(rows.size, effective_size(weights))
     size = jnp.maximum(size if most is None else jnp.minimum(size, most), 2)
-    return Seen(linked, weights, fold, size)
+    return Seen(linked, weights, fold, size, index)
 
 
 class TransformedRows(NamedTuple):

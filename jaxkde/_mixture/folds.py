@@ -55,6 +55,14 @@ def assign_folds(recorded: Recorded, weights: Float[Array, " n"]) -> Int[Array, 
     return runs[first[first]] % FOLDS
 
 
+def each_fold(gaussians: Gaussians) -> Gaussians:
+    """Return the mixtures that were fitted without each fold, stacked on a new first axis."""
+    each = jax.tree.map(
+        lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], -1, FOLDS), -1, 0), gaussians
+    )
+    return each._replace(weights=each.weights / each.weights.sum(axis=(1, 2), keepdims=True))
+
+
 def _by_fold(x: Float[Array, "... 2 k"]) -> Float[Array, "... folds"]:
     return x.reshape(*x.shape[:-2], -1, FOLDS).sum(axis=-2)
 

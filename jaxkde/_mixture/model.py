@@ -29,9 +29,19 @@ from jaxkde._math import normal, triangular
 from jaxkde._math.cells import edges_of
 from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.unit import Unit, concatenate, difference, safe_divide, safe_sqrt, select
-from jaxkde._mixture import climbing, folds, integers, moments, on_bounds, rosenblatt, transforms
+from jaxkde._mixture import (
+    climbing,
+    components,
+    folds,
+    integers,
+    moments,
+    on_bounds,
+    rosenblatt,
+    transforms,
+)
 from jaxkde._mixture.gaussians import FOLDS, Gaussians
 from jaxkde._mixture.transforms import Probit
+from jaxkde._model import model
 from jaxkde._model.fitted import Fitted, KeptRows, Settings
 from jaxkde._model.model import Climber, Density, pointwise_grid
 from jaxkde._warp import integrals
@@ -286,7 +296,7 @@ class Mixture(Transport):
         return Fitted(cast(Mixture, whole).given_first(at), rows)
 
     def marginal(self, kept: Index, settings: Settings, rows: KeptRows | None) -> Fitted:
-        return self._reordered(kept, None, rows)
+        return Fitted(self.take(kept)) if rows is None else self._reordered(kept, None, rows)
 
     def conditional(
         self, kept: Index, fixed: Index, at: Unit, settings: Settings, rows: KeptRows | None
@@ -306,3 +316,24 @@ class Mixture(Transport):
     def fitted_rows(self, rows: KeptRows | None) -> tuple[Unit, Float[Array, " n"]]:
         own = cast(KeptRows, rows).rows
         return self.rows_in_frame(own, None), own.sample.weights
+
+    def left_out_log_pdf(self, frame: Frame, at: Unit, rows: KeptRows | None) -> Float[Array, " n"]:
+        """Return each row's log density under the trees that were grown without its fold.
+
+        A row that no tree has looked at gets that of the whole mixture.
+        """
+        own = cast(KeptRows, rows).rows
+        seen = components.look_at(own, None, self.axes.cells)
+        points = at.take((..., seen.places))
+
+        def of_fold(gaussians: Gaussians) -> Array:
+            return model.log_pdf(replace(self, gaussians=gaussians), frame, points)
+
+        each = map_axes(of_fold, folds.each_fold(self.gaussians))
+        logs = jnp.take_along_axis(each, seen.fold[None], axis=0)[0]
+        if len(logs) == len(own.sample.weights):
+            return logs
+        # A heavy row is picked several times. Any of its picks will do, and the first is kept.
+        is_first = jnp.append(True, seen.places[1:] != seen.places[:-1])
+        places = jnp.where(is_first, seen.places, len(own.sample.weights))
+        return model.log_pdf(self, frame, at).at[places].set(logs, mode="drop")

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._engine.estimate import Estimate
+from jaxkde._input.frame import Frame
 from jaxkde._input.layout import Layout
 from jaxkde._jax.devices import RowMesh
 from jaxkde._jax.tracing import concrete
@@ -28,7 +29,7 @@ class Description:
 
     layout: Layout
     selector: str
-    """One of "auto", "bayes", "ucv" and "given"."""
+    """One of "auto", "bayes", "ucv", "scott" and "given"."""
     method: str
     tuned: bool
     """Whether the prior is the default's, or was given as such."""
@@ -159,3 +160,6 @@ class FittedModel(Model, Protocol):
 
     def fitted_rows(self, rows: KeptRows | None) -> tuple[Unit, Float[Array, " n"]]:
         """Return the rows that the model was fitted to, in the frame, and their weights."""
+
+    def left_out_log_pdf(self, frame: Frame, at: Unit, rows: KeptRows | None) -> Float[Array, " n"]:
+        """Return the log density `at` the `fitted_rows`, each without its own part in the fit."""

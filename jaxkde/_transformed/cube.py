@@ -18,6 +18,7 @@ from jaxkde._jax.blocks import shortcut_if
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.loops import fold_axes
 from jaxkde._jax.tracing import concrete
+from jaxkde._kernel_sum import left_out
 from jaxkde._kernel_sum.model import KernelSum, from_rows
 from jaxkde._math.sequence import low_discrepancy
 from jaxkde._math.tensor import log_or_minus_inf
@@ -71,7 +72,7 @@ class Cube(NamedTuple):
     @property
     def is_uniform(self) -> bool:
         """Whether the kernels are known to have no weight, which a trace does not know."""
-        return bool(np.all(concrete(self.uniform_weight) == 1))
+        return self.kernels is None or bool(np.all(concrete(self.uniform_weight) == 1))
 
     def either(self, uniform: Callable[[], PyTree], mixed: Callable[[KernelSum], PyTree]) -> PyTree:
         """Return `uniform()` if the kernels have no weight, and otherwise `mixed(kernels)`."""
@@ -86,6 +87,15 @@ class Cube(NamedTuple):
 
     def log_pdf(self, at: Unit) -> Float[Array, " m"]:
         return self.either(lambda: jnp.zeros_like(at.u[0]), lambda k: self._logs(at, k)[0])
+
+    def left_out_log_pdf(self, rows: int) -> Float[Array, " rows"]:
+        """Return `log_pdf` at the kernels' rows, each without its own kernel."""
+
+        def mixed(kernels: KernelSum) -> Array:
+            part = left_out.log_pdf(kernels.estimate) + log_or_minus_inf(1 - self.uniform_weight)
+            return jnp.logaddexp(part, jnp.log(self.uniform_weight))
+
+        return self.either(lambda: jnp.zeros(rows, self.uniform_weight.dtype), mixed)
 
     def grid_pdf(self, axes: Sequence[Unit]) -> Array:
         return self.either(
@@ -155,7 +165,8 @@ class Cube(NamedTuple):
 
     def _still_uniform(self, kept: Index, result: Description) -> "Cube":
         """Return the uniform density of the `kept` axes. Its kernels only keep the fit's shapes."""
-        old = cast(KernelSum, self.kernels)
+        if (old := self.kernels) is None:
+            return self
         estimate = Estimate(old.kernels_of(kept, result), old.estimate.log_normalizer)
         return self._replace(kernels=KernelSum(estimate))
 

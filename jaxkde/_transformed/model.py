@@ -26,7 +26,7 @@ from jaxkde._mixture import components
 from jaxkde._mixture.model import Mixture
 from jaxkde._model.climbing import WarpClimber
 from jaxkde._model.fitted import Fitted, FittedModel, KeptRows, Settings
-from jaxkde._model.model import Climber, Density, pointwise_grid
+from jaxkde._model.model import Climber, Density, log_pdf, pointwise_grid
 from jaxkde._select.search import Choice
 from jaxkde._transformed import moments, placing
 from jaxkde._transformed.cube import Cube
@@ -209,6 +209,17 @@ class Transformed(NamedTuple):
     def fitted_rows(self, rows: KeptRows | None) -> tuple[Unit, Float[Array, " n"]]:
         at, weights = cast(KernelSum, self.cube.kernels).fitted_rows(None)
         return self.warp.rows_in_frame(rows and rows.rows, at), weights
+
+    def left_out_log_pdf(self, frame: Frame, at: Unit, rows: KeptRows | None) -> Float[Array, " n"]:
+        """Return the kernels' part without each row's own, and a mixture's without its fold.
+
+        The margins stay as they are. They have few parameters, on which one row has little say.
+        """
+        if isinstance(self.warp, Mixture):
+            of_warp = self.warp.left_out_log_pdf(frame, at, rows)
+        else:
+            of_warp = log_pdf(Transformed(self.warp, self.cube._replace(kernels=None)), frame, at)
+        return of_warp + self.cube.left_out_log_pdf(len(of_warp))
 
 
 @compiled

@@ -118,6 +118,8 @@ def place_kernels(
         chosen = given
     elif settings.description.selector == "auto":
         warp, chosen = _default(warp, rows, settings)
+    elif settings.description.selector == "scott":
+        chosen = bandwidths.by_rule(settings, placed())
     else:
         ties = residual.find_ties(placed())._replace(most=settings.size)
         chosen = bandwidths.search(settings, placed(), ties, None)

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxkde._engine.exact import expansion
 from jaxkde._engine.sample import Kernels
@@ -69,12 +69,10 @@ def _reduce_kernels(reduce: Reduce, items: Items, kernels: Kernels, expand: bool
     )
 
 
-def log_density(points: Unit, kernels: Kernels, expand: bool = True) -> Float[Array, " m"]:
-    """Return the log of the unnormalised estimate, `Σ_i w_i Π_j K(t_j, u_ij; h_ij)`."""
-
-    def of_block(points: Unit, block: Kernels, weights: Array) -> Array:
-        add_up = Partial(log_weighted_sum, weights=weights)
-        return _reduce_kernels(add_up, (points,), block._replace(weights=weights), expand)
+def _log_sum(
+    of_block: Callable[..., Array], items: PyTree, rows: PyTree, kernels: Kernels
+) -> Array:
+    """Return the log of a sum over all devices' rows, from `of_block(items, rows, weights)`."""
 
     def scaled(*arguments: Any) -> Scaled:
         logs = of_block(*arguments)
@@ -82,11 +80,41 @@ def log_density(points: Unit, kernels: Kernels, expand: bool = True) -> Float[Ar
         return peak, jnp.exp(logs - peak)
 
     if kernels.row_mesh.size == 1:
-        return of_block(points, kernels, kernels.weights)
-    # The weights are to go round the devices only once.
-    rows = kernels._replace(weights=kernels.weights[:1])
-    peak, total = kernels.row_mesh.pairs(scaled, points, rows, kernels.weights)
+        return of_block(items, rows, kernels.weights)
+    peak, total = kernels.row_mesh.pairs(scaled, items, rows, kernels.weights)
     return peak + log_or_minus_inf(total)
+
+
+def _without_weights(kernels: Kernels) -> Kernels:
+    """Return the kernels with one weight for all, so that the rest go round the devices once."""
+    return kernels._replace(weights=kernels.weights[:1])
+
+
+def log_density(points: Unit, kernels: Kernels, expand: bool = True) -> Float[Array, " m"]:
+    """Return the log of the unnormalised estimate, `Σ_i w_i Π_j K(t_j, u_ij; h_ij)`."""
+
+    def of_block(points: Unit, block: Kernels, weights: Array) -> Array:
+        add_up = Partial(log_weighted_sum, weights=weights)
+        return _reduce_kernels(add_up, (points,), block._replace(weights=weights), expand)
+
+    return _log_sum(of_block, points, _without_weights(kernels), kernels)
+
+
+def log_density_of_others(
+    points: Unit, own: Int[Array, " m"], kernels: Kernels, expand: bool = True
+) -> Float[Array, " m"]:
+    """Return `log_density`, where each point's sum leaves out its `own` row."""
+
+    def add_up(index: Array, weights: Array, log_kernels: Array, own: Array) -> Array:
+        return log_weighted_sum(jnp.where(own[:, None] == index, -jnp.inf, log_kernels), weights)
+
+    def of_block(items: Items, rows: tuple[Kernels, Array], weights: Array) -> Array:
+        block, index = rows
+        reduce = Partial(add_up, index, weights)
+        return _reduce_kernels(reduce, items, block._replace(weights=weights), expand)
+
+    rows = _without_weights(kernels), jnp.arange(len(kernels.weights))
+    return _log_sum(of_block, (points, own), rows, kernels)
 
 
 def relative_variance(points: Unit, kernels: Kernels, masses: Array, squares: Array) -> Array:

@@ -1,0 +1,277 @@
+"""`Conditionals`, as `KDE.given` returns it. Its methods read their arguments for `_pipeline`."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxkde._fitting import derived, shapes
+from jaxkde._fitting.state import State
+from jaxkde._front import record
+from jaxkde._front.arguments import ArgumentReader, read_shape
+from jaxkde._front.checks import warn_beyond_estimates
+from jaxkde._front.entry import entry
+from jaxkde._input import checks, padding, reading, tables
+from jaxkde._input.checks import Name, Names
+from jaxkde._input.frame import TwoFloat, split
+from jaxkde._input.layout import Layout
+from jaxkde._input.numbers import Numeric, numeric
+from jaxkde._input.supports import label_counts
+from jaxkde._jax.tracing import concrete, is_traced
+from jaxkde._mixture.model import Mixture
+from jaxkde._pipeline import conditionals
+from jaxkde._pipeline.conditionals import Family, Rows
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Conditionals:
+    """The densities of some axes, given each of m rows of the others. An immutable pytree.
+
+    Each result has the m rows on its first axis, and row i is that of `condition` on row i. A row
+    with a missing value gives NaN.
+    """
+
+    _joint: State
+    """The fit, with the fixed axes first."""
+    _rows: Rows
+    _count: int = field(metadata={"static": True})
+    """The number of rows before padding."""
+
+    def __len__(self) -> int:
+        return self._count
+
+    @property
+    def names(self) -> Names:
+        """The names of the free axes, or None."""
+        names = self._joint.description.layout.names
+        return names and names[self._fixed :]
+
+    @property
+    def point_shape(self) -> tuple[int, ...]:
+        """The shape of one point: `()` if one axis is free, and otherwise `(k,)`."""
+        free = self._joint.description.layout.dimension - self._fixed
+        return () if free == 1 else (free,)
+
+    @entry
+    def logpdf(self, y: Any) -> Float[Array, " m"]:
+        """Return the log density at one point for each row, or at one point for all."""
+        return self._trim(conditionals.log_pdf(self._family, self._read(y))[0])
+
+    @entry
+    def pdf(self, y: Any) -> Float[Array, " m"]:
+        """Return the density at one point for each row, or at one point for all."""
+        return self._trim(conditionals.log_pdf(self._family, self._read(y))[1])
+
+    @entry
+    def cdf(self, y: Any) -> Float[Array, " m"]:
+        """Return the probability that every coordinate is at most that of each row's point."""
+        self._ask.require_few_circles()
+        return self._trim(conditionals.cdf(self._family, self._read(y)))
+
+    @entry
+    def quantile(self, q: ArrayLike | Sequence[float]) -> Array:
+        """Return every row's quantiles, `(m, *q.shape)`, where one axis is free."""
+        self._ask.require_line("quantile")
+        q = numeric(q, "q").astype(self._ask.dtype)
+        checks.require(lambda p: (p >= 0) & (p <= 1), q, "q must be from 0 to 1")
+        if not q.size:
+            return jnp.zeros((self._count, *q.shape), q.dtype)
+        return self._trim(conditionals.quantile(self._family, q.reshape(-1)), q.shape)
+
+    @entry
+    def mean(self) -> Float[Array, "m k"]:
+        """Return each row's mean, as `KDE.mean` defines it."""
+        self._ask.require_numbers("mean")
+        self._ask.require_resolved("the mean")
+        return self._trim(conditionals.mean_and_covariance(self._family)[0])
+
+    @entry
+    def cov(self) -> Float[Array, "m k k"]:
+        """Return each row's covariance, as `KDE.cov` defines it."""
+        self._ask.require_numbers("cov")
+        self._ask.require_order("the covariance")
+        return self._trim(conditionals.mean_and_covariance(self._family)[1])
+
+    @entry
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
+        """Return independent draws for each row, `(m, *shape, *point_shape)`."""
+        shape = read_shape(shape)
+        self._ask.require_resolved("draws")
+        padding.require_indexable(self._count * math.prod(shape), "draws")
+        values = conditionals.sample(self._family, key, max(math.prod(shape), 1))
+        return self._trim(values, shape + self.point_shape)
+
+    @entry
+    def probabilities(self) -> Float[Array, "m k"]:
+        """Return each label's probability, in their declared order, where one such axis is free."""
+        first, *others = label_counts(self._ask.layout.supports)
+        if others or not first:
+            raise ValueError(
+                "probabilities needs one free axis, which is categorical; the free axes are "
+                f"{list(self.names or range(len(others) + 1))}. Take a marginal before given, "
+                "or use pdf."
+            )
+        return self._trim(conditionals.probabilities(self._family, first))
+
+    def __repr__(self) -> str:
+        layout = self._joint.description.layout
+        if layout.names is None:
+            axes = f"given={self._fixed}, free={layout.dimension - self._fixed}"
+        else:
+            axes = f"given={list(layout.names[: self._fixed])}, free={list(self.names or ())}"
+        return f"Conditionals(m={self._count}, {axes})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Through the fit's versioned record, so that a pickle does not depend on private classes.
+        (high, low), validity = jax.device_get((self._rows.values.filled(), self._rows.validity))
+        values = (high.astype(np.float64) + low) * validity[:, None]
+        return restore, (record.to_record(shapes.padded(self._joint)), values[: self._count])
+
+    @property
+    def _fixed(self) -> int:
+        return int(self._rows.values.high.shape[-1])
+
+    def _part(self, axes: range) -> State:
+        """Return the fit with the layout and the frame of these axes."""
+        if self._rows.validity.ndim > 1:
+            raise ValueError("These Conditionals are a batch; call their methods under jax.vmap.")
+        return derived.of_axes(self._joint, np.array(axes), self._joint.description.layout.ordered)
+
+    @property
+    def _ask(self) -> ArgumentReader:
+        return ArgumentReader(
+            self._part(range(self._fixed, self._joint.description.layout.dimension))
+        )
+
+    @property
+    def _family(self) -> Family:
+        first, free = self._part(range(self._fixed)), self._ask.state
+        # The number of rows is left out, so that the programs serve other fits too.
+        layout = Layout(
+            0,
+            free.description.layout.dimension,
+            None,
+            False,
+            True,
+            free.description.layout.declared,
+        )
+        description = replace(free.description, layout=layout)
+        return Family(self._joint.density, first.frame, free.frame, description, self._rows)
+
+    def _read(self, y: Any) -> TwoFloat:
+        ask = self._ask
+        values = ask.read_values(y, "y")
+        if values.shape[:-1] not in ((), (1,), (self._count,)):
+            raise ValueError(
+                f"y must be one point for each of the {self._count} rows, or one for all; got "
+                f"points of shape {values.shape[:-1]}. For more, use jax.vmap."
+            )
+        if ask.state.unbounded is None:
+            warn_beyond_estimates(ask.state.frame, ask.state.open_sides, values, self.names)
+        library = jnp if isinstance(values, jax.Array) else np
+        values = library.broadcast_to(values, (self._count, values.shape[-1]))
+        return split(values, ask.dtype, "y", len(self._rows.validity))
+
+    def _trim(self, values: Array, each: tuple[int, ...] | None = None) -> Array:
+        shape = self._count, *(values.shape[1:] if each is None else each)
+        return self._ask.gathered(padding.trim(values, shape))
+
+
+def _repeated(columns: dict[Name, Any]) -> dict[Name, Any]:
+    """Return the columns, with each single value repeated to the length of the others."""
+
+    def is_single(x: Any) -> bool:
+        return isinstance(x, str) or not np.iterable(x)
+
+    count = next((len(x) for x in columns.values() if not is_single(x)), 1)
+    return {
+        name: (jnp if isinstance(x, jax.Array) else np).full(count, x) if is_single(x) else x
+        for name, x in columns.items()
+    }
+
+
+def _read_rows(ask: ArgumentReader, rows: Any) -> tuple[np.ndarray, Numeric]:
+    """Return the axes that `rows` fixes, in increasing order, and their values `(m, j)`."""
+    layout = ask.layout
+    names = layout.names or tuple(range(layout.dimension))
+    if isinstance(rows, dict):
+        keys = list(rows)
+        ask.axes(reading.each_axis(keys, layout.names), "given")
+        named = [names[key] if reading.by_position([key], names) else key for key in keys]
+        rows = _repeated(dict(zip(named, rows.values(), strict=True)))
+    else:
+        source = tables.read(rows, "rows", wanted=lambda x: not reading.by_position([x], names))
+        if not source.is_table and source.name is None:
+            raise ValueError(
+                "given takes a table, or a dict {axis: values}, so that it knows which axes are "
+                f"fixed; got {type(rows).__name__}."
+            )
+        columns = list(source.values) if source.is_table else [source.name]
+        keys = [key for key in columns if not reading.by_position([key], names)]
+        if not keys:
+            raise ValueError(f"rows has none of the fit's columns, which are {list(names)}.")
+        rows = rows if source.is_table else {source.name: rows}
+    fixed = np.sort(ask.axes(reading.each_axis(keys, layout.names), "given"))
+    if len(fixed) == layout.dimension:
+        raise ValueError(
+            "given must leave at least one axis free, and rows has a column for each. "
+            "Drop those whose density you want."
+        )
+    supports = tuple(layout.supports[axis] for axis in fixed)
+    own = Layout(
+        0, len(fixed), tuple(names[k] for k in fixed), False, True, supports, layout.elements
+    )
+    values = own.read_points(rows, "rows")
+    if values.ndim != 2 or not len(values):
+        raise ValueError(
+            f"rows must have one or more values in each column; got the shape {values.shape[:-1]}."
+        )
+    return fixed, values
+
+
+def _of_first(joint: State, values: Numeric) -> Conditionals:
+    """Return the conditionals of a fit whose first axes have these values `(m, j)`."""
+    count, axes = len(values), np.arange(values.shape[-1])
+    first = derived.of_axes(joint, axes)
+    first = first.with_fit(joint.model.marginal(axes, first.settings, None))
+    densities = joint.density, shapes.settled(first).density
+    length = count if is_traced(values) else padding.bucket(count)
+    wide = split(values, joint.valid.dtype, "rows", length, "edge")
+    rows, outside = conditionals.locate(*densities, wide)
+    if (strays := np.flatnonzero(concrete(outside, np.zeros(0))[:count])).size:
+        names = first.description.layout.names or axes.tolist()
+        bounds = dict(zip(names, first.precise_bounds().tolist(), strict=True))
+        or_between = ", or between whole numbers" * bool(first.frame.kinds.discrete.any())
+        raise ValueError(
+            f"{len(strays)} of the {count} rows lie outside the bounds {bounds}{or_between}; the "
+            f"first is row {strays[0]}. Drop them, or fit with wider bounds or a warp."
+        )
+    if rows.far is not None and np.any(concrete(rows.far, True)):
+        return Conditionals(joint, conditionals.with_far_rows(*densities, rows), count)
+    return Conditionals(joint, rows._replace(far=None), count)
+
+
+def given(state: State, rows: Any) -> Conditionals:
+    """Return the conditionals of a fit, for the caller's table or dict of fixed values."""
+    ask, warp = ArgumentReader(state), state.model.warp
+    if warp is not None and warp.joint and not isinstance(warp, Mixture):
+        raise ValueError(
+            "given needs a mixture, and this joint fit was saved by release 0.2, which had none. "
+            "Fit its fitted_rows() again, or use condition."
+        )
+    fixed, values = _read_rows(ask, rows)
+    order = np.append(fixed, np.setdiff1d(np.arange(ask.layout.dimension), fixed))
+    joint = shapes.settled(derived.marginal(state, order))
+    layout = replace(joint.description.layout, ordered=ask.layout.ordered)
+    return _of_first(joint._replace(description=replace(joint.description, layout=layout)), values)
+
+
+def restore(saved: record.Record, values: np.ndarray) -> Conditionals:
+    """Return the conditionals of a record. Pickles name this function, so it must stay here."""
+    return _of_first(shapes.padded(jax.device_put(record.from_record(saved))), values)

@@ -1,0 +1,1 @@
+"""What a differentiable pipeline needs beside one density: histograms and many conditionals."""
