@@ -165,7 +165,7 @@ def test_what_float32_cannot_hold_names_the_way_out():
         ({"bandwidth": 0}, "bandwidth must be finite and above 0"),
         ({"bandwidth": [0.1, np.nan]}, "bandwidth must be finite"),
         ({"bandwidth": [0.1] * 5}, r"shape \(2,\), or \(5, 2\)"),
-        ({"bandwidth": "scott"}, "'auto', 'bayes', 'ucv'"),
+        ({"bandwidth": "silverman"}, "'auto', 'bayes', 'ucv'"),
         ({"bandwidth": jaxkde.Bayes(alpha=1.5)}, "alpha must be finite and above 1.5"),
         ({"bandwidth": jaxkde.Bayes(beta=[1, 0])}, "beta must be finite and above 0"),
         ({"bandwidth": jaxkde.Bayes(beta=[1, 1, 1])}, "beta must be a scalar or"),

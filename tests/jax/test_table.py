@@ -81,6 +81,24 @@ def summaries(data, warp=None):
     )
 
 
+def pipelines(data, **options):
+    kde, edges = jaxkde.fit(data, BOUNDS, **options), np.linspace(0, 1, 4)
+    many, width = kde.given({1: data[:3, 1]}), jaxkde.Width(0.1)
+    return (
+        (many.logpdf(X[:, 0]), many.cdf(X[:, 0]), many.quantile(0.3), many.mean(), many.cov()),
+        (many.sample(jax.random.key(0)), kde.loo_logpdf()),
+        jaxkde.histogram(data[:, 0], edges, bandwidth=0.02, weights=data[:, 1] - 0.3),
+        jaxkde.histogram(data, [edges, edges], bandwidth=width),
+        jaxkde.fit(data, BOUNDS, bandwidth=width).logpdf(X),
+    )
+
+
+def classes(data):
+    rows = jnp.column_stack([data[:, 0], data[:, 1] > 0.3])
+    kde = jaxkde.fit(rows, [BOUNDS, jaxkde.Categories([0, 1])], bandwidth="scott")
+    return kde.given({0: X[:, 0]}).probabilities()
+
+
 def pure(data):
     return (
         jaxkde.log_kernel(0.3, data, BOUNDS, 0.1),
@@ -99,6 +117,10 @@ CALLS = {
     "pure": pure,
     "answers": answers,
     "summaries": summaries,
+    "pipelines": partial(pipelines, bandwidth="scott"),
+    "fast pipelines": partial(pipelines, bandwidth="scott", method="fast"),
+    "mixture's pipelines": partial(pipelines, warp="joint"),
+    "classes": classes,
     "exact": partial(methods, bandwidth="bayes"),
     "fast": partial(methods, bandwidth=0.05, method="fast"),
     "warped": partial(methods, bounds=(0, None), bandwidth=0.2, warp="joint"),

@@ -123,7 +123,7 @@ def test_the_table_of_transforms_has_every_function():
     used = {n.attr for n in nodes_of(ROOT / "tests/jax/test_table.py", ast.Attribute)}
     functions = {
         name
-        for owner in (jaxkde, jaxkde.metrics, jaxkde.KDE)
+        for owner in (jaxkde, jaxkde.metrics, jaxkde.KDE, jaxkde.Conditionals)
         for name, member in vars(owner).items()
         if inspect.isfunction(member) and name in getattr(owner, "__all__", [name.lstrip("_")])
     }
