@@ -17,6 +17,11 @@ def default(data, points):
     return np.asarray(jaxkde.fit(data, (0, 1)).pdf(points))
 
 
+def scott(data, points):
+    with warnings.catch_warnings(action="ignore", category=jaxkde.KDEWarning):
+        return np.asarray(jaxkde.fit(data, (0, 1), bandwidth="scott").pdf(points))
+
+
 def quadrature(dimension, size):
     nodes, weights = np.polynomial.legendre.leggauss(size)
     if dimension == 1:
@@ -79,6 +84,9 @@ def main():
     compare(default, densities.ONE_DIMENSION, line, quadrature(1, 512), replications)
     plane = {"SciPy": peers.scipy_pdf}
     compare(default, densities.TWO_DIMENSIONS, plane, quadrature(2, 64), max(replications // 3, 1))
+    print('\nThe same with bandwidth="scott".')
+    compare(scott, densities.ONE_DIMENSION, plane, quadrature(1, 512), replications)
+    compare(scott, densities.TWO_DIMENSIONS, plane, quadrature(2, 64), max(replications // 3, 1))
     five_dimensions(max(replications // 10, 1))
     real_posteriors()
 

@@ -41,6 +41,7 @@ def batch():
 
 WORK = {
     "a loss' gradient, a given bandwidth": partial(loss, bandwidth=0.02),
+    'the same, "scott"': partial(loss, bandwidth="scott"),
     'the same, "bayes"': partial(loss, bandwidth="bayes"),
     "the same, the default": loss,
     'the same, warp="margins"': partial(loss, warp="margins"),
@@ -66,10 +67,14 @@ def race(label, sides):
     print(f"| {label} | {' | '.join(cells)} |", flush=True)
 
 
-if __name__ == "__main__":
-    print(f"\n{__doc__}\n\n| work | warm | JAX | ratio | first call | JAX | ratio |")
+def start_table(title):
+    print(f"\n{title}\n\n| work | warm | JAX | ratio | first call | JAX | ratio |")
     print("|---" * 7 + "|")
     # What a process sets up once is no part of the first row.
     jaxkde.fit(sample(9), (0, 1), bandwidth=0.1).pdf(0.5)
+
+
+if __name__ == "__main__":
+    start_table(__doc__)
     for label, sides in WORK.items():
         race(label, sides())

@@ -4,6 +4,7 @@ import sys
 
 import jax
 
+import jaxkde
 from benchmarks.laws import tables
 from benchmarks.laws.checks import GROUPS, Case, broken
 
@@ -28,6 +29,15 @@ def _generated(names, warp):
     return ((name, Case(*tables.generated(name), warp)) for name in names)
 
 
+def _closed_forms(warp):
+    for name in [*tables.SPOILT, *tables.KINDS]:
+        rows, supports = tables.generated(name)
+        yield f'"scott", {name}', Case(rows, supports, warp, {"bandwidth": "scott"})
+    if warp is None:
+        rows, supports = tables.generated("in a box")
+        yield "a Width", Case(rows, supports, warp, {"bandwidth": jaxkde.Width(0.03)})
+
+
 def _real(warp):
     return ((name, Case(*table, warp)) for name, table in tables.real_pairs())
 
@@ -37,7 +47,8 @@ SWEEPS = {
     "real pairs, against themselves": (_real, GROUPS[1:]),
     "spoilt normal rows": (lambda warp: _generated(tables.SPOILT, warp), GROUPS),
     "circles, counts and labels": (lambda warp: _generated(tables.KINDS, warp), GROUPS),
-    "either side of each threshold": (_sizes, ["rows", "sums"]),
+    "either side of each threshold": (_sizes, ["rows", "sums", "pipelines"]),
+    "closed-form bandwidths": (_closed_forms, GROUPS[1:]),
 }
 
 

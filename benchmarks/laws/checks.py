@@ -231,7 +231,25 @@ def own_rows(case, kde, draws):
         yield "rank correlation", _rank_gap(rows, draws), 0.08 * slack
 
 
-GROUPS = "rows", "sums", "peaks", "symmetries"
+def pipelines(case, kde, draws):
+    """`given` is `condition`, no row gains by being left out, and a histogram has all the rows."""
+    many, one = kde.given({0: draws[:16, 0]}), kde.condition({0: draws[0, 0]})
+    gap = _ask(many.logpdf, draws[:16, 1])[0] - _at(one.logpdf, draws[:1, 1])[0]
+    yield "given's density", abs(gap), 0.05
+    if isinstance(case.supports[1], tuple | Periodic):
+        levels = np.array([0.1, 0.5, 0.9])
+        reached = _at(one.cdf, _ask(many.quantile, levels)[0])
+        yield "given's quantiles", np.abs(reached - levels).max(), 0.01
+    gains = _at(kde.logpdf, kde.fitted_rows()[0]) - _ask(kde.loo_logpdf)
+    yield "left out", -gains.mean(), 0.01
+    if isinstance(case.supports[0], tuple):
+        values = case.rows[:, 0]
+        edges = np.linspace(values.min(), values.max(), 9)
+        contents = np.asarray(jaxkde.histogram(values, edges, bandwidth=0.01))
+        yield "histogram's total", abs(contents.sum() / len(values) - 1), 1e-4
+
+
+GROUPS = "rows", "sums", "peaks", "symmetries", "pipelines"
 
 
 def _figures(case, kde, groups):
@@ -255,6 +273,8 @@ def _figures(case, kde, groups):
         yield from highest(kde, draws)
     if "symmetries" in groups:
         yield from symmetries(case, kde, draws)
+    if "pipelines" in groups:
+        yield from pipelines(case, kde, draws)
 
 
 def broken(case, groups=GROUPS):

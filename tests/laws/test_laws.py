@@ -61,7 +61,10 @@ def test_each_kind_of_axis(warp, name):
 @pytest.mark.parametrize("warp", WARPS)
 @pytest.mark.parametrize("rows", [size + more for size in THRESHOLDS for more in (0, 1)])
 def test_either_side_of_each_threshold(warp, rows):
-    assert broken(Case(*tables.generated("converted", rows), warp), ["rows", "sums"])[0] == {}
+    assert (
+        broken(Case(*tables.generated("converted", rows), warp), ["rows", "sums", "pipelines"])[0]
+        == {}
+    )
 
 
 @slow
@@ -69,6 +72,13 @@ def test_either_side_of_each_threshold(warp, rows):
 def test_either_engine_with_a_given_bandwidth(rows):
     case = Case(*tables.generated("in a box", rows), None, {"bandwidth": 0.003})
     assert broken(case, ["rows", "sums"])[0] == {}
+
+
+@slow
+@pytest.mark.parametrize("bandwidth", ["scott", jaxkde.Width(0.03)])
+def test_bandwidths_in_closed_form(bandwidth):
+    case = Case(*tables.generated("in a box"), None, {"bandwidth": bandwidth})
+    assert broken(case)[0] == {}
 
 
 def test_wrong_answers_break_their_laws(monkeypatch):

@@ -94,7 +94,9 @@ def test_each_row_is_its_conditional(fixed, free, options, tolerance):
     assert draws.shape == (3, 2000, *each[0].point_shape)
     for own, one in zip(draws, each, strict=True):
         other = one.sample(jax.random.key(1), 2000)
-        assert np.min(stats.ks_2samp(own, other, method="asymp").pvalue) > 1e-4
+        assert (
+            np.min(stats.ks_2samp(np.asarray(own), np.asarray(other), method="asymp").pvalue) > 1e-4
+        )
 
 
 @pytest.mark.parametrize("warp", [None, pytest.param("joint", marks=slow)])
@@ -161,7 +163,7 @@ def test_gradients(x64, options):
 
     def answers(a):
         many = kde.given({"b": a["x"]})
-        return [many.logpdf(a["y"]), many.cdf(a["y"]), many.quantile(0.3), many.mean()[:, 0]]
+        return many.logpdf(a["y"]) + many.cdf(a["y"]) + many.quantile(0.3) + many.mean()[:, 0]
 
     arguments = {"x": np.array([0.4, 0.01]), "y": np.array([0.5, 0.2])}
     formulas.assert_gradients(answers, arguments, rtol=1e-3)

@@ -21,13 +21,18 @@ def run(script, *arguments):
     ("script", "printed"),
     [
         ("train_simulator.py", "recovered"),
+        ("binned_likelihood.py", "the least possible"),
+        ("amortised_inference.py", "exact posteriors"),
         ("bootstrap.py", "formula"),
         ("posterior_as_prior.py", "conjugate"),
         ("two_processes.py", "process 1: KDE(n=30000"),
     ],
 )
 def test_example(monkeypatch, script, printed):
-    if script == "train_simulator.py":  # optax's own Adam does not pass strict promotion.
+    if script in (
+        "train_simulator.py",
+        "binned_likelihood.py",
+    ):  # optax's own Adam does not pass strict promotion.
         monkeypatch.delenv("JAX_NUMPY_DTYPE_PROMOTION", raising=False)
     assert printed in run(script)
 

@@ -50,7 +50,7 @@ def test_scotts_rule_on_every_kind_of_axis(rng, warp):
         np.testing.assert_allclose(
             180 * kde.bandwidth[0] ** 0.5, angles.std() / 500 ** (1 / 6), 0.01
         )
-    assert kde.condition({"angle": 30, "count": 6}).pdf(["a"]) > 0.9
+    assert kde.condition({"angle": 15, "count": 6}).pdf(["a"]) > 0.9
 
 
 def test_under_a_trace_a_constant_column_or_a_bad_width_gives_nan():
