@@ -19,6 +19,7 @@ from jaxkde._front.functions import (
 from jaxkde._front.histogram import histogram
 from jaxkde._front.kde import KDE
 from jaxkde._front.selectors import UCV, Bayes, Width
+from jaxkde._front.summary import Summary
 from jaxkde._input.checks import KDEWarning
 from jaxkde._input.supports import Categories, Integers, Periodic
 from jaxkde._jax.cache.disk import clear_cache
@@ -37,6 +38,7 @@ __all__ = [
     "KDEWarning",
     "Periodic",
     "SearchResult",
+    "Summary",
     "Width",
     "bayes_bandwidths",
     "bayes_log_posterior",

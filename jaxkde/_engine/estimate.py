@@ -21,6 +21,8 @@ class Estimate(NamedTuple):
     table: Table | None = None
     resolved: Float[Array, ""] | None = None
     """1 if the table is good and 0 if not, where a trace kept that from being settled at once."""
+    multiplicity: Float[Array, " n"] | None = None
+    """The effective number of rows that each kernel stands for, if the kernels are centroids."""
 
     def either(self, tabled: Callable[[Table], PyTree], summed: Callable[[], PyTree]) -> PyTree:
         """Return `tabled(table)` if there is a good table, and otherwise `summed()`."""
@@ -36,17 +38,22 @@ def summed(kernels: Kernels) -> Estimate:
     return Estimate(kernels, sums.log_normalizer(kernels))
 
 
+def centroids_of(kernels: Kernels, values: Table) -> centroids.Centroids:
+    """Return the rows, merged as they were for this table."""
+    spread = grid.histogram(kernels)
+    lines, _ = grid.lay_grids(spread, values.grid[0].size)
+    located, _ = cells.locate(kernels.sample, lines)
+    return centroids.merge(kernels, cells.number(located, located.most), lines, spread.typical)
+
+
 def over_rows(estimate: Estimate, use: Callable[[Kernels, Array], Array]) -> Array:
     """Call `use` with the rows, merged as for the table if there is one, and squared weights."""
     kernels = estimate.kernels
+    if estimate.multiplicity is not None:
+        return use(kernels, kernels.weights**2 / estimate.multiplicity)
 
     def over_centroids(values: Table) -> Array:
-        spread = grid.histogram(kernels)
-        lines, _ = grid.lay_grids(spread, values.grid[0].size)
-        located, _ = cells.locate(kernels.sample, lines)
-        merged = centroids.merge(
-            kernels, cells.number(located, located.most), lines, spread.typical
-        )
+        merged = centroids_of(kernels, values)
         return use(merged.kernels, merged.squares)
 
     return estimate.either(over_centroids, lambda: use(kernels, kernels.weights**2))

@@ -56,6 +56,7 @@ def of_axes(state: State, kept: Index, ordered: bool = True) -> State:
         description=replace(old, layout=layout, unresolved_axes=unresolved),
         frame=frame.of_kinds(kinds_of(supports)),
         open_sides=open_sides,
+        mean_bandwidth=take_axes(state.mean_bandwidth, kept) if state.is_compact else None,
         selection=state.selection and state.selection._replace(prior=prior),
     )
 
@@ -92,7 +93,8 @@ def conditional(state: State, kept: Index, fixed: Index, at: Unit) -> State:
 
 @compiled
 def _rows_on_cube(sample: Sample, ties: Ties, stated: Array) -> Rows:
-    design_effect = jnp.maximum(ties.design_effect(sample.weights), stated)
+    found = ties.design_effect(sample.weights)
+    design_effect = jnp.where(stated < 1, found - 1 + stated, jnp.maximum(found, stated))
     return Rows.of(sample, Recorded.of(sample.at, ties, design_effect))
 
 

@@ -36,9 +36,8 @@ def _map_rows(function: Callable[[Array, bool], Array], state: State) -> State:
 
     def of_estimate(estimate: Estimate) -> Estimate:
         sample, bandwidth = estimate.kernels.sample, estimate.kernels.bandwidth
-        return estimate._replace(
-            kernels=of_sample(sample).with_bandwidth(shared_or_each(bandwidth))
-        )
+        kernels = of_sample(sample).with_bandwidth(shared_or_each(bandwidth))
+        return estimate._replace(kernels=kernels, multiplicity=each(estimate.multiplicity))
 
     def of_kept(kept: KeptRows) -> KeptRows:
         sample, recorded, size = kept.rows

@@ -49,6 +49,12 @@ class State(NamedTuple):
     selection: Selection | None
     """It is None if the model has no kernels."""
     rows: KeptRows | None
+    mean_bandwidth: Float[Array, "d 1"] | None = None
+    """That of the rows' own kernels. Only a compact fit has it, and has nothing else of them."""
+
+    @property
+    def is_compact(self) -> bool:
+        return self.mean_bandwidth is not None
 
     @property
     def unbounded(self) -> Float[Array, "d 2"] | None:
@@ -63,7 +69,8 @@ class State(NamedTuple):
     @property
     def settings(self) -> Settings:
         """What to place kernels by, for rows that have already been moved off the bounds."""
-        return Settings(self.description, self.tuning.stretch, self.tuning.size, None, False)
+        tuning = self.tuning
+        return Settings(self.description, tuning.stretch, tuning.size, None, False, tuning.gain)
 
     @property
     def bounds(self) -> Float[Array, "d 2"]:
@@ -76,6 +83,8 @@ class State(NamedTuple):
     def with_fit(self, fitted: Fitted) -> "State":
         """Return the state with another model of the same axes."""
         estimate = fitted.model.estimate
+        if self.is_compact:
+            return self._replace(model=fitted.model, selection=estimate and self.selection)
         adaptive = estimate is not None and estimate.kernels.adaptive
         return self._replace(
             description=replace(self.description, adaptive=adaptive),
@@ -92,6 +101,8 @@ class State(NamedTuple):
 
     @property
     def bandwidth(self) -> Float[Array, "d #n"]:
+        if self.mean_bandwidth is not None:
+            return self.mean_bandwidth
         if self.model.estimate is None:
             return self._filled(WIDEST, self.description.layout.dimension, 1)
         return self.model.estimate.kernels.bandwidth

@@ -57,6 +57,13 @@ class ArgumentReader(NamedTuple):
         if self.state.description.unresolved_axes:
             raise ValueError(self.too_coarse(what))
 
+    def require_rows(self, what: str) -> None:
+        if self.state.is_compact:
+            raise ValueError(
+                f"{what} needs the fitted rows, and a compact fit has none. Use the fit that it "
+                "was made from."
+            )
+
     def require_numbers(self, method: str) -> None:
         for axis in np.flatnonzero(label_counts(self.layout.supports)).tolist():
             raise ValueError(

@@ -30,12 +30,15 @@ def _kernels(state: State, estimate: Estimate) -> list[str]:
     """Return the words for the bandwidths, and for the search or the prior that gave them."""
     description, kernels, prior = state.description, estimate.kernels, state.prior
     if description.adaptive:
-        parts = [f"mean h={_numbers(_mean(kernels.bandwidth, kernels.weights))}"]
+        mean = (
+            state.bandwidth[:, 0] if state.is_compact else _mean(kernels.bandwidth, kernels.weights)
+        )
+        parts = [f"mean h={_numbers(mean)}"]
         if prior is not None:
             parts += [f"alpha={float(prior.alpha):.3g}", f"beta={_numbers(prior.beta)}"]
     else:
         flat = np.inf if description.warp is None else FLAT_BANDWIDTH
-        each = ("flat" if h >= flat else f"{h:.3g}" for h in np.asarray(kernels.bandwidth)[:, 0])
+        each = ("flat" if h >= flat else f"{h:.3g}" for h in np.asarray(state.bandwidth)[:, 0])
         parts = [f"h=[{', '.join(each)}]"]
     if description.selector in ("auto", "ucv"):
         parts.append(f"converged={bool(state.converged)}")
@@ -54,7 +57,7 @@ def describe(state: State) -> str:
     at_hand = isinstance(state.valid, jax.Array | np.ndarray) and not is_traced(state)
     single = at_hand and not state.valid.shape
     model = state.model.simplified() if single else state.model
-    parts = [f"n={layout.rows}", f"d={layout.dimension}"]
+    parts = [f"n={description.count or layout.rows}", f"d={layout.dimension}"]
     if layout.names is not None:
         parts.append(f"names={list(layout.names)}")
     parts.append(f"model={model.name!r}")
@@ -62,6 +65,8 @@ def describe(state: State) -> str:
         parts.append(f"warp={description.warp!r}")
     if model.estimate is not None:
         parts += [f"bandwidth={description.selector!r}", f"method={description.method!r}"]
+    if state.is_compact:
+        parts.append("compact")
     if single and np.isnan(state.valid):
         parts.append("invalid: bad arguments under a trace")
     elif single:

@@ -4,14 +4,17 @@ from dataclasses import replace
 from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxkde._engine import sample
 from jaxkde._fitting import misses, shapes
 from jaxkde._fitting.state import Selection, State
 from jaxkde._front.entry import entry
 from jaxkde._front.kde import KDE
 from jaxkde._front.selectors import UCV, Bayes, Width
+from jaxkde._front.summary import Summary, stand_ins, summarise
 from jaxkde._input import checks
 from jaxkde._input.kinds import cut_circles
 from jaxkde._input.observations import Observations, observe
@@ -21,11 +24,11 @@ from jaxkde._kernel_sum.bandwidths import engine_for
 from jaxkde._kernels.mixed import Kind
 from jaxkde._model.fitted import Description, Fitted, Settings, Tuning
 from jaxkde._select.search import Choice
+from jaxkde._streams import sources
 from jaxkde._ties import ties
 from jaxkde._transformed import fitting as warp_fitting
 
 _SELECTORS = {"auto": None, "bayes": Bayes(), "ucv": UCV(), "scott": None}
-_stated_design_effect = compiled(ties.stated_design_effect)
 
 
 def _selector(bandwidth: Any) -> tuple[str, Any]:
@@ -36,12 +39,40 @@ def _selector(bandwidth: Any) -> tuple[str, Any]:
     return {Bayes: "bayes", UCV: "ucv"}.get(type(bandwidth), "given"), bandwidth
 
 
-def _tuning(observed: Observations, adjust: Any, size: Any) -> Tuning:
+def _tuning(observed: Observations, adjust: Any, size: Any, stands_for: Any) -> Tuning:
+    """Return the tuning of rows that may stand for a larger effective sample size."""
     adjust = observed.read_scalar(adjust, 0, "adjust")
-    if size is None:
+    if size is None and stands_for is None:
         return Tuning(adjust, None, np.ones((), observed.dtype))  # type: ignore[arg-type]
-    size = observed.read_scalar(size, 1, "effective_size")
-    return Tuning(adjust, size, _stated_design_effect(observed.sample.weights, size))
+    size = None if size is None else observed.read_scalar(size, 1, "effective_size")
+    return Tuning(adjust, size, _design_effect(observed.sample.weights, size, stands_for))
+
+
+@compiled
+def _design_effect(weights: jax.Array, stated: Any, stands_for: Any) -> jax.Array:
+    if stands_for is None:
+        return ties.stated_design_effect(weights, stated)
+    size = stands_for if stated is None else jnp.minimum(stated, stands_for)
+    return (sample.effective_size(weights) / size).astype(weights.dtype)
+
+
+def _summarised(
+    data: Any, bounds: Any, weights: Any, log_weights: Any, counts: Any
+) -> Summary | None:
+    """Return the summary that the data are, or that of their chunks; or None for any other data."""
+    stream = sources.chunks_of(data)
+    if stream is None and not isinstance(data, Summary):
+        return None
+    if counts is not None:
+        raise ValueError(
+            "counts go with rows that are all at hand, and a stream or a Summary takes none. "
+            "Add up the counts of its distinct rows first."
+        )
+    if stream is not None:
+        return summarise(stream, bounds, weights, log_weights)
+    if weights is not None or log_weights is not None:
+        raise ValueError("A Summary has its weights already: give them to its add.")
+    return data
 
 
 def _state(observed: Observations, asked: Description, tuning: Tuning, fitted: Fitted) -> State:
@@ -68,6 +99,7 @@ def fit(
     bandwidth: Any = "auto",
     weights: Any = None,
     log_weights: Any = None,
+    counts: Any = None,
     warp: Literal["margins", "joint"] | None = None,
     adjust: Any = 1.0,
     effective_size: Any = None,
@@ -81,7 +113,9 @@ def fit(
         data: `(n,)` or `(n, d)` with d up to 32, one row per observation: an array, a list, a
             table, a dict of columns, an xarray, or ArviZ's posterior. An entry of shape `(n, k)`,
             as samplers return, gives the columns `name[0]`, `name[1]` and so on. Any other
-            argument that has labels is matched to the data's.
+            argument that has labels is matched to the data's. It may also be a `Summary`, or a
+            stream: an iterator of chunks, an Arrow reader, scanner or data set, or a DuckDB
+            relation. A stream's weights are the name of a column, or an iterator.
         bounds: One `(lower, upper)` for all axes, one pair per axis, or a dict by column name.
             Whatever is `None`, infinite or not in the dict is estimated from the data; with
             a warp, it is left open. `Periodic`, `Integers` or `Categories` may stand for a pair.
@@ -90,6 +124,7 @@ def fit(
             the data's units, or unitless values: a scalar, `(d,)` or `(n, d)`.
         weights: Non-negative importance weights, of any scale. A zero is an absent row.
         log_weights: Their logarithms instead, as nested samplers give them. -inf is an absent row.
+        counts: How often each row occurred. The fit is that of the repeated rows.
         warp: `None` is the paper's estimator. "margins" first sends each axis through the cdf
             of a fitted margin, for less error and for real tails. "joint" also fits the
             dependence, by a mixture of Gaussians, as posterior draws need. Bandwidths then belong
@@ -124,24 +159,31 @@ def fit(
             "rows, which have none. Leave out the warp, or smooth it with adjust=."
         )
     selects = selector != "given" or warp is not None
+    stands_for = count = None
+    if (summary := _summarised(data, bounds, weights, log_weights, counts)) is not None:
+        (data, weights, stands_for), log_weights, count = stand_ins(summary), None, summary.count
     observed = observe(
         data,
         bounds,
         weights,
         log_weights=log_weights,
+        counts=counts,
         fewest_rows=1 + selects,
         varying=selects,
         margin=1.0 if warp is None else None,
         keep_open=warp is not None,
         mesh=mesh,
     )
-    tuning, layout, given = _tuning(observed, adjust, effective_size), observed.layout, None
+    layout, given = observed.layout, None
+    if observed.repeats is not None and observed.repeats.total != layout.rows:
+        stands_for, count = observed.repeats.size, observed.repeats.total
+    tuning = _tuning(observed, adjust, effective_size, stands_for)
     if warp is not None and on_bound == "keep" and observed.maybe_on_bound:
         observed.drop_rows_on_bounds()
     if warp is not None and Kind.CIRCLE in observed.frame.kinds:
         observed.frame, observed.sample = cut_circles(observed.frame, observed.sample)
     if selector == "bayes":
-        given = Choice(*observed.read_prior(bandwidth.alpha, bandwidth.beta, tuning.size))
+        given = Choice(*observed.read_prior(bandwidth.alpha, bandwidth.beta, tuning.design_effect))
     elif isinstance(bandwidth, Width):
         given = Choice(observed.read_width(bandwidth.w))
     elif selector == "given":
@@ -150,8 +192,10 @@ def fit(
     searches = selector in ("auto", "ucv")
     engine = engine_for(layout.rows, tuned or searches) if method == "auto" else method
     asked = Description(layout, selector, engine, tuned, warp, observed.dtype == np.float64)
+    asked = replace(asked, count=None if count == layout.rows else count)
     optimizer = bandwidth.optimizer if selector == "ucv" else None
     settings = Settings(asked, tuning.stretch, tuning.size, optimizer, observed.maybe_on_bound)
+    settings = settings if stands_for is None else replace(settings, gain=tuning.gain)
     if warp is None:
         fitted = kernel_fitting.fit(
             observed.sample, observed.width, given, settings, on_bound == "inside"

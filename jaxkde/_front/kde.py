@@ -22,6 +22,7 @@ from jaxkde._answers.peaks import MOST_PEAKS, peaks
 from jaxkde._answers.quantile import quantile
 from jaxkde._answers.uniform import from_uniform, to_uniform
 from jaxkde._fitting import derived, shapes
+from jaxkde._fitting.compact import compact
 from jaxkde._fitting.state import State
 from jaxkde._front import conditionals, describing, record
 from jaxkde._front.arguments import ArgumentReader, read_shape, read_size
@@ -131,6 +132,7 @@ class KDE:
         self._ask.require_order("bandwidth")
         values = _if_valid(self._state.valid, self._working.bandwidth)
         if self._description.adaptive:
+            self._ask.require_rows("A bandwidth for each row")
             return values[..., : self._description.layout.rows].swapaxes(-1, -2)
         return values[..., 0]
 
@@ -172,6 +174,11 @@ class KDE:
         """The effective sample size that was given to `fit`, or None."""
         return self._state.tuning.size
 
+    @property
+    def is_compact(self) -> bool:
+        """Whether the fit has been through `compact`, and so has no rows."""
+        return self._state.is_compact
+
     def precise_bounds(self) -> np.ndarray:
         """Return `bounds` in float64 NumPy, with all their digits. Not under a trace."""
         self._ask.require_order("bounds")
@@ -190,6 +197,7 @@ class KDE:
         been spread about their place. A joint fit's conditional has its parent's rows, carried to
         the fixed values. Not under a trace.
         """
+        self._ask.require_rows("fitted_rows")
         self._ask.require_order("fitted_rows")
         checks.require_at_hand(self._state, "To see them all")
         at, on_device = self._working.model.fitted_rows(self._working.rows)
@@ -218,6 +226,7 @@ class KDE:
         A row's own kernel is left out, and the bandwidths and margins stay as they are. A mixture
         scores each row by the components that were fitted without its fold.
         """
+        self._ask.require_rows("loo_logpdf")
         logs = derived.left_out_log_pdf(self._working)
         return padding.trim(logs, (self._description.layout.rows,))
 
@@ -412,6 +421,8 @@ class KDE:
         """
         if not isinstance(refit, bool | np.bool_):
             raise ValueError(f"refit must be True or False; got {refit!r}.")
+        if refit:
+            self._ask.require_rows("A refit")
         kept = self._ask.axes(reading.each_axis(axes, self.names), "axes")
         return KDE(shapes.kept((derived.refit if refit else derived.marginal)(self._working, kept)))
 
@@ -459,6 +470,19 @@ class KDE:
         and a single value stands for all rows.
         """
         return conditionals.given(self._working, rows)
+
+    @_of_one_fit
+    def compact(self) -> "KDE":
+        """Return the same density without its rows, to save or to send. Not under a trace.
+
+        A mixture and margins need no rows. Kernels on up to three continuous axes get the fast
+        engine's table and centroids, and any others raise a `ValueError`.
+        """
+        if is_traced(self._state) or is_tracing():
+            raise ValueError("A compact fit's shapes depend on its rows, so make it outside jit.")
+        checks.require_at_hand(self._state, "To make it compact")
+        # Through the record, which leaves any mesh behind.
+        return self if self.is_compact else restore(record.to_record(compact(self._working)))
 
     def to_table(self, points: Any) -> dict[Name, np.ndarray]:
         """Return draws or modes as a dict of NumPy columns, by name or else by position.

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxkde._fitting.state import Selection, State, has_one_default_bandwidth
-from jaxkde._front import consistency
+from jaxkde._front import consistency, packing
 from jaxkde._input.checks import ENABLE_X64, require_at_hand
 from jaxkde._input.frame import Frame, Kinds, TwoFloat
 from jaxkde._input.layout import Layout
@@ -25,7 +25,7 @@ from jaxkde._transformed import record as transformed_record
 from jaxkde._transformed.model import Transformed
 
 FORMAT = "jaxkde"
-VERSION = 3
+VERSION = 4
 
 # Booleans in a file, and numbers in a fit.
 _FLAGS = "converged", "at_limit", "table_resolved"
@@ -52,7 +52,10 @@ def _version(header: Header) -> int:
     """Return the oldest version of the format that can hold a fit with this header.
 
     Version 2 adds warps, `adjust` and `effective_size`, and version 3 the mixture and the supports.
+    Version 4 adds compact fits, and lets a large fit store each of its arrays only once.
     """
+    if header.get("compact") or header.get("same") or header.get("even"):
+        return 4
     if header.get("mixture") or header.get("supports"):
         return 3
     return 2 if header.get("warp") or header.get("tuning") else 1
@@ -88,6 +91,7 @@ def _named(header: Header, description: Description) -> State:
         model=model,
         selection=model.estimate and Selection(prior, name("converged"), name("at_limit")),
         rows=named_rows(header) if header.get("joint") else None,
+        mean_bandwidth=name("mean_bandwidth") if header.get("compact") else None,
     )
 
 
@@ -146,6 +150,10 @@ def to_record(state: State) -> dict[str, np.ndarray]:
         header["ordered"] = False
     if description.layout.elements:
         header["elements"] = description.layout.elements
+    if description.count is not None:
+        header["count"] = description.count
+    if state.is_compact:
+        header["compact"] = True
     if description.tuned:
         header["tuned"] = True
     if description.warp is not None:
@@ -153,7 +161,7 @@ def to_record(state: State) -> dict[str, np.ndarray]:
     if state.rows is not None:
         header["source_bandwidth"] = state.rows.bandwidth is not None
     header |= {key: value for key, value in _of_supports(state).items() if value}
-    if state.tuning.size is not None or (state.tuning.adjust != 1).any():
+    if state.tuning.size is not None or any((x != 1).any() for x in state.tuning[::2]):
         header |= {"tuning": True, "effective_size": state.tuning.size is not None}
     names, values = jax.tree.leaves(_named(header, description)), jax.tree.leaves(state)
     arrays = dict(zip(names, values, strict=True)) | _implied(state)
@@ -164,6 +172,7 @@ def to_record(state: State) -> dict[str, np.ndarray]:
     if "tuning" not in header:
         del arrays["adjust"], arrays["copies"]
     header["shapes"] = {key: array.shape for key, array in arrays.items()}
+    header |= packing.pack(arrays, description.layout.rows)
     text = np.array(json.dumps(header))
     return {"format_version": np.array(_version(header)), "header": text, **arrays}
 
@@ -179,6 +188,8 @@ def from_record(record: Record) -> State:
         )
     if version < 1 or header["format"] != FORMAT:
         raise ValueError("its header names another format")
+
+    record = packing.unpacked(record, header)
 
     def read(key: str) -> np.ndarray:
         if key == "open_sides" and key not in header["shapes"]:
@@ -202,7 +213,9 @@ def from_record(record: Record) -> State:
         header["rows"], header["dimension"], names, header["flat"], ordered, supports, elements
     )
     # This comes first, since the header's numbers decide how much is built from here on.
-    consistency.check_shapes(layout, record["lower_high"].shape[-2], record["weights"].shape[-1])
+    has_rows = not header.get("compact") or "weights" in record
+    length = record["weights"].shape[-1] if has_rows else 1
+    consistency.check_shapes(layout, record["lower_high"].shape[-2], length)
     description = Description(
         layout=layout,
         selector=header["selector"],
@@ -212,6 +225,7 @@ def from_record(record: Record) -> State:
         double=record["taint"].dtype == np.float64,
         adaptive=header["adaptive"],
         unresolved_axes=tuple(header["unresolved_axes"]),
+        count=header.get("count"),
     )
     named = _named(header, description)
     if unread := set(header["shapes"]) - set(jax.tree.leaves(named)) - _implied_names(named):

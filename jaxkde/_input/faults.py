@@ -1,13 +1,12 @@
 """From what the pass over the data has counted, to an error that names the cause."""
 
-import itertools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkde._input.checks import ENABLE_X64, column
+from jaxkde._input.checks import ENABLE_X64, Names, column
 from jaxkde._input.frame import is_rounded
 from jaxkde._input.layout import Layout
 from jaxkde._input.numbers import Numeric
@@ -21,6 +20,26 @@ def require_rows(rows: int, fewest: int) -> None:
             f"data needs at least {fewest} rows with weight to choose a bandwidth or bounds "
             f"from, and has {rows}. With fewer, give the bounds and a bandwidth, and no warp."
         )
+
+
+def require_finite(missing: np.ndarray, infinite: np.ndarray, names: Names) -> None:
+    """Raise an error if any of these counts of each column's values is not 0."""
+    for counts, fault in [
+        (missing, "missing values (NaN, NA or masked). Drop or fill those rows"),
+        (infinite, "infinite values. Drop those rows"),
+    ]:
+        for axis in np.flatnonzero(counts).tolist():
+            raise ValueError(f"data {column(names, axis)} has {counts[axis]} {fault}.")
+
+
+def require_inside(
+    diagnostics: Diagnostics, values: Numeric, bounds: Numeric, layout: Layout
+) -> None:
+    """Raise an error for any value that its column's support does not have."""
+    for axis in np.flatnonzero(diagnostics.strays).tolist():
+        strays = _Strays.of(values if values.ndim == 1 else values[:, axis], None)
+        fault = _outside(strays, diagnostics.strays[axis], bounds[axis], layout.supports[axis])
+        raise ValueError(f"data {column(layout.names, axis)} has {fault}")
 
 
 class _Strays(NamedTuple):
@@ -86,13 +105,10 @@ def check(
         axis: _Strays.of(values if values.ndim == 1 else values[:, axis], weights)
         for axis in np.flatnonzero(diagnostics.strays).tolist()
     }
-    faults = (
-        "missing values (NaN, NA or masked). Drop or fill those rows",
-        "infinite values. Drop those rows",
-    )
-    for (kind, fault), axis in itertools.product(enumerate(faults), strays):
-        if strays[axis][kind]:
-            raise ValueError(f"data {column(names, axis)} has {strays[axis][kind]} {fault}.")
+    counts = np.zeros((2, layout.dimension), int)
+    for axis, own in strays.items():
+        counts[:, axis] = own.missing, own.infinite
+    require_finite(counts[0], counts[1], names)
     require_rows(int(diagnostics.rows), fewest)
     for axis, (lower, upper) in enumerate(bounds):
         name = f"data {column(names, axis)}"

@@ -1,6 +1,6 @@
 """From the caller's data, bounds and weights to a checked sample on the unit cube."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ from jaxkde._engine.sample import Sample, effective_size
 from jaxkde._input import checks, faults, padding, reading
 from jaxkde._input.bounds import check_bounds, goes_by_position, read_bounds, without_labels
 from jaxkde._input.checks import require, require_above
+from jaxkde._input.counts import Repeated, repeated
 from jaxkde._input.frame import Frame, is_rounded, split, working_type
 from jaxkde._input.kinds import even_edges
 from jaxkde._input.layout import Layout
@@ -23,14 +24,13 @@ from jaxkde._jax.devices import RowMesh
 from jaxkde._jax.tracing import is_traced
 from jaxkde._select import widths
 from jaxkde._select.bayes import Prior, default_alpha
-from jaxkde._ties.ties import stated_design_effect
 
 MAX_DIMENSION = 32
 
 
 @compiled
-def _prior(weights: jax.Array, most: Any, alpha: Any, beta: jax.Array) -> tuple[jax.Array, Prior]:
-    size = effective_size(weights) / stated_design_effect(weights, most)
+def _prior(weights: Any, design_effect: Any, alpha: Any, beta: Any) -> tuple[jax.Array, Prior]:
+    size = effective_size(weights) / design_effect
     prior = Prior(default_alpha(size) if alpha is None else alpha, beta[:, 0])
     return prior.mean, prior
 
@@ -59,6 +59,8 @@ class Observations:
     """Whether the data had more digits than the working type."""
     index: Any
     """The labels of the rows, if they had any."""
+    repeats: Repeated | None = None
+    """How the given rows were repeated, if they had counts."""
 
     @property
     def dtype(self) -> Any:
@@ -106,6 +108,7 @@ class Observations:
     def read_bandwidth(self, value: Any, what: str = "bandwidth", per_row: bool = True) -> Any:
         """Return the checked bandwidths, as `(d, 1)` or `(d, n)`."""
         (rows, dimension), names = self.layout.shape, self.layout.names
+        per_row &= self.repeats is None
         values, by_position = reading.read_by_axis(
             value, names, (rows, dimension), self.index, what
         )
@@ -131,13 +134,17 @@ class Observations:
             )
         return _of_width(self.sample, self.read_bandwidth(value, "Width", False), self.width)
 
-    def read_prior(self, alpha: Any, beta: Any, most: Any = None) -> tuple[jax.Array, Prior]:
+    def read_prior(
+        self, alpha: Any, beta: Any, design_effect: Any = 1.0
+    ) -> tuple[jax.Array, Prior]:
         """Return the prior's mean, and the prior."""
         alpha = None if alpha is None else self.read_scalar(alpha, 1.5, "alpha")
-        return _prior(self.sample.weights, most, alpha, self.read_bandwidth(beta, "beta", False))
+        return _prior(
+            self.sample.weights, design_effect, alpha, self.read_bandwidth(beta, "beta", False)
+        )
 
 
-def _require_shape(values: Any, dimension: int) -> None:
+def require_shape(values: Any, dimension: int) -> None:
     if not isinstance(values, dict):
         if values.ndim not in (1, 2):
             raise ValueError(f"data must have shape (n,) or (n, d); got {values.shape}.")
@@ -154,13 +161,13 @@ def _require_shape(values: Any, dimension: int) -> None:
 def _read(data: Any, bounds: Any, fewest_rows: int) -> tuple[Numeric, Numeric, Layout, Any]:
     """Return the values, the bounds, the layout, and the labels of the rows."""
     unread, ordered = reading.open_data(data, MAX_DIMENSION), not reading.may_be_sorted(data)
-    _require_shape(unread.source.values, unread.dimension)
+    require_shape(unread.source.values, unread.dimension)
     bounds = without_labels(bounds, unread.names)
     if not ordered and goes_by_position(bounds, unread.names):
         raise ValueError(reading.unordered("bounds", unread.names))
     bounds, supports = read_bounds(bounds, unread.names, unread.dimension)
     values = unread.read(supports, "data")
-    _require_shape(values, unread.dimension)
+    require_shape(values, unread.dimension)
     if values.ndim == 1 and not unread.flat:
         raise ValueError("data must have a column of values for each name; got single numbers.")
     faults.require_rows(len(values), fewest_rows)
@@ -178,6 +185,7 @@ def observe(
     weights: Any,
     *,
     log_weights: Any = None,
+    counts: Any = None,
     fewest_rows: int = 1,
     varying: bool = False,
     margin: Any = None,
@@ -189,7 +197,7 @@ def observe(
     `varying` rejects constant columns. With a `margin`, open sides of the bounds are estimated;
     with `keep_open`, they stay open.
     """
-    values, bounds, layout, index = _read(data, bounds, fewest_rows)
+    values, bounds, layout, index = _read(data, bounds, fewest_rows if counts is None else 1)
     dtype = working_type(values)
     edges = even_edges(label_counts(layout.supports), dtype)
     check_bounds(bounds, layout.names, may_be_open=margin is not None or keep_open)
@@ -202,7 +210,11 @@ def observe(
         weights = from_log_weights(log_weights, layout.rows, index)
     if weights is not None:
         weights = over_largest(read_weights(weights, layout.rows, index), dtype)
-    row_mesh = RowMesh.of(mesh, values)
+    row_mesh, repeats = RowMesh.of(mesh, values), None
+    if counts is not None:
+        repeats = repeated(counts, weights, layout.rows, index, dtype)
+        values = (jnp.asarray(values) if is_traced(repeats.rows) else values)[repeats.rows]
+        weights, layout = repeats.weights, replace(layout, rows=len(values))
     traced = is_traced(values)
     length = (
         row_mesh.length(layout.rows)
@@ -229,5 +241,26 @@ def observe(
     else:
         valid, seen = True, jax.device_get(diagnostics)
         faults.check(seen, (values, bounds, weights), layout, fewest_rows, varying)
-    rounded = is_rounded(values, dtype)
-    return Observations(layout, frame, open_sides, width, sample, valid, seen, rounded, index)
+    rounded, valid = is_rounded(values, dtype), valid & (repeats is None or repeats.valid)
+    return Observations(
+        layout, frame, open_sides, width, sample, valid, seen, rounded, index, repeats
+    )
+
+
+def check_chunk(data: Any, bounds: Any) -> None:
+    """Raise the error for any finite value that the bounds exclude. A chunk may be constant."""
+    values, bounds, layout, _ = _read(data, bounds, 1)
+    check_bounds(bounds, layout.names, may_be_open=True)
+    dtype, length = working_type(values), padding.stored_length(layout.rows, False)
+    open_sides = abs(bounds) == np.inf
+    *_, diagnostics = rescale(
+        split(values, dtype, "data", length, "edge"),
+        None,
+        np.int32(layout.rows),
+        Frame.of(bounds, dtype, kinds_of(layout.supports)),
+        None,
+        open_sides.astype(dtype) if open_sides.any() else None,
+        RowMesh(),
+        even_edges(label_counts(layout.supports), dtype),
+    )
+    faults.require_inside(jax.device_get(diagnostics), values, bounds, layout)

@@ -162,12 +162,16 @@ class Unread(NamedTuple):
         return read[0] if self.flat else _stacked(read, what)
 
 
-def open_data(data: Any, most_columns: int) -> Unread:
+def refuse_path(data: Any) -> None:
     if isinstance(data, str):
         raise ValueError(
             f"data is the str {data!r}, which is no array or table. If it is a path, read the file "
             "first, as with pandas.read_csv or polars.read_parquet."
         )
+
+
+def open_data(data: Any, most_columns: int) -> Unread:
+    refuse_path(data)
     source = tables.read(data, "data")
     if not source.is_table and (source.name is None or source.values.ndim < 2):
         return Unread(source, (source.name,) if source.name else None, source.values.ndim == 1)

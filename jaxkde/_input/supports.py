@@ -13,7 +13,7 @@ from jaxkde._kernels.mixed import Kind
 Label = str | int | float | bool
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """Return Python's own number or text for a NumPy scalar, since that hashes and can be saved."""
     return value.item() if hasattr(value, "item") and np.ndim(value) == 0 else value
 
@@ -32,7 +32,7 @@ class Periodic:
     kind = Kind.CIRCLE
 
     def __post_init__(self) -> None:
-        vars(self).update(lower=_plain(self.lower), upper=_plain(self.upper))
+        vars(self).update(lower=plain(self.lower), upper=plain(self.upper))
 
     def ends(self, where: str) -> tuple[float, float]:
         if not (_is_number(self.lower) and _is_number(self.upper) and self.lower < self.upper):
@@ -53,7 +53,7 @@ class Integers:
     kind = Kind.INTEGER
 
     def __post_init__(self) -> None:
-        vars(self).update(lower=_plain(self.lower), upper=_plain(self.upper))
+        vars(self).update(lower=plain(self.lower), upper=plain(self.upper))
 
     def ends(self, where: str) -> tuple[float, float]:
         lower = -math.inf if self.lower is None else self.lower
@@ -84,7 +84,7 @@ class Categories:
     def __init__(self, labels: Iterable[Label]) -> None:
         if isinstance(labels, str | set | frozenset) or not isinstance(labels, Iterable):
             raise ValueError(f"Categories takes a list of labels, in an order; got {labels!r}.")
-        vars(self)["labels"] = tuple(map(_plain, labels))
+        vars(self)["labels"] = tuple(map(plain, labels))
 
     def ends(self, where: str) -> tuple[float, float]:
         seen = set()

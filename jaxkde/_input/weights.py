@@ -14,7 +14,7 @@ from jaxkde._jax.compiling import compiled
 _RULE = "weights must be finite and not negative"
 
 
-def _one_per_row(weights: Any, rows: int, index: Any, what: str) -> Numeric:
+def one_per_row(weights: Any, rows: int, index: Any, what: str) -> Numeric:
     source = tables.read(weights, what)
     values = source.along(index, what)
     if source.is_table:
@@ -29,7 +29,7 @@ def _one_per_row(weights: Any, rows: int, index: Any, what: str) -> Numeric:
 
 def read_weights(weights: Any, rows: int, index: Any) -> Numeric:
     """Return the checked weights of so many rows, which have this `index` if they have one."""
-    values = _one_per_row(weights, rows, index, "weights")
+    values = one_per_row(weights, rows, index, "weights")
     require(lambda w: (w >= 0) & (w < np.inf), values, _RULE)
     return values
 
@@ -39,7 +39,7 @@ def read_signed_weights(weights: Any, rows: int, index: Any, dtype: Any) -> tupl
     if weights is None:
         return np.ones(rows, dtype), True
     with np.errstate(over="ignore"):
-        values = _one_per_row(weights, rows, index, "weights").astype(dtype)
+        values = one_per_row(weights, rows, index, "weights").astype(dtype)
     return values, require(lambda w: abs(w) < np.inf, values, f"weights must be finite in {dtype}")
 
 
@@ -76,9 +76,14 @@ def over_largest(weights: Numeric, dtype: Any) -> Numeric:
         return (weights / (weights.max() or 1)).astype(dtype, copy=False)
 
 
-def from_log_weights(log_weights: Any, rows: int, index: Any) -> Numeric:
-    logs = _one_per_row(log_weights, rows, index, "log_weights")
+def read_log_weights(log_weights: Any, rows: int, index: Any) -> Numeric:
+    logs = one_per_row(log_weights, rows, index, "log_weights")
     require(lambda x: x < np.inf, logs, "log_weights must be finite, or -inf for an absent row")
+    return logs
+
+
+def from_log_weights(log_weights: Any, rows: int, index: Any) -> Numeric:
+    logs = read_log_weights(log_weights, rows, index)
     require(lambda x: x > -np.inf, logs.max(), "log_weights must have a finite largest value")
     if isinstance(logs, jax.Array):
         return jnp.exp(logs - jax.lax.stop_gradient(logs.max()))

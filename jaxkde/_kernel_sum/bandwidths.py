@@ -43,7 +43,7 @@ def by_rule(settings: Settings, sample: Sample) -> Choice:
     if settings.description.warp is not None:
         # A warp has spread whole numbers over their cells, and a mixture its labels too.
         kinds = tuple(Kind.INTERVAL if kind == Kind.INTEGER else kind for kind in kinds)
-    return Choice(widths.scott(sample, settings.size, kinds))
+    return Choice(widths.scott(sample, settings.size, settings.gain, kinds))
 
 
 def search(settings: Settings, sample: Sample, tied: Ties, masses: PointMasses | None) -> Choice:

@@ -37,7 +37,7 @@ def _warn_of_point_masses(masses: PointMasses, names: Names) -> None:
 
 def find_ties(sample: Sample, width: Array, settings: Settings) -> tuple[Ties, PointMasses | None]:
     """Return what is known of the equal values, and any point masses, of which it warns."""
-    tied = ties.find(sample, width)._replace(most=settings.size)
+    tied = ties.find(sample, width)._replace(most=settings.size, gain=settings.gain)
     if not settings.maybe_on_bound and np.all(concrete(tied.profile.point_mass, 0) < 0):
         return tied, None
     masses = point_masses.find(sample, tied)

@@ -95,6 +95,8 @@ class KernelSum(NamedTuple):
         """
 
         def over(kernels: Kernels, squares: Array) -> Array:
+            # Rows that stand for more have weights that count those, all of one mean weight.
+            squares = jnp.where(design_effect < 1, kernels.weights * squares.sum(), squares)
             masses = sums.row_masses(kernels._replace(weights=jnp.ones_like(squares)))
             masses *= jnp.exp(-self.estimate.log_normalizer)
             return safe_sqrt(sums.relative_variance(at, kernels, masses, squares) * design_effect)
@@ -138,7 +140,7 @@ class KernelSum(NamedTuple):
 
     def mass_above(self, box: Unit) -> Float[Array, " m"]:
         # The kernel is symmetric, so this is the cdf of the mirrored estimate.
-        kernels, _, values, _ = self.estimate
+        kernels, _, values, *_ = self.estimate
         kernels = kernels._replace(at=kernels.at.mirrored)
         values = values and table.mirrored(values)
         mirrored = KernelSum(self.estimate._replace(kernels=kernels, table=values))
@@ -182,7 +184,7 @@ class KernelSum(NamedTuple):
     def integrated(self, kept: Index, result: Description) -> "KernelSum":
         """Return the sum with all but the `kept` axes integrated out."""
         dropped = np.setdiff1d(np.arange(self.dimension), kept)
-        return _normalised(marginal(self.estimate.kernels, kept, dropped), result)
+        return self._normalised(marginal(self.estimate.kernels, kept, dropped), result)
 
     def given(
         self, kept: Index, fixed: Index, at: Unit, weights: Array | None, result: Description
@@ -190,7 +192,12 @@ class KernelSum(NamedTuple):
         """Return the sum given weighted points of the `fixed` axes, and `conditional`'s log sum."""
         each = np.ones(1, at.u.dtype) if weights is None else weights
         kernels, log_total = conditional(self.estimate.kernels, kept, fixed, at, each)
-        return _normalised(kernels, result), log_total
+        return self._normalised(kernels, result), log_total
+
+    def _normalised(self, kernels: Kernels, result: Description) -> "KernelSum":
+        """Return the sum of these kernels, which are this one's rows on other axes."""
+        new = normalise(_of_own_kinds(kernels, result), result.method, None)
+        return KernelSum(new._replace(multiplicity=self.estimate.multiplicity))
 
     def kernels_of(self, axes: Index, result: Description) -> Kernels:
         """Return the kernels of these axes alone, with the weights as they are."""
@@ -204,10 +211,6 @@ def _of_own_kinds(kernels: Kernels, result: Description) -> Kernels:
     return kernels._replace(
         kernel=mixed.for_kinds(kernels.kernel, kinds_of(result.layout.supports))
     )
-
-
-def _normalised(kernels: Kernels, result: Description) -> KernelSum:
-    return KernelSum(normalise(_of_own_kinds(kernels, result), result.method, None))
 
 
 @hot

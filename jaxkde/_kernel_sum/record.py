@@ -12,8 +12,10 @@ from jaxkde._model.record import Header, name, named_unit
 
 def header_of(model: KernelSum) -> Header:
     """Return the entries of the header that say which arrays this model has."""
-    kernels, _, table, resolved = model.estimate
+    kernels, _, table, resolved, multiplicity = model.estimate
     entries = {"table": table is not None, "table_flag": resolved is not None}
+    if multiplicity is not None:
+        entries["centroids"] = True
     kinds = getattr(kernels.kernel, "present", ())
     return {**entries, "kernel_kinds": kinds} if kinds else entries
 
@@ -42,5 +44,6 @@ def named(header: Header) -> KernelSum:
         log_normalizer=name("log_normalizer"),
         table=table if header["table"] else None,
         resolved=name("table_resolved") if header["table_flag"] else None,
+        multiplicity=name("multiplicity") if header.get("centroids") else None,
     )
     return KernelSum(estimate)

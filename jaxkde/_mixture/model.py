@@ -42,7 +42,7 @@ from jaxkde._mixture import (
 from jaxkde._mixture.gaussians import FOLDS, Gaussians
 from jaxkde._mixture.transforms import Probit
 from jaxkde._model import model
-from jaxkde._model.fitted import Fitted, KeptRows, Settings
+from jaxkde._model.fitted import Fitted, KeptRows, Settings, after_fixed
 from jaxkde._model.model import Climber, Density, pointwise_grid
 from jaxkde._warp import integrals
 from jaxkde._warp.axes import Axes
@@ -292,11 +292,12 @@ class Mixture(Transport):
         return Mixture(axes, self.row_mesh, gaussians), rows, fixed
 
     def _reordered(self, order: Index, at: Unit | None, rows: KeptRows | None) -> Fitted:
-        whole, rows, at = cast(KeptRows, rows).reordered(self, order, at)
-        return Fitted(cast(Mixture, whole).given_first(at), rows)
+        whole, _, fixed = self.unconditional(cast(Rows, None))
+        order, at = after_fixed(fixed, order, at)
+        return Fitted(whole.take(order).given_first(at), rows and rows.take(order))
 
     def marginal(self, kept: Index, settings: Settings, rows: KeptRows | None) -> Fitted:
-        return Fitted(self.take(kept)) if rows is None else self._reordered(kept, None, rows)
+        return self._reordered(kept, None, rows)
 
     def conditional(
         self, kept: Index, fixed: Index, at: Unit, settings: Settings, rows: KeptRows | None

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -40,6 +41,8 @@ class Description:
     """Whether each row has a bandwidth of its own."""
     unresolved_axes: tuple[int, ...] = ()
     """Where float32 cannot tell apart the values in data units."""
+    count: int | None = None
+    """The number of rows that the fit stands for, if it holds fewer."""
 
 
 class Tuning(NamedTuple):
@@ -48,7 +51,14 @@ class Tuning(NamedTuple):
     adjust: Float[Array, ""]
     size: Float[Array, ""] | None
     design_effect: Float[Array, ""]
-    """The design effect that this size implies."""
+    """The design effect that this size implies. It is below 1 if the rows stand for more."""
+
+    @property
+    def gain(self) -> Array | None:
+        """Return how many independent rows each stands for, or None if that is known to be 1."""
+        if np.all(concrete(self.design_effect, 0) >= 1):
+            return None
+        return 1 / jnp.minimum(self.design_effect, 1)
 
     @property
     def stretch(self) -> Array | None:
@@ -68,6 +78,8 @@ class Settings:
     """The effective sample size that the caller has stated."""
     optimizer: Optimizer | None = field(default=None, metadata={"static": True})
     maybe_on_bound: bool = field(default=True, metadata={"static": True})
+    gain: Array | None = None
+    """The number of independent rows that each stands for. None is 1."""
 
     def adjusted(self, bandwidth: Array) -> Array:
         """Return the bandwidths times `adjust**2`, since a kernel's width goes by their root."""
@@ -102,10 +114,16 @@ class KeptRows(NamedTuple):
         has fixed come before them, and the last result has the values of both.
         """
         warp, rows, fixed = warp.unconditional(self.rows)
-        if fixed is not None:
-            order = np.append(np.arange(len(fixed.u)), len(fixed.u) + order)
-            at = fixed if at is None else concatenate([fixed, at])
+        order, at = after_fixed(fixed, order, at)
         return warp.take(order), self._replace(rows=rows).take(order), at
+
+
+def after_fixed(fixed: Unit | None, order: Index, at: Unit | None) -> tuple[Index, Unit | None]:
+    """Return an order of all axes and the values of the first, with those already `fixed` first."""
+    if fixed is None:
+        return order, at
+    order = np.append(np.arange(len(fixed.u)), len(fixed.u) + order)
+    return order, fixed if at is None else concatenate([fixed, at])
 
 
 class Fitted(NamedTuple):

@@ -73,6 +73,10 @@ def _set_up(
     size = effective_size(untied.weights) / design_effect
     floor = tie_rules.rounding_floor(sample, ties.cell, size)
     limits = Range.of(sample.kernel, ties.profile.extent, size, floor).for_rows(stated)
+    if ties.gain is not None:
+        noise = ties.with_gain(design_effect) / design_effect
+        sees_all = len(ties.cell) <= table.MAX_DIMENSION or not fast
+        limits = limits.for_even_rows(noise) if sees_all else limits.for_rows(noise)
     binned = partial(
         binned_risk, untied, design_effect, ties.profile.quantiles, limits.pilot, limits.narrowest
     )

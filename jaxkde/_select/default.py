@@ -95,14 +95,12 @@ class _Line(NamedTuple):
 @compiled
 def _bin_line(sample: Sample, untied: Sample, ties: Ties, design_effect: Array | None) -> _Line:
     profile = ties.profile
-    design_effect = (
-        ties.design_effect(untied.weights) if design_effect is None else design_effect
-    )[0]
-    design_effect = jnp.maximum(
-        design_effect, tie_rules.stated_design_effect(untied.weights, ties.most)
-    )
-    size = _size(untied, design_effect)
+    if design_effect is None:
+        design_effect = ties.with_stated(ties.design_effect(untied.weights), untied.weights)
+    size = _size(untied, design_effect[0])
     limits = _range(sample, ties, size, _UCV_NARROWING)
+    limits = limits.for_even_rows(jnp.minimum(design_effect[0], 1), _EXTRA_VARIANCE)
+    design_effect = jnp.maximum(design_effect[0], 1)
     pilot = jnp.maximum(limits.pilot, jax.lax.stop_gradient(limits.floor))
     risk, resolved = binned_risk(untied, design_effect, profile.quantiles, pilot, limits.narrowest)
     limits = limits._replace(narrowest=jnp.maximum(limits.narrowest, resolved))
@@ -140,7 +138,7 @@ class Subsample(NamedTuple):
 @compiled
 def _subsample(sample: Sample, ties: Ties, set_aside: Array | None) -> Subsample:
     chosen, index = representatives(sample, SUBSAMPLE)
-    recorded = Recorded.of(chosen.at, ties, ties.duplicates.by_axis)
+    recorded = Recorded.of(chosen.at, ties, ties.with_gain(ties.duplicates.by_axis))
     size = recorded.size(sample.weights)
     size = size if ties.most is None else jnp.minimum(size, ties.most)
     return Subsample(

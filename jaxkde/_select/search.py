@@ -91,6 +91,15 @@ class Range(NamedTuple):
         """
         return self._replace(scaling=self.scaling * ratio ** (2 / (len(self.floor) + 4)))
 
+    def for_even_rows(self, noise: Array, extra: float = 0) -> "Range":
+        """Return the range for UCV on rows that have only this part of a random sample's `noise`.
+
+        Leaving a row out of such even rows leaves a hole. For the noise that they lack, UCV then
+        counts `2**(1 + d/2)` times the variance, beside any `extra` times that it counts anyway.
+        """
+        counted = noise + (1 - noise) * 2 ** (1 + len(self.floor) / 2) + extra
+        return self.for_rows(noise * (1 + extra) / counted)
+
     def narrowed(self, narrowing: float) -> "Range":
         """Return the range whose result is lower in log h by `narrowing / (d + 4)`."""
         return self.for_rows(math.exp(-narrowing / 2))

@@ -28,17 +28,21 @@ def of_width(kernel: Kernel, at: Unit, deviation: Float[Array, "d 1"]) -> Float[
 
 
 @partial(compiled, static="kinds")
-def scott(sample: Sample, most: Array | None, kinds: tuple[Kind, ...]) -> Float[Array, "d 1"]:
+def scott(
+    sample: Sample, most: Array | None, gain: Array | None, kinds: tuple[Kind, ...]
+) -> Float[Array, "d 1"]:
     """Return the bandwidths whose kernels have, on average, the width of Scott's (1992) rule.
 
     That is each axis' standard deviation times `n**(-1 / (d + 4))`, for an effective sample size
-    `n` of at `most` so many. Labels have no spread, and get the narrowest kernel that a search may.
+    `n`, of at `most` so many after the rows' `gain`.
+    Labels have no spread, and get the narrowest kernel that a search may.
     """
 
     def mean(x: Array) -> Array:
         return (x * sample.weights).sum(axis=-1, keepdims=True)
 
     size, of_axes = effective_size(sample.weights), np.array(kinds)[:, None]
+    size = size if gain is None else size * gain
     size = size if most is None else jnp.minimum(size, most)
     centre = sample.at.map(mean)
     offsets = difference(centre, sample.at)

@@ -1,5 +1,6 @@
 """What sorting finds among the rows: equal values, duplicates and point masses."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +24,8 @@ SORTED_ROWS = 8192
 FURTHEST_MOVE = 0.01
 # If the sorted rows of a large sample have fewer equal values, those are not worth spreading.
 _NEGLIGIBLE_TIES = 0.02
+# A kernel of half a cell leaves a comb of about 2%, which is under the noise of so many rows.
+_ROWS_THAT_HIDE_A_COMB = 10_000
 
 
 class Ties(NamedTuple):
@@ -38,6 +41,18 @@ class Ties(NamedTuple):
     duplicates: Duplicates
     most: Float[Array, ""] | None = None
     """The effective sample size that the caller has stated, if any."""
+    gain: Float[Array, ""] | None = None
+    """The number of independent rows that each stands for, as a summary's rows do."""
+
+    def with_stated(self, found: Array, weights: Float[Array, " n"]) -> Array:
+        """Return the design effect that was `found`, with the stated size and the `gain`."""
+        if self.most is not None:
+            found = jnp.maximum(found, stated_design_effect(weights, self.most))
+        return self.with_gain(found)
+
+    def with_gain(self, found: Array) -> Array:
+        """Return the design effect after the `gain`. What duplicates add to 1 does not shrink."""
+        return found if self.gain is None else found - 1 + 1 / self.gain
 
     def in_point_mass(self, at: Unit) -> Bool[Array, "d n"]:
         return key(at) == self.profile.point_mass[:, None]
@@ -135,9 +150,12 @@ def move_off_bounds(at: Unit, distance: Array) -> Unit:
 def rounding_floor(sample: Sample, cell: Float[Array, " d"], size: Array) -> Float[Array, " d"]:
     """Return the least bandwidth that hides the comb of rounded values.
 
+    The comb falls exponentially with the bandwidth and the noise as a power of the size, so for
+    many rows the floor grows with the log of their number.
     The kernel's own least bandwidth for this effective sample `size` is added.
     """
     (at, weights, _, kernel), cell = sample, cell[:, None]
     comb = 0.3 * cell**2 / (kernel.variance(at) + jnp.where(cell > 0, cell, 1))
+    comb *= jnp.maximum(jnp.log(size) / math.log(_ROWS_THAT_HIDE_A_COMB), 1)
     own = kernel.narrowest(at, jnp.full_like(cell, size))
     return (weights * (comb + own)).sum(axis=-1)

@@ -168,6 +168,7 @@ class Cube(NamedTuple):
         if (old := self.kernels) is None:
             return self
         estimate = Estimate(old.kernels_of(kept, result), old.estimate.log_normalizer)
+        estimate = estimate._replace(multiplicity=old.estimate.multiplicity)
         return self._replace(kernels=KernelSum(estimate))
 
     def marginal(self, kept: Index, result: Description) -> "Cube":

@@ -12,6 +12,7 @@ from jaxkde._jax.compiling import in_steps
 from jaxkde._jax.tracing import concrete, if_concrete
 from jaxkde._kernel_sum.fitting import find_ties
 from jaxkde._mixture import fitting as mixture_fitting
+from jaxkde._mixture.components import MOST_ROWS
 from jaxkde._model.fitted import Fitted, Settings
 from jaxkde._select.search import Choice
 from jaxkde._ties.ties import Ties
@@ -61,6 +62,9 @@ def fit(
     del spread
     _warn_of_margins(axes, tied, layout.names)
     warp = Transport(axes, sample.row_mesh)
+    if joint and untied and layout.rows > MOST_ROWS:
+        # No values are equal, which the linked rows show as well, and with no memory of their own.
+        rows = rows._replace(recorded=rows.recorded._replace(at=rows.sample.at))
     if joint:
         mixture_fitting.check_rows(sample, rows.size, layout.names)
         warp = mixture_fitting.fit(axes, rows, settings)

@@ -5,6 +5,7 @@ Rosenblatt transform.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -28,6 +29,7 @@ from jaxkde._model.climbing import WarpClimber
 from jaxkde._model.fitted import Fitted, FittedModel, KeptRows, Settings
 from jaxkde._model.model import Climber, Density, log_pdf, pointwise_grid
 from jaxkde._select.search import Choice
+from jaxkde._ties.ties import Recorded
 from jaxkde._transformed import moments, placing
 from jaxkde._transformed.cube import Cube
 from jaxkde._warp import integrals
@@ -169,7 +171,8 @@ class Transformed(NamedTuple):
         return Transformed(warp, self.cube._replace(kernels=None))
 
     def marginal(self, kept: Index, settings: Settings, rows: KeptRows | None) -> Fitted:
-        if rows is not None:
+        is_first = np.array_equal(kept, np.arange(len(kept)))
+        if rows is not None or (self.warp.joint and not is_first):
             return self._reordered(kept, None, settings, rows)
         cube = self.cube.marginal(kept, settings.description)
         return Fitted(Transformed(self.warp.take(kept), cube))
@@ -177,20 +180,22 @@ class Transformed(NamedTuple):
     def conditional(
         self, kept: Index, fixed: Index, at: Unit, settings: Settings, rows: KeptRows | None
     ) -> Fitted:
-        if rows is not None and fixed[-1] > kept[0]:
+        if self.warp.joint and fixed[-1] > kept[0]:
             return self._reordered(np.append(fixed, kept), at, settings, rows)
         locate = partial(self.warp.fixed_on_cube, fixed, at)
         cube = self.cube.conditional(kept, fixed, locate, settings.description)
         return Fitted(Transformed(self.warp.given(kept, at), cube), rows)
 
     def _reordered(
-        self, order: Index, at: Unit | None, settings: Settings, rows: KeptRows
+        self, order: Index, at: Unit | None, settings: Settings, rows: KeptRows | None
     ) -> Fitted:
         """Return a joint fit with its axes in this `order`, and the first ones fixed `at` a point.
 
         The mixture's part is exact. Kernels stand on a cube that depends on the order of the axes,
         and so are placed anew, by the fit's own rule.
         """
+        if rows is None:
+            return self._reordered_centroids(order, at, settings)
         warp, rows, at = rows.reordered(self.warp, order, at)
         count = 0 if at is None else len(at.u)
         fixed, free = np.split(np.arange(warp.dimension), [count])
@@ -206,6 +211,18 @@ class Transformed(NamedTuple):
         new = behind(warp, own, settings, rows.given)
         return new if at is None else new.model.conditional(free, fixed, at, settings, new.rows)
 
+    def _reordered_centroids(self, order: Index, at: Unit | None, settings: Settings) -> Fitted:
+        """Return `_reordered` for a compact fit, whose centroids and bandwidths stand in."""
+        estimate, warp = (
+            cast(Estimate, self.estimate),
+            replace(cast(Mixture, self.warp), parent=None),
+        )
+        rows = KeptRows(
+            _off_cube(warp.simplified(), estimate), settings.unadjusted(estimate.kernels.bandwidth)
+        )
+        new = self._replace(warp=warp)._reordered(order, at, settings, rows).model
+        return Fitted(new.map_estimate(lambda x: x._replace(multiplicity=estimate.multiplicity)))
+
     def fitted_rows(self, rows: KeptRows | None) -> tuple[Unit, Float[Array, " n"]]:
         at, weights = cast(KernelSum, self.cube.kernels).fitted_rows(None)
         return self.warp.rows_in_frame(rows and rows.rows, at), weights
@@ -220,6 +237,15 @@ class Transformed(NamedTuple):
         else:
             of_warp = log_pdf(Transformed(self.warp, self.cube._replace(kernels=None)), frame, at)
         return of_warp + self.cube.left_out_log_pdf(len(of_warp))
+
+
+@compiled
+def _off_cube(warp: Transport, estimate: Estimate) -> Rows:
+    """Return the centroids of a compact fit as rows of the warp's box."""
+    sample, ones = estimate.kernels.sample, jnp.ones_like(warp.axes.size)
+    at = warp.rosenblatt(sample.at, True)
+    size = 1 / (sample.weights**2 / cast(Array, estimate.multiplicity)).sum()
+    return Rows(sample._replace(at=at), Recorded(at, ones, ones, ones), size)
 
 
 @compiled

@@ -121,7 +121,7 @@ def place_kernels(
     elif settings.description.selector == "scott":
         chosen = bandwidths.by_rule(settings, placed())
     else:
-        ties = residual.find_ties(placed())._replace(most=settings.size)
+        ties = residual.find_ties(placed())._replace(most=settings.size, gain=settings.gain)
         chosen = bandwidths.search(settings, placed(), ties, None)
     if warp.axes.cells is not None and rows.sample.kernel.continuous:
         chosen = _flat_on_labels(chosen, warp.axes.cells.categorical)

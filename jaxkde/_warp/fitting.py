@@ -84,11 +84,7 @@ def _place(
 def _link(sample: Sample, ties: Ties, spread: Spread | None, open_sides: Array) -> _Linked:
     at, weights, row_mesh, _ = sample
     at = at if spread is None else spread.at
-    design_effect, smooth = ties.design_effect(weights), weights[None]
-    if ties.most is not None:
-        design_effect = jnp.maximum(
-            design_effect, tie_rules.stated_design_effect(weights, ties.most)
-        )
+    design_effect, smooth = ties.with_stated(ties.design_effect(weights), weights), weights[None]
     in_masses = None if spread is None else spread.in_masses
     if in_masses is not None:
         smooth = jnp.where(in_masses.anywhere, 0, weights)

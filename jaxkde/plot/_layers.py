@@ -24,6 +24,8 @@ class Layer(NamedTuple):
         """Return the density of some of the columns, smoothed for those alone if `refit`."""
         kde, kept = self.kde, [self.axes[k] for k in shown]
         keys = [kde.names[k] for k in kept] if kde.names else kept
+        if kde.is_compact:
+            return kde.marginal(keys, refit=bool(refit))
         if kde.warp == "joint":
             # The fit itself has warned of its data.
             with warnings.catch_warnings(action="ignore", category=KDEWarning):

@@ -87,10 +87,11 @@ def density(
     (x,), values = _view.values_in_view(kde, size)
     place = _along(ax, kde)
     (curve,) = ax.plot(place(x), values, **line)
-    rows, weights = _view.rows_of(kde, data)
-    is_circle = isinstance(kde.supports[0], Periodic)
-    edges = _bin_edges(x, rows[:, 0] % np.ptp(x) if is_circle else rows[:, 0], is_circle)
-    rows = edges[0] + (rows - edges[0]) % np.ptp(x) if is_circle else rows
+    if histogram or rug:
+        rows, weights = _view.rows_of(kde, data)
+        is_circle = isinstance(kde.supports[0], Periodic)
+        edges = _bin_edges(x, rows[:, 0] % np.ptp(x) if is_circle else rows[:, 0], is_circle)
+        rows = edges[0] + (rows - edges[0]) % np.ptp(x) if is_circle else rows
     if histogram:
         heights = weights / (weights.sum() * (edges[1] - edges[0]))
         ax.hist(place(rows[:, 0]), place(edges).tolist(), weights=heights, color="0.87", zorder=0)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -16,6 +17,8 @@ LEVELS = (0.5, 0.8, 0.95)
 # A column's name is text, whatever signs of TeX it holds.
 PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 _MOST_MARKS = 2000
+# Enough to place the thousandth of each tail.
+_DRAWS = 16384
 
 
 def require_dimension(kde: KDE, dimension: int, picture: str) -> None:
@@ -54,6 +57,14 @@ def rows_of(kde: KDE, data: Any = None) -> tuple[np.ndarray, np.ndarray]:
     return rows[visible], weights[visible]
 
 
+def _typical_rows(kde: KDE) -> tuple[np.ndarray, np.ndarray]:
+    """Return the fitted rows and their weights, or draws if the fit is compact."""
+    if not kde.is_compact:
+        return rows_of(kde)
+    draws = np.asarray(kde.sample(jax.random.key(0), _DRAWS), np.float64)
+    return draws.reshape(_DRAWS, -1), np.ones(_DRAWS)
+
+
 def marks_of(rows: np.ndarray) -> np.ndarray:
     return rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_MARKS)).astype(int)]
 
@@ -68,7 +79,7 @@ def _reach_of_kernels(kde: KDE) -> np.ndarray:
 
 def _bulk(kde: KDE) -> np.ndarray:
     """Return the range of nearly all rows, without so much tail that the middle is lost."""
-    rows, weights = rows_of(kde)
+    rows, weights = _typical_rows(kde)
     probabilities = [0.001, 0.05, 0.95, 0.999]
     least, low, high, most = np.quantile(
         rows, probabilities, 0, weights=weights, method="inverted_cdf"
@@ -88,7 +99,7 @@ def limits(kde: KDE) -> np.ndarray:
 
 def views(kde: KDE) -> np.ndarray:
     """Return the range `(d, 2)` to show: the bounds, or less where the density is far from one."""
-    bounds, view = limits(kde), _bulk(kde) if kde.warp else _reach_of_kernels(kde)
+    bounds, view = limits(kde), _bulk(kde) if kde.warp or kde.is_compact else _reach_of_kernels(kde)
     view = np.where(discrete(kde)[:, None], np.round(view) + np.array([-0.5, 0.5]), view)
     whole = np.array([[isinstance(own, Periodic | Categories)] for own in kde.supports])
     return np.where(whole | ((view - bounds) * [1, -1] < 0.3 * np.diff(view)), bounds, view)

@@ -216,8 +216,8 @@ def test_the_callers_arrays_may_be_overwritten_at_once(monkeypatch, count):
     [
         ({"data": Path("rows.csv")}, "data is a .*Path.*Read the file first"),
         ({"data": "rows.csv"}, "data is the str 'rows.csv'.*read the file first"),
-        ({"data": (row for row in ROWS)}, r"data is a generator.*list\(\)"),
-        ({"data": pa.table({"a": [1]}).to_reader()}, r"RecordBatchReader.*\.read_all\(\)"),
+        ({"bandwidth": (x for x in [1, 2])}, r"bandwidth is a generator.*list\(\)"),
+        ({"weights": pa.table({"a": [1]}).to_reader()}, r"RecordBatchReader.*\.read_all\(\)"),
         ({"data": stats.CensoredData([1, 2], right=[3])}, "CensoredData.*observed ones"),
         ({"data": pl.DataFrame({"v": [[1], [1, 2]]})}, "'v' holds lists of unequal shapes"),
         ({"weights": iter(WEIGHTS)}, "weights is a .*iterator"),
@@ -234,6 +234,6 @@ def test_an_error_names_the_cause(change, message):
 @each({"DuckDB": lambda x: duckdb.from_df(x), "polars": lambda x: pl.from_pandas(x).lazy()})
 def test_the_advice_for_a_lazy_table_can_be_followed(make):
     with pytest.raises(ValueError, match="holds no values yet") as error:
-        fit(lazy := make(FRAME))
+        fit(FRAME).pdf(lazy := make(FRAME))
     method = str(error.value).split("Call .")[1].split("(")[0]
     assert_same(fit(getattr(lazy, method)()))

@@ -23,6 +23,7 @@ def run(script, *arguments):
         ("train_simulator.py", "recovered"),
         ("binned_likelihood.py", "the least possible"),
         ("amortised_inference.py", "exact posteriors"),
+        ("dask_partitions.py", "count=2000000"),
         ("bootstrap.py", "formula"),
         ("posterior_as_prior.py", "conjugate"),
         ("two_processes.py", "process 1: KDE(n=30000"),

@@ -15,12 +15,12 @@ ROOT = Path(__file__).parents[2]
 FLOORS = [
     *("_jax", "_math", "_kernels", "_engine", "_ties", "_select", "_warp", "_legacy"),
     *("_input", "_model", "_kernel_sum", "_mixture", "_transformed"),
-    *("_fitting", "_answers", "_pipeline", "_front"),
+    *("_fitting", "_answers", "_pipeline", "_streams", "_front"),
 ]
 
 # These read or write files, or return NumPy arrays, and so work under no transform.
 ON_THE_HOST = {"save", "load", "clear_cache", "precise_bounds", "estimated_bounds", "fitted_rows"}
-ON_THE_HOST |= {"to_table"}
+ON_THE_HOST |= {"to_table", "compact"}
 
 WITHOUT_EXTRAS = """
 import sys

@@ -1,0 +1,1 @@
+"""Rows that come in chunks: reading them, and thinning them to a bounded summary."""
