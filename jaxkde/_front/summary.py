@@ -20,8 +20,8 @@ from jaxkde._streams.parts import Part
 VERSION = 1
 _SMALLEST = 16
 # Thinning leaves a random sample's variance times this over the squared number of kept rows across
-# a kernel. It was measured on Beta densities of two to five axes.
-_THINNING_NOISE = 6.0
+# a kernel. On two to five axes of Beta rows, it was measured at 5 to 22.
+_THINNING_NOISE = 12.0
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)

@@ -94,7 +94,7 @@ def pipelines(data, **options):
 
 
 def classes(data):
-    rows = jnp.column_stack([data[:, 0], data[:, 1] > 0.3])
+    rows = jnp.column_stack([data[:, 0], (data[:, 1] > 0.3).astype(data.dtype)])
     kde = jaxkde.fit(rows, [BOUNDS, jaxkde.Categories([0, 1])], bandwidth="scott")
     return kde.given({0: X[:, 0]}).probabilities()
 
