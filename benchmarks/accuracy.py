@@ -66,7 +66,7 @@ def five_dimensions(replications):
 
 def real_posteriors():
     print("\n| posterior | axes | ours | SciPy | alpha |\n|---|---|---|---|---|")
-    for name in ("garch", "planck", "eight_schools"):
+    for name in ("garch", "faint_lines", "eight_groups"):
         data, new, bounds = posteriors.load(name)
         kde, other = jaxkde.fit(data, bounds), stats.gaussian_kde(data.T)
         scores = kde.logpdf(new).mean(), other.logpdf(new.T).mean(), kde.prior.alpha

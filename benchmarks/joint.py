@@ -1,5 +1,6 @@
 """The joint fit on real data: held-out likelihood, a warm fit, and a new user's whole visit."""
 
+import argparse
 import tempfile
 from functools import partial
 
@@ -9,6 +10,7 @@ from scipy import stats
 
 import jaxkde
 from benchmarks import first_call, peers, posteriors
+from benchmarks.gaussian_mixture import best_mixture, mixture_logpdf, unbounded
 from benchmarks.timing import race, start_table
 
 # The vine and the flow are spared the rows that they score below this.
@@ -41,16 +43,26 @@ plotter.fig.savefig(io.BytesIO())
 """
 
 
-def held_out():
+def published(folder):
+    """Return the names of the published sets in the folder, and say where to find them all."""
+    print()
+    for names, source in posteriors.PUBLISHED_IN.items():
+        print(f"{', '.join(f'{name}.csv' for name in names)}: from {source}")
+    names = posteriors.PUBLISHED_BOUNDS if folder else ()
+    return [name for name in names if posteriors.path_in(folder, name).exists()]
+
+
+def held_out(folder):
+    names = [*posteriors.OWN_BOUNDS, *published(folder)]
     print("\n| data | axes | SciPy | vine | Gaussian mixture | flow | ours |")
     print("|---|---|---|---|---|---|---|")
-    for name in posteriors.KNOWN_BOUNDS:
-        data, new, bounds = posteriors.load_open(name)
+    for name in names:
+        data, new, bounds = posteriors.load_open(name, folder)
         vine, flow = (f(data, bounds, new) for f in (peers.vine_logpdf, peers.flow_logpdf))
         scores = [
             stats.gaussian_kde(data.T).logpdf(new.T),
             vine[vine > _HOPELESS],
-            peers.mixture_logpdf(data, bounds, new),
+            mixture_logpdf(data, bounds, new),
             flow[flow > _HOPELESS],
             jaxkde.fit(data, bounds, warp="joint").logpdf(new),
         ]
@@ -71,9 +83,9 @@ def blobs(rows=1_000_000):
 
 def warm():
     start_table("Warm, on 2,000 rows")
-    for name in ("garch", "gw150914"):
+    for name in ("garch", "eight_groups"):
         data, _, bounds = posteriors.load_open(name)
-        search = partial(peers.best_mixture, peers.unbounded(data, bounds)(data)[0])
+        search = partial(best_mixture, unbounded(data, bounds)(data)[0])
         ours = partial(jaxkde.fit, data, bounds, warp="joint")
         race(f"a fit on {len(bounds)} axes", ours, "scikit-learn", search)
     data, _, bounds = posteriors.load_open("garch")
@@ -84,7 +96,7 @@ def warm():
 
 def visits():
     first_call.start_table("a whole visit", "getdist")
-    for name, axes in [("garch", 4), ("gw150914", 8), ("gw150914", 14)]:
+    for name, axes in [("garch", 4), ("eight_groups", 10)]:
         (table, _), bounds = posteriors.tables(name), posteriors.load_open(name)[2]
         with tempfile.TemporaryDirectory() as folder:
             path = f"{folder}/draws.npz"
@@ -94,7 +106,9 @@ def visits():
 
 
 if __name__ == "__main__":
-    held_out()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--folder", help="one that holds any of the published sets, as CSV files")
+    held_out(parser.parse_args().folder)
     blobs()
     warm()
     visits()

@@ -1,4 +1,4 @@
-"""The three data sets of the paper, and real posterior draws, in float64 NumPy.
+"""The three data sets of the paper, and posterior draws, in float64 NumPy.
 
 The cholesterol levels and the marks are from the tables of Somé, Kokonendji and Libengué
 Dobélé-Kpoka, "An effective estimation of multivariate density functions using extended-beta
@@ -28,8 +28,8 @@ def cholesterol() -> np.ndarray:
 def garch() -> dict[str, np.ndarray]:
     """4,000 posterior draws of a GARCH(1, 1) model, as a dict of four columns.
 
-    `mu` has no bounds, `alpha0` is positive, and `alpha1` and `beta1` lie in [0, 1]. From
-    posteriordb, by the Stan developers, under the licence in `garch.LICENSE` beside this file.
+    `mu` has no bounds, `alpha0` is positive, and `alpha1` and `beta1` lie in [0, 1]. They are
+    NumPyro's, for a simulated series of 200 steps; `python -m benchmarks.models` draws them.
     """
     table = _read("garch")
     return {name: np.array(table[name], float) for name in table.dtype.names or ()}

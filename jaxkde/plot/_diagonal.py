@@ -14,6 +14,9 @@ _LINE_POINTS = 512
 # An interval over fewer of the curve's points would not be good to two digits.
 _FEWEST_INSIDE = 20
 
+# A point mass lies within so many steps of the curve, and has at least this probability.
+_POINT_STEPS, _LEAST_POINT_MASS = 4, 0.05
+
 Interval = tuple[float, float, float]
 
 
@@ -28,7 +31,11 @@ def _summaries(intervals: list[Interval]) -> list[str]:
     numbers = np.column_stack([middle, high - middle, middle - low]) / 10.0**power
     texts = ([f"{x:z.{max(digits + power, 0)}f}" for x in row] for row in numbers)
     tail = rf"\times 10^{{{power}}}$" if power else "$"
-    return [f"${a}^{{+{b}}}_{{-{c}}}{tail}" for a, b, c in texts]
+    # An interval within a point mass has no width to give.
+    return [
+        f"${a}^{{+{b}}}_{{-{c}}}{tail}" if width else f"${place:.4g}$"
+        for (a, b, c), width, place in zip(texts, high - low, middle, strict=True)
+    ]
 
 
 def _interval(kde: KDE, x: np.ndarray, mass: float) -> Interval:
@@ -83,15 +90,56 @@ def _draw_bars(ax: Axes, kde: KDE, mass: float, color: Any) -> str:
     return text
 
 
+def _point_masses(kde: KDE) -> list[tuple[float, float, float, float]]:
+    """Return the place and the probability of each point mass, and the ends of its narrow peak."""
+    x = np.linspace(*_view.views(kde)[0], _LINE_POINTS)
+    cumulative = np.asarray(kde.cdf(x.reshape(-1, *kde.point_shape)), float)
+    x, cumulative = (np.pad(each, 2 * _POINT_STEPS, "edge") for each in (x, cumulative))
+    windows, found = cumulative[_POINT_STEPS:] - cumulative[:-_POINT_STEPS], []
+    while windows[start := int(windows.argmax())] > _LEAST_POINT_MASS:
+        own, end = windows[start], start + _POINT_STEPS
+        around = cumulative[end + _POINT_STEPS] - cumulative[start - _POINT_STEPS] - own
+        if own < _view.FAR_MORE * around / 2:
+            break
+        place = float(kde.quantile(cumulative[start] + own / 2))
+        # A fit keeps such a peak just inside a bound, where the values were on it.
+        bounds = [bound for bound in kde.precise_bounds()[0] if x[start] <= bound <= x[end]]
+        found.append((bounds[0] if bounds else place, own, x[start - 1], x[end + 1]))
+        windows[start - _POINT_STEPS : end + 1] = 0
+    return found
+
+
+def _draw_stem(ax: Axes, place: float, probability: float, color: Any) -> None:
+    """Draw a stem whose height is this part of the panel's, with its probability beside it."""
+    style: dict[str, Any] = {"color": color, "transform": ax.get_xaxis_transform(), "zorder": 3}
+    top = 0.9 * probability
+    ax.plot([place] * 2, [0, top], marker="o", markevery=[1], ms=4, clip_on=False, **style)
+    on_left = place < np.mean(ax.dataLim.intervalx)
+    text, side = (f"  {probability:.0%}", "left") if on_left else (f"{probability:.0%}  ", "right")
+    ax.text(place, top, text, ha=side, va="center", fontsize="small", **style)
+
+
 def _draw_line(ax: Axes, kde: KDE, view: np.ndarray, mass: float, color: Any) -> Interval:
     """Draw the density with its shortest interval shaded, and return that interval."""
     # Beside a far wider fit, or a distant true value, the common view's points would miss this one.
     spans = np.vstack([_view.within(kde, view), _view.views(kde)])
     x = np.unique(np.linspace(spans[:, 0], spans[:, 1], _LINE_POINTS))
     values = np.asarray(kde.pdf(x.reshape(-1, *kde.point_shape)))
+    masses = [] if isinstance(kde.supports[0], Periodic) else _point_masses(kde)
+    # The curve bridges each point mass, whose peak would flatten all the rest.
+    smooth = np.ones(len(x), bool)
+    for *_, start, end in masses:
+        smooth &= (x < start) | (x > end)
+    values = np.interp(x, x[smooth], values[smooth])
     ax.plot(x, values, color=color, linewidth=1.4)
+    for place, probability, *_ in masses:
+        _draw_stem(ax, place, probability, color)
+    if masses:
+        ax.update_datalim([(x[0], 1.5 * values.max())])
     if isinstance(kde.supports[0], Periodic):
         return _shade_arc(ax, kde, x, values, mass, color)
+    if whole := [place for place, probability, *_ in masses if probability >= mass]:
+        return whole[0], whole[0], whole[0]
     low, middle, high = _interval(kde, x, mass)
     inside = np.linspace(max(low, x[0]), min(high, x[-1]), _LINE_POINTS)
     ax.fill_between(inside, np.interp(inside, x, values), color=color, alpha=0.25, linewidth=0)

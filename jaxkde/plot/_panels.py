@@ -132,11 +132,13 @@ def contour(
     style = lines if "cmap" in lines else {"colors": "C0", **lines}
     drawn = ax.contour(_along(ax, kde)(x), y, values, levels=heights, **style)
     labels = {h: f"{100 * levels[k]:.10g}%" for h, k in zip(drawn.levels, first, strict=True)}
-    ax.clabel(drawn, fmt=labels, fontsize="x-small")
+    for text in ax.clabel(drawn, fmt=labels, fontsize="small"):
+        # On a patch of the background, so that it can be read over the points.
+        text.set_bbox({"facecolor": ax.get_facecolor(), "edgecolor": "none", "pad": 0.8})
     if data is not None:
         marks = _view.marks_of(_view.rows_of(kde, data)[0])
         ax.scatter(
-            _along(ax, kde)(marks[:, 0]), marks[:, 1], s=4, color="0.5", linewidths=0, zorder=0
+            _along(ax, kde)(marks[:, 0]), marks[:, 1], s=4, color="0.62", linewidths=0, zorder=0
         )
     _view.name_axes(ax, kde)
     return ax

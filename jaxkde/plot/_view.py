@@ -19,6 +19,10 @@ PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 _MOST_MARKS = 2000
 # Enough to place the thousandth of each tail.
 _DRAWS = 16384
+# A point mass lies within this part of the values' range, ...
+_POINT_WIDTH = 0.002
+# ... and has so many times the probability of as wide a stretch beside it.
+FAR_MORE = 10
 
 
 def require_dimension(kde: KDE, dimension: int, picture: str) -> None:
@@ -77,15 +81,26 @@ def _reach_of_kernels(kde: KDE) -> np.ndarray:
     return ends + 3.5 * np.sqrt(h * variance) * [-1, 1]
 
 
+def _bulk_of(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the range of nearly all values, without so much tail that the middle is lost."""
+
+    def quantiles(levels: list[float], kept: Any = slice(None)) -> np.ndarray:
+        return np.quantile(values[kept], levels, weights=weights[kept], method="inverted_cdf")
+
+    # A point mass with most of the weight would leave no room for the rest.
+    middle = quantiles([0.5])[0]
+    distances = np.abs(values - middle) / (_POINT_WIDTH * np.ptp(values) or 1)
+    at_point, beside = (weights[np.floor(distances) == k].sum() for k in (0, 1))
+    is_point = at_point > max(weights.sum() / 2, FAR_MORE * beside) and (distances >= 1).any()
+    least, low, high, most = quantiles([0.001, 0.05, 0.95, 0.999], distances >= is_point)
+    ends = np.array([max(least, 2 * low - high), min(most, 2 * high - low)])
+    ends = np.array([min(ends[0], middle), max(ends[1], middle)])
+    return ends + 0.1 * np.ptp(ends) * np.array([-1, 1])
+
+
 def _bulk(kde: KDE) -> np.ndarray:
-    """Return the range of nearly all rows, without so much tail that the middle is lost."""
     rows, weights = _typical_rows(kde)
-    probabilities = [0.001, 0.05, 0.95, 0.999]
-    least, low, high, most = np.quantile(
-        rows, probabilities, 0, weights=weights, method="inverted_cdf"
-    )
-    ends = np.column_stack([np.maximum(least, 2 * low - high), np.minimum(most, 2 * high - low)])
-    return ends + 0.1 * np.diff(ends) * [-1, 1]
+    return np.array([_bulk_of(values, weights) for values in rows.T])
 
 
 def discrete(kde: KDE) -> np.ndarray:

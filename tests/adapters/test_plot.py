@@ -166,3 +166,15 @@ def test_a_corner_of_each_kind(rng):
     assert np.diff(numbers_in(axes[0, 0].get_title())) == pytest.approx(4, abs=0.6)
     assert sum(bar.get_height() for bar in axes[1, 1].patches) == pytest.approx(1, abs=0.01)
     assert [text.get_text() for text in axes[2, 0].get_yticklabels()] == ["$a", "b"]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*point mass")
+@pytest.mark.parametrize("dry", [0.6, 0.97])
+def test_a_column_of_mostly_zeros_gets_a_stem_and_a_curve_of_the_rest(rng, dry):
+    rain = np.where(rng.random(2000) < dry, 0, rng.gamma(2, 4, 2000))
+    ax = plot.corner(jaxkde.fit({"rain": rain}, (0, None), warp="joint"))[0, 0]
+    (x, y), stem = ax.lines[0].get_data(), ax.lines[1].get_xdata()
+    assert list(stem) == [0, 0] and abs(float(ax.texts[0].get_text()[:-1]) - 100 * dry) < 2
+    assert 2 < x[y.argmax()] < 8 and y.max() > ax.get_ylim()[1] / 2 and ax.get_xlim()[1] > 15
+    pyplot.close("all")

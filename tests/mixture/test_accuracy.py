@@ -6,6 +6,7 @@ from scipy import stats
 
 import jaxkde
 from benchmarks import densities, posteriors
+from benchmarks.gaussian_mixture import mixture_logpdf
 
 slow = pytest.mark.slow
 # The cases on three axes share their compiled code.
@@ -62,33 +63,32 @@ def test_absent_rows_change_nothing_and_the_same_data_give_the_same_fit(rng):
 
 
 @pytest.mark.parametrize(
-    ("name", "least"),
+    ("name", "allowed"),
     [
-        ("kilpisjarvi", 4.81),
+        ("ridge", 0.02),
         *(
             pytest.param(*case, marks=slow)
             for case in [
-                ("garch", 2.295),
-                ("planck", 2.543),
-                ("nes", 6.19),
-                ("eight_schools", -22.285),
-                ("gw150914", -7.78),
-                ("gw150914_sky", 1.45),
-                ("penguins", -15.38),
-                ("old_faithful", -4.235),
+                ("garch", 0),
+                ("faint_lines", 0),
+                ("regression", 0.03),
+                ("eight_groups", 0),
+                ("penguins", 0.1),
+                ("old_faithful", 0.113),
             ]
         ),
     ],
 )
-def test_real_data(name, least):
-    """The order of the rows sets the folds, and so moves a score.
+def test_real_data(name, allowed):
+    """A chain differs between releases of NumPyro, so the limit is a peer's score on the same one.
 
-    Over such orders gw150914 scores -7.737 with a standard deviation of 0.014, and old_faithful
-    -4.186 with 0.016. Their limits are three of those lower.
+    The ridge and the regression are nearly normal, which is the peer's own model. The order of the
+    rows sets the folds, and so moves a score: over such orders old_faithful is 0.064 behind, with a
+    standard deviation of 0.016, and its limit is three of those lower.
     """
     data, new, bounds = posteriors.load_open(name)
     kde = jaxkde.fit(data, bounds, warp="joint")
-    assert kde.logpdf(new).mean() > least
+    assert kde.logpdf(new).mean() > mixture_logpdf(data, bounds, new).mean() - allowed
     if len(data) > 1000:
         ends = np.array([kde.marginal(k).quantile([0.05, 0.95]) for k in range(len(bounds))])
         held = ((ends[:, 0] < data) & (data < ends[:, 1])).mean(axis=0)

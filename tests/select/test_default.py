@@ -54,7 +54,7 @@ def test_a_chain_that_was_written_with_three_decimals(rng):
 
 @pytest.mark.parametrize(
     ("name", "allowed"),
-    [("planck", 0), ("garch", 0.05), pytest.param("eight_schools", 0, marks=pytest.mark.slow)],
+    [("faint_lines", 0), ("garch", 0.05), pytest.param("eight_groups", 0, marks=pytest.mark.slow)],
 )
 def test_real_posteriors_score_as_under_scipy(name, allowed):
     data, new, bounds = posteriors.load(name)
