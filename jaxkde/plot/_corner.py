@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from matplotlib import pyplot, rcParams
 from matplotlib.axes import Axes
@@ -18,6 +19,7 @@ from jaxkde.plot import _diagonal, _view
 from jaxkde.plot._layers import Layer, by_column, read_layers
 
 _PLANE_POINTS = 128
+_DRAWS, _SHADED_CELLS = 2**16, 24
 # In inches.
 _PANEL = 1.8
 # A grid that finds all but this of the mass gives the levels too, with nothing more to compile.
@@ -39,6 +41,11 @@ def _common_view(ends: np.ndarray, mark: float | None) -> tuple[float, float]:
     return min(low, mark - room), max(high, mark + room)
 
 
+def _shade(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, color: Any) -> None:
+    shading = ListedColormap([to_rgba(color, alpha) for alpha in np.linspace(0, 0.7, 64)])
+    ax.pcolormesh(x, y, values, cmap=shading, vmin=0, rasterized=True)
+
+
 def _draw_plane(
     ax: Axes,
     kde: KDE,
@@ -56,13 +63,18 @@ def _draw_plane(
     x[[0, -1]], y[:, [0, -1]] = view[0, :, None], view[1]
     if _view.discrete(kde).all():
         # A few level cells have no contours. Each is shaded by its probability.
-        shading = ListedColormap([to_rgba(color, alpha) for alpha in np.linspace(0, 0.7, 64)])
-        ax.pcolormesh(x, y, values, cmap=shading, vmin=0, rasterized=True)
+        _shade(ax, x, y, values, color)
         return
     falling = np.sort(values, axis=None)[::-1].astype(float)
     held = np.cumsum(falling) * steps.prod()
     seen = abs(held[-1] - 1) < _UNSEEN and held[-1] > max(levels)
     heights = np.unique(np.interp(levels, held, falling) if seen else kde.density_level(levels))
+    if heights.min() >= values.max():
+        # The regions lie within a point mass, between the grid's nodes. So draws are counted.
+        draws = np.asarray(kde.sample(jax.random.key(0), _DRAWS))
+        counts, across, up = np.histogram2d(*draws.T, bins=_SHADED_CELLS, range=view)
+        _shade(ax, across, up, np.log1p(counts.T), color)
+        return
     if filled:
         shades = [to_rgba(color, alpha) for alpha in np.linspace(0.7, 0.25, len(heights))[::-1]]
         ax.contourf(x, y, values, [*heights, np.inf], colors=shades)

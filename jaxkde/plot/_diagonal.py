@@ -16,6 +16,7 @@ _FEWEST_INSIDE = 20
 
 # A point mass lies within so many steps of the curve, and has at least this probability.
 _POINT_STEPS, _LEAST_POINT_MASS = 4, 0.05
+_QUARTILES = np.array([0.25, 0.5, 0.75])
 
 Interval = tuple[float, float, float]
 
@@ -101,7 +102,10 @@ def _point_masses(kde: KDE) -> list[tuple[float, float, float, float]]:
         around = cumulative[end + _POINT_STEPS] - cumulative[start - _POINT_STEPS] - own
         if own < _view.FAR_MORE * around / 2:
             break
-        place = float(kde.quantile(cumulative[start] + own / 2))
+        low, place, high = np.asarray(kde.quantile(cumulative[start] + own * _QUARTILES), float)
+        # The window holds the values beside the peak too, which Tukey's fences leave out.
+        fences = np.array([low, high]) + 1.5 * (high - low) * np.array([-1, 1])
+        own = float(np.ptp(np.asarray(kde.cdf(fences.reshape(-1, *kde.point_shape)))))
         # A fit keeps such a peak just inside a bound, where the values were on it.
         bounds = [bound for bound in kde.precise_bounds()[0] if x[start] <= bound <= x[end]]
         found.append((bounds[0] if bounds else place, own, x[start - 1], x[end + 1]))
