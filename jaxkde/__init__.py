@@ -26,7 +26,7 @@ from jaxkde._jax.cache.disk import clear_cache
 from jaxkde._select.search import SearchResult
 from jaxkde._storage import load, save
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "KDE",

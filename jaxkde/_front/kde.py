@@ -104,7 +104,7 @@ class KDE:
     @property
     @_of_any_fit
     def bounds(self) -> Float[Array, "d 2"]:
-        """The support. It is infinite on the open sides of a warped fit."""
+        """The support, `(d, 2)`. It is infinite on the open sides of a warped fit."""
         self._ask.require_order("bounds")
         if self._description.unresolved_axes:
             message = self._ask.too_coarse("the bounds, which are returned rounded")
@@ -128,7 +128,7 @@ class KDE:
     @property
     @_of_any_fit
     def bandwidth(self) -> Float[Array, " d"] | Float[Array, "n d"]:
-        """The unitless bandwidths: one per axis, or one per row and axis."""
+        """The unitless bandwidths: `(d,)` if each axis has one, or `(n, d)` if each row has."""
         self._ask.require_order("bandwidth")
         values = _if_valid(self._state.valid, self._working.bandwidth)
         if self._description.adaptive:
@@ -161,7 +161,10 @@ class KDE:
     @property
     @_of_any_fit
     def at_limit(self) -> Bool[Array, ""]:
-        """Whether that search ended on a limit, as it does on flat or coarsely rounded data."""
+        """Whether that search ended on a limit, as it does on flat or coarsely rounded data.
+
+        A warped fit that needs no kernels reports flat ones, which are at their limit.
+        """
         return jnp.asarray(self._state.at_limit > 0)
 
     @property
@@ -238,8 +241,8 @@ class KDE:
 
         `values[i, j]` is the density at `(axes[0][i], axes[1][j])`. On an open side, an axis
         ends where 1e-4 of the mass is left. With `mass`, each axis spans only so much of its
-        margin, between equal tails. Without, a grid that misses most of the mass warns.
-        A discrete axis has a node for each of its values, up to `size`.
+        margin, between equal tails. Without, a grid of 16 or more nodes warns if it misses most of
+        the mass. A discrete axis has a node for each of its values, up to `size`.
         """
         sizes = tuple(size) if isinstance(size, Sequence) else (size,) * self.dimension
         whole = all(isinstance(s, numbers.Integral) and s >= 2 for s in sizes)
@@ -273,7 +276,10 @@ class KDE:
 
     @_of_one_fit
     def sf(self, x: Any) -> Array:
-        """Return the probability above `x`, on one axis. It keeps digits that `1 - cdf` loses."""
+        """Return the probability above `x`, on one axis. It keeps digits that `1 - cdf` loses.
+
+        A margin or a mixture has those digits far into the tail, and kernels down to about 1e-6.
+        """
         self._ask.require_one_axis("sf")
         batch = self._ask.read(x, "x")
         return batch.restore(probability.survival(self._density, batch.points))
@@ -354,7 +360,10 @@ class KDE:
 
     @_of_one_fit
     def from_uniform(self, u: Any) -> Array:
-        """Return the inverse of `to_uniform`. Of uniform `u`, these are draws with gradients."""
+        """Return the inverse of `to_uniform`, which is a nested sampler's prior transform.
+
+        If `u` is uniform, the results are draws that have gradients.
+        """
         self._ask.require_resolved("points")
         uniforms = self._ask.read_values(u, "u", labels=False).astype(self._ask.dtype)
         checks.require(lambda p: (p >= 0) & (p <= 1), uniforms, "u must be from 0 to 1")
@@ -406,7 +415,7 @@ class KDE:
 
     @_of_one_fit
     def confidence_interval(self, x: Any, level: ArrayLike = 0.95) -> tuple[Array, Array]:
-        """Return pointwise limits, never below 0. Without a warp, they leave out the bias."""
+        """Return pointwise limits `(low, high)`. Without a warp, they leave out the bias."""
         level = numeric(level, "level").astype(self._ask.dtype)
         checks.require(lambda p: (p > 0) & (p < 1), level, "level must be between 0 and 1")
         return interval(*self._with_error(x), level)
@@ -430,7 +439,8 @@ class KDE:
     def condition(self, values: Mapping[Name, ArrayLike]) -> "KDE":
         """Return the density of the other axes, given `{axis: value}`.
 
-        This and `marginal` are exact, unless a joint fit has kernels: those are placed anew.
+        This and `marginal` are exact, unless a joint fit has kernels: those are placed anew. With
+        one axis left, either result takes points of any shape. For many rows, use `given`.
         """
         if not isinstance(values, Mapping):
             values = tables.by_axis(tables.read(values, "condition"))

@@ -72,7 +72,9 @@ def _draw_plane(
     if heights.min() >= values.max():
         # The regions lie within a point mass, between the grid's nodes. So draws are counted.
         draws = np.asarray(kde.sample(jax.random.key(0), _DRAWS))
-        counts, across, up = np.histogram2d(*draws.T, bins=_SHADED_CELLS, range=view)
+        counts, across, up = np.histogram2d(
+            draws[:, 0], draws[:, 1], bins=_SHADED_CELLS, range=view
+        )
         _shade(ax, across, up, np.log1p(counts.T), color)
         return
     if filled:
@@ -166,10 +168,13 @@ def corner(
 
     Args:
         kde: A fit; or several to overlay, whose keys in a dict make the legend.
+        axes: Matplotlib's axes `(d, d)` to draw on.
+        filled: Whether to fill the regions, or to draw their outlines alone.
         levels: The probabilities that the regions of a pair hold.
         color: Of the first fit, or a list with one for each.
         columns: Those to show, by name or position in the first fit, in this order.
-        labels, truths: The columns' labels, and values to mark: a list, or a dict for some.
+        labels: The columns' labels: a list, or a dict for some of them.
+        truths: Values to mark, in the same form.
         math: Whether `labels` may hold TeX between dollar signs. Otherwise they are text.
         mass: Of the shortest interval, which is shaded. A title gives it about the median.
         refit: True smooths each panel for its own axes, by a warped fit of the rows; False draws

@@ -93,7 +93,8 @@ def _draw_bars(ax: Axes, kde: KDE, mass: float, color: Any) -> str:
 
 def _point_masses(kde: KDE) -> list[tuple[float, float, float, float]]:
     """Return the place and the probability of each point mass, and the ends of its narrow peak."""
-    x = np.linspace(*_view.views(kde)[0], _LINE_POINTS)
+    first, last = _view.views(kde)[0]
+    x = np.linspace(first, last, _LINE_POINTS)
     cumulative = np.asarray(kde.cdf(x.reshape(-1, *kde.point_shape)), float)
     x, cumulative = (np.pad(each, 2 * _POINT_STEPS, "edge") for each in (x, cumulative))
     windows, found = cumulative[_POINT_STEPS:] - cumulative[:-_POINT_STEPS], []

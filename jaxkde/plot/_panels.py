@@ -74,7 +74,8 @@ def density(
 
     Args:
         data: Values for the histogram and the rug; by default, those that were fitted.
-        histogram, rug: Whether to draw these; by default, only if `data` is given.
+        histogram: Whether to draw one; by default, only if `data` is given.
+        rug: Whether to mark the values; by default, only if `data` is given.
         interval: The level of a pointwise confidence band, or True for 0.95.
     """
     _view.require_dimension(kde, 1, "density")

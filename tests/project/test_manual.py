@@ -9,13 +9,10 @@ import pytest
 from matplotlib import pyplot
 
 import jaxkde
+from examples.run_pages import run, samples
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def samples(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 @pytest.fixture(autouse=True)
@@ -42,7 +39,7 @@ def test_demo(tmp_path, monkeypatch, capsys):
     ],
 )
 def test_samples_run(page):
-    exec(compile("\n".join(samples(page)), page.name, "exec"), {})
+    run(page)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -63,3 +60,5 @@ def test_the_api_page_names_everything_public():
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     names = [*jaxkde.__all__, *(name for name in vars(jaxkde.KDE) if not name.startswith("_"))]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
+    modules = {"datasets", "metrics", "plot", "sklearn", "numpyro"}
+    assert set(re.findall(r"::: jaxkde\.(\w+)", text)) == {*jaxkde.__all__, *modules}

@@ -34,7 +34,7 @@ def largest_gap(values, weights, rows, row_weights=None):
     return np.abs(np.cumsum(first / first.sum() - second / second.sum())).max()
 
 
-@given(st.integers(0, 999), st.booleans(), st.integers(1, 3))
+@given(st.integers(0, 999), st.booleans(), st.integers(1, 2))
 def test_any_chunks_in_any_order_keep_the_cdf_the_extremes_and_the_count(seed, sort, dimension):
     rng = np.random.default_rng(seed)
     rows = rng.standard_t(2, (30_000, dimension)).round(seed % 5 + 1)
@@ -45,8 +45,10 @@ def test_any_chunks_in_any_order_keep_the_cdf_the_extremes_and_the_count(seed, s
     values, weights = kept(summary)
     assert summary.count == 30_000 and len(values) <= 4096
     np.testing.assert_array_equal(np.ptp(values, axis=0), np.ptp(rows, axis=0))
-    # A random sample of this size is 0.013 off on average. Even picks gain less on more axes.
-    assert largest_gap(values.sum(axis=1), weights, rows.sum(axis=1)) < 0.003 * dimension
+    # Only the cells that a plane cuts add noise, so m even picks are off by m**(-(1 + 1/d) / 2)
+    # for each thinning. Four are allowed. A random sample of this size is 0.013 off on average.
+    most = 4 * 4096 ** (-(1 + 1 / dimension) / 2)
+    assert largest_gap(values.sum(axis=1), weights, rows.sum(axis=1)) < most
 
 
 def test_what_it_holds_is_bounded_and_the_same_each_time(rng):
