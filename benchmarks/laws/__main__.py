@@ -6,7 +6,7 @@ import jax
 
 import jaxkde
 from benchmarks.laws import tables
-from benchmarks.laws.checks import GROUPS, Case, broken
+from benchmarks.laws.checks import GROUPS, ROUTES, Case, broken
 
 WARPS = None, "margins", "joint"
 # With more rows than each, a fit changes course: its likelihood takes a subsample, it uses the fast
@@ -38,6 +38,12 @@ def _closed_forms(warp):
         yield "a Width", Case(rows, supports, warp, {"bandwidth": jaxkde.Width(0.03)})
 
 
+def _routes(warp):
+    for route in ROUTES:
+        for name in ("in a box", "converted"):
+            yield f"{route}, {name}", Case(*tables.generated(name, 20_000), warp, route=route)
+
+
 def _real(warp):
     return ((name, Case(*table, warp)) for name, table in tables.real_pairs())
 
@@ -49,6 +55,7 @@ SWEEPS = {
     "circles, counts and labels": (lambda warp: _generated(tables.KINDS, warp), GROUPS),
     "either side of each threshold": (_sizes, ["rows", "sums", "pipelines"]),
     "closed-form bandwidths": (_closed_forms, GROUPS[1:]),
+    "summaries, counts and compact fits": (_routes, ["rows", "sums"]),
 }
 
 

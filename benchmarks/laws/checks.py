@@ -4,6 +4,7 @@ They use a KDE's public members alone, and sum its `pdf` themselves.
 """
 
 import warnings
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -26,14 +27,26 @@ _POINTS = 2048
 _AS_HIGH, _ABOVE_THE_MODE = 0.1, 0.002
 
 
+ROUTES = "a summary", "counts", "compact"
+
+
 class Case(NamedTuple):
     rows: np.ndarray
     supports: list
     warp: str | None = None
     options: dict = {}  # noqa: RUF012
+    route: str = "rows"
+    """How the rows reach the fit, or what becomes of it: one of `ROUTES`."""
 
     def fit(self):
-        return jaxkde.fit(self.rows, self.supports, warp=self.warp, **self.options)
+        data, options = self.rows, self.options
+        if self.route == "a summary":
+            data = reduce(jaxkde.Summary.add, np.array_split(data, 5), jaxkde.Summary(4096))
+        elif self.route == "counts":
+            data, counts = np.unique(data, axis=0, return_counts=True)
+            options = {**options, "counts": counts}
+        kde = jaxkde.fit(data, self.supports, warp=self.warp, **options)
+        return kde.compact() if self.route == "compact" else kde
 
 
 def _ask(method, *arguments):

@@ -7,7 +7,7 @@ import pytest
 import jaxkde
 from benchmarks.laws import tables
 from benchmarks.laws.__main__ import GIVEN_THRESHOLD, THRESHOLDS, WARPS
-from benchmarks.laws.checks import GROUPS, Case, broken
+from benchmarks.laws.checks import GROUPS, ROUTES, Case, broken
 
 slow = pytest.mark.slow
 # Release 0.3.0 broke a law on each of these: prices, ages and years, with heaps and uneven steps.
@@ -79,6 +79,14 @@ def test_either_engine_with_a_given_bandwidth(rows):
 def test_bandwidths_in_closed_form(bandwidth):
     case = Case(*tables.generated("in a box"), None, {"bandwidth": bandwidth})
     assert broken(case)[0] == {}
+
+
+@slow
+@pytest.mark.parametrize("warp", WARPS)
+@pytest.mark.parametrize("route", ROUTES)
+def test_summaries_counts_and_compact_fits(warp, route):
+    case = Case(*tables.generated("converted", 20_000), warp, route=route)
+    assert broken(case, ["rows", "sums"])[0] == {}
 
 
 def test_wrong_answers_break_their_laws(monkeypatch):
