@@ -4,6 +4,7 @@ use_directory_urls: false
 theme:
   font: false
   features: [content.code.copy, navigation.sections, navigation.footer]
+extra_css: [style.css]
 nav:
   - Home: index.md
   - Guides:
