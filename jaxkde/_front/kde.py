@@ -494,6 +494,7 @@ class KDE:
         # Through the record, which leaves any mesh behind.
         return self if self.is_compact else restore(record.to_record(compact(self._working)))
 
+    @_of_one_fit
     def to_table(self, points: Any) -> dict[Name, np.ndarray]:
         """Return draws or modes as a dict of NumPy columns, by name or else by position.
 
