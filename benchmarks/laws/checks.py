@@ -192,6 +192,10 @@ def _moved(case, scale, shift):
     ends = [None if end is None else scale * end + shift for end in ends][:: int(np.sign(scale))]
     rows[:, 0] = scale * rows[:, 0] + shift
     support = tuple(ends) if isinstance(support, tuple) else type(support)(*ends)
+    if isinstance(width := case.options.get("bandwidth"), jaxkde.Width):
+        # A width is in the data's units, and so is rescaled with them.
+        own = jaxkde.Width(width.w * np.array([abs(scale), 1]))
+        case = case._replace(options={**case.options, "bandwidth": own})
     return case._replace(rows=rows, supports=[support, *case.supports[1:]])
 
 
