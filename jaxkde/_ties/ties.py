@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from jaxkde._engine.picking import spread_among
 from jaxkde._engine.sample import Sample, effective_size, significant
-from jaxkde._jax.blocks import shortcut_if
+from jaxkde._jax.blocks import ROW_COST, shortcut_if
 from jaxkde._jax.compiling import compiled
+from jaxkde._kernels.kernel import Kernel
 from jaxkde._math.unit import Unit, select
 from jaxkde._ties import duplicates as duplicate_rules
 from jaxkde._ties.duplicates import Duplicates
@@ -147,6 +149,13 @@ def move_off_bounds(at: Unit, distance: Array) -> Unit:
     return select(at.on_bound, inside, at)
 
 
+def _summed_floors(kernel: Kernel, cell: Array, size: Array, at: Unit, weights: Array) -> Array:
+    comb = 0.3 * cell**2 / (kernel.variance(at) + jnp.where(cell > 0, cell, 1))
+    comb *= jnp.maximum(jnp.log(size) / math.log(_ROWS_THAT_HIDE_A_COMB), 1)
+    own = kernel.narrowest(at, jnp.full_like(cell, size))
+    return (weights * (comb + own)).sum(axis=-1)
+
+
 def rounding_floor(sample: Sample, cell: Float[Array, " d"], size: Array) -> Float[Array, " d"]:
     """Return the least bandwidth that hides the comb of rounded values.
 
@@ -154,8 +163,6 @@ def rounding_floor(sample: Sample, cell: Float[Array, " d"], size: Array) -> Flo
     many rows the floor grows with the log of their number.
     The kernel's own least bandwidth for this effective sample `size` is added.
     """
-    (at, weights, _, kernel), cell = sample, cell[:, None]
-    comb = 0.3 * cell**2 / (kernel.variance(at) + jnp.where(cell > 0, cell, 1))
-    comb *= jnp.maximum(jnp.log(size) / math.log(_ROWS_THAT_HIDE_A_COMB), 1)
-    own = kernel.narrowest(at, jnp.full_like(cell, size))
-    return (weights * (comb + own)).sum(axis=-1)
+    # As one sum over all the rows, a CPU would store each step of the formula for each of them.
+    floors = Partial(_summed_floors, sample.kernel, cell[:, None], size)
+    return sample.row_mesh.sum(floors, sample.at, sample.weights, ROW_COST)

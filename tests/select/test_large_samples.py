@@ -1,5 +1,6 @@
 """Samples too large to sort whole, whose rows must not be duplicated in vain."""
 
+import re
 import weakref
 
 import jax
@@ -79,3 +80,17 @@ def test_a_search_on_some_of_the_rows_narrows_a_label_by_its_leak():
     choice = Choice(jnp.full((1, 1), 0.1), None, True, False, False)
     found = residual.conclude(choice, kernel, 0.25).bandwidth
     np.testing.assert_allclose(np.exp(-1 / found), np.exp(-10) * 0.25**0.4, rtol=1e-4)
+
+
+def test_the_rounding_floor_is_summed_in_blocks(rng):
+    """The compiler's count of working memory leaves out what a CPU's library stores for a sum."""
+    sample, rows = observe(rng.beta(2, 4, ROWS), (0, 1), None).sample, 2**24
+
+    def lengthened(x):
+        return jax.ShapeDtypeStruct((*x.shape[:-1], rows), x.dtype)
+
+    at, weights = jax.tree.map(lengthened, sample[:2])
+    lowered = jax.jit(ties.rounding_floor).lower(
+        sample._replace(at=at, weights=weights), np.ones(1, "f"), 1e6
+    )
+    assert not re.search(rf"{rows}\]\S* (divide|multiply)\(", lowered.compile().as_text())
