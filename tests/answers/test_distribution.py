@@ -63,6 +63,8 @@ def test_density_level_and_joint_draws(plane):
     np.testing.assert_allclose(np.cov(draws.reshape(-1, 2).T), plane.cov(), rtol=0.05)
 
 
+# The widest of these kernels are far too wide for their rows, and the fit rightly says so.
+@pytest.mark.filterwarnings("ignore:The fit misses the rows")
 @given(seed=st.integers(0, 1000), log_h=st.floats(-5, 1), shape=st.floats(0.3, 5))
 def test_cdf_rises_and_quantile_inverts_it(precision, seed, log_h, shape):
     data = np.random.default_rng(seed).beta(shape, 1, 20)
