@@ -119,6 +119,9 @@ def find(sample: Sample, sorted_at: Unit, profile: Profile) -> Duplicates:
     unseen = significant(sample.weights).sum() / profile.rows
     own = profile.runs
     pairs = jnp.where(own.heaps, 0, own.fractions**2).sum(axis=-1) / own.row_fraction
-    shared = jnp.clip(1 + (pairs - 1) * unseen, 1, MOST_SHARED)
-    by_axis = jnp.maximum(jnp.where(axes, coarsely_rounded(shared), 1), count)
+    shared = jnp.where(axes, coarsely_rounded(jnp.maximum(1 + (pairs - 1) * unseen, 1)), 1)
+    if dimension == 1:
+        # `count` lets rounding explain values that so many rows share, but these are scattered.
+        count = jnp.maximum(count, jnp.where(shared[0] > MOST_SHARED, shared[0], 1))
+    by_axis = jnp.maximum(jnp.minimum(shared, MOST_SHARED), count)
     return Duplicates(count, repeats if whole else jnp.int32(1), axes, by_axis)

@@ -139,6 +139,15 @@ def test_duplicates_are_found_in_a_large_sample(rng):
     assert distance(repeated, once) < 0.005
 
 
+@pytest.mark.parametrize("states", [100, 300, 600])
+def test_a_chain_that_seldom_moves_is_fitted_as_its_weighted_states(rng, states):
+    values, stays = rng.beta(2, 4, states), rng.multinomial(21_000, rng.dirichlet(np.ones(states)))
+    chain = jaxkde.fit(np.repeat(values, stays), (0, 1))
+    weights = np.pad(stays, (0, 21_000 - states))
+    # A spike at each state would be at a distance of 0.3 or more.
+    assert distance(chain, jaxkde.fit(np.resize(values, 21_000), (0, 1), weights=weights)) < 0.1
+
+
 def test_the_default_tunes_the_prior_where_the_papers_fails(rng):
     data, truth = rng.normal(0.4, 0.02, 480), stats.norm(0.4, 0.02).pdf
     tuned = jaxkde.fit(data, (0, 1))
