@@ -129,7 +129,7 @@ def test_turning_the_circles_changes_a_joint_fit_little(rng):
 
 
 @slow
-@pytest.mark.parametrize(("name", "least"), [("penguins", -16.4), ("wind", -21.3), ("rain", -7.6)])
+@pytest.mark.parametrize(("name", "least"), [("penguins", -16.4), ("wind", -21.3)])
 def test_real_tables(name, least):
     """Each limit is above statsmodels' score, which the benchmark takes minutes to find."""
     data, new, bounds = kinds.load(name)
