@@ -53,7 +53,7 @@ def _ask(method, *arguments):
     return np.asarray(method(*arguments), float)
 
 
-def _at(method, x):
+def at(method, x):
     """Ask about one number of points, so that all samples share their compiled code."""
     size = _POINTS if method.__name__.endswith("pdf") else _CELLS + 1
     return _ask(method, np.resize(x, (max(size, len(x)), *np.shape(x)[1:])))[: len(x)]
@@ -78,14 +78,14 @@ class Line(NamedTuple):
         (support,) = kde.supports
         if isinstance(support, Categories | Integers):
             ends = (0, len(support.labels) - 1) if hasattr(support, "labels") else None
-            low, high = ends or _at(kde.quantile, _LEVELS[[0, -1]])
+            low, high = ends or at(kde.quantile, _LEVELS[[0, -1]])
             ends = np.arange(low, high + 1)
             nodes, lengths = ends[:, None], np.ones((len(ends), 1))
         else:
-            edges = _at(kde.quantile, _LEVELS)
+            edges = at(kde.quantile, _LEVELS)
             halves, ends = np.diff(edges)[:, None] / 2, edges[1:]
             nodes, lengths = edges[:-1, None] + halves * (1 + _NODES), halves * _WEIGHTS
-        return cls(kde, nodes, lengths, _at(kde.pdf, nodes.ravel()).reshape(nodes.shape), ends)
+        return cls(kde, nodes, lengths, at(kde.pdf, nodes.ravel()).reshape(nodes.shape), ends)
 
     @property
     def masses(self):
@@ -100,10 +100,10 @@ def sums(line):
     """`pdf` sums to 1, and `cdf`, `quantile` and the draws agree with its sums."""
     kde, cumulative = line.kde, line.masses.sum(axis=1).cumsum()
     yield "total", abs(cumulative[-1] - 1), 0.01
-    yield "cdf", np.abs(_at(kde.cdf, line.ends) - cumulative).max(), 0.01
+    yield "cdf", np.abs(at(kde.cdf, line.ends) - cumulative).max(), 0.01
     if line.kind is Integers:
         middles = cumulative - line.masses[:, 0] / 2
-        misplaced = _at(kde.quantile, middles.clip(0, 1)) != line.ends
+        misplaced = at(kde.quantile, middles.clip(0, 1)) != line.ends
         yield "quantile", line.masses[misplaced].max(initial=0), 0.01
     elif line.kind is not Categories:
         yield "quantile", np.abs(cumulative - _LEVELS[1:]).max(), 0.01
@@ -116,12 +116,12 @@ def _far_tails(line, reach):
 
     They hold next to no mass, but may hold half of the variance.
     """
-    ends, (bounds,) = _at(line.kde.quantile, _LEVELS[[0, -1]]), line.kde.precise_bounds()
+    ends, (bounds,) = at(line.kde.quantile, _LEVELS[[0, -1]]), line.kde.precise_bounds()
     spans = np.clip(bounds - ends, -1000 * reach, 1000 * reach)
     edges = ends[:, None] + spans[:, None] * np.append(0, np.geomspace(1e-9, 1, 255))
     halves = np.diff(edges)[..., None] / 2
     nodes = (edges[:, :-1, None] + halves * (1 + _NODES)).ravel()
-    return nodes, np.abs(halves * _WEIGHTS).ravel() * _at(line.kde.pdf, nodes)
+    return nodes, np.abs(halves * _WEIGHTS).ravel() * at(line.kde.pdf, nodes)
 
 
 def moments(line, values):
@@ -147,7 +147,7 @@ def peaks(line):
     """`hdr` holds its mass where `pdf` is highest, and `modes` begins with the highest peak."""
     kde, x, masses = line.kde, line.nodes.ravel(), line.masses.ravel()
     heights = line.heights.ravel()
-    first = _at(kde.pdf, _ask(kde.modes))[0]
+    first = at(kde.pdf, _ask(kde.modes))[0]
     yield "modes", masses[~(heights < np.exp(_AS_HIGH) * first)].sum(), _ABOVE_THE_MODE
     if line.kind is Categories:
         return
@@ -170,8 +170,8 @@ def slices(kde, draws, first, given):
     """The density is a marginal times its conditional, and its draws agree with its `cdf`."""
     value = draws[0, 0]
     points = np.column_stack([np.full(given.nodes.size, value), given.nodes.ravel()])
-    product = given.heights.ravel() * _at(first.kde.pdf, [value])
-    gaps = np.abs(_at(kde.pdf, points) - product) @ given.lengths.ravel()
+    product = given.heights.ravel() * at(first.kde.pdf, [value])
+    gaps = np.abs(at(kde.pdf, points) - product) @ given.lengths.ravel()
     yield "product", gaps / (product @ given.lengths.ravel()), 0.05
     counted = (draws <= draws[:64, None]).all(axis=-1).mean(axis=-1)
     yield "joint cdf", np.abs(_ask(kde.cdf, draws[:64]) - counted).max(), 0.02
@@ -179,7 +179,7 @@ def slices(kde, draws, first, given):
 
 def highest(kde, draws):
     """Few draws are higher than the mode."""
-    heights = _at(kde.logpdf, np.vstack([_ask(kde.mode), draws[: _POINTS - 1]]))
+    heights = at(kde.logpdf, np.vstack([_ask(kde.mode), draws[: _POINTS - 1]]))
     yield "mode", np.mean(~(heights < heights[0] + _AS_HIGH)), _ABOVE_THE_MODE
 
 
@@ -214,8 +214,8 @@ def symmetries(case, kde, draws):
     ]:
         if (other := _moved(case, scale, offset)) is not None:
             points = np.column_stack([scale * x[:, 0] + offset, x[:, 1:]])
-            logs = _at(other.fit().logpdf, points) + np.log(abs(scale))
-            yield name, np.median(np.abs(logs - _at(kde.logpdf, x))), most
+            logs = at(other.fit().logpdf, points) + np.log(abs(scale))
+            yield name, np.median(np.abs(logs - at(kde.logpdf, x))), most
 
 
 def _distance(values, draws):
@@ -251,13 +251,13 @@ def own_rows(case, kde, draws):
 def pipelines(case, kde, draws):
     """`given` is `condition`, no row gains by being left out, and a histogram has all the rows."""
     many, one = kde.given({0: draws[:16, 0]}), kde.condition({0: draws[0, 0]})
-    gap = _ask(many.logpdf, draws[:16, 1])[0] - _at(one.logpdf, draws[:1, 1])[0]
+    gap = _ask(many.logpdf, draws[:16, 1])[0] - at(one.logpdf, draws[:1, 1])[0]
     yield "given's density", abs(gap), 0.05
     if isinstance(case.supports[1], tuple | Periodic):
         levels = np.array([0.1, 0.5, 0.9])
-        reached = _at(one.cdf, _ask(many.quantile, levels)[0])
+        reached = at(one.cdf, _ask(many.quantile, levels)[0])
         yield "given's quantiles", np.abs(reached - levels).max(), 0.01
-    gains = _at(kde.logpdf, kde.fitted_rows()[0]) - _ask(kde.loo_logpdf)
+    gains = at(kde.logpdf, kde.fitted_rows()[0]) - _ask(kde.loo_logpdf)
     yield "left out", -gains.mean(), 0.01
     if isinstance(case.supports[0], tuple):
         values = case.rows[:, 0]

@@ -94,7 +94,9 @@ def _in_turn(
 
 def _parts(count: int, nodes: int, like: Float[Array, "2 k"]) -> Float[Array, "nodes count k"]:
     points = even_points(count, nodes, FOLDS).transpose(2, 0, 1)
-    return jnp.tile(points.astype(like.dtype), like.shape[-1] // FOLDS)
+    # The mixture of a single fold may have any number of components.
+    size = like.shape[-1]
+    return jnp.tile(points.astype(like.dtype), -(-size // FOLDS))[..., :size]
 
 
 def log_mean_pdf(count: int, axes: Axes, gaussians: Gaussians, at: Unit) -> Float[Array, " m"]:

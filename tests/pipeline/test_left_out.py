@@ -3,9 +3,10 @@
 import jax
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import jaxkde
+from benchmarks.laws.checks import at
 from jaxkde._jax.selecting import redo_where
 from tests import formulas
 
@@ -36,13 +37,13 @@ def test_it_is_the_sum_written_out(rng, precision, heaviest):
 
 @pytest.mark.parametrize("traced", [False, pytest.param(True, marks=slow)])
 def test_a_lone_row_keeps_its_digits_under_the_fast_engine(rng, traced):
-    data = np.vstack([[0.9, 0.9], [0.62, 0.1], rng.beta(8, 24, (2998, 2))]).astype(np.float32)
+    data = np.vstack([[0.9, 0.9], [0.62, 0.1], rng.beta(8, 24, (9998, 2))]).astype(np.float32)
 
     def scores(data):
         return jaxkde.fit(data, (0, 1), bandwidth=0.003, method="fast").loo_logpdf()
 
     found, rows = (jax.jit(scores) if traced else scores)(data), np.arange(200)
-    expected = written_out(data.astype(float), 0.003, np.ones(3000), rows)
+    expected = written_out(data.astype(float), 0.003, np.ones(10_000), rows)
     assert expected[0] < -100
     np.testing.assert_allclose(found[:2], expected[:2], rtol=1e-5, atol=1e-3)
     np.testing.assert_allclose(found[rows], expected, atol=5e-3)
@@ -62,7 +63,7 @@ def test_a_mixture_scores_a_row_by_the_components_that_never_saw_it(rng):
     data = np.column_stack([x, 0.1 + 3 * (x - 0.5) ** 2 + rng.normal(0, 0.01, 500)])
     data[:3] = [[0.5, 0.8], [0.501, 0.801], [0.502, 0.799]]
     kde = jaxkde.fit(data, (0, 1), warp="joint")
-    gains = kde.logpdf(data) - kde.loo_logpdf()
+    gains = at(kde.logpdf, data) - kde.loo_logpdf()
     assert gains[:3].min() > 2 and 0 < gains[3:].mean() < 0.3
     with pytest.raises(ValueError, match="has none of its own"):
         kde.condition({0: 0.5}).loo_logpdf()
@@ -94,6 +95,16 @@ def test_only_the_items_that_are_needed_are_redone(rng, count):
     needed, x = rng.permutation(700) < count, jax.numpy.arange(700.0)
     found = jax.jit(redo_where, static_argnums=1)(needed, negated, x)
     np.testing.assert_array_equal(found, np.where(needed, -np.arange(700), np.arange(700)))
+
+
+@slow
+def test_a_mixture_of_counts_scores_its_rows_nearly_as_the_truth_does(rng):
+    first = rng.poisson(4, 2000)
+    second = rng.binomial(first, 0.5)
+    kde = jaxkde.fit(np.column_stack([first, second]), jaxkde.Integers(0, 20), warp="joint")
+    gaps = stats.poisson.logpmf(first, 4) + stats.binom.logpmf(second, first, 0.5)
+    gaps -= np.asarray(kde.loo_logpdf())
+    assert 0 < gaps.mean() < 0.05 and np.median(np.abs(gaps)) < 0.2
 
 
 def negated(index):
