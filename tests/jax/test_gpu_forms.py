@@ -1,6 +1,6 @@
 """The forms that a GPU gets, run on the CPU and compared with the printed formulas."""
 
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 
 import jax
@@ -75,6 +75,18 @@ def gpu(monkeypatch, outcomes):
         yield outcomes
 
 
+@pytest.fixture
+def use_products(monkeypatch, gpu):
+    """Return a switch that gives a module's small sums their matrix product, in new programs."""
+    with ExitStack() as stack:
+
+        def switch_on(module):
+            monkeypatch.setattr(module, "FEW_PAIRS", 0)
+            stack.enter_context(_FORMS("gpu, with products"))
+
+        yield switch_on
+
+
 def rows_and_points(rng, dimension, dtype="float64"):
     """With a fifth of the weights at zero."""
     data, x = (rng.beta(2, 4, (n, dimension)).astype(dtype) for n in (ROWS, POINTS - 1))
@@ -108,9 +120,9 @@ def test_the_log_density_on_the_bounds_and_where_it_is_zero(gpu, precision, rng)
     ],
 )
 def test_the_matrix_product_is_written_out_while_it_is_short(
-    gpu, monkeypatch, rng, dimension, adaptive, fused
+    gpu, use_products, rng, dimension, adaptive, fused
 ):
-    monkeypatch.setattr(sums, "FEW_PAIRS", 0)
+    use_products(sums)
     data, x, weights = rows_and_points(rng, dimension, "float32")
     h = rng.uniform(0.01, 0.1, data.shape if adaptive else dimension).astype("f")
     expected = formulas.log_density(x, data, h.astype(float), weights)
@@ -127,9 +139,9 @@ def central_differences(function, arguments, directions, step=1e-6):
 
 
 @pytest.mark.parametrize("expanded", [False, pytest.param(True, marks=slow)])
-def test_the_gradient_in_everything(gpu, monkeypatch, x64, rng, expanded):
+def test_the_gradient_in_everything(gpu, use_products, x64, rng, expanded):
     if expanded:
-        monkeypatch.setattr(sums, "FEW_PAIRS", 0)
+        use_products(sums)
     data, x, weights = rows_and_points(rng, 2)
     arguments, pulls = (x, data, np.array([0.02, 0.05]), weights), rng.normal(size=len(x))
     directions = [rng.normal(size=each.shape) * each for each in arguments]
@@ -161,9 +173,9 @@ def test_second_derivatives(gpu, x64, rng, inner):
 @pytest.mark.parametrize(
     ("rough", "precision"), [(False, "float64"), (True, "float32")], indirect=["precision"]
 )
-def test_bayes_bandwidths(gpu, monkeypatch, precision, rng, rough):
+def test_bayes_bandwidths(gpu, use_products, precision, rng, rough):
     if rough:
-        monkeypatch.setattr(bayes, "FEW_PAIRS", 0)
+        use_products(bayes)
     data, _, weights = rows_and_points(rng, 3, precision)
     found = jaxkde.bayes_bandwidths(data, (0, 1), 4.0, 0.1, weights=weights)
     expected = formulas.bayes_bandwidths(data.astype(float), 4.0, 0.1, weights)
