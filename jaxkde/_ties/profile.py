@@ -41,7 +41,8 @@ class Profile(NamedTuple):
     isolation: Array
     """For each distinct value, the `arc` to the nearest other. Filled up with zeros."""
     order: Array
-    """The indices of the rows, sorted by their values."""
+    """The rows' indices, sorted by their values. Equal values are shuffled, since neighbours in a
+    sorted table would agree on other axes far more often than any two such rows do."""
 
 
 def _is_steep(keys: Int[Array, " m"], rows: Array, on_bounds: Int[Array, " 2"]) -> Array:
@@ -58,7 +59,9 @@ def profile(at: Unit, weights: Float[Array, " m"]) -> Profile:
     """Return the profile of the values within the frame. A warped fit has a few beyond it."""
     dtype, index = at.u.dtype, jnp.arange(len(weights), dtype=jnp.int32)
     keys = jnp.where((weights > 0) & (at.u >= 0) & (at.v >= 0), key(at), top_key(dtype) + 1)
-    keys, order = jax.lax.sort((keys, index), num_keys=1)
+    # Padding lengthens this shuffle, and leaves the order of the rows within it alone.
+    shuffled = np.random.default_rng(0).random(len(weights)).argsort().astype(np.int32)
+    keys, order = jax.lax.sort((keys[shuffled], jnp.asarray(shuffled)), num_keys=1)
     real = keys <= top_key(dtype)
     runs, run = run_rules.of_sorted(keys, jnp.where(real, take(weights, order), 0))
     kinds = jnp.stack([real, runs.counts > 0, keys == 0, keys == top_key(dtype)])

@@ -35,6 +35,16 @@ def test_a_value_is_spread_evenly_halfway_to_its_neighbours(precision, seed):
         np.testing.assert_allclose(parts, (np.arange(len(run)) + 0.5) / len(run), atol=0.03)
 
 
+@pytest.mark.parametrize("levels", [4, 8])
+def test_sorting_a_rounded_table_makes_no_duplicates(rng, levels):
+    normal = rng.multivariate_normal([0, 0], [[1, 0.7], [0.7, 1]], ROWS)
+    data = 0.5 + np.round(normal * levels) / levels / 10
+    for rows in (data, data[np.lexsort(data.T)], data[np.lexsort(data.T[::-1])]):
+        _, tied = found(rows)
+        assert not tied.duplicates.axes.any() and (tied.duplicates.by_axis == 1).all()
+        np.testing.assert_allclose(tied.cell, 0.1 / levels, rtol=1e-3)
+
+
 def test_mirrored_values_are_spread_to_the_mirrored_places(rng):
     data = rng.beta(2, 4, (ROWS, 2)).round(1).clip(0.1, 0.9)
     straight, mirrored = (untying.untied(*found(x)).at for x in (data, np.abs([1, 0] - data)))
