@@ -5,7 +5,8 @@ Rows are assigned so that one that is left out has no duplicate among the rest.
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._engine.sample import significant
 from jaxkde._jax.accumulate import running
@@ -21,6 +22,8 @@ from jaxkde._warp.axes import Axes
 
 # Runs of neighbours stay together, for chains. They are so many that sorted rows still fit well.
 _RUNS = 40
+# A column of fewer sorted levels, such as a chain's number, spans several runs with each of them.
+_FEWEST_SORTED_LEVELS = 10
 # Under 1% of a chain's rows occur over so many times as often as a typical row.
 _MOST_DUPLICATES = 4
 
@@ -35,6 +38,15 @@ def _groups(keys: Int[Array, " n"]) -> tuple[Int[Array, " n"], Int[Array, " n"]]
     return index.at[order].set(order[starts]), index.at[order].set(ends - starts + 1)
 
 
+def _is_sorted_by_levels(keys: Int[Array, "d n"], present: Bool[Array, " n"]) -> Bool[Array, ""]:
+    """Return whether the rows are sorted by a column in which most neighbours are equal."""
+    later, earlier, both = keys[:, 1:], keys[:, :-1], present[1:] & present[:-1]
+    moves = jnp.stack([later > earlier, later < earlier, later == earlier]) & both
+    up, down, level = moves.sum(axis=-1, dtype=jnp.int32)
+    steps = up + down
+    return ((jnp.minimum(up, down) == 0) & (steps >= _FEWEST_SORTED_LEVELS) & (steps < level)).any()
+
+
 def assign_folds(recorded: Recorded, weights: Float[Array, " n"]) -> Int[Array, " n"]:
     """Return each row's fold, which stays the same when the values or the weights move a little."""
     recorded, weights = jax.lax.stop_gradient((recorded, weights))
@@ -45,6 +57,9 @@ def assign_folds(recorded: Recorded, weights: Float[Array, " n"]) -> Int[Array, 
     runs = jnp.floor((cumulative - 0.5**0.5 * chances) * (_RUNS / cumulative[-1])).astype(jnp.int32)
 
     keys = key(recorded.at)
+    # Such rows are no chain, and their runs would leave out whole levels.
+    at_random = (np.random.default_rng(0).random(len(weights)) * FOLDS).astype(np.int32)
+    runs = jnp.where(_is_sorted_by_levels(keys, present), at_random, runs)
     first, sizes = map_axes(_groups, jnp.where(present, jnp.vstack([keys, row_key(keys)]), -1))
     design_effect = recorded.design_effect.min()
     whole = (design_effect > CLEARLY_DUPLICATED) & (sizes[-1] <= _MOST_DUPLICATES * design_effect)

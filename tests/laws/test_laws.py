@@ -32,6 +32,8 @@ def test_fits_agree_with_their_rows(warp):
     # The default smooths the heaps of this one over the limit, as it does those of 17 in 103.
     real = [*REAL, *[("AER", "HMDA", "hirat", "lvrat")] * (warp is not None)]
     cases = {name: tables.real_pair(*name) for name in real}
+    rows, supports = cases[REAL[0]]
+    cases["sorted"] = rows[np.lexsort(rows.T[::-1])], supports
     assert (
         breaches(cases | {name: tables.generated(name) for name in tables.SPOILT}, warp, ["rows"])
         == {}
