@@ -1,5 +1,6 @@
 import gc
 import os
+import time
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -37,6 +38,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_finish():
+    # What has been imported lives to the end, so no garbage collection need look at it again.
+    gc.collect()
+    gc.freeze()
+
+
 @pytest.fixture(scope="session", autouse=True)
 def shared_compiled_code(tmp_path_factory, worker_id):
     """What one process of this run has compiled, the other need not."""
@@ -54,7 +61,11 @@ def patched_code_is_not_kept(request):
 @pytest.fixture(autouse=True)
 def room_for_compiled_code():
     """Each program takes memory maps, and Linux gives a process 65,530 of them."""
-    maps = Path("/proc/self/maps")
+    start, maps = time.monotonic(), Path("/proc/self/maps")
+    yield
+    # Counting them takes longer than many a test, and so short a test has compiled next to nothing.
+    if time.monotonic() - start < 0.2:
+        return
     if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()
         gc.collect()

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxkde
+from benchmarks.laws.checks import at
 from jaxkde import Categories, Integers
 from jaxkde._mixture import transforms
 
@@ -18,16 +19,20 @@ def correlated(rng, dimension, correlation, rows=ROWS):
     return rng.multivariate_normal(np.zeros(dimension), covariance, rows)
 
 
+def pdf(kde, points):
+    return at(kde.pdf, points)
+
+
 def test_the_density_on_a_bound_that_cuts_a_correlated_normal(rng):
     truth, y = stats.norm.pdf(0.1) / stats.norm.cdf(0.1), np.array([-0.5, 0, 0.5])
     for _ in range(4):
         data = correlated(rng, 2, -0.8, 3 * ROWS) + np.array([0.1, 0])
         kde = jaxkde.fit(data[data[:, 0] > 0][:ROWS], [(0, None), OPEN], warp="joint")
-        on_it, along = kde.marginal(0).pdf(0.0), kde.pdf(np.c_[0 * y, y])
+        on_it, along = pdf(kde.marginal(0), [0.0]), pdf(kde, np.c_[0 * y, y])
         assert on_it / truth == pytest.approx(1, abs=0.2)
         np.testing.assert_allclose(along / (truth * stats.norm.pdf(y, 0.08, 0.6)), 1, atol=0.3)
-        np.testing.assert_allclose(on_it * kde.condition({0: 0.0}).pdf(y), along, 1e-3)
-        other_way = kde.marginal(1).pdf(0.0) * kde.condition({1: 0.0}).pdf(0.0)
+        np.testing.assert_allclose(on_it * pdf(kde.condition({0: 0.0}), y), along, 1e-3)
+        other_way = pdf(kde.marginal(1), [0.0]) * pdf(kde.condition({1: 0.0}), [0.0])
         np.testing.assert_allclose(other_way, along[1], 1e-3)
 
 

@@ -3,6 +3,7 @@
 import re
 import runpy
 import sys
+from contextlib import chdir
 from pathlib import Path
 
 import pytest
@@ -16,9 +17,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 @pytest.fixture(autouse=True)
-def scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    yield
+def scratch_folder(tmp_path):
+    with chdir(tmp_path):
+        yield
     pyplot.close("all")
 
 

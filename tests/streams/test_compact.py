@@ -9,6 +9,7 @@ from matplotlib import pyplot
 
 import jaxkde
 from benchmarks import streams
+from benchmarks.laws.checks import at
 from jaxkde import plot
 
 slow = pytest.mark.slow
@@ -24,7 +25,7 @@ def stripes(rng, rows):
 @pytest.mark.parametrize(
     ("rows", "options"),
     [
-        (30_000, {"bandwidth": 0.003}),
+        (10_000, {"bandwidth": 0.003, "method": "fast"}),
         (500, {"warp": "joint"}),
         *(pytest.param(100_000, {"warp": warp}, marks=slow) for warp in (None, "margins", "joint")),
         pytest.param(500, {}, marks=slow),
@@ -38,10 +39,11 @@ def test_it_answers_as_the_whole_fit_does(rng, tmp_path, rows, options):
     small, x = jaxkde.load(tmp_path / "fit.npz"), streams.draw(rng, 128, 2)
     assert small.is_compact and f"n={rows}," in repr(small) and small.compact() is small
     assert (tmp_path / "fit.npz").stat().st_size < (2e5 if kde.warp == "joint" else 2e6)
-    assert np.abs(small.logpdf(x) - kde.logpdf(x)).mean() < 1e-3
+    assert np.abs(at(small.logpdf, x) - at(kde.logpdf, x)).mean() < 1e-3
     for derive in (lambda fit: fit.marginal(1), lambda fit: fit.condition({1: 0.4})):
         line = pickle.loads(pickle.dumps(derive(small)))
-        assert np.abs(line.pdf(LINE) - derive(kde).pdf(LINE)).mean() < 2e-3 and line.is_compact
+        assert np.abs(at(line.pdf, LINE) - at(derive(kde).pdf, LINE)).mean() < 2e-3
+        assert line.is_compact
     for ask in (small.fitted_rows, small.loo_logpdf, lambda: small.marginal(0, refit=True)):
         with pytest.raises(ValueError, match="needs the fitted rows, and a compact fit has none"):
             ask()
