@@ -41,12 +41,18 @@ def test_a_first_fit_is_few_programs_and_further_groups_are_none():
     assert 0 < first <= 7 and set(later) == {first + 2}
 
 
+# As part of JAX's cache key, it hides earlier tests' traces. An old trace of a helper and a new one
+# would both be written out, and add to the count.
+TRACED_ANEW = jax.make_user_context(None)
+
+
 def operations(bandwidth, rows, dimension, transform=lambda f: f, warp=None):
     def loss(data, points):
         return jaxkde.fit(data, (0, 1), bandwidth=bandwidth, warp=warp).logpdf(points).sum()
 
     shapes = [jax.ShapeDtypeStruct((n, dimension), np.float32) for n in (rows, 16)]
-    return jax.jit(transform(loss)).lower(*shapes).as_text().count("stablehlo.")
+    with TRACED_ANEW(object()):
+        return jax.jit(transform(loss)).lower(*shapes).as_text().count("stablehlo.")
 
 
 @pytest.mark.parametrize(
