@@ -7,7 +7,7 @@ from jaxkde._engine.binned import table_cdf
 from tests import formulas
 
 # By dimension. In one and two, these are enough rows for the Bayes sums to be binned too.
-ROWS = {1: 4000, 2: 10_000, 3: 2000}
+ROWS = {1: 5000, 2: 10_000, 3: 2000}
 
 
 def sample(kind, dimension, rng):

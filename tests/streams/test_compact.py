@@ -25,7 +25,7 @@ def stripes(rng, rows):
 @pytest.mark.parametrize(
     ("rows", "options"),
     [
-        (10_000, {"bandwidth": 0.003, "method": "fast"}),
+        (30_000, {"bandwidth": 0.003}),
         (500, {"warp": "joint"}),
         *(pytest.param(100_000, {"warp": warp}, marks=slow) for warp in (None, "margins", "joint")),
         pytest.param(500, {}, marks=slow),

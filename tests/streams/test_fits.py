@@ -114,9 +114,7 @@ def summarised(data, size):
     ids=str,
 )
 def test_a_summary_is_as_smooth_and_as_sure_as_all_its_rows(rng, dimension, options):
-    # On one axis, it shares its programs with the test of a hundred counts.
-    rows = 130_000 if dimension == 1 else 200_000
-    data = streams.draw(rng, rows, dimension)
+    data = streams.draw(rng, 200_000, dimension)
     points, summary = (
         streams.draw(rng, 2000, dimension),
         summarised(data, 2 ** (12 if dimension == 1 else 15)),
@@ -125,7 +123,7 @@ def test_a_summary_is_as_smooth_and_as_sure_as_all_its_rows(rng, dimension, opti
     assert streams.error(kde, points) < 1.5 * streams.error(whole, points)
     kde = pickle.loads(pickle.dumps(kde))
     ratio = np.median(kde.standard_error(points) / whole.standard_error(points))
-    assert 0.7 < ratio < 1.4 and f"n={rows}," in repr(kde)
+    assert 0.7 < ratio < 1.4 and "n=200000," in repr(kde)
 
 
 @slow
@@ -158,8 +156,7 @@ def test_a_million_rows_as_a_hundred_counts(warp):
         # The variance of a kernel estimate is f / (n * 2 * sqrt(pi) * the kernel's deviation).
         deviation = np.sqrt(np.median(kde.bandwidth) * 0.2 * 0.8)
         variance = density.pdf(0.2) / (2 * np.sqrt(np.pi) * deviation) - density.pdf(0.2) ** 2
-        found = kde.standard_error(x)[x == 0.2].item()
-        np.testing.assert_allclose(found, np.sqrt(variance / 10**6), rtol=0.1)
+        np.testing.assert_allclose(kde.standard_error(0.2), np.sqrt(variance / 10**6), rtol=0.1)
 
 
 def test_few_counts_are_the_repeated_rows_themselves(table):
