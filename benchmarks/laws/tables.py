@@ -39,7 +39,16 @@ def _measures(table):
     ]
 
 
-def real_pairs():
+# Each takes a table and a shuffle of its rows. Shuffling alone would hide what a fit makes of order.
+ORDERS = {
+    "shuffled": lambda rows, shuffle: rows[shuffle[:ROWS]],
+    "in their table's order": lambda rows, shuffle: rows[np.sort(shuffle[:ROWS])],
+    "sorted": lambda rows, shuffle: np.array(sorted(rows[shuffle[:ROWS]].tolist())),
+    "from the head of their table": lambda rows, _: rows[:ROWS],
+}
+
+
+def real_pairs(order="shuffled"):
     """Yield two measured columns from each table of the R packages from A to K, by name.
 
     The other packages are kept for judging what was tuned on these.
@@ -57,12 +66,13 @@ def real_pairs():
             continue
         rng = np.random.default_rng(0)
         names = rng.choice(names, 2, replace=False).tolist()
-        rows = rng.permutation(table[names].dropna().to_numpy(float))
+        rows = table[names].dropna().to_numpy(float)
+        shuffle = rng.permutation(len(rows))
         # Many tables are in several packages, and their length gives them away.
         fresh = len(rows) >= ROWS and len(rows) not in lengths
-        if fresh and abs(np.corrcoef(rows[:ROWS].T)[0, 1]) < 0.9999:
+        if fresh and abs(np.corrcoef(rows[shuffle[:ROWS]].T)[0, 1]) < 0.9999:
             lengths.add(len(rows))
-            yield f"{package}::{item}", _with_bounds(rows[:ROWS])
+            yield f"{package}::{item}", _with_bounds(ORDERS[order](rows, shuffle))
 
 
 def _chain(z, rng):

@@ -83,6 +83,25 @@ def _transform(axes: Axes, seen: Seen, whole: tuple[int, ...]) -> TransformedRow
     return TransformedRows(points, seen.weights, seen.fold[:, None] == np.arange(FOLDS), seen.size)
 
 
+def _uncorrelated(root: Gaussians) -> Gaussians:
+    """Return the root without its correlations, which is scored for the product of the margins.
+
+    The margins have seen every row. As the standard normal, their product would alone be spared
+    the error of a fold's means and variances, and would win wherever the folds differ.
+    """
+    variances = (triangular.inverse(root.whiteners) ** 2).sum(axis=1)
+    return root._replace(whiteners=triangular.identity(root.whiteners) * jax.lax.rsqrt(variances))
+
+
+def _with_standard_normal(grown: Gaussians) -> Gaussians:
+    """Return the candidates, with the product of the margins in place of what was scored for it."""
+    first = np.arange(grown.weights.shape[-2])[:, None] == 0
+    return grown._replace(
+        means=jnp.where(first, 0, grown.means),
+        whiteners=jnp.where(first, triangular.identity(grown.whiteners), grown.whiteners),
+    )
+
+
 def _candidates(
     rows: TransformedRows, depth: int, labels: tuple[Any, Any], z: Float[Array, "d n"]
 ) -> Gaussians:
@@ -109,8 +128,7 @@ def _candidates(
         frequencies=frequencies,
     )
     root = jax.tree.map(lambda x: x[..., :1, :], grown)
-    standard = root._replace(means=0 * root.means, whiteners=triangular.identity(root.whiteners))
-    return jax.tree.map(lambda *x: jnp.concatenate(x, axis=-2), standard, grown)
+    return jax.tree.map(lambda *x: jnp.concatenate(x, axis=-2), _uncorrelated(root), grown)
 
 
 def _with_idle_axes(grown: Gaussians, numeric: np.ndarray, categorical: np.ndarray) -> Gaussians:
@@ -182,7 +200,7 @@ def _stack(rows: TransformedRows, grown: Gaussians, adjust: Array | None) -> Gau
         factors = label_rules.level_factors(*arguments)[..., owners, None]
         # `with_label_probabilities` makes them add up to 1 again.
         grown = grown._replace(frequencies=grown.frequencies * factors)
-    stacked = stacked[:, owners, None]
+    grown, stacked = _with_standard_normal(grown), stacked[:, owners, None]
     grown = grown._replace(weights=grown.weights * stacked / FOLDS, used=grown.used * (stacked > 0))
     order = jnp.argsort(stacked[..., 0] == 0, axis=-1)
     return _flat(jax.tree.map(lambda x: x[..., np.arange(2)[:, None], order, :], grown))

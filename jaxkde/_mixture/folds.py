@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._engine.sample import significant
-from jaxkde._jax.accumulate import running
+from jaxkde._jax.accumulate import running, take
 from jaxkde._jax.loops import map_axes
 from jaxkde._math.unit import Unit, power_of_two, safe_divide
 from jaxkde._mixture import transforms
@@ -20,31 +20,36 @@ from jaxkde._ties.runs import LARGEST_GROUP
 from jaxkde._ties.ties import Recorded
 from jaxkde._warp.axes import Axes
 
-# Runs of neighbours stay together, for chains. They are so many that sorted rows still fit well.
+# Runs of neighbours stay together, since a chain's are nearly duplicates.
 _RUNS = 40
-# A column of fewer sorted levels, such as a chain's number, spans several runs with each of them.
-_FEWEST_SORTED_LEVELS = 10
+# With a higher rank correlation from one run to the next, a column is sorted or has a trend. Its
+# runs would leave out whole regions. A chain with so much memory has an effective size under 6.
+_MOST_MEMORY = 0.75
 # Under 1% of a chain's rows occur over so many times as often as a typical row.
 _MOST_DUPLICATES = 4
 
 
-def _groups(keys: Int[Array, " n"]) -> tuple[Int[Array, " n"], Int[Array, " n"]]:
-    """Return for each row the first with its key, and how many have it."""
+def _groups(keys: Int[Array, " n"]) -> tuple[Int[Array, " n"], ...]:
+    """Return for each row the first with its key, how many have it, and twice their mean rank."""
     index = jnp.arange(len(keys), dtype=jnp.int32)
     ordered, order = jax.lax.sort((keys, index), num_keys=1)
     changes = ordered[1:] != ordered[:-1]
     starts = -running(jnp.minimum, -jnp.where(jnp.append(True, changes), index, 0))
     ends = running(jnp.minimum, jnp.where(jnp.append(changes, True), index, len(keys))[::-1])[::-1]
-    return index.at[order].set(order[starts]), index.at[order].set(ends - starts + 1)
+    places = index.at[order].set(index)
+    starts, ends = starts[places], ends[places]
+    return order[starts], ends - starts + 1, starts + ends
 
 
-def _is_sorted_by_levels(keys: Int[Array, "d n"], present: Bool[Array, " n"]) -> Bool[Array, ""]:
-    """Return whether the rows are sorted by a column in which most neighbours are equal."""
-    later, earlier, both = keys[:, 1:], keys[:, :-1], present[1:] & present[:-1]
-    moves = jnp.stack([later > earlier, later < earlier, later == earlier]) & both
-    up, down, level = moves.sum(axis=-1, dtype=jnp.int32)
-    steps = up + down
-    return ((jnp.minimum(up, down) == 0) & (steps >= _FEWEST_SORTED_LEVELS) & (steps < level)).any()
+def _drifts(ranks: Float[Array, "d n"], present: Bool[Array, " n"]) -> Bool[Array, ""]:
+    """Return whether a column barely changes from one run to the next, as a sorted one does."""
+    count = present.sum(dtype=jnp.int32)
+    later = jnp.arange(len(present), dtype=jnp.int32) + jnp.maximum(count // _RUNS, 1)
+    both = present & take(present, later) & (later < len(present))
+    centre = jnp.where(present, ranks, 0).sum(axis=-1, keepdims=True) / count.astype(ranks.dtype)
+    ends = jnp.where(both, jnp.stack([ranks, jnp.take(ranks, later, -1, mode="clip")]) - centre, 0)
+    products, squares = jnp.stack([ends.prod(axis=0), (ends**2).mean(axis=0)]).sum(axis=-1)
+    return (products > _MOST_MEMORY * squares).any()
 
 
 def assign_folds(recorded: Recorded, weights: Float[Array, " n"]) -> Int[Array, " n"]:
@@ -56,18 +61,23 @@ def assign_folds(recorded: Recorded, weights: Float[Array, " n"]) -> Int[Array, 
     # An irrational part of its own chance puts no row on the border between two runs.
     runs = jnp.floor((cumulative - 0.5**0.5 * chances) * (_RUNS / cumulative[-1])).astype(jnp.int32)
 
+    # Duplicates follow the first of them in a shuffle. In the table, that would be in an early run.
+    at_random = np.random.default_rng(0).random((len(weights), 2))
+    shuffled = at_random[:, 0].argsort().astype(np.int32)
+    places = shuffled.argsort().astype(np.int32)
     keys = key(recorded.at)
-    # Such rows are no chain, and their runs would leave out whole levels.
-    at_random = (np.random.default_rng(0).random(len(weights)) * FOLDS).astype(np.int32)
-    runs = jnp.where(_is_sorted_by_levels(keys, present), at_random, runs)
-    first, sizes = map_axes(_groups, jnp.where(present, jnp.vstack([keys, row_key(keys)]), -1))
+    every = jnp.where(present, jnp.vstack([keys, row_key(keys)]), -1)
+    first, sizes, ranks = map_axes(_groups, every[:, shuffled])
+    drifts = _drifts(ranks[:-1, places].astype(weights.dtype), present)
+    runs = jnp.where(drifts, (at_random[:, 1] * FOLDS).astype(np.int32), runs)
+
     design_effect = recorded.design_effect.min()
     whole = (design_effect > CLEARLY_DUPLICATED) & (sizes[-1] <= _MOST_DUPLICATES * design_effect)
     binds = jnp.vstack([jnp.broadcast_to(recorded.rounded[:, None] == 0, keys.shape), whole])
     # A level of the data would skew a fold if it were left out whole.
     binds &= sizes <= LARGEST_GROUP * present.sum()
     first = jnp.where(binds, first, jnp.arange(len(weights), dtype=first.dtype)).min(axis=0)
-    return runs[first[first]] % FOLDS
+    return runs[shuffled][first[first]][places] % FOLDS
 
 
 def each_fold(gaussians: Gaussians) -> Gaussians:
