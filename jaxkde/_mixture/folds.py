@@ -73,9 +73,9 @@ def assign_folds(recorded: Recorded, weights: Float[Array, " n"]) -> Int[Array, 
 
     design_effect = recorded.design_effect.min()
     whole = (design_effect > CLEARLY_DUPLICATED) & (sizes[-1] <= _MOST_DUPLICATES * design_effect)
-    binds = jnp.vstack([jnp.broadcast_to(recorded.rounded[:, None] == 0, keys.shape), whole])
     # A level of the data would skew a fold if it were left out whole.
-    binds &= sizes <= LARGEST_GROUP * present.sum()
+    partly = (recorded.rounded[:, None] == 0) & (sizes[:-1] <= LARGEST_GROUP * present.sum())
+    binds = jnp.vstack([partly, whole])
     first = jnp.where(binds, first, jnp.arange(len(weights), dtype=first.dtype)).min(axis=0)
     return runs[shuffled][first[first]][places] % FOLDS
 

@@ -12,6 +12,7 @@ from jaxkde._engine.sample import Sample, significant
 from jaxkde._jax.accumulate import take
 from jaxkde._jax.compiling import compiled
 from jaxkde._jax.loops import map_axes
+from jaxkde._math.tensor import where
 from jaxkde._math.unit import Unit, difference
 from jaxkde._ties import runs as run_rules
 from jaxkde._ties.keys import key, row_key
@@ -24,6 +25,9 @@ _FEWEST_LEVELS = 12
 CLEARLY_DUPLICATED = 1.5
 # Two rounded axes with a correlation of 0.97 agree so many times as often as independent ones.
 _MOST_DEPENDENCE = 4
+
+Rows = tuple[Unit, Float[Array, " m"]]
+"""Points and their weights."""
 
 
 class Duplicates(NamedTuple):
@@ -42,9 +46,7 @@ class Duplicates(NamedTuple):
         return jax.device_put(cls(ones[0], np.int32(1), ones == 0, ones))  # type: ignore[arg-type]
 
 
-def _whole_rows(
-    rows: tuple[Unit, Float[Array, " m"]], axis: Int[Array, ""], of_axes: Runs
-) -> tuple[Runs, Array | float]:
+def _whole_rows(rows: Rows, axis: Int[Array, ""], of_axes: Runs) -> tuple[Runs, Array | float]:
     """Return the runs of rows that are equal on all axes. Neighbours differ on `axis` alone.
 
     The second result is the fraction that each would have if the axes were independent.
@@ -63,8 +65,8 @@ def _whole_rows(
     return runs, jnp.zeros_like(weights).at[run].max(products)
 
 
-def _slab(sample: Sample, profile: Profile, axis: Int[Array, ""], size: int) -> tuple[Unit, Array]:
-    """Return the rows near the median of an axis, and their weights.
+def _slab(sample: Sample, profile: Profile, axis: Int[Array, ""], size: int) -> tuple[Rows, Array]:
+    """Return the rows near the median of an axis, and whether they span enough of its levels.
 
     A random subsample would part the duplicates; a thin slab of values keeps them together.
     """
@@ -73,55 +75,68 @@ def _slab(sample: Sample, profile: Profile, axis: Int[Array, ""], size: int) -> 
     reach = difference(high, low) * (2.5 * size / present.sum())
     inside = present & (jnp.abs(difference(values, middle)) <= reach)
     index, real = first_true(inside, size, sample.row_mesh)
-    # A slab of a few levels would hold too few of their neighbours.
-    real &= 2 * reach >= _FEWEST_LEVELS * profile.cell[axis]
     rows = sample.at.take((..., index)), jnp.where(real, sample.weights[index], 0)
-    return sample.row_mesh.replicate(rows)
+    return sample.row_mesh.replicate(rows), 2 * reach >= _FEWEST_LEVELS * profile.cell[axis]
 
 
-def _repeat_together(at: Unit, profile: Profile) -> Bool[Array, " d"]:
-    """Return the axes on which most rows that share a value also share one on some other axis."""
+def _beyond_rounding(
+    sample: Sample, sorted_rows: Rows, profile: Profile, unseen: Float[Array, " d"]
+) -> tuple[Float[Array, ""], Int[Array, ""]]:
+    """Return the design effect that rounding does not explain, and how often all rows repeat."""
+    (dimension, size), finest = sorted_rows[0].u.shape, jnp.argmax(profile.distinct)
+    if size == len(sample.weights):
+        own = jax.tree.map(lambda x: x[0], profile.runs), 0.0
+        runs, independent = _whole_rows(sorted_rows, finest, profile.runs) if dimension > 1 else own
+        repeats = runs.repeats()
+        return runs.design_effect(repeats, independent), repeats
+    # A slab of a few levels would hold too few of their neighbours. But then each level has so
+    # many rows that the sorted ones show its surplus.
+    slab, fine = _slab(sample, profile, finest, size)
+    runs, independent = _whole_rows(where(fine, slab, sorted_rows), finest, profile.runs)
+    count = runs.design_effect(jnp.where(fine, runs.repeats(), 1), independent)
+    return 1 + (count - 1) * jnp.where(fine, 1, unseen[finest]), jnp.int32(1)
+
+
+def _repeat_together(at: Unit, profile: Profile) -> tuple[Array | bool, Array | bool]:
+    """Return the axes on which most rows that share a value share another, and all the others."""
+    if len(at.u) == 1:
+        return False, True
     keys, chances = key(at), (profile.runs.fractions**2).sum(axis=-1)
     axes, index = jnp.arange(len(keys)), jnp.arange(keys.shape[-1])
 
-    def of_axis(axis: Array, order: Array, rows: Array) -> Array:
+    def of_axis(axis: Array, order: Array, rows: Array) -> tuple[Array, Array]:
         ordered = keys[:, order]
         equal = ordered == jnp.roll(ordered, 1, axis=-1)
         tied = take(equal, axis) & (index > 0) & (index < rows)
         agreeing = (equal & tied).sum(axis=-1) / jnp.maximum(tied.sum(), 1)
-        return ((agreeing > jnp.maximum(0.5, _MOST_DEPENDENCE * chances)) & (axes != axis)).any()
+        follow = agreeing > jnp.maximum(0.5, _MOST_DEPENDENCE * chances)
+        return (follow & (axes != axis)).any(), (follow | (axes == axis)).all()
 
     return map_axes(of_axis, axes, profile.order, profile.rows)
 
 
 @compiled
-def find(sample: Sample, sorted_at: Unit, profile: Profile) -> Duplicates:
-    """Return the design effect of duplicated rows, and the axes on which they repeat.
+def find(
+    sample: Sample, sorted_rows: Rows, profile: Profile
+) -> tuple[Duplicates, Bool[Array, "d m"]]:
+    """Return the duplicates, and those of the heaps that they do not explain.
 
-    `sorted_at` are the rows that the `profile` was made from.
+    The `profile` was made from the `sorted_rows`.
     """
-    sample, sorted_at = jax.lax.stop_gradient((sample, sorted_at))
-    (dimension, size), finest = sorted_at.u.shape, jnp.argmax(profile.distinct)
-    whole = size == len(sample.weights)
-    if not whole:
-        runs, independent = _whole_rows(_slab(sample, profile, finest, size), finest, profile.runs)
-    elif dimension > 1:
-        weights = jnp.where(significant(sample.weights), sample.weights, 0)
-        rows = sample.row_mesh.replicate((sample.at, weights))
-        runs, independent = _whole_rows(rows, finest, profile.runs)
-    else:
-        runs, independent = jax.tree.map(lambda x: x[0], profile.runs), 0.0
-    repeats = runs.repeats()
-    count, enough = runs.design_effect(repeats, independent), profile.distinct >= _FEWEST_LEVELS
-    axes = jax.vmap(Runs.scattered)(profile.runs)
-    axes = enough & (axes | _repeat_together(sorted_at, profile) if dimension > 1 else axes)
+    sample, sorted_rows = jax.lax.stop_gradient((sample, sorted_rows))
     # Sorting sees a duplicate only if it sees both rows.
-    unseen = significant(sample.weights).sum() / profile.rows
-    own = profile.runs
-    pairs = jnp.where(own.heaps, 0, own.fractions**2).sum(axis=-1) / own.row_fraction
-    shared = jnp.where(axes, coarsely_rounded(jnp.maximum(1 + (pairs - 1) * unseen, 1)), 1)
-    if dimension == 1:
-        # `count` lets rounding explain values that so many rows share, but these are scattered.
-        count = jnp.maximum(count, jnp.where(shared[0] > MOST_SHARED, shared[0], 1))
-    by_axis = jnp.maximum(jnp.minimum(shared, MOST_SHARED), count)
-    return Duplicates(count, repeats if whole else jnp.int32(1), axes, by_axis)
+    runs, unseen = profile.runs, significant(sample.weights).sum() / profile.rows
+    count, repeats = _beyond_rounding(sample, sorted_rows, profile, unseen)
+    outside = jnp.stack([runs.heaps, runs.outsized])
+    pairs = jnp.where(outside, 0, runs.fractions**2).sum(axis=-1) / runs.row_fraction
+    shared, stay = coarsely_rounded(jnp.maximum(1 + (pairs - 1) * unseen, 1))
+
+    uneven, scattered = jax.vmap(Runs.scattered)(runs)
+    with_another, with_all = _repeat_together(sorted_rows[0], profile)
+    # A chain that seldom moves has few states, which `count` took for rounded values or for heaps.
+    states = uneven & with_all & (shared > MOST_SHARED)
+    axes = (profile.distinct >= _FEWEST_LEVELS) & (scattered | with_another | states)
+    count = jnp.maximum(count, jnp.where(axes & states, stay, 1).max())
+    by_axis = jnp.maximum(jnp.where(axes, jnp.minimum(shared, MOST_SHARED), 1), count)
+    heaps = jnp.where((axes & states)[:, None], runs.outsized, runs.heaps)
+    return Duplicates(count, repeats, axes, by_axis), heaps

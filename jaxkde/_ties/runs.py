@@ -49,20 +49,24 @@ class Runs(NamedTuple):
     """The mean fraction of the neighbours, or 0 if it has none."""
     heaps: Bool[Array, " m"]
     """The values that are too frequent to be duplicates of one row."""
+    outsized: Bool[Array, " m"]
+    """Those of the heaps that have far more rows than the other values."""
     row_fraction: Float[Array, ""]
     """The fraction of a typical row, which is the inverse of Kish's effective size."""
 
-    def scattered(self) -> Bool[Array, ""]:
-        """Return whether the repeated values lie as those of a continuous sample do.
+    def scattered(self) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+        """Return whether the repeated values lie as a continuous sample's do, and if that is sure.
 
-        Two thirds of such values are not `even`, where rounding leaves few that are not.
+        Two thirds of such values are not `even`, where rounding leaves few that are not. A few
+        prices may lie so too.
         """
         repeated = (self.counts > 1) & ~self.heaps
         terms = repeated, repeated & ~self.even, jnp.where(repeated, self.fractions, 0)
         number, uneven, fraction = jnp.stack([x.astype(self.fractions.dtype) for x in terms]).sum(
             axis=-1
         )
-        return (2 * uneven > number) & (number >= _FEWEST_SCATTERED) & (fraction > 0.5)
+        seems = 2 * uneven > number
+        return seems, seems & (number >= _FEWEST_SCATTERED) & (fraction > 0.5)
 
     def repeats(self) -> Int[Array, ""]:
         """Return the largest number that divides every value's count."""
@@ -141,5 +145,6 @@ def of_sorted(
     sides = jnp.where(counts > 1, jnp.minimum(gaps, _MOST_LOPSIDED * gaps[::-1]) / 2, 0)
     large = (counts > MOST_SHARED) & (fractions > LARGEST_GROUP)
     others = take(run, ends[-1] - 1)
-    heaps = large | (counts * others > FAR_MORE * (ends[-1] - counts))
-    return Runs(values, counts, fractions, sides, even, beside, heaps, (weights**2).sum()), run
+    outsized = counts * others > FAR_MORE * (ends[-1] - counts)
+    heaps, row_fraction = large | outsized, (weights**2).sum()
+    return Runs(values, counts, fractions, sides, even, beside, heaps, outsized, row_fraction), run

@@ -15,7 +15,7 @@ from jaxkde._jax.compiling import compiled
 from jaxkde._kernels.kernel import Kernel
 from jaxkde._math.unit import Unit, select
 from jaxkde._ties import duplicates as duplicate_rules
-from jaxkde._ties.duplicates import Duplicates
+from jaxkde._ties.duplicates import Duplicates, Rows
 from jaxkde._ties.keys import key
 from jaxkde._ties.profile import Profile, profile
 from jaxkde._ties.runs import MOST_SHARED, coarsely_rounded
@@ -28,6 +28,9 @@ FURTHEST_MOVE = 0.01
 _NEGLIGIBLE_TIES = 0.02
 # A kernel of half a cell leaves a comb of about 2%, which is under the noise of so many rows.
 _ROWS_THAT_HIDE_A_COMB = 10_000
+# A heap is noise up to this fraction of the rows. What it has beyond is the data's shape, as with
+# twelve years of school. With half of this, ages that were heaped on fives would leave a comb.
+_LARGEST_SURPLUS = 0.1
 
 
 class Ties(NamedTuple):
@@ -71,7 +74,7 @@ class Ties(NamedTuple):
         runs, index = own.runs, jnp.arange(len(own.runs.keys))
         point_mass = (runs.keys == own.point_mass) & ((cell == 0) | (runs.fractions > 0.5))
         noisy = runs.heaps & ~point_mass & (index > 0) & (index < own.distinct - 1)
-        surplus = jnp.maximum(runs.fractions - runs.beside, 0) ** 2
+        surplus = jnp.clip(runs.fractions - runs.beside, 0, _LARGEST_SURPLUS) ** 2
         # The sorted rows have noise of their own, which must not be scaled up to all rows.
         noisy &= surplus > MOST_SHARED * runs.fractions * runs.row_fraction
         noise = jnp.where(noisy, surplus, 0).sum() * jax.lax.stop_gradient(effective_size(weights))
@@ -105,7 +108,7 @@ class Recorded(NamedTuple):
 
 
 @compiled
-def sort_rows(sample: Sample, width: Float[Array, " d"]) -> tuple[Ties, Unit]:
+def sort_rows(sample: Sample, width: Float[Array, " d"]) -> tuple[Ties, Rows]:
     """Return the ties, as if no rows were duplicates; and the rows that were sorted."""
     at, weights, *_ = jax.lax.stop_gradient(sample)
     present, whole = significant(weights), len(weights) <= SORTED_ROWS
@@ -120,22 +123,27 @@ def sort_rows(sample: Sample, width: Float[Array, " d"]) -> tuple[Ties, Unit]:
     inside = ~stray & (values.point_mass < 0).all()
     stretch = jax.lax.stop_gradient(width) / width
     tidy = inside & ~tied.any()
-    return Ties(values, values.cell * stretch, stretch, inside, tidy, Duplicates.none(width)), at
+    ties = Ties(values, values.cell * stretch, stretch, inside, tidy, Duplicates.none(width))
+    return ties, (at, weights)
 
 
 @compiled
-def _with_duplicates(sample: Sample, ties: Ties, at: Unit) -> Ties:
-    found = duplicate_rules.find(sample, at, ties.profile)
-    moves = ~found.axes | ties.profile.runs.heaps.any(axis=-1)
-    tidy = ties.tidy | (ties.inside & ~moves.any())
-    return ties._replace(cell=jnp.where(found.axes, 0, ties.cell), tidy=tidy, duplicates=found)
+def _with_duplicates(sample: Sample, ties: Ties, sorted_rows: Rows) -> Ties:
+    found, heaps = duplicate_rules.find(sample, sorted_rows, ties.profile)
+    moves = ~found.axes | heaps.any(axis=-1)
+    return ties._replace(
+        profile=ties.profile._replace(runs=ties.profile.runs._replace(heaps=heaps)),
+        cell=jnp.where(found.axes, 0, ties.cell),
+        tidy=ties.tidy | (ties.inside & ~moves.any()),
+        duplicates=found,
+    )
 
 
 def find(sample: Sample, width: Float[Array, " d"]) -> Ties:
     """Return the ties, with the duplicates among them."""
-    ties, at = sort_rows(sample, width)
+    ties, rows = sort_rows(sample, width)
     distinct = ties.tidy if len(sample.weights) <= SORTED_ROWS else False
-    return shortcut_if(distinct, lambda: ties, lambda: _with_duplicates(sample, ties, at))
+    return shortcut_if(distinct, lambda: ties, lambda: _with_duplicates(sample, ties, rows))
 
 
 def stated_design_effect(weights: Array, most: Array | None) -> Any:
