@@ -1,6 +1,7 @@
 """Print how many fits of each kind break a law, and name those that do."""
 
 import sys
+from functools import partial
 
 import jax
 
@@ -44,12 +45,15 @@ def _routes(warp):
             yield f"{route}, {name}", Case(*tables.generated(name, 20_000), warp, route=route)
 
 
-def _real(warp):
-    return ((name, Case(*table, warp)) for name, table in tables.real_pairs())
+def _real(warp, order="shuffled"):
+    return ((name, Case(*table, warp)) for name, table in tables.real_pairs(order))
 
 
 SWEEPS = {
-    "real pairs, against their rows": (_real, ["rows"]),
+    **{
+        f"real pairs, against their rows, {order}": (partial(_real, order=order), ["rows"])
+        for order in tables.ORDERS
+    },
     "real pairs, against themselves": (_real, GROUPS[1:]),
     "spoilt normal rows": (lambda warp: _generated(tables.SPOILT, warp), GROUPS),
     "circles, counts and labels": (lambda warp: _generated(tables.KINDS, warp), GROUPS),

@@ -6,7 +6,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jaxkde._jax import loops
 from jaxkde._jax.staging import by_platform
@@ -97,3 +97,8 @@ def search(
 def take(x: Array, index: Array) -> Array:
     """Return `x[index]`, where an index beyond either end stands for that end."""
     return x.at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+def quotient(index: Int[Array, "..."], divisor: ArrayLike) -> Int[Array, "..."]:
+    """Return `index // divisor` if neither is negative. `//` spends 15 operations on the signs."""
+    return jax.lax.div(index, jnp.asarray(divisor, index.dtype))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxkde._jax.accumulate import take
+from jaxkde._jax.accumulate import quotient, take
 from jaxkde._math.unit import Unit, arc, safe_log
 from jaxkde._ties import runs as run_rules
 from jaxkde._ties.keys import from_key, key, sort_positive, top_key
@@ -17,6 +17,8 @@ from jaxkde._ties.runs import FAR_MORE, Runs
 _QUANTILES = 33
 # A value with less of the weight is no point mass, however many rows it has.
 _LEAST_POINT_MASS = 0.02
+# Heaps with this much of the weight make their interval the cell. Rarer ones leave less of a comb.
+_TYPICAL_HEAPS = 0.1
 
 
 class Profile(NamedTuple):
@@ -26,7 +28,8 @@ class Profile(NamedTuple):
     rows: Array
     distinct: Array
     cell: Array
-    """The width of a typical row's interval, outside the point mass. It is 0 if few repeat."""
+    """The width of a typical row's interval, outside the point mass, or of that of heaps on round
+    numbers if it is wider. It is 0 if few values repeat."""
     extent: Array
     """The length that the values occupy, in the units of `arc`, leaving out wide gaps."""
     point_mass: Array
@@ -79,19 +82,23 @@ def profile(at: Unit, weights: Float[Array, " m"]) -> Profile:
     arcs = jnp.where(index < distinct - 1, arc(following, value), filler / 2)
     ordered = sort_positive(jnp.stack([widths, arcs]))
     nearest = jnp.minimum(arcs, jnp.where(index > 0, take(arcs, index - 1), filler / 2))
+    heaped = jnp.where(runs.round_numbers, runs.fractions, 0)
+    of_heaps = (heaped * runs.sides).sum() / jnp.maximum(heaped.sum(), _TYPICAL_HEAPS)
+    typical = take(ordered[0], quotient(rows - has_point_mass * most - 1, 2))
+    median_arc = take(ordered[1], quotient(distinct - 1, 2))
     levels = np.arange(_QUANTILES, dtype=np.int32)
     return Profile(
         runs=runs,
         rows=rows,
         distinct=distinct,
-        cell=take(ordered[0], (rows - has_point_mass * most - 1) // 2),
+        cell=jnp.maximum(typical, of_heaps),
         # The median of exponential gaps is log 2 of their mean.
-        extent=jnp.minimum(take(ordered[1], (distinct - 1) // 2) * distinct / 0.693, jnp.pi),
+        extent=jnp.minimum(median_arc * distinct / 0.693, jnp.pi),
         point_mass=jnp.where(has_point_mass, take(runs.keys, top), -1),
         point_mass_is_extreme=(top == 0) | (top == distinct - 1),
         steep=_is_steep(keys, rows, jnp.stack(on_bounds)),
-        middle=from_key(take(keys, rows * np.array([9, 10, 11], np.int32) // 20)),
-        quantiles=from_key(take(keys, (rows - 1) * levels // (_QUANTILES - 1))),
+        middle=from_key(take(keys, quotient(rows * np.array([9, 10, 11], np.int32), 20))),
+        quantiles=from_key(take(keys, quotient((rows - 1) * levels, _QUANTILES - 1))),
         isolation=jnp.where(index < distinct, nearest, 0),
         order=order,
     )

@@ -2,7 +2,8 @@
 
 A value that occurs more than once stands for the interval halfway to its neighbours, with neither
 side over twice the other. That needs no lattice, so it also holds for values that were rounded and
-then converted, squared or logged.
+then converted, squared or logged. Heaps on round numbers are each other's neighbours, whatever
+rarer values lie between them.
 
 Rounding gives a value about as many rows as its neighbours have. What it has beyond those was
 duplicated, by a chain or a bootstrap, or was heaped on it.
@@ -16,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkde._jax.accumulate import running, scatter, search, take
+from jaxkde._jax.accumulate import quotient, running, scatter, search, take
 from jaxkde._math.unit import difference, power_of_two, safe_divide
 from jaxkde._ties.keys import from_key, top_key
 
@@ -24,6 +25,12 @@ from jaxkde._ties.keys import from_key, top_key
 _MOST_LOPSIDED = 2
 # A value is far more frequent than others if it has so many times their rows.
 FAR_MORE = 8
+# A heap looks past three times its own rows, which finds heaps that have a quarter of the data.
+_MOST_STRIDES = 3 * FAR_MORE
+# Round numbers are evenly spaced, to within this factor even after a conversion of units.
+_MOST_UNEVEN_HEAPS = 1.25
+# So many heaps must each lie midway between two others. Point masses at 0, 1/2 and 1 are too few.
+_FEWEST_HEAPS = 3
 # A value that more rows share is a level of the data, wherever its neighbours lie.
 MOST_SHARED = 16
 # A level that holds more of the rows says nothing of their independence.
@@ -45,6 +52,8 @@ class Runs(NamedTuple):
     """How far each value's interval reaches down and up. A single row has none."""
     even: Bool[Array, " m"]
     """Whether that interval reaches halfway to both neighbours."""
+    round_numbers: Bool[Array, " m"]
+    """The evenly spaced heaps, whose intervals reach past many rarer values."""
     beside: Float[Array, " m"]
     """The mean fraction of the neighbours, or 0 if it has none."""
     heaps: Bool[Array, " m"]
@@ -107,6 +116,30 @@ def coarsely_rounded(x: Array) -> Array:
     return power_of_two(x**2 * x**2) ** 0.25
 
 
+def _rows_of_its_like(
+    run: Array, counts: Array, next_rows: Int[Array, "2 m"], last: Int[Array, ""]
+) -> Int[Array, "2 2 m"]:
+    """Return a row of each run's neighbours below and above: within one stride, and within many.
+
+    A value looks past far rarer ones, such as half marks among whole ones, in strides that cannot
+    leap one of its like. If it finds none up to the `last` row, it keeps the `next_rows`.
+    """
+    stride = quotient(counts, FAR_MORE)
+    steps = np.array([[-1], [1]], np.int32) * stride
+    strides = np.arange(1, _MOST_STRIDES + 1, dtype=np.int32)[:, None, None]
+    further = next_rows + strides * steps
+    alike = (take(counts, take(run, further)) > stride) & (further >= 0) & (further <= last)
+    taken = jnp.where(alike, strides, _MOST_STRIDES + 1).min(axis=0)
+    most = np.array([1, _MOST_STRIDES], np.int32)[:, None, None]
+    return jnp.minimum(next_rows + taken * (taken <= most) * steps, last)
+
+
+def _on_round_numbers(near: Float[Array, "2 m"], far: Float[Array, "2 m"]) -> Bool[Array, " m"]:
+    """Return the evenly spaced heaps, given the gaps to each run's near and far neighbours."""
+    heaps = (far.max(axis=0) < _MOST_UNEVEN_HEAPS * far.min(axis=0)) & (far != near).any(axis=0)
+    return heaps & (heaps.sum() >= _FEWEST_HEAPS)
+
+
 def of_sorted(
     keys: Int[Array, " m"], weights: Float[Array, " m"], groups: Int[Array, " m"] | None = None
 ) -> tuple[Runs, Int[Array, " m"]]:
@@ -114,37 +147,42 @@ def of_sorted(
 
     Rows of different `groups` are neither equal nor neighbours.
     """
-    index, present = jnp.arange(len(keys), dtype=jnp.int32), weights > 0
-    changes = (index == 0) | (keys != take(keys, index - 1))
+    previous, present = jnp.arange(len(keys), dtype=jnp.int32) - 1, weights > 0
+    changes = keys != take(keys, previous)
     if groups is not None:
-        changes |= groups != take(groups, index - 1)
-    run = running(jnp.add, changes.astype(jnp.int32)) - 1
+        changes |= groups != take(groups, previous)
+    run = running(jnp.add, changes.astype(jnp.int32))
     weights = safe_divide(weights, weights.sum())
     counts, fractions = scatter(len(keys), run, [present.astype(weights.dtype), weights])
     counts = counts.astype(jnp.int32)
     ends = running(jnp.add, counts)
-    starts = ends - counts
-    # A value looks past a few strays, such as half marks among whole ones, to one of its like.
-    next_rows, strays = jnp.stack([starts - 1, ends]), counts // FAR_MORE
-    further = next_rows + np.array([[-1], [1]], np.int32) * strays
-    alike = (take(counts, take(run, further)) > strays) & (further >= 0) & (further < ends[-1])
-    rows = jnp.clip(jnp.where(alike, further, next_rows), 0, ends[-1] - 1)
-    exists = (take(run, rows) != index) & (counts > 0)
+    starts, total, exists = ends - counts, ends[-1], counts > 0
+    values = jnp.where(exists, take(keys, starts), jnp.iinfo(keys.dtype).max)
+
+    rows = _rows_of_its_like(run, counts, jnp.stack([starts - 1, ends]), total - 1)
     if groups is not None:
         exists &= take(groups, rows) == take(groups, starts)
-    values = jnp.where(counts > 0, take(keys, starts), jnp.iinfo(keys.dtype).max)
-    gaps = jnp.abs(difference(from_key(take(keys, rows)), from_key(take(keys, starts[None]))))
+    gaps = difference(from_key(take(keys, rows)), from_key(values[None, None]))
+    near, far = jnp.where(exists, jnp.abs(gaps), 0)
+    if groups is None:
+        round_numbers = _on_round_numbers(near, far)
+        rows, gaps = jnp.where(round_numbers, rows[1], rows[0]), jnp.where(round_numbers, far, near)
+    else:
+        round_numbers, rows, gaps = jnp.zeros(len(keys), bool), rows[0], near
+    exists = gaps > 0
+
     # A value on a bound was rounded from half an interval.
     whole = jnp.where((values == 0) | (values == top_key(weights.dtype)), 2 * fractions, fractions)
     beside = jnp.where(exists, take(whole, take(run, rows)), 0).sum(axis=0)
     beside = jnp.where(exists.all(axis=0), beside / 2, beside)
-    gaps = jnp.where(exists, gaps, 0)
     # A gap of just two steps beside one of one step must not hang on its last digit.
     even = gaps.max(axis=0) < 1.01 * _MOST_LOPSIDED * gaps.min(axis=0)
     gaps = jnp.where(exists, gaps, gaps[::-1])
     sides = jnp.where(counts > 1, jnp.minimum(gaps, _MOST_LOPSIDED * gaps[::-1]) / 2, 0)
     large = (counts > MOST_SHARED) & (fractions > LARGEST_GROUP)
-    others = take(run, ends[-1] - 1)
-    outsized = counts * others > FAR_MORE * (ends[-1] - counts)
+    outsized = counts * take(run, total - 1) > FAR_MORE * (total - counts)
     heaps, row_fraction = large | outsized, (weights**2).sum()
-    return Runs(values, counts, fractions, sides, even, beside, heaps, outsized, row_fraction), run
+    runs = Runs(
+        values, counts, fractions, sides, even, round_numbers, beside, heaps, outsized, row_fraction
+    )
+    return runs, run

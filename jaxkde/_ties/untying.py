@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._engine.picking import count_up
 from jaxkde._engine.sample import Sample, significant
+from jaxkde._jax.accumulate import quotient
 from jaxkde._jax.blocks import shortcut_if
 from jaxkde._jax.compiling import compiled
 from jaxkde._math.sequence import low_discrepancy
@@ -60,8 +61,8 @@ def even_parts(sample: Sample, ties: Ties) -> Float[Array, "d n"]:
     """
     at, weights, *_ = jax.lax.stop_gradient(sample)
     backwards = ((at.u - at.v) * weights).sum(axis=-1, keepdims=True) < -_OFF_CENTRE
-    places = ranks(sample._replace(at=at.mirror_where(backwards))) // ties.duplicates.repeats
-    parts = low_discrepancy(places, len(at.u), weights.dtype)
+    places = ranks(sample._replace(at=at.mirror_where(backwards)))
+    parts = low_discrepancy(quotient(places, ties.duplicates.repeats), len(at.u), weights.dtype)
     return jnp.where(backwards, 1 - parts, parts)
 
 

@@ -40,6 +40,17 @@ def test_fits_agree_with_their_rows(warp):
     )
 
 
+@pytest.mark.parametrize("order", ["in their table's order", "sorted"])
+def test_a_joint_fit_keeps_the_dependence_of_ordered_rows(order):
+    names = [
+        ("AER", "HMDA", "hirat", "lvrat"),
+        ("COUNT", "rwm1984", "hhninc", "educ"),
+        ("Ecdat", "Train", "price2", "time2"),
+    ]
+    cases = {name: tables.real_pair(*name, order=order) for name in names}
+    assert breaches(cases, "joint", ["rows"]) == {}
+
+
 @pytest.mark.parametrize("warp", WARPS)
 def test_fits_agree_with_themselves(warp):
     cases = {name: tables.generated(name) for name in ("converted", "censored")}

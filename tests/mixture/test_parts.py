@@ -113,11 +113,29 @@ def test_a_root_has_two_derivatives(x64):
     assert_two_derivatives(root, 1.5)
 
 
+def folds_of(values):
+    recorded = Recorded(unit(values, "float32"), jnp.zeros(2), jnp.full(2, 200.0), jnp.ones(2))
+    return np.asarray(jax.jit(folds.assign_folds)(recorded, jnp.full(1000, 1e-3)))
+
+
 @pytest.mark.parametrize("shared", [slice(None), slice(1)], ids=["rows", "one column"])
 def test_duplicates_share_a_fold(rng, shared):
     values, groups = rng.random((2, 1000)), rng.permutation(np.arange(1000) // 5)
     values[shared] = values[shared, groups]
-    recorded = Recorded(unit(values, "float32"), jnp.zeros(2), jnp.full(2, 200.0), jnp.ones(2))
-    fold = np.asarray(jax.jit(folds.assign_folds)(recorded, jnp.full(1000, 1e-3)))
+    fold = folds_of(values)
     assert len(set(zip(groups, fold, strict=True))) == 200
     assert np.bincount(fold, minlength=5).min() > 100
+
+
+def test_large_groups_are_spread_over_the_folds(rng):
+    """The first rows of 50 such groups would nearly all lie in the first two runs."""
+    values = rng.random((2, 1000))
+    values[0] = values[0, np.arange(1000) % 50]
+    assert np.bincount(folds_of(values), minlength=5).min() > 50
+
+
+def test_neighbours_share_a_fold_unless_a_column_is_sorted(rng):
+    values = rng.random((2, 1000))
+    assert (np.diff(folds_of(values)) != 0).sum() == 39
+    values[1].sort()
+    assert all(len(set(part)) == 5 for part in np.split(folds_of(values), 20))

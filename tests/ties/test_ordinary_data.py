@@ -139,13 +139,20 @@ def test_duplicates_are_found_in_a_large_sample(rng):
     assert distance(repeated, once) < 0.005
 
 
-@pytest.mark.parametrize("states", [100, 300, 600])
+@pytest.mark.parametrize("states", [25, 50, 100, 300, 600])
 def test_a_chain_that_seldom_moves_is_fitted_as_its_weighted_states(rng, states):
     values, stays = rng.beta(2, 4, states), rng.multinomial(21_000, rng.dirichlet(np.ones(states)))
     chain = jaxkde.fit(np.repeat(values, stays), (0, 1))
     weights = np.pad(stays, (0, 21_000 - states))
     # A spike at each state would be at a distance of 0.3 or more.
     assert distance(chain, jaxkde.fit(np.resize(values, 21_000), (0, 1), weights=weights)) < 0.1
+
+
+def test_heaps_among_many_coarsely_rounded_rows_leave_no_comb(rng):
+    """Like 21,000 ages in whole years, of which a tenth were given to the nearest five."""
+    exact = rng.beta(2, 4, 21_000)
+    recorded = np.where(rng.random(21_000) < 0.1, np.round(20 * exact) / 20, exact).round(2)
+    assert distance(jaxkde.fit(recorded, (0, 1)), jaxkde.fit(exact, (0, 1))) < 0.1
 
 
 def test_the_default_tunes_the_prior_where_the_papers_fails(rng):

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 import jaxkde
 from jaxkde._input.observations import observe
 from jaxkde._ties import ties, untying
+from tests.formulas import distance
 
 ROWS = 2000
 
@@ -22,8 +23,10 @@ def test_a_value_is_spread_evenly_halfway_to_its_neighbours(precision, seed):
     rng = np.random.default_rng(seed)
     gaps = rng.uniform(0.005, 0.04, 19)
     values = 0.1 + np.append(0, gaps.cumsum())
-    sample, tied = found(np.repeat(values, 100 + np.resize([1, -1], 20)))
-    spread = np.asarray(untying.untied(sample, tied).at.u[0, :ROWS])
+    observed = observe(np.repeat(values, 100 + np.resize([1, -1], 20)), (0, 1), None)
+    # Before duplicates are looked for, since the most uneven of these pass for a chain's states.
+    tied, _ = ties.sort_rows(observed.sample, observed.width)
+    spread = np.asarray(untying.untied(observed.sample, tied).at.u[0, :ROWS])
     below, above = np.append(gaps[0], gaps), np.append(gaps, gaps[-1])
     starts, ends = (
         values - np.minimum(below, 2 * above) / 2,
@@ -92,6 +95,24 @@ def test_half_marks_do_not_hide_the_whole_ones(rng):
     x = np.linspace(0, 20, 512)
     fitted, best = (np.asarray(jaxkde.fit(rows, (0, 20)).pdf(x)) for rows in (marks, exact))
     assert 20 * np.abs(fitted - best).mean() < 0.05
+
+
+@pytest.mark.parametrize("warp", [None, "margins"])
+@pytest.mark.parametrize("dimension", [1, 2])
+@pytest.mark.parametrize(("heaped", "step"), [(0.8, 0.05), (0.5, 0.1)])
+def test_heaps_on_round_numbers_leave_no_comb(rng, warp, dimension, heaped, step):
+    exact = rng.beta(2, 4, (ROWS, dimension))
+    recorded = exact.copy()
+    rounded = rng.random(ROWS) < heaped
+    recorded[rounded, 0] = step * np.round(exact[rounded, 0] / step)
+    fits = (jaxkde.fit(rows, (0, 1), warp=warp).marginal(0) for rows in (recorded, exact))
+    # As for values that are all rounded.
+    assert distance(*fits) < 0.1
+
+
+def test_three_evenly_spaced_point_masses_are_no_rounding(rng):
+    data = np.where(rng.random(ROWS) < 0.6, rng.choice([0, 0.5, 1], ROWS), rng.random(ROWS))
+    assert found(data)[1].cell < 0.01
 
 
 @pytest.mark.parametrize("warp", [None, "margins"])
