@@ -28,9 +28,6 @@ FURTHEST_MOVE = 0.01
 _NEGLIGIBLE_TIES = 0.02
 # A kernel of half a cell leaves a comb of about 2%, which is under the noise of so many rows.
 _ROWS_THAT_HIDE_A_COMB = 10_000
-# A heap is noise up to this fraction of the rows. What it has beyond is the data's shape, as with
-# twelve years of school. With half of this, ages that were heaped on fives would leave a comb.
-_LARGEST_SURPLUS = 0.1
 
 
 class Ties(NamedTuple):
@@ -74,7 +71,7 @@ class Ties(NamedTuple):
         runs, index = own.runs, jnp.arange(len(own.runs.keys))
         point_mass = (runs.keys == own.point_mass) & ((cell == 0) | (runs.fractions > 0.5))
         noisy = runs.heaps & ~point_mass & (index > 0) & (index < own.distinct - 1)
-        surplus = jnp.clip(runs.fractions - runs.beside, 0, _LARGEST_SURPLUS) ** 2
+        surplus = jnp.maximum(runs.fractions - runs.beside, 0) ** 2
         # The sorted rows have noise of their own, which must not be scaled up to all rows.
         noisy &= surplus > MOST_SHARED * runs.fractions * runs.row_fraction
         noise = jnp.where(noisy, surplus, 0).sum() * jax.lax.stop_gradient(effective_size(weights))
