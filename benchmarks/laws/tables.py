@@ -65,12 +65,12 @@ def real_pairs(order="shuffled"):
         rng = np.random.default_rng(0)
         names = rng.choice(names, 2, replace=False).tolist()
         rows = table[names].dropna().to_numpy(float)
-        shuffle = rng.permutation(len(rows))
+        chosen = ORDERS[order](rows, rng.permutation(len(rows)))
         # Many tables are in several packages, and their length gives them away.
         fresh = len(rows) >= ROWS and len(rows) not in lengths
-        if fresh and abs(np.corrcoef(rows[shuffle[:ROWS]].T)[0, 1]) < 0.9999:
+        if fresh and abs(np.corrcoef(chosen.T)[0, 1]) < 0.9999:
             lengths.add(len(rows))
-            yield f"{package}::{item}", _with_bounds(ORDERS[order](rows, shuffle))
+            yield f"{package}::{item}", _with_bounds(chosen)
 
 
 def _chain(z, rng):
