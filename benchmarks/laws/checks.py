@@ -266,6 +266,13 @@ def pipelines(case, kde, draws):
         yield "histogram's total", abs(contents.sum() / len(values) - 1), 1e-4
 
 
+def uniforms(case, kde):
+    """`to_uniform` undoes `from_uniform`, also across gaps and from far in a tail."""
+    if all(isinstance(support, tuple) for support in case.supports):
+        u = np.random.default_rng(0).random((512, 2))
+        yield "uniforms", np.abs(_ask(kde.to_uniform, kde.from_uniform(u)) - u).max(), 0.01
+
+
 GROUPS = "rows", "sums", "peaks", "symmetries", "pipelines"
 
 
@@ -292,6 +299,7 @@ def _figures(case, kde, groups):
         yield from symmetries(case, kde, draws)
     if "pipelines" in groups:
         yield from pipelines(case, kde, draws)
+        yield from uniforms(case, kde)
 
 
 def broken(case, groups=GROUPS):

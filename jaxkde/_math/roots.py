@@ -49,6 +49,9 @@ def invert(
     tolerance, most = (1e-9, 100) if is_double(dtype) else (1e-4, 50)
     noise = rounding / jnp.maximum(jax.lax.stop_gradient(probabilities.v), rounding + 1e-30)
 
+    def moves(before: Array, after: Array) -> Array:
+        return jnp.abs(after - before) > 4 * jnp.finfo(dtype).eps * (jnp.abs(after) + 0.1)
+
     def solve(excess: Callable[[Array], Array], start: Array) -> Array:
         def step(now: _Search) -> _Search:
             value, slope = jax.jvp(excess, (now.x,), (jnp.ones_like(now.x),))
@@ -57,13 +60,15 @@ def invert(
             close = jnp.abs(value) < tolerance + noise
             acceptable = (slope > 0) & (newton >= low) & (newton <= high)
             acceptable &= close | (jnp.abs(newton - now.x) < 0.9 * now.stride)
+            # Far in a tail, a cdf may be cut off where its derivative is not. The slope is then so
+            # steep that the step would vanish, and pass for convergence.
+            acceptable &= close | (jnp.abs(value) < 1) | moves(now.x, newton)
             middle = jnp.sinh((jnp.arcsinh(low) + jnp.arcsinh(high)) / 2)
             x = jnp.where(
                 acceptable & ~now.done, newton, jnp.where(close | now.done, now.x, middle)
             )
-            stride = jnp.abs(x - now.x)
-            moving = stride > 4 * jnp.finfo(dtype).eps * (jnp.abs(x) + 0.1)
-            return _Search(x, low, high, stride, close | ~moving, now.steps + 1)
+            done = close | ~moves(now.x, x)
+            return _Search(x, low, high, jnp.abs(x - now.x), done, now.steps + 1)
 
         first = _Search(start, start - limit, start + limit, start + 8, start > 0, jnp.int32(0))
         return loops.while_loop(lambda s: ~s.done.all() & (s.steps < most), step, first).x

@@ -7,7 +7,7 @@ import pytest
 import jaxkde
 from benchmarks.laws import tables
 from benchmarks.laws.__main__ import GIVEN_THRESHOLD, THRESHOLDS, WARPS
-from benchmarks.laws.checks import GROUPS, ROUTES, Case, broken
+from benchmarks.laws.checks import GROUPS, ROUTES, Case, broken, uniforms
 
 slow = pytest.mark.slow
 # Release 0.3.0 broke a law on each of these: prices, ages and years, with heaps and uneven steps.
@@ -55,6 +55,12 @@ def test_a_joint_fit_keeps_the_dependence_of_ordered_rows(order):
 def test_fits_agree_with_themselves(warp):
     cases = {name: tables.generated(name) for name in ("converted", "censored")}
     assert breaches(cases, warp, ["sums", "symmetries"]) == {}
+
+
+def test_the_inverse_map_finds_its_way_back_from_a_far_tail():
+    case = Case(*tables.real_pair("AER", "GoldSilver", "gold", "silver"))
+    ((_, error, most),) = uniforms(case, case.fit())
+    assert error < most
 
 
 @slow
