@@ -7,6 +7,7 @@ from integrals on one axis.
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
@@ -250,10 +251,14 @@ def quantiles(model: Model, q: Float[Array, "d m"]) -> Unit:
     own = np.repeat(np.eye(dimension, dtype=bool), count, axis=1)
 
     def invert(probability: Probability) -> Array:
-        def excess(logits: Array) -> Array:
+        def cdf(logits: Array) -> Array:
             u, v = from_logit(logits)
-            return probability(None, Unit(jnp.where(own, u, 1), jnp.where(own, v, 0))) - q.ravel()
+            return probability(None, Unit(jnp.where(own, u, 1), jnp.where(own, v, 0)))
 
-        return roots.bisect(excess, jnp.full(q.size, logit_limit(q.dtype), q.dtype))
+        limit = jnp.full(q.size, logit_limit(q.dtype), q.dtype)
+        # Rounding can leave a sum's total some 1e-6 short of 1. A higher `q` would then never be
+        # reached, and its quantile would be the end of the range.
+        targets = q.ravel() * jax.lax.stop_gradient(cdf(limit))
+        return roots.bisect(lambda logits: cdf(logits) - targets, limit)
 
     return from_logit(model.with_probability(invert).reshape(q.shape))

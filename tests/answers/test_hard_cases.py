@@ -103,3 +103,12 @@ ELECTIONS = "causaldata", "close_elections_lmb", "lagdemvoteshare", "demvoteshar
 )
 def test_the_mode_of_a_real_table(table, warp):
     assert "mode" not in checks.broken(checks.Case(*tables.real_pair(*table), warp), ["peaks"])[0]
+
+
+@pytest.mark.parametrize("rows", [1200, ROWS])
+def test_a_far_upper_quantile_mirrors_the_lower_one(rng, rows):
+    """The float32 sum of these many weights is a little under 1, or a little over."""
+    data, tails = rng.normal(size=rows), 2.0 ** -np.array([17, 20, 22])
+    upper = jaxkde.fit(data, (-100, 100)).quantile(1 - tails)
+    # Near 1, the last of the levels has only two bits.
+    np.testing.assert_allclose(upper, -jaxkde.fit(-data, (-100, 100)).quantile(tails), atol=0.05)
