@@ -32,6 +32,9 @@ MOST_ROWS = 16384
 _ROWS_OF_A_COMPONENT = 6
 # Of an axis given the earlier ones, on a transform. Thinner columns are refused as collinear.
 _LEAST_VARIANCE = 1e-12
+# In nats over all the rows, what an axis' mean and variance lose by chance if each fold is scored
+# with those of the other folds, and not of all. It is 2.25 for five folds.
+_CHANCE_LOSS = 2 + 1 / (FOLDS - 1)
 
 
 def fewest_rows(dimension: int) -> int:
@@ -83,20 +86,25 @@ def _transform(axes: Axes, seen: Seen, whole: tuple[int, ...]) -> TransformedRow
     return TransformedRows(points, seen.weights, seen.fold[:, None] == np.arange(FOLDS), seen.size)
 
 
-def _uncorrelated(root: Gaussians) -> Gaussians:
+def _uncorrelated(root: Gaussians, size: Float[Array, ""]) -> Gaussians:
     """Return the root without its correlations, which is scored for the product of the margins.
 
     The margins have seen every row. As the standard normal, their product would alone be spared
-    the error of a fold's means and variances, and would win wherever the folds differ.
+    the error of a fold's means and variances, and would win wherever the folds differ. So it is
+    spared only the part of that error which is due to chance.
     """
     variances = (triangular.inverse(root.whiteners) ** 2).sum(axis=1)
-    return root._replace(whiteners=triangular.identity(root.whiteners) * jax.lax.rsqrt(variances))
+    return root._replace(
+        weights=root.weights * jnp.exp(_CHANCE_LOSS * len(variances) / jnp.maximum(size, FOLDS)),
+        whiteners=triangular.identity(root.whiteners) * jax.lax.rsqrt(variances),
+    )
 
 
 def _with_standard_normal(grown: Gaussians) -> Gaussians:
     """Return the candidates, with the product of the margins in place of what was scored for it."""
     first = np.arange(grown.weights.shape[-2])[:, None] == 0
     return grown._replace(
+        weights=jnp.where(first, 1, grown.weights),
         means=jnp.where(first, 0, grown.means),
         whiteners=jnp.where(first, triangular.identity(grown.whiteners), grown.whiteners),
     )
@@ -128,7 +136,9 @@ def _candidates(
         frequencies=frequencies,
     )
     root = jax.tree.map(lambda x: x[..., :1, :], grown)
-    return jax.tree.map(lambda *x: jnp.concatenate(x, axis=-2), _uncorrelated(root), grown)
+    return jax.tree.map(
+        lambda *x: jnp.concatenate(x, axis=-2), _uncorrelated(root, rows.size), grown
+    )
 
 
 def _with_idle_axes(grown: Gaussians, numeric: np.ndarray, categorical: np.ndarray) -> Gaussians:

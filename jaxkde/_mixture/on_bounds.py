@@ -19,7 +19,7 @@ from jaxkde._warp.axes import Axes
 from jaxkde._warp.spreading import MASS_CELL_WIDTH
 
 # The mixture may rise for ever towards a point mass' bound, which would leave it no highest point.
-# So it is level in this outermost part of the cell, which loses under 1% of that cell's mass.
+# So it is level in this outermost part of the cell, which can lose about 1% of the mass.
 _SLIVER = 1 / 64
 
 
