@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 
 from jaxkde import datasets, metrics
+from jaxkde._backend.cache.disk import clear_cache
 from jaxkde._front.conditionals import Conditionals
 from jaxkde._front.fit import fit
 from jaxkde._front.functions import (
@@ -22,7 +23,6 @@ from jaxkde._front.selectors import UCV, Bayes, Width
 from jaxkde._front.summary import Summary
 from jaxkde._input.checks import KDEWarning
 from jaxkde._input.supports import Categories, Integers, Periodic
-from jaxkde._jax.cache.disk import clear_cache
 from jaxkde._select.search import SearchResult
 from jaxkde._storage import load, save
 

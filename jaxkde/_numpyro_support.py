@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array
 from numpyro.distributions import biject_to, constraints, transforms
 
+from jaxkde._backend.tracing import is_traced
 from jaxkde._front.kde import KDE
 from jaxkde._input import checks
 from jaxkde._input.supports import Categories, Integers, Periodic
-from jaxkde._jax.tracing import is_traced
 
 
 class Sides(constraints.Constraint):

@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxkde import _extras
+from jaxkde._backend.tracing import is_traced
 from jaxkde._front.kde import KDE
 from jaxkde._input import checks
-from jaxkde._jax.tracing import is_traced
-from jaxkde._math.derivatives import result_of
+from jaxkde._numerics.derivatives import result_of
 
 with _extras.needs("numpyro", "NumPyro", "numpyro"):
     from numpyro.distributions import Distribution, constraints

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-from jaxkde._jax.promotion import usual_promotion
+from jaxkde._backend.promotion import usual_promotion
 
 # Compiling is most of the suite's time, so unless XLA_FLAGS is set it compiles the quick way.
 QUICK = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"

@@ -9,9 +9,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxkde._answers.effort import query
 from jaxkde._input.padding import LARGEST_INDEX, bucket
-from jaxkde._math.derivatives import result_of
-from jaxkde._math.unit import Unit
 from jaxkde._model.model import Density
+from jaxkde._numerics.derivatives import result_of
+from jaxkde._numerics.unit import Unit
 
 
 @partial(query, static="length")

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from jaxkde._jax import staging
-from jaxkde._jax.compiling import compiled
+from jaxkde._backend import staging
+from jaxkde._backend.compiling import compiled
 from jaxkde._model.model import Density
 
 # What is asked only once of a fit repays the best code if it sums over so many rows.

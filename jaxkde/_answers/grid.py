@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxkde._answers.effort import query
+from jaxkde._backend.compiling import compiled
 from jaxkde._input import checks
 from jaxkde._input.frame import TwoFloat
-from jaxkde._jax.compiling import compiled
 from jaxkde._kernels.mixed import Kind
-from jaxkde._math import quadrature
-from jaxkde._math.tensor import along_axes
-from jaxkde._math.unit import Unit, select
 from jaxkde._model.model import Density
+from jaxkde._numerics import quadrature
+from jaxkde._numerics.tensor import along_axes
+from jaxkde._numerics.unit import Unit, select
 
 # What a warped fit's grid leaves out on an open side.
 _GRID_TAIL = 1e-4

@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 from jaxkde._answers.draws import weighted_nodes
 from jaxkde._answers.effort import asked_once, query
 from jaxkde._kernels.mixed import Kind
-from jaxkde._math.tensor import inner, matmul
-from jaxkde._math.unit import Unit, difference, select
 from jaxkde._model.model import Density
+from jaxkde._numerics.tensor import inner, matmul
+from jaxkde._numerics.unit import Unit, difference, select
 
 # The moments of circles and whole numbers are then good to about 1e-3 of their spread.
 NODES = 2**16

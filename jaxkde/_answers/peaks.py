@@ -15,16 +15,16 @@ from jaxtyping import Array, Float, Int
 
 from jaxkde._answers.climbing import Survey, in_data_units, look_around, summits
 from jaxkde._answers.effort import asked_once
-from jaxkde._jax import loops
-from jaxkde._jax.compiling import compiled, in_steps
-from jaxkde._jax.devices import ONE_DEVICE
-from jaxkde._jax.loops import fold_axes, map_axes
+from jaxkde._backend import loops
+from jaxkde._backend.compiling import compiled, in_steps
+from jaxkde._backend.devices import ONE_DEVICE
+from jaxkde._backend.loops import fold_axes, map_axes
 from jaxkde._kernels.mixed import Kind
-from jaxkde._math import triangular
-from jaxkde._math.sequence import GOLDEN
-from jaxkde._math.tensor import matmul
-from jaxkde._math.unit import Unit, concatenate, difference
 from jaxkde._model.model import Density
+from jaxkde._numerics import triangular
+from jaxkde._numerics.sequence import GOLDEN
+from jaxkde._numerics.tensor import matmul
+from jaxkde._numerics.unit import Unit, concatenate, difference
 
 MOST_PEAKS = 32
 # A peak needs this fraction of the draws nearer to it than any higher one is, ...

@@ -13,9 +13,9 @@ from jaxtyping import Array, Float
 from jaxkde._answers.effort import pointwise
 from jaxkde._input.frame import Frame, Located, TwoFloat
 from jaxkde._kernels.mixed import Kind
-from jaxkde._math.tensor import where
-from jaxkde._math.unit import Unit, difference, select
 from jaxkde._model.model import Density
+from jaxkde._numerics.tensor import where
+from jaxkde._numerics.unit import Unit, difference, select
 
 # Each circle doubles the number of pieces that a box may fall into.
 MOST_CIRCLES = 10

@@ -5,8 +5,8 @@ from jaxtyping import Array, Float
 
 from jaxkde._answers.effort import pointwise
 from jaxkde._input import checks
-from jaxkde._math.unit import Unit
 from jaxkde._model.model import Density
+from jaxkde._numerics.unit import Unit
 
 
 @pointwise

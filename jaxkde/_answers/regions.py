@@ -10,15 +10,15 @@ from jaxtyping import Array, Float
 from jaxkde._answers.density import density
 from jaxkde._answers.effort import asked_once
 from jaxkde._answers.quantile import quantile
+from jaxkde._backend import loops
+from jaxkde._backend.blocks import filled
+from jaxkde._backend.compiling import compiled, in_steps
+from jaxkde._backend.promotion import is_double
 from jaxkde._input import checks
 from jaxkde._input.frame import Kinds, TwoFloat
-from jaxkde._jax import loops
-from jaxkde._jax.blocks import filled
-from jaxkde._jax.compiling import compiled, in_steps
-from jaxkde._jax.promotion import is_double
 from jaxkde._kernels.mixed import Kind
-from jaxkde._math import derivatives, quadrature, roots
 from jaxkde._model.model import Density
+from jaxkde._numerics import derivatives, quadrature, roots
 
 # Each scan narrows the place of the interval by this factor.
 _STEPS = 32

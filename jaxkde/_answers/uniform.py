@@ -7,11 +7,11 @@ from jaxtyping import Array, Float
 
 from jaxkde._answers.effort import pointwise
 from jaxkde._answers.probability import on_box
+from jaxkde._backend import loops
 from jaxkde._input import checks
 from jaxkde._input.frame import TwoFloat
-from jaxkde._jax import loops
-from jaxkde._math.unit import Unit, select
 from jaxkde._model.model import Density
+from jaxkde._numerics.unit import Unit, select
 
 
 def _at_seams(fitted: Density, box: Unit) -> Float[Array, "d m"]:

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from jaxkde._backend.devices import ONE_DEVICE, RowMesh
+from jaxkde._backend.loops import fold_axes
 from jaxkde._engine.binned import table, table_cdf
 from jaxkde._engine.binned.table import Table
 from jaxkde._engine.exact import sums
 from jaxkde._engine.sample import Kernels
-from jaxkde._jax.devices import ONE_DEVICE, RowMesh
-from jaxkde._jax.loops import fold_axes
 from jaxkde._kernels.kernel import Kernel
-from jaxkde._math.tensor import matmul
-from jaxkde._math.unit import Unit
+from jaxkde._numerics.tensor import matmul
+from jaxkde._numerics.unit import Unit
 
 Boxes = tuple[Unit | None, Unit]
 Probability = Callable[[Unit | None, Unit], Float[Array, " m"]]

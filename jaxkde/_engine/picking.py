@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxkde._backend.accumulate import running
+from jaxkde._backend.devices import ONE_DEVICE, RowMesh
 from jaxkde._engine.sample import Sample, significant
-from jaxkde._jax.accumulate import running
-from jaxkde._jax.devices import ONE_DEVICE, RowMesh
-from jaxkde._math.sequence import low_discrepancy
-from jaxkde._math.unit import power_of_two
+from jaxkde._numerics.sequence import low_discrepancy
+from jaxkde._numerics.unit import power_of_two
 
 
 def _cumulative(weights: Float[Array, " n"]) -> Float[Array, " n"]:

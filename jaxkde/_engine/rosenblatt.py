@@ -9,16 +9,16 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from jaxkde._backend import loops
+from jaxkde._backend.devices import ONE_DEVICE
 from jaxkde._engine.binned import table_cdf
 from jaxkde._engine.binned.table import Table
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.exact import sums
 from jaxkde._engine.sample import Kernels
-from jaxkde._jax import loops
-from jaxkde._jax.devices import ONE_DEVICE
-from jaxkde._math import normal, roots
-from jaxkde._math.tensor import inner, log_or_minus_inf, log_weighted_sum, matmul, relative_to
-from jaxkde._math.unit import Unit, from_logit, logit_limit, safe_divide, stack
+from jaxkde._numerics import normal, roots
+from jaxkde._numerics.tensor import inner, log_or_minus_inf, log_weighted_sum, matmul, relative_to
+from jaxkde._numerics.unit import Unit, from_logit, logit_limit, safe_divide, stack
 
 Cdf = Callable[[Unit], Array]
 Place = tuple[Any, Any]

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkde._jax.devices import ONE_DEVICE, RowMesh
+from jaxkde._backend.devices import ONE_DEVICE, RowMesh
 from jaxkde._kernels.kernel import BETA, Kernel
-from jaxkde._math.unit import Unit
+from jaxkde._numerics.unit import Unit
 
 # Rows lighter than this fraction of the heaviest count in every sum, but steer no grid,
 # search range or estimated bound.

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxkde._math.sequence import GOLDEN
-from jaxkde._math.unit import Unit
 from jaxkde._model.glance import LEVELS
+from jaxkde._numerics.sequence import GOLDEN
+from jaxkde._numerics.unit import Unit
 
 # The kernels of the rows at the `LEVELS` stand for all. These are their nodes, as fractions of
 # their reach, and staggered so that equal kernels add detail.

@@ -7,17 +7,17 @@ from typing import cast
 import jax
 import numpy as np
 
+from jaxkde._backend.compiling import compiled, hot
+from jaxkde._backend.devices import ONE_DEVICE
 from jaxkde._engine.binned import table
 from jaxkde._engine.estimate import Estimate, centroids_of
 from jaxkde._engine.sample import Kernels
 from jaxkde._fitting.state import State
 from jaxkde._input.checks import KDEWarning
-from jaxkde._jax.compiling import compiled, hot
-from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._kernel_sum.normalising import normalise
-from jaxkde._math.tensor import inner
-from jaxkde._math.unit import Unit
 from jaxkde._mixture.model import Mixture
+from jaxkde._numerics.tensor import inner
+from jaxkde._numerics.unit import Unit
 
 _centroids_of, _mean = hot(centroids_of), compiled(inner)
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxkde._backend.compiling import compiled
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.sample import Sample
 from jaxkde._fitting import misses
@@ -18,16 +19,15 @@ from jaxkde._fitting.state import Selection, State
 from jaxkde._input import checks, points
 from jaxkde._input.frame import Frame, TwoFloat
 from jaxkde._input.supports import kinds_of, label_counts
-from jaxkde._jax.compiling import compiled
 from jaxkde._kernel_sum import fitting as kernel_fitting
 from jaxkde._kernel_sum.model import KernelSum
-from jaxkde._math.tensor import take_axes
-from jaxkde._math.unit import Unit
 from jaxkde._mixture import components
 from jaxkde._mixture import fitting as mixture_fitting
 from jaxkde._mixture.model import Mixture
 from jaxkde._model.fitted import Fitted, FittedModel, KeptRows
 from jaxkde._model.model import Density
+from jaxkde._numerics.tensor import take_axes
+from jaxkde._numerics.unit import Unit
 from jaxkde._select import residual
 from jaxkde._select.search import Choice
 from jaxkde._ties.ties import Recorded, Ties

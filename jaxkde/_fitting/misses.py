@@ -4,6 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxkde._backend.tracing import if_concrete
 from jaxkde._engine.sample import Sample
 from jaxkde._fitting import agreement
 from jaxkde._fitting.agreement import Glanced
@@ -11,11 +12,10 @@ from jaxkde._input import checks
 from jaxkde._input.checks import Names
 from jaxkde._input.layout import Layout
 from jaxkde._input.supports import kinds_of, label_counts
-from jaxkde._jax.tracing import if_concrete
 from jaxkde._kernels.mixed import Kind
-from jaxkde._math.unit import Unit
 from jaxkde._model.fitted import Fitted, Settings
 from jaxkde._model.glance import FINER_THAN_A_WARP, glance, kish_size, warn_if_far
+from jaxkde._numerics.unit import Unit
 from jaxkde._select.search import Choice
 from jaxkde._transformed.model import Transformed
 

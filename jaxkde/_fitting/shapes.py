@@ -12,12 +12,12 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxkde._backend.tracing import concrete
 from jaxkde._engine.binned import table
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.sample import Sample
 from jaxkde._fitting.state import State
 from jaxkde._input import padding
-from jaxkde._jax.tracing import concrete
 from jaxkde._model.fitted import KeptRows
 from jaxkde._warp.fitting import Rows
 

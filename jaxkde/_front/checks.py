@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxkde._backend.compiling import compiled
+from jaxkde._backend.tracing import concrete, if_concrete
 from jaxkde._input import checks
 
 # Pickles of release 0.1 look for the class here.
@@ -14,8 +16,6 @@ from jaxkde._input.checks import KDEWarning as KDEWarning
 from jaxkde._input.checks import Names
 from jaxkde._input.frame import Frame
 from jaxkde._input.numbers import Numeric
-from jaxkde._jax.compiling import compiled
-from jaxkde._jax.tracing import concrete, if_concrete
 
 # A coarser grid is not meant to show the density.
 _FINE_GRID = 16

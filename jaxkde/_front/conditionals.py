@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxkde._backend.tracing import concrete, is_traced
 from jaxkde._fitting import derived, shapes
 from jaxkde._fitting.state import State
 from jaxkde._front import record
@@ -22,7 +23,6 @@ from jaxkde._input.frame import TwoFloat, split
 from jaxkde._input.layout import Layout
 from jaxkde._input.numbers import Numeric, numeric
 from jaxkde._input.supports import label_counts
-from jaxkde._jax.tracing import concrete, is_traced
 from jaxkde._mixture.model import Mixture
 from jaxkde._pipeline import conditionals
 from jaxkde._pipeline.conditionals import Family, Rows

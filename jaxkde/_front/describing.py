@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxkde._backend.compiling import compiled
+from jaxkde._backend.tracing import is_traced
 from jaxkde._engine.estimate import Estimate
 from jaxkde._fitting.state import State, has_one_default_bandwidth
-from jaxkde._jax.compiling import compiled
-from jaxkde._jax.tracing import is_traced
-from jaxkde._math.tensor import inner
+from jaxkde._numerics.tensor import inner
 from jaxkde._transformed.placing import FLAT_BANDWIDTH
 
 _mean = compiled(inner)

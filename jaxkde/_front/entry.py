@@ -6,8 +6,8 @@ from typing import Any, TypeVar, cast
 
 import jax
 
-from jaxkde._jax.explicit import with_automatic_axes
-from jaxkde._jax.promotion import usual_promotion
+from jaxkde._backend.explicit import with_automatic_axes
+from jaxkde._backend.promotion import usual_promotion
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

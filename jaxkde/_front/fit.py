@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxkde._backend.compiling import compiled
 from jaxkde._engine import sample
 from jaxkde._fitting import misses, shapes
 from jaxkde._fitting.state import Selection, State
@@ -18,7 +19,6 @@ from jaxkde._front.summary import Summary, stand_ins, summarise
 from jaxkde._input import checks
 from jaxkde._input.kinds import cut_circles
 from jaxkde._input.observations import Observations, observe
-from jaxkde._jax.compiling import compiled
 from jaxkde._kernel_sum import fitting as kernel_fitting
 from jaxkde._kernel_sum.bandwidths import engine_for
 from jaxkde._kernels.mixed import Kind

@@ -14,6 +14,8 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from jaxkde._answers.density import density
+from jaxkde._backend.compiling import compiled, hot
+from jaxkde._backend.tracing import concrete
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.exact import sums
 from jaxkde._engine.sample import Sample
@@ -26,11 +28,9 @@ from jaxkde._input.layout import Layout
 from jaxkde._input.numbers import numeric
 from jaxkde._input.observations import observe
 from jaxkde._input.supports import kinds_of, label_counts
-from jaxkde._jax.compiling import compiled, hot
-from jaxkde._jax.tracing import concrete
 from jaxkde._kernel_sum.model import KernelSum
-from jaxkde._math.descent import Optimizer
 from jaxkde._model.model import Density
+from jaxkde._numerics.descent import Optimizer
 from jaxkde._select import bayes, cross_validation
 from jaxkde._select.bayes import DEFAULT_BETA
 from jaxkde._select.search import SearchResult

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxkde._backend.compiling import compiled, hot
+from jaxkde._backend.tracing import concrete, is_traced
 from jaxkde._front.entry import entry
 from jaxkde._front.selectors import UCV, Bayes, Width
 from jaxkde._input import checks, padding, reading
@@ -17,9 +19,7 @@ from jaxkde._input.frame import Frame, TwoFloat, split, working_type
 from jaxkde._input.numbers import Numeric, numeric
 from jaxkde._input.supports import Support
 from jaxkde._input.weights import read_signed_weights
-from jaxkde._jax.compiling import compiled, hot
-from jaxkde._jax.tracing import concrete, is_traced
-from jaxkde._math.unit import Unit, stack
+from jaxkde._numerics.unit import Unit, stack
 from jaxkde._pipeline.histogram import (
     MOST_TABLED_BINS,
     Smoothing,

@@ -21,6 +21,8 @@ from jaxkde._answers.moments import entropy, moments
 from jaxkde._answers.peaks import MOST_PEAKS, peaks
 from jaxkde._answers.quantile import quantile
 from jaxkde._answers.uniform import from_uniform, to_uniform
+from jaxkde._backend.compiling import compiled
+from jaxkde._backend.tracing import concrete, is_traced, is_tracing
 from jaxkde._fitting import derived, shapes
 from jaxkde._fitting.compact import compact
 from jaxkde._fitting.state import State
@@ -34,11 +36,9 @@ from jaxkde._input import checks, padding, reading, tables, writing
 from jaxkde._input.checks import ENABLE_X64, Name, Names
 from jaxkde._input.numbers import numeric
 from jaxkde._input.supports import Integers
-from jaxkde._jax.compiling import compiled
-from jaxkde._jax.tracing import concrete, is_traced, is_tracing
-from jaxkde._math.unit import Unit
 from jaxkde._model.fitted import Description
 from jaxkde._model.model import Density, validity
+from jaxkde._numerics.unit import Unit
 
 
 @compiled

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from jaxtyping import ArrayLike
 
-from jaxkde._math.descent import Optimizer
+from jaxkde._numerics.descent import Optimizer
 from jaxkde._select.bayes import DEFAULT_BETA
 
 

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxkde._backend.tracing import is_traced
 from jaxkde._input import tables
 from jaxkde._input.checks import Names, column
 from jaxkde._input.numbers import Numeric, numeric
 from jaxkde._input.reading import by_position, each_axis, for_axes
 from jaxkde._input.supports import Support, Supports, declared
-from jaxkde._jax.tracing import is_traced
 
 _UPPER = {"upper", "high", "hi", "max", "maximum"}
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxkde._jax.tracing import is_traced
+from jaxkde._backend.tracing import is_traced
 
 Name = str | int
 Names = tuple[Name, ...] | None

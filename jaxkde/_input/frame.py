@@ -17,8 +17,8 @@ from jaxkde._input import padding
 from jaxkde._input.checks import ENABLE_X64
 from jaxkde._input.numbers import Numeric
 from jaxkde._kernels.mixed import Kind
-from jaxkde._math.tensor import where
-from jaxkde._math.unit import Unit, select, wrapped
+from jaxkde._numerics.tensor import where
+from jaxkde._numerics.unit import Unit, select, wrapped
 
 # So many units in the last place of the input's type, beyond a bound, count as on it.
 _ULPS = 4

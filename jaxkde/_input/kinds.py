@@ -6,17 +6,17 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from jaxkde._backend.accumulate import scatter
+from jaxkde._backend.blocks import ROW_COST
+from jaxkde._backend.compiling import compiled
 from jaxkde._engine.sample import Sample
 from jaxkde._input import padding
 from jaxkde._input.frame import Frame
-from jaxkde._jax.accumulate import scatter
-from jaxkde._jax.blocks import ROW_COST
-from jaxkde._jax.compiling import compiled
 from jaxkde._kernels import mixed
 from jaxkde._kernels.kernel import Kernel
 from jaxkde._kernels.mixed import Kind
-from jaxkde._math.tensor import matmul
-from jaxkde._math.unit import Unit
+from jaxkde._numerics.tensor import matmul
+from jaxkde._numerics.unit import Unit
 
 # A circle is cut in one of so many bins, at a fraction of the bin that no rounded value is on.
 _BINS, _WITHIN = 64, 0.37

@@ -7,6 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxkde._backend.compiling import compiled
+from jaxkde._backend.devices import RowMesh
+from jaxkde._backend.tracing import is_traced
 from jaxkde._engine.sample import Sample, effective_size
 from jaxkde._input import checks, faults, padding, reading
 from jaxkde._input.bounds import check_bounds, goes_by_position, read_bounds, without_labels
@@ -19,9 +22,6 @@ from jaxkde._input.numbers import Numeric, numeric
 from jaxkde._input.rescaling import Diagnostics, rescale
 from jaxkde._input.supports import kinds_of, label_counts
 from jaxkde._input.weights import from_log_weights, over_largest, read_weights
-from jaxkde._jax.compiling import compiled
-from jaxkde._jax.devices import RowMesh
-from jaxkde._jax.tracing import is_traced
 from jaxkde._select import widths
 from jaxkde._select.bayes import Prior, default_alpha
 

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkde._jax.compiling import compiled
-from jaxkde._jax.tracing import is_traced
+from jaxkde._backend.compiling import compiled
+from jaxkde._backend.tracing import is_traced
 
 # While compiling outweighs running, lengths are far apart. Above these they waste 25% at most.
 _SHORT_LENGTHS = (1, 16, 128, 512, 1024, 2048, 4096)

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from jaxkde._backend.devices import ONE_DEVICE, RowMesh
+from jaxkde._backend.tracing import is_traced
 from jaxkde._input import padding
 from jaxkde._input.frame import Frame, TwoFloat, split
 from jaxkde._input.numbers import Numeric
-from jaxkde._jax.devices import ONE_DEVICE, RowMesh
-from jaxkde._jax.tracing import is_traced
-from jaxkde._math.unit import Unit, select
+from jaxkde._numerics.unit import Unit, select
 
 
 class Batch(NamedTuple):

@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxkde._backend.tracing import is_traced
 from jaxkde._input import tables
 from jaxkde._input.checks import Name, Names, column
 from jaxkde._input.labels import positions
 from jaxkde._input.numbers import Numeric, numeric
 from jaxkde._input.supports import Categories, Support, Supports, label_counts
 from jaxkde._input.tables import Elements, Labelled, as_name
-from jaxkde._jax.tracing import is_traced
 
 _ELEMENT = re.compile(r"(.+)\[(\d+(?:, ?\d+)*)\]")
 

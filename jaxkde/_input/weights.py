@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxkde._backend.compiling import compiled
 from jaxkde._input import tables
 from jaxkde._input.checks import require
 from jaxkde._input.numbers import Numeric, numeric
-from jaxkde._jax.compiling import compiled
 
 _RULE = "weights must be finite and not negative"
 

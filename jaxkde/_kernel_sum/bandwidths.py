@@ -9,11 +9,11 @@ from functools import partial
 
 from jaxtyping import Array
 
+from jaxkde._backend.staging import bounded
 from jaxkde._engine.binned import table
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.sample import Sample
 from jaxkde._input.supports import kinds_of
-from jaxkde._jax.staging import bounded
 from jaxkde._kernel_sum.normalising import EXACT_ROWS, normalise
 from jaxkde._kernels.mixed import Kind
 from jaxkde._model.fitted import Description, Settings

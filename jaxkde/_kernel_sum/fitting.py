@@ -6,11 +6,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxkde._backend.compiling import in_steps
+from jaxkde._backend.tracing import concrete, if_concrete
 from jaxkde._engine.sample import Sample
 from jaxkde._input import checks
 from jaxkde._input.checks import Names
-from jaxkde._jax.compiling import in_steps
-from jaxkde._jax.tracing import concrete, if_concrete
 from jaxkde._kernel_sum import bandwidths
 from jaxkde._kernel_sum.model import KernelSum
 from jaxkde._model.fitted import Fitted, Settings

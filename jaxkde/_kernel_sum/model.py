@@ -13,6 +13,8 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
+from jaxkde._backend.compiling import hot
+from jaxkde._backend.devices import RowMesh
 from jaxkde._engine import boxes, estimate, rosenblatt
 from jaxkde._engine.binned import table, table_cdf
 from jaxkde._engine.boxes import Probability
@@ -22,18 +24,16 @@ from jaxkde._engine.picking import pick_rows, steady_picks
 from jaxkde._engine.sample import Kernels
 from jaxkde._input.frame import Frame
 from jaxkde._input.supports import kinds_of
-from jaxkde._jax.compiling import hot
-from jaxkde._jax.devices import RowMesh
 from jaxkde._kernel_sum import left_out
 from jaxkde._kernel_sum.normalising import normalise
 from jaxkde._kernels import mixed
-from jaxkde._math import roots
-from jaxkde._math.sequence import low_discrepancy
-from jaxkde._math.tensor import log_weighted_sum, matmul, relative_to, take_axes
-from jaxkde._math.unit import Unit, difference, from_logit, logit_limit, safe_sqrt
 from jaxkde._model.climbing import BoxClimber
 from jaxkde._model.fitted import Description, Fitted, KeptRows, Settings
 from jaxkde._model.model import Climber, Density, Model
+from jaxkde._numerics import roots
+from jaxkde._numerics.sequence import low_discrepancy
+from jaxkde._numerics.tensor import log_weighted_sum, matmul, relative_to, take_axes
+from jaxkde._numerics.unit import Unit, difference, from_logit, logit_limit, safe_sqrt
 from jaxkde._warp.transport import Index
 
 

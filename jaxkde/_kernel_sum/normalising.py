@@ -10,6 +10,9 @@ from functools import cache, partial
 
 from jaxtyping import Array
 
+from jaxkde._backend.blocks import shortcut_if
+from jaxkde._backend.compiling import in_steps
+from jaxkde._backend.tracing import concrete
 from jaxkde._engine import estimate
 from jaxkde._engine.binned import cells, centroids, grid, table
 from jaxkde._engine.binned.cells import Cells
@@ -18,9 +21,6 @@ from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.exact import sums
 from jaxkde._engine.sample import Kernels, Sample
 from jaxkde._input.checks import warn
-from jaxkde._jax.blocks import shortcut_if
-from jaxkde._jax.compiling import in_steps
-from jaxkde._jax.tracing import concrete
 from jaxkde._select import bayes_binned
 from jaxkde._select.bayes import Prior
 from jaxkde._select.bayes_binned import Probes

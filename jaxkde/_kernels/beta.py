@@ -15,10 +15,10 @@ import numpy as np
 from jaxtyping import Array
 from numpy.polynomial import chebyshev, polynomial
 
-from jaxkde._jax.compiling import compiled
-from jaxkde._jax.promotion import is_double
-from jaxkde._math.derivatives import with_partials
-from jaxkde._math.unit import Unit, difference, safe_divide
+from jaxkde._backend.compiling import compiled
+from jaxkde._backend.promotion import is_double
+from jaxkde._numerics.derivatives import with_partials
+from jaxkde._numerics.unit import Unit, difference, safe_divide
 
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 _NEAR_TERMS = 9

@@ -14,14 +14,14 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
-from jaxkde._jax.compiling import compiled
-from jaxkde._jax.promotion import is_double
-from jaxkde._jax.rules import with_custom_jvp
+from jaxkde._backend.compiling import compiled
+from jaxkde._backend.promotion import is_double
+from jaxkde._backend.rules import with_custom_jvp
 from jaxkde._kernels.beta import log_kernel, log_peak
-from jaxkde._math import chebyshev
-from jaxkde._math.derivatives import with_partials
-from jaxkde._math.roots import bisection
-from jaxkde._math.unit import Unit, safe_divide, safe_log, select
+from jaxkde._numerics import chebyshev
+from jaxkde._numerics.derivatives import with_partials
+from jaxkde._numerics.roots import bisection
+from jaxkde._numerics.unit import Unit, safe_divide, safe_log, select
 
 # So many nodes resolve any kernel that is at least this wide.
 _ROUGH_NODES, _ROUGH_BANDWIDTH = 32, 1 / 32

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkde._jax.promotion import is_double
+from jaxkde._backend.promotion import is_double
 from jaxkde._kernels import beta_integrals
-from jaxkde._math import chebyshev
-from jaxkde._math.tensor import matmul
-from jaxkde._math.unit import Unit, safe_log, soft_log
+from jaxkde._numerics import chebyshev
+from jaxkde._numerics.tensor import matmul
+from jaxkde._numerics.unit import Unit, safe_log, soft_log
 
 
 def log_variance(at: Unit) -> Array:

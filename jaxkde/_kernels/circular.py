@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax.scipy.special import i0e
 from jaxtyping import Array, Float
 
-from jaxkde._jax.compiling import compiled
-from jaxkde._jax.promotion import is_double
+from jaxkde._backend.compiling import compiled
+from jaxkde._backend.promotion import is_double
 from jaxkde._kernels.kernel import Kernel
-from jaxkde._math import chebyshev, roots
-from jaxkde._math.derivatives import with_partials
-from jaxkde._math.unit import Unit, difference, safe_sqrt, wrapped
+from jaxkde._numerics import chebyshev, roots
+from jaxkde._numerics.derivatives import with_partials
+from jaxkde._numerics.unit import Unit, difference, safe_sqrt, wrapped
 
 # From here on a series is exact to rounding, and its slope has digits that `i0e`'s has lost.
 _LARGE = 300.0

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkde._jax.loops import fold_axes
+from jaxkde._backend.loops import fold_axes
 from jaxkde._kernels import beta, beta_integrals
 from jaxkde._kernels.kernel import Kernel
-from jaxkde._math import cells
-from jaxkde._math.tensor import log_add
-from jaxkde._math.unit import Unit, safe_log
+from jaxkde._numerics import cells
+from jaxkde._numerics.tensor import log_add
+from jaxkde._numerics.unit import Unit, safe_log
 
 # A smaller difference of two cdfs has too few digits, and matters too little.
 _LEAST_PROBABILITY = 1e-4

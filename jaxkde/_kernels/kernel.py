@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkde._jax.loops import WRITTEN_OUT
+from jaxkde._backend.loops import WRITTEN_OUT
 from jaxkde._kernels import beta, beta_integrals, beta_overlap
-from jaxkde._math import unit
-from jaxkde._math.unit import Unit
+from jaxkde._numerics import unit
+from jaxkde._numerics.unit import Unit
 
 
 @jax.tree_util.register_static

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkde._jax import loops
+from jaxkde._backend import loops
 from jaxkde._kernels.circular import Circular
 from jaxkde._kernels.discrete import CategoricalKernel, IntegerKernel
 from jaxkde._kernels.kernel import BETA, Kernel
-from jaxkde._math import cells
+from jaxkde._numerics import cells
 
 
 class Kind(IntEnum):

@@ -18,13 +18,13 @@ from jax.scipy.special import ndtri
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
 
-from jaxkde._jax import loops
-from jaxkde._jax.blocks import ROW_COST
-from jaxkde._jax.compiling import compiled
-from jaxkde._jax.loops import map_axes
-from jaxkde._math import normal, roots
-from jaxkde._math.tensor import matmul, take_axes
-from jaxkde._math.unit import Unit, concatenate, difference
+from jaxkde._backend import loops
+from jaxkde._backend.blocks import ROW_COST
+from jaxkde._backend.compiling import compiled
+from jaxkde._backend.loops import map_axes
+from jaxkde._numerics import normal, roots
+from jaxkde._numerics.tensor import matmul, take_axes
+from jaxkde._numerics.unit import Unit, concatenate, difference
 from jaxkde._warp import spreading
 from jaxkde._warp.axes import Axes
 from jaxkde._warp.fitting import Rows

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxkde._backend.promotion import is_double
 from jaxkde._engine.picking import strata
-from jaxkde._jax.promotion import is_double
-from jaxkde._math import derivatives, descent, triangular
-from jaxkde._math.sequence import low_discrepancy
-from jaxkde._math.tensor import einsum, matmul
-from jaxkde._math.unit import Unit, concatenate, select
 from jaxkde._mixture import on_bounds, transforms
 from jaxkde._mixture.gaussians import Gaussians
 from jaxkde._mixture.transforms import PROBIT, Probit
 from jaxkde._model.climbing import AS_HIGH, WarpClimber
 from jaxkde._model.model import Climber, Density, Summit
+from jaxkde._numerics import derivatives, descent, triangular
+from jaxkde._numerics.sequence import low_discrepancy
+from jaxkde._numerics.tensor import einsum, matmul
+from jaxkde._numerics.unit import Unit, concatenate, select
 from jaxkde._warp.axes import Axes
 
 

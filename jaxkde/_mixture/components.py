@@ -9,18 +9,18 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxkde._backend.compiling import compiled
+from jaxkde._backend.devices import ONE_DEVICE
+from jaxkde._backend.loops import map_axes
+from jaxkde._backend.staging import bounded
 from jaxkde._engine.picking import steady_rows
 from jaxkde._engine.sample import effective_size
-from jaxkde._jax.compiling import compiled
-from jaxkde._jax.devices import ONE_DEVICE
-from jaxkde._jax.loops import map_axes
-from jaxkde._jax.staging import bounded
-from jaxkde._math import triangular
-from jaxkde._math.tensor import einsum, matmul
-from jaxkde._math.unit import Unit
 from jaxkde._mixture import folds, integers, stacking, transforms, tree
 from jaxkde._mixture import labels as label_rules
 from jaxkde._mixture.gaussians import FOLDS, Gaussians
+from jaxkde._numerics import triangular
+from jaxkde._numerics.tensor import einsum, matmul
+from jaxkde._numerics.unit import Unit
 from jaxkde._warp.axes import Axes
 from jaxkde._warp.cells import Cells
 from jaxkde._warp.fitting import Rows

@@ -4,15 +4,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxkde._backend.compiling import compiled
+from jaxkde._backend.devices import RowMesh
+from jaxkde._backend.tracing import if_concrete
 from jaxkde._engine.picking import spread_rows
 from jaxkde._engine.sample import Sample
 from jaxkde._input import checks
 from jaxkde._input.checks import Names
 from jaxkde._input.layout import Layout
 from jaxkde._input.supports import Integers, label_counts
-from jaxkde._jax.compiling import compiled
-from jaxkde._jax.devices import RowMesh
-from jaxkde._jax.tracing import if_concrete
 from jaxkde._mixture import components
 from jaxkde._mixture.components import TransformedRows, fewest_rows
 from jaxkde._mixture.gaussians import Gaussians

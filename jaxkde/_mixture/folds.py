@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxkde._backend.accumulate import running, take
+from jaxkde._backend.loops import map_axes
 from jaxkde._engine.sample import significant
-from jaxkde._jax.accumulate import running, take
-from jaxkde._jax.loops import map_axes
-from jaxkde._math.unit import Unit, power_of_two, safe_divide
 from jaxkde._mixture import transforms
 from jaxkde._mixture.gaussians import FOLDS, Gaussians
+from jaxkde._numerics.unit import Unit, power_of_two, safe_divide
 from jaxkde._ties.duplicates import CLEARLY_DUPLICATED
 from jaxkde._ties.keys import key, row_key
 from jaxkde._ties.runs import LARGEST_GROUP

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxkde._jax.loops import WRITTEN_OUT, fold_axes
-from jaxkde._math import normal, triangular
-from jaxkde._math.tensor import einsum, log_weighted_sum, relative_to
-from jaxkde._math.unit import safe_log, safe_sqrt
+from jaxkde._backend.loops import WRITTEN_OUT, fold_axes
+from jaxkde._numerics import normal, triangular
+from jaxkde._numerics.tensor import einsum, log_weighted_sum, relative_to
+from jaxkde._numerics.unit import safe_log, safe_sqrt
 
 FOLDS = 5
 """Component `k` of a transform was fitted without the rows of fold `k % FOLDS`."""

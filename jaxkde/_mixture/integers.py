@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkde._jax import loops
-from jaxkde._jax.loops import fold_axes, map_axes
-from jaxkde._math import normal, triangular
-from jaxkde._math.sequence import even_points
-from jaxkde._math.tensor import log_add, matmul
-from jaxkde._math.unit import Unit
+from jaxkde._backend import loops
+from jaxkde._backend.loops import fold_axes, map_axes
 from jaxkde._mixture import transforms
 from jaxkde._mixture.gaussians import FOLDS, Gaussians
+from jaxkde._numerics import normal, triangular
+from jaxkde._numerics.sequence import even_points
+from jaxkde._numerics.tensor import log_add, matmul
+from jaxkde._numerics.unit import Unit
 from jaxkde._warp.axes import Axes
 from jaxkde._warp.cells import Cells
 

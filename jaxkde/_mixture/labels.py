@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkde._jax import loops
-from jaxkde._jax.compiling import compiled
-from jaxkde._math.tensor import einsum, log_or_minus_inf
-from jaxkde._math.unit import Unit, power_of_two, safe_divide
+from jaxkde._backend import loops
+from jaxkde._backend.compiling import compiled
 from jaxkde._mixture.gaussians import Gaussians
 from jaxkde._mixture.stacking import INDEPENDENCE
+from jaxkde._numerics.tensor import einsum, log_or_minus_inf
+from jaxkde._numerics.unit import Unit, power_of_two, safe_divide
 from jaxkde._warp.cells import Cells
 
 # A label is raised to this probability, which is that of one component of the deepest level.

@@ -15,20 +15,16 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
+from jaxkde._backend.accumulate import search
+from jaxkde._backend.compiling import compiled
+from jaxkde._backend.devices import ONE_DEVICE
+from jaxkde._backend.loops import map_axes
+from jaxkde._backend.tracing import concrete
 from jaxkde._engine.boxes import Probability
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.picking import pick_rows, steady_picks
 from jaxkde._input import padding
 from jaxkde._input.frame import Frame
-from jaxkde._jax.accumulate import search
-from jaxkde._jax.compiling import compiled
-from jaxkde._jax.devices import ONE_DEVICE
-from jaxkde._jax.loops import map_axes
-from jaxkde._jax.tracing import concrete
-from jaxkde._math import normal, triangular
-from jaxkde._math.cells import edges_of
-from jaxkde._math.sequence import low_discrepancy
-from jaxkde._math.unit import Unit, concatenate, difference, safe_divide, safe_sqrt, select
 from jaxkde._mixture import (
     climbing,
     components,
@@ -44,6 +40,10 @@ from jaxkde._mixture.transforms import Probit
 from jaxkde._model import model
 from jaxkde._model.fitted import Fitted, KeptRows, Settings, after_fixed
 from jaxkde._model.model import Climber, Density, pointwise_grid
+from jaxkde._numerics import normal, triangular
+from jaxkde._numerics.cells import edges_of
+from jaxkde._numerics.sequence import low_discrepancy
+from jaxkde._numerics.unit import Unit, concatenate, difference, safe_divide, safe_sqrt, select
 from jaxkde._warp import integrals
 from jaxkde._warp.axes import Axes
 from jaxkde._warp.cells import Cells, log_cell_mean

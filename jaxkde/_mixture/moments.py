@@ -13,15 +13,15 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxkde._jax import loops
-from jaxkde._jax.accumulate import take
-from jaxkde._jax.devices import ONE_DEVICE
-from jaxkde._jax.loops import map_axes
-from jaxkde._math import normal, triangular
-from jaxkde._math.tensor import einsum, inner
-from jaxkde._math.unit import Unit
+from jaxkde._backend import loops
+from jaxkde._backend.accumulate import take
+from jaxkde._backend.devices import ONE_DEVICE
+from jaxkde._backend.loops import map_axes
 from jaxkde._mixture.gaussians import FOLDS, Gaussians
 from jaxkde._mixture.transforms import NORMAL_SCORES, PROBIT, Probit
+from jaxkde._numerics import normal, triangular
+from jaxkde._numerics.tensor import einsum, inner
+from jaxkde._numerics.unit import Unit
 from jaxkde._warp.axes import Axes
 
 # Even nodes are exact for a smooth function, as the probit transform's inverse is. The normal

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkde._jax.blocks import shortcut_if
-from jaxkde._math import normal
-from jaxkde._math.unit import Unit, select
+from jaxkde._backend.blocks import shortcut_if
 from jaxkde._mixture import transforms
 from jaxkde._mixture.gaussians import Gaussians
+from jaxkde._numerics import normal
+from jaxkde._numerics.unit import Unit, select
 from jaxkde._warp.axes import Axes
 from jaxkde._warp.spreading import MASS_CELL_WIDTH
 

@@ -1,6 +1,6 @@
 """A mixture's part of the saved record."""
 
-from jaxkde._jax.devices import ONE_DEVICE
+from jaxkde._backend.devices import ONE_DEVICE
 from jaxkde._mixture.gaussians import Gaussians
 from jaxkde._mixture.model import Mixture, Parent
 from jaxkde._model.record import Header, name, named_axes, named_unit

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkde._jax import loops
-from jaxkde._math import cells, normal, roots
-from jaxkde._math.tensor import where
-from jaxkde._math.unit import Unit, safe_log, select
+from jaxkde._backend import loops
 from jaxkde._mixture import transforms
 from jaxkde._mixture.gaussians import Gaussians
 from jaxkde._mixture.transforms import Probit
+from jaxkde._numerics import cells, normal, roots
+from jaxkde._numerics.tensor import where
+from jaxkde._numerics.unit import Unit, safe_log, select
 from jaxkde._warp.axes import Axes
 
 Cdf = Callable[[Unit], Unit]

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkde._jax import loops
-from jaxkde._math.tensor import matmul
+from jaxkde._backend import loops
 from jaxkde._mixture.transforms import NORMAL_SCORES
+from jaxkde._numerics.tensor import matmul
 
 INDEPENDENCE, _COPULA = (NORMAL_SCORES, 0), (NORMAL_SCORES, 1)
 # The likelihood is then within 1e-4 nats a row of its maximum.

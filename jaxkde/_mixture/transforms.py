@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxkde._math import normal
-from jaxkde._math.unit import Unit, difference, select
+from jaxkde._numerics import normal
+from jaxkde._numerics.unit import Unit, difference, select
 from jaxkde._warp.axes import Axes
 from jaxkde._warp.cells import Cells
 from jaxkde._warp.link import Link

@@ -13,12 +13,12 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
-from jaxkde._jax import loops
-from jaxkde._jax.devices import ONE_DEVICE
-from jaxkde._math import triangular
-from jaxkde._math.tensor import einsum, matmul
-from jaxkde._math.unit import safe_log
+from jaxkde._backend import loops
+from jaxkde._backend.devices import ONE_DEVICE
 from jaxkde._mixture.gaussians import FOLDS
+from jaxkde._numerics import triangular
+from jaxkde._numerics.tensor import einsum, matmul
+from jaxkde._numerics.unit import safe_log
 
 # Eight steps lose 0.015 nats a row on real data, and more than this gain next to nothing.
 _STEPS = 20

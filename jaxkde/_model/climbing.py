@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkde._jax import loops
-from jaxkde._jax.promotion import is_double
+from jaxkde._backend import loops
+from jaxkde._backend.promotion import is_double
 from jaxkde._kernels.mixed import Kind
-from jaxkde._math import derivatives, descent
-from jaxkde._math.unit import Unit, select
 from jaxkde._model.model import Density, Summit, even_draws
+from jaxkde._numerics import derivatives, descent
+from jaxkde._numerics.unit import Unit, select
 
 # The widths that a peak is tried for, in the spread of the draws.
 _WIDTHS = 0.5 ** np.arange(20)

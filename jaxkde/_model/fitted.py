@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxkde._backend.devices import RowMesh
+from jaxkde._backend.tracing import concrete
 from jaxkde._engine.estimate import Estimate
 from jaxkde._input.frame import Frame
 from jaxkde._input.layout import Layout
-from jaxkde._jax.devices import RowMesh
-from jaxkde._jax.tracing import concrete
-from jaxkde._math.descent import Optimizer
-from jaxkde._math.tensor import take_axes
-from jaxkde._math.unit import Unit, concatenate
 from jaxkde._model.model import Model
+from jaxkde._numerics.descent import Optimizer
+from jaxkde._numerics.tensor import take_axes
+from jaxkde._numerics.unit import Unit, concatenate
 from jaxkde._select.search import Choice
 from jaxkde._warp.fitting import Rows, of_axes
 from jaxkde._warp.transport import Index, Transport

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
+from jaxkde._backend.compiling import compiled
+from jaxkde._backend.devices import RowMesh
 from jaxkde._input import checks
 from jaxkde._input.layout import Layout
-from jaxkde._jax.compiling import compiled
-from jaxkde._jax.devices import RowMesh
-from jaxkde._math.sequence import GOLDEN
+from jaxkde._numerics.sequence import GOLDEN
 
 # By chance, their cdf is over 0.06 from that of all the rows once in a thousand times.
 GLANCED_ROWS = 1024

@@ -12,8 +12,8 @@ from jaxkde._engine.boxes import Probability
 from jaxkde._engine.picking import strata
 from jaxkde._input.frame import Frame
 from jaxkde._kernels.mixed import Kind
-from jaxkde._math.sequence import low_discrepancy
-from jaxkde._math.unit import Unit, grid_points
+from jaxkde._numerics.sequence import low_discrepancy
+from jaxkde._numerics.unit import Unit, grid_points
 
 
 class Summit(NamedTuple):

@@ -8,8 +8,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxkde._engine.sample import Sample
-from jaxkde._math.unit import Unit
 from jaxkde._model.fitted import KeptRows
+from jaxkde._numerics.unit import Unit
 from jaxkde._ties.ties import Recorded
 from jaxkde._warp.axes import Axes
 from jaxkde._warp.cells import Cells

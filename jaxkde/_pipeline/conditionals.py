@@ -19,15 +19,15 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxkde._answers import moments, probability, uniform
 from jaxkde._answers.density import density
+from jaxkde._backend.compiling import compiled
+from jaxkde._backend.devices import ONE_DEVICE
+from jaxkde._backend.loops import map_axes
+from jaxkde._backend.selecting import redo_where
 from jaxkde._input import checks, points
 from jaxkde._input.frame import Frame, TwoFloat
-from jaxkde._jax.compiling import compiled
-from jaxkde._jax.devices import ONE_DEVICE
-from jaxkde._jax.loops import map_axes
-from jaxkde._jax.selecting import redo_where
-from jaxkde._math.unit import Unit, concatenate
 from jaxkde._model.fitted import Description, FittedModel, Settings
 from jaxkde._model.model import Density
+from jaxkde._numerics.unit import Unit, concatenate
 
 # A table is checked where the mass is. A row is summed exactly if its fixed values lie so far into
 # a tail, or if they have so little density on the cube, as in a gap between clusters.

@@ -15,12 +15,12 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxkde._jax.compiling import compiled
-from jaxkde._jax.devices import ONE_DEVICE
+from jaxkde._backend.compiling import compiled
+from jaxkde._backend.devices import ONE_DEVICE
 from jaxkde._kernels.kernel import BETA
-from jaxkde._math import chebyshev
-from jaxkde._math.tensor import matmul, outer
-from jaxkde._math.unit import Unit, from_logit, logit_limit, select, soft_log
+from jaxkde._numerics import chebyshev
+from jaxkde._numerics.tensor import matmul, outer
+from jaxkde._numerics.unit import Unit, from_logit, logit_limit, select, soft_log
 from jaxkde._select import widths
 
 # Each edge has so many cells, even in `asinh(z)` out to `_REACH`, where z is the distance from the

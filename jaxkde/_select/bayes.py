@@ -9,16 +9,16 @@ from jax.scipy.special import gammaln
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
+from jaxkde._backend.blocks import FEW_PAIRS, Scaled, shortcut_if, sum_scaled
+from jaxkde._backend.compiling import compiled
+from jaxkde._backend.devices import ONE_DEVICE
+from jaxkde._backend.loops import fold_axes, map_axes
 from jaxkde._engine.picking import subsample
 from jaxkde._engine.sample import Sample, effective_size
-from jaxkde._jax.blocks import FEW_PAIRS, Scaled, shortcut_if, sum_scaled
-from jaxkde._jax.compiling import compiled
-from jaxkde._jax.devices import ONE_DEVICE
-from jaxkde._jax.loops import fold_axes, map_axes
 from jaxkde._kernels.beta import unreachable
 from jaxkde._kernels.kernel import Kernel
-from jaxkde._math.tensor import log_or_minus_inf, log_weighted_sum
-from jaxkde._math.unit import Unit, safe_divide
+from jaxkde._numerics.tensor import log_or_minus_inf, log_weighted_sum
+from jaxkde._numerics.unit import Unit, safe_divide
 
 DEFAULT_BETA = 0.25
 # The posterior mean needs more than 3/2.

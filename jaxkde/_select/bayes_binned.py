@@ -11,19 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxkde._backend.accumulate import scatter, take
+from jaxkde._backend.blocks import shortcut_if
+from jaxkde._backend.compiling import compiled, hot
+from jaxkde._backend.loops import map_axes
 from jaxkde._engine.binned import table
 from jaxkde._engine.binned.cells import Cells
 from jaxkde._engine.binned.centroids import Centroids
 from jaxkde._engine.picking import spread_rows
 from jaxkde._engine.sample import Sample
-from jaxkde._jax.accumulate import scatter, take
-from jaxkde._jax.blocks import shortcut_if
-from jaxkde._jax.compiling import compiled, hot
-from jaxkde._jax.loops import map_axes
 from jaxkde._kernels.beta import unreachable
 from jaxkde._kernels.kernel import Kernel
-from jaxkde._math.tensor import matmul
-from jaxkde._math.unit import Unit, safe_divide
+from jaxkde._numerics.tensor import matmul
+from jaxkde._numerics.unit import Unit, safe_divide
 from jaxkde._select import bayes
 from jaxkde._select.bayes import Prior, Targets
 

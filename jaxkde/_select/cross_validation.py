@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxkde._backend.compiling import compiled
 from jaxkde._engine.binned import table
 from jaxkde._engine.picking import subsample
 from jaxkde._engine.sample import Sample, effective_size
-from jaxkde._jax.compiling import compiled
-from jaxkde._math import descent
-from jaxkde._math.descent import Optimizer
+from jaxkde._numerics import descent
+from jaxkde._numerics.descent import Optimizer
 from jaxkde._select import search
 from jaxkde._select.search import Choice, Range
 

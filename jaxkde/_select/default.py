@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxkde._backend.blocks import shortcut_if
+from jaxkde._backend.compiling import compiled
 from jaxkde._engine.picking import representatives
 from jaxkde._engine.sample import Sample, effective_size
-from jaxkde._jax.blocks import shortcut_if
-from jaxkde._jax.compiling import compiled
-from jaxkde._math import descent
-from jaxkde._math.tensor import inner
-from jaxkde._math.unit import power_of_two, select
+from jaxkde._numerics import descent
+from jaxkde._numerics.tensor import inner
+from jaxkde._numerics.unit import power_of_two, select
 from jaxkde._select import search
 from jaxkde._select.bayes import LEAST_ALPHA, default_alpha
 from jaxkde._select.likelihood import Likelihood, likelihood

@@ -15,9 +15,9 @@ from jaxkde._engine.picking import steady_picks
 from jaxkde._engine.sample import Sample
 from jaxkde._kernels import beta_integrals
 from jaxkde._kernels.beta import log_peak, rough_divergence
-from jaxkde._math import descent
-from jaxkde._math.tensor import inner, log_weighted_sum
-from jaxkde._math.unit import Unit
+from jaxkde._numerics import descent
+from jaxkde._numerics.tensor import inner, log_weighted_sum
+from jaxkde._numerics.unit import Unit
 from jaxkde._select import search
 
 # They tell a gain of 0.03 nats from none, at two standard errors.

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxkde._backend.loops import fold_axes, map_axes
 from jaxkde._engine.sample import Sample
-from jaxkde._jax.loops import fold_axes, map_axes
 from jaxkde._kernels.kernel import Kernel
-from jaxkde._math.tensor import inner, log_or_minus_inf, matmul
-from jaxkde._math.unit import Unit, safe_divide, safe_log
+from jaxkde._numerics.tensor import inner, log_or_minus_inf, matmul
+from jaxkde._numerics.unit import Unit, safe_divide, safe_log
 from jaxkde._ties.duplicates import CLEARLY_DUPLICATED
 from jaxkde._ties.keys import key
 from jaxkde._ties.runs import MOST_SHARED

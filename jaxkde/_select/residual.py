@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxkde._backend.compiling import compiled
 from jaxkde._engine.picking import representatives, steady_picks
 from jaxkde._engine.sample import Sample, effective_size
-from jaxkde._jax.compiling import compiled
 from jaxkde._kernels.kernel import BETA, Kernel
 from jaxkde._select import default
 from jaxkde._select.search import WIDEST, Choice, Range

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkde._jax import loops
-from jaxkde._jax.compiling import compiled
-from jaxkde._jax.promotion import is_double
+from jaxkde._backend import loops
+from jaxkde._backend.compiling import compiled
+from jaxkde._backend.promotion import is_double
 from jaxkde._kernels.kernel import Kernel
-from jaxkde._math import derivatives, descent, interpolation
-from jaxkde._math.descent import Method
-from jaxkde._math.tensor import along_axes
-from jaxkde._math.unit import power_of_two, safe_divide
+from jaxkde._numerics import derivatives, descent, interpolation
+from jaxkde._numerics.descent import Method
+from jaxkde._numerics.tensor import along_axes
+from jaxkde._numerics.unit import power_of_two, safe_divide
 from jaxkde._select.bayes import Prior
 
 

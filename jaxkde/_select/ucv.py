@@ -9,16 +9,16 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxkde._backend.blocks import Scaled
+from jaxkde._backend.compiling import compiled
+from jaxkde._backend.devices import ONE_DEVICE, RowMesh
+from jaxkde._backend.loops import each_axis, fold_axes, map_axes
 from jaxkde._engine.sample import Sample
-from jaxkde._jax.blocks import Scaled
-from jaxkde._jax.compiling import compiled
-from jaxkde._jax.devices import ONE_DEVICE, RowMesh
-from jaxkde._jax.loops import each_axis, fold_axes, map_axes
 from jaxkde._kernels.beta import unreachable
 from jaxkde._kernels.beta_overlap import lowest_variance
 from jaxkde._kernels.kernel import Kernel
-from jaxkde._math.tensor import matmul
-from jaxkde._math.unit import Unit, safe_divide, select
+from jaxkde._numerics.tensor import matmul
+from jaxkde._numerics.unit import Unit, safe_divide, select
 
 # The working memory of a pair, in numbers: a scan holds it for each of its candidates.
 _PAIR_COST = 16

@@ -17,11 +17,11 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
+from jaxkde._backend.accumulate import scatter, search, take
+from jaxkde._backend.blocks import ROW_COST
 from jaxkde._engine.sample import Sample
-from jaxkde._jax.accumulate import scatter, search, take
-from jaxkde._jax.blocks import ROW_COST
-from jaxkde._math.tensor import along_axes, inner, matmul, outer
-from jaxkde._math.unit import Unit, difference, power_of_two, safe_divide
+from jaxkde._numerics.tensor import along_axes, inner, matmul, outer
+from jaxkde._numerics.unit import Unit, difference, power_of_two, safe_divide
 
 _NODES = {1: 320, 2: 144, 3: 72}
 # So few rows show no detail that half as many nodes on a line would miss.

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxkde._backend.compiling import compiled
 from jaxkde._engine.sample import Sample, effective_size
-from jaxkde._jax.compiling import compiled
 from jaxkde._kernels.kernel import Kernel
 from jaxkde._kernels.mixed import Kind
-from jaxkde._math.unit import Unit, difference
+from jaxkde._numerics.unit import Unit, difference
 
 
 def _bandwidth(deviation: Array, variance: Array) -> Array:

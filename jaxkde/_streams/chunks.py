@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxkde._backend.tracing import is_traced
 from jaxkde._input import reading, tables
 from jaxkde._input.checks import Name, Names, column
 from jaxkde._input.faults import require_finite
@@ -16,7 +17,6 @@ from jaxkde._input.observations import MAX_DIMENSION, check_chunk, require_shape
 from jaxkde._input.supports import Label, plain
 from jaxkde._input.tables import Labelled
 from jaxkde._input.weights import over_largest, read_log_weights, read_weights
-from jaxkde._jax.tracing import is_traced
 from jaxkde._streams.parts import Part
 
 # A column with more labels is likelier an identifier, and its list would grow without end.

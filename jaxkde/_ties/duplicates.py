@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxkde._backend.accumulate import take
+from jaxkde._backend.compiling import compiled
+from jaxkde._backend.loops import map_axes
 from jaxkde._engine.picking import first_true
 from jaxkde._engine.sample import Sample, significant
-from jaxkde._jax.accumulate import take
-from jaxkde._jax.compiling import compiled
-from jaxkde._jax.loops import map_axes
-from jaxkde._math.tensor import where
-from jaxkde._math.unit import Unit, difference
+from jaxkde._numerics.tensor import where
+from jaxkde._numerics.unit import Unit, difference
 from jaxkde._ties import runs as run_rules
 from jaxkde._ties.keys import key, row_key
 from jaxkde._ties.profile import Profile

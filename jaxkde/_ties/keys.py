@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxkde._math.unit import Unit
+from jaxkde._numerics.unit import Unit
 
 
 def _bits(x: Array) -> Array:

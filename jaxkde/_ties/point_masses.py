@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxkde._backend.blocks import shortcut_if
+from jaxkde._backend.compiling import compiled
 from jaxkde._engine.sample import Sample, significant
-from jaxkde._jax.blocks import shortcut_if
-from jaxkde._jax.compiling import compiled
-from jaxkde._math.unit import Unit, difference, power_of_two
+from jaxkde._numerics.unit import Unit, difference, power_of_two
 from jaxkde._ties import ties as tie_rules
 from jaxkde._ties.keys import from_key, top_key
 from jaxkde._ties.runs import look_up

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxkde._jax.accumulate import quotient, take
-from jaxkde._math.unit import Unit, arc, safe_log
+from jaxkde._backend.accumulate import quotient, take
+from jaxkde._numerics.unit import Unit, arc, safe_log
 from jaxkde._ties import runs as run_rules
 from jaxkde._ties.keys import from_key, key, sort_positive, top_key
 from jaxkde._ties.runs import FAR_MORE, Runs

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkde._jax.accumulate import quotient, running, scatter, search, take
-from jaxkde._math.unit import difference, power_of_two, safe_divide
+from jaxkde._backend.accumulate import quotient, running, scatter, search, take
+from jaxkde._numerics.unit import difference, power_of_two, safe_divide
 from jaxkde._ties.keys import from_key, top_key
 
 # Neither side of an interval is more than so many times the other.

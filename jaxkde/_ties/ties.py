@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
+from jaxkde._backend.blocks import ROW_COST, shortcut_if
+from jaxkde._backend.compiling import compiled
 from jaxkde._engine.picking import spread_among
 from jaxkde._engine.sample import Sample, effective_size, significant
-from jaxkde._jax.blocks import ROW_COST, shortcut_if
-from jaxkde._jax.compiling import compiled
 from jaxkde._kernels.kernel import Kernel
-from jaxkde._math.unit import Unit, select
+from jaxkde._numerics.unit import Unit, select
 from jaxkde._ties import duplicates as duplicate_rules
 from jaxkde._ties.duplicates import Duplicates, Rows
 from jaxkde._ties.keys import key

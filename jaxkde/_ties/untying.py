@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxkde._backend.accumulate import quotient
+from jaxkde._backend.blocks import shortcut_if
+from jaxkde._backend.compiling import compiled
 from jaxkde._engine.picking import count_up
 from jaxkde._engine.sample import Sample, significant
-from jaxkde._jax.accumulate import quotient
-from jaxkde._jax.blocks import shortcut_if
-from jaxkde._jax.compiling import compiled
-from jaxkde._math.sequence import low_discrepancy
-from jaxkde._math.unit import Unit, select
+from jaxkde._numerics.sequence import low_discrepancy
+from jaxkde._numerics.unit import Unit, select
 from jaxkde._ties.keys import key
 from jaxkde._ties.runs import look_up
 from jaxkde._ties.ties import FURTHEST_MOVE, SORTED_ROWS, Ties, move_off_bounds

@@ -8,22 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxkde._backend.blocks import shortcut_if
+from jaxkde._backend.compiling import compiled
+from jaxkde._backend.loops import fold_axes
+from jaxkde._backend.tracing import concrete
 from jaxkde._engine import rosenblatt
 from jaxkde._engine.boxes import Probability
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.exact import sums
 from jaxkde._engine.picking import steady_picks
 from jaxkde._engine.sample import Kernels
-from jaxkde._jax.blocks import shortcut_if
-from jaxkde._jax.compiling import compiled
-from jaxkde._jax.loops import fold_axes
-from jaxkde._jax.tracing import concrete
 from jaxkde._kernel_sum import left_out
 from jaxkde._kernel_sum.model import KernelSum, from_rows
-from jaxkde._math.sequence import low_discrepancy
-from jaxkde._math.tensor import log_or_minus_inf
-from jaxkde._math.unit import Unit, difference, logit_limit, safe_divide, select
 from jaxkde._model.fitted import Description
+from jaxkde._numerics.sequence import low_discrepancy
+from jaxkde._numerics.tensor import log_or_minus_inf
+from jaxkde._numerics.unit import Unit, difference, logit_limit, safe_divide, select
 from jaxkde._warp.transport import Index
 
 

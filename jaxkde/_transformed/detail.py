@@ -6,13 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkde._jax.blocks import shortcut_if
-from jaxkde._jax.compiling import compiled
-from jaxkde._math.tensor import inner, where
+from jaxkde._backend.blocks import shortcut_if
+from jaxkde._backend.compiling import compiled
 from jaxkde._mixture import components
 from jaxkde._mixture.components import MOST_ROWS, Seen
 from jaxkde._mixture.gaussians import FOLDS, Gaussians
 from jaxkde._mixture.model import Mixture
+from jaxkde._numerics.tensor import inner, where
 from jaxkde._select import residual
 from jaxkde._select.held_out import HELD_ROWS, NARROWEST, HeldOut
 from jaxkde._select.search import WIDEST, Choice

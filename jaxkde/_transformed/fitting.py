@@ -4,12 +4,12 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxkde._backend.compiling import in_steps
+from jaxkde._backend.tracing import concrete, if_concrete
 from jaxkde._engine.sample import Sample
 from jaxkde._input import checks
 from jaxkde._input.checks import Names
 from jaxkde._input.supports import label_counts
-from jaxkde._jax.compiling import in_steps
-from jaxkde._jax.tracing import concrete, if_concrete
 from jaxkde._kernel_sum.fitting import find_ties
 from jaxkde._mixture import fitting as mixture_fitting
 from jaxkde._mixture.components import MOST_ROWS

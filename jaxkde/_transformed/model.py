@@ -13,21 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxkde._backend.compiling import compiled
+from jaxkde._backend.devices import RowMesh
+from jaxkde._backend.loops import map_axes
 from jaxkde._engine.boxes import Probability
 from jaxkde._engine.estimate import Estimate
 from jaxkde._input.frame import Frame
-from jaxkde._jax.compiling import compiled
-from jaxkde._jax.devices import RowMesh
-from jaxkde._jax.loops import map_axes
 from jaxkde._kernel_sum.model import KernelSum, quantiles
 from jaxkde._kernels.mixed import Kind
-from jaxkde._math.tensor import matmul, outer
-from jaxkde._math.unit import Unit, safe_sqrt
 from jaxkde._mixture import components
 from jaxkde._mixture.model import Mixture
 from jaxkde._model.climbing import WarpClimber
 from jaxkde._model.fitted import Fitted, FittedModel, KeptRows, Settings
 from jaxkde._model.model import Climber, Density, log_pdf, pointwise_grid
+from jaxkde._numerics.tensor import matmul, outer
+from jaxkde._numerics.unit import Unit, safe_sqrt
 from jaxkde._select.search import Choice
 from jaxkde._ties.ties import Recorded
 from jaxkde._transformed import moments, placing

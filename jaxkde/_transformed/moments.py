@@ -11,13 +11,13 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from jaxkde._backend.loops import map_axes
 from jaxkde._engine import estimate
 from jaxkde._engine.exact import sums
 from jaxkde._engine.sample import Kernels
-from jaxkde._jax.loops import map_axes
-from jaxkde._math.quadrature import even_in_angle
-from jaxkde._math.tensor import matmul
-from jaxkde._math.unit import Unit, safe_divide
+from jaxkde._numerics.quadrature import even_in_angle
+from jaxkde._numerics.tensor import matmul
+from jaxkde._numerics.unit import Unit, safe_divide
 from jaxkde._transformed.cube import Cube, masses_with_uniform
 
 # Cells that are even in kernel widths, and resolve any bandwidth above 1e-5. Within each, the

@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxkde._backend.compiling import compiled, in_steps
+from jaxkde._backend.devices import ONE_DEVICE
+from jaxkde._backend.staging import bounded
+from jaxkde._backend.tracing import concrete
 from jaxkde._engine.binned import table
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.sample import Sample
-from jaxkde._jax.compiling import compiled, in_steps
-from jaxkde._jax.devices import ONE_DEVICE
-from jaxkde._jax.staging import bounded
-from jaxkde._jax.tracing import concrete
 from jaxkde._kernel_sum import bandwidths
 from jaxkde._kernel_sum.model import KernelSum
-from jaxkde._math.tensor import where
 from jaxkde._mixture.components import MOST_ROWS
 from jaxkde._mixture.model import Mixture
 from jaxkde._model.fitted import Settings
+from jaxkde._numerics.tensor import where
 from jaxkde._select import default, residual
 from jaxkde._select.search import Choice
 from jaxkde._transformed import detail

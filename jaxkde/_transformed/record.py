@@ -2,7 +2,7 @@
 
 from typing import cast
 
-from jaxkde._jax.devices import ONE_DEVICE
+from jaxkde._backend.devices import ONE_DEVICE
 from jaxkde._kernel_sum import record as kernel_record
 from jaxkde._kernel_sum.model import KernelSum
 from jaxkde._legacy.triangular import Decorrelation, Regression, Triangular

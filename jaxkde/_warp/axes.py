@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxkde._math.tensor import where
-from jaxkde._math.unit import Unit, difference
+from jaxkde._numerics.tensor import where
+from jaxkde._numerics.unit import Unit, difference
 from jaxkde._warp.cells import Cells, lattice
 from jaxkde._warp.link import Link
 from jaxkde._warp.margin import Margin

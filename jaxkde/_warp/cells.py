@@ -13,14 +13,14 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
+from jaxkde._backend.accumulate import scatter
+from jaxkde._backend.blocks import ROW_COST
+from jaxkde._backend.loops import map_axes
 from jaxkde._engine.sample import Sample, effective_size
-from jaxkde._jax.accumulate import scatter
-from jaxkde._jax.blocks import ROW_COST
-from jaxkde._jax.loops import map_axes
-from jaxkde._math import cells
-from jaxkde._math.sequence import even_points
-from jaxkde._math.tensor import log_weighted_sum
-from jaxkde._math.unit import Unit
+from jaxkde._numerics import cells
+from jaxkde._numerics.sequence import even_points
+from jaxkde._numerics.tensor import log_weighted_sum
+from jaxkde._numerics.unit import Unit
 
 # A label that was never seen gets this part of a row, and a probability that float32 can place.
 _SPARE_ROWS, _LEAST_PROBABILITY = 0.5, 1e-5

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxkde._jax import loops
-from jaxkde._jax.compiling import compiled
-from jaxkde._jax.loops import map_axes
-from jaxkde._jax.promotion import is_double
-from jaxkde._jax.rules import with_custom_jvp
-from jaxkde._jax.staging import bounded
-from jaxkde._math import triangular
-from jaxkde._math.tensor import inner, matmul
+from jaxkde._backend import loops
+from jaxkde._backend.compiling import compiled
+from jaxkde._backend.loops import map_axes
+from jaxkde._backend.promotion import is_double
+from jaxkde._backend.rules import with_custom_jvp
+from jaxkde._backend.staging import bounded
+from jaxkde._numerics import triangular
+from jaxkde._numerics.tensor import inner, matmul
 from jaxkde._warp import priors, sharpening
 from jaxkde._warp.margin import COARSE, LOG_WIDTHS, NODES, Margin, MassCells
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxkde._backend.compiling import compiled
 from jaxkde._engine.picking import steady_rows
 from jaxkde._engine.sample import Sample, effective_size, significant
-from jaxkde._jax.compiling import compiled
 from jaxkde._kernels import mixed
 from jaxkde._kernels.kernel import BETA
 from jaxkde._kernels.mixed import Kind, Mixed
-from jaxkde._math.unit import Unit, select
+from jaxkde._numerics.unit import Unit, select
 from jaxkde._ties import ties as tie_rules
 from jaxkde._ties.ties import SORTED_ROWS, Recorded, Ties
 from jaxkde._warp import evidence, link, margin, spreading

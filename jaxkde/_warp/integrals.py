@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array
 
+from jaxkde._backend.loops import WRITTEN_OUT, fold_axes
 from jaxkde._engine.boxes import Boxes, Probability
-from jaxkde._jax.loops import WRITTEN_OUT, fold_axes
-from jaxkde._math import normal
-from jaxkde._math.tensor import inner, matmul
-from jaxkde._math.unit import Unit
+from jaxkde._numerics import normal
+from jaxkde._numerics.tensor import inner, matmul
+from jaxkde._numerics.unit import Unit
 from jaxkde._warp.transport import Transport
 
 # Probabilities are then within 2e-3, on ten axes too.

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkde._jax.accumulate import running
-from jaxkde._math.tensor import inner
-from jaxkde._math.unit import Unit, difference, select
+from jaxkde._backend.accumulate import running
+from jaxkde._numerics.tensor import inner
+from jaxkde._numerics.unit import Unit, difference, select
 
 # Its square is a float32. A bound that is further from the centre, in scales, is as good as open.
 _FURTHEST = 1e15

@@ -13,12 +13,12 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxkde._jax.accumulate import running, scatter, take
-from jaxkde._jax.blocks import ROW_COST
-from jaxkde._jax.devices import RowMesh
-from jaxkde._jax.loops import map_axes
-from jaxkde._math import roots
-from jaxkde._math.unit import Unit, difference, from_logit, logit_limit, safe_divide, soft_log
+from jaxkde._backend.accumulate import running, scatter, take
+from jaxkde._backend.blocks import ROW_COST
+from jaxkde._backend.devices import RowMesh
+from jaxkde._backend.loops import map_axes
+from jaxkde._numerics import roots
+from jaxkde._numerics.unit import Unit, difference, from_logit, logit_limit, safe_divide, soft_log
 
 # The spline then smooths a normal's variance by 2e-4. Saved fits depend on these three.
 CELLS = 1024

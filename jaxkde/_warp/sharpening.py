@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkde._jax import loops
-from jaxkde._jax.accumulate import take
-from jaxkde._math.tensor import matmul
+from jaxkde._backend import loops
+from jaxkde._backend.accumulate import take
+from jaxkde._numerics.tensor import matmul
 
 # The standard deviations of the windows, in cells. A normal's own is about 44.
 _WIDTHS = np.array([12, 8, 6, 4, 4, 3, 3, 2, 2, 1.5, 1, 1, 0.7, 0.5])

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxkde._backend.compiling import compiled
 from jaxkde._engine.sample import Sample, significant
-from jaxkde._jax.compiling import compiled
-from jaxkde._math.tensor import matmul, where
-from jaxkde._math.unit import Unit, difference, select
+from jaxkde._numerics.tensor import matmul, where
+from jaxkde._numerics.unit import Unit, difference, select
 from jaxkde._ties import point_masses, untying
 from jaxkde._ties.point_masses import PointMasses
 from jaxkde._ties.ties import Ties

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxkde._backend.compiling import compiled
+from jaxkde._backend.devices import ONE_DEVICE, RowMesh
+from jaxkde._backend.loops import fold_axes
 from jaxkde._engine.sample import Sample
-from jaxkde._jax.compiling import compiled
-from jaxkde._jax.devices import ONE_DEVICE, RowMesh
-from jaxkde._jax.loops import fold_axes
-from jaxkde._math.tensor import take_axes
-from jaxkde._math.unit import Unit
+from jaxkde._numerics.tensor import take_axes
+from jaxkde._numerics.unit import Unit
 from jaxkde._warp.axes import Axes
 from jaxkde._warp.fitting import Rows, off_bounds
 

@@ -9,7 +9,7 @@ import jaxkde
 from benchmarks import shapes
 from jaxkde._engine.binned import cells, grid, table, tiles
 from jaxkde._input.observations import observe
-from jaxkde._math.unit import Unit
+from jaxkde._numerics.unit import Unit
 from jaxkde._select import bayes
 from tests import formulas
 
@@ -52,7 +52,7 @@ def test_few_bayes_bandwidths_among_many_rows(monkeypatch, rng):
     data = np.sort(rng.beta(2, 4, (1000, 2)), axis=0).astype("f")
     weights = rng.random(1000) * (np.arange(1000) % 500 < 300)
     monkeypatch.setattr(bayes, "_MANY_SOURCES", 100)
-    monkeypatch.setattr("jaxkde._jax.staging._CPU_BLOCK", 1024)
+    monkeypatch.setattr("jaxkde._backend.staging._CPU_BLOCK", 1024)
     sample, index = observe(data, (0, 1), weights).sample, np.arange(0, 1000, 125)
     prior = bayes.Prior(np.float32(8), np.full(2, 1e-4, "f"))
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxkde._jax import accumulate
+from jaxkde._backend import accumulate
 
 
 @pytest.fixture(params=["cpu", "accelerator"])

@@ -21,10 +21,10 @@ from jax.experimental.layout import Format, Layout
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxkde
+from jaxkde._backend import compiling
+from jaxkde._backend.cache import disk, keys
 from jaxkde._input import padding
-from jaxkde._jax import compiling
-from jaxkde._jax.cache import disk, keys
-from jaxkde._math.descent import Callers
+from jaxkde._numerics.descent import Callers
 
 # JAX holds other programs in memory for each value of this, as it would in a new process.
 PROCESS, NUMBERS = jax.make_user_context(None), itertools.count()

@@ -9,7 +9,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 import jaxkde
 from benchmarks import accelerator
-from jaxkde._jax import blocks, devices, staging
+from jaxkde._backend import blocks, devices, staging
 from tests.formulas import assert_exports_for_cuda
 
 

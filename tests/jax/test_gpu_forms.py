@@ -13,11 +13,11 @@ from jax.tree_util import Partial
 from scipy import special, stats
 
 import jaxkde
+from jaxkde._backend import blocks, staging
+from jaxkde._backend.devices import ONE_DEVICE
+from jaxkde._backend.fusion import passes
 from jaxkde._engine.exact import sums
 from jaxkde._input.observations import observe
-from jaxkde._jax import blocks, staging
-from jaxkde._jax.devices import ONE_DEVICE
-from jaxkde._jax.fusion import passes
 from jaxkde._select import bayes, search, ucv
 from tests import formulas
 

@@ -12,7 +12,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxkde
-from jaxkde._jax import effort, staging
+from jaxkde._backend import effort, staging
 from tests import formulas
 
 slow = pytest.mark.slow

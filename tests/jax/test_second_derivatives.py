@@ -7,9 +7,9 @@ import pytest
 
 import jaxkde
 from jaxkde._kernels import beta, beta_integrals, beta_overlap
-from jaxkde._math import derivatives, normal, roots
-from jaxkde._math.tensor import log_weighted_sum
-from jaxkde._math.unit import Unit, from_logit
+from jaxkde._numerics import derivatives, normal, roots
+from jaxkde._numerics.tensor import log_weighted_sum
+from jaxkde._numerics.unit import Unit, from_logit
 from jaxkde.numpyro import KDEDistribution
 from tests.formulas import assert_two_derivatives
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import jaxkde
 from jaxkde._kernels import beta
-from jaxkde._math.unit import Unit
+from jaxkde._numerics.unit import Unit
 
 
 def precise(t, u, h):

@@ -9,7 +9,7 @@ from scipy import integrate
 
 from jaxkde._kernels import beta_integrals
 from jaxkde._kernels.beta_overlap import log_overlap, lowest_variance
-from jaxkde._math.unit import Unit
+from jaxkde._numerics.unit import Unit
 from tests import formulas
 
 mass, cdf = jax.jit(beta_integrals.mass), jax.jit(beta_integrals.cdf)

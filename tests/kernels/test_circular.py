@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from jaxkde._kernels.circular import Circular
-from jaxkde._math.unit import Unit
+from jaxkde._numerics.unit import Unit
 from tests.formulas import assert_two_derivatives
 
 KERNEL = Circular()

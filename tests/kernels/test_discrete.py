@@ -7,7 +7,7 @@ from scipy import integrate
 
 import jaxkde
 from jaxkde._kernels.discrete import CategoricalKernel
-from jaxkde._math.unit import Unit
+from jaxkde._numerics.unit import Unit
 from tests import formulas
 
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxkde._math import normal
+from jaxkde._numerics import normal
 from tests import formulas
 
 within = jax.jit(normal.within)

@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, PartitionSpec
 
-from jaxkde._math import roots
-from jaxkde._math.unit import Unit
+from jaxkde._numerics import roots
+from jaxkde._numerics.unit import Unit
 
 
 def test_each_device_bisects_for_its_own_root():

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxkde._math.sequence import even_points, low_discrepancy
+from jaxkde._numerics.sequence import even_points, low_discrepancy
 
 points = jax.jit(low_discrepancy, static_argnums=(1, 2))
 

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxkde._math.triangular import solve, whitener
+from jaxkde._numerics.triangular import solve, whitener
 from tests.formulas import assert_gradients
 
 VECTOR = np.arange(4.0)

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import jaxkde
 from benchmarks.laws.checks import at
-from jaxkde._jax.selecting import redo_where
+from jaxkde._backend.selecting import redo_where
 from tests import formulas
 
 slow = pytest.mark.slow

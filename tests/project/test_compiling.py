@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxkde
-from jaxkde._jax import effort
+from jaxkde._backend import effort
 
 # In a new process, where nothing has been compiled yet.
 GROUPS = """

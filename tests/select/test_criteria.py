@@ -11,7 +11,7 @@ from scipy import special
 import jaxkde
 from jaxkde._engine.picking import representatives
 from jaxkde._engine.sample import Sample
-from jaxkde._math.unit import Unit
+from jaxkde._numerics.unit import Unit
 from jaxkde._select.likelihood import likelihood
 from jaxkde._select.search import value_and_gradient
 from jaxkde._ties import keys as key_rules

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from jaxkde import Categories, KDEWarning
+from jaxkde._backend.devices import ONE_DEVICE
 from jaxkde._engine.picking import spread_among, strata
 from jaxkde._input.observations import observe
-from jaxkde._jax.devices import ONE_DEVICE
 from jaxkde._kernel_sum import normalising
 from jaxkde._select import bayes_binned, residual
 from jaxkde._select.search import Choice

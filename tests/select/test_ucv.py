@@ -6,7 +6,7 @@ import optax
 import pytest
 
 import jaxkde
-from jaxkde._math import descent
+from jaxkde._numerics import descent
 from tests import formulas
 
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jaxkde._math.unit import Unit
+from jaxkde._numerics.unit import Unit
 from jaxkde._warp import margin, spreading
 from jaxkde._warp.link import Link
 

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from jaxkde._backend.accumulate import scatter, take
+from jaxkde._backend.blocks import ROW_COST
+from jaxkde._backend.compiling import hot
 from jaxkde._engine.binned.cells import Cells
 from jaxkde._engine.binned.grid import AxisGrid
 from jaxkde._engine.sample import Kernels
-from jaxkde._jax.accumulate import scatter, take
-from jaxkde._jax.blocks import ROW_COST
-from jaxkde._jax.compiling import hot
 from jaxkde._kernels.kernel import of_axis
-from jaxkde._math.unit import Unit, from_logit, safe_divide, select
+from jaxkde._numerics.unit import Unit, from_logit, safe_divide, select
 
 
 class Centroids(NamedTuple):

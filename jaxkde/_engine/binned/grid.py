@@ -14,20 +14,13 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
+from jaxkde._backend.accumulate import running, scatter, search, take
+from jaxkde._backend.blocks import ROW_COST
+from jaxkde._backend.compiling import compiled, hot
 from jaxkde._engine.sample import NEGLIGIBLE, Kernels
-from jaxkde._jax.accumulate import running, scatter, search, take
-from jaxkde._jax.blocks import ROW_COST
-from jaxkde._jax.compiling import compiled, hot
 from jaxkde._kernels.kernel import Kernel
-from jaxkde._math.tensor import matmul
-from jaxkde._math.unit import (
-    Unit,
-    from_logit,
-    logit_limit,
-    power_of_two,
-    safe_divide,
-    soft_log,
-)
+from jaxkde._numerics.tensor import matmul
+from jaxkde._numerics.unit import Unit, from_logit, logit_limit, power_of_two, safe_divide, soft_log
 
 _FINE_BINS = 8192
 # At this many kernel widths from the data, nodes are twice as far apart as among them.

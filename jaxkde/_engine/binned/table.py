@@ -9,6 +9,10 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
+from jaxkde._backend.blocks import shortcut_if
+from jaxkde._backend.compiling import compiled, hot
+from jaxkde._backend.devices import ONE_DEVICE
+from jaxkde._backend.loops import fold_axes, map_axes
 from jaxkde._engine.binned import centroids, tiles
 from jaxkde._engine.binned import grid as grids
 from jaxkde._engine.binned.centroids import Centroids
@@ -16,17 +20,13 @@ from jaxkde._engine.binned.grid import AxisGrid, Grid
 from jaxkde._engine.exact import sums
 from jaxkde._engine.picking import spread_rows
 from jaxkde._engine.sample import Kernels, Sample
-from jaxkde._jax.blocks import shortcut_if
-from jaxkde._jax.compiling import compiled, hot
-from jaxkde._jax.devices import ONE_DEVICE
-from jaxkde._jax.loops import fold_axes, map_axes
 from jaxkde._kernels.beta import unreachable
 from jaxkde._kernels.kernel import Kernel, of_axis
-from jaxkde._math import interpolation
-from jaxkde._math.interpolation import Stencil
-from jaxkde._math.sequence import low_discrepancy
-from jaxkde._math.tensor import inner, log_or_minus_inf
-from jaxkde._math.unit import Unit, difference, stack
+from jaxkde._numerics import interpolation
+from jaxkde._numerics.interpolation import Stencil
+from jaxkde._numerics.sequence import low_discrepancy
+from jaxkde._numerics.tensor import inner, log_or_minus_inf
+from jaxkde._numerics.unit import Unit, difference, stack
 
 MAX_DIMENSION = 3
 # Working memory for interpolating one point, generously, per axis.

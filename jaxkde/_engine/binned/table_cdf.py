@@ -9,16 +9,16 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from jaxkde._backend.accumulate import never_falling, running, search, take
+from jaxkde._backend.blocks import ROW_COST
+from jaxkde._backend.compiling import compiled
+from jaxkde._backend.devices import RowMesh
 from jaxkde._engine.binned.table import Table, grid_log_density
-from jaxkde._jax.accumulate import never_falling, running, search, take
-from jaxkde._jax.blocks import ROW_COST
-from jaxkde._jax.compiling import compiled
-from jaxkde._jax.devices import RowMesh
-from jaxkde._math import interpolation
-from jaxkde._math.interpolation import Stencil
-from jaxkde._math.quadrature import cell_widths, trapezoid
-from jaxkde._math.tensor import outer
-from jaxkde._math.unit import Unit, difference, safe_divide, stack
+from jaxkde._numerics import interpolation
+from jaxkde._numerics.interpolation import Stencil
+from jaxkde._numerics.quadrature import cell_widths, trapezoid
+from jaxkde._numerics.tensor import outer
+from jaxkde._numerics.unit import Unit, difference, safe_divide, stack
 
 
 def _refined(table: Table) -> tuple[list[Unit], Array]:

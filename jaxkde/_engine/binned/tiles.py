@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxkde._backend.blocks import even
+from jaxkde._backend.staging import by_platform
 from jaxkde._engine.exact import sums
 from jaxkde._engine.sample import Kernels
-from jaxkde._jax.blocks import even
-from jaxkde._jax.staging import by_platform
-from jaxkde._math.tensor import einsum
-from jaxkde._math.unit import Unit, difference
+from jaxkde._numerics.tensor import einsum
+from jaxkde._numerics.unit import Unit, difference
 
 # On a grid with no more nodes on an axis than this, a block of kernels reaches most of them.
 FEWEST_NODES = 256

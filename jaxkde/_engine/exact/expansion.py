@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
+from jaxkde._backend.promotion import is_double
 from jaxkde._engine.sample import Kernels
-from jaxkde._jax.promotion import is_double
 from jaxkde._kernels.beta import divergence, log_kernel
-from jaxkde._math import chebyshev
-from jaxkde._math.tensor import matmul
-from jaxkde._math.unit import Unit, difference
+from jaxkde._numerics import chebyshev
+from jaxkde._numerics.tensor import matmul
+from jaxkde._numerics.unit import Unit, difference
 
 LogKernels = Callable[[Unit], Float[Array, "m n"]]
 

@@ -13,16 +13,16 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxkde._backend.blocks import FEW_PAIRS, Scaled, shortcut_if
+from jaxkde._backend.compiling import hot
+from jaxkde._backend.devices import ONE_DEVICE
+from jaxkde._backend.loops import WRITTEN_OUT, fold_axes
 from jaxkde._engine.exact import expansion
 from jaxkde._engine.sample import Kernels
-from jaxkde._jax.blocks import FEW_PAIRS, Scaled, shortcut_if
-from jaxkde._jax.compiling import hot
-from jaxkde._jax.devices import ONE_DEVICE
-from jaxkde._jax.loops import WRITTEN_OUT, fold_axes
 from jaxkde._kernels.kernel import Kernel
-from jaxkde._math import chebyshev
-from jaxkde._math.tensor import log_or_minus_inf, log_weighted_sum, matmul, outer, relative_to
-from jaxkde._math.unit import Unit, safe_sqrt
+from jaxkde._numerics import chebyshev
+from jaxkde._numerics.tensor import log_or_minus_inf, log_weighted_sum, matmul, outer, relative_to
+from jaxkde._numerics.unit import Unit, safe_sqrt
 
 Items = tuple[Unit, *tuple[Array, ...]]
 """Points, and anything else that each of them has."""

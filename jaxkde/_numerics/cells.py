@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxkde._jax.accumulate import search, take
-from jaxkde._math.unit import safe_divide
+from jaxkde._backend.accumulate import search, take
+from jaxkde._numerics.unit import safe_divide
 
 # Among more edges, a binary search is quicker than comparing a point with each.
 _MOST_COMPARED = 64

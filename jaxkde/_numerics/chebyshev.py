@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 
-from jaxkde._jax.promotion import is_double
-from jaxkde._math.tensor import matmul
-from jaxkde._math.unit import safe_divide
+from jaxkde._backend.promotion import is_double
+from jaxkde._numerics.tensor import matmul
+from jaxkde._numerics.unit import safe_divide
 
 
 def node_count(dtype: Any) -> int:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
-from jaxkde._jax import loops
-from jaxkde._jax.blocks import Scaled, add_scaled, empty_sum, rescaled
-from jaxkde._jax.rules import with_custom_jvp
+from jaxkde._backend import loops
+from jaxkde._backend.blocks import Scaled, add_scaled, empty_sum, rescaled
+from jaxkde._backend.rules import with_custom_jvp
 
 
 def _passed_on(mesh: Any, block: PyTree, steps: Array) -> PyTree:

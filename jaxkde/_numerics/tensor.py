@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from jaxkde._jax.compiling import compiled
-from jaxkde._jax.rules import with_custom_jvp
-from jaxkde._math.unit import logit_limit
+from jaxkde._backend.compiling import compiled
+from jaxkde._backend.rules import with_custom_jvp
+from jaxkde._numerics.unit import logit_limit
 
 # By default a GPU rounds the factors of a float32 product to 10 bits.
 _PRECISION = jax.lax.Precision.HIGHEST

@@ -19,12 +19,12 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from jaxkde._jax import loops
-from jaxkde._jax.compiling import Hot, compiled
-from jaxkde._jax.fusion.inlining import CannotFuse
-from jaxkde._jax.fusion.scheduling import fuse
-from jaxkde._jax.promotion import usual_promotion
-from jaxkde._jax.tracing import is_tracing
+from jaxkde._backend import loops
+from jaxkde._backend.compiling import Hot, compiled
+from jaxkde._backend.fusion.inlining import CannotFuse
+from jaxkde._backend.fusion.scheduling import fuse
+from jaxkde._backend.promotion import usual_promotion
+from jaxkde._backend.tracing import is_tracing
 
 # Numbers in one block. A CPU wants them in its cache; an accelerator wants few launches.
 _CPU_BLOCK = 2**20

@@ -10,10 +10,10 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
-from jaxkde._jax.fusion import formulas, loading
-from jaxkde._jax.fusion.formulas import Term
-from jaxkde._jax.fusion.inlining import CannotFuse, Values
-from jaxkde._jax.loops import varying_as
+from jaxkde._backend.fusion import formulas, loading
+from jaxkde._backend.fusion.formulas import Term
+from jaxkde._backend.fusion.inlining import CannotFuse, Values
+from jaxkde._backend.loops import varying_as
 
 # XLA stops fusing at 10,000 instructions, and would then store the pairs.
 _MOST_OPERATIONS = 8000

@@ -13,11 +13,11 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, PyTree
 
-from jaxkde._jax.loops import map_axes
-from jaxkde._jax.rules import Function, with_custom_jvp
-from jaxkde._math import triangular
-from jaxkde._math.tensor import matmul
-from jaxkde._math.unit import Unit, safe_divide
+from jaxkde._backend.loops import map_axes
+from jaxkde._backend.rules import Function, with_custom_jvp
+from jaxkde._numerics import triangular
+from jaxkde._numerics.tensor import matmul
+from jaxkde._numerics.unit import Unit, safe_divide
 
 Objective = Callable[[Any, Float[Array, " d"]], Array]
 """A function of its parameters and a position."""

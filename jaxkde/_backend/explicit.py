@@ -10,8 +10,8 @@ from typing import Any
 import jax
 from jax.sharding import NamedSharding, PartitionSpec, get_abstract_mesh
 
-from jaxkde._jax.devices import automatic
-from jaxkde._jax.tracing import is_traced, is_tracing
+from jaxkde._backend.devices import automatic
+from jaxkde._backend.tracing import is_traced, is_tracing
 
 # A longer list holds numbers, and would be slow to go through.
 _LONGEST_LIST = 64

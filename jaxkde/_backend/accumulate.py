@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from jaxkde._jax import loops
-from jaxkde._jax.staging import by_platform
+from jaxkde._backend import loops
+from jaxkde._backend.staging import by_platform
 
 # Added one by one, so many equal terms lose up to 2e-4 of a float32 sum, and more lose more.
 _LONGEST_SUM = 2**17

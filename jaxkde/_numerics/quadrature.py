@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxkde._math.unit import Unit, difference
+from jaxkde._numerics.unit import Unit, difference
 
 
 def cell_widths(nodes: Unit) -> Array:

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxkde._jax.fusion.formulas import Load
-from jaxkde._jax.fusion.inlining import Values
+from jaxkde._backend.fusion.formulas import Load
+from jaxkde._backend.fusion.inlining import Values
 
 
 def _spread(

@@ -10,10 +10,10 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array
 
-from jaxkde._jax import loops
-from jaxkde._jax.promotion import is_double
-from jaxkde._math import derivatives
-from jaxkde._math.unit import Unit
+from jaxkde._backend import loops
+from jaxkde._backend.promotion import is_double
+from jaxkde._numerics import derivatives
+from jaxkde._numerics.unit import Unit
 
 
 class _Search(NamedTuple):

@@ -14,10 +14,10 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxkde._jax import effort
-from jaxkde._jax.cache import disk, keys
-from jaxkde._jax.cache.disk import Program
-from jaxkde._jax.tracing import is_traced, is_tracing
+from jaxkde._backend import effort
+from jaxkde._backend.cache import disk, keys
+from jaxkde._backend.cache.disk import Program
+from jaxkde._backend.tracing import is_traced, is_tracing
 
 Result = TypeVar("Result")
 Static = str | tuple[str, ...]

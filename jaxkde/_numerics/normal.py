@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax.scipy.special import erfc, ndtri
 from jaxtyping import Array
 
-from jaxkde._jax.rules import with_custom_jvp
-from jaxkde._math.unit import Unit
+from jaxkde._backend.rules import with_custom_jvp
+from jaxkde._numerics.unit import Unit
 
 LOG_PEAK = -math.log(2 * math.pi) / 2
 # The log density changes by less than this across a narrow interval, whose middle then gives its

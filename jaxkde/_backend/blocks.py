@@ -16,9 +16,9 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxkde._jax import loops, staging
-from jaxkde._jax.rules import with_custom_jvp
-from jaxkde._jax.tracing import concrete
+from jaxkde._backend import loops, staging
+from jaxkde._backend.rules import with_custom_jvp
+from jaxkde._backend.tracing import concrete
 
 # Below this many items a block spends its time reading what all items share.
 _FEWEST_ITEMS = 16

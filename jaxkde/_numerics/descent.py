@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkde._jax import loops
-from jaxkde._jax.promotion import is_double
-from jaxkde._math.tensor import where
+from jaxkde._backend import loops
+from jaxkde._backend.promotion import is_double
+from jaxkde._numerics.tensor import where
 
 # Importing optax takes a twentieth of a first fit, so it waits for a search that uses it.
 if TYPE_CHECKING:

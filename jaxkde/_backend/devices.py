@@ -15,11 +15,11 @@ from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionS
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxkde._jax import blocks, ring
-from jaxkde._jax.accumulate import search, take
-from jaxkde._jax.blocks import ROW_COST, Scaled
-from jaxkde._jax.loops import map_axes
-from jaxkde._jax.tracing import is_traced
+from jaxkde._backend import blocks, ring
+from jaxkde._backend.accumulate import search, take
+from jaxkde._backend.blocks import ROW_COST, Scaled
+from jaxkde._backend.loops import map_axes
+from jaxkde._backend.tracing import is_traced
 
 # A tracer's type names its mesh, but under automatic axes not what is split over it. Up to this
 # length that is likelier a batch than the rows, and every device can afford them all.

@@ -11,9 +11,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 from jaxtyping import Array
 
-from jaxkde._jax.fusion import formulas, inlining, passes
-from jaxkde._jax.fusion.formulas import Load, Step, Term
-from jaxkde._jax.fusion.inlining import REDUCTIONS, CannotFuse, Values, touches_pairs
+from jaxkde._backend.fusion import formulas, inlining, passes
+from jaxkde._backend.fusion.formulas import Load, Step, Term
+from jaxkde._backend.fusion.inlining import REDUCTIONS, CannotFuse, Values, touches_pairs
 
 # The operations that a pass can evaluate with the axes of the pairs in any order.
 _ELEMENTWISE = {

@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
-from jaxkde._jax import staging
-from jaxkde._jax.promotion import usual_promotion
+from jaxkde._backend import staging
+from jaxkde._backend.promotion import usual_promotion
 
 Function = Callable[..., Any]
 

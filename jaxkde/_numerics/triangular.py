@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkde._jax import loops
-from jaxkde._jax.rules import with_custom_jvp
-from jaxkde._math.tensor import einsum
+from jaxkde._backend import loops
+from jaxkde._backend.rules import with_custom_jvp
+from jaxkde._numerics.tensor import einsum
 
 # Its inverse square is still a float32.
 _LEAST_PIVOT = 1e-30

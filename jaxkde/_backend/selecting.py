@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
-from jaxkde._jax import loops
-from jaxkde._jax.blocks import shortcut_if
+from jaxkde._backend import loops
+from jaxkde._backend.blocks import shortcut_if
 
 # The items that are redone together. Fewer would spend their time on what all items share.
 _BLOCK = 128
