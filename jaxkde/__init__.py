@@ -5,6 +5,8 @@ from types import ModuleType
 
 from jaxkde import datasets, metrics
 from jaxkde._backend.cache.disk import clear_cache
+from jaxkde._data.checks import KDEWarning
+from jaxkde._data.supports import Categories, Integers, Periodic
 from jaxkde._front.conditionals import Conditionals
 from jaxkde._front.fit import fit
 from jaxkde._front.functions import (
@@ -21,8 +23,6 @@ from jaxkde._front.histogram import histogram
 from jaxkde._front.kde import KDE
 from jaxkde._front.selectors import UCV, Bayes, Width
 from jaxkde._front.summary import Summary
-from jaxkde._input.checks import KDEWarning
-from jaxkde._input.supports import Categories, Integers, Periodic
 from jaxkde._select.search import SearchResult
 from jaxkde._storage import load, save
 

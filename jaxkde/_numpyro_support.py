@@ -9,9 +9,9 @@ from jaxtyping import Array
 from numpyro.distributions import biject_to, constraints, transforms
 
 from jaxkde._backend.tracing import is_traced
+from jaxkde._data import checks
+from jaxkde._data.supports import Categories, Integers, Periodic
 from jaxkde._front.kde import KDE
-from jaxkde._input import checks
-from jaxkde._input.supports import Categories, Integers, Periodic
 
 
 class Sides(constraints.Constraint):

@@ -12,8 +12,8 @@ from jaxtyping import Array
 
 from jaxkde import _extras
 from jaxkde._backend.tracing import is_traced
+from jaxkde._data import checks
 from jaxkde._front.kde import KDE
-from jaxkde._input import checks
 from jaxkde._numerics.derivatives import result_of
 
 with _extras.needs("numpyro", "NumPyro", "numpyro"):

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from jaxkde import _extras
+from jaxkde._data import indexes, padding, reading, tables
+from jaxkde._data.bounds import without_labels
+from jaxkde._data.supports import Categories, Integers, declared
+from jaxkde._data.weights import read_weights
 from jaxkde._front.fit import fit
-from jaxkde._input import indexes, padding, reading, tables
-from jaxkde._input.bounds import without_labels
-from jaxkde._input.supports import Categories, Integers, declared
-from jaxkde._input.weights import read_weights
 
 with _extras.needs("sklearn", "scikit-learn", "sklearn"):
     from sklearn.base import BaseEstimator, DensityMixin

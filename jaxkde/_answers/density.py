@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 
 from jaxkde._answers.effort import asked_once, pointwise
 from jaxkde._backend.compiling import compiled
-from jaxkde._input import checks, points
-from jaxkde._input.frame import TwoFloat
+from jaxkde._data import checks, points
+from jaxkde._data.frame import TwoFloat
 from jaxkde._model.model import Density, even_draws
 
 # The mass above a level is then known to about 0.003, one standard error at the worst.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxkde._answers.effort import query
-from jaxkde._input.padding import LARGEST_INDEX, bucket
+from jaxkde._data.padding import LARGEST_INDEX, bucket
 from jaxkde._model.model import Density
 from jaxkde._numerics.derivatives import result_of
 from jaxkde._numerics.unit import Unit

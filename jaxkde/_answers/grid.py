@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 
 from jaxkde._answers.effort import query
 from jaxkde._backend.compiling import compiled
-from jaxkde._input import checks
-from jaxkde._input.frame import TwoFloat
+from jaxkde._data import checks
+from jaxkde._data.frame import TwoFloat
 from jaxkde._kernels.mixed import Kind
 from jaxkde._model.model import Density
 from jaxkde._numerics import quadrature

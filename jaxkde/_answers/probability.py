@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._answers.effort import pointwise
-from jaxkde._input.frame import Frame, Located, TwoFloat
+from jaxkde._data.frame import Frame, Located, TwoFloat
 from jaxkde._kernels.mixed import Kind
 from jaxkde._model.model import Density
 from jaxkde._numerics.tensor import where

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxkde._answers.effort import pointwise
-from jaxkde._input import checks
+from jaxkde._data import checks
 from jaxkde._model.model import Density
 from jaxkde._numerics.unit import Unit
 

@@ -14,8 +14,8 @@ from jaxkde._backend import loops
 from jaxkde._backend.blocks import filled
 from jaxkde._backend.compiling import compiled, in_steps
 from jaxkde._backend.promotion import is_double
-from jaxkde._input import checks
-from jaxkde._input.frame import Kinds, TwoFloat
+from jaxkde._data import checks
+from jaxkde._data.frame import Kinds, TwoFloat
 from jaxkde._kernels.mixed import Kind
 from jaxkde._model.model import Density
 from jaxkde._numerics import derivatives, quadrature, roots

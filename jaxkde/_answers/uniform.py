@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 from jaxkde._answers.effort import pointwise
 from jaxkde._answers.probability import on_box
 from jaxkde._backend import loops
-from jaxkde._input import checks
-from jaxkde._input.frame import TwoFloat
+from jaxkde._data import checks
+from jaxkde._data.frame import TwoFloat
 from jaxkde._model.model import Density
 from jaxkde._numerics.unit import Unit, select
 

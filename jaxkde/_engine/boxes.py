@@ -9,10 +9,10 @@ from jaxtyping import Array, Float
 
 from jaxkde._backend.devices import ONE_DEVICE, RowMesh
 from jaxkde._backend.loops import fold_axes
+from jaxkde._data.sample import Kernels
 from jaxkde._engine.binned import table, table_cdf
 from jaxkde._engine.binned.table import Table
 from jaxkde._engine.exact import sums
-from jaxkde._engine.sample import Kernels
 from jaxkde._kernels.kernel import Kernel
 from jaxkde._numerics.tensor import matmul
 from jaxkde._numerics.unit import Unit

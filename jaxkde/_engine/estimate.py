@@ -7,10 +7,10 @@ from typing import NamedTuple
 from jaxtyping import Array, Float, PyTree
 
 from jaxkde._backend.blocks import shortcut_if
+from jaxkde._data.sample import Kernels
 from jaxkde._engine.binned import cells, centroids, grid
 from jaxkde._engine.binned.table import Table
 from jaxkde._engine.exact import sums
-from jaxkde._engine.sample import Kernels
 
 
 class Estimate(NamedTuple):

@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxkde._backend.compiling import compiled, hot
 from jaxkde._backend.devices import ONE_DEVICE
+from jaxkde._data.checks import KDEWarning
+from jaxkde._data.sample import Kernels
 from jaxkde._engine.binned import table
 from jaxkde._engine.estimate import Estimate, centroids_of
-from jaxkde._engine.sample import Kernels
 from jaxkde._fitting.state import State
-from jaxkde._input.checks import KDEWarning
 from jaxkde._kernel_sum.normalising import normalise
 from jaxkde._mixture.model import Mixture
 from jaxkde._numerics.tensor import inner

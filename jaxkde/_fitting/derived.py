@@ -12,13 +12,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._backend.compiling import compiled
+from jaxkde._data import checks, points
+from jaxkde._data.frame import Frame, TwoFloat
+from jaxkde._data.sample import Sample
+from jaxkde._data.supports import kinds_of, label_counts
+from jaxkde._data.ties.ties import Recorded, Ties
 from jaxkde._engine.estimate import Estimate
-from jaxkde._engine.sample import Sample
 from jaxkde._fitting import misses
 from jaxkde._fitting.state import Selection, State
-from jaxkde._input import checks, points
-from jaxkde._input.frame import Frame, TwoFloat
-from jaxkde._input.supports import kinds_of, label_counts
 from jaxkde._kernel_sum import fitting as kernel_fitting
 from jaxkde._kernel_sum.model import KernelSum
 from jaxkde._mixture import components
@@ -30,7 +31,6 @@ from jaxkde._numerics.tensor import take_axes
 from jaxkde._numerics.unit import Unit
 from jaxkde._select import residual
 from jaxkde._select.search import Choice
-from jaxkde._ties.ties import Recorded, Ties
 from jaxkde._transformed.model import behind
 from jaxkde._warp.fitting import Rows
 from jaxkde._warp.transport import Index

@@ -5,13 +5,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._backend.tracing import if_concrete
-from jaxkde._engine.sample import Sample
+from jaxkde._data import checks
+from jaxkde._data.checks import Names
+from jaxkde._data.layout import Layout
+from jaxkde._data.sample import Sample
+from jaxkde._data.supports import kinds_of, label_counts
 from jaxkde._fitting import agreement
 from jaxkde._fitting.agreement import Glanced
-from jaxkde._input import checks
-from jaxkde._input.checks import Names
-from jaxkde._input.layout import Layout
-from jaxkde._input.supports import kinds_of, label_counts
 from jaxkde._kernels.mixed import Kind
 from jaxkde._model.fitted import Fitted, Settings
 from jaxkde._model.glance import FINER_THAN_A_WARP, glance, kish_size, warn_if_far

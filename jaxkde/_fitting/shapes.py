@@ -13,11 +13,11 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxkde._backend.tracing import concrete
+from jaxkde._data import padding
+from jaxkde._data.sample import Sample
 from jaxkde._engine.binned import table
 from jaxkde._engine.estimate import Estimate
-from jaxkde._engine.sample import Sample
 from jaxkde._fitting.state import State
-from jaxkde._input import padding
 from jaxkde._model.fitted import KeptRows
 from jaxkde._warp.fitting import Rows
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._backend.tracing import concrete
-from jaxkde._input.frame import Frame
+from jaxkde._data.frame import Frame
 from jaxkde._model.fitted import Description, Fitted, FittedModel, KeptRows, Settings, Tuning
 from jaxkde._model.model import Density, support
 from jaxkde._select.bayes import Prior

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxkde._answers.probability import MOST_CIRCLES
+from jaxkde._data import checks, points, reading
+from jaxkde._data.checks import ENABLE_X64
+from jaxkde._data.layout import Layout
+from jaxkde._data.numbers import Numeric, numeric
+from jaxkde._data.supports import label_counts
 from jaxkde._fitting.state import State
 from jaxkde._front.checks import warn_beyond_estimates
-from jaxkde._input import checks, points, reading
-from jaxkde._input.checks import ENABLE_X64
-from jaxkde._input.layout import Layout
-from jaxkde._input.numbers import Numeric, numeric
-from jaxkde._input.supports import label_counts
 
 
 def read_size(size: Any, most: int) -> int:

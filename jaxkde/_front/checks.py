@@ -9,13 +9,13 @@ from jaxtyping import Array
 
 from jaxkde._backend.compiling import compiled
 from jaxkde._backend.tracing import concrete, if_concrete
-from jaxkde._input import checks
+from jaxkde._data import checks
 
 # Pickles of release 0.1 look for the class here.
-from jaxkde._input.checks import KDEWarning as KDEWarning
-from jaxkde._input.checks import Names
-from jaxkde._input.frame import Frame
-from jaxkde._input.numbers import Numeric
+from jaxkde._data.checks import KDEWarning as KDEWarning
+from jaxkde._data.checks import Names
+from jaxkde._data.frame import Frame
+from jaxkde._data.numbers import Numeric
 
 # A coarser grid is not meant to show the density.
 _FINE_GRID = 16

@@ -11,18 +11,18 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxkde._backend.tracing import concrete, is_traced
+from jaxkde._data import checks, padding, reading, tables
+from jaxkde._data.checks import Name, Names
+from jaxkde._data.frame import TwoFloat, split
+from jaxkde._data.layout import Layout
+from jaxkde._data.numbers import Numeric, numeric
+from jaxkde._data.supports import label_counts
 from jaxkde._fitting import derived, shapes
 from jaxkde._fitting.state import State
 from jaxkde._front import record
 from jaxkde._front.arguments import ArgumentReader, read_shape
 from jaxkde._front.checks import warn_beyond_estimates
 from jaxkde._front.entry import entry
-from jaxkde._input import checks, padding, reading, tables
-from jaxkde._input.checks import Name, Names
-from jaxkde._input.frame import TwoFloat, split
-from jaxkde._input.layout import Layout
-from jaxkde._input.numbers import Numeric, numeric
-from jaxkde._input.supports import label_counts
 from jaxkde._mixture.model import Mixture
 from jaxkde._pipeline import conditionals
 from jaxkde._pipeline.conditionals import Family, Rows

@@ -6,10 +6,10 @@ A header that does not would still give a fit, but with other values than the on
 import jax
 import numpy as np
 
+from jaxkde._data.checks import column
+from jaxkde._data.layout import Layout
+from jaxkde._data.supports import kinds_of
 from jaxkde._fitting.state import State
-from jaxkde._input.checks import column
-from jaxkde._input.layout import Layout
-from jaxkde._input.supports import kinds_of
 from jaxkde._kernels.mixed import Kind
 
 # An optimiser may have moved a fit's arrays a little. So a circle's ends may be off by this part of

@@ -9,23 +9,22 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxkde._backend.compiling import compiled
-from jaxkde._engine import sample
+from jaxkde._data import checks, sample
+from jaxkde._data.kinds import cut_circles
+from jaxkde._data.observations import Observations, observe
+from jaxkde._data.streams import sources
+from jaxkde._data.ties import ties
 from jaxkde._fitting import misses, shapes
 from jaxkde._fitting.state import Selection, State
 from jaxkde._front.entry import entry
 from jaxkde._front.kde import KDE
 from jaxkde._front.selectors import UCV, Bayes, Width
 from jaxkde._front.summary import Summary, stand_ins, summarise
-from jaxkde._input import checks
-from jaxkde._input.kinds import cut_circles
-from jaxkde._input.observations import Observations, observe
 from jaxkde._kernel_sum import fitting as kernel_fitting
 from jaxkde._kernel_sum.bandwidths import engine_for
 from jaxkde._kernels.mixed import Kind
 from jaxkde._model.fitted import Description, Fitted, Settings, Tuning
 from jaxkde._select.search import Choice
-from jaxkde._streams import sources
-from jaxkde._ties import ties
 from jaxkde._transformed import fitting as warp_fitting
 
 _SELECTORS = {"auto": None, "bayes": Bayes(), "ucv": UCV(), "scott": None}

@@ -16,18 +16,19 @@ from jaxtyping import Array, Float
 from jaxkde._answers.density import density
 from jaxkde._backend.compiling import compiled, hot
 from jaxkde._backend.tracing import concrete
+from jaxkde._data import checks, points
+from jaxkde._data.bounds import check_bounds, read_bounds, without_labels
+from jaxkde._data.frame import Frame, TwoFloat, split, working_type
+from jaxkde._data.kinds import even_edges, kernel_of
+from jaxkde._data.layout import Layout
+from jaxkde._data.numbers import numeric
+from jaxkde._data.observations import observe
+from jaxkde._data.sample import Sample
+from jaxkde._data.supports import kinds_of, label_counts
+from jaxkde._data.ties.untying import across_cells
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.exact import sums
-from jaxkde._engine.sample import Sample
 from jaxkde._front.entry import entry
-from jaxkde._input import checks, points
-from jaxkde._input.bounds import check_bounds, read_bounds, without_labels
-from jaxkde._input.frame import Frame, TwoFloat, split, working_type
-from jaxkde._input.kinds import even_edges, kernel_of
-from jaxkde._input.layout import Layout
-from jaxkde._input.numbers import numeric
-from jaxkde._input.observations import observe
-from jaxkde._input.supports import kinds_of, label_counts
 from jaxkde._kernel_sum.model import KernelSum
 from jaxkde._model.model import Density
 from jaxkde._numerics.descent import Optimizer
@@ -35,7 +36,6 @@ from jaxkde._select import bayes, cross_validation
 from jaxkde._select.bayes import DEFAULT_BETA
 from jaxkde._select.search import SearchResult
 from jaxkde._select.ucv import pair_risk
-from jaxkde._ties.untying import across_cells
 
 
 @compiled

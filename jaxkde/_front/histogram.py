@@ -11,14 +11,14 @@ from jaxtyping import Array, Float, Int
 
 from jaxkde._backend.compiling import compiled, hot
 from jaxkde._backend.tracing import concrete, is_traced
+from jaxkde._data import checks, padding, reading
+from jaxkde._data.checks import Names
+from jaxkde._data.frame import Frame, TwoFloat, split, working_type
+from jaxkde._data.numbers import Numeric, numeric
+from jaxkde._data.supports import Support
+from jaxkde._data.weights import read_signed_weights
 from jaxkde._front.entry import entry
 from jaxkde._front.selectors import UCV, Bayes, Width
-from jaxkde._input import checks, padding, reading
-from jaxkde._input.checks import Names
-from jaxkde._input.frame import Frame, TwoFloat, split, working_type
-from jaxkde._input.numbers import Numeric, numeric
-from jaxkde._input.supports import Support
-from jaxkde._input.weights import read_signed_weights
 from jaxkde._numerics.unit import Unit, stack
 from jaxkde._pipeline.histogram import (
     MOST_TABLED_BINS,

@@ -23,6 +23,10 @@ from jaxkde._answers.quantile import quantile
 from jaxkde._answers.uniform import from_uniform, to_uniform
 from jaxkde._backend.compiling import compiled
 from jaxkde._backend.tracing import concrete, is_traced, is_tracing
+from jaxkde._data import checks, padding, reading, tables, writing
+from jaxkde._data.checks import ENABLE_X64, Name, Names
+from jaxkde._data.numbers import numeric
+from jaxkde._data.supports import Integers
 from jaxkde._fitting import derived, shapes
 from jaxkde._fitting.compact import compact
 from jaxkde._fitting.state import State
@@ -32,10 +36,6 @@ from jaxkde._front.checks import warn_of_grid, warn_of_rounding
 from jaxkde._front.conditionals import Conditionals
 from jaxkde._front.entry import Function, entry
 from jaxkde._front.selectors import Bayes
-from jaxkde._input import checks, padding, reading, tables, writing
-from jaxkde._input.checks import ENABLE_X64, Name, Names
-from jaxkde._input.numbers import numeric
-from jaxkde._input.supports import Integers
 from jaxkde._model.fitted import Description
 from jaxkde._model.model import Density, validity
 from jaxkde._numerics.unit import Unit

@@ -8,12 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxkde._data.checks import ENABLE_X64, require_at_hand
+from jaxkde._data.frame import Frame, Kinds, TwoFloat
+from jaxkde._data.layout import Layout
+from jaxkde._data.supports import Categories, Integers, Periodic, kinds_of
 from jaxkde._fitting.state import Selection, State, has_one_default_bandwidth
 from jaxkde._front import consistency, packing
-from jaxkde._input.checks import ENABLE_X64, require_at_hand
-from jaxkde._input.frame import Frame, Kinds, TwoFloat
-from jaxkde._input.layout import Layout
-from jaxkde._input.supports import Categories, Integers, Periodic, kinds_of
 from jaxkde._kernel_sum import record as kernel_record
 from jaxkde._kernel_sum.model import KernelSum
 from jaxkde._mixture import record as mixture_record

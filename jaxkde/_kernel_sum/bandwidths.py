@@ -10,19 +10,19 @@ from functools import partial
 from jaxtyping import Array
 
 from jaxkde._backend.staging import bounded
+from jaxkde._data.sample import Sample
+from jaxkde._data.supports import kinds_of
+from jaxkde._data.ties import point_masses
+from jaxkde._data.ties.point_masses import PointMasses
+from jaxkde._data.ties.ties import Ties
 from jaxkde._engine.binned import table
 from jaxkde._engine.estimate import Estimate
-from jaxkde._engine.sample import Sample
-from jaxkde._input.supports import kinds_of
 from jaxkde._kernel_sum.normalising import EXACT_ROWS, normalise
 from jaxkde._kernels.mixed import Kind
 from jaxkde._model.fitted import Description, Settings
 from jaxkde._select import bayes, bayes_binned, cross_validation, default, widths
 from jaxkde._select.bayes import Prior
 from jaxkde._select.search import Choice
-from jaxkde._ties import point_masses
-from jaxkde._ties.point_masses import PointMasses
-from jaxkde._ties.ties import Ties
 
 # A search sums over all pairs some fifty times, so it turns to the fast engine sooner.
 _EXACT_SEARCH_ROWS = 2048

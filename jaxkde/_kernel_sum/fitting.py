@@ -8,16 +8,16 @@ from jaxtyping import Array, Float
 
 from jaxkde._backend.compiling import in_steps
 from jaxkde._backend.tracing import concrete, if_concrete
-from jaxkde._engine.sample import Sample
-from jaxkde._input import checks
-from jaxkde._input.checks import Names
+from jaxkde._data import checks
+from jaxkde._data.checks import Names
+from jaxkde._data.sample import Sample
+from jaxkde._data.ties import point_masses, ties, untying
+from jaxkde._data.ties.point_masses import PointMasses
+from jaxkde._data.ties.ties import Ties
 from jaxkde._kernel_sum import bandwidths
 from jaxkde._kernel_sum.model import KernelSum
 from jaxkde._model.fitted import Fitted, Settings
 from jaxkde._select.search import Choice
-from jaxkde._ties import point_masses, ties, untying
-from jaxkde._ties.point_masses import PointMasses
-from jaxkde._ties.ties import Ties
 
 # A smaller point mass may be narrowed, but is no cause for alarm.
 _NOTABLE_MASS = 0.1

@@ -15,15 +15,15 @@ from jaxtyping import Array, Float, Int
 
 from jaxkde._backend.compiling import hot
 from jaxkde._backend.devices import RowMesh
+from jaxkde._data.frame import Frame
+from jaxkde._data.picking import pick_rows, steady_picks
+from jaxkde._data.sample import Kernels
+from jaxkde._data.supports import kinds_of
 from jaxkde._engine import boxes, estimate, rosenblatt
 from jaxkde._engine.binned import table, table_cdf
 from jaxkde._engine.boxes import Probability
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.exact import sums
-from jaxkde._engine.picking import pick_rows, steady_picks
-from jaxkde._engine.sample import Kernels
-from jaxkde._input.frame import Frame
-from jaxkde._input.supports import kinds_of
 from jaxkde._kernel_sum import left_out
 from jaxkde._kernel_sum.normalising import normalise
 from jaxkde._kernels import mixed

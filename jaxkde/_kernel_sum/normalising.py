@@ -13,14 +13,14 @@ from jaxtyping import Array
 from jaxkde._backend.blocks import shortcut_if
 from jaxkde._backend.compiling import in_steps
 from jaxkde._backend.tracing import concrete
+from jaxkde._data.checks import warn
+from jaxkde._data.sample import Kernels, Sample
 from jaxkde._engine import estimate
 from jaxkde._engine.binned import cells, centroids, grid, table
 from jaxkde._engine.binned.cells import Cells
 from jaxkde._engine.binned.grid import Grid, Histogram
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.exact import sums
-from jaxkde._engine.sample import Kernels, Sample
-from jaxkde._input.checks import warn
 from jaxkde._select import bayes_binned
 from jaxkde._select.bayes import Prior
 from jaxkde._select.bayes_binned import Probes

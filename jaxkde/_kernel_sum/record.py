@@ -1,9 +1,9 @@
 """A kernel sum's part of the saved record."""
 
+from jaxkde._data.sample import Kernels
 from jaxkde._engine.binned.grid import AxisGrid, LogitScale
 from jaxkde._engine.binned.table import Table
 from jaxkde._engine.estimate import Estimate
-from jaxkde._engine.sample import Kernels
 from jaxkde._kernel_sum.model import KernelSum
 from jaxkde._kernels import mixed
 from jaxkde._kernels.mixed import Kind

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxkde._backend.promotion import is_double
-from jaxkde._engine.picking import strata
+from jaxkde._data.picking import strata
 from jaxkde._mixture import on_bounds, transforms
 from jaxkde._mixture.gaussians import Gaussians
 from jaxkde._mixture.transforms import PROBIT, Probit

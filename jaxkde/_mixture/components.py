@@ -13,8 +13,8 @@ from jaxkde._backend.compiling import compiled
 from jaxkde._backend.devices import ONE_DEVICE
 from jaxkde._backend.loops import map_axes
 from jaxkde._backend.staging import bounded
-from jaxkde._engine.picking import steady_rows
-from jaxkde._engine.sample import effective_size
+from jaxkde._data.picking import steady_rows
+from jaxkde._data.sample import effective_size
 from jaxkde._mixture import folds, integers, stacking, transforms, tree
 from jaxkde._mixture import labels as label_rules
 from jaxkde._mixture.gaussians import FOLDS, Gaussians

@@ -7,12 +7,12 @@ from jaxtyping import Array, Float
 from jaxkde._backend.compiling import compiled
 from jaxkde._backend.devices import RowMesh
 from jaxkde._backend.tracing import if_concrete
-from jaxkde._engine.picking import spread_rows
-from jaxkde._engine.sample import Sample
-from jaxkde._input import checks
-from jaxkde._input.checks import Names
-from jaxkde._input.layout import Layout
-from jaxkde._input.supports import Integers, label_counts
+from jaxkde._data import checks
+from jaxkde._data.checks import Names
+from jaxkde._data.layout import Layout
+from jaxkde._data.picking import spread_rows
+from jaxkde._data.sample import Sample
+from jaxkde._data.supports import Integers, label_counts
 from jaxkde._mixture import components
 from jaxkde._mixture.components import TransformedRows, fewest_rows
 from jaxkde._mixture.gaussians import Gaussians

@@ -10,14 +10,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._backend.accumulate import running, take
 from jaxkde._backend.loops import map_axes
-from jaxkde._engine.sample import significant
+from jaxkde._data.sample import significant
+from jaxkde._data.ties.duplicates import CLEARLY_DUPLICATED
+from jaxkde._data.ties.keys import key, row_key
+from jaxkde._data.ties.runs import LARGEST_GROUP
+from jaxkde._data.ties.ties import Recorded
 from jaxkde._mixture import transforms
 from jaxkde._mixture.gaussians import FOLDS, Gaussians
 from jaxkde._numerics.unit import Unit, power_of_two, safe_divide
-from jaxkde._ties.duplicates import CLEARLY_DUPLICATED
-from jaxkde._ties.keys import key, row_key
-from jaxkde._ties.runs import LARGEST_GROUP
-from jaxkde._ties.ties import Recorded
 from jaxkde._warp.axes import Axes
 
 # Runs of neighbours stay together, since a chain's are nearly duplicates.

@@ -20,11 +20,11 @@ from jaxkde._backend.compiling import compiled
 from jaxkde._backend.devices import ONE_DEVICE
 from jaxkde._backend.loops import map_axes
 from jaxkde._backend.tracing import concrete
+from jaxkde._data import padding
+from jaxkde._data.frame import Frame
+from jaxkde._data.picking import pick_rows, steady_picks
 from jaxkde._engine.boxes import Probability
 from jaxkde._engine.estimate import Estimate
-from jaxkde._engine.picking import pick_rows, steady_picks
-from jaxkde._input import padding
-from jaxkde._input.frame import Frame
 from jaxkde._mixture import (
     climbing,
     components,

@@ -11,9 +11,9 @@ from jaxtyping import Array, Float
 
 from jaxkde._backend.devices import RowMesh
 from jaxkde._backend.tracing import concrete
+from jaxkde._data.frame import Frame
+from jaxkde._data.layout import Layout
 from jaxkde._engine.estimate import Estimate
-from jaxkde._input.frame import Frame
-from jaxkde._input.layout import Layout
 from jaxkde._model.model import Model
 from jaxkde._numerics.descent import Optimizer
 from jaxkde._numerics.tensor import take_axes

@@ -11,8 +11,8 @@ from jaxtyping import Array, Int, PyTree
 
 from jaxkde._backend.compiling import compiled
 from jaxkde._backend.devices import RowMesh
-from jaxkde._input import checks
-from jaxkde._input.layout import Layout
+from jaxkde._data import checks
+from jaxkde._data.layout import Layout
 from jaxkde._numerics.sequence import GOLDEN
 
 # By chance, their cdf is over 0.06 from that of all the rows once in a thousand times.

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxkde._data.frame import Frame
+from jaxkde._data.picking import strata
 from jaxkde._engine.boxes import Probability
-from jaxkde._engine.picking import strata
-from jaxkde._input.frame import Frame
 from jaxkde._kernels.mixed import Kind
 from jaxkde._numerics.sequence import low_discrepancy
 from jaxkde._numerics.unit import Unit, grid_points

@@ -7,10 +7,10 @@ array. The names are the format: they stay as they are, whatever the code comes 
 from collections.abc import Mapping
 from typing import Any
 
-from jaxkde._engine.sample import Sample
+from jaxkde._data.sample import Sample
+from jaxkde._data.ties.ties import Recorded
 from jaxkde._model.fitted import KeptRows
 from jaxkde._numerics.unit import Unit
-from jaxkde._ties.ties import Recorded
 from jaxkde._warp.axes import Axes
 from jaxkde._warp.cells import Cells
 from jaxkde._warp.fitting import Rows

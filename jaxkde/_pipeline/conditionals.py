@@ -23,8 +23,8 @@ from jaxkde._backend.compiling import compiled
 from jaxkde._backend.devices import ONE_DEVICE
 from jaxkde._backend.loops import map_axes
 from jaxkde._backend.selecting import redo_where
-from jaxkde._input import checks, points
-from jaxkde._input.frame import Frame, TwoFloat
+from jaxkde._data import checks, points
+from jaxkde._data.frame import Frame, TwoFloat
 from jaxkde._model.fitted import Description, FittedModel, Settings
 from jaxkde._model.model import Density
 from jaxkde._numerics.unit import Unit, concatenate

@@ -13,8 +13,8 @@ from jaxkde._backend.blocks import FEW_PAIRS, Scaled, shortcut_if, sum_scaled
 from jaxkde._backend.compiling import compiled
 from jaxkde._backend.devices import ONE_DEVICE
 from jaxkde._backend.loops import fold_axes, map_axes
-from jaxkde._engine.picking import subsample
-from jaxkde._engine.sample import Sample, effective_size
+from jaxkde._data.picking import subsample
+from jaxkde._data.sample import Sample, effective_size
 from jaxkde._kernels.beta import unreachable
 from jaxkde._kernels.kernel import Kernel
 from jaxkde._numerics.tensor import log_or_minus_inf, log_weighted_sum

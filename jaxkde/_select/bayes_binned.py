@@ -15,11 +15,11 @@ from jaxkde._backend.accumulate import scatter, take
 from jaxkde._backend.blocks import shortcut_if
 from jaxkde._backend.compiling import compiled, hot
 from jaxkde._backend.loops import map_axes
+from jaxkde._data.picking import spread_rows
+from jaxkde._data.sample import Sample
 from jaxkde._engine.binned import table
 from jaxkde._engine.binned.cells import Cells
 from jaxkde._engine.binned.centroids import Centroids
-from jaxkde._engine.picking import spread_rows
-from jaxkde._engine.sample import Sample
 from jaxkde._kernels.beta import unreachable
 from jaxkde._kernels.kernel import Kernel
 from jaxkde._numerics.tensor import matmul

@@ -9,9 +9,13 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxkde._backend.compiling import compiled
+from jaxkde._data.picking import subsample
+from jaxkde._data.sample import Sample, effective_size
+from jaxkde._data.ties import ties as tie_rules
+from jaxkde._data.ties import untying
+from jaxkde._data.ties.keys import key
+from jaxkde._data.ties.ties import Ties
 from jaxkde._engine.binned import table
-from jaxkde._engine.picking import subsample
-from jaxkde._engine.sample import Sample, effective_size
 from jaxkde._numerics import descent
 from jaxkde._numerics.descent import Optimizer
 from jaxkde._select import search
@@ -21,10 +25,6 @@ from jaxkde._select.search import Choice, Range
 from jaxkde._select.search import SearchResult as SearchResult
 from jaxkde._select.ucv import PairRisk, left_out_weight, pair_risk
 from jaxkde._select.ucv_binned import BinnedRisk, binned_risk
-from jaxkde._ties import ties as tie_rules
-from jaxkde._ties import untying
-from jaxkde._ties.keys import key
-from jaxkde._ties.ties import Ties
 
 _SUBSAMPLE = 2048
 # With more rows, the scan of an exact search is binned; its polish is exact all the same.

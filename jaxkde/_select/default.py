@@ -14,8 +14,11 @@ from jaxtyping import Array, Bool, Float
 
 from jaxkde._backend.blocks import shortcut_if
 from jaxkde._backend.compiling import compiled
-from jaxkde._engine.picking import representatives
-from jaxkde._engine.sample import Sample, effective_size
+from jaxkde._data.picking import representatives
+from jaxkde._data.sample import Sample, effective_size
+from jaxkde._data.ties import ties as tie_rules
+from jaxkde._data.ties import untying
+from jaxkde._data.ties.ties import SORTED_ROWS, Recorded, Ties
 from jaxkde._numerics import descent
 from jaxkde._numerics.tensor import inner
 from jaxkde._numerics.unit import power_of_two, select
@@ -24,9 +27,6 @@ from jaxkde._select.bayes import LEAST_ALPHA, default_alpha
 from jaxkde._select.likelihood import Likelihood, likelihood
 from jaxkde._select.search import Choice, Range, SearchResult
 from jaxkde._select.ucv_binned import BinnedRisk, binned_risk, node_count
-from jaxkde._ties import ties as tie_rules
-from jaxkde._ties import untying
-from jaxkde._ties.ties import SORTED_ROWS, Recorded, Ties
 
 # UCV's minimum is noisy, and erring low costs far more than erring high. Counting the variance
 # term several times finds the bandwidth for a part of the rows, which is much steadier.

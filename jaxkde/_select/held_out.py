@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxkde._engine.picking import steady_picks
-from jaxkde._engine.sample import Sample
+from jaxkde._data.picking import steady_picks
+from jaxkde._data.sample import Sample
 from jaxkde._kernels import beta_integrals
 from jaxkde._kernels.beta import log_peak, rough_divergence
 from jaxkde._numerics import descent

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxkde._backend.loops import fold_axes, map_axes
-from jaxkde._engine.sample import Sample
+from jaxkde._data.sample import Sample
+from jaxkde._data.ties.duplicates import CLEARLY_DUPLICATED
+from jaxkde._data.ties.keys import key
+from jaxkde._data.ties.runs import MOST_SHARED
+from jaxkde._data.ties.ties import FURTHEST_MOVE, Recorded, move_off_bounds
 from jaxkde._kernels.kernel import Kernel
 from jaxkde._numerics.tensor import inner, log_or_minus_inf, matmul
 from jaxkde._numerics.unit import Unit, safe_divide, safe_log
-from jaxkde._ties.duplicates import CLEARLY_DUPLICATED
-from jaxkde._ties.keys import key
-from jaxkde._ties.runs import MOST_SHARED
-from jaxkde._ties.ties import FURTHEST_MOVE, Recorded, move_off_bounds
 
 # The likelihood's maximum is noisy, and erring low costs far more than erring high. It loses half
 # the estimate's relative variance; taking off this much more finds a steadier, wider kernel.

@@ -13,13 +13,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._backend.compiling import compiled
-from jaxkde._engine.picking import representatives, steady_picks
-from jaxkde._engine.sample import Sample, effective_size
+from jaxkde._data.picking import representatives, steady_picks
+from jaxkde._data.sample import Sample, effective_size
+from jaxkde._data.ties import ties
+from jaxkde._data.ties.ties import Recorded
 from jaxkde._kernels.kernel import BETA, Kernel
 from jaxkde._select import default
 from jaxkde._select.search import WIDEST, Choice, Range
-from jaxkde._ties import ties
-from jaxkde._ties.ties import Recorded
 
 # A kernel that is best at this width or more gains next to nothing on the flat one.
 WIDEST_USEFUL = 1.0

@@ -13,7 +13,7 @@ from jaxkde._backend.blocks import Scaled
 from jaxkde._backend.compiling import compiled
 from jaxkde._backend.devices import ONE_DEVICE, RowMesh
 from jaxkde._backend.loops import each_axis, fold_axes, map_axes
-from jaxkde._engine.sample import Sample
+from jaxkde._data.sample import Sample
 from jaxkde._kernels.beta import unreachable
 from jaxkde._kernels.beta_overlap import lowest_variance
 from jaxkde._kernels.kernel import Kernel

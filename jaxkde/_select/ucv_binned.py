@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxkde._backend.accumulate import scatter, search, take
 from jaxkde._backend.blocks import ROW_COST
-from jaxkde._engine.sample import Sample
+from jaxkde._data.sample import Sample
 from jaxkde._numerics.tensor import along_axes, inner, matmul, outer
 from jaxkde._numerics.unit import Unit, difference, power_of_two, safe_divide
 

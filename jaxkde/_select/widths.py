@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._backend.compiling import compiled
-from jaxkde._engine.sample import Sample, effective_size
+from jaxkde._data.sample import Sample, effective_size
 from jaxkde._kernels.kernel import Kernel
 from jaxkde._kernels.mixed import Kind
 from jaxkde._numerics.unit import Unit, difference

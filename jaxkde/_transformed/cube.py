@@ -12,12 +12,12 @@ from jaxkde._backend.blocks import shortcut_if
 from jaxkde._backend.compiling import compiled
 from jaxkde._backend.loops import fold_axes
 from jaxkde._backend.tracing import concrete
+from jaxkde._data.picking import steady_picks
+from jaxkde._data.sample import Kernels
 from jaxkde._engine import rosenblatt
 from jaxkde._engine.boxes import Probability
 from jaxkde._engine.estimate import Estimate
 from jaxkde._engine.exact import sums
-from jaxkde._engine.picking import steady_picks
-from jaxkde._engine.sample import Kernels
 from jaxkde._kernel_sum import left_out
 from jaxkde._kernel_sum.model import KernelSum, from_rows
 from jaxkde._model.fitted import Description

@@ -6,17 +6,17 @@ from jaxtyping import Array
 
 from jaxkde._backend.compiling import in_steps
 from jaxkde._backend.tracing import concrete, if_concrete
-from jaxkde._engine.sample import Sample
-from jaxkde._input import checks
-from jaxkde._input.checks import Names
-from jaxkde._input.supports import label_counts
+from jaxkde._data import checks
+from jaxkde._data.checks import Names
+from jaxkde._data.sample import Sample
+from jaxkde._data.supports import label_counts
+from jaxkde._data.ties.ties import Ties
+from jaxkde._data.ties.untying import across_cells
 from jaxkde._kernel_sum.fitting import find_ties
 from jaxkde._mixture import fitting as mixture_fitting
 from jaxkde._mixture.components import MOST_ROWS
 from jaxkde._model.fitted import Fitted, Settings
 from jaxkde._select.search import Choice
-from jaxkde._ties.ties import Ties
-from jaxkde._ties.untying import across_cells
 from jaxkde._transformed.model import behind
 from jaxkde._warp import spreading
 from jaxkde._warp.axes import Axes

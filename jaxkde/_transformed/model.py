@@ -16,9 +16,10 @@ from jaxtyping import Array, Float
 from jaxkde._backend.compiling import compiled
 from jaxkde._backend.devices import RowMesh
 from jaxkde._backend.loops import map_axes
+from jaxkde._data.frame import Frame
+from jaxkde._data.ties.ties import Recorded
 from jaxkde._engine.boxes import Probability
 from jaxkde._engine.estimate import Estimate
-from jaxkde._input.frame import Frame
 from jaxkde._kernel_sum.model import KernelSum, quantiles
 from jaxkde._kernels.mixed import Kind
 from jaxkde._mixture import components
@@ -29,7 +30,6 @@ from jaxkde._model.model import Climber, Density, log_pdf, pointwise_grid
 from jaxkde._numerics.tensor import matmul, outer
 from jaxkde._numerics.unit import Unit, safe_sqrt
 from jaxkde._select.search import Choice
-from jaxkde._ties.ties import Recorded
 from jaxkde._transformed import moments, placing
 from jaxkde._transformed.cube import Cube
 from jaxkde._warp import integrals

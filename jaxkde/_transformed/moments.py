@@ -12,9 +12,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxkde._backend.loops import map_axes
+from jaxkde._data.sample import Kernels
 from jaxkde._engine import estimate
 from jaxkde._engine.exact import sums
-from jaxkde._engine.sample import Kernels
 from jaxkde._numerics.quadrature import even_in_angle
 from jaxkde._numerics.tensor import matmul
 from jaxkde._numerics.unit import Unit, safe_divide

@@ -12,9 +12,9 @@ from jaxkde._backend.compiling import compiled, in_steps
 from jaxkde._backend.devices import ONE_DEVICE
 from jaxkde._backend.staging import bounded
 from jaxkde._backend.tracing import concrete
+from jaxkde._data.sample import Sample
 from jaxkde._engine.binned import table
 from jaxkde._engine.estimate import Estimate
-from jaxkde._engine.sample import Sample
 from jaxkde._kernel_sum import bandwidths
 from jaxkde._kernel_sum.model import KernelSum
 from jaxkde._mixture.components import MOST_ROWS

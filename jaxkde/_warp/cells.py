@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 from jaxkde._backend.accumulate import scatter
 from jaxkde._backend.blocks import ROW_COST
 from jaxkde._backend.loops import map_axes
-from jaxkde._engine.sample import Sample, effective_size
+from jaxkde._data.sample import Sample, effective_size
 from jaxkde._numerics import cells
 from jaxkde._numerics.sequence import even_points
 from jaxkde._numerics.tensor import log_weighted_sum

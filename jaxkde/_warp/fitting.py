@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxkde._backend.compiling import compiled
-from jaxkde._engine.picking import steady_rows
-from jaxkde._engine.sample import Sample, effective_size, significant
+from jaxkde._data.picking import steady_rows
+from jaxkde._data.sample import Sample, effective_size, significant
+from jaxkde._data.ties import ties as tie_rules
+from jaxkde._data.ties.ties import SORTED_ROWS, Recorded, Ties
 from jaxkde._kernels import mixed
 from jaxkde._kernels.kernel import BETA
 from jaxkde._kernels.mixed import Kind, Mixed
 from jaxkde._numerics.unit import Unit, select
-from jaxkde._ties import ties as tie_rules
-from jaxkde._ties.ties import SORTED_ROWS, Recorded, Ties
 from jaxkde._warp import evidence, link, margin, spreading
 from jaxkde._warp.axes import Axes
 from jaxkde._warp.cells import Cells, label_probabilities

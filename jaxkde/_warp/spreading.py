@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxkde._backend.compiling import compiled
-from jaxkde._engine.sample import Sample, significant
+from jaxkde._data.sample import Sample, significant
+from jaxkde._data.ties import point_masses, untying
+from jaxkde._data.ties.point_masses import PointMasses
+from jaxkde._data.ties.ties import Ties
 from jaxkde._numerics.tensor import matmul, where
 from jaxkde._numerics.unit import Unit, difference, select
-from jaxkde._ties import point_masses, untying
-from jaxkde._ties.point_masses import PointMasses
-from jaxkde._ties.ties import Ties
 from jaxkde._warp.link import Link
 from jaxkde._warp.margin import MassCells
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 from jaxkde._backend.compiling import compiled
 from jaxkde._backend.devices import ONE_DEVICE, RowMesh
 from jaxkde._backend.loops import fold_axes
-from jaxkde._engine.sample import Sample
+from jaxkde._data.sample import Sample
 from jaxkde._numerics.tensor import take_axes
 from jaxkde._numerics.unit import Unit
 from jaxkde._warp.axes import Axes

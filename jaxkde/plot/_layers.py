@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxkde._data import reading, tables
+from jaxkde._data.checks import KDEWarning
+from jaxkde._data.supports import Support
 from jaxkde._front.fit import fit
 from jaxkde._front.kde import KDE
-from jaxkde._input import reading, tables
-from jaxkde._input.checks import KDEWarning
-from jaxkde._input.supports import Support
 
 
 class Layer(NamedTuple):

@@ -7,8 +7,8 @@ from scipy import stats
 
 import jaxkde
 from benchmarks import shapes
+from jaxkde._data.observations import observe
 from jaxkde._engine.binned import cells, grid, table, tiles
-from jaxkde._input.observations import observe
 from jaxkde._numerics.unit import Unit
 from jaxkde._select import bayes
 from tests import formulas

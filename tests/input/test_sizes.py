@@ -7,8 +7,8 @@ import pytest
 
 import jaxkde
 from jaxkde._answers import draws
-from jaxkde._input import checks
-from jaxkde._input.rescaling import Diagnostics
+from jaxkde._data import checks
+from jaxkde._data.rescaling import Diagnostics
 
 
 def test_draws_on_many_axes_need_no_offset_beyond_32_bits():

@@ -23,7 +23,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import jaxkde
 from jaxkde._backend import compiling
 from jaxkde._backend.cache import disk, keys
-from jaxkde._input import padding
+from jaxkde._data import padding
 from jaxkde._numerics.descent import Callers
 
 # JAX holds other programs in memory for each value of this, as it would in a new process.

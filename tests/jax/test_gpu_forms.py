@@ -16,8 +16,8 @@ import jaxkde
 from jaxkde._backend import blocks, staging
 from jaxkde._backend.devices import ONE_DEVICE
 from jaxkde._backend.fusion import passes
+from jaxkde._data.observations import observe
 from jaxkde._engine.exact import sums
-from jaxkde._input.observations import observe
 from jaxkde._select import bayes, search, ucv
 from tests import formulas
 

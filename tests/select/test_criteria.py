@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 from scipy import special
 
 import jaxkde
-from jaxkde._engine.picking import representatives
-from jaxkde._engine.sample import Sample
+from jaxkde._data.picking import representatives
+from jaxkde._data.sample import Sample
+from jaxkde._data.ties import keys as key_rules
+from jaxkde._data.ties.ties import Recorded
 from jaxkde._numerics.unit import Unit
 from jaxkde._select.likelihood import likelihood
 from jaxkde._select.search import value_and_gradient
-from jaxkde._ties import keys as key_rules
-from jaxkde._ties.ties import Recorded
 from tests import formulas
 
 

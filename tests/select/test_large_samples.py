@@ -10,12 +10,12 @@ import pytest
 
 from jaxkde import Categories, KDEWarning
 from jaxkde._backend.devices import ONE_DEVICE
-from jaxkde._engine.picking import spread_among, strata
-from jaxkde._input.observations import observe
+from jaxkde._data.observations import observe
+from jaxkde._data.picking import spread_among, strata
+from jaxkde._data.ties import ties, untying
 from jaxkde._kernel_sum import normalising
 from jaxkde._select import bayes_binned, residual
 from jaxkde._select.search import Choice
-from jaxkde._ties import ties, untying
 
 ROWS = 20_000
 

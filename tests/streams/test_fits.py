@@ -17,7 +17,7 @@ from scipy import stats
 import jaxkde
 from benchmarks import streams
 from jaxkde import Categories, Integers, Periodic, Summary
-from jaxkde._streams import sources
+from jaxkde._data.streams import sources
 
 slow = pytest.mark.slow
 POINTS = np.array([[0.2, 0.3], [0.5, 0.1], [0.4, 0.6]])

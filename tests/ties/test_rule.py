@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxkde
-from jaxkde._input.observations import observe
-from jaxkde._ties import ties, untying
+from jaxkde._data.observations import observe
+from jaxkde._data.ties import ties, untying
 from tests.formulas import distance
 
 ROWS = 2000

@@ -16,8 +16,8 @@ from jaxtyping import Array, Int
 from jaxkde._backend.accumulate import running, take
 from jaxkde._backend.blocks import ROW_COST
 from jaxkde._backend.compiling import compiled
+from jaxkde._data.sample import Sample
 from jaxkde._engine.binned.grid import AxisGrid
-from jaxkde._engine.sample import Sample
 from jaxkde._numerics.unit import Unit
 
 # Cells are numbered tile by tile, so that some hundreds in a row lie close together on each axis.

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 from jaxkde._backend.accumulate import scatter, take
 from jaxkde._backend.blocks import ROW_COST
 from jaxkde._backend.compiling import hot
+from jaxkde._data.sample import Kernels
 from jaxkde._engine.binned.cells import Cells
 from jaxkde._engine.binned.grid import AxisGrid
-from jaxkde._engine.sample import Kernels
 from jaxkde._kernels.kernel import of_axis
 from jaxkde._numerics.unit import Unit, from_logit, safe_divide, select
 

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 from jaxkde._backend.accumulate import running, scatter, search, take
 from jaxkde._backend.blocks import ROW_COST
 from jaxkde._backend.compiling import compiled, hot
-from jaxkde._engine.sample import NEGLIGIBLE, Kernels
+from jaxkde._data.sample import NEGLIGIBLE, Kernels
 from jaxkde._kernels.kernel import Kernel
 from jaxkde._numerics.tensor import matmul
 from jaxkde._numerics.unit import Unit, from_logit, logit_limit, power_of_two, safe_divide, soft_log

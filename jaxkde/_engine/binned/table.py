@@ -13,13 +13,13 @@ from jaxkde._backend.blocks import shortcut_if
 from jaxkde._backend.compiling import compiled, hot
 from jaxkde._backend.devices import ONE_DEVICE
 from jaxkde._backend.loops import fold_axes, map_axes
+from jaxkde._data.picking import spread_rows
+from jaxkde._data.sample import Kernels, Sample
 from jaxkde._engine.binned import centroids, tiles
 from jaxkde._engine.binned import grid as grids
 from jaxkde._engine.binned.centroids import Centroids
 from jaxkde._engine.binned.grid import AxisGrid, Grid
 from jaxkde._engine.exact import sums
-from jaxkde._engine.picking import spread_rows
-from jaxkde._engine.sample import Kernels, Sample
 from jaxkde._kernels.beta import unreachable
 from jaxkde._kernels.kernel import Kernel, of_axis
 from jaxkde._numerics import interpolation

@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from jaxkde._backend.promotion import is_double
-from jaxkde._engine.sample import Kernels
+from jaxkde._data.sample import Kernels
 from jaxkde._kernels.beta import divergence, log_kernel
 from jaxkde._numerics import chebyshev
 from jaxkde._numerics.tensor import matmul

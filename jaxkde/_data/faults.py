@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkde._input.checks import ENABLE_X64, Names, column
-from jaxkde._input.frame import is_rounded
-from jaxkde._input.layout import Layout
-from jaxkde._input.numbers import Numeric
-from jaxkde._input.rescaling import Diagnostics
-from jaxkde._input.supports import Categories, Support
+from jaxkde._data.checks import ENABLE_X64, Names, column
+from jaxkde._data.frame import is_rounded
+from jaxkde._data.layout import Layout
+from jaxkde._data.numbers import Numeric
+from jaxkde._data.rescaling import Diagnostics
+from jaxkde._data.supports import Categories, Support
 
 
 def require_rows(rows: int, fewest: int) -> None:

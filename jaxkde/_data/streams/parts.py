@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkde._input.numbers import Numeric
-from jaxkde._streams.thinning import thin
+from jaxkde._data.numbers import Numeric
+from jaxkde._data.streams.thinning import thin
 
 # However small its fraction, a part may keep this part of the size, for its rare values.
 _LEAST_BUDGET = 1 / 16

@@ -10,15 +10,15 @@ from jaxtyping import Array, Bool, Float
 
 from jaxkde._backend.blocks import ROW_COST, shortcut_if
 from jaxkde._backend.compiling import compiled
-from jaxkde._engine.picking import spread_among
-from jaxkde._engine.sample import Sample, effective_size, significant
+from jaxkde._data.picking import spread_among
+from jaxkde._data.sample import Sample, effective_size, significant
+from jaxkde._data.ties import duplicates as duplicate_rules
+from jaxkde._data.ties.duplicates import Duplicates, Rows
+from jaxkde._data.ties.keys import key
+from jaxkde._data.ties.profile import Profile, profile
+from jaxkde._data.ties.runs import MOST_SHARED, coarsely_rounded
 from jaxkde._kernels.kernel import Kernel
 from jaxkde._numerics.unit import Unit, select
-from jaxkde._ties import duplicates as duplicate_rules
-from jaxkde._ties.duplicates import Duplicates, Rows
-from jaxkde._ties.keys import key
-from jaxkde._ties.profile import Profile, profile
-from jaxkde._ties.runs import MOST_SHARED, coarsely_rounded
 
 # Sorting is slow, so larger samples are judged by this many of their rows.
 SORTED_ROWS = 8192

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 
 from jaxkde._backend.tracing import is_traced
-from jaxkde._input.checks import Name, column
-from jaxkde._input.layout import Layout
-from jaxkde._input.numbers import numeric
-from jaxkde._input.supports import Categories, Integers, Support
+from jaxkde._data.checks import Name, column
+from jaxkde._data.layout import Layout
+from jaxkde._data.numbers import numeric
+from jaxkde._data.supports import Categories, Integers, Support
 
 
 def _column(values: np.ndarray, support: Support | None, what: str) -> np.ndarray:

@@ -13,15 +13,15 @@ from jaxkde._backend import loops
 from jaxkde._backend.blocks import ROW_COST
 from jaxkde._backend.compiling import compiled
 from jaxkde._backend.devices import RowMesh
-from jaxkde._engine.picking import spread_among
-from jaxkde._engine.sample import NEGLIGIBLE, Sample, effective_size, significant
-from jaxkde._input.frame import Frame, TwoFloat
-from jaxkde._input.kinds import kernel_of
+from jaxkde._data.frame import Frame, TwoFloat
+from jaxkde._data.kinds import kernel_of
+from jaxkde._data.picking import spread_among
+from jaxkde._data.sample import NEGLIGIBLE, Sample, effective_size, significant
+from jaxkde._data.ties.ties import SORTED_ROWS
 from jaxkde._numerics.tensor import where
 from jaxkde._numerics.unit import Unit, safe_divide, select
 from jaxkde._select import bayes
 from jaxkde._select.bayes import DEFAULT_BETA, Prior, default_alpha, rows_as_targets
-from jaxkde._ties.ties import SORTED_ROWS
 
 
 class Diagnostics(NamedTuple):

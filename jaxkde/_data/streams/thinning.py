@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkde._backend.compiling import compiled
-from jaxkde._input import padding
-from jaxkde._input.numbers import Numeric
+from jaxkde._data import padding
+from jaxkde._data.numbers import Numeric
 
 # This part of the budget goes evenly to each halving of the tails, and as much evenly to the values
 # of a column that has few. Both would otherwise be left with a few rows of great weight.

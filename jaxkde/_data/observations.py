@@ -10,18 +10,18 @@ import numpy as np
 from jaxkde._backend.compiling import compiled
 from jaxkde._backend.devices import RowMesh
 from jaxkde._backend.tracing import is_traced
-from jaxkde._engine.sample import Sample, effective_size
-from jaxkde._input import checks, faults, padding, reading
-from jaxkde._input.bounds import check_bounds, goes_by_position, read_bounds, without_labels
-from jaxkde._input.checks import require, require_above
-from jaxkde._input.counts import Repeated, repeated
-from jaxkde._input.frame import Frame, is_rounded, split, working_type
-from jaxkde._input.kinds import even_edges
-from jaxkde._input.layout import Layout
-from jaxkde._input.numbers import Numeric, numeric
-from jaxkde._input.rescaling import Diagnostics, rescale
-from jaxkde._input.supports import kinds_of, label_counts
-from jaxkde._input.weights import from_log_weights, over_largest, read_weights
+from jaxkde._data import checks, faults, padding, reading
+from jaxkde._data.bounds import check_bounds, goes_by_position, read_bounds, without_labels
+from jaxkde._data.checks import require, require_above
+from jaxkde._data.counts import Repeated, repeated
+from jaxkde._data.frame import Frame, is_rounded, split, working_type
+from jaxkde._data.kinds import even_edges
+from jaxkde._data.layout import Layout
+from jaxkde._data.numbers import Numeric, numeric
+from jaxkde._data.rescaling import Diagnostics, rescale
+from jaxkde._data.sample import Sample, effective_size
+from jaxkde._data.supports import kinds_of, label_counts
+from jaxkde._data.weights import from_log_weights, over_largest, read_weights
 from jaxkde._select import widths
 from jaxkde._select.bayes import Prior, default_alpha
 

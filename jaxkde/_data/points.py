@@ -10,9 +10,9 @@ from jaxtyping import Array, Bool
 
 from jaxkde._backend.devices import ONE_DEVICE, RowMesh
 from jaxkde._backend.tracing import is_traced
-from jaxkde._input import padding
-from jaxkde._input.frame import Frame, TwoFloat, split
-from jaxkde._input.numbers import Numeric
+from jaxkde._data import padding
+from jaxkde._data.frame import Frame, TwoFloat, split
+from jaxkde._data.numbers import Numeric
 from jaxkde._numerics.unit import Unit, select
 
 

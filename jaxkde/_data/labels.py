@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkde._input.numbers import Numeric, as_array, is_missing
-from jaxkde._input.supports import Categories
+from jaxkde._data.numbers import Numeric, as_array, is_missing
+from jaxkde._data.supports import Categories
 
 
 def positions(column: Any, categories: Categories, what: str) -> Numeric:

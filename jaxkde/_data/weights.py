@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkde._backend.compiling import compiled
-from jaxkde._input import tables
-from jaxkde._input.checks import require
-from jaxkde._input.numbers import Numeric, numeric
+from jaxkde._data import tables
+from jaxkde._data.checks import require
+from jaxkde._data.numbers import Numeric, numeric
 
 _RULE = "weights must be finite and not negative"
 

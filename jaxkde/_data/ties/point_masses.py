@@ -12,12 +12,12 @@ from jaxtyping import Array, Bool, Float
 
 from jaxkde._backend.blocks import shortcut_if
 from jaxkde._backend.compiling import compiled
-from jaxkde._engine.sample import Sample, significant
+from jaxkde._data.sample import Sample, significant
+from jaxkde._data.ties import ties as tie_rules
+from jaxkde._data.ties.keys import from_key, top_key
+from jaxkde._data.ties.runs import look_up
+from jaxkde._data.ties.ties import FURTHEST_MOVE, Ties
 from jaxkde._numerics.unit import Unit, difference, power_of_two
-from jaxkde._ties import ties as tie_rules
-from jaxkde._ties.keys import from_key, top_key
-from jaxkde._ties.runs import look_up
-from jaxkde._ties.ties import FURTHEST_MOVE, Ties
 
 # Smoothing a smaller fraction on a bound moves the cdf by less than 0.01.
 _LEAST_FRACTION = 0.03

@@ -14,13 +14,13 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxkde._backend.accumulate import quotient
 from jaxkde._backend.blocks import shortcut_if
 from jaxkde._backend.compiling import compiled
-from jaxkde._engine.picking import count_up
-from jaxkde._engine.sample import Sample, significant
+from jaxkde._data.picking import count_up
+from jaxkde._data.sample import Sample, significant
+from jaxkde._data.ties.keys import key
+from jaxkde._data.ties.runs import look_up
+from jaxkde._data.ties.ties import FURTHEST_MOVE, SORTED_ROWS, Ties, move_off_bounds
 from jaxkde._numerics.sequence import low_discrepancy
 from jaxkde._numerics.unit import Unit, select
-from jaxkde._ties.keys import key
-from jaxkde._ties.runs import look_up
-from jaxkde._ties.ties import FURTHEST_MOVE, SORTED_ROWS, Ties, move_off_bounds
 
 # Point masses are set aside only if at least so many rows are left.
 _FEWEST_OTHERS = 5

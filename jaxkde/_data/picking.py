@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._backend.accumulate import running
 from jaxkde._backend.devices import ONE_DEVICE, RowMesh
-from jaxkde._engine.sample import Sample, significant
+from jaxkde._data.sample import Sample, significant
 from jaxkde._numerics.sequence import low_discrepancy
 from jaxkde._numerics.unit import power_of_two
 

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkde._backend.tracing import is_traced
-from jaxkde._input.checks import require
-from jaxkde._input.numbers import Numeric
-from jaxkde._input.weights import one_per_row
+from jaxkde._data.checks import require
+from jaxkde._data.numbers import Numeric
+from jaxkde._data.weights import one_per_row
 
 # The rows that a total is cut to: a hundred or more for each cell of a margin's histogram, ...
 _MOST_ROWS = 2**17

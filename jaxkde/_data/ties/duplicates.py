@@ -10,14 +10,14 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxkde._backend.accumulate import take
 from jaxkde._backend.compiling import compiled
 from jaxkde._backend.loops import map_axes
-from jaxkde._engine.picking import first_true
-from jaxkde._engine.sample import Sample, significant
+from jaxkde._data.picking import first_true
+from jaxkde._data.sample import Sample, significant
+from jaxkde._data.ties import runs as run_rules
+from jaxkde._data.ties.keys import key, row_key
+from jaxkde._data.ties.profile import Profile
+from jaxkde._data.ties.runs import MOST_SHARED, Runs, coarsely_rounded
 from jaxkde._numerics.tensor import where
 from jaxkde._numerics.unit import Unit, difference
-from jaxkde._ties import runs as run_rules
-from jaxkde._ties.keys import key, row_key
-from jaxkde._ties.profile import Profile
-from jaxkde._ties.runs import MOST_SHARED, Runs, coarsely_rounded
 
 # Among fewer distinct values, equal ones say nothing of duplicates.
 _FEWEST_LEVELS = 12

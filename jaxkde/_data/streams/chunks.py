@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkde._backend.tracing import is_traced
-from jaxkde._input import reading, tables
-from jaxkde._input.checks import Name, Names, column
-from jaxkde._input.faults import require_finite
-from jaxkde._input.numbers import Numeric, is_missing, numeric
-from jaxkde._input.observations import MAX_DIMENSION, check_chunk, require_shape
-from jaxkde._input.supports import Label, plain
-from jaxkde._input.tables import Labelled
-from jaxkde._input.weights import over_largest, read_log_weights, read_weights
-from jaxkde._streams.parts import Part
+from jaxkde._data import reading, tables
+from jaxkde._data.checks import Name, Names, column
+from jaxkde._data.faults import require_finite
+from jaxkde._data.numbers import Numeric, is_missing, numeric
+from jaxkde._data.observations import MAX_DIMENSION, check_chunk, require_shape
+from jaxkde._data.streams.parts import Part
+from jaxkde._data.supports import Label, plain
+from jaxkde._data.tables import Labelled
+from jaxkde._data.weights import over_largest, read_log_weights, read_weights
 
 # A column with more labels is likelier an identifier, and its list would grow without end.
 _MOST_LABELS = 2**16

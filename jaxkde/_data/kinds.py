@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 from jaxkde._backend.accumulate import scatter
 from jaxkde._backend.blocks import ROW_COST
 from jaxkde._backend.compiling import compiled
-from jaxkde._engine.sample import Sample
-from jaxkde._input import padding
-from jaxkde._input.frame import Frame
+from jaxkde._data import padding
+from jaxkde._data.frame import Frame
+from jaxkde._data.sample import Sample
 from jaxkde._kernels import mixed
 from jaxkde._kernels.kernel import Kernel
 from jaxkde._kernels.mixed import Kind

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from jaxkde._backend.tracing import is_traced
-from jaxkde._input import tables
-from jaxkde._input.checks import Names, column
-from jaxkde._input.numbers import Numeric, numeric
-from jaxkde._input.reading import by_position, each_axis, for_axes
-from jaxkde._input.supports import Support, Supports, declared
+from jaxkde._data import tables
+from jaxkde._data.checks import Names, column
+from jaxkde._data.numbers import Numeric, numeric
+from jaxkde._data.reading import by_position, each_axis, for_axes
+from jaxkde._data.supports import Support, Supports, declared
 
 _UPPER = {"upper", "high", "hi", "max", "maximum"}
 

@@ -13,9 +13,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxkde._input import columns, indexes
-from jaxkde._input.checks import Name
-from jaxkde._input.numbers import as_array
+from jaxkde._data import columns, indexes
+from jaxkde._data.checks import Name
+from jaxkde._data.numbers import as_array
 
 _PLAIN = np.ndarray, np.generic, jax.Array, numbers.Number, str, range
 # The methods that give the values of a lazy table: polars', DuckDB's, Dask's, Ibis' and Spark's.

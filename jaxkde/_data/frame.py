@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxkde._input import padding
-from jaxkde._input.checks import ENABLE_X64
-from jaxkde._input.numbers import Numeric
+from jaxkde._data import padding
+from jaxkde._data.checks import ENABLE_X64
+from jaxkde._data.numbers import Numeric
 from jaxkde._kernels.mixed import Kind
 from jaxkde._numerics.tensor import where
 from jaxkde._numerics.unit import Unit, select, wrapped

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkde._backend.tracing import is_traced
-from jaxkde._input import tables
-from jaxkde._input.checks import Name, Names, column
-from jaxkde._input.labels import positions
-from jaxkde._input.numbers import Numeric, numeric
-from jaxkde._input.supports import Categories, Support, Supports, label_counts
-from jaxkde._input.tables import Elements, Labelled, as_name
+from jaxkde._data import tables
+from jaxkde._data.checks import Name, Names, column
+from jaxkde._data.labels import positions
+from jaxkde._data.numbers import Numeric, numeric
+from jaxkde._data.supports import Categories, Support, Supports, label_counts
+from jaxkde._data.tables import Elements, Labelled, as_name
 
 _ELEMENT = re.compile(r"(.+)\[(\d+(?:, ?\d+)*)\]")
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxkde._input.numbers import is_missing
+from jaxkde._data.numbers import is_missing
 
 
 def _with_nulls(values: np.ndarray, null: np.ndarray) -> np.ndarray:

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from jaxkde._input import reading
-from jaxkde._input.checks import Name, Names
-from jaxkde._input.numbers import Numeric
-from jaxkde._input.supports import Supports
+from jaxkde._data import reading
+from jaxkde._data.checks import Name, Names
+from jaxkde._data.numbers import Numeric
+from jaxkde._data.supports import Supports
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxkde._backend.accumulate import quotient, take
+from jaxkde._data.ties import runs as run_rules
+from jaxkde._data.ties.keys import from_key, key, sort_positive, top_key
+from jaxkde._data.ties.runs import FAR_MORE, Runs
 from jaxkde._numerics.unit import Unit, arc, safe_log
-from jaxkde._ties import runs as run_rules
-from jaxkde._ties.keys import from_key, key, sort_positive, top_key
-from jaxkde._ties.runs import FAR_MORE, Runs
 
 # Few enough that a grid laid through them does not follow the sample's noise.
 _QUANTILES = 33

@@ -18,8 +18,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._backend.accumulate import quotient, running, scatter, search, take
+from jaxkde._data.ties.keys import from_key, top_key
 from jaxkde._numerics.unit import difference, power_of_two, safe_divide
-from jaxkde._ties.keys import from_key, top_key
 
 # Neither side of an interval is more than so many times the other.
 _MOST_LOPSIDED = 2
