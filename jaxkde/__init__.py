@@ -23,7 +23,7 @@ from jaxkde._front.histogram import histogram
 from jaxkde._front.kde import KDE
 from jaxkde._front.selectors import UCV, Bayes, Width
 from jaxkde._front.summary import Summary
-from jaxkde._select.search import SearchResult
+from jaxkde._models.kernel_sum.selectors.search import SearchResult
 from jaxkde._storage import load, save
 
 __version__ = "0.4.0"

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from jaxkde._answers.effort import asked_once
 from jaxkde._backend.compiling import in_steps
 from jaxkde._backend.loops import map_axes
-from jaxkde._model.model import Density, Summit
+from jaxkde._models.interface.model import Density, Summit
 from jaxkde._numerics.unit import Unit, difference
 
 # A peak with a thousandth of the mass is then seen.

@@ -13,7 +13,7 @@ from jaxkde._answers.effort import asked_once, pointwise
 from jaxkde._backend.compiling import compiled
 from jaxkde._data import checks, points
 from jaxkde._data.frame import TwoFloat
-from jaxkde._model.model import Density, even_draws
+from jaxkde._models.interface.model import Density, even_draws
 
 # The mass above a level is then known to about 0.003, one standard error at the worst.
 _DRAWS = 16384

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxkde._answers.effort import query
 from jaxkde._data.padding import LARGEST_INDEX, bucket
-from jaxkde._model.model import Density
+from jaxkde._models.interface.model import Density
 from jaxkde._numerics.derivatives import result_of
 from jaxkde._numerics.unit import Unit
 

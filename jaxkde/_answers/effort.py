@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxkde._backend import staging
 from jaxkde._backend.compiling import compiled
-from jaxkde._model.model import Density
+from jaxkde._models.interface.model import Density
 
 # What is asked only once of a fit repays the best code if it sums over so many rows.
 _MANY_ROWS = 8192

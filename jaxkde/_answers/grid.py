@@ -10,8 +10,8 @@ from jaxkde._answers.effort import query
 from jaxkde._backend.compiling import compiled
 from jaxkde._data import checks
 from jaxkde._data.frame import TwoFloat
-from jaxkde._kernels.mixed import Kind
-from jaxkde._model.model import Density
+from jaxkde._models.interface.model import Density
+from jaxkde._models.kernel_sum.kernels.mixed import Kind
 from jaxkde._numerics import quadrature
 from jaxkde._numerics.tensor import along_axes
 from jaxkde._numerics.unit import Unit, select

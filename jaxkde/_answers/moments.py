@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 
 from jaxkde._answers.draws import weighted_nodes
 from jaxkde._answers.effort import asked_once, query
-from jaxkde._kernels.mixed import Kind
-from jaxkde._model.model import Density
+from jaxkde._models.interface.model import Density
+from jaxkde._models.kernel_sum.kernels.mixed import Kind
 from jaxkde._numerics.tensor import inner, matmul
 from jaxkde._numerics.unit import Unit, difference, select
 

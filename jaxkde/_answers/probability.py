@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from jaxkde._answers.effort import pointwise
 from jaxkde._data.frame import Frame, Located, TwoFloat
-from jaxkde._kernels.mixed import Kind
-from jaxkde._model.model import Density
+from jaxkde._models.interface.model import Density
+from jaxkde._models.kernel_sum.kernels.mixed import Kind
 from jaxkde._numerics.tensor import where
 from jaxkde._numerics.unit import Unit, difference, select
 

@@ -5,7 +5,7 @@ from jaxtyping import Array, Float
 
 from jaxkde._answers.effort import pointwise
 from jaxkde._data import checks
-from jaxkde._model.model import Density
+from jaxkde._models.interface.model import Density
 from jaxkde._numerics.unit import Unit
 
 

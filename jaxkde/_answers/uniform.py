@@ -10,7 +10,7 @@ from jaxkde._answers.probability import on_box
 from jaxkde._backend import loops
 from jaxkde._data import checks
 from jaxkde._data.frame import TwoFloat
-from jaxkde._model.model import Density
+from jaxkde._models.interface.model import Density
 from jaxkde._numerics.unit import Unit, select
 
 

@@ -12,9 +12,9 @@ from jaxkde._backend.compiling import compiled
 from jaxkde._data import padding
 from jaxkde._data.frame import Frame
 from jaxkde._data.sample import Sample
-from jaxkde._kernels import mixed
-from jaxkde._kernels.kernel import Kernel
-from jaxkde._kernels.mixed import Kind
+from jaxkde._models.kernel_sum.kernels import mixed
+from jaxkde._models.kernel_sum.kernels.kernel import Kernel
+from jaxkde._models.kernel_sum.kernels.mixed import Kind
 from jaxkde._numerics.tensor import matmul
 from jaxkde._numerics.unit import Unit
 

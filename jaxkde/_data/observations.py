@@ -22,8 +22,8 @@ from jaxkde._data.rescaling import Diagnostics, rescale
 from jaxkde._data.sample import Sample, effective_size
 from jaxkde._data.supports import kinds_of, label_counts
 from jaxkde._data.weights import from_log_weights, over_largest, read_weights
-from jaxkde._select import widths
-from jaxkde._select.bayes import Prior, default_alpha
+from jaxkde._models.kernel_sum.selectors import widths
+from jaxkde._models.kernel_sum.selectors.bayes import Prior, default_alpha
 
 MAX_DIMENSION = 32
 

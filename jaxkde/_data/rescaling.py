@@ -18,10 +18,15 @@ from jaxkde._data.kinds import kernel_of
 from jaxkde._data.picking import spread_among
 from jaxkde._data.sample import NEGLIGIBLE, Sample, effective_size, significant
 from jaxkde._data.ties.ties import SORTED_ROWS
+from jaxkde._models.kernel_sum.selectors import bayes
+from jaxkde._models.kernel_sum.selectors.bayes import (
+    DEFAULT_BETA,
+    Prior,
+    default_alpha,
+    rows_as_targets,
+)
 from jaxkde._numerics.tensor import where
 from jaxkde._numerics.unit import Unit, safe_divide, select
-from jaxkde._select import bayes
-from jaxkde._select.bayes import DEFAULT_BETA, Prior, default_alpha, rows_as_targets
 
 
 class Diagnostics(NamedTuple):

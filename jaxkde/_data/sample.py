@@ -6,7 +6,7 @@ import jax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._backend.devices import ONE_DEVICE, RowMesh
-from jaxkde._kernels.kernel import BETA, Kernel
+from jaxkde._models.kernel_sum.kernels.kernel import BETA, Kernel
 from jaxkde._numerics.unit import Unit
 
 # Rows lighter than this fraction of the heaviest count in every sum, but steer no grid,

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxkde._kernels.mixed import Kind
+from jaxkde._models.kernel_sum.kernels.mixed import Kind
 
 Label = str | int | float | bool
 

@@ -13,8 +13,8 @@ from jaxkde._data.checks import ENABLE_X64
 from jaxkde._data.layout import Layout
 from jaxkde._data.numbers import Numeric, numeric
 from jaxkde._data.supports import label_counts
-from jaxkde._fitting.state import State
 from jaxkde._front.checks import warn_beyond_estimates
+from jaxkde._models.state import State
 
 
 def read_size(size: Any, most: int) -> int:

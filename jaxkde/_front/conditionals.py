@@ -17,13 +17,13 @@ from jaxkde._data.frame import TwoFloat, split
 from jaxkde._data.layout import Layout
 from jaxkde._data.numbers import Numeric, numeric
 from jaxkde._data.supports import label_counts
-from jaxkde._fitting import derived, shapes
-from jaxkde._fitting.state import State
 from jaxkde._front import record
 from jaxkde._front.arguments import ArgumentReader, read_shape
 from jaxkde._front.checks import warn_beyond_estimates
 from jaxkde._front.entry import entry
-from jaxkde._mixture.model import Mixture
+from jaxkde._models import derived, shapes
+from jaxkde._models.mixture.model import Mixture
+from jaxkde._models.state import State
 from jaxkde._pipeline import conditionals
 from jaxkde._pipeline.conditionals import Family, Rows
 

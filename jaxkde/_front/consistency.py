@@ -9,8 +9,8 @@ import numpy as np
 from jaxkde._data.checks import column
 from jaxkde._data.layout import Layout
 from jaxkde._data.supports import kinds_of
-from jaxkde._fitting.state import State
-from jaxkde._kernels.mixed import Kind
+from jaxkde._models.kernel_sum.kernels.mixed import Kind
+from jaxkde._models.state import State
 
 # An optimiser may have moved a fit's arrays a little. So a circle's ends may be off by this part of
 # its period, and those of whole numbers by under half a cell.

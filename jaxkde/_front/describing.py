@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxkde._backend.compiling import compiled
 from jaxkde._backend.tracing import is_traced
-from jaxkde._engine.estimate import Estimate
-from jaxkde._fitting.state import State, has_one_default_bandwidth
+from jaxkde._models.kernel_sum.estimate import Estimate
+from jaxkde._models.state import State, has_one_default_bandwidth
+from jaxkde._models.transformed.placing import FLAT_BANDWIDTH
 from jaxkde._numerics.tensor import inner
-from jaxkde._transformed.placing import FLAT_BANDWIDTH
 
 _mean = compiled(inner)
 

@@ -14,18 +14,19 @@ from jaxkde._data.kinds import cut_circles
 from jaxkde._data.observations import Observations, observe
 from jaxkde._data.streams import sources
 from jaxkde._data.ties import ties
-from jaxkde._fitting import misses, shapes
-from jaxkde._fitting.state import Selection, State
+from jaxkde._front import misses
 from jaxkde._front.entry import entry
 from jaxkde._front.kde import KDE
 from jaxkde._front.selectors import UCV, Bayes, Width
 from jaxkde._front.summary import Summary, stand_ins, summarise
-from jaxkde._kernel_sum import fitting as kernel_fitting
-from jaxkde._kernel_sum.bandwidths import engine_for
-from jaxkde._kernels.mixed import Kind
-from jaxkde._model.fitted import Description, Fitted, Settings, Tuning
-from jaxkde._select.search import Choice
-from jaxkde._transformed import fitting as warp_fitting
+from jaxkde._models import shapes
+from jaxkde._models.interface.fitted import Description, Fitted, Settings, Tuning
+from jaxkde._models.kernel_sum import fitting as kernel_fitting
+from jaxkde._models.kernel_sum.bandwidths import engine_for
+from jaxkde._models.kernel_sum.kernels.mixed import Kind
+from jaxkde._models.kernel_sum.selectors.search import Choice
+from jaxkde._models.state import Selection, State
+from jaxkde._models.transformed import fitting as warp_fitting
 
 _SELECTORS = {"auto": None, "bayes": Bayes(), "ucv": UCV(), "scott": None}
 

@@ -26,16 +26,16 @@ from jaxkde._data.observations import observe
 from jaxkde._data.sample import Sample
 from jaxkde._data.supports import kinds_of, label_counts
 from jaxkde._data.ties.untying import across_cells
-from jaxkde._engine.estimate import Estimate
-from jaxkde._engine.exact import sums
 from jaxkde._front.entry import entry
-from jaxkde._kernel_sum.model import KernelSum
-from jaxkde._model.model import Density
+from jaxkde._models.interface.model import Density
+from jaxkde._models.kernel_sum.estimate import Estimate
+from jaxkde._models.kernel_sum.exact import sums
+from jaxkde._models.kernel_sum.model import KernelSum
+from jaxkde._models.kernel_sum.selectors import bayes, cross_validation
+from jaxkde._models.kernel_sum.selectors.bayes import DEFAULT_BETA
+from jaxkde._models.kernel_sum.selectors.search import SearchResult
+from jaxkde._models.kernel_sum.selectors.ucv import pair_risk
 from jaxkde._numerics.descent import Optimizer
-from jaxkde._select import bayes, cross_validation
-from jaxkde._select.bayes import DEFAULT_BETA
-from jaxkde._select.search import SearchResult
-from jaxkde._select.ucv import pair_risk
 
 
 @compiled

@@ -27,17 +27,17 @@ from jaxkde._data import checks, padding, reading, tables, writing
 from jaxkde._data.checks import ENABLE_X64, Name, Names
 from jaxkde._data.numbers import numeric
 from jaxkde._data.supports import Integers
-from jaxkde._fitting import derived, shapes
-from jaxkde._fitting.compact import compact
-from jaxkde._fitting.state import State
 from jaxkde._front import conditionals, describing, record
 from jaxkde._front.arguments import ArgumentReader, read_shape, read_size
 from jaxkde._front.checks import warn_of_grid, warn_of_rounding
 from jaxkde._front.conditionals import Conditionals
 from jaxkde._front.entry import Function, entry
 from jaxkde._front.selectors import Bayes
-from jaxkde._model.fitted import Description
-from jaxkde._model.model import Density, validity
+from jaxkde._models import derived, shapes
+from jaxkde._models.compact import compact
+from jaxkde._models.interface.fitted import Description
+from jaxkde._models.interface.model import Density, validity
+from jaxkde._models.state import State
 from jaxkde._numerics.unit import Unit
 
 

@@ -12,17 +12,17 @@ from jaxkde._data.checks import ENABLE_X64, require_at_hand
 from jaxkde._data.frame import Frame, Kinds, TwoFloat
 from jaxkde._data.layout import Layout
 from jaxkde._data.supports import Categories, Integers, Periodic, kinds_of
-from jaxkde._fitting.state import Selection, State, has_one_default_bandwidth
 from jaxkde._front import consistency, packing
-from jaxkde._kernel_sum import record as kernel_record
-from jaxkde._kernel_sum.model import KernelSum
-from jaxkde._mixture import record as mixture_record
-from jaxkde._mixture.model import Mixture
-from jaxkde._model.fitted import Description, Tuning
-from jaxkde._model.record import Header, name, named_rows
-from jaxkde._select.bayes import Prior
-from jaxkde._transformed import record as transformed_record
-from jaxkde._transformed.model import Transformed
+from jaxkde._models.interface.fitted import Description, Tuning
+from jaxkde._models.interface.record import Header, name, named_rows
+from jaxkde._models.kernel_sum import record as kernel_record
+from jaxkde._models.kernel_sum.model import KernelSum
+from jaxkde._models.kernel_sum.selectors.bayes import Prior
+from jaxkde._models.mixture import record as mixture_record
+from jaxkde._models.mixture.model import Mixture
+from jaxkde._models.state import Selection, State, has_one_default_bandwidth
+from jaxkde._models.transformed import record as transformed_record
+from jaxkde._models.transformed.model import Transformed
 
 FORMAT = "jaxkde"
 VERSION = 4

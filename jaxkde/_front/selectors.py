@@ -8,8 +8,8 @@ from typing import Any
 import jax
 from jaxtyping import ArrayLike
 
+from jaxkde._models.kernel_sum.selectors.bayes import DEFAULT_BETA
 from jaxkde._numerics.descent import Optimizer
-from jaxkde._select.bayes import DEFAULT_BETA
 
 
 @jax.tree_util.register_dataclass

@@ -22,15 +22,15 @@ from jaxkde._backend import loops
 from jaxkde._backend.blocks import ROW_COST
 from jaxkde._backend.compiling import compiled
 from jaxkde._backend.loops import map_axes
+from jaxkde._models.maps import spreading
+from jaxkde._models.maps.axes import Axes
+from jaxkde._models.maps.fitting import Rows
+from jaxkde._models.maps.link import Link
+from jaxkde._models.maps.margin import NODES, Margin
+from jaxkde._models.maps.transport import Index, Transport, in_frame
 from jaxkde._numerics import normal, roots
 from jaxkde._numerics.tensor import matmul, take_axes
 from jaxkde._numerics.unit import Unit, concatenate, difference
-from jaxkde._warp import spreading
-from jaxkde._warp.axes import Axes
-from jaxkde._warp.fitting import Rows
-from jaxkde._warp.link import Link
-from jaxkde._warp.margin import NODES, Margin
-from jaxkde._warp.transport import Index, Transport, in_frame
 
 FEATURES = 4
 """Of each earlier axis."""

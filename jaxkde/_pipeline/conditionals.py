@@ -25,8 +25,8 @@ from jaxkde._backend.loops import map_axes
 from jaxkde._backend.selecting import redo_where
 from jaxkde._data import checks, points
 from jaxkde._data.frame import Frame, TwoFloat
-from jaxkde._model.fitted import Description, FittedModel, Settings
-from jaxkde._model.model import Density
+from jaxkde._models.interface.fitted import Description, FittedModel, Settings
+from jaxkde._models.interface.model import Density
 from jaxkde._numerics.unit import Unit, concatenate
 
 # A table is checked where the mass is. A row is summed exactly if its fixed values lie so far into

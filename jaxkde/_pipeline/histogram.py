@@ -17,11 +17,11 @@ from jaxtyping import Array, Float
 
 from jaxkde._backend.compiling import compiled
 from jaxkde._backend.devices import ONE_DEVICE
-from jaxkde._kernels.kernel import BETA
+from jaxkde._models.kernel_sum.kernels.kernel import BETA
+from jaxkde._models.kernel_sum.selectors import widths
 from jaxkde._numerics import chebyshev
 from jaxkde._numerics.tensor import matmul, outer
 from jaxkde._numerics.unit import Unit, from_logit, logit_limit, select, soft_log
-from jaxkde._select import widths
 
 # Each edge has so many cells, even in `asinh(z)` out to `_REACH`, where z is the distance from the
 # edge in kernel widths. That is 100 widths, and the table is then within 1e-4 of the integrals.

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxkde
-from jaxkde._engine.binned import table_cdf
+from jaxkde._models.kernel_sum.binned import table_cdf
 from tests import formulas
 
 # By dimension. In one and two, these are enough rows for the Bayes sums to be binned too.

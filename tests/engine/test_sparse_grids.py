@@ -8,9 +8,9 @@ from scipy import stats
 import jaxkde
 from benchmarks import shapes
 from jaxkde._data.observations import observe
-from jaxkde._engine.binned import cells, grid, table, tiles
+from jaxkde._models.kernel_sum.binned import cells, grid, table, tiles
+from jaxkde._models.kernel_sum.selectors import bayes
 from jaxkde._numerics.unit import Unit
-from jaxkde._select import bayes
 from tests import formulas
 
 

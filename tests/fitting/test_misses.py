@@ -9,8 +9,8 @@ from scipy import special, stats
 
 import jaxkde
 from jaxkde import Categories, KDEWarning, Periodic
-from jaxkde._mixture.fitting import distances
-from jaxkde._mixture.gaussians import Gaussians
+from jaxkde._models.mixture.fitting import distances
+from jaxkde._models.mixture.gaussians import Gaussians
 
 slow = pytest.mark.slow
 ROWS = 2000

@@ -17,8 +17,8 @@ from jaxkde._backend import blocks, staging
 from jaxkde._backend.devices import ONE_DEVICE
 from jaxkde._backend.fusion import passes
 from jaxkde._data.observations import observe
-from jaxkde._engine.exact import sums
-from jaxkde._select import bayes, search, ucv
+from jaxkde._models.kernel_sum.exact import sums
+from jaxkde._models.kernel_sum.selectors import bayes, search, ucv
 from tests import formulas
 
 slow = pytest.mark.slow

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxkde
-from jaxkde._kernels import beta, beta_integrals, beta_overlap
+from jaxkde._models.kernel_sum.kernels import beta, beta_integrals, beta_overlap
 from jaxkde._numerics import derivatives, normal, roots
 from jaxkde._numerics.tensor import log_weighted_sum
 from jaxkde._numerics.unit import Unit, from_logit

@@ -10,7 +10,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxkde
-from jaxkde._warp import integrals
+from jaxkde._models.interface import integrals
 
 slow = pytest.mark.slow
 X = np.array([[0.2, 0.3], [0.5, 0.1], [0.4, 0.6]], np.float32)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxkde
-from jaxkde._kernels import beta
+from jaxkde._models.kernel_sum.kernels import beta
 from jaxkde._numerics.unit import Unit
 
 

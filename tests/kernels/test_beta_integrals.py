@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate
 
-from jaxkde._kernels import beta_integrals
-from jaxkde._kernels.beta_overlap import log_overlap, lowest_variance
+from jaxkde._models.kernel_sum.kernels import beta_integrals
+from jaxkde._models.kernel_sum.kernels.beta_overlap import log_overlap, lowest_variance
 from jaxkde._numerics.unit import Unit
 from tests import formulas
 

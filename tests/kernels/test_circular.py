@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from jaxkde._kernels.circular import Circular
+from jaxkde._models.kernel_sum.kernels.circular import Circular
 from jaxkde._numerics.unit import Unit
 from tests.formulas import assert_two_derivatives
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import integrate
 
 import jaxkde
-from jaxkde._kernels.discrete import CategoricalKernel
+from jaxkde._models.kernel_sum.kernels.discrete import CategoricalKernel
 from jaxkde._numerics.unit import Unit
 from tests import formulas
 

@@ -8,7 +8,7 @@ from scipy import stats
 import jaxkde
 from benchmarks.laws.checks import at
 from jaxkde import Categories, Integers
-from jaxkde._mixture import transforms
+from jaxkde._models.mixture import transforms
 
 slow = pytest.mark.slow
 ROWS, OPEN = 2000, (None, None)

@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from jaxkde._data.ties.ties import Recorded
-from jaxkde._mixture import folds
-from jaxkde._mixture.gaussians import Gaussians
-from jaxkde._mixture.transforms import Probit
+from jaxkde._models.maps.link import Link
+from jaxkde._models.mixture import folds
+from jaxkde._models.mixture.gaussians import Gaussians
+from jaxkde._models.mixture.transforms import Probit
 from jaxkde._numerics import normal, roots, triangular
 from jaxkde._numerics.unit import Unit
-from jaxkde._warp.link import Link
 from tests.formulas import assert_two_derivatives
 
 AXES, COMPONENTS = 5, 3

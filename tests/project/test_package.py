@@ -9,7 +9,7 @@ import zipfile
 from pathlib import Path
 
 import jaxkde
-from jaxkde._model.model import Model
+from jaxkde._models.interface.model import Model
 
 ROOT = Path(__file__).parents[2]
 FLOORS = [

@@ -13,9 +13,9 @@ from jaxkde._data.picking import representatives
 from jaxkde._data.sample import Sample
 from jaxkde._data.ties import keys as key_rules
 from jaxkde._data.ties.ties import Recorded
+from jaxkde._models.kernel_sum.selectors.likelihood import likelihood
+from jaxkde._models.kernel_sum.selectors.search import value_and_gradient
 from jaxkde._numerics.unit import Unit
-from jaxkde._select.likelihood import likelihood
-from jaxkde._select.search import value_and_gradient
 from tests import formulas
 
 

@@ -13,9 +13,10 @@ from jaxkde._backend.devices import ONE_DEVICE
 from jaxkde._data.observations import observe
 from jaxkde._data.picking import spread_among, strata
 from jaxkde._data.ties import ties, untying
-from jaxkde._kernel_sum import normalising
-from jaxkde._select import bayes_binned, residual
-from jaxkde._select.search import Choice
+from jaxkde._models.kernel_sum import normalising
+from jaxkde._models.kernel_sum.selectors import bayes_binned
+from jaxkde._models.kernel_sum.selectors.search import Choice
+from jaxkde._models.transformed import residual
 
 ROWS = 20_000
 

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from jaxkde._models.maps import margin, spreading
+from jaxkde._models.maps.link import Link
 from jaxkde._numerics.unit import Unit
-from jaxkde._warp import margin, spreading
-from jaxkde._warp.link import Link
 
 
 def unit(u, dtype):

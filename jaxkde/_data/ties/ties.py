@@ -17,7 +17,7 @@ from jaxkde._data.ties.duplicates import Duplicates, Rows
 from jaxkde._data.ties.keys import key
 from jaxkde._data.ties.profile import Profile, profile
 from jaxkde._data.ties.runs import MOST_SHARED, coarsely_rounded
-from jaxkde._kernels.kernel import Kernel
+from jaxkde._models.kernel_sum.kernels.kernel import Kernel
 from jaxkde._numerics.unit import Unit, select
 
 # Sorting is slow, so larger samples are judged by this many of their rows.

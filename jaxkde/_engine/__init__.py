@@ -1,1 +1,0 @@
-"""Sums over observations. `estimate` is the one interface to the exact and the binned ones."""

@@ -1,0 +1,143 @@
+"""The local maxima of any density: BFGS within its bounds, and steps among whole numbers."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxkde._backend import loops
+from jaxkde._backend.promotion import is_double
+from jaxkde._models.interface.model import Density, Summit, even_draws
+from jaxkde._models.kernel_sum.kernels.mixed import Kind
+from jaxkde._numerics import derivatives, descent
+from jaxkde._numerics.unit import Unit, select
+
+# The widths that a peak is tried for, in the spread of the draws.
+_WIDTHS = 0.5 ** np.arange(20)
+# How many of those widths a climb may go.
+_REACH = 8.0
+# A summit beside a bound is moved onto it, unless the log density there is lower by more than this.
+AS_HIGH = 0.05
+# The steps that are tried among whole numbers.
+_STRIDES = 2 ** np.arange(9)
+# A summit is at a cliff if the log density leaps by so much within so many rounding errors of it.
+# A point mass' cell, whose edges are such cliffs, is 64 of those wide at least.
+_LEAP, _ROUNDINGS = 1.0, 4
+
+
+class _Hill(NamedTuple):
+    """The log density about a point, at offsets in the peak's own widths."""
+
+    fitted: Density
+    centre: Unit
+    widths: Float[Array, " d"]
+
+    @property
+    def closed(self) -> Array:
+        sides = self.fitted.open_sides
+        closed = jnp.ones((2, len(self.widths)), bool) if sides is None else sides.T == 0
+        return closed & ~self.fitted.frame.kinds.circles.T
+
+    def points(self, offsets: Float[Array | np.ndarray, "m d"]) -> Unit:
+        """Return the points at these offsets, clipped to the bounds in value, not gradient."""
+        at = self.centre.take((..., None)).shift((offsets * self.widths).T)
+        fixed, (lower, upper) = jax.lax.stop_gradient(at), self.closed[..., None]
+        beyond = fixed.map(lambda x: jnp.minimum(x, 0))
+        return self.fitted.frame.wrapped(at.shift(upper * beyond.v - lower * beyond.u))
+
+    def heights(self, offsets: Float[Array, "m d"]) -> Float[Array, " m"]:
+        return self.fitted.log_pdf(self.points(offsets))
+
+    def depth(self, offset: Float[Array, " d"]) -> Float[Array, ""]:
+        return -self.heights(offset[None])[0]
+
+
+def _measured(hill: _Hill) -> _Hill:
+    """Return the hill with the widths, on each axis, over which it first falls by half a nat."""
+    dimension = len(hill.widths)
+    steps = np.multiply.outer(np.outer([1, -1], _WIDTHS), np.eye(dimension)).reshape(-1, dimension)
+    heights = hill.heights(jnp.asarray(np.vstack([np.zeros(dimension), steps]), hill.widths.dtype))
+    falls = (heights[0] - heights[1:] > 0.5).reshape(2, -1, dimension).any(axis=0)
+    fractions = jnp.where(falls, _WIDTHS[:, None].astype(heights.dtype), 1).min(axis=0)
+    return hill._replace(widths=hill.widths * fractions)
+
+
+def _climb(fitted: Density, spread: Array, start: Unit) -> tuple[Unit, Array, Array]:
+    """Return the local maximum, its log density, and its widths."""
+    hill = _measured(_Hill(fitted, start, spread))
+    room = jnp.where(hill.closed, jnp.stack(start) / hill.widths, jnp.inf)
+    low, high = jnp.minimum(room, _REACH) * np.array([[-1], [1]], spread.dtype)
+    end = descent.within(descent.bfgs, jax.value_and_grad(hill.depth), low, high, 0 * low)
+    at = bounded = hill.points(end.position[None])
+    near = 1e-8 if is_double(low.dtype) else 2e-3
+    for side, bound in enumerate(([0, 1], [1, 0])):
+        on_it = hill.closed[side] & (at[side][:, 0] < near * hill.widths)
+        bounded = select(on_it[:, None], Unit(*jnp.array(bound, spread.dtype)), bounded)
+    at = select(fitted.log_pdf(bounded) > -end.value - AS_HIGH, bounded, at)
+    return at.take((..., 0)), -end.value, hill.widths
+
+
+def _stepped(fitted: Density, start: Unit) -> Unit:
+    """Return the point that steps uphill reach among whole numbers, which have no gradient."""
+    frame, whole = fitted.frame, fitted.frame.kinds.among(Kind.INTEGER)[:, 0]
+    directions = np.vstack([np.eye(len(whole))[whole], -np.eye(len(whole))[whole]])
+    moves = np.vstack([0 * whole, np.kron(_STRIDES[:, None], directions)]).astype(start.u.dtype)
+
+    def step(at: Unit, _: None) -> tuple[Unit, None]:
+        around = _Hill(fitted, at, 1 / frame.width[:, 0]).points(moves)
+        heights = fitted.log_pdf(around)
+        # A stride counts only if each shorter one rises too, or it could leap a valley.
+        ladder = heights[1:].reshape(len(_STRIDES), -1)
+        increasing = ladder >= jnp.vstack([jnp.full_like(ladder[0], heights[0]), ladder[:-1]])
+        allowed = jnp.append(True, jnp.cumprod(increasing.astype(jnp.int32), axis=0) > 0)
+        best = jnp.argmax(jnp.where(allowed, heights, -jnp.inf))
+        return frame.snapped(around).take((..., best)), None
+
+    return loops.scan(step, start, length=len(_STRIDES))[0]
+
+
+@dataclass(frozen=True)
+class BoxClimber:
+    """The `Climber` that needs nothing of a model but its draws and its log density."""
+
+    fitted: Density
+
+    def candidates(self, count: int) -> Unit:
+        return even_draws(self.fitted.model, count, self.fitted.valid.dtype)
+
+    def climb(self, start: Unit, spread: Float[Array, " d"]) -> Summit:
+        if Kind.INTEGER in self.fitted.frame.kinds:
+            start = _stepped(self.fitted, start)
+        return Summit(*_climb(self.fitted, spread, start))
+
+    def settle(self, found: Summit) -> Summit:
+        return found
+
+    def with_gradient(self, summit: Summit) -> Unit:
+        hill = _Hill(self.fitted, summit.at, summit.shape)
+        step, origin = 1e-5 if is_double(summit.height.dtype) else 0.02, 0 * hill.widths
+        held = summit.at.exactly_on_bound | self.fitted.frame.kinds.discrete[:, 0]
+        moved = derivatives.optimum(_Hill.depth, jax.grad(_Hill.depth, 1), step, hill, origin, held)
+        return hill.points(moved[None])
+
+
+class WarpClimber(BoxClimber):
+    """The `Climber` of a density with margins, which jumps at the edges of a point mass' cell."""
+
+    def settle(self, found: Summit) -> Summit:
+        """Return the summits, moved away from any edge that rounding could take them over."""
+        fitted = self.fitted
+        at, frame = found.at.map(jnp.transpose), fitted.frame
+        inset, dimension = jnp.abs(jnp.minimum(*at)), len(at.u)
+        size = inset + jnp.abs(frame.to_data(at)) / frame.width
+        step = jnp.minimum(_ROUNDINGS * jnp.finfo(size.dtype).eps * size, inset / 2)
+        step = jnp.where(frame.kinds.discrete, 0, step)
+        ways = np.multiply.outer(np.eye(dimension), [-1, 1]).astype(step.dtype)[..., None]
+        around = at.take((slice(None), None, None)).shift(ways * step[:, None, None])
+        heights = fitted.log_pdf(around.map(lambda x: x.reshape(dimension, -1)))
+        before, after = heights.reshape(dimension, 2, -1).swapaxes(0, 1)
+        nudge = jnp.where(jnp.abs(after - before) > _LEAP, jnp.sign(after - before) * step, 0).T
+        return found._replace(at=found.at.shift(nudge), nudge=nudge)

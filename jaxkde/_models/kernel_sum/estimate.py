@@ -1,0 +1,59 @@
+"""A normalised estimate, evaluated from its table if it has a good one and exactly otherwise."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from jaxtyping import Array, Float, PyTree
+
+from jaxkde._backend.blocks import shortcut_if
+from jaxkde._data.sample import Kernels
+from jaxkde._models.kernel_sum.binned import cells, centroids, grid
+from jaxkde._models.kernel_sum.binned.table import Table
+from jaxkde._models.kernel_sum.exact import sums
+
+
+class Estimate(NamedTuple):
+    """The kernels, the log of the integral of their sum, and for the fast engine a table."""
+
+    kernels: Kernels
+    log_normalizer: Float[Array, ""]
+    table: Table | None = None
+    resolved: Float[Array, ""] | None = None
+    """1 if the table is good and 0 if not, where a trace kept that from being settled at once."""
+    multiplicity: Float[Array, " n"] | None = None
+    """The effective number of rows that each kernel stands for, if the kernels are centroids."""
+
+    def either(self, tabled: Callable[[Table], PyTree], summed: Callable[[], PyTree]) -> PyTree:
+        """Return `tabled(table)` if there is a good table, and otherwise `summed()`."""
+        if self.table is None:
+            return summed()
+        if self.resolved is None:
+            return tabled(self.table)
+        return shortcut_if(self.resolved > 0, partial(tabled, self.table), summed)
+
+
+def summed(kernels: Kernels) -> Estimate:
+    """Return the estimate of these kernels, normalised by an exact sum and without a table."""
+    return Estimate(kernels, sums.log_normalizer(kernels))
+
+
+def centroids_of(kernels: Kernels, values: Table) -> centroids.Centroids:
+    """Return the rows, merged as they were for this table."""
+    spread = grid.histogram(kernels)
+    lines, _ = grid.lay_grids(spread, values.grid[0].size)
+    located, _ = cells.locate(kernels.sample, lines)
+    return centroids.merge(kernels, cells.number(located, located.most), lines, spread.typical)
+
+
+def over_rows(estimate: Estimate, use: Callable[[Kernels, Array], Array]) -> Array:
+    """Call `use` with the rows, merged as for the table if there is one, and squared weights."""
+    kernels = estimate.kernels
+    if estimate.multiplicity is not None:
+        return use(kernels, kernels.weights**2 / estimate.multiplicity)
+
+    def over_centroids(values: Table) -> Array:
+        merged = centroids_of(kernels, values)
+        return use(merged.kernels, merged.squares)
+
+    return estimate.either(over_centroids, lambda: use(kernels, kernels.weights**2))

@@ -1,0 +1,263 @@
+"""The paper's estimator, `f(t) = Σ_i w_i Π_j K(t_j, u_ij; h_ij) / C`, as a `Model`.
+
+Its kernels are products over the axes, so its marginals, conditionals, moments and draws all follow
+from integrals on one axis.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, Int
+
+from jaxkde._backend.compiling import hot
+from jaxkde._backend.devices import RowMesh
+from jaxkde._data.frame import Frame
+from jaxkde._data.picking import pick_rows, steady_picks
+from jaxkde._data.sample import Kernels
+from jaxkde._data.supports import kinds_of
+from jaxkde._models.interface.climbing import BoxClimber
+from jaxkde._models.interface.fitted import Description, Fitted, KeptRows, Settings
+from jaxkde._models.interface.model import Climber, Density, Model
+from jaxkde._models.kernel_sum import boxes, estimate, left_out, rosenblatt
+from jaxkde._models.kernel_sum.binned import table, table_cdf
+from jaxkde._models.kernel_sum.boxes import Probability
+from jaxkde._models.kernel_sum.estimate import Estimate
+from jaxkde._models.kernel_sum.exact import sums
+from jaxkde._models.kernel_sum.kernels import mixed
+from jaxkde._models.kernel_sum.normalising import normalise
+from jaxkde._models.maps.transport import Index
+from jaxkde._numerics import roots
+from jaxkde._numerics.sequence import low_discrepancy
+from jaxkde._numerics.tensor import log_weighted_sum, matmul, relative_to, take_axes
+from jaxkde._numerics.unit import Unit, difference, from_logit, logit_limit, safe_sqrt
+
+
+class KernelSum(NamedTuple):
+    """The `Model` of the paper: the kernels on the frame itself."""
+
+    estimate: Estimate
+
+    @property
+    def name(self) -> str:
+        return "kernel sum"
+
+    @property
+    def warp(self) -> None:
+        return None
+
+    @property
+    def row_mesh(self) -> RowMesh:
+        return self.estimate.kernels.row_mesh
+
+    @property
+    def summed_rows(self) -> int:
+        return len(self.estimate.kernels.weights) if self.estimate.table is None else 0
+
+    @property
+    def is_hot(self) -> bool:
+        return True
+
+    @property
+    def dimension(self) -> int:
+        return len(self.estimate.kernels.bandwidth)
+
+    def log_pdf(self, at: Unit) -> Float[Array, " m"]:
+        kernels, cost = self.estimate.kernels, table.LOOKUP_COST * self.dimension
+        logs = self.estimate.either(
+            lambda values: kernels.row_mesh.map(Partial(table.interpolate, values), at, cost),
+            # Kernels that defeat a table mostly defeat the matrix product too.
+            lambda: sums.log_density(at, kernels, expand=self.estimate.table is None),
+        )
+        return logs - self.estimate.log_normalizer
+
+    def log_mean_pdf(self, at: Unit, whole: np.ndarray, width: Array) -> Float[Array, " m"]:
+        """Return `log_pdf`, since an integer kernel is constant in each cell."""
+        return self.log_pdf(at)
+
+    def at_bounds(self, at: Unit) -> tuple[Unit, float]:
+        return at, 0.0
+
+    def grid_pdf(self, axes: Sequence[Unit], frame: Frame | None = None) -> Array:
+        density = self.estimate.either(
+            lambda values: jnp.exp(table.grid_log_density(values, axes)),
+            lambda: sums.grid_density(axes, self.estimate.kernels),
+        )
+        return density * jnp.exp(-self.estimate.log_normalizer)
+
+    def relative_error(self, at: Unit, design_effect: Array | float) -> Float[Array, " m"]:
+        """Return the standard error over the density, from each row's influence.
+
+        A row moves the estimate by its fraction of the sum, less its fraction of the normaliser.
+        """
+
+        def over(kernels: Kernels, squares: Array) -> Array:
+            # Rows that stand for more have weights that count those, all of one mean weight.
+            squares = jnp.where(design_effect < 1, kernels.weights * squares.sum(), squares)
+            masses = sums.row_masses(kernels._replace(weights=jnp.ones_like(squares)))
+            masses *= jnp.exp(-self.estimate.log_normalizer)
+            return safe_sqrt(sums.relative_variance(at, kernels, masses, squares) * design_effect)
+
+        return estimate.over_rows(self.estimate, over)
+
+    def moments(self) -> tuple[Unit, Float[Array, "d d"]]:
+        kernels = self.estimate.kernels
+        masses, shifts, variances = sums.per_kernel("moments", kernels)
+        probabilities = kernels.weights * masses.prod(axis=0)
+        probabilities /= probabilities.sum()
+        mean = kernels.at.shift(shifts).map(
+            lambda x: (x * probabilities).sum(axis=-1, keepdims=True)
+        )
+        offsets = difference(kernels.at, mean) + shifts
+        within = jnp.diag((variances * probabilities).sum(axis=-1))
+        return mean, matmul(offsets * probabilities, offsets.T) + within
+
+    def points(self, uniforms: Float[Array, "d+1 m"]) -> Unit:
+        kernels = self.estimate.kernels
+
+        def of_rows() -> Unit:
+            index = pick_rows(sums.row_masses(kernels), uniforms[0], kernels.row_mesh)
+            return from_rows(kernels, index, uniforms[1:])
+
+        return self.estimate.either(
+            lambda x: table_cdf.draw(x, uniforms[1:], kernels.row_mesh), of_rows
+        )
+
+    def nodes(self, count: int) -> tuple[Unit, Float[Array, " count"]]:
+        kernels = self.estimate.kernels
+        index, weights = steady_picks(sums.row_masses(kernels), count, kernels.row_mesh)
+        uniforms = low_discrepancy(jnp.arange(count), self.dimension, weights.dtype)
+        return from_rows(kernels, index, uniforms), weights
+
+    def with_probability(self, use: Callable[[Probability], Array]) -> Array:
+        kernels = self.estimate.kernels
+        return self.estimate.either(
+            lambda x: use(boxes.tabled(x, kernels.row_mesh)), lambda: use(boxes.summed(kernels))
+        )
+
+    def mass_above(self, box: Unit) -> Float[Array, " m"]:
+        # The kernel is symmetric, so this is the cdf of the mirrored estimate.
+        kernels, _, values, *_ = self.estimate
+        kernels = kernels._replace(at=kernels.at.mirrored)
+        values = values and table.mirrored(values)
+        mirrored = KernelSum(self.estimate._replace(kernels=kernels, table=values))
+        return mirrored.with_probability(lambda below: below(None, box.mirrored))
+
+    def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
+        return rosenblatt.transform(self.estimate, jnp.zeros((), given.u.dtype), given, inverse)
+
+    def quantiles(self, q: Float[Array, "d m"]) -> Unit:
+        return quantiles(self, q)
+
+    def to_box(self, at: Unit) -> Unit:
+        return at
+
+    def from_box(self, on_box: Unit) -> Unit:
+        return on_box
+
+    def climber(self, fitted: Density) -> Climber:
+        return BoxClimber(fitted)
+
+    def map_estimate(self, change: Callable[[Estimate], Estimate]) -> "KernelSum":
+        return KernelSum(change(self.estimate))
+
+    def simplified(self) -> "KernelSum":
+        return self
+
+    def marginal(self, kept: Index, settings: Settings, rows: KeptRows | None) -> Fitted:
+        return Fitted(self.integrated(kept, settings.description))
+
+    def conditional(
+        self, kept: Index, fixed: Index, at: Unit, settings: Settings, rows: KeptRows | None
+    ) -> Fitted:
+        return Fitted(self.given(kept, fixed, at, None, settings.description)[0])
+
+    def fitted_rows(self, rows: KeptRows | None) -> tuple[Unit, Float[Array, " n"]]:
+        return self.estimate.kernels.at, self.estimate.kernels.weights
+
+    def left_out_log_pdf(self, frame: Frame, at: Unit, rows: KeptRows | None) -> Float[Array, " n"]:
+        return left_out.log_pdf(self.estimate)
+
+    def integrated(self, kept: Index, result: Description) -> "KernelSum":
+        """Return the sum with all but the `kept` axes integrated out."""
+        dropped = np.setdiff1d(np.arange(self.dimension), kept)
+        return self._normalised(marginal(self.estimate.kernels, kept, dropped), result)
+
+    def given(
+        self, kept: Index, fixed: Index, at: Unit, weights: Array | None, result: Description
+    ) -> tuple["KernelSum", Float[Array, ""]]:
+        """Return the sum given weighted points of the `fixed` axes, and `conditional`'s log sum."""
+        each = np.ones(1, at.u.dtype) if weights is None else weights
+        kernels, log_total = conditional(self.estimate.kernels, kept, fixed, at, each)
+        return self._normalised(kernels, result), log_total
+
+    def _normalised(self, kernels: Kernels, result: Description) -> "KernelSum":
+        """Return the sum of these kernels, which are this one's rows on other axes."""
+        new = normalise(_of_own_kinds(kernels, result), result.method, None)
+        return KernelSum(new._replace(multiplicity=self.estimate.multiplicity))
+
+    def kernels_of(self, axes: Index, result: Description) -> Kernels:
+        """Return the kernels of these axes alone, with the weights as they are."""
+        kernel, at, bandwidth = take_axes(self.estimate.kernels.by_axis, axes)
+        kernels = self.estimate.kernels._replace(at=at, bandwidth=bandwidth, kernel=kernel)
+        return _of_own_kinds(kernels, result)
+
+
+def _of_own_kinds(kernels: Kernels, result: Description) -> Kernels:
+    """Return the kernels without the code for any kind of axis that is no longer among them."""
+    return kernels._replace(
+        kernel=mixed.for_kinds(kernels.kernel, kinds_of(result.layout.supports))
+    )
+
+
+@hot
+def marginal(kernels: Kernels, kept: Int[Array, " k"], dropped: Int[Array, " j"]) -> Kernels:
+    """Return the kernels of the kept axes, each weighted by its mass on the dropped ones."""
+    weights = sums.row_masses(kernels.axes(dropped)) if len(dropped) else kernels.weights
+    return kernels.axes(kept)._replace(weights=weights / weights.sum())
+
+
+@hot
+def conditional(
+    kernels: Kernels,
+    kept: Int[Array, " k"],
+    fixed: Int[Array, " j"],
+    values: Unit,
+    value_weights: Float[Array, " q"],
+) -> tuple[Kernels, Float[Array, ""]]:
+    """Return the kernels of the kept axes, given the values `(j, q)` of the fixed ones.
+
+    The q points are averaged with the `value_weights`. The second result is the log of the sum that
+    the kernels' new weights had before they were normalised.
+    """
+    logs = log_weighted_sum(sums.direct_log_kernels(kernels.axes(fixed), values).T, value_weights)
+    log_total = log_weighted_sum(logs, kernels.weights)
+    weights = kernels.weights * relative_to(logs, log_total)
+    return kernels.axes(kept)._replace(weights=weights / weights.sum()), log_total
+
+
+def from_rows(kernels: Kernels, index: Int[Array, " m"], uniforms: Float[Array, "d m"]) -> Unit:
+    """Return the points at which the kernels of these rows have these cdfs."""
+    return sums.per_kernel("draw", kernels.rows(index), uniforms)
+
+
+def quantiles(model: Model, q: Float[Array, "d m"]) -> Unit:
+    """Return `Model.quantiles` on the box, by bisection in the logit."""
+    dimension, count = q.shape
+    own = np.repeat(np.eye(dimension, dtype=bool), count, axis=1)
+
+    def invert(probability: Probability) -> Array:
+        def cdf(logits: Array) -> Array:
+            u, v = from_logit(logits)
+            return probability(None, Unit(jnp.where(own, u, 1), jnp.where(own, v, 0)))
+
+        limit = jnp.full(q.size, logit_limit(q.dtype), q.dtype)
+        # Rounding can leave a sum's total some 1e-6 short of 1. A higher `q` would then never be
+        # reached, and its quantile would be the end of the range.
+        targets = q.ravel() * jax.lax.stop_gradient(cdf(limit))
+        return roots.bisect(lambda logits: cdf(logits) - targets, limit)
+
+    return from_logit(model.with_probability(invert).reshape(q.shape))

@@ -1,0 +1,264 @@
+"""Fitting the mixture: transform the rows, grow a tree without each fold, and stack the levels."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxkde._backend.compiling import compiled
+from jaxkde._backend.devices import ONE_DEVICE
+from jaxkde._backend.loops import map_axes
+from jaxkde._backend.staging import bounded
+from jaxkde._data.picking import steady_rows
+from jaxkde._data.sample import effective_size
+from jaxkde._models.maps.axes import Axes
+from jaxkde._models.maps.cells import Cells
+from jaxkde._models.maps.fitting import Rows
+from jaxkde._models.maps.link import Link
+from jaxkde._models.mixture import folds, integers, stacking, transforms, tree
+from jaxkde._models.mixture import labels as label_rules
+from jaxkde._models.mixture.gaussians import FOLDS, Gaussians
+from jaxkde._numerics import triangular
+from jaxkde._numerics.tensor import einsum, matmul
+from jaxkde._numerics.unit import Unit
+
+# The mixture looks at no more rows than this: 256 for each component of its last level.
+MOST_ROWS = 16384
+# A level has no more components than one for so many rows.
+_ROWS_OF_A_COMPONENT = 6
+# Of an axis given the earlier ones, on a transform. Thinner columns are refused as collinear.
+_LEAST_VARIANCE = 1e-12
+# In nats over all the rows, what an axis' mean and variance lose by chance if each fold is scored
+# with those of the other folds, and not of all. It is 2.25 for five folds.
+_CHANCE_LOSS = 2 + 1 / (FOLDS - 1)
+
+
+def fewest_rows(dimension: int) -> int:
+    """Return the rows that a covariance needs. With fewer, independent ones make up the number."""
+    return 7 + 3 * dimension
+
+
+class Seen(NamedTuple):
+    """The rows that the mixture looks at, after their links."""
+
+    linked: Unit
+    weights: Float[Array, " n"]
+    fold: Int[Array, " n"]
+    size: Float[Array, ""]
+    places: Int[Array, " n"]
+    """Their places among all the rows."""
+
+
+@compiled
+def look_at(rows: Rows, most: Array | None, cells: Cells | None) -> Seen:
+    """Return the subsample that the mixture is fitted to, with more of the rarer labels' rows."""
+    weights = rows.sample.weights
+    if cells is not None and len(weights) > MOST_ROWS:
+        weights *= label_rules.emphasis(
+            cells, rows.recorded.at, effective_size(weights) / MOST_ROWS
+        )
+    index, weights = steady_rows(weights, MOST_ROWS, rows.sample.row_mesh)
+    linked, recorded = (x.take((..., index)) for x in (rows.sample.at, rows.recorded.at))
+    linked, recorded, weights = rows.sample.row_mesh.replicate((linked, recorded, weights))
+    fold = folds.assign_folds(rows.recorded._replace(at=recorded), weights)
+    size = jnp.minimum(rows.size, effective_size(weights))
+    size = jnp.maximum(size if most is None else jnp.minimum(size, most), 2)
+    return Seen(linked, weights, fold, size, index)
+
+
+class TransformedRows(NamedTuple):
+    points: transforms.TransformedPoints
+    weights: Float[Array, " n"]
+    left_out: Bool[Array, "n folds"]
+    size: Float[Array, ""]
+
+
+@partial(compiled, static="whole")
+def _transform(axes: Axes, seen: Seen, whole: tuple[int, ...]) -> TransformedRows:
+    at = jax.vmap(Link.inverse)(axes.link, seen.linked)
+    if whole:
+        at = integers.within_cells(axes, at, seen.weights, seen.size, np.array(whole))
+    points = transforms.locate(axes, at)
+    return TransformedRows(points, seen.weights, seen.fold[:, None] == np.arange(FOLDS), seen.size)
+
+
+def _uncorrelated(root: Gaussians, size: Float[Array, ""]) -> Gaussians:
+    """Return the root without its correlations, which is scored for the product of the margins.
+
+    The margins have seen every row. As the standard normal, their product would alone be spared
+    the error of a fold's means and variances, and would win wherever the folds differ. So it is
+    spared only the part of that error which is due to chance.
+    """
+    variances = (triangular.inverse(root.whiteners) ** 2).sum(axis=1)
+    return root._replace(
+        weights=root.weights * jnp.exp(_CHANCE_LOSS * len(variances) / jnp.maximum(size, FOLDS)),
+        whiteners=triangular.identity(root.whiteners) * jax.lax.rsqrt(variances),
+    )
+
+
+def _with_standard_normal(grown: Gaussians) -> Gaussians:
+    """Return the candidates, with the product of the margins in place of what was scored for it."""
+    first = np.arange(grown.weights.shape[-2])[:, None] == 0
+    return grown._replace(
+        weights=jnp.where(first, 1, grown.weights),
+        means=jnp.where(first, 0, grown.means),
+        whiteners=jnp.where(first, triangular.identity(grown.whiteners), grown.whiteners),
+    )
+
+
+def _candidates(
+    rows: TransformedRows, depth: int, labels: tuple[Any, Any], z: Float[Array, "d n"]
+) -> Gaussians:
+    """Return one transform's components as `(..., slots, folds)`, normalised in each level."""
+    dimension, weights = len(z), rows.weights
+    centre = matmul(z, weights)
+    offsets = z - centre[:, None]
+    lacking = jnp.maximum(fewest_rows(dimension) - rows.size, 0)
+    spare = (lacking / rows.size + _LEAST_VARIANCE) * (matmul(offsets**2, weights) + 1e-20)
+    roots = jnp.hstack([offsets * jnp.sqrt(weights + 1e-30), jnp.diag(jnp.sqrt(spare))])
+    whitening = triangular.whitener_of_rows(roots)
+    row_sizes = jnp.where(rows.left_out, 0, rows.size * weights[:, None])
+    levels = tree.grow(matmul(whitening, offsets), row_sizes, lacking, depth, *labels)
+
+    def joined(*parts: Array) -> Array:
+        return jnp.concatenate(parts, axis=-1).swapaxes(-1, -2)
+
+    counts, means, covariances, frequencies = tree.widened(jax.tree.map(joined, *levels))
+    grown = Gaussians(
+        weights=joined(*(x.weights / x.weights.sum(axis=-1, keepdims=True) for x in levels)),
+        means=centre[:, None, None] + matmul(triangular.inverse(whitening), means),
+        whiteners=einsum("ij...,jk->ik...", triangular.whitener(covariances, 1e-14), whitening),
+        used=jnp.ones_like(counts),
+        frequencies=frequencies,
+    )
+    root = jax.tree.map(lambda x: x[..., :1, :], grown)
+    return jax.tree.map(
+        lambda *x: jnp.concatenate(x, axis=-2), _uncorrelated(root, rows.size), grown
+    )
+
+
+def _with_idle_axes(grown: Gaussians, numeric: np.ndarray, categorical: np.ndarray) -> Gaussians:
+    """Return the numeric axes' normals and the categorical ones' frequencies, both on all axes."""
+    count = len(numeric) + len(categorical)
+
+    def placed(x: Any, index: np.ndarray) -> Array:
+        return jnp.zeros((count, *x.shape[1:]), x.dtype).at[index].set(x)
+
+    whiteners = placed(placed(grown.whiteners, numeric).swapaxes(0, 1), numeric).swapaxes(0, 1)
+    return grown._replace(
+        means=placed(grown.means, numeric),
+        whiteners=whiteners.at[categorical, categorical].set(1),
+        frequencies=placed(grown.frequencies, categorical),
+    )
+
+
+@partial(compiled, static=("depth", "has_labels"))
+def _grow(rows: TransformedRows, depth: int, has_labels: tuple[bool, ...], edges: Any) -> Gaussians:
+    z, _, seen = rows.points
+    numeric, categorical = np.flatnonzero(~np.array(has_labels)), np.flatnonzero(has_labels)
+    codes = even = None
+    if seen is not None and len(categorical):
+        z, codes = z[numeric], seen[categorical]
+        # Each label's cell is as wide as the first, and a spare one has no width.
+        own = jax.lax.stop_gradient(edges[categorical])
+        even = jnp.where(jnp.diff(own) > 0, own[:, 1:2], 0)[..., None, None]
+    each = map_axes(partial(_candidates, rows, depth, (codes, even)), z.swapaxes(0, 1))
+    grown = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -3), each)
+    return grown if codes is None else _with_idle_axes(grown, numeric, categorical)
+
+
+def _flat(grown: Gaussians) -> Gaussians:
+    return jax.tree.map(lambda x: x.reshape(*x.shape[:-2], -1), grown)
+
+
+def _candidate_of_slots(slots: int) -> np.ndarray:
+    return np.array([slot.bit_length() for slot in range(slots)])
+
+
+def _scores(grown: Gaussians, points: transforms.TransformedPoints) -> Float[Array, "2 l folds m"]:
+    """Return the log density of each candidate, in each fold's tree."""
+    logs = _flat(grown).log_densities(*points).reshape(-1, *grown.weights.shape)
+    logs = logs.transpose(1, 3, 0, 2) + jnp.log(grown.weights).swapaxes(1, 2)[:, :, None]
+    peak, owners = jax.lax.stop_gradient(logs).max(axis=-1), _candidate_of_slots(logs.shape[-1])
+    members = jnp.asarray(owners[:, None] == np.unique(owners), logs.dtype)
+    totals = einsum("cfms,sl->clfm", jnp.exp(logs - peak[..., None]), members)
+    return jnp.log(totals + 1e-30) + peak[:, None]
+
+
+@compiled
+def _stack(rows: TransformedRows, grown: Gaussians, adjust: Array | None) -> Gaussians:
+    points, weights, size = rows.points, rows.weights, rows.size
+    every = ONE_DEVICE.map(Partial(_scores, grown), points, 2 * grown.weights.size)
+    scores = jnp.where(rows.left_out.T, every, 0).sum(axis=2)
+    if adjust is not None:
+        # As the margins do, go by `adjust**-5` of the rows. A level loses by its noise about as
+        # much on the rows left out as it gains on its own, and that goes by their number.
+        own = (every.sum(axis=2) - scores) / (FOLDS - 1)
+        noise = jnp.maximum(matmul(own - scores, weights), 0) / 2
+        scores, size = scores - (adjust**5 - 1) * noise[..., None], size * adjust**-5
+    components = 2.0 ** np.arange(-1, scores.shape[1] - 1)
+    allowed = (rows.size >= components * _ROWS_OF_A_COMPONENT) | (components <= 1)
+    allowed = jnp.stack([allowed & (components >= 1), allowed])
+    stacked = stacking.stack(scores, allowed, weights, size)
+    owners = _candidate_of_slots(grown.weights.shape[1])
+    if grown.frequencies is not None and points.labels is not None:
+        arguments = scores, stacked, size * weights, points.labels, grown.frequencies.shape[1]
+        factors = label_rules.level_factors(*arguments)[..., owners, None]
+        # `with_label_probabilities` makes them add up to 1 again.
+        grown = grown._replace(frequencies=grown.frequencies * factors)
+    grown, stacked = _with_standard_normal(grown), stacked[:, owners, None]
+    grown = grown._replace(weights=grown.weights * stacked / FOLDS, used=grown.used * (stacked > 0))
+    order = jnp.argsort(stacked[..., 0] == 0, axis=-1)
+    return _flat(jax.tree.map(lambda x: x[..., np.arange(2)[:, None], order, :], grown))
+
+
+def _fit(
+    depth: int,
+    has_labels: tuple[bool, ...],
+    rows: TransformedRows,
+    edges: Any,
+    adjust: Array | None,
+) -> Gaussians:
+    return _stack(rows, _grow(rows, depth, has_labels, edges), adjust)
+
+
+def transformed_rows(
+    axes: Axes, rows: Rows, whole: tuple[int, ...], most: Array | None
+) -> TransformedRows:
+    """Return those of the linked `rows` that the mixture looks at. `most` caps their size.
+
+    `whole` lists the axes of integers.
+    """
+    return _transform(axes, look_at(rows, most, axes.cells), whole)
+
+
+def fit(
+    rows: TransformedRows,
+    count: int,
+    labels: tuple[int, ...],
+    cells: Cells | None,
+    adjust: Array | None,
+) -> Gaussians:
+    """Return the mixture of rows that were `count` before padding.
+
+    `labels` is their number on each axis, which is 0 on one at least. With any, the result is
+    unfinished until it has been through `labels.with_label_probabilities`.
+    """
+    depth = tree.depth_for(count // _ROWS_OF_A_COMPONENT)
+    numbers = len(rows.weights) * (FOLDS * 2 ** (depth + 1) + len(labels) ** 2)
+    work = partial(_fit, depth, tuple(map(bool, labels)))
+    return bounded(work, (rows, cells and cells.edges, adjust), numbers)
+
+
+@compiled
+def independent(gaussians: Gaussians) -> Gaussians:
+    """Return the mixture with all its weight on the product of the margins.
+
+    That is the first slot of the normal-score transform.
+    """
+    weights = jnp.zeros_like(gaussians.weights).at[transforms.NORMAL_SCORES, :FOLDS].set(1 / FOLDS)
+    return gaussians._replace(weights=weights, used=jnp.sign(weights))

@@ -1,0 +1,247 @@
+"""A tree of mixtures: each level cuts every component of the last in two, and improves them by EM.
+
+The trees of all folds grow together, on one transform's rows, which are whitened. Arrays end in the
+axes `(folds, slots)`. The steps are fixed in number, so the result is smooth in the rows.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, Int
+
+from jaxkde._backend import loops
+from jaxkde._backend.devices import ONE_DEVICE
+from jaxkde._models.mixture.gaussians import FOLDS
+from jaxkde._numerics import triangular
+from jaxkde._numerics.tensor import einsum, matmul
+from jaxkde._numerics.unit import safe_log
+
+# Eight steps lose 0.015 nats a row on real data, and more than this gain next to nothing.
+_STEPS = 20
+# The levels of a stage share its compiled code, and so the number of slots of its last.
+_STAGES = (1, 2, 3, 4), (5, 6)
+# The mean of a half of the standard normal.
+_HALF = float(np.sqrt(2 / np.pi))
+# No component is narrower than the rounding of its rows, in float32.
+_LEAST_VARIANCE = 1e-13
+# A component's frequencies are shrunk to its parent's by so many rows.
+_LABEL_ROWS = 2.0
+
+
+class Level(NamedTuple):
+    counts: Float[Array, "folds slots"]
+    """The effective sample size of each component's rows."""
+    means: Float[Array, "d folds slots"]
+    covariances: Float[Array, "d d folds slots"]
+    frequencies: Float[Array, "c labels folds slots"] | None = None
+    """Of the labels of each categorical axis."""
+
+    @property
+    def weights(self) -> Array:
+        """Return the weights, up to a factor. Half a row keeps an empty component alive."""
+        return self.counts + 0.5
+
+
+class _Rows(NamedTuple):
+    z: Float[Array, "d n"]
+    row_sizes: Float[Array, "n folds"]
+    """0 in the tree that leaves the row out."""
+    products: Float[Array, "n pairs"]
+    """Of each pair of 1 and the coordinates. A log density is linear in them, and so are the
+    moments in the responsibilities, which makes each half of a step one matrix product."""
+    labels: Int[Array, "n c"] | None
+    """Numbered through all the categorical axes, with room for the most that any has on each."""
+    label_count: int
+    """That room."""
+
+
+def _pairs(dimension: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the two members of each pair, and the place of each pair among them."""
+    first, second = np.triu_indices(dimension + 1)
+    places = np.zeros((dimension + 1,) * 2, np.int32)
+    places[first, second] = places[second, first] = np.arange(len(first))
+    return first, second, places
+
+
+def _outer(x: Array) -> Array:
+    return x * x[:, None]
+
+
+def _gram(matrices: Array) -> Array:
+    return (matrices[:, None] * matrices[:, :, None]).sum(axis=0)
+
+
+def _responsibilities(rows: _Rows, level: Level, live: Array) -> Float[Array, "n folds slots"]:
+    """Return each component's responsibility for each row, times the row's size: EM's E step."""
+    # The expanded square cancels, so a component must seem wider than the rounding of that.
+    blur = 16 * jnp.finfo(rows.z.dtype).eps * (1 + (level.means**2).sum(axis=0))
+    covariances = level.covariances + blur * triangular.identity(level.covariances)
+    whiteners = triangular.whitener(covariances, blur / 2)
+    affine = jnp.concatenate([-triangular.apply(whiteners, level.means)[:, None], whiteners], 1)
+    first, second, _ = _pairs(len(rows.z))
+    halves = np.where(first == second, -0.5, -1).astype(blur.dtype)[:, None, None]
+    coefficients = halves * _gram(affine)[first, second]
+    peaks = jnp.log(level.weights) + jnp.log(triangular.diagonal(whiteners)).sum(axis=0)
+    logs = matmul(rows.products, coefficients) + jnp.where(live, peaks, -jnp.inf)
+    if rows.labels is not None:
+        table = safe_log(cast(Array, level.frequencies)).reshape(-1, *logs.shape[1:])
+        logs += table[rows.labels].sum(axis=1)
+    return jax.nn.softmax(logs) * rows.row_sizes[..., None]
+
+
+def _scatters(z: Array, components: tuple[Array, Array]) -> Array:
+    means, responsibilities = components
+    offsets = z - means.T[..., None]
+    return einsum("kin,kjn->ijk", offsets * responsibilities.T[:, None], offsets)
+
+
+def _count_labels(labels: Int[Array, "n c"], count: int, responsibilities: Array) -> Array:
+    totals = jnp.zeros(
+        (labels.shape[1] * count, *responsibilities.shape[1:]), responsibilities.dtype
+    )
+    return (
+        totals.at[labels]
+        .add(responsibilities[:, None])
+        .reshape(-1, count, *responsibilities.shape[1:])
+    )
+
+
+def _moments(rows: _Rows, responsibilities: Array, exactly: Array | None) -> Level:
+    """Return each component's sums: scatter matrices for covariances, and counts for frequencies.
+
+    Taken `exactly`, the scatters cost several times as much.
+    """
+    sums = matmul(rows.products.T, responsibilities)[_pairs(len(rows.z))[2]]
+    counts = sums[0, 0] + 1e-6
+    means = sums[0, 1:] / counts
+
+    scatters = sums[1:, 1:] - counts * _outer(means)
+    labels = (
+        None
+        if rows.labels is None
+        else _count_labels(rows.labels, rows.label_count, responsibilities)
+    )
+    if exactly is None:
+        return Level(counts, means, scatters, labels)
+    z, centres, parts, rough = jax.lax.stop_gradient((rows.z, means, responsibilities, scatters))
+
+    def from_offsets() -> Array:
+        flat = centres.reshape(len(centres), -1), parts.reshape(len(parts), -1)
+        return ONE_DEVICE.map(Partial(_scatters, z), flat, 2 * z.size).reshape(rough.shape)
+
+    # The two differ by rounding alone, so the cheaper one's derivatives serve both.
+    scatters = loops.cond(exactly, from_offsets, lambda: rough) + (scatters - rough)
+    return Level(counts, means, scatters, labels)
+
+
+def _prior_rows(dimension: int) -> float:
+    return dimension / 2 + 1
+
+
+def _frequencies(counts: Any, parents: Any) -> Any:
+    if counts is None:
+        return None
+    counts += _LABEL_ROWS * parents
+    return counts / counts.sum(axis=1, keepdims=True)
+
+
+def _shrunk(moments: Level, parents: Level, precisions: Array) -> Level:
+    """Return EM's M step, with each covariance shrunk to its parent's shape at its own size.
+
+    That is what lets a tree follow funnels and thin curves, as a pooled covariance would not.
+    """
+    counts, means, scatters, labels = moments
+    dimension, eye = len(means), triangular.identity(scatters)
+    own = jnp.maximum((precisions * scatters).sum(axis=(0, 1)), 0)
+    size, prior = (own / dimension + 2) / (counts + 2), _prior_rows(dimension)
+    covariances = (scatters + prior * size * parents.covariances) / (counts + prior)
+    jitter = 16 * jnp.finfo(means.dtype).eps * jnp.abs(covariances) + _LEAST_VARIANCE
+    return Level(
+        counts, means, covariances + jitter * eye, _frequencies(labels, parents.frequencies)
+    )
+
+
+def _halves(level: Level, directions: Array, label_shifts: Array | None) -> tuple[Level, Level]:
+    """Return the first half of the slots, each halved through its mean, and their parents."""
+    slots = level.counts.shape[-1]
+    parents, directions, label_shifts = jax.tree.map(
+        lambda x: x[..., : slots // 2].repeat(2, axis=-1), (level, directions, label_shifts)
+    )
+    counts, means, covariances, frequencies = parents
+    normals = triangular.apply(covariances, directions)
+    along = triangular.apply(covariances, normals)
+    steps = _HALF * along * jax.lax.rsqrt((normals * along).sum(axis=0) + 1e-36)
+    signs = np.resize([1, -1], slots).astype(means.dtype)
+    if frequencies is not None:
+        # The plane cuts across the indicators too.
+        frequencies = _frequencies(frequencies * jnp.exp(signs * label_shifts), 0)
+    halves = Level(counts / 2, means + signs * steps, covariances - _outer(steps), frequencies)
+    return halves, parents
+
+
+def _next_level(rows: _Rows, last: Level, plan: tuple[Any, ...]) -> tuple[Level, Level]:
+    live, directions, label_shifts = plan
+    start, parents = _halves(last, directions, label_shifts)
+    whiteners = triangular.whitener(parents.covariances, _LEAST_VARIANCE)
+    precisions = _gram(whiteners)
+
+    @loops.checkpointed
+    def step(level: Level, is_last: Array) -> tuple[Level, None]:
+        moments = _moments(rows, _responsibilities(rows, level, live), is_last)
+        return _shrunk(moments, parents, precisions), None
+
+    level = loops.scan(step, start, np.arange(_STEPS) == _STEPS - 1)[0]
+    return level, level
+
+
+def depth_for(components: int) -> int:
+    """Return the depth to grow to, if no level of more than so many components will be used."""
+    return max(stage[-1] for stage in _STAGES if 2 ** stage[0] <= max(components, 2))
+
+
+def grow(
+    z: Float[Array, "d n"], row_sizes: Array, lacking: Array, depth: int, seen: Any, even: Any
+) -> list[Level]:
+    """Return the levels from 0 to `depth`. The root is shrunk to the identity by `lacking` rows.
+
+    With the labels `seen` on categorical axes, its frequencies are shrunk to the `even` ones.
+    """
+    dimension, dtype = len(z), z.dtype
+    first, second, _ = _pairs(dimension)
+    with_one = jnp.vstack([jnp.ones_like(z[0]), z])
+    most = 0 if seen is None else even.shape[1]
+    seen = None if seen is None else seen.T + most * np.arange(len(seen), dtype=np.int32)
+    rows = _Rows(z, row_sizes, (with_one[first] * with_one[second]).T, seen, most)
+    counts, means, scatters, labels = _moments(rows, row_sizes[..., None], None)
+    ridge = (lacking + 1e-6 * counts) * triangular.identity(scatters)
+    levels = [
+        Level(counts, means, (scatters + ridge) / (counts + lacking), _frequencies(labels, even))
+    ]
+    for stage in (stage for stage in _STAGES if stage[0] <= depth):
+        slots = 2 ** stage[-1]
+        live = np.arange(slots) < 2 ** np.array(stage)[:, None]
+        # Any directions would do, but the same data must give the same fit in every NumPy.
+        random = np.random.RandomState(stage[0])
+        directions = random.normal(size=(len(stage), dimension, FOLDS, slots)).astype(dtype)
+        label_shifts = None
+        if seen is not None:
+            # Label by label, so that the padding of their number changes nothing.
+            shape = most, len(stage), len(even), FOLDS, slots
+            label_shifts = np.moveaxis(random.normal(size=shape), 0, 2).astype(dtype)
+        start = jax.tree.map(lambda x, slots=slots: jnp.tile(x, slots // x.shape[-1]), levels[-1])
+        grown = loops.scan(partial(_next_level, rows), start, (live, directions, label_shifts))[1]
+        levels += [
+            jax.tree.map(lambda x, k=k, own=own: x[k, ..., : 2**own], grown)
+            for k, own in enumerate(stage)
+        ]
+    return levels
+
+
+def widened(level: Level) -> Level:
+    """Return the level with predictive covariances, which are wider than the fitted ones."""
+    prior = _prior_rows(len(level.means))
+    return level._replace(covariances=level.covariances * (1 + prior / (level.counts + prior)))

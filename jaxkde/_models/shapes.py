@@ -1,0 +1,102 @@
+"""The one shape that a fit is kept in, and the shape that work on it is compiled for.
+
+What is kept depends on the arguments' shapes alone, so that a `scan` can refit an eager carry.
+Eager work pads the rows to share code between fits, and leaves out a table that it cannot use.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, cast
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxkde._backend.tracing import concrete
+from jaxkde._data import padding
+from jaxkde._data.sample import Sample
+from jaxkde._models.interface.fitted import KeptRows
+from jaxkde._models.kernel_sum.binned import table
+from jaxkde._models.kernel_sum.estimate import Estimate
+from jaxkde._models.maps.fitting import Rows
+from jaxkde._models.state import State
+
+
+def _map_rows(function: Callable[[Array, bool], Array], state: State) -> State:
+    """Return the state with `function(array, is_weights)` of each array that has the rows last."""
+
+    def each(tree: Any) -> Any:
+        return jax.tree.map(lambda x: function(x, False), tree)
+
+    def shared_or_each(bandwidth: Any) -> Any:
+        return bandwidth if bandwidth is None or bandwidth.shape[-1] == 1 else each(bandwidth)
+
+    def of_sample(sample: Sample) -> Sample:
+        return sample._replace(at=each(sample.at), weights=function(sample.weights, True))
+
+    def of_estimate(estimate: Estimate) -> Estimate:
+        sample, bandwidth = estimate.kernels.sample, estimate.kernels.bandwidth
+        kernels = of_sample(sample).with_bandwidth(shared_or_each(bandwidth))
+        return estimate._replace(kernels=kernels, multiplicity=each(estimate.multiplicity))
+
+    def of_kept(kept: KeptRows) -> KeptRows:
+        sample, recorded, size = kept.rows
+        rows = Rows(of_sample(sample), recorded._replace(at=each(recorded.at)), size)
+        return KeptRows(rows, shared_or_each(kept.bandwidth))
+
+    model = state.model.map_estimate(of_estimate)
+    return state._replace(model=model, rows=state.rows and of_kept(state.rows))
+
+
+def _with_length(state: State, length: int) -> State:
+    """Return the state with its rows cut or padded to this length, unless a mesh has set that."""
+    if state.model.row_mesh.mesh is not None:
+        return state
+    return _map_rows(lambda x, absent: padding.resized(x, length, absent), state)
+
+
+def _on_mesh(state: State) -> State:
+    """Return the state with its rows split over the mesh, and the rest on every device."""
+    row_mesh, mark = state.model.row_mesh, cast(Array, object())
+    if row_mesh.mesh is None:
+        return state
+    return jax.tree.map(
+        lambda x, marked: row_mesh.split(x) if marked is mark else row_mesh.replicate(x),
+        state,
+        _map_rows(lambda *_: mark, state),
+    )
+
+
+def kept(state: State) -> State:
+    """Return the state with the rows that a trace would have, and any table that it could have."""
+    (rows, dimension), dtype = state.description.layout.shape, state.valid.dtype
+    state = _on_mesh(_with_length(state, padding.stored_length(rows, traced=True)))
+
+    def with_table(estimate: Estimate) -> Estimate:
+        tabled = state.description.method == "fast" and table.holds(estimate.kernels)
+        if not tabled or estimate.resolved is not None:
+            return estimate
+        put = partial(state.model.row_mesh.beside, state.valid)
+        values = estimate.table or put(table.blank(rows, dimension, dtype))
+        resolved = put(np.full(state.valid.shape, estimate.table is not None, dtype))
+        return estimate._replace(table=values, resolved=resolved)
+
+    return state._replace(model=state.model.map_estimate(with_table))
+
+
+def _settled(estimate: Estimate) -> Estimate:
+    if (resolved := concrete(estimate.resolved)) is None or resolved.ndim:
+        return estimate
+    return estimate._replace(table=estimate.table if resolved > 0 else None, resolved=None)
+
+
+def settled(state: State) -> State:
+    """Return the state with the table or the exact sums alone, if it is known which answers."""
+    return state._replace(model=state.model.map_estimate(_settled))
+
+
+def padded(state: State) -> State:
+    """Return the state with its rows padded to a shared length, and without a table that failed."""
+    length = padding.stored_length(state.description.layout.rows, traced=False)
+    with jax.enable_x64(state.description.double):
+        return _with_length(settled(state), length)

@@ -1,0 +1,191 @@
+"""The density on a warp's cube: a mixture of the paper's estimate and the uniform density."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple, cast
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxkde._backend.blocks import shortcut_if
+from jaxkde._backend.compiling import compiled
+from jaxkde._backend.loops import fold_axes
+from jaxkde._backend.tracing import concrete
+from jaxkde._data.picking import steady_picks
+from jaxkde._data.sample import Kernels
+from jaxkde._models.interface.fitted import Description
+from jaxkde._models.kernel_sum import left_out, rosenblatt
+from jaxkde._models.kernel_sum.boxes import Probability
+from jaxkde._models.kernel_sum.estimate import Estimate
+from jaxkde._models.kernel_sum.exact import sums
+from jaxkde._models.kernel_sum.model import KernelSum, from_rows
+from jaxkde._models.maps.transport import Index
+from jaxkde._numerics.sequence import low_discrepancy
+from jaxkde._numerics.tensor import log_or_minus_inf
+from jaxkde._numerics.unit import Unit, difference, logit_limit, safe_divide, select
+
+
+def masses_with_uniform(kernels: Kernels, weight: Array) -> Float[Array, " n+1"]:
+    """Return each row's probability in the mixture, and last that of the uniform density."""
+    masses = sums.row_masses(kernels)
+    return jnp.append(masses * ((1 - weight) / masses.sum()), weight)
+
+
+def _volume(lower: Unit | None, upper: Unit) -> Array:
+    sides = upper.u if lower is None else difference(upper, lower)
+    return fold_axes(jnp.multiply, jnp.asarray, sides)
+
+
+def _clear_of_bounds(at: Unit) -> Unit:
+    """Return the points, kept off the cube's sides, which a warp could send to infinity."""
+    return at.map(lambda x: jnp.maximum(x, jnp.finfo(x.dtype).eps / 4))
+
+
+def _place(kernels: Kernels, index: Int[Array, " m"], uniforms: Float[Array, "d m"]) -> Unit:
+    """Return the points at these cdfs of the rows' kernels, or after the last row, of the cube."""
+    last = len(kernels.weights) - 1
+    in_kernels = from_rows(kernels, jnp.minimum(index, last), uniforms)
+    return select(index > last, Unit(uniforms, 1 - uniforms), in_kernels)
+
+
+@compiled
+def _weight_given(weight: Array, log_total: Array, new: Array, old: Array) -> Array:
+    """Return the uniform density's weight in a conditional, by Bayes' rule.
+
+    The arguments are its weight before, the kernels' log sum at the fixed values, and the new and
+    the old log normaliser.
+    """
+    limit = logit_limit(weight.dtype) / 4
+    return weight / (weight + (1 - weight) * jnp.exp(jnp.minimum(log_total + new - old, limit)))
+
+
+class Cube(NamedTuple):
+    """The density `(1 - w) f + w` on the unit cube, where `f` is a kernel sum."""
+
+    kernels: KernelSum | None
+    """None if the uniform density is known to have all the weight."""
+    uniform_weight: Float[Array, ""]
+    """It is about two rows' weight beside kernels that add something, and otherwise 1."""
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether the kernels are known to have no weight, which a trace does not know."""
+        return self.kernels is None or bool(np.all(concrete(self.uniform_weight) == 1))
+
+    def either(self, uniform: Callable[[], PyTree], mixed: Callable[[KernelSum], PyTree]) -> PyTree:
+        """Return `uniform()` if the kernels have no weight, and otherwise `mixed(kernels)`."""
+        if self.kernels is None:
+            return uniform()
+        return shortcut_if(self.uniform_weight == 1, uniform, partial(mixed, self.kernels))
+
+    def _logs(self, at: Unit, kernels: KernelSum) -> tuple[Array, Array]:
+        """Return the log of the density, and of the kernels' part of it."""
+        part = kernels.log_pdf(at) + log_or_minus_inf(1 - self.uniform_weight)
+        return jnp.logaddexp(part, jnp.log(self.uniform_weight)), part
+
+    def log_pdf(self, at: Unit) -> Float[Array, " m"]:
+        return self.either(lambda: jnp.zeros_like(at.u[0]), lambda k: self._logs(at, k)[0])
+
+    def left_out_log_pdf(self, rows: int) -> Float[Array, " rows"]:
+        """Return `log_pdf` at the kernels' rows, each without its own kernel."""
+
+        def mixed(kernels: KernelSum) -> Array:
+            part = left_out.log_pdf(kernels.estimate) + log_or_minus_inf(1 - self.uniform_weight)
+            return jnp.logaddexp(part, jnp.log(self.uniform_weight))
+
+        return self.either(lambda: jnp.zeros(rows, self.uniform_weight.dtype), mixed)
+
+    def grid_pdf(self, axes: Sequence[Unit]) -> Array:
+        return self.either(
+            lambda: jnp.ones([len(at.u) for at in axes], self.uniform_weight.dtype),
+            lambda kernels: (
+                (1 - self.uniform_weight) * kernels.grid_pdf(axes) + self.uniform_weight
+            ),
+        )
+
+    def with_probability(self, use: Callable[[Probability], Array]) -> Array:
+        def mixed(kernels: Probability, lower: Unit | None, upper: Unit) -> Array:
+            return (1 - self.uniform_weight) * kernels(
+                lower, upper
+            ) + self.uniform_weight * _volume(lower, upper)
+
+        return self.either(
+            lambda: use(_volume),
+            lambda kernels: kernels.with_probability(lambda p: use(partial(mixed, p))),
+        )
+
+    def mass_above(self, at: Unit) -> Float[Array, " m"]:
+        return self.either(
+            lambda: at.v[0],
+            lambda k: (1 - self.uniform_weight) * k.mass_above(at) + self.uniform_weight * at.v[0],
+        )
+
+    def points(self, uniforms: Float[Array, "d+1 m"]) -> Unit:
+        even = Unit(uniforms[1:], 1 - uniforms[1:])
+
+        def mixed(kernels: KernelSum) -> Unit:
+            rest = uniforms.at[0].set(safe_divide(uniforms[0], 1 - self.uniform_weight))
+            return select(uniforms[0] >= 1 - self.uniform_weight, even, kernels.points(rest))
+
+        return _clear_of_bounds(self.either(lambda: even, mixed))
+
+    def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
+        return self.either(
+            lambda: given,
+            lambda k: rosenblatt.transform(k.estimate, self.uniform_weight, given, inverse),
+        )
+
+    def nodes(self, dimension: int, count: int) -> tuple[Unit, Array]:
+        """Return quasi-random points and their weights, which both have gradients."""
+        uniforms = low_discrepancy(jnp.arange(count), dimension, self.uniform_weight.dtype)
+
+        def mixed(kernels: KernelSum) -> tuple[Unit, Array]:
+            rows = kernels.estimate.kernels
+            index, weights = steady_picks(masses_with_uniform(rows, self.uniform_weight), count)
+            return _place(rows, index, uniforms), weights
+
+        even = Unit(uniforms, 1 - uniforms), jnp.full(count, 1 / count, uniforms.dtype)
+        at, weights = self.either(lambda: even, mixed)
+        return _clear_of_bounds(at), weights
+
+    def log_variance(
+        self, at: Unit, design_effect: Array | float
+    ) -> tuple[Float[Array, " m"], Float[Array, "d m"]]:
+        """Return the variance of the log density, and n times the part that each axis has alone."""
+
+        def mixed(kernels: KernelSum) -> tuple[Array, Array]:
+            (total, part), rows = self._logs(at, kernels), kernels.estimate.kernels
+            typical = jnp.exp((jnp.log(rows.bandwidth) * rows.weights).sum(axis=-1, keepdims=True))
+            alone = jnp.expm1(rows.kernel.log_peak(at, 2 * typical)) * (1 - self.uniform_weight)
+            return (jnp.exp(part - total) * kernels.relative_error(at, design_effect)) ** 2, alone
+
+        return self.either(lambda: (jnp.zeros_like(at.u[0]), jnp.zeros_like(at.u)), mixed)
+
+    def _still_uniform(self, kept: Index, result: Description) -> "Cube":
+        """Return the uniform density of the `kept` axes. Its kernels only keep the fit's shapes."""
+        if (old := self.kernels) is None:
+            return self
+        estimate = Estimate(old.kernels_of(kept, result), old.estimate.log_normalizer)
+        estimate = estimate._replace(multiplicity=old.estimate.multiplicity)
+        return self._replace(kernels=KernelSum(estimate))
+
+    def marginal(self, kept: Index, result: Description) -> "Cube":
+        if self.is_uniform:
+            return self._still_uniform(kept, result)
+        return self._replace(kernels=cast(KernelSum, self.kernels).integrated(kept, result))
+
+    def conditional(
+        self,
+        kept: Index,
+        fixed: Index,
+        locate: Callable[[], tuple[Unit, Array | None]],
+        result: Description,
+    ) -> "Cube":
+        """Return the density given the weighted points of the `fixed` axes that `locate` gives."""
+        if self.is_uniform:
+            return self._still_uniform(kept, result)
+        old = cast(KernelSum, self.kernels)
+        new, log_total = old.given(kept, fixed, *locate(), result)
+        logs = log_total, new.estimate.log_normalizer, old.estimate.log_normalizer
+        return Cube(new, _weight_given(self.uniform_weight, *logs))

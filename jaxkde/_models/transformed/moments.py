@@ -1,0 +1,83 @@
+"""The mean and covariance behind the margins, by quadrature on one axis at a time.
+
+The warp and each kernel are products over the axes, so no integral has more than one dimension.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Float
+
+from jaxkde._backend.loops import map_axes
+from jaxkde._data.sample import Kernels
+from jaxkde._models.kernel_sum import estimate
+from jaxkde._models.kernel_sum.exact import sums
+from jaxkde._models.transformed.cube import Cube, masses_with_uniform
+from jaxkde._numerics.quadrature import even_in_angle
+from jaxkde._numerics.tensor import matmul
+from jaxkde._numerics.unit import Unit, safe_divide
+
+# Cells that are even in kernel widths, and resolve any bandwidth above 1e-5. Within each, the
+# warp is averaged over so many parts, since it leaps across a gap in the data.
+_CELLS, _PARTS = 1024, 16
+
+
+def _cells(count: int) -> tuple[Unit, np.ndarray]:
+    """Return the middles and the widths of so many cells that are even in kernel widths."""
+    edges = even_in_angle(count)
+    middles = (edges[1:] + edges[:-1]) / 2
+    return Unit(middles, middles[::-1]), np.diff(edges)  # type: ignore[arg-type]
+
+
+def even_nodes(like: Float[Array, " d"]) -> Unit:
+    """Return the points `(d, m)` at which `product_moments` needs a function's values."""
+    nodes, _ = _cells(_CELLS * _PARTS)
+    return nodes.map(lambda x: jnp.tile(x.astype(like.dtype), (len(like), 1)))
+
+
+def product_moments(
+    cube: Cube, values: Float[Array, "d m"]
+) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+    """Return the mean and covariance of a function of each axis, from its `even_nodes`' values."""
+    dtype, dimension = values.dtype, len(values)
+    parts = _cells(_CELLS * _PARTS)[1].astype(dtype)
+    # Of 1, the function and its square, over each cell.
+    powers = jnp.stack([jnp.ones_like(values), values, values**2], axis=1) * parts
+    cells = powers.reshape(dimension, 3, _CELLS, _PARTS).sum(axis=-1)
+    whole = cells[:, 1:].sum(axis=-1, keepdims=True)
+
+    def combine(each: Float[Array, "d 2 n"], probabilities: Array) -> Array:
+        means, squares = jnp.moveaxis(each, 1, 0)
+        mean = matmul(means, probabilities)
+        within, offsets = (
+            matmul(jnp.maximum(squares - means**2, 0), probabilities),
+            means - mean[:, None],
+        )
+        return jnp.vstack([mean, matmul(offsets * probabilities, offsets.T) + jnp.diag(within)])
+
+    def of_kernels(cells: Array, *axis: Any) -> Array:
+        middles = _cells(_CELLS)[0].map(lambda x: jnp.asarray(x, dtype))
+        logs = sums.axis_log_kernels(middles, *axis)
+        # A kernel on a bound, as that of a table's spare cell is, has no mass anywhere.
+        peak = jnp.maximum(jax.lax.stop_gradient(logs).max(axis=0), jnp.finfo(dtype).min)
+        totals = matmul(cells, jnp.exp(logs - peak))
+        return safe_divide(totals[1:], totals[0])
+
+    def of_block(cells: Array, block: Kernels) -> Array:
+        return map_axes(of_kernels, cells, *block.by_axis)
+
+    def of_mixture(kernels: Kernels, _: Array) -> Array:
+        each = kernels.row_mesh.map(Partial(of_block, cells), kernels, 4 * _CELLS)
+        return combine(
+            jnp.concatenate([each, whole], axis=-1),
+            masses_with_uniform(kernels, cube.uniform_weight),
+        )
+
+    result = cube.either(
+        lambda: combine(whole, cube.uniform_weight[None]),
+        lambda kernels: estimate.over_rows(kernels.estimate, of_mixture),
+    )
+    return result[0], result[1:]
