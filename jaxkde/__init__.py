@@ -4,12 +4,9 @@ import importlib
 from types import ModuleType
 
 from jaxkde import datasets, metrics
-from jaxkde._backend.cache.disk import clear_cache
-from jaxkde._data.checks import KDEWarning
-from jaxkde._data.supports import Categories, Integers, Periodic
-from jaxkde._front.conditionals import Conditionals
-from jaxkde._front.fit import fit
-from jaxkde._front.functions import (
+from jaxkde._api.conditionals import Conditionals
+from jaxkde._api.fit import fit
+from jaxkde._api.functions import (
     bayes_bandwidths,
     bayes_log_posterior,
     estimate_support,
@@ -19,12 +16,15 @@ from jaxkde._front.functions import (
     ucv,
     ucv_bandwidth,
 )
-from jaxkde._front.histogram import histogram
-from jaxkde._front.kde import KDE
-from jaxkde._front.selectors import UCV, Bayes, Width
-from jaxkde._front.summary import Summary
+from jaxkde._api.histogram import histogram
+from jaxkde._api.kde import KDE
+from jaxkde._api.selectors import UCV, Bayes, Width
+from jaxkde._api.storage import load, save
+from jaxkde._api.summary import Summary
+from jaxkde._backend.cache.disk import clear_cache
+from jaxkde._data.checks import KDEWarning
+from jaxkde._data.supports import Categories, Integers, Periodic
 from jaxkde._models.kernel_sum.selectors.search import SearchResult
-from jaxkde._storage import load, save
 
 __version__ = "0.4.0"
 

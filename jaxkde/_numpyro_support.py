@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array
 from numpyro.distributions import biject_to, constraints, transforms
 
+from jaxkde._api.kde import KDE
 from jaxkde._backend.tracing import is_traced
 from jaxkde._data import checks
 from jaxkde._data.supports import Categories, Integers, Periodic
-from jaxkde._front.kde import KDE
 
 
 class Sides(constraints.Constraint):

@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxkde._api.entry import entry
+from jaxkde._api.kde import KDE
 from jaxkde._backend.compiling import compiled
 from jaxkde._data import checks, reading
 from jaxkde._data.checks import KDEWarning
 from jaxkde._data.supports import Categories, Integers
 from jaxkde._data.weights import over_largest, read_weights
-from jaxkde._front.entry import entry
-from jaxkde._front.kde import KDE
 from jaxkde._numerics.quadrature import even_in_angle
 from jaxkde._numerics.sequence import low_discrepancy
 from jaxkde._numerics.tensor import along_axes

@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxkde import _extras
+from jaxkde._api.kde import KDE
 from jaxkde._backend.tracing import is_traced
 from jaxkde._data import checks
-from jaxkde._front.kde import KDE
 from jaxkde._numerics.derivatives import result_of
 
 with _extras.needs("numpyro", "NumPyro", "numpyro"):

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from jaxkde import _extras
+from jaxkde._api.fit import fit
 from jaxkde._data import indexes, padding, reading, tables
 from jaxkde._data.bounds import without_labels
 from jaxkde._data.supports import Categories, Integers, declared
 from jaxkde._data.weights import read_weights
-from jaxkde._front.fit import fit
 
 with _extras.needs("sklearn", "scikit-learn", "sklearn"):
     from sklearn.base import BaseEstimator, DensityMixin

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxkde._api import misses
 from jaxkde._backend.compiling import compiled
 from jaxkde._data import checks, points
 from jaxkde._data.frame import Frame, TwoFloat
 from jaxkde._data.sample import Sample
 from jaxkde._data.supports import kinds_of, label_counts
 from jaxkde._data.ties.ties import Recorded, Ties
-from jaxkde._front import misses
 from jaxkde._models.interface.fitted import Fitted, FittedModel, KeptRows
 from jaxkde._models.interface.model import Density
 from jaxkde._models.kernel_sum import fitting as kernel_fitting

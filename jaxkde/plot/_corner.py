@@ -11,10 +11,10 @@ from matplotlib.colors import ListedColormap, to_rgba
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from jaxkde._api.kde import KDE
 from jaxkde._data.checks import Name
 from jaxkde._data.labels import positions
 from jaxkde._data.supports import Categories, Integers, Periodic
-from jaxkde._front.kde import KDE
 from jaxkde.plot import _diagonal, _view
 from jaxkde.plot._layers import Layer, by_column, read_layers
 

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 
+from jaxkde._api.kde import KDE
 from jaxkde._data.supports import Categories, Periodic
-from jaxkde._front.kde import KDE
 from jaxkde.plot import _view
 
 _LINE_POINTS = 512

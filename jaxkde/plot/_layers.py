@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxkde._api.fit import fit
+from jaxkde._api.kde import KDE
 from jaxkde._data import reading, tables
 from jaxkde._data.checks import KDEWarning
 from jaxkde._data.supports import Support
-from jaxkde._front.fit import fit
-from jaxkde._front.kde import KDE
 
 
 class Layer(NamedTuple):

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 
+from jaxkde._api.kde import KDE
 from jaxkde._data.supports import Periodic
-from jaxkde._front.kde import KDE
 from jaxkde.plot import _view
 
 

@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import MaxNLocator
 
+from jaxkde._api.kde import KDE
 from jaxkde._data import reading
 from jaxkde._data.numbers import numeric
 from jaxkde._data.supports import Categories, Integers, Periodic, declared
-from jaxkde._front.kde import KDE
 
 LEVELS = (0.5, 0.8, 0.95)
 # A column's name is text, whatever signs of TeX it holds.

@@ -197,15 +197,15 @@ def test_tiny_traced_weights_keep_their_rows_and_their_gradient():
 def test_the_callers_arrays_may_be_overwritten_at_once(monkeypatch, count):
     # A program reads an aligned array in place, at a time of its own. So rather than race it,
     # this looks at what the programs are given.
-    given, points = [], jaxkde._input.padding.blank((count, 2), np.float32)
+    given, points = [], jaxkde._data.padding.blank((count, 2), np.float32)
     points[:] = ROWS[0]
 
     def watch(module, name):
         original = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *x: given.append(x) or original(*x))
 
-    watch(jaxkde._front.kde, "density")
-    watch(jaxkde._input.observations, "rescale")
+    watch(jaxkde._api.kde, "density")
+    watch(jaxkde._data.observations, "rescale")
     fit(points, weights=points.ravel()[:count]).pdf(points)
     arrays = [x for x in jax.tree.leaves(given) if np.size(x) >= count]
     assert len(given) == 2 and not any(np.shares_memory(x, points) for x in arrays)

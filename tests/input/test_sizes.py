@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import jaxkde
-from jaxkde._answers import draws
 from jaxkde._data import checks
 from jaxkde._data.rescaling import Diagnostics
+from jaxkde._queries import draws
 
 
 def test_draws_on_many_axes_need_no_offset_beyond_32_bits():

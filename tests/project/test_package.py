@@ -85,7 +85,7 @@ def test_imports_run_one_way():
     graph = imports_by_module()
     graphlib.TopologicalSorter(graph).prepare()
     upward = [(a, b) for a, imported in graph.items() for b in imported if floor(b) > floor(a)]
-    assert graph["jaxkde._front.fit"] and upward == []
+    assert graph["jaxkde._api.fit"] and upward == []
     users = {a for a, imported in graph.items() if any("._legacy" in b for b in imported)}
     assert users == {"jaxkde._transformed.record"}
 

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxkde import Summary
-from jaxkde._front import summary as summaries
+from jaxkde._api import summary as summaries
 
 
 def of(chunks, size=4096):

@@ -1,7 +1,7 @@
 """A kernel sum's part of the saved record."""
 
 from jaxkde._data.sample import Kernels
-from jaxkde._models.interface.record import Header, name, named_unit
+from jaxkde._files.names import Header, name, named_unit
 from jaxkde._models.kernel_sum.binned.grid import AxisGrid, LogitScale
 from jaxkde._models.kernel_sum.binned.table import Table
 from jaxkde._models.kernel_sum.estimate import Estimate

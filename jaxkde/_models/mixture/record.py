@@ -1,7 +1,7 @@
 """A mixture's part of the saved record."""
 
 from jaxkde._backend.devices import ONE_DEVICE
-from jaxkde._models.interface.record import Header, name, named_axes, named_unit
+from jaxkde._files.names import Header, name, named_axes, named_unit
 from jaxkde._models.mixture.gaussians import Gaussians
 from jaxkde._models.mixture.model import Mixture, Parent
 

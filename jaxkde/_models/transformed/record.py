@@ -3,8 +3,8 @@
 from typing import cast
 
 from jaxkde._backend.devices import ONE_DEVICE
-from jaxkde._legacy.triangular import Decorrelation, Regression, Triangular
-from jaxkde._models.interface.record import Header, name, named_axes, named_margin, named_unit
+from jaxkde._files.legacy.triangular import Decorrelation, Regression, Triangular
+from jaxkde._files.names import Header, name, named_axes, named_margin, named_unit
 from jaxkde._models.kernel_sum import record as kernel_record
 from jaxkde._models.kernel_sum.model import KernelSum
 from jaxkde._models.maps.transport import Transport

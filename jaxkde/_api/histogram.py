@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxkde._api.entry import entry
+from jaxkde._api.selectors import UCV, Bayes, Width
 from jaxkde._backend.compiling import compiled, hot
 from jaxkde._backend.tracing import concrete, is_traced
 from jaxkde._data import checks, padding, reading
@@ -17,17 +19,8 @@ from jaxkde._data.frame import Frame, TwoFloat, split, working_type
 from jaxkde._data.numbers import Numeric, numeric
 from jaxkde._data.supports import Support
 from jaxkde._data.weights import read_signed_weights
-from jaxkde._front.entry import entry
-from jaxkde._front.selectors import UCV, Bayes, Width
 from jaxkde._numerics.unit import Unit, stack
-from jaxkde._pipeline.histogram import (
-    MOST_TABLED_BINS,
-    Smoothing,
-    Table,
-    summed,
-    tabled,
-    tabulate,
-)
+from jaxkde._queries.histogram import MOST_TABLED_BINS, Smoothing, Table, summed, tabled, tabulate
 
 # Beyond that, the bins are too many and the rows of each too few.
 _MOST_AXES = 3

@@ -6,7 +6,6 @@ from itertools import zip_longest
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkde._answers.effort import query
 from jaxkde._backend.compiling import compiled
 from jaxkde._data import checks
 from jaxkde._data.frame import TwoFloat
@@ -15,6 +14,7 @@ from jaxkde._models.kernel_sum.kernels.mixed import Kind
 from jaxkde._numerics import quadrature
 from jaxkde._numerics.tensor import along_axes
 from jaxkde._numerics.unit import Unit, select
+from jaxkde._queries.effort import query
 
 # What a warped fit's grid leaves out on an open side.
 _GRID_TAIL = 1e-4

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxkde._answers.effort import asked_once
 from jaxkde._backend.compiling import in_steps
 from jaxkde._backend.loops import map_axes
 from jaxkde._models.interface.model import Density, Summit
 from jaxkde._numerics.unit import Unit, difference
+from jaxkde._queries.effort import asked_once
 
 # A peak with a thousandth of the mass is then seen.
 _DRAWS = 4096

@@ -13,8 +13,6 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
-from jaxkde._answers.climbing import Survey, in_data_units, look_around, summits
-from jaxkde._answers.effort import asked_once
 from jaxkde._backend import loops
 from jaxkde._backend.compiling import compiled, in_steps
 from jaxkde._backend.devices import ONE_DEVICE
@@ -25,6 +23,8 @@ from jaxkde._numerics import triangular
 from jaxkde._numerics.sequence import GOLDEN
 from jaxkde._numerics.tensor import matmul
 from jaxkde._numerics.unit import Unit, concatenate, difference
+from jaxkde._queries.climbing import Survey, in_data_units, look_around, summits
+from jaxkde._queries.effort import asked_once
 
 MOST_PEAKS = 32
 # A peak needs this fraction of the draws nearer to it than any higher one is, ...

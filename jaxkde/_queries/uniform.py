@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkde._answers.effort import pointwise
-from jaxkde._answers.probability import on_box
 from jaxkde._backend import loops
 from jaxkde._data import checks
 from jaxkde._data.frame import TwoFloat
 from jaxkde._models.interface.model import Density
 from jaxkde._numerics.unit import Unit, select
+from jaxkde._queries.effort import pointwise
+from jaxkde._queries.probability import on_box
 
 
 def _at_seams(fitted: Density, box: Unit) -> Float[Array, "d m"]:

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxkde._answers.effort import query
 from jaxkde._data.padding import LARGEST_INDEX, bucket
 from jaxkde._models.interface.model import Density
 from jaxkde._numerics.derivatives import result_of
 from jaxkde._numerics.unit import Unit
+from jaxkde._queries.effort import query
 
 
 @partial(query, static="length")

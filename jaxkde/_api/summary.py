@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxkde._api.entry import entry
 from jaxkde._data.checks import Names
 from jaxkde._data.numbers import Numeric
 from jaxkde._data.streams import chunks, parts, sources
 from jaxkde._data.streams.chunks import Columns
 from jaxkde._data.streams.parts import Part
 from jaxkde._data.tables import Labelled
-from jaxkde._front.entry import entry
 
 VERSION = 1
 _SMALLEST = 16

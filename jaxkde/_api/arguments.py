@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxkde._answers.probability import MOST_CIRCLES
+from jaxkde._api.checks import warn_beyond_estimates
 from jaxkde._data import checks, points, reading
 from jaxkde._data.checks import ENABLE_X64
 from jaxkde._data.layout import Layout
 from jaxkde._data.numbers import Numeric, numeric
 from jaxkde._data.supports import label_counts
-from jaxkde._front.checks import warn_beyond_estimates
 from jaxkde._models.state import State
+from jaxkde._queries.probability import MOST_CIRCLES
 
 
 def read_size(size: Any, most: int) -> int:

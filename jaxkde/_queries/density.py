@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
-from jaxkde._answers.effort import asked_once, pointwise
 from jaxkde._backend.compiling import compiled
 from jaxkde._data import checks, points
 from jaxkde._data.frame import TwoFloat
 from jaxkde._models.interface.model import Density, even_draws
+from jaxkde._queries.effort import asked_once, pointwise
 
 # The mass above a level is then known to about 0.003, one standard error at the worst.
 _DRAWS = 16384

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkde._answers.effort import pointwise
 from jaxkde._data import checks
 from jaxkde._models.interface.model import Density
 from jaxkde._numerics.unit import Unit
+from jaxkde._queries.effort import pointwise
 
 
 @pointwise

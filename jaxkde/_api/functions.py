@@ -13,7 +13,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from jaxkde._answers.density import density
+from jaxkde._api.entry import entry
 from jaxkde._backend.compiling import compiled, hot
 from jaxkde._backend.tracing import concrete
 from jaxkde._data import checks, points
@@ -26,7 +26,6 @@ from jaxkde._data.observations import observe
 from jaxkde._data.sample import Sample
 from jaxkde._data.supports import kinds_of, label_counts
 from jaxkde._data.ties.untying import across_cells
-from jaxkde._front.entry import entry
 from jaxkde._models.interface.model import Density
 from jaxkde._models.kernel_sum.estimate import Estimate
 from jaxkde._models.kernel_sum.exact import sums
@@ -36,6 +35,7 @@ from jaxkde._models.kernel_sum.selectors.bayes import DEFAULT_BETA
 from jaxkde._models.kernel_sum.selectors.search import SearchResult
 from jaxkde._models.kernel_sum.selectors.ucv import pair_risk
 from jaxkde._numerics.descent import Optimizer
+from jaxkde._queries.density import density
 
 
 @compiled

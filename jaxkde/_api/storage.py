@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxkde._front import consistency, record
-from jaxkde._front.kde import KDE, from_host, to_record
+from jaxkde._api.kde import KDE, from_host, to_record
+from jaxkde._files import consistency, record
 
 # A file is checked in pieces of this size, so that the check needs no memory to speak of.
 _BLOCK_BYTES = 2**20

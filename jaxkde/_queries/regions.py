@@ -7,9 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkde._answers.density import density
-from jaxkde._answers.effort import asked_once
-from jaxkde._answers.quantile import quantile
 from jaxkde._backend import loops
 from jaxkde._backend.blocks import filled
 from jaxkde._backend.compiling import compiled, in_steps
@@ -19,6 +16,9 @@ from jaxkde._data.frame import Kinds, TwoFloat
 from jaxkde._models.interface.model import Density
 from jaxkde._models.kernel_sum.kernels.mixed import Kind
 from jaxkde._numerics import derivatives, quadrature, roots
+from jaxkde._queries.density import density
+from jaxkde._queries.effort import asked_once
+from jaxkde._queries.quantile import quantile
 
 # Each scan narrows the place of the interval by this factor.
 _STEPS = 32

@@ -10,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxkde._api.arguments import ArgumentReader, read_shape
+from jaxkde._api.checks import warn_beyond_estimates
+from jaxkde._api.entry import entry
 from jaxkde._backend.tracing import concrete, is_traced
 from jaxkde._data import checks, padding, reading, tables
 from jaxkde._data.checks import Name, Names
@@ -17,15 +20,12 @@ from jaxkde._data.frame import TwoFloat, split
 from jaxkde._data.layout import Layout
 from jaxkde._data.numbers import Numeric, numeric
 from jaxkde._data.supports import label_counts
-from jaxkde._front import record
-from jaxkde._front.arguments import ArgumentReader, read_shape
-from jaxkde._front.checks import warn_beyond_estimates
-from jaxkde._front.entry import entry
+from jaxkde._files import record
 from jaxkde._models import derived, shapes
 from jaxkde._models.mixture.model import Mixture
 from jaxkde._models.state import State
-from jaxkde._pipeline import conditionals
-from jaxkde._pipeline.conditionals import Family, Rows
+from jaxkde._queries import conditionals
+from jaxkde._queries.conditionals import Family, Rows
 
 
 @jax.tree_util.register_dataclass

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkde._answers.effort import pointwise
 from jaxkde._data.frame import Frame, Located, TwoFloat
 from jaxkde._models.interface.model import Density
 from jaxkde._models.kernel_sum.kernels.mixed import Kind
 from jaxkde._numerics.tensor import where
 from jaxkde._numerics.unit import Unit, difference, select
+from jaxkde._queries.effort import pointwise
 
 # Each circle doubles the number of pieces that a box may fall into.
 MOST_CIRCLES = 10

@@ -12,33 +12,34 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jaxkde._answers import probability, regions
-from jaxkde._answers.climbing import mode as highest_point
-from jaxkde._answers.density import density, density_level, interval, relative_error
-from jaxkde._answers.draws import draws
-from jaxkde._answers.grid import count_values, grid, grid_span
-from jaxkde._answers.moments import entropy, moments
-from jaxkde._answers.peaks import MOST_PEAKS, peaks
-from jaxkde._answers.quantile import quantile
-from jaxkde._answers.uniform import from_uniform, to_uniform
+from jaxkde._api import conditionals, describing
+from jaxkde._api.arguments import ArgumentReader, read_shape, read_size
+from jaxkde._api.checks import warn_of_grid, warn_of_rounding
+from jaxkde._api.conditionals import Conditionals
+from jaxkde._api.entry import Function, entry
+from jaxkde._api.selectors import Bayes
 from jaxkde._backend.compiling import compiled
 from jaxkde._backend.tracing import concrete, is_traced, is_tracing
 from jaxkde._data import checks, padding, reading, tables, writing
 from jaxkde._data.checks import ENABLE_X64, Name, Names
 from jaxkde._data.numbers import numeric
 from jaxkde._data.supports import Integers
-from jaxkde._front import conditionals, describing, record
-from jaxkde._front.arguments import ArgumentReader, read_shape, read_size
-from jaxkde._front.checks import warn_of_grid, warn_of_rounding
-from jaxkde._front.conditionals import Conditionals
-from jaxkde._front.entry import Function, entry
-from jaxkde._front.selectors import Bayes
+from jaxkde._files import record
 from jaxkde._models import derived, shapes
 from jaxkde._models.compact import compact
 from jaxkde._models.interface.fitted import Description
 from jaxkde._models.interface.model import Density, validity
 from jaxkde._models.state import State
 from jaxkde._numerics.unit import Unit
+from jaxkde._queries import probability, regions
+from jaxkde._queries.climbing import mode as highest_point
+from jaxkde._queries.density import density, density_level, interval, relative_error
+from jaxkde._queries.draws import draws
+from jaxkde._queries.grid import count_values, grid, grid_span
+from jaxkde._queries.moments import entropy, moments
+from jaxkde._queries.peaks import MOST_PEAKS, peaks
+from jaxkde._queries.quantile import quantile
+from jaxkde._queries.uniform import from_uniform, to_uniform
 
 
 @compiled

@@ -6,12 +6,12 @@ A model gives the moments of its intervals. The rest are means over quasi-random
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkde._answers.draws import weighted_nodes
-from jaxkde._answers.effort import asked_once, query
 from jaxkde._models.interface.model import Density
 from jaxkde._models.kernel_sum.kernels.mixed import Kind
 from jaxkde._numerics.tensor import inner, matmul
 from jaxkde._numerics.unit import Unit, difference, select
+from jaxkde._queries.draws import weighted_nodes
+from jaxkde._queries.effort import asked_once, query
 
 # The moments of circles and whole numbers are then good to about 1e-3 of their spread.
 NODES = 2**16

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxkde._api import misses
+from jaxkde._api.entry import entry
+from jaxkde._api.kde import KDE
+from jaxkde._api.selectors import UCV, Bayes, Width
+from jaxkde._api.summary import Summary, stand_ins, summarise
 from jaxkde._backend.compiling import compiled
 from jaxkde._data import checks, sample
 from jaxkde._data.kinds import cut_circles
 from jaxkde._data.observations import Observations, observe
 from jaxkde._data.streams import sources
 from jaxkde._data.ties import ties
-from jaxkde._front import misses
-from jaxkde._front.entry import entry
-from jaxkde._front.kde import KDE
-from jaxkde._front.selectors import UCV, Bayes, Width
-from jaxkde._front.summary import Summary, stand_ins, summarise
 from jaxkde._models import shapes
 from jaxkde._models.interface.fitted import Description, Fitted, Settings, Tuning
 from jaxkde._models.kernel_sum import fitting as kernel_fitting

@@ -12,9 +12,9 @@ from jaxkde._data.checks import ENABLE_X64, require_at_hand
 from jaxkde._data.frame import Frame, Kinds, TwoFloat
 from jaxkde._data.layout import Layout
 from jaxkde._data.supports import Categories, Integers, Periodic, kinds_of
-from jaxkde._front import consistency, packing
+from jaxkde._files import consistency, packing
+from jaxkde._files.names import Header, name, named_rows
 from jaxkde._models.interface.fitted import Description, Tuning
-from jaxkde._models.interface.record import Header, name, named_rows
 from jaxkde._models.kernel_sum import record as kernel_record
 from jaxkde._models.kernel_sum.model import KernelSum
 from jaxkde._models.kernel_sum.selectors.bayes import Prior

@@ -17,8 +17,6 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxkde._answers import moments, probability, uniform
-from jaxkde._answers.density import density
 from jaxkde._backend.compiling import compiled
 from jaxkde._backend.devices import ONE_DEVICE
 from jaxkde._backend.loops import map_axes
@@ -28,6 +26,8 @@ from jaxkde._data.frame import Frame, TwoFloat
 from jaxkde._models.interface.fitted import Description, FittedModel, Settings
 from jaxkde._models.interface.model import Density
 from jaxkde._numerics.unit import Unit, concatenate
+from jaxkde._queries import moments, probability, uniform
+from jaxkde._queries.density import density
 
 # A table is checked where the mass is. A row is summed exactly if its fixed values lie so far into
 # a tail, or if they have so little density on the cube, as in a gap between clusters.

@@ -1,1 +1,0 @@
-"""What a differentiable pipeline needs beside one density: histograms and many conditionals."""
