@@ -11,10 +11,11 @@ from jax.sharding import Mesh
 from jaxkde._api import misses
 from jaxkde._api.entry import entry
 from jaxkde._api.kde import KDE
-from jaxkde._api.selectors import UCV, Bayes, Width
+from jaxkde._api.selectors import UCV, Bayes, Width, read_prior, read_width
 from jaxkde._api.summary import Summary, stand_ins, summarise
 from jaxkde._backend.compiling import compiled
 from jaxkde._data import checks, sample
+from jaxkde._data.geometry import Kind
 from jaxkde._data.kinds import cut_circles
 from jaxkde._data.observations import Observations, observe
 from jaxkde._data.streams import sources
@@ -23,8 +24,8 @@ from jaxkde._models import shapes
 from jaxkde._models.interface.fitted import Description, Fitted, Settings, Tuning
 from jaxkde._models.kernel_sum import fitting as kernel_fitting
 from jaxkde._models.kernel_sum.bandwidths import engine_for
-from jaxkde._models.kernel_sum.kernels.mixed import Kind
 from jaxkde._models.kernel_sum.selectors.search import Choice
+from jaxkde._models.kernel_sum.support import BayesMargin
 from jaxkde._models.state import Selection, State
 from jaxkde._models.transformed import fitting as warp_fitting
 
@@ -170,7 +171,7 @@ def fit(
         counts=counts,
         fewest_rows=1 + selects,
         varying=selects,
-        margin=1.0 if warp is None else None,
+        margin=BayesMargin() if warp is None else None,
         keep_open=warp is not None,
         mesh=mesh,
     )
@@ -183,9 +184,9 @@ def fit(
     if warp is not None and Kind.CIRCLE in observed.frame.kinds:
         observed.frame, observed.sample = cut_circles(observed.frame, observed.sample)
     if selector == "bayes":
-        given = Choice(*observed.read_prior(bandwidth.alpha, bandwidth.beta, tuning.design_effect))
+        given = Choice(*read_prior(observed, bandwidth.alpha, bandwidth.beta, tuning.design_effect))
     elif isinstance(bandwidth, Width):
-        given = Choice(observed.read_width(bandwidth.w))
+        given = Choice(read_width(observed, bandwidth.w))
     elif selector == "given":
         given = Choice(observed.read_bandwidth(bandwidth))
     tuned = selector == "auto" or (selector == "bayes" and bandwidth.tuned)

@@ -14,12 +14,13 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from jaxkde._api.entry import entry
+from jaxkde._api.selectors import read_prior
 from jaxkde._backend.compiling import compiled, hot
 from jaxkde._backend.tracing import concrete
 from jaxkde._data import checks, points
 from jaxkde._data.bounds import check_bounds, read_bounds, without_labels
 from jaxkde._data.frame import Frame, TwoFloat, split, working_type
-from jaxkde._data.kinds import even_edges, kernel_of
+from jaxkde._data.kinds import even_edges, geometry_of
 from jaxkde._data.layout import Layout
 from jaxkde._data.numbers import numeric
 from jaxkde._data.observations import observe
@@ -29,11 +30,14 @@ from jaxkde._data.ties.untying import across_cells
 from jaxkde._models.interface.model import Density
 from jaxkde._models.kernel_sum.estimate import Estimate
 from jaxkde._models.kernel_sum.exact import sums
+from jaxkde._models.kernel_sum.kernels.mixed import kernel_for
+from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._models.kernel_sum.model import KernelSum
 from jaxkde._models.kernel_sum.selectors import bayes, cross_validation
 from jaxkde._models.kernel_sum.selectors.bayes import DEFAULT_BETA
 from jaxkde._models.kernel_sum.selectors.search import SearchResult
 from jaxkde._models.kernel_sum.selectors.ucv import pair_risk
+from jaxkde._models.kernel_sum.support import BayesMargin
 from jaxkde._numerics.descent import Optimizer
 from jaxkde._queries.density import density
 
@@ -45,7 +49,7 @@ def _log_kernel(frame: Frame, edges: Array, *arguments: Any) -> tuple[Array, Arr
     shape = jnp.broadcast_shapes(*(x.shape for x in jax.tree.leaves(arguments)))
     x, observation, h = jax.tree.map(lambda a: jnp.broadcast_to(a, shape).reshape(1, -1), arguments)
     t, u = frame.locate(x), frame.locate(observation)
-    values = kernel_of(frame, edges).log_kernel(t.at, u.at, h) - frame.log_volume
+    values = kernel_for(geometry_of(frame, edges)).log_kernel(t.at, u.at, h) - frame.log_volume
     inside = ~u.outside & ~u.missing
     valid = inside & ~t.missing & frame.valid & (h > 0) & jnp.isfinite(h)
     values = jnp.where(t.outside, -jnp.inf, values) * checks.nan_unless(valid, values.dtype)
@@ -91,7 +95,7 @@ def log_density(
     values = observed.read_bandwidth(bandwidth)
     x = observed.layout.read_points(x, "x")
     (batch,) = points.batches([x], observed.dtype, observed.sample.row_mesh)
-    kernels, zero = observed.sample.with_bandwidth(values), np.zeros((), observed.dtype)
+    kernels, zero = Kernels.of(observed.sample, values), np.zeros((), observed.dtype)
     unnormalised = KernelSum(Estimate(kernels, jax.device_put(zero)))
     fitted = Density(observed.frame, None, unnormalised, observed.validity)
     return batch.restore(density(fitted, batch.points)[0])
@@ -104,7 +108,7 @@ def log_normalizer(
     """Return the log of the integral of the unnormalised estimate."""
     observed = observe(data, bounds, weights, mesh=mesh)
     values = observed.read_bandwidth(bandwidth)
-    return sums.log_normalizer(observed.sample.with_bandwidth(values)) * observed.validity
+    return sums.log_normalizer(Kernels.of(observed.sample, values)) * observed.validity
 
 
 @entry
@@ -120,7 +124,7 @@ def bayes_bandwidths(
     """Return the posterior mean bandwidths of every observation. See `Bayes` for the prior."""
     observed = observe(data, bounds, weights, fewest_rows=2, mesh=mesh)
     observed.layout.require_order("The result")
-    _, prior = observed.read_prior(alpha, beta)
+    _, prior = read_prior(observed, alpha, beta)
     return bayes.bandwidths(observed.sample, prior)[:, : observed.layout.rows].T * observed.validity
 
 
@@ -140,7 +144,7 @@ def bayes_log_posterior(
     `bandwidth` is `(..., d)`, or a scalar for all axes; with `(n,)` data it has any shape.
     """
     observed = observe(data, bounds, weights, fewest_rows=2)
-    _, prior = observed.read_prior(alpha, beta)
+    _, prior = read_prior(observed, alpha, beta)
     layout = observed.layout
     index = numeric(index, "index")
     if index.ndim or not jnp.issubdtype(index.dtype, jnp.integer):
@@ -217,7 +221,7 @@ def estimate_support(data: Any, margin: Any = 1.0, *, weights: Any = None) -> Fl
     if margin.ndim:
         raise ValueError(f"margin must be a scalar; got shape {margin.shape}.")
     valid = checks.require(lambda m: (m >= 0) & (m < np.inf), margin, "margin must not be negative")
-    observed = observe(data, None, weights, fewest_rows=2, varying=True, margin=margin)
+    observed = observe(data, None, weights, fewest_rows=2, varying=True, margin=BayesMargin(margin))
     observed.layout.require_order("The result")
     for axis in observed.coarse_axes():
         name = checks.column(observed.layout.names, axis)

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 from jaxkde._backend.tracing import if_concrete
 from jaxkde._data import checks
 from jaxkde._data.checks import Names
+from jaxkde._data.geometry import Kind
 from jaxkde._data.layout import Layout
 from jaxkde._data.sample import Sample
 from jaxkde._data.supports import kinds_of, label_counts
@@ -14,7 +15,6 @@ from jaxkde._models.interface.fitted import Fitted, Settings
 from jaxkde._models.interface.glance import FINER_THAN_A_WARP, glance, kish_size, warn_if_far
 from jaxkde._models.kernel_sum import agreement
 from jaxkde._models.kernel_sum.agreement import Glanced
-from jaxkde._models.kernel_sum.kernels.mixed import Kind
 from jaxkde._models.kernel_sum.selectors.search import Choice
 from jaxkde._models.transformed.model import Transformed
 from jaxkde._numerics.unit import Unit

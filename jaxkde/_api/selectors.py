@@ -1,4 +1,4 @@
-"""The bandwidth selectors that take parameters."""
+"""The bandwidth selectors that take parameters, and the reading of those parameters."""
 
 import importlib.util
 import pickle
@@ -6,9 +6,17 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxkde._models.kernel_sum.selectors.bayes import DEFAULT_BETA
+from jaxkde._backend.compiling import compiled
+from jaxkde._data.checks import column
+from jaxkde._data.observations import Observations
+from jaxkde._data.sample import Sample, effective_size
+from jaxkde._data.supports import label_counts
+from jaxkde._models.kernel_sum.kernels.mixed import kernel_for
+from jaxkde._models.kernel_sum.selectors import widths
+from jaxkde._models.kernel_sum.selectors.bayes import DEFAULT_BETA, Prior, default_alpha
 from jaxkde._numerics.descent import Optimizer
 
 
@@ -71,3 +79,37 @@ class Width:
 def _unpickle_ucv(optimizer: bytes) -> UCV:
     """Return the selector. Pickles name this function, so it must keep its name and place."""
     return UCV(pickle.loads(optimizer))
+
+
+@compiled
+def _prior(weights: Any, design_effect: Any, alpha: Any, beta: Any) -> tuple[jax.Array, Prior]:
+    size = effective_size(weights) / design_effect
+    prior = Prior(default_alpha(size) if alpha is None else alpha, beta[:, 0])
+    return prior.mean, prior
+
+
+@compiled
+def _of_width(sample: Sample, deviation: jax.Array, width: jax.Array) -> jax.Array:
+    return widths.of_width(kernel_for(sample.geometry), sample.at, deviation / width[:, None])
+
+
+def read_width(observed: Observations, value: Any) -> jax.Array:
+    """Return the bandwidths `(d, n)` of kernels with this standard deviation in data units."""
+    layout = observed.layout
+    for axis in np.flatnonzero(label_counts(layout.supports)).tolist():
+        raise ValueError(
+            f"A Width is a distance, and {column(layout.names, axis)} is "
+            'categorical. Use bandwidth="scott", or unitless bandwidths.'
+        )
+    return _of_width(
+        observed.sample, observed.read_bandwidth(value, "Width", False), observed.width
+    )
+
+
+def read_prior(
+    observed: Observations, alpha: Any, beta: Any, design_effect: Any = 1.0
+) -> tuple[jax.Array, Prior]:
+    """Return the prior's mean, and the checked prior. An `alpha` of None is the paper's."""
+    alpha = None if alpha is None else observed.read_scalar(alpha, 1.5, "alpha")
+    beta = observed.read_bandwidth(beta, "beta", False)
+    return _prior(observed.sample.weights, design_effect, alpha, beta)

@@ -15,8 +15,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxkde._data import padding
 from jaxkde._data.checks import ENABLE_X64
+from jaxkde._data.geometry import Kind
 from jaxkde._data.numbers import Numeric
-from jaxkde._models.kernel_sum.kernels.mixed import Kind
 from jaxkde._numerics.tensor import where
 from jaxkde._numerics.unit import Unit, select, wrapped
 

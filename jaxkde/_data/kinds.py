@@ -9,12 +9,10 @@ from jaxtyping import Array, Float
 from jaxkde._backend.accumulate import scatter
 from jaxkde._backend.blocks import ROW_COST
 from jaxkde._backend.compiling import compiled
-from jaxkde._data import padding
+from jaxkde._data import geometry, padding
 from jaxkde._data.frame import Frame
+from jaxkde._data.geometry import Geometry, Kind
 from jaxkde._data.sample import Sample
-from jaxkde._models.kernel_sum.kernels import mixed
-from jaxkde._models.kernel_sum.kernels.kernel import Kernel
-from jaxkde._models.kernel_sum.kernels.mixed import Kind
 from jaxkde._numerics.tensor import matmul
 from jaxkde._numerics.unit import Unit
 
@@ -33,8 +31,8 @@ def even_edges(counts: tuple[int, ...], dtype: np.dtype) -> Float[np.ndarray, "d
     return np.minimum(np.arange(padding.label_slots(cells.max()) + 1) / cells, 1).astype(dtype)
 
 
-def kernel_of(frame: Frame, edges: Float[Array, "d k+1"]) -> Kernel:
-    """Return the kernel on the frame itself, whose labels' cells have these `even_edges`."""
+def geometry_of(frame: Frame, edges: Float[Array, "d k+1"]) -> Geometry | None:
+    """Return the geometry of the frame itself, whose labels' cells have these `even_edges`."""
 
     def arrays() -> tuple[Array, ...]:
         width = jax.lax.stop_gradient(frame.width)
@@ -42,7 +40,7 @@ def kernel_of(frame: Frame, edges: Float[Array, "d k+1"]) -> Kernel:
         kinds = np.array(frame.kinds)[:, None]
         return jnp.asarray(kinds, width.dtype), cell, edges[..., None]
 
-    return mixed.of_kinds(frame.kinds, arrays)
+    return geometry.of_kinds(frame.kinds, arrays)
 
 
 @compiled
@@ -57,7 +55,7 @@ def cut_circles(frame: Frame, sample: Sample) -> tuple[Frame, Sample]:
         return jnp.concatenate([scatter(_BINS, own, [weights]) for own in bins])
 
     at, weights = jax.lax.stop_gradient(sample[:2])
-    counts = sample.row_mesh.sum(Partial(count), at, weights, ROW_COST)
+    counts = jax.lax.stop_gradient(sample).sum(Partial(count), at, ROW_COST)
     places = np.arange(_BINS)
     closeness = np.cos(2 * np.pi / _BINS * (places - places[:, None])) - 1
     smoother = np.exp(_NARROW * closeness) + 0.1 * np.exp(_WIDE * closeness)

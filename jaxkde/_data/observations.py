@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkde._backend.compiling import compiled
 from jaxkde._backend.devices import RowMesh
 from jaxkde._backend.tracing import is_traced
 from jaxkde._data import checks, faults, padding, reading
@@ -18,26 +17,12 @@ from jaxkde._data.frame import Frame, is_rounded, split, working_type
 from jaxkde._data.kinds import even_edges
 from jaxkde._data.layout import Layout
 from jaxkde._data.numbers import Numeric, numeric
-from jaxkde._data.rescaling import Diagnostics, rescale
-from jaxkde._data.sample import Sample, effective_size
+from jaxkde._data.rescaling import Diagnostics, Margin, rescale
+from jaxkde._data.sample import Sample
 from jaxkde._data.supports import kinds_of, label_counts
 from jaxkde._data.weights import from_log_weights, over_largest, read_weights
-from jaxkde._models.kernel_sum.selectors import widths
-from jaxkde._models.kernel_sum.selectors.bayes import Prior, default_alpha
 
 MAX_DIMENSION = 32
-
-
-@compiled
-def _prior(weights: Any, design_effect: Any, alpha: Any, beta: Any) -> tuple[jax.Array, Prior]:
-    size = effective_size(weights) / design_effect
-    prior = Prior(default_alpha(size) if alpha is None else alpha, beta[:, 0])
-    return prior.mean, prior
-
-
-@compiled
-def _of_width(sample: Sample, deviation: jax.Array, width: jax.Array) -> jax.Array:
-    return widths.of_width(sample.kernel, sample.at, deviation / width[:, None])
 
 
 @dataclass
@@ -125,24 +110,6 @@ class Observations:
             f"{what} must be a scalar or have shape ({dimension},){each_row}; got {values.shape}."
         )
 
-    def read_width(self, value: Any) -> jax.Array:
-        """Return the bandwidths `(d, n)` of kernels with this standard deviation in data units."""
-        for axis in np.flatnonzero(label_counts(self.layout.supports)).tolist():
-            raise ValueError(
-                f"A Width is a distance, and {checks.column(self.layout.names, axis)} is "
-                'categorical. Use bandwidth="scott", or unitless bandwidths.'
-            )
-        return _of_width(self.sample, self.read_bandwidth(value, "Width", False), self.width)
-
-    def read_prior(
-        self, alpha: Any, beta: Any, design_effect: Any = 1.0
-    ) -> tuple[jax.Array, Prior]:
-        """Return the prior's mean, and the prior."""
-        alpha = None if alpha is None else self.read_scalar(alpha, 1.5, "alpha")
-        return _prior(
-            self.sample.weights, design_effect, alpha, self.read_bandwidth(beta, "beta", False)
-        )
-
 
 def require_shape(values: Any, dimension: int) -> None:
     if not isinstance(values, dict):
@@ -188,7 +155,7 @@ def observe(
     counts: Any = None,
     fewest_rows: int = 1,
     varying: bool = False,
-    margin: Any = None,
+    margin: Margin | None = None,
     keep_open: bool = False,
     mesh: Any = None,
 ) -> Observations:

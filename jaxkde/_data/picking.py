@@ -30,16 +30,16 @@ def pick_rows(
     )
 
 
-def count_up(chosen: Bool[Array, " n"], row_mesh: RowMesh) -> Int[Array, " n"]:
+def count_up(sample: Sample, chosen: Bool[Array, " n"]) -> Int[Array, " n"]:
     """Return how many rows are chosen, up to and with each row."""
-    return row_mesh.running_sum(partial(running, jnp.add), chosen.astype(jnp.int32))
+    return sample.row_mesh.running_sum(partial(running, jnp.add), chosen.astype(jnp.int32))
 
 
-def first_true(chosen: Bool[Array, " n"], size: int, row_mesh: RowMesh) -> tuple[Array, Array]:
+def first_true(sample: Sample, chosen: Bool[Array, " n"], size: int) -> tuple[Array, Array]:
     """Return the first `size` chosen indices, padded with the first, and which of them are real."""
-    ranks, places = count_up(chosen, row_mesh), jnp.arange(size, dtype=jnp.int32)
+    ranks, places = count_up(sample, chosen), jnp.arange(size, dtype=jnp.int32)
     real = places < ranks[-1]
-    return row_mesh.search(ranks, jnp.where(real, places, 0)), real
+    return sample.row_mesh.search(ranks, jnp.where(real, places, 0)), real
 
 
 def strata(size: int, dtype: Any) -> Float[Array, " size"]:
@@ -48,16 +48,23 @@ def strata(size: int, dtype: Any) -> Float[Array, " size"]:
     return (index + low_discrepancy(index, 1, dtype)[0]) / size
 
 
-def spread_rows(weights: Float[Array, " n"], size: int, row_mesh: RowMesh) -> Int[Array, " size"]:
+def spread_rows(
+    weights: Float[Array, " n"], size: int, row_mesh: RowMesh = ONE_DEVICE
+) -> Int[Array, " size"]:
     """Return one row from each of `size` strata of equal weight."""
     return pick_rows(weights, strata(size, weights.dtype), row_mesh)
 
 
-def spread_among(chosen: Bool[Array, " n"], size: int, dtype: Any, row_mesh: RowMesh) -> Array:
+def stratified_rows(sample: Sample, size: int) -> Int[Array, " size"]:
+    """Return `spread_rows` of a sample, by its own weights."""
+    return spread_rows(sample.weights, size, sample.row_mesh)
+
+
+def spread_among(sample: Sample, chosen: Bool[Array, " n"], size: int) -> Array:
     """Return `spread_rows` for equal weights. Counting them is exact, and far quicker."""
-    ranks = count_up(chosen, row_mesh)
-    places = (strata(size, dtype) * ranks[-1]).astype(ranks.dtype)
-    return row_mesh.search(ranks, jnp.minimum(places, ranks[-1] - 1))
+    ranks = count_up(sample, chosen)
+    places = (strata(size, sample.weights.dtype) * ranks[-1]).astype(ranks.dtype)
+    return sample.row_mesh.search(ranks, jnp.minimum(places, ranks[-1] - 1))
 
 
 def steady_picks(
@@ -73,18 +80,18 @@ def steady_picks(
     return index, picked / picked.sum()
 
 
-def steady_rows(weights: Float[Array, " n"], size: int, row_mesh: RowMesh) -> tuple[Array, Array]:
+def steady_rows(sample: Sample, size: int) -> tuple[Array, Array]:
     """Return `steady_picks`, or all the rows if they are no more than `size`."""
-    if len(weights) <= size:
-        return jnp.arange(len(weights)), weights
-    return steady_picks(weights, size, row_mesh)
+    if len(sample.weights) <= size:
+        return jnp.arange(len(sample.weights)), sample.weights
+    return steady_picks(sample.weights, size, sample.row_mesh)
 
 
 def subsample(sample: Sample, size: int) -> tuple[Sample, Array]:
     """Return at most `size` rows that stand for the sample, and their indices."""
     if len(sample.weights) <= size:
         return sample, jnp.arange(len(sample.weights))
-    index = spread_rows(sample.weights, size, sample.row_mesh)
+    index = stratified_rows(sample, size)
     # Equal in value, since rows were picked by weight, but with the weights' gradient.
     weights = sample.weights[index] / jax.lax.stop_gradient(sample.weights[index])
     return sample.rows(index, weights / weights.sum()), index
@@ -94,7 +101,7 @@ def representatives(sample: Sample, size: int) -> tuple[Sample, Array]:
     """Return a `subsample` that has no row twice, and every row that counts if they all fit."""
     weights = jnp.where(significant(sample.weights), sample.weights, 0)
     if len(weights) <= size:
-        whole = Sample(sample.at, weights / weights.sum(), kernel=sample.kernel)
+        whole = Sample(sample.at, weights / weights.sum(), geometry=sample.geometry)
         return whole, jnp.arange(len(weights))
     fixed, places = jax.lax.stop_gradient(weights), jnp.arange(size)
     fit = (fixed > 0).sum() <= size

@@ -1,7 +1,7 @@
 """The compiled pass that takes data to the unit cube and counts what is wrong with them."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,19 +14,19 @@ from jaxkde._backend.blocks import ROW_COST
 from jaxkde._backend.compiling import compiled
 from jaxkde._backend.devices import RowMesh
 from jaxkde._data.frame import Frame, TwoFloat
-from jaxkde._data.kinds import kernel_of
+from jaxkde._data.kinds import geometry_of
 from jaxkde._data.picking import spread_among
-from jaxkde._data.sample import NEGLIGIBLE, Sample, effective_size, significant
+from jaxkde._data.sample import NEGLIGIBLE, Sample, significant
 from jaxkde._data.ties.ties import SORTED_ROWS
-from jaxkde._models.kernel_sum.selectors import bayes
-from jaxkde._models.kernel_sum.selectors.bayes import (
-    DEFAULT_BETA,
-    Prior,
-    default_alpha,
-    rows_as_targets,
-)
 from jaxkde._numerics.tensor import where
 from jaxkde._numerics.unit import Unit, safe_divide, select
+
+
+class Margin(Protocol):
+    """A pytree that says how far beyond the data an estimated bound lies."""
+
+    def beyond(self, pilot: Sample, extremes: Int[Array, "2 d"]) -> Float[Array, "2 d"]:
+        """Return the distances, in ranges, for rows on their own range and their `extremes`."""
 
 
 class Diagnostics(NamedTuple):
@@ -66,7 +66,7 @@ def _closed(given: Frame, low: TwoFloat, below: Array, high: TwoFloat, above: Ar
 
 
 def _estimate_open_sides(
-    x: TwoFloat, reference: TwoFloat, weights: Array, given: Frame, margin: Array
+    x: TwoFloat, reference: TwoFloat, weights: Array, given: Frame, margin: Margin
 ) -> Frame:
     counted = significant(weights)
     x = where(counted, x, reference)
@@ -82,7 +82,7 @@ def _estimate_open_sides(
     # A constant column is an error only if its own bounds are open.
     at = Frame(lowest, highest._replace(low=highest.low + (span == 0))).locate(x).at
     pilot = Sample(at, jnp.where(counted, weights, 0))
-    below, above = jnp.asarray(margin, span.dtype) * span * _margins(pilot, extremes)[..., None]
+    below, above = span * margin.beyond(pilot, extremes)[..., None]
     return _closed(given, lowest, below, highest, above)
 
 
@@ -94,7 +94,7 @@ def _yardstick(x: TwoFloat, weights: Array, given: Frame, row_mesh: RowMesh) -> 
     x, weights = jax.lax.stop_gradient((x.filled(), weights))
     present = significant(weights)
     if len(weights) > SORTED_ROWS:
-        index = spread_among(present, SORTED_ROWS, weights.dtype, row_mesh)
+        index = spread_among(Sample(Unit(*x), weights, row_mesh), present, SORTED_ROWS)
         x, present = jax.tree.map(lambda part: part[:, index], x), present[index]
     ordered = TwoFloat(*jax.lax.sort((jnp.where(present, x.high, jnp.inf), x.low), num_keys=2))
     ranks = (present.sum() - 1) * np.array([0, 1, 10, 30, 39, 40], np.int32) // 40
@@ -119,7 +119,7 @@ def rescale(
     weights: Array | None,
     rows: Any,
     frame: Frame,
-    margin: Array | None,
+    margin: Margin | None,
     open_sides: Array | None,
     row_mesh: RowMesh,
     edges: Float[Array, "d k+1"],
@@ -160,7 +160,9 @@ def rescale(
     # stray value becomes (1, 1), which is no point: so it can be counted without being found again.
     stand_in = typical.map(lambda side: jnp.where(weights > 0, 1, side))
     at = select(located.outside | located.missing, stand_in, located.at)
-    sample = row_mesh.split(Sample(at, weights, row_mesh))._replace(kernel=kernel_of(frame, edges))
+    sample = row_mesh.split(Sample(at, weights, row_mesh))._replace(
+        geometry=geometry_of(frame, edges)
+    )
 
     count = Partial(_count, reference, NEGLIGIBLE * most)
     items, fixed = jax.lax.stop_gradient(((x, sample.at), weights))
@@ -176,16 +178,3 @@ def rescale(
         inset=(jnp.minimum(*typical) * frame.width)[:, 0],
     )
     return frame, frame.width[:, 0], sample, jax.lax.stop_gradient(diagnostics)
-
-
-def _margins(pilot: Sample, extremes: Int[Array, "2 d"]) -> Float[Array, "2 d"]:
-    """Return the Bayes bandwidths of each axis' lowest and highest row, in a fit on their range.
-
-    An estimated bound lies so far beyond the range (Remark 4.3 of the paper).
-    """
-    dimension, rows = pilot.at.u.shape
-    alpha = default_alpha(effective_size(pilot.weights))
-    prior = Prior(alpha, jnp.full(dimension, DEFAULT_BETA, alpha.dtype))
-    targets = rows_as_targets(pilot, extremes.ravel())
-    means = bayes.means(targets, pilot, jnp.arange(rows), prior)
-    return jnp.diagonal(means.reshape(dimension, 2, dimension), axis1=0, axis2=2)

@@ -1,12 +1,13 @@
 """The weighted observations that every sum runs over."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxkde._backend.devices import ONE_DEVICE, RowMesh
-from jaxkde._models.kernel_sum.kernels.kernel import BETA, Kernel
+from jaxkde._data.geometry import Geometry
 from jaxkde._numerics.unit import Unit
 
 # Rows lighter than this fraction of the heaviest count in every sum, but steer no grid,
@@ -15,52 +16,31 @@ NEGLIGIBLE = 1e-10
 
 
 class Sample(NamedTuple):
-    """Observations `(d, n)` and weights `(n,)` that sum to 1. A zero weight is an absent row."""
+    """Observations `(d, n)` and weights `(n,)` that sum to 1. A zero weight is an absent row.
+
+    It carries the devices that its rows are split over, so work on the rows goes through it.
+    """
 
     at: Unit
     weights: Float[Array, " n"]
     row_mesh: RowMesh = ONE_DEVICE
-    kernel: Kernel = BETA
+    geometry: Geometry | None = None
 
-    def rows(self, index: Array, weights: Array, row_mesh: RowMesh = ONE_DEVICE) -> "Sample":
-        """Return the rows at this index, with new weights."""
-        return Sample(self.at.take((..., index)), weights, row_mesh, self.kernel)
+    def rows(self, index: Array, weights: Array) -> "Sample":
+        """Return a few rows at this index, with new weights, for work on one device."""
+        return Sample(self.at.take((..., index)), weights, ONE_DEVICE, self.geometry)
 
-    def with_bandwidth(self, bandwidth: Float[Array, "d #n"]) -> "Kernels":
-        return Kernels(self.at, self.weights, bandwidth, self.row_mesh, self.kernel)
+    def sum(self, function: Callable[..., PyTree], items: PyTree, *sizes: int) -> PyTree:
+        """Return `RowMesh.sum` of `function(items, weights)`, over each device's own rows."""
+        return self.row_mesh.sum(function, items, self.weights, *sizes)
 
+    def map_axes(self, function: Callable[..., PyTree], shared: PyTree, items: PyTree) -> PyTree:
+        """Return `RowMesh.map_axes` of items that go with these rows."""
+        return self.row_mesh.map_axes(function, shared, items)
 
-class Kernels(NamedTuple):
-    """A sample with bandwidths: `(d, 1)` if they are global, `(d, n)` if each row has its own."""
-
-    at: Unit
-    weights: Float[Array, " n"]
-    bandwidth: Float[Array, "d #n"]
-    row_mesh: RowMesh = ONE_DEVICE
-    kernel: Kernel = BETA
-
-    @property
-    def sample(self) -> Sample:
-        return Sample(self.at, self.weights, self.row_mesh, self.kernel)
-
-    @property
-    def adaptive(self) -> bool:
-        return self.bandwidth.shape[-1] > 1
-
-    @property
-    def by_axis(self) -> tuple[Kernel, Unit, Array]:
-        """Return the parts that have the axes in front, for a loop over the axes."""
-        return self.kernel, self.at, self.bandwidth
-
-    def axes(self, index: Int[Array, " k"] | int) -> "Kernels":
-        """Return the kernels of these axes, with the same weights."""
-        kernel, at, bandwidth = jax.tree.map(lambda x: x[index], self.by_axis)
-        return self._replace(at=at, bandwidth=bandwidth, kernel=kernel)
-
-    def rows(self, index: Int[Array, " m"]) -> "Kernels":
-        """Return the kernels of these rows, whose weights are not normalised again."""
-        bandwidth = self.bandwidth[:, index] if self.adaptive else self.bandwidth
-        return self.sample.rows(index, self.weights[index], self.row_mesh).with_bandwidth(bandwidth)
+    def gathered(self, few: PyTree) -> PyTree:
+        """Return a few of the rows' values, whole on every device."""
+        return self.row_mesh.replicate(few)
 
 
 def significant(weights: Float[Array, " n"]) -> Bool[Array, " n"]:

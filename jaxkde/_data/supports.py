@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxkde._models.kernel_sum.kernels.mixed import Kind
+from jaxkde._data.geometry import Kind
 
 Label = str | int | float | bool
 

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from jaxkde._data.checks import column
+from jaxkde._data.geometry import Kind
 from jaxkde._data.layout import Layout
 from jaxkde._data.supports import kinds_of
-from jaxkde._models.kernel_sum.kernels.mixed import Kind
 from jaxkde._models.state import State
 
 # An optimiser may have moved a fit's arrays a little. So a circle's ends may be off by this part of
@@ -40,7 +40,9 @@ def _stored_kinds(state: State) -> np.ndarray:
     """Return the kind of each axis, as the arrays have it."""
     estimate, frame, warp = state.model.estimate, state.frame, state.model.warp
     if warp is None:
-        return np.round(getattr(estimate and estimate.kernels.kernel, "kind", np.zeros(1)))[..., 0]
+        return np.round(
+            getattr(estimate and estimate.kernels.kernel.geometry, "kind", np.zeros(1))
+        )[..., 0]
     circles = False if frame.turn is None else frame.turn[..., 0] > _LEAST_TURN
     if (cells := warp.axes.cells) is None:
         return np.where(circles, Kind.CIRCLE, Kind.INTERVAL)

@@ -10,9 +10,9 @@ import numpy as np
 from jaxkde._backend.compiling import compiled, hot
 from jaxkde._backend.devices import ONE_DEVICE
 from jaxkde._data.checks import KDEWarning
-from jaxkde._data.sample import Kernels
 from jaxkde._models.kernel_sum.binned import table
 from jaxkde._models.kernel_sum.estimate import Estimate, centroids_of
+from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._models.kernel_sum.normalising import normalise
 from jaxkde._models.mixture.model import Mixture
 from jaxkde._models.state import State
@@ -32,7 +32,7 @@ def _refuse(reason: str) -> ValueError:
 def _with_table(estimate: Estimate) -> Estimate:
     if len(estimate.kernels.bandwidth) > table.MAX_DIMENSION:
         raise _refuse(f"a table has at most {table.MAX_DIMENSION} axes")
-    if not table.holds(estimate.kernels):
+    if not table.holds(estimate.kernels.sample):
         raise _refuse("no table holds whole numbers or labels")
     if estimate.table is None:
         # Its warning of a table that fails becomes the error below.

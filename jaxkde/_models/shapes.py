@@ -18,6 +18,7 @@ from jaxkde._data.sample import Sample
 from jaxkde._models.interface.fitted import KeptRows
 from jaxkde._models.kernel_sum.binned import table
 from jaxkde._models.kernel_sum.estimate import Estimate
+from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._models.maps.fitting import Rows
 from jaxkde._models.state import State
 
@@ -36,7 +37,7 @@ def _map_rows(function: Callable[[Array, bool], Array], state: State) -> State:
 
     def of_estimate(estimate: Estimate) -> Estimate:
         sample, bandwidth = estimate.kernels.sample, estimate.kernels.bandwidth
-        kernels = of_sample(sample).with_bandwidth(shared_or_each(bandwidth))
+        kernels = Kernels.of(of_sample(sample), shared_or_each(bandwidth))
         return estimate._replace(kernels=kernels, multiplicity=each(estimate.multiplicity))
 
     def of_kept(kept: KeptRows) -> KeptRows:
@@ -73,7 +74,7 @@ def kept(state: State) -> State:
     state = _on_mesh(_with_length(state, padding.stored_length(rows, traced=True)))
 
     def with_table(estimate: Estimate) -> Estimate:
-        tabled = state.description.method == "fast" and table.holds(estimate.kernels)
+        tabled = state.description.method == "fast" and table.holds(estimate.kernels.sample)
         if not tabled or estimate.resolved is not None:
             return estimate
         put = partial(state.model.row_mesh.beside, state.valid)

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 from jaxkde._backend.compiling import compiled
 from jaxkde._data import checks
 from jaxkde._data.frame import TwoFloat
+from jaxkde._data.geometry import Kind
 from jaxkde._models.interface.model import Density
-from jaxkde._models.kernel_sum.kernels.mixed import Kind
 from jaxkde._numerics import quadrature
 from jaxkde._numerics.tensor import along_axes
 from jaxkde._numerics.unit import Unit, select

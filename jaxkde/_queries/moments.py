@@ -6,8 +6,8 @@ A model gives the moments of its intervals. The rest are means over quasi-random
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxkde._data.geometry import Kind
 from jaxkde._models.interface.model import Density
-from jaxkde._models.kernel_sum.kernels.mixed import Kind
 from jaxkde._numerics.tensor import inner, matmul
 from jaxkde._numerics.unit import Unit, difference, select
 from jaxkde._queries.draws import weighted_nodes

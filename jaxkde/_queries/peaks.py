@@ -17,8 +17,8 @@ from jaxkde._backend import loops
 from jaxkde._backend.compiling import compiled, in_steps
 from jaxkde._backend.devices import ONE_DEVICE
 from jaxkde._backend.loops import fold_axes, map_axes
+from jaxkde._data.geometry import Kind
 from jaxkde._models.interface.model import Density
-from jaxkde._models.kernel_sum.kernels.mixed import Kind
 from jaxkde._numerics import triangular
 from jaxkde._numerics.sequence import GOLDEN
 from jaxkde._numerics.tensor import matmul

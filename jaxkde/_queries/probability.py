@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._data.frame import Frame, Located, TwoFloat
+from jaxkde._data.geometry import Kind
 from jaxkde._models.interface.model import Density
-from jaxkde._models.kernel_sum.kernels.mixed import Kind
 from jaxkde._numerics.tensor import where
 from jaxkde._numerics.unit import Unit, difference, select
 from jaxkde._queries.effort import pointwise

@@ -9,6 +9,7 @@ import jaxkde
 from benchmarks import shapes
 from jaxkde._data.observations import observe
 from jaxkde._models.kernel_sum.binned import cells, grid, table, tiles
+from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._models.kernel_sum.selectors import bayes
 from jaxkde._numerics.unit import Unit
 from tests import formulas
@@ -17,7 +18,7 @@ from tests import formulas
 def test_each_occupied_cell_gets_one_number(rng):
     data, _ = shapes.clusters(rng, 2000)
     sample = observe(data, (0, 1), None).sample
-    pilot = sample.with_bandwidth(np.full((2, 1), 1e-4, "f"))
+    pilot = Kernels.of(sample, np.full((2, 1), 1e-4, "f"))
     lines, _ = grid.lay_grids(grid.histogram(pilot), 191)
     located, count = cells.locate(sample, lines)
     numbered = cells.number(located, located.most)
@@ -37,7 +38,7 @@ def test_the_tiles_add_up_to_the_whole_sum(precision, rng, circle):
     supports = [jaxkde.Periodic(0, 1) if circle else (0, 1), (0, 1)]
     sample, nodes = observe(data, supports, weights).sample, np.linspace(0, 1, 300, dtype=precision)
     padded = np.pad(h.T, [(0, 0), (0, len(sample.weights) - len(h))], "edge").astype(precision)
-    found = jax.jit(tiles.grid_density)([Unit(nodes, 1 - nodes)] * 2, sample.with_bandwidth(padded))
+    found = jax.jit(tiles.grid_density)([Unit(nodes, 1 - nodes)] * 2, Kernels.of(sample, padded))
     t, data = nodes[:, None].astype(float), data.astype(float)
     first, second = (np.exp(formulas.log_kernel(t, data[:, k], h[:, k])) for k in range(2))
     if circle:

@@ -9,13 +9,17 @@ import numpy as np
 import pytest
 
 from jaxkde import Categories, KDEWarning
-from jaxkde._backend.devices import ONE_DEVICE
+from jaxkde._api.selectors import read_prior
 from jaxkde._data.observations import observe
 from jaxkde._data.picking import spread_among, strata
+from jaxkde._data.sample import Sample
 from jaxkde._data.ties import ties, untying
 from jaxkde._models.kernel_sum import normalising
+from jaxkde._models.kernel_sum.kernels.mixed import kernel_for
+from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._models.kernel_sum.selectors import bayes_binned
 from jaxkde._models.kernel_sum.selectors.search import Choice
+from jaxkde._models.kernel_sum.selectors.widths import rounding_floor
 from jaxkde._models.transformed import residual
 
 ROWS = 20_000
@@ -53,7 +57,7 @@ def test_rounded_values_are_spread_and_a_point_mass_is_set_aside(rng):
 
 def test_a_finer_grid_starts_without_the_last_one_s_rows(rng, monkeypatch):
     observed = observe(rng.beta(2, 4, ROWS), (0, 1), None)
-    mean, prior = observed.read_prior(None, 0.25)
+    mean, prior = read_prior(observed, None, 0.25)
     earlier, alive = [], []
 
     def adapt(merged, prior, bin_indices):
@@ -65,19 +69,19 @@ def test_a_finer_grid_starts_without_the_last_one_s_rows(rng, monkeypatch):
     monkeypatch.setattr(bayes_binned, "adapt", adapt)
     monkeypatch.setattr(normalising, "_error", lambda *_: 1.0)
     with pytest.warns(KDEWarning, match="distance of about 1 "):
-        result = normalising.normalise(observed.sample.with_bandwidth(mean), "fast", prior)
+        result = normalising.normalise(Kernels.of(observed.sample, mean), "fast", prior)
     assert alive == [[], [False, False]] and result.table is not None
 
 
 def test_one_of_the_chosen_rows_is_picked_from_each_stratum(rng):
-    chosen = rng.random(ROWS) < 0.4
-    found = jax.jit(lambda x: spread_among(x, 512, np.float32, ONE_DEVICE))(chosen)
+    chosen, sample = rng.random(ROWS) < 0.4, Sample(None, np.ones(ROWS, np.float32))
+    found = jax.jit(lambda x: spread_among(sample, x, 512))(chosen)
     ranks = (np.asarray(strata(512, np.float32)) * np.float32(chosen.sum())).astype(int)
     np.testing.assert_array_equal(found, np.flatnonzero(chosen)[ranks])
 
 
 def test_a_search_on_some_of_the_rows_narrows_a_label_by_its_leak():
-    kernel = observe([0, 1, 2], Categories(range(3)), None).sample.kernel
+    kernel = kernel_for(observe([0, 1, 2], Categories(range(3)), None).sample.geometry)
     choice = Choice(jnp.full((1, 1), 0.1), None, True, False, False)
     found = residual.conclude(choice, kernel, 0.25).bandwidth
     np.testing.assert_allclose(np.exp(-1 / found), np.exp(-10) * 0.25**0.4, rtol=1e-4)
@@ -91,7 +95,7 @@ def test_the_rounding_floor_is_summed_in_blocks(rng):
         return jax.ShapeDtypeStruct((*x.shape[:-1], rows), x.dtype)
 
     at, weights = jax.tree.map(lengthened, sample[:2])
-    lowered = jax.jit(ties.rounding_floor).lower(
+    lowered = jax.jit(rounding_floor).lower(
         sample._replace(at=at, weights=weights), np.ones(1, "f"), 1e6
     )
     assert not re.search(rf"{rows}\]\S* (divide|multiply)\(", lowered.compile().as_text())

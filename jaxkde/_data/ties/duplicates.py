@@ -74,9 +74,9 @@ def _slab(sample: Sample, profile: Profile, axis: Int[Array, ""], size: int) -> 
     low, middle, high = (profile.middle.take((axis, k)) for k in range(3))
     reach = difference(high, low) * (2.5 * size / present.sum())
     inside = present & (jnp.abs(difference(values, middle)) <= reach)
-    index, real = first_true(inside, size, sample.row_mesh)
+    index, real = first_true(sample, inside, size)
     rows = sample.at.take((..., index)), jnp.where(real, sample.weights[index], 0)
-    return sample.row_mesh.replicate(rows), 2 * reach >= _FEWEST_LEVELS * profile.cell[axis]
+    return sample.gathered(rows), 2 * reach >= _FEWEST_LEVELS * profile.cell[axis]
 
 
 def _beyond_rounding(

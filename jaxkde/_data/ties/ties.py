@@ -1,14 +1,12 @@
 """What sorting finds among the rows: equal values, duplicates and point masses."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
-from jaxkde._backend.blocks import ROW_COST, shortcut_if
+from jaxkde._backend.blocks import shortcut_if
 from jaxkde._backend.compiling import compiled
 from jaxkde._data.picking import spread_among
 from jaxkde._data.sample import Sample, effective_size, significant
@@ -17,7 +15,6 @@ from jaxkde._data.ties.duplicates import Duplicates, Rows
 from jaxkde._data.ties.keys import key
 from jaxkde._data.ties.profile import Profile, profile
 from jaxkde._data.ties.runs import MOST_SHARED, coarsely_rounded
-from jaxkde._models.kernel_sum.kernels.kernel import Kernel
 from jaxkde._numerics.unit import Unit, select
 
 # Sorting is slow, so larger samples are judged by this many of their rows.
@@ -26,8 +23,6 @@ SORTED_ROWS = 8192
 FURTHEST_MOVE = 0.01
 # If the sorted rows of a large sample have fewer equal values, those are not worth spreading.
 _NEGLIGIBLE_TIES = 0.02
-# A kernel of half a cell leaves a comb of about 2%, which is under the noise of so many rows.
-_ROWS_THAT_HIDE_A_COMB = 10_000
 
 
 class Ties(NamedTuple):
@@ -112,9 +107,9 @@ def sort_rows(sample: Sample, width: Float[Array, " d"]) -> tuple[Ties, Rows]:
     # The sorted rows could miss one on a bound, or one of negligible weight.
     stray = jnp.where(present, at.on_bound, weights > 0).any()
     if not whole:
-        index = spread_among(present, SORTED_ROWS, weights.dtype, sample.row_mesh)
+        index = spread_among(sample, present, SORTED_ROWS)
         at, weights, present = at.take((..., index)), weights[index], index != jnp.roll(index, 1)
-    at, weights = sample.row_mesh.replicate((at, jnp.where(present, weights, 0)))
+    at, weights = sample.gathered((at, jnp.where(present, weights, 0)))
     values = jax.vmap(profile, (0, None))(at, weights)
     tied = values.distinct < (1 if whole else 1 - _NEGLIGIBLE_TIES) * values.rows
     inside = ~stray & (values.point_mass < 0).all()
@@ -152,22 +147,3 @@ def move_off_bounds(at: Unit, distance: Array) -> Unit:
     """Return the points, with those on a bound moved this far inside."""
     inside = Unit(distance, 1 - distance).mirror_where(at.v <= 0)
     return select(at.on_bound, inside, at)
-
-
-def _summed_floors(kernel: Kernel, cell: Array, size: Array, at: Unit, weights: Array) -> Array:
-    comb = 0.3 * cell**2 / (kernel.variance(at) + jnp.where(cell > 0, cell, 1))
-    comb *= jnp.maximum(jnp.log(size) / math.log(_ROWS_THAT_HIDE_A_COMB), 1)
-    own = kernel.narrowest(at, jnp.full_like(cell, size))
-    return (weights * (comb + own)).sum(axis=-1)
-
-
-def rounding_floor(sample: Sample, cell: Float[Array, " d"], size: Array) -> Float[Array, " d"]:
-    """Return the least bandwidth that hides the comb of rounded values.
-
-    The comb falls exponentially with the bandwidth and the noise as a power of the size, so for
-    many rows the floor grows with the log of their number.
-    The kernel's own least bandwidth for this effective sample `size` is added.
-    """
-    # As one sum over all the rows, a CPU would store each step of the formula for each of them.
-    floors = Partial(_summed_floors, sample.kernel, cell[:, None], size)
-    return sample.row_mesh.sum(floors, sample.at, sample.weights, ROW_COST)

@@ -5,7 +5,7 @@ spread over the intervals that they stand for; duplicates are left out together;
 kept out of the selection. None of this changes the data that the paper's estimate sums.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxkde._backend.accumulate import quotient
 from jaxkde._backend.blocks import shortcut_if
 from jaxkde._backend.compiling import compiled
+from jaxkde._data import geometry
+from jaxkde._data.geometry import Geometry
 from jaxkde._data.picking import count_up
 from jaxkde._data.sample import Sample, significant
 from jaxkde._data.ties.keys import key
@@ -33,7 +35,7 @@ def ranks(sample: Sample) -> Int[Array, " n"]:
     at, weights, *_ = jax.lax.stop_gradient(sample)
     present = significant(weights)
     if len(weights) > SORTED_ROWS:
-        return count_up(present, sample.row_mesh)
+        return count_up(sample, present)
     values = jnp.where(at.u <= at.v, at.u, -at.v)
     # Rows that agree on the last two axes are told apart by one key for all the others.
     others = [key(at.take(slice(-2))).sum(axis=0)] if len(values) > 2 else []
@@ -74,8 +76,8 @@ def spread(sample: Sample, ties: Ties, parts: Array, closed: Any = (True, True))
     runs = ties.profile.runs
     moves = runs.heaps | ~ties.duplicates.axes[:, None]
     sides = runs.sides * jnp.where(moves, ties.stretch[:, None], 0)[:, None]
-    at = sample.row_mesh.map_axes(_across_interval, (runs.keys, sides), (sample.at, parts))
-    return folded(sample.kernel.wrap(at), *closed)
+    at = sample.map_axes(_across_interval, (runs.keys, sides), (sample.at, parts))
+    return folded(geometry.wrap(sample.geometry, at), *closed)
 
 
 def untied(sample: Sample, ties: Ties, set_aside: Bool[Array, "d n"] | None = None) -> Sample:
@@ -105,11 +107,11 @@ def _untie(sample: Sample, ties: Ties, set_aside: Array | None) -> Sample:
 
 @compiled
 def _across_cells(sample: Sample) -> Sample:
-    places = count_up(significant(sample.weights), sample.row_mesh)
+    places = count_up(sample, significant(sample.weights))
     parts = low_discrepancy(places, len(sample.at.u), sample.weights.dtype)
-    return sample._replace(at=sample.kernel.spread(sample.at, parts))
+    return sample._replace(at=geometry.spread(cast(Geometry, sample.geometry), sample.at, parts))
 
 
 def across_cells(sample: Sample) -> Sample:
     """Return the sample with whole numbers and labels spread evenly over their cells."""
-    return sample if sample.kernel.continuous else _across_cells(sample)
+    return sample if geometry.is_continuous(sample.geometry) else _across_cells(sample)

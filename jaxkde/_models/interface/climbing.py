@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from jaxkde._backend import loops
 from jaxkde._backend.promotion import is_double
+from jaxkde._data.geometry import Kind
 from jaxkde._models.interface.model import Density, Summit, even_draws
-from jaxkde._models.kernel_sum.kernels.mixed import Kind
 from jaxkde._numerics import derivatives, descent
 from jaxkde._numerics.unit import Unit, select
 

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._data.frame import Frame
+from jaxkde._data.geometry import Kind
 from jaxkde._data.picking import strata
 from jaxkde._models.kernel_sum.boxes import Probability
-from jaxkde._models.kernel_sum.kernels.mixed import Kind
 from jaxkde._numerics.sequence import low_discrepancy
 from jaxkde._numerics.unit import Unit, grid_points
 

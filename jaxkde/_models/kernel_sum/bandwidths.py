@@ -10,6 +10,7 @@ from functools import partial
 from jaxtyping import Array
 
 from jaxkde._backend.staging import bounded
+from jaxkde._data.geometry import Kind
 from jaxkde._data.sample import Sample
 from jaxkde._data.supports import kinds_of
 from jaxkde._data.ties import point_masses
@@ -18,7 +19,7 @@ from jaxkde._data.ties.ties import Ties
 from jaxkde._models.interface.fitted import Description, Settings
 from jaxkde._models.kernel_sum.binned import table
 from jaxkde._models.kernel_sum.estimate import Estimate
-from jaxkde._models.kernel_sum.kernels.mixed import Kind
+from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._models.kernel_sum.normalising import EXACT_ROWS, normalise
 from jaxkde._models.kernel_sum.selectors import (
     bayes,
@@ -72,7 +73,7 @@ def _adapt(
     sample = place(pilot)
     rows = len(sample.weights)
     if method == "fast" and bayes_binned.suits(sample):
-        result = normalise(sample.with_bandwidth(pilot), method, prior)
+        result = normalise(Kernels.of(sample, pilot), method, prior)
         if result.table is not None or rows > EXACT_ROWS:
             values = narrowed(result.kernels.bandwidth)
             return result._replace(kernels=result.kernels._replace(bandwidth=values))
@@ -81,7 +82,7 @@ def _adapt(
     many = not table.holds(sample) and (not tuned or rows > _EXACT_TUNED_ROWS)
     values = narrowed(bayes.bandwidths(sample, prior, method == "fast" and many, tuned))
     # Placed anew, as they would be if these bandwidths were given.
-    return normalise((place(values) if tuned else sample).with_bandwidth(values), method, None)
+    return normalise(Kernels.of(place(values) if tuned else sample, values), method, None)
 
 
 def smooth(
@@ -94,4 +95,4 @@ def smooth(
             return adapted
         values = adapted.kernels.bandwidth
     values = settings.adjusted(values)
-    return normalise(place(values).with_bandwidth(values), asked.method, None)
+    return normalise(Kernels.of(place(values), values), asked.method, None)

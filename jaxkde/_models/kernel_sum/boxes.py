@@ -9,11 +9,11 @@ from jaxtyping import Array, Float
 
 from jaxkde._backend.devices import ONE_DEVICE, RowMesh
 from jaxkde._backend.loops import fold_axes
-from jaxkde._data.sample import Kernels
 from jaxkde._models.kernel_sum.binned import table, table_cdf
 from jaxkde._models.kernel_sum.binned.table import Table
 from jaxkde._models.kernel_sum.exact import sums
 from jaxkde._models.kernel_sum.kernels.kernel import Kernel
+from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._numerics.tensor import matmul
 from jaxkde._numerics.unit import Unit
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 from jaxtyping import Array, Float, PyTree
 
 from jaxkde._backend.blocks import shortcut_if
-from jaxkde._data.sample import Kernels
 from jaxkde._models.kernel_sum.binned import cells, centroids, grid
 from jaxkde._models.kernel_sum.binned.table import Table
 from jaxkde._models.kernel_sum.exact import sums
+from jaxkde._models.kernel_sum.kernels.rows import Kernels
 
 
 class Estimate(NamedTuple):

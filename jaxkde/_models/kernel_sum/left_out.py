@@ -11,10 +11,10 @@ from jaxtyping import Array, Float
 from jaxkde._backend.blocks import ROW_COST
 from jaxkde._backend.loops import fold_axes
 from jaxkde._backend.selecting import redo_where
-from jaxkde._data.sample import Kernels
 from jaxkde._models.kernel_sum.binned import table
 from jaxkde._models.kernel_sum.estimate import Estimate
 from jaxkde._models.kernel_sum.exact import sums
+from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._numerics.tensor import log_or_minus_inf
 
 # Taking a row's own kernel off the table magnifies the table's error. Up to this part of the sum,

@@ -15,9 +15,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxkde._backend.compiling import hot
 from jaxkde._backend.devices import RowMesh
+from jaxkde._data import geometry
 from jaxkde._data.frame import Frame
 from jaxkde._data.picking import pick_rows, steady_picks
-from jaxkde._data.sample import Kernels
 from jaxkde._data.supports import kinds_of
 from jaxkde._models.interface.climbing import BoxClimber
 from jaxkde._models.interface.fitted import Description, Fitted, KeptRows, Settings
@@ -27,7 +27,8 @@ from jaxkde._models.kernel_sum.binned import table, table_cdf
 from jaxkde._models.kernel_sum.boxes import Probability
 from jaxkde._models.kernel_sum.estimate import Estimate
 from jaxkde._models.kernel_sum.exact import sums
-from jaxkde._models.kernel_sum.kernels import mixed
+from jaxkde._models.kernel_sum.kernels.mixed import kernel_for
+from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._models.kernel_sum.normalising import normalise
 from jaxkde._models.maps.transport import Index
 from jaxkde._numerics import roots
@@ -208,9 +209,8 @@ class KernelSum(NamedTuple):
 
 def _of_own_kinds(kernels: Kernels, result: Description) -> Kernels:
     """Return the kernels without the code for any kind of axis that is no longer among them."""
-    return kernels._replace(
-        kernel=mixed.for_kinds(kernels.kernel, kinds_of(result.layout.supports))
-    )
+    own = geometry.for_kinds(kernels.kernel.geometry, kinds_of(result.layout.supports))
+    return kernels._replace(kernel=kernel_for(own))
 
 
 @hot

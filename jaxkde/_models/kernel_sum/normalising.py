@@ -14,13 +14,14 @@ from jaxkde._backend.blocks import shortcut_if
 from jaxkde._backend.compiling import in_steps
 from jaxkde._backend.tracing import concrete
 from jaxkde._data.checks import warn
-from jaxkde._data.sample import Kernels, Sample
+from jaxkde._data.sample import Sample
 from jaxkde._models.kernel_sum import estimate
 from jaxkde._models.kernel_sum.binned import cells, centroids, grid, table
 from jaxkde._models.kernel_sum.binned.cells import Cells
 from jaxkde._models.kernel_sum.binned.grid import Grid, Histogram
 from jaxkde._models.kernel_sum.estimate import Estimate
 from jaxkde._models.kernel_sum.exact import sums
+from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._models.kernel_sum.selectors import bayes_binned
 from jaxkde._models.kernel_sum.selectors.bayes import Prior
 from jaxkde._models.kernel_sum.selectors.bayes_binned import Probes
@@ -107,7 +108,7 @@ def _fast(pilot: Kernels, prior: Prior | None) -> Estimate:
 @partial(in_steps, static="method")
 def normalise(kernels: Kernels, method: str, prior: Prior | None) -> Estimate:
     """Return the normalised estimate. With a `prior`, the fast engine adapts its bandwidths."""
-    binned = method == "fast" and table.holds(kernels)
+    binned = method == "fast" and table.holds(kernels.sample)
     result = _fast(kernels, prior) if binned else estimate.summed(kernels)
     if concrete(result.log_normalizer) == -math.inf:
         raise ValueError(

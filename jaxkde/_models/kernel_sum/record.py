@@ -1,12 +1,13 @@
 """A kernel sum's part of the saved record."""
 
-from jaxkde._data.sample import Kernels
+from jaxkde._data import geometry
+from jaxkde._data.geometry import Kind
 from jaxkde._files.names import Header, name, named_unit
 from jaxkde._models.kernel_sum.binned.grid import AxisGrid, LogitScale
 from jaxkde._models.kernel_sum.binned.table import Table
 from jaxkde._models.kernel_sum.estimate import Estimate
-from jaxkde._models.kernel_sum.kernels import mixed
-from jaxkde._models.kernel_sum.kernels.mixed import Kind
+from jaxkde._models.kernel_sum.kernels.mixed import kernel_for
+from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._models.kernel_sum.model import KernelSum
 
 
@@ -16,7 +17,7 @@ def header_of(model: KernelSum) -> Header:
     entries = {"table": table is not None, "table_flag": resolved is not None}
     if multiplicity is not None:
         entries["centroids"] = True
-    kinds = getattr(kernels.kernel, "present", ())
+    kinds = kernels.kernel.geometry and kernels.kernel.geometry.present
     return {**entries, "kernel_kinds": kinds} if kinds else entries
 
 
@@ -36,9 +37,11 @@ def named(header: Header) -> KernelSum:
             at=named_unit("data"),
             weights=name("weights"),
             bandwidth=name("bandwidth"),
-            kernel=mixed.of_kinds(
-                tuple(map(Kind, header.get("kernel_kinds", ()))),
-                lambda: ("kernel_kind", "kernel_cell", "kernel_edges"),
+            kernel=kernel_for(
+                geometry.of_kinds(
+                    tuple(map(Kind, header.get("kernel_kinds", ()))),
+                    lambda: ("kernel_kind", "kernel_cell", "kernel_edges"),
+                )
             ),
         ),
         log_normalizer=name("log_normalizer"),

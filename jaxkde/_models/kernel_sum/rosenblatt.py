@@ -11,11 +11,11 @@ from jaxtyping import Array, Float
 
 from jaxkde._backend import loops
 from jaxkde._backend.devices import ONE_DEVICE
-from jaxkde._data.sample import Kernels
 from jaxkde._models.kernel_sum.binned import table_cdf
 from jaxkde._models.kernel_sum.binned.table import Table
 from jaxkde._models.kernel_sum.estimate import Estimate
 from jaxkde._models.kernel_sum.exact import sums
+from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._numerics import normal, roots
 from jaxkde._numerics.tensor import inner, log_or_minus_inf, log_weighted_sum, matmul, relative_to
 from jaxkde._numerics.unit import Unit, from_logit, logit_limit, safe_divide, stack

@@ -62,7 +62,7 @@ def label_probabilities(sample: Sample, edges: Float[Array, "d k+1"]) -> Float[A
         return scatter(len(edges) - 1, cells.index(edges, u), [weights])[0]
 
     def of_axis(edges: Array, u: Array) -> Array:
-        return sample.row_mesh.sum(Partial(count, edges), u, sample.weights, ROW_COST, len(edges))
+        return sample.sum(Partial(count, edges), u, ROW_COST, len(edges))
 
     probabilities = map_axes(of_axis, edges, sample.at.u) + _SPARE_ROWS / effective_size(
         sample.weights

@@ -9,13 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxkde._backend.compiling import compiled
+from jaxkde._data import geometry
+from jaxkde._data.geometry import Geometry, Kind
 from jaxkde._data.picking import steady_rows
 from jaxkde._data.sample import Sample, effective_size, significant
 from jaxkde._data.ties import ties as tie_rules
 from jaxkde._data.ties.ties import SORTED_ROWS, Recorded, Ties
-from jaxkde._models.kernel_sum.kernels import mixed
-from jaxkde._models.kernel_sum.kernels.kernel import BETA
-from jaxkde._models.kernel_sum.kernels.mixed import Kind, Mixed
 from jaxkde._models.maps import evidence, link, margin, spreading
 from jaxkde._models.maps.axes import Axes
 from jaxkde._models.maps.cells import Cells, label_probabilities
@@ -82,14 +81,16 @@ def _place(
 
 @compiled
 def _link(sample: Sample, ties: Ties, spread: Spread | None, open_sides: Array) -> _Linked:
-    at, weights, row_mesh, _ = sample
+    at, weights, *_ = sample
     at = at if spread is None else spread.at
     design_effect, smooth = ties.with_stated(ties.design_effect(weights), weights), weights[None]
     in_masses = None if spread is None else spread.in_masses
     if in_masses is not None:
         smooth = jnp.where(in_masses.anywhere, 0, weights)
     size = jax.vmap(effective_size)(smooth) / design_effect
-    index, picked = jax.vmap(partial(steady_rows, size=SORTED_ROWS, row_mesh=row_mesh))(smooth)
+    index, picked = jax.vmap(lambda own: steady_rows(sample._replace(weights=own), SORTED_ROWS))(
+        smooth
+    )
     rows = at.map(lambda x: jnp.take_along_axis(x, index, axis=-1, mode="promise_in_bounds"))
     links = jax.vmap(link.fit)(rows, jnp.broadcast_to(picked, rows.u.shape), open_sides)
     mass_cells = spreading.no_mass_cells(size)
@@ -98,9 +99,9 @@ def _link(sample: Sample, ties: Ties, spread: Spread | None, open_sides: Array) 
             links, at, in_masses.which, weights
         )
 
-    linked = row_mesh.map_axes(_place, (links, mass_cells, size), (at, in_masses))
+    linked = sample.map_axes(_place, (links, mass_cells, size), (at, in_masses))
     nodes = Unit(*(jnp.asarray(x, weights.dtype) for x in margin.NODES))
-    counts = margin.count(linked, smooth, row_mesh)
+    counts = margin.count(sample._replace(at=linked), smooth)
     scores = jax.vmap(Link.scores, (0, None))(links, nodes)
     return _Linked(
         links, linked, mass_cells, counts, scores, size, _extremes(sample), design_effect
@@ -109,21 +110,21 @@ def _link(sample: Sample, ties: Ties, spread: Spread | None, open_sides: Array) 
 
 @compiled
 def _of_other_kinds(sample: Sample, links: Link) -> tuple[evidence.Ends, Cells | None]:
-    kernel, dtype = cast(Mixed, sample.kernel), sample.weights.dtype
-    kind, edges = kernel.kind[:, 0], kernel.edges[..., 0]
+    own, dtype = cast(Geometry, sample.geometry), sample.weights.dtype
+    kind, edges = own.kind[:, 0], own.edges[..., 0]
     nodes = Unit(*(jnp.asarray(x, dtype) for x in margin.NODES))
     places = jax.vmap(Link.inverse, (0, None))(links, nodes)
     _, derivatives = jax.vmap(Link.forward)(links, places.take((..., np.array([0, -1]))))
     near = places.map(lambda x: jnp.exp(-jnp.abs(x) / _BLENDED))
-    blend = jnp.where(kernel.kind == Kind.CIRCLE, (near.u - near.v) / 2, 0)
+    blend = jnp.where(own.kind == Kind.CIRCLE, (near.u - near.v) / 2, 0)
     ends = evidence.Ends(
-        (kernel.kind > Kind.INTERVAL) & (links.open == 0),
+        (own.kind > Kind.INTERVAL) & (links.open == 0),
         derivatives[:, 1] - derivatives[:, 0],
         blend,
     )
-    if kernel.continuous:
+    if geometry.is_continuous(own):
         return ends, None
-    width = jnp.where(kind == Kind.INTEGER, kernel.cell[:, 0], 0)
+    width = jnp.where(kind == Kind.INTEGER, own.cell[:, 0], 0)
     categorical = (kind == Kind.CATEGORICAL).astype(dtype)
     return ends, Cells(width, categorical, edges, label_probabilities(sample, edges))
 
@@ -143,17 +144,13 @@ def _rows(
 ) -> Rows:
     placed, at = linked.at, sample.at
     if on_margins:
-        placed = sample.row_mesh.map_axes(lambda own, x: off_bounds(own.on_margin(x)), axes, placed)
+        placed = sample.map_axes(lambda own, x: off_bounds(own.on_margin(x)), axes, placed)
     if spread is not None and spread.in_masses is not None:
         # Rows that share a point mass are no duplicates of one another.
         at = select(spread.in_masses.anywhere, placed, at)
     recorded = Recorded.of(at, ties, linked.design_effect)
-    kernel = (
-        mixed.on_cube(sample.kernel, axes.cells and axes.cells.probabilities)
-        if on_margins
-        else BETA
-    )
-    return Rows.of(sample._replace(at=placed, kernel=kernel), recorded)
+    own = geometry.on_cube(sample.geometry, axes.cells and axes.cells.probabilities)
+    return Rows.of(sample._replace(at=placed, geometry=own if on_margins else None), recorded)
 
 
 def margins(
@@ -166,9 +163,7 @@ def margins(
 ) -> tuple[Axes, Rows]:
     """Return each axis' link and margin, and the rows after their links, or else `on_margins`."""
     linked = _link(sample, ties, spread, open_sides)
-    ends, cells = (
-        _of_other_kinds(sample, linked.link) if isinstance(sample.kernel, Mixed) else (None, None)
-    )
+    ends, cells = _of_other_kinds(sample, linked.link) if sample.geometry else (None, None)
     fitted = evidence.fit(
         linked.counts, linked.scores, linked.size, linked.mass_cells, ends, adjust
     )

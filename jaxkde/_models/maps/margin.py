@@ -15,8 +15,8 @@ from jaxtyping import Array, Float
 
 from jaxkde._backend.accumulate import running, scatter, take
 from jaxkde._backend.blocks import ROW_COST
-from jaxkde._backend.devices import RowMesh
 from jaxkde._backend.loops import map_axes
+from jaxkde._data.sample import Sample
 from jaxkde._numerics import roots
 from jaxkde._numerics.unit import Unit, difference, from_logit, logit_limit, safe_divide, soft_log
 
@@ -150,8 +150,8 @@ class Margin(NamedTuple):
         return density > 0, rest * (1 - own) / own
 
 
-def count(at: Unit, weights: Float[Array, "#d n"], row_mesh: RowMesh) -> Float[Array, "d cells+3"]:
-    """Return the fraction of the weight at each node, by linear binning."""
+def count(sample: Sample, weights: Float[Array, "#d n"]) -> Float[Array, "d cells+3"]:
+    """Return the fraction of each axis' own `weights` at each node, by linear binning."""
 
     def add_up(heaviest: Array, at: Unit, weights: Array) -> Array:
         cell, part, _ = _Place.of(at)
@@ -161,8 +161,11 @@ def count(at: Unit, weights: Float[Array, "#d n"], row_mesh: RowMesh) -> Float[A
 
     def of_axis(at: Unit, own: Array | None) -> Array:
         own = weights[0] if own is None else own
-        return row_mesh.sum(Partial(add_up, jax.lax.stop_gradient(own).max()), at, own, ROW_COST)
+        each = Partial(add_up, jax.lax.stop_gradient(own).max())
+        return sample._replace(weights=own).sum(each, at, ROW_COST)
 
-    whole, moved = jnp.moveaxis(map_axes(of_axis, at, weights if len(weights) > 1 else None), 1, 0)
+    whole, moved = jnp.moveaxis(
+        map_axes(of_axis, sample.at, weights if len(weights) > 1 else None), 1, 0
+    )
     counts = jnp.pad(whole - moved, [(0, 0), (1, 2)]) + jnp.pad(moved, [(0, 0), (2, 1)])
     return jnp.maximum(counts, 0) / whole.sum(axis=-1, keepdims=True)

@@ -61,9 +61,9 @@ def look_at(rows: Rows, most: Array | None, cells: Cells | None) -> Seen:
         weights *= label_rules.emphasis(
             cells, rows.recorded.at, effective_size(weights) / MOST_ROWS
         )
-    index, weights = steady_rows(weights, MOST_ROWS, rows.sample.row_mesh)
+    index, weights = steady_rows(rows.sample._replace(weights=weights), MOST_ROWS)
     linked, recorded = (x.take((..., index)) for x in (rows.sample.at, rows.recorded.at))
-    linked, recorded, weights = rows.sample.row_mesh.replicate((linked, recorded, weights))
+    linked, recorded, weights = rows.sample.gathered((linked, recorded, weights))
     fold = folds.assign_folds(rows.recorded._replace(at=recorded), weights)
     size = jnp.minimum(rows.size, effective_size(weights))
     size = jnp.maximum(size if most is None else jnp.minimum(size, most), 2)

@@ -10,7 +10,7 @@ from jaxkde._backend.tracing import if_concrete
 from jaxkde._data import checks
 from jaxkde._data.checks import Names
 from jaxkde._data.layout import Layout
-from jaxkde._data.picking import spread_rows
+from jaxkde._data.picking import stratified_rows
 from jaxkde._data.sample import Sample
 from jaxkde._data.supports import Integers, label_counts
 from jaxkde._models.interface.fitted import Settings
@@ -36,7 +36,7 @@ _THINNEST = 1e-5
 
 @compiled
 def _spread_rows(sample: Sample) -> Array:
-    return sample.at.u[:, spread_rows(sample.weights, GLANCED_ROWS, sample.row_mesh)]
+    return sample.at.u[:, stratified_rows(sample, GLANCED_ROWS)]
 
 
 @if_concrete

@@ -13,12 +13,12 @@ from jaxkde._backend.compiling import compiled
 from jaxkde._backend.loops import fold_axes
 from jaxkde._backend.tracing import concrete
 from jaxkde._data.picking import steady_picks
-from jaxkde._data.sample import Kernels
 from jaxkde._models.interface.fitted import Description
 from jaxkde._models.kernel_sum import left_out, rosenblatt
 from jaxkde._models.kernel_sum.boxes import Probability
 from jaxkde._models.kernel_sum.estimate import Estimate
 from jaxkde._models.kernel_sum.exact import sums
+from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._models.kernel_sum.model import KernelSum, from_rows
 from jaxkde._models.maps.transport import Index
 from jaxkde._numerics.sequence import low_discrepancy

@@ -17,6 +17,7 @@ from jaxkde._backend.compiling import compiled
 from jaxkde._backend.devices import RowMesh
 from jaxkde._backend.loops import map_axes
 from jaxkde._data.frame import Frame
+from jaxkde._data.geometry import Kind
 from jaxkde._data.ties.ties import Recorded
 from jaxkde._models.interface import integrals
 from jaxkde._models.interface.climbing import WarpClimber
@@ -24,7 +25,6 @@ from jaxkde._models.interface.fitted import Fitted, FittedModel, KeptRows, Setti
 from jaxkde._models.interface.model import Climber, Density, log_pdf, pointwise_grid
 from jaxkde._models.kernel_sum.boxes import Probability
 from jaxkde._models.kernel_sum.estimate import Estimate
-from jaxkde._models.kernel_sum.kernels.mixed import Kind
 from jaxkde._models.kernel_sum.model import KernelSum, quantiles
 from jaxkde._models.kernel_sum.selectors.search import Choice
 from jaxkde._models.maps.axes import Axes

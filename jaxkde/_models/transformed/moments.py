@@ -12,9 +12,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxkde._backend.loops import map_axes
-from jaxkde._data.sample import Kernels
 from jaxkde._models.kernel_sum import estimate
 from jaxkde._models.kernel_sum.exact import sums
+from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._models.transformed.cube import Cube, masses_with_uniform
 from jaxkde._numerics.quadrature import even_in_angle
 from jaxkde._numerics.tensor import matmul

@@ -12,11 +12,13 @@ from jaxkde._backend.compiling import compiled, in_steps
 from jaxkde._backend.devices import ONE_DEVICE
 from jaxkde._backend.staging import bounded
 from jaxkde._backend.tracing import concrete
+from jaxkde._data.geometry import is_continuous
 from jaxkde._data.sample import Sample
 from jaxkde._models.interface.fitted import Settings
 from jaxkde._models.kernel_sum import bandwidths
 from jaxkde._models.kernel_sum.binned import table
 from jaxkde._models.kernel_sum.estimate import Estimate
+from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._models.kernel_sum.model import KernelSum
 from jaxkde._models.kernel_sum.selectors import default
 from jaxkde._models.kernel_sum.selectors.search import Choice
@@ -78,7 +80,7 @@ def _flat_beside_spikes(choice: Choice, axes: Axes) -> Choice:
 def _flat_estimate(sample: Sample, bandwidth: Array) -> Estimate:
     """Return an estimate whose kernels are never read, so that nothing is summed or tabulated."""
     zero = jax.device_put(np.zeros((), bandwidth.dtype))
-    return Estimate(sample.with_bandwidth(bandwidth), zero)
+    return Estimate(Kernels.of(sample, bandwidth), zero)
 
 
 def may_add_to(mixture: Transport, settings: Settings) -> bool:
@@ -123,7 +125,7 @@ def place_kernels(
     else:
         ties = residual.find_ties(placed())._replace(most=settings.size, gain=settings.gain)
         chosen = bandwidths.search(settings, placed(), ties, None)
-    if warp.axes.cells is not None and rows.sample.kernel.continuous:
+    if warp.axes.cells is not None and is_continuous(rows.sample.geometry):
         chosen = _flat_on_labels(chosen, warp.axes.cells.categorical)
     adjusted = settings.adjusted(chosen.bandwidth)
     if chosen.prior is None and np.min(concrete(adjusted, 0)) >= FLAT_BANDWIDTH:

@@ -13,13 +13,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._backend.compiling import compiled
-from jaxkde._data.picking import representatives, steady_picks
+from jaxkde._data.picking import representatives, steady_rows
 from jaxkde._data.sample import Sample, effective_size
 from jaxkde._data.ties import ties
 from jaxkde._data.ties.ties import Recorded
 from jaxkde._models.kernel_sum.kernels.kernel import BETA, Kernel
+from jaxkde._models.kernel_sum.kernels.mixed import kernel_for
 from jaxkde._models.kernel_sum.selectors import default
 from jaxkde._models.kernel_sum.selectors.search import WIDEST, Choice, Range
+from jaxkde._models.kernel_sum.selectors.widths import rounding_floor
 
 # A kernel that is best at this width or more gains next to nothing on the flat one.
 WIDEST_USEFUL = 1.0
@@ -55,8 +57,8 @@ def flat(dimension: int, dtype: Any) -> Choice:
 def _subsample(sample: Sample, recorded: Recorded, size: Array, most: Any) -> default.Subsample:
     zeros, dimension = jnp.zeros_like(recorded.design_effect), len(recorded.design_effect)
     chosen, index = representatives(sample, default.SUBSAMPLE)
-    floor = ties.rounding_floor(chosen, zeros, size)
-    limits = Range.of(sample.kernel, zeros + math.pi, size, floor)
+    floor = rounding_floor(chosen, zeros, size)
+    limits = Range.of(kernel_for(sample.geometry), zeros + math.pi, size, floor)
     limits = limits.narrowed(_NARROWING if dimension > 2 else default.LIKELIHOOD_NARROWING)
     return default.Subsample(
         sample=chosen,
@@ -80,10 +82,11 @@ def _search(rows: default.Subsample) -> Choice:
 @compiled
 def _thin(sample: Sample, design_effect: Array) -> tuple[Sample, Array, Any]:
     """Return fewer rows, their design effect, and their fraction of the effective sample size."""
-    index, weights = steady_picks(sample.weights, _LINE_ROWS, sample.row_mesh)
+    index, weights = steady_rows(sample, _LINE_ROWS)
     picks = _LINE_ROWS / effective_size(sample.weights)
     fewer = 1 + design_effect * picks
-    return sample.rows(index, weights, sample.row_mesh), fewer, 1 - 1 / fewer[0]
+    thinned = sample._replace(at=sample.at.take((..., index)), weights=weights)
+    return thinned, fewer, 1 - 1 / fewer[0]
 
 
 def _ones(sample: Sample) -> Float[Array, " d"]:
@@ -106,4 +109,4 @@ def choose(
     choice = default.choose_on_a_line(
         sample, sample, ties.sort_rows(sample, _ones(sample))[0], design_effect
     )
-    return conclude(choice, sample.kernel, fraction)
+    return conclude(choice, kernel_for(sample.geometry), fraction)

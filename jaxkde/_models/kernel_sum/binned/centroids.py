@@ -12,10 +12,10 @@ from jaxtyping import Array, Float
 from jaxkde._backend.accumulate import scatter, take
 from jaxkde._backend.blocks import ROW_COST
 from jaxkde._backend.compiling import hot
-from jaxkde._data.sample import Kernels
 from jaxkde._models.kernel_sum.binned.cells import Cells
 from jaxkde._models.kernel_sum.binned.grid import AxisGrid
 from jaxkde._models.kernel_sum.kernels.kernel import of_axis
+from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._numerics.unit import Unit, from_logit, safe_divide, select
 
 
@@ -71,9 +71,7 @@ def merge(
         return scatter(count, bin_indices, [weights, weights**2, *(weights * v for v in values)])
 
     bound = Partial(add_up, (anchors, typical, heaviest))
-    sums = kernels.row_mesh.sum(
-        bound, (kernels, cells.of_rows), kernels.weights, ROW_COST, 2 * count
-    )
+    sums = kernels.sample.sum(bound, (kernels, cells.of_rows), ROW_COST, 2 * count)
     # The gradient of a centroid divides by its weight squared, which must not underflow.
     weights = jnp.where(sums[0] > float(jnp.finfo(sums.dtype).tiny) ** 0.4, sums[0], 0)
     ends = [dimension, 2 * dimension, 2 * dimension + len(pairs)]

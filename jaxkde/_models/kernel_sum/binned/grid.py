@@ -17,8 +17,9 @@ from jaxtyping import Array, Float, Int
 from jaxkde._backend.accumulate import running, scatter, search, take
 from jaxkde._backend.blocks import ROW_COST
 from jaxkde._backend.compiling import compiled, hot
-from jaxkde._data.sample import NEGLIGIBLE, Kernels
+from jaxkde._data.sample import NEGLIGIBLE
 from jaxkde._models.kernel_sum.kernels.kernel import Kernel
+from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._numerics.tensor import matmul
 from jaxkde._numerics.unit import Unit, from_logit, logit_limit, power_of_two, safe_divide, soft_log
 
@@ -112,11 +113,11 @@ def blank(size: int, dtype: Any) -> AxisGrid:
 def histogram(kernels: Kernels) -> Histogram:
     """Return where each axis' rows lie among the fine bins, and how wide their kernels are."""
     kernels = jax.lax.stop_gradient(kernels)
-    at, weights, bandwidth, row_mesh, kernel = kernels
-    # The scale only places the fine bins, so a glance at some rows will do.
-    glance = jnp.arange(0, len(weights), len(weights) // _FINE_BINS + 1)
-    logits = at.take((..., glance)).logit
-    fractions = safe_divide(weights[glance], weights[glance].sum())
+    at, weights, bandwidth, _, kernel = kernels
+    # The scale only places the fine bins, so a few of the rows will do.
+    few = jnp.arange(0, len(weights), len(weights) // _FINE_BINS + 1)
+    logits = at.take((..., few)).logit
+    fractions = safe_divide(weights[few], weights[few].sum())
     mean = matmul(logits, fractions)
     spread = jnp.sqrt(matmul((logits - mean[:, None]) ** 2, fractions))
     scale = power_of_two(jnp.clip(spread, jnp.finfo(spread.dtype).eps * 64, 2))
@@ -131,7 +132,7 @@ def histogram(kernels: Kernels) -> Histogram:
         return jnp.stack([scatter(_FINE_BINS, *axis) for axis in zip(bins, channels, strict=True)])
 
     counter = Partial(count, fine, NEGLIGIBLE * weights.max())
-    counts, *logs = jnp.moveaxis(row_mesh.sum(counter, kernels, weights, ROW_COST), 1, 0)
+    counts, *logs = jnp.moveaxis(kernels.sample.sum(counter, kernels, ROW_COST), 1, 0)
     local = jnp.exp(safe_divide(logs[0], counts)) if logs else bandwidth
     typical = jnp.exp(logs[0].sum(axis=-1) / counts.sum(axis=-1)) if logs else bandwidth[:, 0]
     return Histogram(fine, jnp.where(counts > 0, local, jnp.inf), typical, kernel)

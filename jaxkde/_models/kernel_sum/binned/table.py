@@ -13,8 +13,9 @@ from jaxkde._backend.blocks import shortcut_if
 from jaxkde._backend.compiling import compiled, hot
 from jaxkde._backend.devices import ONE_DEVICE
 from jaxkde._backend.loops import fold_axes, map_axes
+from jaxkde._data.geometry import is_continuous
 from jaxkde._data.picking import spread_rows
-from jaxkde._data.sample import Kernels, Sample
+from jaxkde._data.sample import Sample
 from jaxkde._models.kernel_sum.binned import centroids, tiles
 from jaxkde._models.kernel_sum.binned import grid as grids
 from jaxkde._models.kernel_sum.binned.centroids import Centroids
@@ -22,6 +23,7 @@ from jaxkde._models.kernel_sum.binned.grid import AxisGrid, Grid
 from jaxkde._models.kernel_sum.exact import sums
 from jaxkde._models.kernel_sum.kernels.beta import unreachable
 from jaxkde._models.kernel_sum.kernels.kernel import Kernel, of_axis
+from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._numerics import interpolation
 from jaxkde._numerics.interpolation import Stencil
 from jaxkde._numerics.sequence import low_discrepancy
@@ -52,9 +54,9 @@ def sizes(rows: int, dimension: int) -> tuple[int, ...]:
     return (1024, 8192) if dimension == 1 else (192, 448, 1024)
 
 
-def holds(kernels: Kernels | Sample) -> bool:
+def holds(sample: Sample) -> bool:
     """Return whether a table can stand for these rows: they have few axes, and none is discrete."""
-    return len(kernels.at.u) <= MAX_DIMENSION and kernels.kernel.continuous
+    return len(sample.at.u) <= MAX_DIMENSION and is_continuous(sample.geometry)
 
 
 def blank(rows: int, dimension: int, dtype: Any) -> Table:
@@ -122,7 +124,7 @@ def _tabulate(grid: Grid, merged: Kernels) -> tuple[Table, Array, Bool[Array, ""
 
 def _probes(kernels: Kernels) -> Unit:
     """Return a few points that are drawn, roughly, from the estimate."""
-    index = spread_rows(kernels.weights, _PROBES, ONE_DEVICE)
+    index = spread_rows(kernels.weights, _PROBES)
     kernel, at, bandwidth = kernels.rows(index).by_axis
     steps = 4 * low_discrepancy(jnp.arange(_PROBES), len(bandwidth), bandwidth.dtype) - 2
     steps *= jnp.sqrt(bandwidth * (kernel.variance(at) + bandwidth))

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxkde._backend.blocks import even
 from jaxkde._backend.staging import by_platform
-from jaxkde._data.sample import Kernels
 from jaxkde._models.kernel_sum.exact import sums
+from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._numerics.tensor import einsum
 from jaxkde._numerics.unit import Unit, difference
 

@@ -13,8 +13,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from jaxkde._backend.promotion import is_double
-from jaxkde._data.sample import Kernels
 from jaxkde._models.kernel_sum.kernels.beta import divergence, log_kernel
+from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._numerics import chebyshev
 from jaxkde._numerics.tensor import matmul
 from jaxkde._numerics.unit import Unit, difference

@@ -17,9 +17,9 @@ from jaxkde._backend.blocks import FEW_PAIRS, Scaled, shortcut_if
 from jaxkde._backend.compiling import hot
 from jaxkde._backend.devices import ONE_DEVICE
 from jaxkde._backend.loops import WRITTEN_OUT, fold_axes
-from jaxkde._data.sample import Kernels
 from jaxkde._models.kernel_sum.exact import expansion
 from jaxkde._models.kernel_sum.kernels.kernel import Kernel
+from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._numerics import chebyshev
 from jaxkde._numerics.tensor import log_or_minus_inf, log_weighted_sum, matmul, outer, relative_to
 from jaxkde._numerics.unit import Unit, safe_sqrt

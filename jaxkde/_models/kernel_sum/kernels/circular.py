@@ -119,9 +119,6 @@ class Circular(Kernel):
     def growth(self, t: Unit) -> tuple[Array, Array]:
         return jnp.full_like(t.u, 0.5), jnp.zeros_like(t.u)
 
-    def wrap(self, at: Unit) -> Unit:
-        return wrapped(at)
-
     def variance(self, at: Unit) -> Array:
         return jnp.full_like(at.u, 0.25)
 

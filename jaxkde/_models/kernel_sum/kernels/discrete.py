@@ -27,11 +27,6 @@ _LEAST_RATIO = 1e-12
 _MOST_WIDENING = 100
 
 
-def _inside(parts: Array) -> Array:
-    """Return parts of a cell, kept so far from its edges that rounding takes none into the next."""
-    return 0.001 + 0.998 * parts
-
-
 @dataclass(frozen=True)
 class IntegerKernel(Kernel):
     """The beta kernel, averaged over each cell. Selectors see the beta kernel itself."""
@@ -63,9 +58,6 @@ class IntegerKernel(Kernel):
 
     def narrowest(self, at: Unit, size: Array) -> Array:
         return _NARROWEST * self.cell**2 / (at.u * at.v + self.cell / 2)
-
-    def spread(self, at: Unit, parts: Array) -> Unit:
-        return at.shift(self.cell * (_inside(parts) - 0.5))
 
 
 @dataclass(frozen=True)
@@ -138,10 +130,6 @@ class CategoricalKernel(Kernel):
     def scaled(self, bandwidth: Array, factor: Array) -> Array:
         """Return the bandwidth with `factor` times the Aitchison-Aitken ratio, or a wide one."""
         return bandwidth / jnp.maximum(1 - bandwidth * jnp.log(factor), 1 / _MOST_WIDENING)
-
-    def spread(self, at: Unit, parts: Array) -> Unit:
-        u = self.edges[cells.index(self.edges, at.u)] + self._own(at) * _inside(parts)
-        return Unit(u, 1 - u)
 
     def variance(self, at: Unit) -> Array:
         """Return a huge variance, since a kernel covers its cell however narrow it is."""

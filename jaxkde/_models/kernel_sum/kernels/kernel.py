@@ -24,8 +24,8 @@ class Kernel:
 
     expands = True
     """Whether `exact.expansion` holds for it."""
-    continuous = True
-    """Whether the estimate is smooth, so that a table can hold it."""
+    geometry = None
+    """The kinds of the axes, which only a `Mixed` kernel needs."""
     written_out = WRITTEN_OUT
     """Up to how many axes its terms are smaller and faster without a loop."""
 
@@ -80,14 +80,6 @@ class Kernel:
     def scaled(self, bandwidth: Array, factor: Array) -> Array:
         """Return the bandwidth that has `factor` times the bias."""
         return bandwidth * factor
-
-    def spread(self, at: Unit, parts: Array) -> Unit:
-        """Return the values, moved these `parts` of the way across their cells."""
-        return at
-
-    def wrap(self, at: Unit) -> Unit:
-        """Return the values, with any beyond an end of a circle wrapped round it."""
-        return at
 
     def variance(self, at: Unit) -> Array:
         """Return the variance of a narrow kernel, over its bandwidth."""

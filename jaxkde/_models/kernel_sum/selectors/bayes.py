@@ -17,6 +17,7 @@ from jaxkde._data.picking import subsample
 from jaxkde._data.sample import Sample, effective_size
 from jaxkde._models.kernel_sum.kernels.beta import unreachable
 from jaxkde._models.kernel_sum.kernels.kernel import Kernel
+from jaxkde._models.kernel_sum.kernels.mixed import kernel_for
 from jaxkde._numerics.tensor import log_or_minus_inf, log_weighted_sum
 from jaxkde._numerics.unit import Unit, safe_divide
 
@@ -110,7 +111,7 @@ def _mixing_weights(
     own = targets.labels[:, None] == labels
     log_weights = log_or_minus_inf(sources.weights)
     exponent = jnp.where(own, log_or_minus_inf(targets.own_weight)[:, None], log_weights)
-    by_axis = sources.kernel, targets.at, sources.at, prior.beta
+    by_axis = kernel_for(sources.geometry), targets.at, sources.at, prior.beta
     logs, factor = fold_axes((jnp.add, jnp.multiply), of_axis, *by_axis, unroll=2)
     exponent += logs
     peak = jnp.maximum(jax.lax.stop_gradient(exponent).max(axis=-1), jnp.finfo(logs.dtype).min)
@@ -123,7 +124,7 @@ def means(
     """Return the posterior mean bandwidths, or the prior mean for a row that no source explains."""
 
     def of_block(prior: Prior, block: Targets, rows: tuple[Any, ...], row_weights: Array) -> Scaled:
-        sources, labels = Sample(rows[0], row_weights, kernel=rows[2]), rows[1]
+        sources, labels = Sample(rows[0], row_weights, geometry=rows[2]), rows[1]
         peak, weights = _mixing_weights(block, sources, labels, prior, rough)
 
         def add_up(kernel: Kernel, t: Unit, u: Unit, beta: Array) -> Array:
@@ -131,7 +132,9 @@ def means(
             # The mask keeps this one loop; a CPU would otherwise store each of its steps.
             return jnp.where(sources.weights > 0, weights * given_source, 0).sum(axis=-1)
 
-        sums = map_axes(add_up, sources.kernel, block.at, sources.at, prior.beta, unroll=2)
+        sums = map_axes(
+            add_up, kernel_for(sources.geometry), block.at, sources.at, prior.beta, unroll=2
+        )
         return peak, (sums, weights.sum(axis=-1))
 
     def against(prior: Prior, targets: Targets, rows: tuple[Any, ...], weights: Array) -> Scaled:
@@ -142,9 +145,9 @@ def means(
         each = Partial(of_block, prior, rows=rows, row_weights=weights)
         return ONE_DEVICE.map(each, targets, len(weights) * cost, rows=len(weights))
 
-    rows = (sources.at, labels, sources.kernel), sources.weights
+    rows = (sources.at, labels, sources.geometry), sources.weights
     _, (sums, total) = sources.row_mesh.pairs(Partial(against, prior), targets, *rows)
-    total *= Shapes.at(sources.kernel, targets.at, prior).first - 1
+    total *= Shapes.at(kernel_for(sources.geometry), targets.at, prior).first - 1
     return jnp.where(total == 0, prior.mean, sums / jnp.where(total == 0, 1, total))
 
 
@@ -177,7 +180,9 @@ def log_posterior(
     """Return the log posterior density of one row's bandwidths."""
     target, labels = rows_as_targets(sources, index[None]), jnp.arange(len(sources.weights))
     _, weights = _mixing_weights(target, sources, labels, prior)
-    s, b = map_axes(partial(pairs, prior=prior), sources.kernel, target.at, sources.at, prior.beta)
+    s, b = map_axes(
+        partial(pairs, prior=prior), kernel_for(sources.geometry), target.at, sources.at, prior.beta
+    )
 
     def block_density(
         weights: Array, shapes: Shapes, b: Array, prior: Prior, block: Array

@@ -15,7 +15,7 @@ from jaxkde._backend.accumulate import scatter, take
 from jaxkde._backend.blocks import shortcut_if
 from jaxkde._backend.compiling import compiled, hot
 from jaxkde._backend.loops import map_axes
-from jaxkde._data.picking import spread_rows
+from jaxkde._data.picking import stratified_rows
 from jaxkde._data.sample import Sample
 from jaxkde._models.kernel_sum.binned import table
 from jaxkde._models.kernel_sum.binned.cells import Cells
@@ -141,7 +141,7 @@ class Probes(NamedTuple):
 @hot
 def probe(sample: Sample, prior: Prior) -> Probes:
     """Return the exact sums by which a grid of any size is judged."""
-    index = spread_rows(sample.weights, _PROBES, sample.row_mesh)
+    index = stratified_rows(sample, _PROBES)
     labels = jnp.arange(len(sample.weights))
     return Probes(index, bayes.means(bayes.rows_as_targets(sample, index), sample, labels, prior))
 

@@ -16,6 +16,7 @@ from jaxkde._data.ties import untying
 from jaxkde._data.ties.keys import key
 from jaxkde._data.ties.ties import Ties
 from jaxkde._models.kernel_sum.binned import table
+from jaxkde._models.kernel_sum.kernels.mixed import kernel_for
 from jaxkde._models.kernel_sum.selectors import search
 from jaxkde._models.kernel_sum.selectors.search import Choice, Range
 
@@ -23,6 +24,7 @@ from jaxkde._models.kernel_sum.selectors.search import Choice, Range
 from jaxkde._models.kernel_sum.selectors.search import SearchResult as SearchResult
 from jaxkde._models.kernel_sum.selectors.ucv import PairRisk, left_out_weight, pair_risk
 from jaxkde._models.kernel_sum.selectors.ucv_binned import BinnedRisk, binned_risk
+from jaxkde._models.kernel_sum.selectors.widths import rounding_floor
 from jaxkde._numerics import descent
 from jaxkde._numerics.descent import Optimizer
 
@@ -45,7 +47,9 @@ def paper_search(sample: Sample, optimizer: Optimizer | None) -> SearchResult:
     """Return the minimum of UCV with each row left out alone, whatever values it shares."""
     one = jnp.ones_like(sample.at.u[:, 0])
     profile = tie_rules.sort_rows(sample, one)[0].profile
-    limits = Range.of(sample.kernel, profile.extent, effective_size(sample.weights), 0 * one)
+    limits = Range.of(
+        kernel_for(sample.geometry), profile.extent, effective_size(sample.weights), 0 * one
+    )
     risk, narrowest = pair_risk(sample), limits.narrowest
     guide: PairRisk | BinnedRisk = risk
     lowered = np.zeros((1, len(one)), bool)
@@ -71,8 +75,10 @@ def _set_up(
         tie_rules.stated_design_effect(untied.weights, ties.most) / design_effect, 1
     )
     size = effective_size(untied.weights) / design_effect
-    floor = tie_rules.rounding_floor(sample, ties.cell, size)
-    limits = Range.of(sample.kernel, ties.profile.extent, size, floor).for_rows(stated)
+    floor = rounding_floor(sample, ties.cell, size)
+    limits = Range.of(kernel_for(sample.geometry), ties.profile.extent, size, floor).for_rows(
+        stated
+    )
     if ties.gain is not None:
         noise = ties.with_gain(design_effect) / design_effect
         sees_all = len(ties.cell) <= table.MAX_DIMENSION or not fast

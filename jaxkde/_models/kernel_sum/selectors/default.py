@@ -16,14 +16,15 @@ from jaxkde._backend.blocks import shortcut_if
 from jaxkde._backend.compiling import compiled
 from jaxkde._data.picking import representatives
 from jaxkde._data.sample import Sample, effective_size
-from jaxkde._data.ties import ties as tie_rules
 from jaxkde._data.ties import untying
 from jaxkde._data.ties.ties import SORTED_ROWS, Recorded, Ties
+from jaxkde._models.kernel_sum.kernels.mixed import kernel_for
 from jaxkde._models.kernel_sum.selectors import search
 from jaxkde._models.kernel_sum.selectors.bayes import LEAST_ALPHA, default_alpha
 from jaxkde._models.kernel_sum.selectors.likelihood import Likelihood, likelihood
 from jaxkde._models.kernel_sum.selectors.search import Choice, Range, SearchResult
 from jaxkde._models.kernel_sum.selectors.ucv_binned import BinnedRisk, binned_risk, node_count
+from jaxkde._models.kernel_sum.selectors.widths import rounding_floor
 from jaxkde._numerics import descent
 from jaxkde._numerics.tensor import inner
 from jaxkde._numerics.unit import power_of_two, select
@@ -73,8 +74,8 @@ def _range(sample: Sample, ties: Ties, size: Array, narrowing: float) -> Range:
     # A density that is infinite at a bound makes a criterion spend everything on that edge.
     # A kernel as wide as some root-n rows keeps the rest of it smooth.
     edge = jnp.where(profile.steep, power_of_two((0.4 * profile.extent) ** 2 / size), 0)
-    floor = jnp.maximum(tie_rules.rounding_floor(sample, ties.cell, size), edge)
-    return Range.of(sample.kernel, profile.extent, size, floor).narrowed(narrowing)
+    floor = jnp.maximum(rounding_floor(sample, ties.cell, size), edge)
+    return Range.of(kernel_for(sample.geometry), profile.extent, size, floor).narrowed(narrowing)
 
 
 def _size(sample: Sample, design_effect: Array) -> Float[Array, ""]:

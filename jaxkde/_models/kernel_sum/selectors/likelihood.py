@@ -16,6 +16,7 @@ from jaxkde._data.ties.keys import key
 from jaxkde._data.ties.runs import MOST_SHARED
 from jaxkde._data.ties.ties import FURTHEST_MOVE, Recorded, move_off_bounds
 from jaxkde._models.kernel_sum.kernels.kernel import Kernel
+from jaxkde._models.kernel_sum.kernels.mixed import kernel_for
 from jaxkde._numerics.tensor import inner, log_or_minus_inf, matmul
 from jaxkde._numerics.unit import Unit, safe_divide, safe_log
 
@@ -96,9 +97,11 @@ def likelihood(
 
     at = move_off_bounds(sample.at, jnp.full_like(weights, FURTHEST_MOVE))
     size = 1 / inner(weights**2, design_effect)
-    divergences = map_axes(lambda k, t: k.divergence(t.take((..., None)), t), sample.kernel, at)
+    divergences = map_axes(
+        lambda k, t: k.divergence(t.take((..., None)), t), kernel_for(sample.geometry), at
+    )
     criterion = Likelihood(
-        kernel=sample.kernel,
+        kernel=kernel_for(sample.geometry),
         at=at,
         weights=weights,
         smooth=~point_mass,

@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, Float
 from jaxkde._backend.accumulate import scatter, search, take
 from jaxkde._backend.blocks import ROW_COST
 from jaxkde._data.sample import Sample
+from jaxkde._models.kernel_sum.kernels.mixed import kernel_for
 from jaxkde._numerics.tensor import along_axes, inner, matmul, outer
 from jaxkde._numerics.unit import Unit, difference, power_of_two, safe_divide
 
@@ -86,7 +87,7 @@ def _bin_linearly(sample: Sample, nodes: Unit, mirrored: Array) -> tuple[Array, 
 
     heaviest = jax.lax.stop_gradient(sample.weights.max())
     bound = Partial(add_up, nodes, mirrored, heaviest)
-    by_cell = sample.row_mesh.sum(bound, sample.at, sample.weights, ROW_COST, size**dimension)
+    by_cell = sample.sum(bound, sample.at, ROW_COST, size**dimension)
     by_corner, axes = by_cell.reshape(len(corners), 2, *shape), tuple(range(1, dimension + 1))
     sums = reduce(jnp.add, map(partial(jnp.roll, axis=axes), by_corner, corners))
     return sums[0] * heaviest, sums[1] * heaviest**2
@@ -178,7 +179,7 @@ def binned_risk(
     lengths = arcs * jnp.sin(nodes) * jnp.cos(nodes)
     at = Unit(jnp.sin(nodes) ** 2, jnp.cos(nodes) ** 2)
     weights, squares = _bin_linearly(sample, at, mirrored)
-    kernel, places = sample.kernel, at.mirror_where(mirrored[:, None])
+    kernel, places = kernel_for(sample.geometry), at.mirror_where(mirrored[:, None])
     divergences = jax.vmap(lambda k, t: k.divergence(t.take((..., None)), t))(kernel, places)
     # From angles to the kernel's own `arc`.
     arcs *= jnp.sqrt(safe_divide(at.u * at.v, kernel.variance(places)))
