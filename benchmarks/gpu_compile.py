@@ -109,7 +109,7 @@ def mixtures():
     for dimension in (2, 5, 10):
         joint = partial(jaxkde.fit, bounds=(0, 1), warp="joint")
         kde = jax.eval_shape(joint, floats(MIXTURE_ROWS, dimension))
-        components = kde._state.model.warp.gaussians.weights.size
+        components = kde._state.model.mixture.gaussians.weights.size
         program = Program(jaxkde.KDE.logpdf, kde, floats(10 * ROWS, dimension))
         print_row(dimension, components, *program.cells(components * 10 * ROWS))
 

@@ -1,6 +1,8 @@
 """Density estimation for bounded data, in JAX. Start with `jaxkde.fit`."""
 
 import importlib
+import inspect
+import sys
 from types import ModuleType
 
 from jaxkde import datasets, metrics
@@ -24,6 +26,7 @@ from jaxkde._api.summary import Summary
 from jaxkde._backend.cache.disk import clear_cache
 from jaxkde._data.checks import KDEWarning
 from jaxkde._data.supports import Categories, Integers, Periodic
+from jaxkde._files.legacy import pickles as _old_pickles
 from jaxkde._models.kernel_sum.selectors.search import SearchResult
 
 __version__ = "0.4.0"
@@ -56,6 +59,18 @@ __all__ = [
     "ucv",
     "ucv_bandwidth",
 ]
+
+
+def _name_as_public(public: object) -> None:
+    """Make a class or a function ours by name, so that no pickle of it names a private module."""
+    members = vars(public).values() if isinstance(public, type) else ()
+    for each in (public, *filter(inspect.isfunction, members)):
+        each.__module__ = __name__
+
+
+for _public in filter(callable, map(globals().get, __all__)):
+    _name_as_public(_public)
+_old_pickles.install(sys.modules[__name__])
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -60,7 +60,7 @@ class BoundedKDE(DensityMixin, BaseEstimator):
     Attributes:
         kde_: The fitted `jaxkde.KDE`.
         bounds_: Its support, `(d, 2)`.
-        bandwidth_: Its bandwidths.
+        bandwidth_: Its bandwidths, or None if it has no kernels.
     """
 
     # For estimators that were pickled before there were such parameters.
@@ -107,7 +107,7 @@ class BoundedKDE(DensityMixin, BaseEstimator):
             on_bound=self.on_bound,
         )
         self.bounds_ = self.kde_.precise_bounds()
-        self.bandwidth_ = np.asarray(self.kde_.bandwidth)
+        self.bandwidth_ = jax.tree.map(np.asarray, self.kde_.bandwidth)
         self._estimated = self.kde_.estimated_bounds()
         self._tail_length = np.diff(self.bounds_).ravel() / len(values)
         return self

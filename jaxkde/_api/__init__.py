@@ -1,1 +1,1 @@
-"""The public functions, and the record that is saved."""
+"""What a user calls: the signatures, the reading of arguments, the docstrings and the warnings."""

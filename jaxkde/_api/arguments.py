@@ -58,7 +58,7 @@ class ArgumentReader(NamedTuple):
             raise ValueError(self.too_coarse(what))
 
     def require_rows(self, what: str) -> None:
-        if self.state.is_compact:
+        if self.state.description.compact:
             raise ValueError(
                 f"{what} needs the fitted rows, and a compact fit has none. Use the fit that it "
                 "was made from."

@@ -10,9 +10,6 @@ from jaxtyping import Array
 from jaxkde._backend.compiling import compiled
 from jaxkde._backend.tracing import concrete, if_concrete
 from jaxkde._data import checks
-
-# Pickles of release 0.1 look for the class here.
-from jaxkde._data.checks import KDEWarning as KDEWarning
 from jaxkde._data.checks import Names
 from jaxkde._data.frame import Frame
 from jaxkde._data.numbers import Numeric

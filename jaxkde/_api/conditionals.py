@@ -1,4 +1,4 @@
-"""`Conditionals`, as `KDE.given` returns it. Its methods read their arguments for `_pipeline`."""
+"""`Conditionals`, as `KDE.given` returns it. Its methods read their arguments for `_queries`."""
 
 import math
 from collections.abc import Sequence
@@ -12,18 +12,22 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxkde._api.arguments import ArgumentReader, read_shape
 from jaxkde._api.checks import warn_beyond_estimates
+from jaxkde._api.diagnostics import report
 from jaxkde._api.entry import entry
+from jaxkde._backend.compiling import compiled
 from jaxkde._backend.tracing import concrete, is_traced
-from jaxkde._data import checks, padding, reading, tables
+from jaxkde._data import checks, padding, points, reading, tables
 from jaxkde._data.checks import Name, Names
-from jaxkde._data.frame import TwoFloat, split
+from jaxkde._data.frame import Frame, TwoFloat, split
 from jaxkde._data.layout import Layout
 from jaxkde._data.numbers import Numeric, numeric
-from jaxkde._data.supports import label_counts
+from jaxkde._data.supports import Integers, label_counts
 from jaxkde._files import record
 from jaxkde._models import derived, shapes
-from jaxkde._models.mixture.model import Mixture
+from jaxkde._models.interface.density import Density
+from jaxkde._models.shapes import settle_tables
 from jaxkde._models.state import State
+from jaxkde._numerics.unit import Unit
 from jaxkde._queries import conditionals
 from jaxkde._queries.conditionals import Family, Rows
 
@@ -127,11 +131,15 @@ class Conditionals:
             axes = f"given={list(layout.names[: self._fixed])}, free={list(self.names or ())}"
         return f"Conditionals(m={self._count}, {axes})"
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Through the fit's versioned record, so that a pickle does not depend on private classes.
+    def __getstate__(self) -> tuple[record.Record, np.ndarray]:
+        # The fit's versioned record, so that a pickle does not depend on private classes.
         (high, low), validity = jax.device_get((self._rows.values.filled(), self._rows.validity))
         values = (high.astype(np.float64) + low) * validity[:, None]
-        return restore, (record.to_record(shapes.padded(self._joint)), values[: self._count])
+        return record.to_record(shapes.padded(self._joint)), values[: self._count]
+
+    def __setstate__(self, saved: tuple[record.Record, np.ndarray]) -> None:
+        joint = shapes.padded(jax.device_put(record.from_record(saved[0])))
+        vars(self).update(vars(_of_first(joint, saved[1])))
 
     @property
     def _fixed(self) -> int:
@@ -235,22 +243,40 @@ def _read_rows(ask: ArgumentReader, rows: Any) -> tuple[np.ndarray, Numeric]:
     return fixed, values
 
 
+def outside(state: State, fixed: np.ndarray, keys: Sequence[Name]) -> str:
+    """Return the words for values of the `fixed` axes, known by these `keys`, that no row has."""
+    bounds = dict(zip(keys, state.precise_bounds()[fixed].tolist(), strict=True))
+    supports = [state.description.layout.supports[axis] for axis in fixed]
+    or_between = ", or between whole numbers" * any(isinstance(x, Integers) for x in supports)
+    return f"outside the bounds {bounds}{or_between}"
+
+
+@compiled
+def _locate(frame: Frame, open_sides: Array | None, validity: Array, values: TwoFloat) -> tuple:
+    queries = points.locate(frame, values, open_sides)
+    return queries.at, validity * checks.nan_unless(queries.inside[0], validity.dtype)
+
+
+def locate(state: State, fixed: np.ndarray, values: TwoFloat) -> tuple[Unit, Float[Array, ""]]:
+    """Return one row `(1, j)` in the frame, and a validity that is NaN if it lies outside."""
+    own = derived.of_axes(state, fixed)
+    return _locate(own.frame, own.unbounded, state.valid, values)
+
+
 def _of_first(joint: State, values: Numeric) -> Conditionals:
     """Return the conditionals of a fit whose first axes have these values `(m, j)`."""
     count, axes = len(values), np.arange(values.shape[-1])
-    first = derived.of_axes(joint, axes)
-    first = first.with_fit(joint.model.marginal(axes, first.settings, None))
-    densities = joint.density, shapes.settled(first).density
+    first, whole = derived.of_axes(joint, axes), joint.density
+    marginal = settle_tables(whole.model.marginal(axes, first.settings).simplified())
+    densities = whole, Density(first.frame, first.unbounded, marginal, first.valid)
     length = count if is_traced(values) else padding.bucket(count)
     wide = split(values, joint.valid.dtype, "rows", length, "edge")
-    rows, outside = conditionals.locate(*densities, wide)
-    if (strays := np.flatnonzero(concrete(outside, np.zeros(0))[:count])).size:
+    rows, is_stray = conditionals.locate(*densities, wide)
+    if (strays := np.flatnonzero(concrete(is_stray, np.zeros(0))[:count])).size:
         names = first.description.layout.names or axes.tolist()
-        bounds = dict(zip(names, first.precise_bounds().tolist(), strict=True))
-        or_between = ", or between whole numbers" * bool(first.frame.kinds.discrete.any())
         raise ValueError(
-            f"{len(strays)} of the {count} rows lie outside the bounds {bounds}{or_between}; the "
-            f"first is row {strays[0]}. Drop them, or fit with wider bounds or a warp."
+            f"{len(strays)} of the {count} rows lie {outside(joint, axes, names)}; the first is "
+            f"row {strays[0]}. Drop them, or fit with wider bounds or a warp."
         )
     if rows.far is not None and np.any(concrete(rows.far, True)):
         return Conditionals(joint, conditionals.with_far_rows(*densities, rows), count)
@@ -259,19 +285,9 @@ def _of_first(joint: State, values: Numeric) -> Conditionals:
 
 def given(state: State, rows: Any) -> Conditionals:
     """Return the conditionals of a fit, for the caller's table or dict of fixed values."""
-    ask, warp = ArgumentReader(state), state.model.warp
-    if warp is not None and warp.joint and not isinstance(warp, Mixture):
-        raise ValueError(
-            "given needs a mixture, and this joint fit was saved by release 0.2, which had none. "
-            "Fit its fitted_rows() again, or use condition."
-        )
+    ask = ArgumentReader(state)
     fixed, values = _read_rows(ask, rows)
     order = np.append(fixed, np.setdiff1d(np.arange(ask.layout.dimension), fixed))
-    joint = shapes.settled(derived.marginal(state, order))
+    joint = shapes.settled(report(derived.marginal(state, order)))
     layout = replace(joint.description.layout, ordered=ask.layout.ordered)
     return _of_first(joint._replace(description=replace(joint.description, layout=layout)), values)
-
-
-def restore(saved: record.Record, values: np.ndarray) -> Conditionals:
-    """Return the conditionals of a record. Pickles name this function, so it must stay here."""
-    return _of_first(shapes.padded(jax.device_put(record.from_record(saved))), values)

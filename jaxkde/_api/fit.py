@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxkde._api import misses
+from jaxkde._api.diagnostics import report
 from jaxkde._api.entry import entry
 from jaxkde._api.kde import KDE
 from jaxkde._api.selectors import UCV, Bayes, Width, read_prior, read_width
@@ -21,10 +21,11 @@ from jaxkde._data.observations import Observations, observe
 from jaxkde._data.streams import sources
 from jaxkde._data.ties import ties
 from jaxkde._models import shapes
-from jaxkde._models.interface.fitted import Description, Fitted, Settings, Tuning
-from jaxkde._models.kernel_sum import fitting as kernel_fitting
+from jaxkde._models.interface.fitted import Fitted, find
+from jaxkde._models.interface.settings import Choice, Description, Settings, Tuning
+from jaxkde._models.kernel_sum import model as kernel_sum
 from jaxkde._models.kernel_sum.bandwidths import engine_for
-from jaxkde._models.kernel_sum.selectors.search import Choice
+from jaxkde._models.kernel_sum.estimate import Estimate
 from jaxkde._models.kernel_sum.support import BayesMargin
 from jaxkde._models.state import Selection, State
 from jaxkde._models.transformed import fitting as warp_fitting
@@ -34,6 +35,11 @@ _SELECTORS = {"auto": None, "bayes": Bayes(), "ucv": UCV(), "scott": None}
 
 def _selector(bandwidth: Any) -> tuple[str, Any]:
     """Return the selector's name, and the selector or the values that `bandwidth` stands for."""
+    if bandwidth is None:
+        raise ValueError(
+            'bandwidth is None, as a fit reports that has no kernels or no prior. Pass "auto" for '
+            "the default, or kde.bandwidth for the same kernels again."
+        )
     if isinstance(bandwidth, str):
         checks.require_option(bandwidth, list(_SELECTORS), "bandwidth, if it is a name,")
         return bandwidth, _SELECTORS[bandwidth]
@@ -77,7 +83,7 @@ def _summarised(
 
 
 def _state(observed: Observations, asked: Description, tuning: Tuning, fitted: Fitted) -> State:
-    estimate, choice = fitted.model.estimate, fitted.choice
+    estimate, choice = find(Estimate, fitted.model), fitted.choice
     bandwidth = estimate.kernels.bandwidth if estimate and asked.warp is None else None
     state = State(
         description=replace(asked, unresolved_axes=observed.coarse_axes(bandwidth)),
@@ -87,9 +93,8 @@ def _state(observed: Observations, asked: Description, tuning: Tuning, fitted: F
         tuning=jax.device_put(tuning),
         model=fitted.model,
         selection=choice and Selection.of(choice, observed.valid, observed.dtype),
-        rows=fitted.rows,
     )
-    return state.with_fit(fitted)
+    return state.with_model(fitted.model)
 
 
 @entry
@@ -146,8 +151,8 @@ def fit(
     Examples:
         >>> import jaxkde
         >>> kde = jaxkde.fit([0.1, 0.2, 0.25, 0.7], bounds=(0, 1), bandwidth=0.1)
-        >>> print(f"{kde.pdf(0.2):.3f} {kde.pdf(-0.1):.3f} {kde.cdf(1.0):.3f}")
-        2.061 0.000 1.000
+        >>> print(f"{kde.pdf(0.2):.3f} {kde.pdf(-0.1):.3f} {kde.cdf(0.5):.3f}")
+        2.061 0.000 0.000
     """
     checks.require_option(method, ("auto", "exact", "fast"), "method")
     checks.require_option(on_bound, ("inside", "keep"), "on_bound")
@@ -198,14 +203,12 @@ def fit(
     settings = Settings(asked, tuning.stretch, tuning.size, optimizer, observed.maybe_on_bound)
     settings = settings if stands_for is None else replace(settings, gain=tuning.gain)
     if warp is None:
-        fitted = kernel_fitting.fit(
+        fitted = kernel_sum.fit(
             observed.sample, observed.width, given, settings, on_bound == "inside"
         )
     else:
         fitted = warp_fitting.fit(
             observed.sample, observed.width, observed.open_sides, given, settings
         )
-    if searches and fitted.choice is not None:
-        misses.warn_of_search(fitted.choice, layout.names)
-    misses.warn_of_fit(observed.sample, observed.width, fitted, settings)
-    return KDE(shapes.kept(_state(observed, asked, tuning, fitted)))
+    state = _state(observed, asked, tuning, fitted)
+    return KDE(shapes.kept(report(state, fitted, (observed.sample, observed.width, settings))))

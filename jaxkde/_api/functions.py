@@ -27,7 +27,7 @@ from jaxkde._data.observations import observe
 from jaxkde._data.sample import Sample
 from jaxkde._data.supports import kinds_of, label_counts
 from jaxkde._data.ties.untying import across_cells
-from jaxkde._models.interface.model import Density
+from jaxkde._models.interface.density import Density
 from jaxkde._models.kernel_sum.estimate import Estimate
 from jaxkde._models.kernel_sum.exact import sums
 from jaxkde._models.kernel_sum.kernels.mixed import kernel_for

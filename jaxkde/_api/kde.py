@@ -1,4 +1,4 @@
-"""`KDE`, the fitted density. Each method reads its arguments, and calls a query in `_answers`."""
+"""`KDE`, the fitted density. Each method reads its arguments, and calls a query in `_queries`."""
 
 import functools
 import math
@@ -16,6 +16,7 @@ from jaxkde._api import conditionals, describing
 from jaxkde._api.arguments import ArgumentReader, read_shape, read_size
 from jaxkde._api.checks import warn_of_grid, warn_of_rounding
 from jaxkde._api.conditionals import Conditionals
+from jaxkde._api.diagnostics import report
 from jaxkde._api.entry import Function, entry
 from jaxkde._api.selectors import Bayes
 from jaxkde._backend.compiling import compiled
@@ -23,12 +24,10 @@ from jaxkde._backend.tracing import concrete, is_traced, is_tracing
 from jaxkde._data import checks, padding, reading, tables, writing
 from jaxkde._data.checks import ENABLE_X64, Name, Names
 from jaxkde._data.numbers import numeric
-from jaxkde._data.supports import Integers
 from jaxkde._files import record
 from jaxkde._models import derived, shapes
-from jaxkde._models.compact import compact
-from jaxkde._models.interface.fitted import Description
-from jaxkde._models.interface.model import Density, validity
+from jaxkde._models.interface.density import Density, validity
+from jaxkde._models.interface.settings import Description
 from jaxkde._models.state import State
 from jaxkde._numerics.unit import Unit
 from jaxkde._queries import probability, regions
@@ -128,8 +127,13 @@ class KDE:
 
     @property
     @_of_any_fit
-    def bandwidth(self) -> Float[Array, " d"] | Float[Array, "n d"]:
-        """The unitless bandwidths: `(d,)` if each axis has one, or `(n, d)` if each row has."""
+    def bandwidth(self) -> Float[Array, " d"] | Float[Array, "n d"] | None:
+        """The unitless bandwidths: `(d,)` if each axis has one, or `(n, d)` if each row has.
+
+        It is None for a fit without kernels.
+        """
+        if self._state.bandwidth is None:
+            return None
         self._ask.require_order("bandwidth")
         values = _if_valid(self._state.valid, self._working.bandwidth)
         if self._description.adaptive:
@@ -162,10 +166,7 @@ class KDE:
     @property
     @_of_any_fit
     def at_limit(self) -> Bool[Array, ""]:
-        """Whether that search ended on a limit, as it does on flat or coarsely rounded data.
-
-        A warped fit that needs no kernels reports flat ones, which are at their limit.
-        """
+        """Whether that search ended on a limit, as it does on flat or coarsely rounded data."""
         return jnp.asarray(self._state.at_limit > 0)
 
     @property
@@ -181,7 +182,7 @@ class KDE:
     @property
     def is_compact(self) -> bool:
         """Whether the fit has been through `compact`, and so has no rows."""
-        return self._state.is_compact
+        return self._description.compact
 
     def precise_bounds(self) -> np.ndarray:
         """Return `bounds` in float64 NumPy, with all their digits. Not under a trace."""
@@ -204,7 +205,7 @@ class KDE:
         self._ask.require_rows("fitted_rows")
         self._ask.require_order("fitted_rows")
         checks.require_at_hand(self._state, "To see them all")
-        at, on_device = self._working.model.fitted_rows(self._working.rows)
+        at, on_device = self._working.model.fitted_rows()
         rows, weights = (
             self._description.layout.rows,
             np.asarray(jax.device_get(on_device), np.float64),
@@ -231,6 +232,8 @@ class KDE:
         scores each row by the components that were fitted without its fold.
         """
         self._ask.require_rows("loo_logpdf")
+        if self._description.layout.rows < 2:
+            raise ValueError("loo_logpdf leaves a row out, and so needs a fit of at least 2 rows.")
         logs = derived.left_out_log_pdf(self._working)
         return padding.trim(logs, (self._description.layout.rows,))
 
@@ -434,7 +437,9 @@ class KDE:
         if refit:
             self._ask.require_rows("A refit")
         kept = self._ask.axes(reading.each_axis(axes, self.names), "axes")
-        return KDE(shapes.kept((derived.refit if refit else derived.marginal)(self._working, kept)))
+        if refit:
+            return KDE(shapes.kept(report(*derived.refit(self._working, kept))))
+        return KDE(shapes.kept(report(derived.marginal(self._working, kept))))
 
     @_of_one_fit
     def condition(self, values: Mapping[Name, ArrayLike]) -> "KDE":
@@ -461,17 +466,12 @@ class KDE:
             )
         order = np.argsort(fixed)
         point = self._ask.batches(given[:, order])[0].points
-        at, valid = derived.locate(self._state, fixed[order], point)
+        at, valid = conditionals.locate(self._state, fixed[order], point)
         if np.isnan(concrete(valid, 1)) and not np.isnan(concrete(self._state.valid)):
-            bounds = dict(zip(values, self._state.precise_bounds()[fixed].tolist(), strict=True))
-            or_between = ", or between whole numbers" * any(
-                isinstance(x, Integers) for x in supports
-            )
-            raise ValueError(
-                f"condition {dict(values)} lies outside the bounds {bounds}{or_between}."
-            )
+            where = conditionals.outside(self._state, fixed, list(values))
+            raise ValueError(f"condition {dict(values)} lies {where}.")
         state = derived.conditional(self._working, kept, fixed[order], at)
-        return KDE(shapes.kept(state._replace(valid=valid)))
+        return KDE(shapes.kept(report(state._replace(valid=valid))))
 
     @_of_one_fit
     def given(self, rows: Any) -> Conditionals:
@@ -493,7 +493,11 @@ class KDE:
             raise ValueError("A compact fit's shapes depend on its rows, so make it outside jit.")
         checks.require_at_hand(self._state, "To make it compact")
         # Through the record, which leaves any mesh behind.
-        return self if self.is_compact else restore(record.to_record(compact(self._working)))
+        return (
+            self
+            if self.is_compact
+            else from_record(record.to_record(derived.compact(self._working)))
+        )
 
     @_of_one_fit
     def to_table(self, points: Any) -> dict[Name, np.ndarray]:
@@ -507,9 +511,12 @@ class KDE:
     def __repr__(self) -> str:
         return describing.describe(self._state)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Through the versioned record, so that a pickle does not depend on private classes.
-        return restore, (to_record(self),)
+    def __getstate__(self) -> record.Record:
+        # The versioned record, so that a pickle does not depend on private classes.
+        return to_record(self)
+
+    def __setstate__(self, saved: record.Record) -> None:
+        vars(self).update(vars(from_record(saved)))
 
     @functools.cached_property
     def _padded(self) -> State:
@@ -590,6 +597,5 @@ def from_host(state: State) -> KDE:
     return KDE(shapes.kept(jax.device_put(state)))
 
 
-def restore(saved: record.Record) -> KDE:
-    """Return a record's KDE. Pickles name this function, so it must keep its name and place."""
+def from_record(saved: record.Record) -> KDE:
     return from_host(record.from_record(saved))

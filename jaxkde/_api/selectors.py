@@ -14,9 +14,10 @@ from jaxkde._data.checks import column
 from jaxkde._data.observations import Observations
 from jaxkde._data.sample import Sample, effective_size
 from jaxkde._data.supports import label_counts
+from jaxkde._models.interface.settings import Prior
 from jaxkde._models.kernel_sum.kernels.mixed import kernel_for
 from jaxkde._models.kernel_sum.selectors import widths
-from jaxkde._models.kernel_sum.selectors.bayes import DEFAULT_BETA, Prior, default_alpha
+from jaxkde._models.kernel_sum.selectors.bayes import DEFAULT_BETA, default_alpha
 from jaxkde._numerics.descent import Optimizer
 
 
@@ -50,11 +51,15 @@ class UCV:
 
     optimizer: Optimizer | None = field(default=None, metadata={"static": True})
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __getstate__(self) -> dict[str, Any]:
         if self.optimizer is None or importlib.util.find_spec("cloudpickle") is None:
-            return UCV, (self.optimizer,)
+            return {"optimizer": self.optimizer}
         # An optimiser is made of closures, which pickle itself refuses.
-        return _unpickle_ucv, (importlib.import_module("cloudpickle").dumps(self.optimizer),)
+        return {"pickled": importlib.import_module("cloudpickle").dumps(self.optimizer)}
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        optimizer = pickle.loads(saved["pickled"]) if "pickled" in saved else saved["optimizer"]
+        vars(self).update(optimizer=optimizer)
 
     def __deepcopy__(self, memo: Any) -> "UCV":
         # A copy of the closures would be another optimiser, and compile anew in each clone.
@@ -74,11 +79,6 @@ class Width:
     """
 
     w: Any
-
-
-def _unpickle_ucv(optimizer: bytes) -> UCV:
-    """Return the selector. Pickles name this function, so it must keep its name and place."""
-    return UCV(pickle.loads(optimizer))
 
 
 @compiled

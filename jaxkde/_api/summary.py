@@ -88,7 +88,7 @@ class Summary:
         names = "" if self.names is None else f", names={list(self.names)}"
         return f"Summary(size={self.size}, count={self.count}, kept={kept}{names})"
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __getstate__(self) -> dict[str, Any]:
         # Plain values under fixed names, so that a pickle does not depend on private classes.
         columns = self._columns and {
             "names": self._columns.names,
@@ -108,7 +108,23 @@ class Summary:
             for part in self._parts
         ]
         record = {"size": self.size, "chunks": self._chunks, "columns": columns, "parts": saved}
-        return restore, ({"version": VERSION, **record},)
+        return {"version": VERSION, **record}
+
+    def __setstate__(self, record: Mapping[str, Any]) -> None:
+        if record["version"] > VERSION:
+            raise ValueError(
+                f"This Summary has format version {record['version']}, and this release of jaxkde "
+                f"reads up to {VERSION}. Upgrade jaxkde."
+            )
+        own = record["columns"]
+        columns = own and Columns(
+            own["names"], own["flat"], own["is_column"], own["elements"], own["labels"]
+        )
+        held = tuple(
+            Part(x["values"], x["weights"], x["count"], x["log_total"], x["log_squares"])
+            for x in record["parts"]
+        )
+        vars(self).update(vars(_of(record["size"], columns, held, record["chunks"])))
 
     def _with(self, columns: Columns | None, more: Any, added: int, size: int) -> "Summary":
         """Return the summary with `more` parts that have these columns, from `added` chunks."""
@@ -124,24 +140,6 @@ def _of(size: int, columns: Columns | None, held: tuple[Part, ...], added: int) 
     summary = Summary(size)
     vars(summary).update(_columns=columns, _parts=held, _chunks=added)
     return summary
-
-
-def restore(record: Mapping[str, Any]) -> Summary:
-    """Return a record's summary. Pickles name this function, so it must keep its name and place."""
-    if record["version"] > VERSION:
-        raise ValueError(
-            f"This Summary has format version {record['version']}, and this release of jaxkde "
-            f"reads up to {VERSION}. Upgrade jaxkde."
-        )
-    own = record["columns"]
-    columns = own and Columns(
-        own["names"], own["flat"], own["is_column"], own["elements"], own["labels"]
-    )
-    held = tuple(
-        Part(x["values"], x["weights"], x["count"], x["log_total"], x["log_squares"])
-        for x in record["parts"]
-    )
-    return _of(record["size"], columns, held, record["chunks"])
 
 
 def _extended(summary: Summary, rows: Any, weights: Any, log_weights: Any, bounds: Any) -> Summary:

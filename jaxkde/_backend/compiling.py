@@ -71,6 +71,12 @@ def _type_of(leaf: Any) -> Hashable:
     return jax.typeof(leaf), leaf.sharding, layout and (layout.major_to_minor, layout.tiling)
 
 
+def _platform(leaves: Sequence[Any]) -> str:
+    """Return where a program runs: beside any committed argument, or where a new array goes."""
+    committed = (x for x in leaves if getattr(x, "committed", False))
+    return str(next(iter(next(committed, jax.device_put(0)).devices())).platform)
+
+
 def _build(call: Callable[..., Any], name: str, leaves: Sequence[Any], hot: bool) -> Program:
     """Return the program of `call(*leaves)`, which takes and gives flat lists of arrays."""
     structures = []
@@ -84,7 +90,7 @@ def _build(call: Callable[..., Any], name: str, leaves: Sequence[Any], hot: bool
     traced = jax.jit(flat).trace(*leaves)
     lowered, options = traced.lower(), {}
     # The level of optimisation would reach an accelerator's code too.
-    if jax.default_backend() == "cpu":
+    if _platform(leaves) == "cpu":
         options = effort.options_for(traced.jaxpr.jaxpr, hot)
         effort.strip_locations(lowered)
     return Program(effort.compile_with(lowered, options), structures[0])

@@ -1,1 +1,1 @@
-"""Reading tables, checking them, and converting their bounds and units."""
+"""Tables and streams, checked and rescaled to a weighted sample, and the ties among its rows."""

@@ -18,7 +18,7 @@ from jaxkde._data.checks import ENABLE_X64
 from jaxkde._data.geometry import Kind
 from jaxkde._data.numbers import Numeric
 from jaxkde._numerics.tensor import where
-from jaxkde._numerics.unit import Unit, select, wrapped
+from jaxkde._numerics.unit import Unit, flushed, select, wrapped
 
 # So many units in the last place of the input's type, beyond a bound, count as on it.
 _ULPS = 4
@@ -255,7 +255,7 @@ class Frame(NamedTuple):
         if open_sides is not None:
             furthest = float(jnp.finfo(u.dtype).max) ** 0.8
             u, v = (jnp.clip(x, -furthest, furthest) for x in (u, v))
-        at, between = Unit(u, v), cast(Any, False)
+        at, between = Unit(u, v).map(flushed), cast(Any, False)
         if Kind.CIRCLE in self.kinds:
             turns = self.phase(safe) - (0 if self.turn is None else self.turn)
             turning = finite & self.kinds.circles

@@ -48,6 +48,11 @@ def strata(size: int, dtype: Any) -> Float[Array, " size"]:
     return (index + low_discrepancy(index, 1, dtype)[0]) / size
 
 
+def even_uniforms(count: int, dimension: int, dtype: Any) -> Float[Array, "dimension+1 count"]:
+    """Return quasi-random numbers for draws. The first row picks a component by `strata`."""
+    return jnp.vstack([strata(count, dtype), low_discrepancy(jnp.arange(count), dimension, dtype)])
+
+
 def spread_rows(
     weights: Float[Array, " n"], size: int, row_mesh: RowMesh = ONE_DEVICE
 ) -> Int[Array, " size"]:
@@ -61,9 +66,15 @@ def stratified_rows(sample: Sample, size: int) -> Int[Array, " size"]:
 
 
 def spread_among(sample: Sample, chosen: Bool[Array, " n"], size: int) -> Array:
-    """Return `spread_rows` for equal weights. Counting them is exact, and far quicker."""
+    """Return `spread_rows` for equal weights. Counting them is exact, and far quicker.
+
+    If no more rows are chosen than there are places, each gets one at least.
+    """
     ranks = count_up(sample, chosen)
-    places = (strata(size, sample.weights.dtype) * ranks[-1]).astype(ranks.dtype)
+    dtype = sample.weights.dtype
+    middles = (jnp.arange(size, dtype=dtype) + 0.5) / size
+    fractions = jnp.where(ranks[-1] <= size, middles, strata(size, dtype))
+    places = (fractions * ranks[-1]).astype(ranks.dtype)
     return sample.row_mesh.search(ranks, jnp.minimum(places, ranks[-1] - 1))
 
 

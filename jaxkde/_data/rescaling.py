@@ -19,7 +19,7 @@ from jaxkde._data.picking import spread_among
 from jaxkde._data.sample import NEGLIGIBLE, Sample, significant
 from jaxkde._data.ties.ties import SORTED_ROWS
 from jaxkde._numerics.tensor import where
-from jaxkde._numerics.unit import Unit, safe_divide, select
+from jaxkde._numerics.unit import Unit, flushed, safe_divide, select
 
 
 class Margin(Protocol):
@@ -141,7 +141,7 @@ def rescale(
         # As a sum, since a slice at a traced place would bring all rows to each device.
         heaviest, bad_weights = index == jnp.argmax(weights), (~usable).sum()
         reference = jax.tree.map(lambda p: jnp.where(heaviest, p, 0).sum(-1, keepdims=True), x)
-        weights = _sum_to_one(safe_divide(weights, jax.lax.stop_gradient(weights).max()))
+        weights = flushed(_sum_to_one(safe_divide(weights, jax.lax.stop_gradient(weights).max())))
         most = jax.lax.stop_gradient(weights).max()
     reference = jax.lax.stop_gradient(reference)
     if margin is not None:

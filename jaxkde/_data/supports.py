@@ -1,4 +1,4 @@
-"""The kinds of axis that are no intervals. Pickles name these classes."""
+"""The kinds of axis that are no intervals."""
 
 import math
 import numbers

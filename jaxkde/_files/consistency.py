@@ -10,7 +10,10 @@ from jaxkde._data.checks import column
 from jaxkde._data.geometry import Kind
 from jaxkde._data.layout import Layout
 from jaxkde._data.supports import kinds_of
+from jaxkde._models.interface.fitted import find
+from jaxkde._models.maps.axes import Axes
 from jaxkde._models.state import State
+from jaxkde._models.transformed.joint import KeptRows
 
 # An optimiser may have moved a fit's arrays a little. So a circle's ends may be off by this part of
 # its period, and those of whole numbers by under half a cell.
@@ -38,13 +41,13 @@ def check_shapes(layout: Layout, dimension: int, length: int) -> None:
 
 def _stored_kinds(state: State) -> np.ndarray:
     """Return the kind of each axis, as the arrays have it."""
-    estimate, frame, warp = state.model.estimate, state.frame, state.model.warp
-    if warp is None:
+    estimate, frame, axes = state.estimate, state.frame, find(Axes, state.model)
+    if axes is None:
         return np.round(
             getattr(estimate and estimate.kernels.kernel.geometry, "kind", np.zeros(1))
         )[..., 0]
     circles = False if frame.turn is None else frame.turn[..., 0] > _LEAST_TURN
-    if (cells := warp.axes.cells) is None:
+    if (cells := axes.cells) is None:
         return np.where(circles, Kind.CIRCLE, Kind.INTERVAL)
     whole = cells.width * np.diff(frame.precise_bounds(of_cells=True))[..., 0] > 0.5
     conditions = [circles, cells.categorical > 0.5, whole]
@@ -57,7 +60,7 @@ def check_values(state: State) -> None:
     That is for files alone. A pickle may hold a fit's gradient, whose arrays have only its shapes.
     """
     layout = state.description.layout
-    estimate, kept = state.model.estimate, state.rows
+    estimate, kept = state.estimate, find(KeptRows, state.model)
     every = estimate and estimate.kernels.weights, kept and kept.rows.sample.weights
     for weights in jax.tree.leaves(every):
         _require(not (weights[..., layout.rows :] > 0).any(), "the rows")

@@ -1,4 +1,4 @@
-"""The names under which a file keeps the arrays that several models have.
+"""The names under which a file keeps the arrays of each model.
 
 A model's part of a saved record is the model itself, with the name of each array in place of the
 array. The names are the format: they stay as they are, whatever the code comes to call things.
@@ -7,14 +7,28 @@ array. The names are the format: they stay as they are, whatever the code comes 
 from collections.abc import Mapping
 from typing import Any
 
+from jaxkde._data.geometry import Kind, of_kinds
 from jaxkde._data.sample import Sample
 from jaxkde._data.ties.ties import Recorded
-from jaxkde._models.interface.fitted import KeptRows
+from jaxkde._models.interface.fitted import find
+from jaxkde._models.interface.model import Model
+from jaxkde._models.kernel_sum.binned.grid import AxisGrid, LogitScale
+from jaxkde._models.kernel_sum.binned.table import Table
+from jaxkde._models.kernel_sum.estimate import Estimate
+from jaxkde._models.kernel_sum.kernels.rows import Kernels
+from jaxkde._models.kernel_sum.model import KernelSum
 from jaxkde._models.maps.axes import Axes
 from jaxkde._models.maps.cells import Cells
 from jaxkde._models.maps.fitting import Rows
 from jaxkde._models.maps.link import Link
 from jaxkde._models.maps.margin import Margin, MassCells
+from jaxkde._models.maps.margins import Margins
+from jaxkde._models.mixture.gaussians import Gaussians
+from jaxkde._models.mixture.map import RosenblattMap
+from jaxkde._models.mixture.model import Mixture, Parent
+from jaxkde._models.transformed.cube import Cube
+from jaxkde._models.transformed.joint import JointFit, KeptRows
+from jaxkde._models.transformed.on_margins import MarginsFit
 from jaxkde._numerics.unit import Unit
 
 Header = Mapping[str, Any]
@@ -57,19 +71,90 @@ def named_axes(header: Header, prefix: str = "") -> Axes:
         margin=named_margin(f"{prefix}margin"),
         size=name(f"{prefix}margin_size"),
         extremes=named_unit(f"{prefix}extremes"),
-        cells=cells if header.get("cells") else None,
+        cells=cells if header["cells"] else None,
     )
 
 
-def named_rows(header: Header) -> KeptRows:
+def named_rows(header: Header) -> KeptRows | None:
+    if not header["joint"]:
+        return None
     rows = Rows(
         sample=Sample(at=named_unit("source"), weights=name("source_weights")),
         recorded=Recorded(
             at=named_unit("recorded"),
             rounded=name("recorded_cell"),
-            distinct=name("recorded_distinct"),
             design_effect=name("recorded_copies"),
         ),
         size=name("source_size"),
     )
     return KeptRows(rows, name("source_bandwidth") if header["source_bandwidth"] else None)
+
+
+def _axis_grid(k: int) -> AxisGrid:
+    return AxisGrid(
+        fine=LogitScale(centre=name(f"ruler{k}_centre"), scale=name(f"ruler{k}_scale")),
+        marks=name(f"ruler{k}_marks"),
+        nodes=named_unit(f"ruler{k}"),
+    )
+
+
+def named_kernel_sum(header: Header) -> KernelSum:
+    kinds = tuple(map(Kind, header["kernel_kinds"]))
+    geometry = of_kinds(kinds, lambda: ("kernel_kind", "kernel_cell", "kernel_edges"))
+    sample = Sample(at=named_unit("data"), weights=name("weights"), geometry=geometry)
+    table = Table(tuple(map(_axis_grid, range(header["dimension"]))), log_density=name("table"))
+    estimate = Estimate(
+        kernels=Kernels.of(sample, name("bandwidth")),
+        log_normalizer=name("log_normalizer"),
+        table=table if header["table"] else None,
+        resolved=name("table_resolved") if header["table_flag"] else None,
+        multiplicity=name("multiplicity") if header["centroids"] else None,
+    )
+    return KernelSum(estimate)
+
+
+def named_cube(header: Header) -> Cube:
+    return Cube(named_kernel_sum(header) if header["kernels"] else None, name("flat_share"))
+
+
+def named_margins_fit(header: Header) -> MarginsFit:
+    return MarginsFit(Margins(named_axes(header)), named_cube(header))
+
+
+def _gaussians(header: Header, prefix: str = "") -> Gaussians:
+    return Gaussians(
+        weights=name(f"{prefix}mixture_weights"),
+        means=name(f"{prefix}mixture_means"),
+        whiteners=name(f"{prefix}mixture_whiteners"),
+        used=name(f"{prefix}mixture_used"),
+        frequencies=name(f"{prefix}mixture_frequencies") if header["frequencies"] else None,
+    )
+
+
+def named_joint_fit(header: Header) -> JointFit:
+    parent = Parent(
+        named_axes(header, "parent_"), _gaussians(header, "parent_"), named_unit("fixed")
+    )
+    mixture = Mixture(
+        Margins(named_axes(header)), _gaussians(header), parent if header["parent"] else None
+    )
+    return JointFit(RosenblattMap(mixture), named_cube(header), named_rows(header))
+
+
+def parts_of(model: Model) -> Header:
+    """Return the entries of the header that say which of these parts a model has."""
+    estimate, kept = find(Estimate, model), find(KeptRows, model)
+    axes, gaussians = find(Axes, model), find(Gaussians, model)
+    geometry = estimate and estimate.kernels.kernel.geometry
+    return {
+        "kernels": estimate is not None,
+        "kernel_kinds": geometry.present if geometry else (),
+        "table": estimate is not None and estimate.table is not None,
+        "table_flag": estimate is not None and estimate.resolved is not None,
+        "centroids": estimate is not None and estimate.multiplicity is not None,
+        "cells": axes is not None and axes.cells is not None,
+        "frequencies": gaussians is not None and gaussians.frequencies is not None,
+        "parent": find(Parent, model) is not None,
+        "joint": kept is not None,
+        "source_bandwidth": kept is not None and kept.bandwidth is not None,
+    }

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-# A fit of fewer rows takes a few megabytes at most, and keeps the format of earlier releases.
+# A fit of fewer rows takes a few megabytes at most, so each of its arrays is simply stored.
 _FEWEST_ROWS = 2**16
 
 
@@ -25,6 +25,11 @@ def pack(arrays: dict[str, np.ndarray], rows: int) -> dict[str, Any]:
     return {key: entries for key, entries in {"same": same, "even": even}.items() if entries}
 
 
+def length_of(record: Mapping[str, np.ndarray]) -> int:
+    """Return the padded number of rows that a record stores, or 1 if it has none."""
+    return next((record[key].shape[-1] for key in ("data_u", "source_u") if key in record), 1)
+
+
 def unpacked(record: Mapping[str, np.ndarray], header: Mapping[str, Any]) -> Mapping[str, Any]:
     """Return the record with the arrays that `pack` removed."""
     arrays = {twin: record[twin] for twin in set(header.get("same", {}).values())}
@@ -32,6 +37,6 @@ def unpacked(record: Mapping[str, np.ndarray], header: Mapping[str, Any]) -> Map
     record = ChainMap(arrays, record)  # type: ignore[arg-type]
     for key, value in header.get("even", {}).items():
         # The length is that of stored rows, so that a damaged header cannot ask for more memory.
-        present = np.arange(record["data_u"].shape[-1]) < header["rows"]
+        present = np.arange(length_of(record)) < header["rows"]
         arrays[key] = present * record["taint"].dtype.type(value)
     return record

@@ -1,1 +1,1 @@
-"""A fit as a whole: its state, the shapes that it is kept in, and its checks."""
+"""The models, their common interface, and the state of a fit that holds any of them."""

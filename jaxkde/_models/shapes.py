@@ -10,17 +10,18 @@ from typing import Any, cast
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxkde._backend.tracing import concrete
 from jaxkde._data import padding
 from jaxkde._data.sample import Sample
-from jaxkde._models.interface.fitted import KeptRows
+from jaxkde._models.interface.fitted import replace_each
 from jaxkde._models.kernel_sum.binned import table
 from jaxkde._models.kernel_sum.estimate import Estimate
 from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._models.maps.fitting import Rows
 from jaxkde._models.state import State
+from jaxkde._models.transformed.joint import KeptRows
 
 
 def _map_rows(function: Callable[[Array, bool], Array], state: State) -> State:
@@ -45,8 +46,8 @@ def _map_rows(function: Callable[[Array, bool], Array], state: State) -> State:
         rows = Rows(of_sample(sample), recorded._replace(at=each(recorded.at)), size)
         return KeptRows(rows, shared_or_each(kept.bandwidth))
 
-    model = state.model.map_estimate(of_estimate)
-    return state._replace(model=model, rows=state.rows and of_kept(state.rows))
+    model = replace_each(KeptRows, of_kept, replace_each(Estimate, of_estimate, state.model))
+    return state._replace(model=model)
 
 
 def _with_length(state: State, length: int) -> State:
@@ -75,14 +76,14 @@ def kept(state: State) -> State:
 
     def with_table(estimate: Estimate) -> Estimate:
         tabled = state.description.method == "fast" and table.holds(estimate.kernels.sample)
-        if not tabled or estimate.resolved is not None:
+        if not tabled or (estimate.table and estimate.resolved is not None):
             return estimate
         put = partial(state.model.row_mesh.beside, state.valid)
         values = estimate.table or put(table.blank(rows, dimension, dtype))
         resolved = put(np.full(state.valid.shape, estimate.table is not None, dtype))
         return estimate._replace(table=values, resolved=resolved)
 
-    return state._replace(model=state.model.map_estimate(with_table))
+    return state._replace(model=replace_each(Estimate, with_table, state.model))
 
 
 def _settled(estimate: Estimate) -> Estimate:
@@ -91,9 +92,14 @@ def _settled(estimate: Estimate) -> Estimate:
     return estimate._replace(table=estimate.table if resolved > 0 else None, resolved=None)
 
 
+def settle_tables(model: PyTree) -> PyTree:
+    """Return the model with the table or the exact sums alone, if it is known which answers."""
+    return replace_each(Estimate, _settled, model)
+
+
 def settled(state: State) -> State:
-    """Return the state with the table or the exact sums alone, if it is known which answers."""
-    return state._replace(model=state.model.map_estimate(_settled))
+    """Return the state after `settle_tables`."""
+    return state._replace(model=settle_tables(state.model))
 
 
 def padded(state: State) -> State:

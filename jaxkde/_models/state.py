@@ -9,20 +9,10 @@ from jaxtyping import Array, Float
 
 from jaxkde._backend.tracing import concrete
 from jaxkde._data.frame import Frame
-from jaxkde._models.interface.fitted import (
-    Description,
-    Fitted,
-    FittedModel,
-    KeptRows,
-    Settings,
-    Tuning,
-)
-from jaxkde._models.interface.model import Density, support
-from jaxkde._models.kernel_sum.selectors.bayes import Prior
-from jaxkde._models.kernel_sum.selectors.search import WIDEST, Choice
-
-# Under a prior of this shape, every row's posterior mean is the prior's mean.
-_FIRM_ALPHA = 1e9
+from jaxkde._models.interface.density import Density, support
+from jaxkde._models.interface.fitted import FittedModel, find, replace_each
+from jaxkde._models.interface.settings import Choice, Description, Prior, Settings, Tuning
+from jaxkde._models.kernel_sum.estimate import Estimate
 
 
 class Selection(NamedTuple):
@@ -55,13 +45,13 @@ class State(NamedTuple):
     model: FittedModel
     selection: Selection | None
     """It is None if the model has no kernels."""
-    rows: KeptRows | None
     mean_bandwidth: Float[Array, "d 1"] | None = None
-    """That of the rows' own kernels. Only a compact fit has it, and has nothing else of them."""
+    """That of the rows' own kernels, in a compact fit that has centroids in their place."""
 
     @property
-    def is_compact(self) -> bool:
-        return self.mean_bandwidth is not None
+    def estimate(self) -> Estimate | None:
+        """The model's kernels, if it has any."""
+        return find(Estimate, self.model)
 
     @property
     def unbounded(self) -> Float[Array, "d 2"] | None:
@@ -70,8 +60,12 @@ class State(NamedTuple):
 
     @property
     def density(self) -> Density:
-        model, design_effect = self.model.simplified(), self.tuning.design_effect
-        return Density(self.frame, self.unbounded, model, self.valid, design_effect)
+        """What a query takes: the model without all that it does not need, in its units."""
+        stated = self.tuning.design_effect
+        model = replace_each(
+            Estimate, lambda x: x._replace(design_effect=stated), self.model.simplified()
+        )
+        return Density(self.frame, self.unbounded, model, self.valid)
 
     @property
     def settings(self) -> Settings:
@@ -87,37 +81,30 @@ class State(NamedTuple):
         is_open = self.unbounded is not None and jax.device_get(self.open_sides) > 0
         return np.where(is_open, [-np.inf, np.inf], self.frame.precise_bounds())
 
-    def with_fit(self, fitted: Fitted) -> "State":
+    def with_model(self, model: FittedModel) -> "State":
         """Return the state with another model of the same axes."""
-        estimate = fitted.model.estimate
-        if self.is_compact:
-            return self._replace(model=fitted.model, selection=estimate and self.selection)
-        adaptive = estimate is not None and estimate.kernels.adaptive
-        return self._replace(
-            description=replace(self.description, adaptive=adaptive),
-            model=fitted.model,
-            selection=estimate and self.selection,
-            rows=fitted.rows,
-        )
-
-    # Every fit reports the following. One without kernels reports those of the flat kernels that
-    # would leave its density as it is.
-
-    def _filled(self, value: float, *shape: int) -> Any:
-        return np.full((*self.valid.shape, *shape), value, self.valid.dtype)
+        if (estimate := find(Estimate, model)) is None:
+            description = replace(self.description, adaptive=False)
+            return self._replace(
+                description=description, model=model, selection=None, mean_bandwidth=None
+            )
+        if self.description.compact:
+            return self._replace(model=model)
+        description = replace(self.description, adaptive=estimate.kernels.adaptive)
+        return self._replace(description=description, model=model)
 
     @property
-    def bandwidth(self) -> Float[Array, "d #n"]:
+    def bandwidth(self) -> Float[Array, "d #n"] | None:
         if self.mean_bandwidth is not None:
             return self.mean_bandwidth
-        if self.model.estimate is None:
-            return self._filled(WIDEST, self.description.layout.dimension, 1)
-        return self.model.estimate.kernels.bandwidth
+        estimate = self.estimate
+        return None if estimate is None else estimate.kernels.bandwidth
 
     @property
-    def log_normalizer(self) -> Float[Array, ""]:
-        estimate = self.model.estimate
-        return self._filled(0) if estimate is None else estimate.log_normalizer
+    def log_normalizer(self) -> Any:
+        estimate = self.estimate
+        zeros = np.zeros(self.valid.shape, self.valid.dtype)
+        return zeros if estimate is None else estimate.log_normalizer
 
     @property
     def converged(self) -> Float[Array, ""]:
@@ -125,20 +112,9 @@ class State(NamedTuple):
         return self.valid if self.selection is None else self.selection.converged
 
     @property
-    def at_limit(self) -> Float[Array, ""]:
-        return self._filled(1) if self.selection is None else self.selection.at_limit
+    def at_limit(self) -> Any:
+        return np.zeros(self.valid.shape) if self.selection is None else self.selection.at_limit
 
     @property
     def prior(self) -> Prior | None:
-        """The prior under which "bayes" would give this fit's bandwidths, if there is one."""
-        if not has_one_default_bandwidth(self.description):
-            return self.selection and self.selection.prior
-        mean = self.bandwidth[..., 0]
-        if self.model.estimate is not None:
-            mean = mean / self.tuning.adjust[..., None] ** 2
-        return Prior(self._filled(_FIRM_ALPHA), mean * (_FIRM_ALPHA - 1))
-
-
-def has_one_default_bandwidth(description: Description) -> bool:
-    """Return whether the default chose one bandwidth for each axis, as it does behind a warp."""
-    return description.warp is not None and description.selector == "auto"
+        return None if self.selection is None else self.selection.prior

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxkde._backend import loops
 from jaxkde._backend.promotion import is_double
 from jaxkde._numerics.tensor import where
+from jaxkde._numerics.unit import is_positive
 
 # Importing optax takes a twentieth of a first fit, so it waits for a search that uses it.
 if TYPE_CHECKING:
@@ -73,11 +74,13 @@ def _improves(value: Array, gradient: Array, old_value: Array, old_gradient: Arr
 def _bfgs_update(inverse: Array, step: Array, change: Array) -> Array:
     """Return the inverse Hessian after a `step` that made this `change` in the gradient."""
     curvature, image = (step * change).sum(), (inverse * change).sum(axis=1)
-    scaled_step = step / jnp.where(curvature > 0, curvature, 1)
+    scaled_step = step / jnp.where(is_positive(curvature), curvature, 1)
     pull = scaled_step * (curvature + (image * change).sum()) / 2 - image
     update = scaled_step[:, None] * pull + pull[:, None] * scaled_step
     # Where the objective is concave there is no curvature to learn, so stride further.
-    return jnp.where(curvature > 0, inverse + update, jnp.where(curvature < 0, 3, 1) * inverse)
+    return jnp.where(
+        is_positive(curvature), inverse + update, jnp.where(curvature < 0, 3, 1) * inverse
+    )
 
 
 def bfgs(objective: Objective, start: Array) -> Descent:

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from jaxkde._backend import loops
 from jaxkde._backend.promotion import is_double
 from jaxkde._numerics import derivatives
-from jaxkde._numerics.unit import Unit
+from jaxkde._numerics.unit import Unit, is_positive
 
 
 class _Search(NamedTuple):
@@ -56,9 +56,9 @@ def invert(
         def step(now: _Search) -> _Search:
             value, slope = jax.jvp(excess, (now.x,), (jnp.ones_like(now.x),))
             low, high = jnp.where(value < 0, now.x, now.low), jnp.where(value < 0, now.high, now.x)
-            newton = now.x - value / jnp.where(slope > 0, slope, 1)
+            newton = now.x - value / jnp.where(is_positive(slope), slope, 1)
             close = jnp.abs(value) < tolerance + noise
-            acceptable = (slope > 0) & (newton >= low) & (newton <= high)
+            acceptable = is_positive(slope) & (newton >= low) & (newton <= high)
             acceptable &= close | (jnp.abs(newton - now.x) < 0.9 * now.stride)
             # Far in a tail, a cdf may be cut off where its derivative is not. The slope is then so
             # steep that the step would vanish, and pass for convergence.

@@ -31,6 +31,18 @@ def inner(a: Array, b: Array) -> Array:
     return einsum("...j,...j->...", a, b)
 
 
+def pooled_moments(
+    means: Float[Array, "d k"], weights: Float[Array, " k"], within: ArrayLike = 0
+) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+    """Return the mean and the covariance of a mixture, by the law of total covariance.
+
+    The components have these `means` and `weights`, and `within` is their mean covariance.
+    """
+    mean = matmul(means, weights)
+    offsets = means - mean[:, None]
+    return mean, matmul(offsets * weights, offsets.T) + within
+
+
 def along_axes(matrices: Sequence[Any], tensor: Array) -> Array:
     """Apply one matrix, or contract one vector, along each axis of `tensor`."""
     for matrix in matrices:
@@ -49,7 +61,9 @@ def outer(vectors: Sequence[Array]) -> Array:
 
 def log_or_minus_inf(x: Array) -> Array:
     """Return `log x`, with a zero gradient where `x` is 0."""
-    return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
+    # NaN fails the comparison, and so stays NaN.
+    is_zero = jnp.abs(x) < jnp.finfo(x.dtype).tiny
+    return jnp.where(is_zero, -jnp.inf, jnp.log(jnp.where(is_zero, 1, x)))
 
 
 def relative_to(log_terms: Float[Array, "... n"], log_total: Float[Array, "..."]) -> Array:

@@ -45,19 +45,33 @@ class Unit(NamedTuple):
         return safe_log(self.u) - safe_log(self.v)
 
 
+def is_positive(x: Array) -> Array:
+    """Return where `x` is positive and has a finite reciprocal, which a subnormal number has not.
+
+    A CPU takes those for 0, but CUDA keeps them. So a guard must ask this, and not `x > 0`.
+    """
+    return x >= jnp.finfo(jnp.result_type(x, float)).tiny
+
+
+def flushed(x: Array) -> Array:
+    """Return `x` with 0 for any subnormal number, as a CPU has it, and with its own gradient."""
+    return x - jax.lax.stop_gradient(jnp.where(is_positive(jnp.abs(x)), 0, x))
+
+
 def safe_log(x: Array) -> Array:
     """Return `log x`, with 0 in place of `log 0` so that masked gradients stay finite."""
-    return jnp.log(jnp.where(x > 0, x, 1))
+    return jnp.log(jnp.where(is_positive(x), x, 1))
 
 
 def safe_sqrt(x: Array) -> Array:
     """Return the square root, with a zero gradient at 0."""
-    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
+    positive = is_positive(x)
+    return jnp.where(positive, jnp.sqrt(jnp.where(positive, x, 1)), 0)
 
 
 def safe_divide(numerator: ArrayLike, denominator: Array) -> Array:
     """Return the quotient where the denominator is positive, and 0 elsewhere."""
-    positive = denominator > 0
+    positive = is_positive(denominator)
     return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), 0)
 
 
@@ -76,6 +90,25 @@ def power_of_two(x: Array) -> Array:
 def select(condition: ArrayLike, a: Unit, b: Unit) -> Unit:
     """Return the points `a` where the condition holds, and `b` elsewhere."""
     return Unit(jnp.where(condition, a.u, b.u), jnp.where(condition, a.v, b.v))
+
+
+def moved_inside(at: Unit, distances: Any, chosen: Any = None) -> Unit:
+    """Return the points, with the chosen ones moved to these distances from a bound.
+
+    `distances` and `chosen` are each a pair, for the lower and the upper bound. By default the
+    points that lie on a bound are chosen.
+    """
+    (u, v), (lower, upper) = distances, (at.u <= 0, at.v <= 0) if chosen is None else chosen
+    return select(upper, Unit(1 - v, v), select(lower, Unit(u, 1 - u), at))
+
+
+def clear_of_bounds(at: Unit, least: float | None = None) -> Unit:
+    """Return the points, no nearer to a bound than `least`, which is too small to change the rest.
+
+    By default that is as near as a uniform number can come to 1.
+    """
+    least = float(jnp.finfo(at.u.dtype).eps) / 4 if least is None else least
+    return at.map(lambda x: jnp.maximum(x, least))
 
 
 def from_logit(z: Array) -> Unit:

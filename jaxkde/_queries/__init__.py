@@ -1,1 +1,1 @@
-"""A file for each question that a fit answers, in data units."""
+"""A file for each question that a fit answers, in data units. Each is written for any model."""

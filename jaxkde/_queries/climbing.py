@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxkde._backend.compiling import in_steps
 from jaxkde._backend.loops import map_axes
-from jaxkde._models.interface.model import Density, Summit
+from jaxkde._models.interface.climbing import Summit
+from jaxkde._models.interface.density import Density
 from jaxkde._numerics.unit import Unit, difference
 from jaxkde._queries.effort import asked_once
 

@@ -23,11 +23,13 @@ from jaxkde._backend.loops import map_axes
 from jaxkde._backend.selecting import redo_where
 from jaxkde._data import checks, points
 from jaxkde._data.frame import Frame, TwoFloat
-from jaxkde._models.interface.fitted import Description, FittedModel, Settings
-from jaxkde._models.interface.model import Density
+from jaxkde._models.interface.density import Density
+from jaxkde._models.interface.fitted import FittedModel, find, replace_each
+from jaxkde._models.interface.settings import Description, Settings
+from jaxkde._models.kernel_sum.estimate import Estimate
 from jaxkde._numerics.unit import Unit, concatenate
 from jaxkde._queries import moments, probability, uniform
-from jaxkde._queries.density import density
+from jaxkde._queries.density import density, with_density
 
 # A table is checked where the mass is. A row is summed exactly if its fixed values lie so far into
 # a tail, or if they have so little density on the cube, as in a gap between clusters.
@@ -71,14 +73,11 @@ class Family(NamedTuple):
 
 
 def _without_table(fitted: Density) -> Density:
-    model = cast(FittedModel, fitted.model)
-    return fitted._replace(
-        model=model.map_estimate(lambda x: x._replace(table=None, resolved=None))
-    )
+    return replace_each(Estimate, lambda x: x._replace(table=None, resolved=None), fitted)
 
 
 def _is_hot(tree: Any, *_: Any) -> bool:
-    return bool((tree.joint if isinstance(tree, Family) else tree).model.is_hot)
+    return bool((tree.joint if isinstance(tree, Family) else tree).model.summed_terms)
 
 
 query = partial(compiled, hot=_is_hot)
@@ -117,19 +116,17 @@ def locate(joint: Density, first: Density, values: TwoFloat) -> tuple[Rows, Arra
     )
     validity = checks.nan_unless(inside, stand_in.dtype) * joint.validity
     rows = Rows(values, validity, _log_marginal(joint, first, at))
-    model = cast(FittedModel, joint.model)
-    if model.estimate is None or model.estimate.table is None:
+    estimate = find(Estimate, joint.model)
+    if estimate is None or estimate.table is None:
         return rows, ~inside & ~missing
     count, middles = len(at.u), joint.frame.to_data(_in_middle(joint, at)).T
     uniforms = uniform.to_uniform(joint, _beside(values, TwoFloat(middles[:, count:], None)))
-    uniforms, kernels = uniforms[:, :count], cast(FittedModel, first.model)
-    on_cube = rows.log_density + first.frame.log_volume
-    if kernels.warp is not None:
-        on_cube -= kernels.warp.to_cube(at)[1]
+    uniforms, log_jacobian = uniforms[:, :count], cast(FittedModel, first.model).log_jacobian(at)
+    on_cube = rows.log_density + first.frame.log_volume - log_jacobian
     near = (jnp.abs(uniforms - 0.5) < 0.5 - _FAR_TAIL).all(axis=-1)
     near &= on_cube > np.log(_LEAST_DENSITY)
-    if model.estimate.resolved is not None:
-        near &= model.estimate.resolved > 0
+    if estimate.resolved is not None:
+        near &= estimate.resolved > 0
     far = (~near & inside).astype(validity.dtype)
     return rows._replace(uniforms=uniforms, far=far), ~inside & ~missing
 
@@ -157,8 +154,7 @@ def _each_row(ask: Partial, family: Family, values: TwoFloat, items: PyTree, siz
         settings = Settings(replace(family.description, method="exact"), None, None, None, False)
 
         def of_row(at: Unit, item: PyTree) -> PyTree:
-            whole = cast(FittedModel, joint.model)
-            model = whole.conditional(kept, fixed, at.take((..., None)), settings, None).model
+            model = joint.model.conditional(kept, fixed, at.take((..., None)), settings)
             free = Density(family.free, _take(sides, slice(family.fixed, None)), model, joint.valid)
             return ask(free, item)
 
@@ -167,7 +163,7 @@ def _each_row(ask: Partial, family: Family, values: TwoFloat, items: PyTree, siz
         return jax.vmap(of_row, -1, -1)(at, block[1])
 
     joint = _without_table(family.joint)
-    dimension, estimate = joint.model.dimension, cast(FittedModel, joint.model).estimate
+    dimension, estimate = joint.model.dimension, find(Estimate, joint.model)
     kernels = 0 if estimate is None else len(estimate.kernels.weights)
     cost = _ROW_COST + kernels // _LARGER_BLOCKS + 4 * size * dimension
     each = Partial(of_block, ask, family._replace(joint=joint, rows=cast(Rows, None)))
@@ -204,9 +200,7 @@ def _log_pdf(family: Family, y: TwoFloat) -> Float[Array, " m"]:
 @query
 def log_pdf(family: Family, y: TwoFloat) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
     """Return each row's log density at its own point, and the density."""
-    logs = _log_pdf(family, y)
-    is_nan = jnp.isnan(logs)
-    return logs, jnp.where(is_nan, logs, jnp.exp(jnp.where(is_nan, 0, logs)))
+    return with_density(_log_pdf(family, y))
 
 
 @partial(query, static="labels")

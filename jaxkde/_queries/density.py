@@ -12,11 +12,18 @@ from jaxtyping import Array, Float
 from jaxkde._backend.compiling import compiled
 from jaxkde._data import checks, points
 from jaxkde._data.frame import TwoFloat
-from jaxkde._models.interface.model import Density, even_draws
+from jaxkde._data.picking import even_uniforms
+from jaxkde._models.interface.density import Density
 from jaxkde._queries.effort import asked_once, pointwise
 
 # The mass above a level is then known to about 0.003, one standard error at the worst.
 _DRAWS = 16384
+
+
+def with_density(logs: Array) -> tuple[Array, Array]:
+    """Return the log density and the density, whose gradient ignores a NaN that is masked later."""
+    is_nan = jnp.isnan(logs)
+    return logs, jnp.where(is_nan, logs, jnp.exp(jnp.where(is_nan, 0, logs)))
 
 
 @pointwise
@@ -25,15 +32,13 @@ def density(fitted: Density, x: TwoFloat) -> tuple[Float[Array, " m"], Float[Arr
     at, inside, missing = points.locate(fitted.frame, x, fitted.open_sides)
     logs = (fitted.log_pdf_with_bounds(at) - fitted.frame.log_volume) * fitted.validity
     logs = jnp.where(missing, jnp.nan, jnp.where(inside, logs, -jnp.inf * fitted.validity))
-    # The gradient must ignore a NaN that the caller masks.
-    is_nan = jnp.isnan(logs)
-    return logs, jnp.where(is_nan, logs, jnp.exp(jnp.where(is_nan, 0, logs)))
+    return with_density(logs)
 
 
 @pointwise
 def relative_error(fitted: Density, x: TwoFloat) -> Float[Array, " m"]:
     """Return the standard error of the density at the points, over the density."""
-    return fitted.relative_error(points.locate(fitted.frame, x, fitted.open_sides).at)
+    return fitted.model.relative_error(points.locate(fitted.frame, x, fitted.open_sides).at)
 
 
 @compiled
@@ -48,7 +53,9 @@ def interval(density: Array, relative_error: Array, level: Array) -> tuple[Array
 def density_level(fitted: Density, mass: Float[Array, " m"]) -> Array:
     """Return the heights above which the density holds each `mass`."""
     fitted, mass = jax.lax.stop_gradient((fitted, mass))
-    heights = fitted.log_pdf(even_draws(fitted.model, _DRAWS, mass.dtype))
+    heights = fitted.log_pdf(
+        fitted.draws(even_uniforms(_DRAWS, fitted.model.dimension, mass.dtype))
+    )
     level = jnp.where(mass == 1, -jnp.inf, jnp.quantile(heights, 1 - mass))
     level -= fitted.frame.log_volume
     valid = (mass >= 0) & (mass <= 1)

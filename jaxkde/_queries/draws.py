@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxkde._data.padding import LARGEST_INDEX, bucket
-from jaxkde._models.interface.model import Density
+from jaxkde._models.interface.density import Density
 from jaxkde._numerics.derivatives import result_of
 from jaxkde._numerics.unit import Unit
 from jaxkde._queries.effort import query
@@ -36,9 +36,9 @@ def uniforms(key: Array, rows: int, count: ArrayLike, length: int, dtype: Any) -
 def weighted_nodes(fitted: Density, count: int) -> tuple[Unit, Float[Array, " count"]]:
     """Return points and weights for an expectation under the density, and for its gradient."""
     if not fitted.frame.kinds.discrete.any():
-        return fitted.model.nodes(count)
+        return fitted.model.nodes(count, fitted.valid.dtype)
     # Nodes do not move between whole numbers or labels, so their weights move instead.
     fixed = jax.lax.stop_gradient(fitted)
-    at, weights = fixed.model.nodes(count)
+    at, weights = fixed.model.nodes(count, fitted.valid.dtype)
     weights *= jnp.exp(result_of(Density.log_pdf, 0 * weights, fitted, at))
     return fixed.frame.snapped(at), weights / weights.sum()

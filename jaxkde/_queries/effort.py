@@ -6,18 +6,18 @@ from typing import Any
 
 from jaxkde._backend import staging
 from jaxkde._backend.compiling import compiled
-from jaxkde._models.interface.model import Density
+from jaxkde._models.interface.density import Density
 
 # What is asked only once of a fit repays the best code if it sums over so many rows.
 _MANY_ROWS = 8192
 
 
 def _is_hot(fitted: Density, *_: Any) -> bool:
-    return fitted.model.is_hot
+    return fitted.model.summed_terms > 0
 
 
 def _is_hot_for_one_run(fitted: Density, *_: Any) -> bool:
-    return fitted.model.summed_rows >= _MANY_ROWS
+    return fitted.model.summed_terms >= _MANY_ROWS
 
 
 Decorator = Callable[..., Callable[..., Any]]

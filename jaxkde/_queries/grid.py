@@ -10,7 +10,7 @@ from jaxkde._backend.compiling import compiled
 from jaxkde._data import checks
 from jaxkde._data.frame import TwoFloat
 from jaxkde._data.geometry import Kind
-from jaxkde._models.interface.model import Density
+from jaxkde._models.interface.density import Density
 from jaxkde._numerics import quadrature
 from jaxkde._numerics.tensor import along_axes
 from jaxkde._numerics.unit import Unit, select

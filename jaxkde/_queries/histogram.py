@@ -21,7 +21,7 @@ from jaxkde._models.kernel_sum.kernels.kernel import BETA
 from jaxkde._models.kernel_sum.selectors import widths
 from jaxkde._numerics import chebyshev
 from jaxkde._numerics.tensor import matmul, outer
-from jaxkde._numerics.unit import Unit, from_logit, logit_limit, select, soft_log
+from jaxkde._numerics.unit import Unit, from_logit, logit_limit, moved_inside, soft_log
 
 # Each edge has so many cells, even in `asinh(z)` out to `_REACH`, where z is the distance from the
 # edge in kernel widths. That is 100 widths, and the table is then within 1e-4 of the integrals.
@@ -49,7 +49,7 @@ class Smoothing(NamedTuple):
 def _probabilities(edges: Unit, smoothing: Smoothing, at: Unit) -> Float[Array, "bins n"]:
     """Return the probability of each bin under each row's kernel, given the inner edges."""
     # The kernel of a row on a bound has shrunk to a point.
-    inside = select(at.on_bound, at.map(lambda x: jnp.full_like(x, 0.5)), at)
+    inside = moved_inside(at, (0.5, 0.5))
     below = BETA.cdf(edges.take((..., None)), inside, smoothing.at(inside))
     below = jnp.where(at.on_bound, at.u <= 0, below)
     zero = jnp.zeros_like(at.u)[None]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxkde._data.geometry import Kind
-from jaxkde._models.interface.model import Density
+from jaxkde._models.interface.density import Density
 from jaxkde._numerics.tensor import inner, matmul
 from jaxkde._numerics.unit import Unit, difference, select
 from jaxkde._queries.draws import weighted_nodes
@@ -39,7 +39,7 @@ def _by_nodes(fitted: Density, near: Unit) -> tuple[Unit, Float[Array, "d d"]]:
 @query
 def moments(fitted: Density) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
     """Return the mean and the covariance in data units."""
-    (mean, covariance), frame = fitted.model.moments(), fitted.frame
+    (mean, covariance), frame = fitted.model.moments(fitted.valid.dtype), fitted.frame
     if frame.kinds:
         boxes, (centre, spread) = frame.kinds.among(Kind.INTERVAL), _by_nodes(fitted, mean)
         mean = select(boxes, mean, centre)

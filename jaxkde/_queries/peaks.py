@@ -18,7 +18,7 @@ from jaxkde._backend.compiling import compiled, in_steps
 from jaxkde._backend.devices import ONE_DEVICE
 from jaxkde._backend.loops import fold_axes, map_axes
 from jaxkde._data.geometry import Kind
-from jaxkde._models.interface.model import Density
+from jaxkde._models.interface.density import Density
 from jaxkde._numerics import triangular
 from jaxkde._numerics.sequence import GOLDEN
 from jaxkde._numerics.tensor import matmul
@@ -111,7 +111,7 @@ def _climbed(fitted: Density, survey: Survey, fractions: Array, starts: Array, s
     order = jnp.argsort(jnp.where(large, -heights, jnp.inf))
     ranks = jnp.argsort(order)
     falls = heights - jnp.where(ranks < ranks[:, None], passes, -jnp.inf).max(axis=-1)
-    kept = large & (falls > jnp.maximum(_LEAST_FALL, _ERRORS * fixed.relative_error(at)))
+    kept = large & (falls > jnp.maximum(_LEAST_FALL, _ERRORS * fixed.model.relative_error(at)))
     kept = kept[order].at[0].set(True)
     chosen = order[jnp.argsort(~kept)][jnp.minimum(jnp.arange(size), kept.sum() - 1)]
     return map_axes(

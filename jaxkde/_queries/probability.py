@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxkde._data.frame import Frame, Located, TwoFloat
 from jaxkde._data.geometry import Kind
-from jaxkde._models.interface.model import Density
+from jaxkde._models.interface.density import Density
 from jaxkde._numerics.tensor import where
 from jaxkde._numerics.unit import Unit, difference, select
 from jaxkde._queries.effort import pointwise
@@ -75,7 +75,7 @@ def _in_pieces(
 
 def _of_boxes(fitted: Density, low: Located | None, high: Located) -> Float[Array, " m"]:
     lower, upper = low and on_box(fitted, low), on_box(fitted, high)
-    values = fitted.model.with_probability(lambda between: between(lower, upper))
+    values = fitted.model.with_probability(lambda between: between(lower, upper), upper.u.dtype)
     empty, full = (upper.u <= 0).any(axis=0), (upper.v <= 0).all(axis=0)
     if lower is not None:
         empty |= (difference(upper, lower) <= 0).any(axis=0)

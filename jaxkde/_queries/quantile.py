@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxkde._data import checks
-from jaxkde._models.interface.model import Density
+from jaxkde._models.interface.density import Density
 from jaxkde._numerics.unit import Unit
 from jaxkde._queries.effort import pointwise
 
@@ -18,7 +18,7 @@ def quantile(fitted: Density, q: Float[Array, " m"]) -> Float[Array, " m"]:
     else:
         # The model's cdf starts where it has cut the circle.
         seam, eps = model.to_box(Unit(1 - frame.turn, frame.turn)), jnp.finfo(q.dtype).eps
-        probabilities += model.with_probability(lambda below: below(None, seam))
+        probabilities += model.with_probability(lambda below: below(None, seam), q.dtype)
         point = model.quantiles(jnp.clip(probabilities - (probabilities > 1), eps, 1 - eps)[None])
         point, frame = frame.unturned(point, probabilities > 1), frame._replace(turn=None)
     (lower, upper), inside = fitted.bounds[0], frame.to_data(point)[0]

@@ -14,7 +14,7 @@ from jaxkde._backend.promotion import is_double
 from jaxkde._data import checks
 from jaxkde._data.frame import Kinds, TwoFloat
 from jaxkde._data.geometry import Kind
-from jaxkde._models.interface.model import Density
+from jaxkde._models.interface.density import Density
 from jaxkde._numerics import derivatives, quadrature, roots
 from jaxkde._queries.density import density
 from jaxkde._queries.effort import asked_once

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from jaxkde._backend import loops
 from jaxkde._data import checks
 from jaxkde._data.frame import TwoFloat
-from jaxkde._models.interface.model import Density
+from jaxkde._models.interface.density import Density
 from jaxkde._numerics.unit import Unit, select
 from jaxkde._queries.effort import pointwise
 from jaxkde._queries.probability import on_box

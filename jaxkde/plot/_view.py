@@ -76,7 +76,7 @@ def marks_of(rows: np.ndarray) -> np.ndarray:
 def _reach_of_kernels(kde: KDE) -> np.ndarray:
     bounds, (rows, _) = kde.precise_bounds(), rows_of(kde)
     ends = np.column_stack([rows.min(axis=0), rows.max(axis=0)])
-    h = np.median(np.atleast_2d(kde.bandwidth), axis=0)[:, None]
+    h = np.median(np.atleast_2d(np.asarray(kde.bandwidth)), axis=0)[:, None]
     variance = np.abs((ends - bounds[:, :1]) * (bounds[:, 1:] - ends)) + h * np.diff(bounds) ** 2
     return ends + 3.5 * np.sqrt(h * variance) * [-1, 1]
 

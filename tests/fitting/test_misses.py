@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import jaxkde
 from jaxkde import Categories, KDEWarning, Periodic
-from jaxkde._models.mixture.fitting import distances
+from jaxkde._models.mixture.fitting import MixtureMargins
 from jaxkde._models.mixture.gaussians import Gaussians
 
 slow = pytest.mark.slow
@@ -74,7 +74,7 @@ def test_a_mixtures_distance_is_kolmogorovs(rng):
     roots = np.array([[1, 0], [1.2, 1.6]])
     whiteners = np.linalg.inv(roots)[..., None, None] * ones
     gaussians = Gaussians(ones / 2, np.array([0.5, 0])[:, None, None] * ones, whiteners, ones)
-    found = distances(np.stack([z, z], axis=1), np.ones(ROWS), gaussians)
+    found = MixtureMargins(np.stack([z, z], axis=1), np.ones(ROWS), ROWS, gaussians).distances()
     expected = [
         stats.kstest(x, "norm", args).statistic
         for x, args in zip(z, [(0.5, 1), (0, 2)], strict=True)

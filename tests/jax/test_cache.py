@@ -297,3 +297,30 @@ def test_memory_holds_only_so_many_programs(monkeypatch, compilations):
             padding._first_on_device(X, (length,))
     gc.collect()
     assert [program() is not None for program in built] == [True, False, True]
+
+
+# A second client of the CPU, which is the default backend as a card would be.
+BESIDE_A_CARD = """
+import jax, numpy as np
+from jax.extend import backend
+from jaxlib import xla_client
+backend.register_backend_factory("card", xla_client.make_cpu_client, priority=1000)
+jax.config.update("jax_platforms", "card,cpu")
+from jaxkde._data import padding
+
+compiled = []
+def record(event, duration, fun_name="", **_):
+    compiled.append(event.endswith("backend_compile_duration") and "_first" in fun_name)
+jax.monitoring.register_event_duration_secs_listener(record)
+for name in ("cpu", "card"):
+    device = jax.devices(name)[0]
+    result = padding._first_on_device(jax.device_put(np.arange(12.0), device), (2, 3))
+    assert result.devices() == {device} and result.tolist() == [[0, 1, 2], [3, 4, 5]]
+assert jax.devices() == jax.devices("card") != jax.devices("cpu")
+print(sum(compiled))
+"""
+
+
+def test_a_cpus_program_is_found_where_the_default_backend_is_another(folder):
+    counts = [int(subprocess.check_output([sys.executable, "-c", BESIDE_A_CARD])) for _ in range(2)]
+    assert counts[0] >= 2 and counts[1] == 0

@@ -68,7 +68,9 @@ def test_five_correlated_answers_of_yes_or_no(rng):
 def test_a_cells_probability_is_scipys_for_its_box(precision, rng):
     data = np.digitize(correlated(rng, 3, 0.7), [-0.8, 0, 0.8])
     kde = jaxkde.fit(data, Integers(0, 3), warp="joint")
-    axes, gaussians = jax.device_get((kde._state.model.axes, kde._state.model.gaussians))
+    axes, gaussians = jax.device_get(
+        (kde._state.model.mixture.axes, kde._state.model.mixture.gaussians)
+    )
     cells = np.array([[0, 0, 0], [3, 3, 3], [1, 2, 1], [0, 2, 3]])
     sides = (cells.T[..., None] + np.array([0, 1])).astype(precision) / 4
     z = np.asarray(jax.vmap(transforms.of_axis)(axes, transforms.Unit(sides, 1 - sides))[0], float)

@@ -114,7 +114,7 @@ def test_a_root_has_two_derivatives(x64):
 
 
 def folds_of(values):
-    recorded = Recorded(unit(values, "float32"), jnp.zeros(2), jnp.full(2, 200.0), jnp.ones(2))
+    recorded = Recorded(unit(values, "float32"), jnp.zeros(2), jnp.ones(2))
     return np.asarray(jax.jit(folds.assign_folds)(recorded, jnp.full(1000, 1e-3)))
 
 

@@ -26,7 +26,7 @@ def sample(data, weights):
 @jax.jit
 def loss_and_slopes(rows, h):
     ones = jnp.ones_like(h)
-    criterion, _ = likelihood(rows, Recorded(rows.at, ones, ones, ones), rows.at.on_bound)
+    criterion, _ = likelihood(rows, Recorded(rows.at, ones, ones), rows.at.on_bound)
     return criterion.value(h), *value_and_gradient(criterion, jnp.log(h))
 
 

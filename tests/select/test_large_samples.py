@@ -14,11 +14,11 @@ from jaxkde._data.observations import observe
 from jaxkde._data.picking import spread_among, strata
 from jaxkde._data.sample import Sample
 from jaxkde._data.ties import ties, untying
+from jaxkde._models.interface.settings import Choice
 from jaxkde._models.kernel_sum import normalising
 from jaxkde._models.kernel_sum.kernels.mixed import kernel_for
 from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._models.kernel_sum.selectors import bayes_binned
-from jaxkde._models.kernel_sum.selectors.search import Choice
 from jaxkde._models.kernel_sum.selectors.widths import rounding_floor
 from jaxkde._models.transformed import residual
 

@@ -23,6 +23,8 @@ from typing import Any, NamedTuple
 import jax
 from jax.experimental import serialize_executable
 
+from jaxkde._backend.cache.keys import backend_of
+
 # Some thousand programs, or twenty-five visits to posteriors of different shapes.
 MOST_BYTES = 2**29
 # The folder may hold other files, which are never touched. A draft has a random ending.
@@ -85,15 +87,15 @@ def _prune(folder: Path) -> None:
 
 
 class _Pickler(pickle.Pickler):
-    """A structure may hold a mesh, whose devices are saved by their numbers."""
+    """A structure may hold a mesh, whose devices are saved by their backend and number."""
 
-    def persistent_id(self, value: Any) -> int | None:
-        return value.id if isinstance(value, jax.Device) else None
+    def persistent_id(self, value: Any) -> tuple[str, int] | None:
+        return (backend_of(value), value.id) if isinstance(value, jax.Device) else None
 
 
 class _Unpickler(pickle.Unpickler):
-    def persistent_load(self, number: int) -> Any:
-        return {device.id: device for device in jax.devices()}[number]
+    def persistent_load(self, place: tuple[str, int]) -> Any:
+        return {device.id: device for device in jax.devices(place[0])}[place[1]]
 
 
 def _path(digest: Callable[[], str | None]) -> Path | None:

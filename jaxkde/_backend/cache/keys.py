@@ -20,6 +20,7 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
+from jax.extend.backend import backends
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, Sharding
 
 _PACKAGE = Path(__file__).parents[2]
@@ -81,6 +82,11 @@ def _machine() -> list[Any]:
     ]
 
 
+def backend_of(device: Any) -> str:
+    """Return the name of a device's backend. Each backend numbers its own devices from 0."""
+    return next(name for name, client in backends().items() if client is device.client)
+
+
 def _name(value: Any) -> str:
     """Return the name of a class or a function that the source or JAX's version stands for."""
     module, name = value.__module__ or "", value.__qualname__
@@ -104,7 +110,7 @@ def _describe(value: Any) -> Any:
     if isinstance(value, jax.core.ShapedArray):
         return [repr(value), value.weak_type, str(value.sharding)]
     if isinstance(value, jax.Device):
-        facts = value.platform, value.client.platform_version, value.device_kind, value.id
+        facts = backend_of(value), value.client.platform_version, value.device_kind, value.id
         return [*facts, getattr(value, "compute_capability", None)]
     if isinstance(value, NamedSharding):
         return [_describe(value.mesh), repr(value.spec), value.memory_kind]

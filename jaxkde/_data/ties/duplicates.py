@@ -80,7 +80,7 @@ def _slab(sample: Sample, profile: Profile, axis: Int[Array, ""], size: int) -> 
 
 
 def _beyond_rounding(
-    sample: Sample, sorted_rows: Rows, profile: Profile, unseen: Float[Array, " d"]
+    sample: Sample, sorted_rows: Rows, profile: Profile, thinning: Float[Array, " d"]
 ) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """Return the design effect that rounding does not explain, and how often all rows repeat."""
     (dimension, size), finest = sorted_rows[0].u.shape, jnp.argmax(profile.distinct)
@@ -92,9 +92,12 @@ def _beyond_rounding(
     # A slab of a few levels would hold too few of their neighbours. But then each level has so
     # many rows that the sorted ones show its surplus.
     slab, fine = _slab(sample, profile, finest, size)
-    runs, independent = _whole_rows(where(fine, slab, sorted_rows), finest, profile.runs)
-    count = runs.design_effect(jnp.where(fine, runs.repeats(), 1), independent)
-    return 1 + (count - 1) * jnp.where(fine, 1, unseen[finest]), jnp.int32(1)
+    sees_all = significant(sample.weights).sum() <= size
+    rows = where(fine & ~sees_all, slab, sorted_rows)
+    runs, independent = _whole_rows(rows, finest, profile.runs)
+    repeats = jnp.where(fine | sees_all, runs.repeats(), 1)
+    count = 1 + (runs.design_effect(repeats, independent) - 1) * jnp.where(fine, 1, thinning[finest])
+    return count, jnp.where(sees_all, repeats, 1)
 
 
 def _repeat_together(at: Unit, profile: Profile) -> tuple[Array | bool, Array | bool]:
@@ -125,18 +128,18 @@ def find(
     """
     sample, sorted_rows = jax.lax.stop_gradient((sample, sorted_rows))
     # Sorting sees a duplicate only if it sees both rows.
-    runs, unseen = profile.runs, significant(sample.weights).sum() / profile.rows
-    count, repeats = _beyond_rounding(sample, sorted_rows, profile, unseen)
+    runs, thinning = profile.runs, significant(sample.weights).sum() / profile.rows
+    count, repeats = _beyond_rounding(sample, sorted_rows, profile, thinning)
     outside = jnp.stack([runs.heaps, runs.outsized])
     pairs = jnp.where(outside, 0, runs.fractions**2).sum(axis=-1) / runs.row_fraction
-    shared, stay = coarsely_rounded(jnp.maximum(1 + (pairs - 1) * unseen, 1))
+    shared, run_length = coarsely_rounded(jnp.maximum(1 + (pairs - 1) * thinning, 1))
 
     uneven, scattered = jax.vmap(Runs.scattered)(runs)
     with_another, with_all = _repeat_together(sorted_rows[0], profile)
     # A chain that seldom moves has few states, which `count` took for rounded values or for heaps.
     states = uneven & with_all & (shared > MOST_SHARED)
     axes = (profile.distinct >= _FEWEST_LEVELS) & (scattered | with_another | states)
-    count = jnp.maximum(count, jnp.where(axes & states, stay, 1).max())
+    count = jnp.maximum(count, jnp.where(axes & states, run_length, 1).max())
     by_axis = jnp.maximum(jnp.where(axes, jnp.minimum(shared, MOST_SHARED), 1), count)
     heaps = jnp.where((axes & states)[:, None], runs.outsized, runs.heaps)
     return Duplicates(count, repeats, axes, by_axis), heaps

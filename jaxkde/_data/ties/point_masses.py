@@ -17,7 +17,7 @@ from jaxkde._data.ties import ties as tie_rules
 from jaxkde._data.ties.keys import from_key, top_key
 from jaxkde._data.ties.runs import look_up
 from jaxkde._data.ties.ties import FURTHEST_MOVE, Ties
-from jaxkde._numerics.unit import Unit, difference, power_of_two
+from jaxkde._numerics.unit import Unit, difference, moved_inside, power_of_two
 
 # Smoothing a smaller fraction on a bound moves the cdf by less than 0.01.
 _LEAST_FRACTION = 0.03
@@ -88,7 +88,7 @@ def move_inside(
     if masses is not None:
         clear = _CLEARANCE * bandwidth
         distance = jnp.where(masses.narrow & (clear < FURTHEST_MOVE), clear, distance)
-    return sample._replace(at=tie_rules.move_off_bounds(sample.at, distance))
+    return sample._replace(at=moved_inside(sample.at, (distance, distance)))
 
 
 @compiled

@@ -15,7 +15,7 @@ from jaxkde._data.ties.duplicates import Duplicates, Rows
 from jaxkde._data.ties.keys import key
 from jaxkde._data.ties.profile import Profile, profile
 from jaxkde._data.ties.runs import MOST_SHARED, coarsely_rounded
-from jaxkde._numerics.unit import Unit, select
+from jaxkde._numerics.unit import Unit
 
 # Sorting is slow, so larger samples are judged by this many of their rows.
 SORTED_ROWS = 8192
@@ -33,7 +33,7 @@ class Ties(NamedTuple):
     """1, with a gradient that keeps an interval fixed in data units as the bounds move."""
     inside: Bool[Array, ""]
     """Whether no row needs moving off a bound, or setting aside."""
-    tidy: Bool[Array, ""]
+    usable_as_given: Bool[Array, ""]
     """Whether none needs spreading either."""
     duplicates: Duplicates
     most: Float[Array, ""] | None = None
@@ -79,17 +79,12 @@ class Recorded(NamedTuple):
     at: Unit
     rounded: Float[Array, " d"]
     """Positive where rows share values by chance, and 0 where such rows are duplicates."""
-    distinct: Float[Array, " d"]
-    """The number of values. Nothing reads it, but saved files have it."""
     design_effect: Float[Array, " d"]
     """The design effect of each axis."""
 
     @classmethod
     def of(cls, at: Unit, ties: Ties, design_effect: Array) -> "Recorded":
-        rounded, distinct = (
-            x.astype(at.u.dtype) for x in (~ties.duplicates.axes, ties.profile.distinct)
-        )
-        return cls(at, rounded, distinct, design_effect)
+        return cls(at, (~ties.duplicates.axes).astype(at.u.dtype), design_effect)
 
     def size(self, weights: Array) -> Float[Array, ""]:
         """Return the effective sample size, after the weights and the duplicates."""
@@ -106,16 +101,20 @@ def sort_rows(sample: Sample, width: Float[Array, " d"]) -> tuple[Ties, Rows]:
     present, whole = significant(weights), len(weights) <= SORTED_ROWS
     # The sorted rows could miss one on a bound, or one of negligible weight.
     stray = jnp.where(present, at.on_bound, weights > 0).any()
+    # Absent rows may make any sample long, as they do that of traced counts.
+    sees_all = whole or present.sum() <= SORTED_ROWS
     if not whole:
         index = spread_among(sample, present, SORTED_ROWS)
-        at, weights, present = at.take((..., index)), weights[index], index != jnp.roll(index, 1)
+        at, weights, present = at.take((..., index)), weights[index], jnp.diff(index, prepend=-1) > 0
     at, weights = sample.gathered((at, jnp.where(present, weights, 0)))
     values = jax.vmap(profile, (0, None))(at, weights)
-    tied = values.distinct < (1 if whole else 1 - _NEGLIGIBLE_TIES) * values.rows
+    tied = values.distinct < jnp.where(sees_all, 1, 1 - _NEGLIGIBLE_TIES) * values.rows
     inside = ~stray & (values.point_mass < 0).all()
     stretch = jax.lax.stop_gradient(width) / width
-    tidy = inside & ~tied.any()
-    ties = Ties(values, values.cell * stretch, stretch, inside, tidy, Duplicates.none(width))
+    usable_as_given = inside & ~tied.any()
+    ties = Ties(
+        values, values.cell * stretch, stretch, inside, usable_as_given, Duplicates.none(width)
+    )
     return ties, (at, weights)
 
 
@@ -126,7 +125,7 @@ def _with_duplicates(sample: Sample, ties: Ties, sorted_rows: Rows) -> Ties:
     return ties._replace(
         profile=ties.profile._replace(runs=ties.profile.runs._replace(heaps=heaps)),
         cell=jnp.where(found.axes, 0, ties.cell),
-        tidy=ties.tidy | (ties.inside & ~moves.any()),
+        usable_as_given=ties.usable_as_given | (ties.inside & ~moves.any()),
         duplicates=found,
     )
 
@@ -134,16 +133,10 @@ def _with_duplicates(sample: Sample, ties: Ties, sorted_rows: Rows) -> Ties:
 def find(sample: Sample, width: Float[Array, " d"]) -> Ties:
     """Return the ties, with the duplicates among them."""
     ties, rows = sort_rows(sample, width)
-    distinct = ties.tidy if len(sample.weights) <= SORTED_ROWS else False
+    distinct = ties.usable_as_given if len(sample.weights) <= SORTED_ROWS else False
     return shortcut_if(distinct, lambda: ties, lambda: _with_duplicates(sample, ties, rows))
 
 
 def stated_design_effect(weights: Array, most: Array | None) -> Any:
     """Return the design effect that leaves an effective sample size of at `most` so much."""
     return 1.0 if most is None else jnp.maximum(effective_size(weights) / most, 1)
-
-
-def move_off_bounds(at: Unit, distance: Array) -> Unit:
-    """Return the points, with those on a bound moved this far inside."""
-    inside = Unit(distance, 1 - distance).mirror_where(at.v <= 0)
-    return select(at.on_bound, inside, at)

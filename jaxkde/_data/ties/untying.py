@@ -20,9 +20,9 @@ from jaxkde._data.picking import count_up
 from jaxkde._data.sample import Sample, significant
 from jaxkde._data.ties.keys import key
 from jaxkde._data.ties.runs import look_up
-from jaxkde._data.ties.ties import FURTHEST_MOVE, SORTED_ROWS, Ties, move_off_bounds
+from jaxkde._data.ties.ties import FURTHEST_MOVE, SORTED_ROWS, Ties
 from jaxkde._numerics.sequence import low_discrepancy
-from jaxkde._numerics.unit import Unit, select
+from jaxkde._numerics.unit import Unit, moved_inside, select
 
 # Point masses are set aside only if at least so many rows are left.
 _FEWEST_OTHERS = 5
@@ -83,7 +83,9 @@ def spread(sample: Sample, ties: Ties, parts: Array, closed: Any = (True, True))
 def untied(sample: Sample, ties: Ties, set_aside: Bool[Array, "d n"] | None = None) -> Sample:
     """Return the sample as UCV should see it."""
     # A second set of the rows would be the peak of a large fit's memory.
-    return shortcut_if(ties.tidy, lambda: sample, lambda: _untie(sample, ties, set_aside))
+    return shortcut_if(
+        ties.usable_as_given, lambda: sample, lambda: _untie(sample, ties, set_aside)
+    )
 
 
 def point_masses_of(at: Unit, ties: Ties, set_aside: Array | None) -> Bool[Array, "d n"]:
@@ -102,7 +104,7 @@ def _untie(sample: Sample, ties: Ties, set_aside: Array | None) -> Sample:
     at = shortcut_if(
         ~ties.cell.any(), lambda: sample.at, lambda: spread(kept, ties, even_parts(kept, ties))
     )
-    return kept._replace(at=move_off_bounds(at, jnp.full_like(ties.cell[:, None], FURTHEST_MOVE)))
+    return kept._replace(at=moved_inside(at, (FURTHEST_MOVE,) * 2))
 
 
 @compiled

@@ -1,1 +1,1 @@
-"""What only the files of earlier releases need. Nothing but a model's record imports it."""
+"""What only the files and pickles of earlier releases need."""

@@ -21,15 +21,17 @@ from jaxtyping import Array, Float, PyTree
 from jaxkde._backend import loops
 from jaxkde._backend.blocks import ROW_COST
 from jaxkde._backend.compiling import compiled
+from jaxkde._backend.devices import ONE_DEVICE
 from jaxkde._backend.loops import map_axes
+from jaxkde._models.interface.model import Index
 from jaxkde._models.maps import spreading
 from jaxkde._models.maps.axes import Axes
-from jaxkde._models.maps.fitting import Rows
 from jaxkde._models.maps.link import Link
+from jaxkde._models.maps.map import Map
 from jaxkde._models.maps.margin import NODES, Margin
-from jaxkde._models.maps.transport import Index, Transport, in_frame
+from jaxkde._models.maps.margins import Margins
 from jaxkde._numerics import normal, roots
-from jaxkde._numerics.tensor import matmul, take_axes
+from jaxkde._numerics.tensor import matmul
 from jaxkde._numerics.unit import Unit, concatenate, difference
 
 FEATURES = 4
@@ -137,6 +139,19 @@ class Decorrelation(NamedTuple):
             slice(len(probabilities.u))
         )
 
+    def of_first(self, free: Index) -> "Decorrelation":
+        """Return the map of the first axes, whose regressions read no later axis."""
+        count = len(self.fixed.u) + len(free)
+        regressions, residuals = jax.tree.map(
+            lambda x: x[:count], (self.regressions, self.residuals)
+        )
+        own = slice(count * FEATURES)
+        regressions = regressions._replace(
+            coefficients=regressions.coefficients[..., own],
+            covariances=regressions.covariances[..., own, own],
+        )
+        return self._replace(regressions=regressions, residuals=residuals)
+
     def relinked(self, axes: Axes, probabilities: Unit) -> tuple[Axes, Unit, Unit]:
         """Return the fixed axes and then `axes`, the rows after their links, and the values.
 
@@ -223,57 +238,53 @@ class Decorrelation(NamedTuple):
         return self._in_turn(work, at).sum(axis=0)
 
 
-_given_first, _relinked = compiled(Decorrelation.given_first), compiled(Decorrelation.relinked)
+_given_first, _of_first = compiled(Decorrelation.given_first), compiled(Decorrelation.of_first)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Triangular(Transport):
-    """Its box is the margins' cube."""
+class Triangular(Map):
+    """The margins, whose cube is its box, and then the decorrelation."""
 
+    margins: Margins
     decorrelation: Decorrelation
-    joint = True
-    name = "a triangular map"
 
-    def _each(self, method: Callable[..., PyTree], probabilities: Unit) -> PyTree:
-        cost = 2 * (ROW_COST + FEATURES * self.dimension)
-        return self.row_mesh.map(Partial(method, self.decorrelation), probabilities, cost)
+    def _in_blocks(self, method: Callable[..., PyTree], probabilities: Unit) -> PyTree:
+        cost = 2 * (ROW_COST + FEATURES * len(probabilities.u))
+        return ONE_DEVICE.map(Partial(method, self.decorrelation), probabilities, cost)
 
-    def to_cube(self, at: Unit) -> tuple[Unit, Float[Array, " m"]]:
-        probabilities, log_margins = super().to_cube(at)
-        at, log_jacobians = self._each(Decorrelation.forward, probabilities)
+    def forward(self, at: Unit) -> tuple[Unit, Float[Array, " m"]]:
+        probabilities, log_margins = self.margins.forward(at)
+        at, log_jacobians = self._in_blocks(Decorrelation.forward, probabilities)
         return at, log_margins + log_jacobians.sum(axis=0)
 
-    def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
-        if inverse:
-            return self._each(Decorrelation.inverse, given)
-        return self._each(Decorrelation.forward, given)[0]
+    def inverse(self, on_cube: Unit) -> Unit:
+        return self.from_box(self.triangular(on_cube, True))
 
-    def quantiles(self, q: Float[Array, "d m"]) -> Unit | None:
-        """Return the margins' quantiles, unless a condition has moved the mass."""
-        return None if len(self.decorrelation.fixed.u) else self.from_box(Unit(q, 1 - q))
+    def marginal(self, kept: Index) -> "Triangular":
+        return Triangular(self.margins.marginal(kept), _of_first(self.decorrelation, kept))
 
     def _given_first(self, at: Unit) -> tuple[Decorrelation, Unit]:
-        probabilities, _ = super().fixed_on_cube(np.arange(len(at.u)), at)
+        probabilities, _ = self.margins.fixed_on_cube(np.arange(len(at.u)), at)
         return _given_first(self.decorrelation, probabilities)
 
-    def given(self, kept: Index, at: Unit) -> "Triangular":
-        return Triangular(take_axes(self.axes, kept), self.row_mesh, self._given_first(at)[0])
+    def conditional(self, kept: Index, at: Unit) -> "Triangular":
+        return Triangular(self.margins.marginal(kept), self._given_first(at)[0])
 
     def fixed_on_cube(self, fixed: Index, at: Unit) -> tuple[Unit, None]:
         return self._given_first(at)[1], None
 
-    def unconditional(self, rows: Rows) -> tuple[Transport, Rows, Unit | None]:
-        """Return the margins alone, since this map has no marginals: a mixture takes its place."""
-        axes, linked, fixed = _relinked(self.decorrelation, self.axes, rows.sample.at)
-        rows = rows._replace(sample=rows.sample._replace(at=linked))
-        return Transport(axes, self.row_mesh), rows, fixed if len(fixed.u) else None
+    def to_box(self, at: Unit) -> Unit:
+        return self.margins.to_box(at)
 
-    def rows_in_frame(self, rows: Rows | None, on_cube: Unit | None) -> Unit:
-        if rows is None or len(self.decorrelation.fixed.u):
-            return in_frame(self, on_cube, True)
-        return in_frame(self, rows.sample.at, False)
+    def from_box(self, on_box: Unit) -> Unit:
+        return self.margins.from_box(on_box)
+
+    def triangular(self, given: Unit, inverse: bool) -> Unit:
+        if inverse:
+            return self._in_blocks(Decorrelation.inverse, given)
+        return self._in_blocks(Decorrelation.forward, given)[0]
 
     def log_variance(self, at: Unit, resolved: Float[Array, "d m"]) -> Float[Array, " m"]:
-        own = self._each(Decorrelation.log_variance, self.to_box(at))
-        return own + super().log_variance(at, resolved)
+        own = self._in_blocks(Decorrelation.log_variance, self.to_box(at))
+        return own + self.margins.log_variance(at, resolved)

@@ -1,1 +1,1 @@
-"""What the three models have in common: their interface, and how a fit was asked for."""
+"""What every model has in common. Start with `model.py`."""

@@ -1,7 +1,7 @@
 """The local maxima of any density: BFGS within its bounds, and steps among whole numbers."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,9 @@ from jaxtyping import Array, Float
 
 from jaxkde._backend import loops
 from jaxkde._backend.promotion import is_double
+from jaxkde._data.frame import Frame
 from jaxkde._data.geometry import Kind
-from jaxkde._models.interface.model import Density, Summit, even_draws
+from jaxkde._data.picking import even_uniforms
 from jaxkde._numerics import derivatives, descent
 from jaxkde._numerics.unit import Unit, select
 
@@ -28,10 +29,38 @@ _STRIDES = 2 ** np.arange(9)
 _LEAP, _ROUNDINGS = 1.0, 4
 
 
+class Surface(Protocol):
+    """What a climber needs of a `Density`."""
+
+    @property
+    def frame(self) -> Frame: ...
+
+    @property
+    def open_sides(self) -> Float[Array, "d 2"] | None: ...
+
+    def log_pdf(self, at: Unit) -> Float[Array, " m"]: ...
+
+    def log_pdf_with_bounds(self, at: Unit) -> Float[Array, " m"]: ...
+
+    def draws(self, uniforms: Float[Array, "d+1 m"]) -> Unit: ...
+
+
+class Summit(NamedTuple):
+    """A local maximum of a density; or several, stacked."""
+
+    at: Unit
+    height: Float[Array, ""]
+    """The log density there."""
+    shape: Any
+    """What the climber that found it needs to know of its surroundings, to differentiate it."""
+    nudge: Any = None
+    """How far it has been moved away from a jump in the density, on each axis."""
+
+
 class _Hill(NamedTuple):
     """The log density about a point, at offsets in the peak's own widths."""
 
-    fitted: Density
+    fitted: Surface
     centre: Unit
     widths: Float[Array, " d"]
 
@@ -65,7 +94,7 @@ def _measured(hill: _Hill) -> _Hill:
     return hill._replace(widths=hill.widths * fractions)
 
 
-def _climb(fitted: Density, spread: Array, start: Unit) -> tuple[Unit, Array, Array]:
+def _climb(fitted: Surface, spread: Array, start: Unit) -> tuple[Unit, Array, Array]:
     """Return the local maximum, its log density, and its widths."""
     hill = _measured(_Hill(fitted, start, spread))
     room = jnp.where(hill.closed, jnp.stack(start) / hill.widths, jnp.inf)
@@ -80,7 +109,7 @@ def _climb(fitted: Density, spread: Array, start: Unit) -> tuple[Unit, Array, Ar
     return at.take((..., 0)), -end.value, hill.widths
 
 
-def _stepped(fitted: Density, start: Unit) -> Unit:
+def _stepped(fitted: Surface, start: Unit) -> Unit:
     """Return the point that steps uphill reach among whole numbers, which have no gradient."""
     frame, whole = fitted.frame, fitted.frame.kinds.among(Kind.INTEGER)[:, 0]
     directions = np.vstack([np.eye(len(whole))[whole], -np.eye(len(whole))[whole]])
@@ -100,35 +129,36 @@ def _stepped(fitted: Density, start: Unit) -> Unit:
 
 
 @dataclass(frozen=True)
-class BoxClimber:
-    """The `Climber` that needs nothing of a model but its draws and its log density."""
+class Climber:
+    """The search for local maxima, which needs nothing of a model but draws and a log density."""
 
-    fitted: Density
+    fitted: Surface
+    jumps: bool = False
+    """Whether the density may jump, as a margin does at the edges of a point mass' cell."""
 
     def candidates(self, count: int) -> Unit:
-        return even_draws(self.fitted.model, count, self.fitted.valid.dtype)
+        """Return points `(d, count)` among which to look for starts."""
+        width = self.fitted.frame.width
+        return self.fitted.draws(even_uniforms(count, len(width), width.dtype))
 
     def climb(self, start: Unit, spread: Float[Array, " d"]) -> Summit:
+        """Return the local maximum above one point. `spread` is that of the candidates."""
         if Kind.INTEGER in self.fitted.frame.kinds:
             start = _stepped(self.fitted, start)
         return Summit(*_climb(self.fitted, spread, start))
 
-    def settle(self, found: Summit) -> Summit:
-        return found
-
     def with_gradient(self, summit: Summit) -> Unit:
+        """Return a summit's place `(d, 1)`, with its derivative by implicit differentiation."""
         hill = _Hill(self.fitted, summit.at, summit.shape)
         step, origin = 1e-5 if is_double(summit.height.dtype) else 0.02, 0 * hill.widths
         held = summit.at.exactly_on_bound | self.fitted.frame.kinds.discrete[:, 0]
         moved = derivatives.optimum(_Hill.depth, jax.grad(_Hill.depth, 1), step, hill, origin, held)
         return hill.points(moved[None])
 
-
-class WarpClimber(BoxClimber):
-    """The `Climber` of a density with margins, which jumps at the edges of a point mass' cell."""
-
     def settle(self, found: Summit) -> Summit:
-        """Return the summits, moved away from any edge that rounding could take them over."""
+        """Return stacked summits, moved away from any jump that rounding could take them over."""
+        if not self.jumps:
+            return found
         fitted = self.fitted
         at, frame = found.at.map(jnp.transpose), fitted.frame
         inset, dimension = jnp.abs(jnp.minimum(*at)), len(at.u)

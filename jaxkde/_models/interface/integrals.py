@@ -1,18 +1,24 @@
-"""The probabilities of boxes under a warp, by quasi-Monte Carlo where it mixes the axes."""
+"""The probabilities of boxes, and their estimate by quasi-Monte Carlo for any density."""
 
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
+from jaxkde._backend.devices import RowMesh
 from jaxkde._backend.loops import WRITTEN_OUT, fold_axes
-from jaxkde._models.kernel_sum.boxes import Boxes, Probability
-from jaxkde._models.maps.transport import Transport
 from jaxkde._numerics import normal
 from jaxkde._numerics.tensor import inner, matmul
 from jaxkde._numerics.unit import Unit
+
+Boxes = tuple[Unit | None, Unit]
+Probability = Callable[[Unit | None, Unit], Float[Array, " m"]]
+"""A function that returns the mass between lower and upper corners `(d, m)`.
+
+A lower corner of `None` is that of the support.
+"""
 
 # Probabilities are then within 2e-3, on ten axes too.
 POINTS = 2**17
@@ -25,8 +31,8 @@ def through(increasing: Callable[[Unit], Unit], probability: Probability) -> Pro
     return lambda lower, upper: probability(lower and increasing(lower), increasing(upper))
 
 
-def counted(warp: Transport, nodes: Unit, weights: Array) -> Probability:
-    """Return the probability of boxes as the weight of `nodes` in each on the margins' cube."""
+def counted(nodes: Unit, weights: Array, row_mesh: RowMesh) -> Probability:
+    """Return the probability of boxes as the weight of `nodes` in each, with soft sides."""
     scores = normal.score(nodes)
     offsets = scores - matmul(scores, weights)[:, None]
     rates = jax.lax.rsqrt(matmul(offsets**2, weights)) / _RAMP
@@ -44,6 +50,4 @@ def counted(warp: Transport, nodes: Unit, weights: Array) -> Probability:
         )
 
     each, count = Partial(add_up, scores, rates, weights), len(weights)
-    return through(
-        warp.on_margins, lambda *boxes: warp.row_mesh.map(each, boxes, count, rows=count)
-    )
+    return lambda *boxes: row_mesh.map(each, boxes, count, rows=count)

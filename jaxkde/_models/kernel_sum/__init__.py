@@ -1,1 +1,1 @@
-"""The paper's estimator, a normalised sum of product kernels, and the code that fits it."""
+"""The paper's estimator: its kernels, its bandwidths, and its exact and binned sums."""

@@ -1,4 +1,4 @@
-"""How far each margin of a fit is from its own rows, by Kolmogorov's distance.
+"""The rough cdf by which a kernel sum is checked against its rows.
 
 It is worked out on the host, from a few nodes under each of a few kernels, to within about 0.02.
 """
@@ -6,9 +6,9 @@ It is worked out on the host, from a few nodes under each of a few kernels, to w
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxkde._models.interface.glance import LEVELS
+from jaxkde._models.interface.agreement import LEVELS, kolmogorov_distance
 from jaxkde._numerics.sequence import GOLDEN
 from jaxkde._numerics.unit import Unit
 
@@ -17,11 +17,18 @@ from jaxkde._numerics.unit import Unit
 _NODES = (np.arange(12) + (np.arange(64) * GOLDEN % 1)[:, None]) / 12
 # Times the root of the bandwidth, this is four standard deviations of a kernel.
 _REACH = 2.0
-# A value with this fraction, and so many times that of any other, is a point mass.
-_POINT_MASS, _STANDING_OUT = 0.1, 3
 
 
-class Glanced(NamedTuple):
+class KernelMargins(NamedTuple):
+    """A finding: that the fit's margins are those of its kernels, and can be checked by them."""
+
+    repeats: Array | float
+    """How often a typical row occurs, if the fit has looked."""
+    uniform_weight: Array | None = None
+    """The weight of a uniform density beside the kernels, if they stand on a warp's cube."""
+
+
+class CheckedRows(NamedTuple):
     """Some rows of a fit, as NumPy arrays."""
 
     at: Unit
@@ -31,7 +38,7 @@ class Glanced(NamedTuple):
     bandwidth: Float[np.ndarray, "d #m"]
 
 
-def kernel_masses(rows: Glanced, boxes: Bool[np.ndarray, " d"]) -> Float[np.ndarray, "d m"]:
+def kernel_masses(rows: CheckedRows, boxes: Bool[np.ndarray, " d"]) -> Float[np.ndarray, "d m"]:
     """Return the part of its mass that each kernel keeps beside a bound, to within 0.05."""
     room = np.maximum(np.minimum(*rows.centres), 1e-30)
     return 1 / (1 + boxes[:, None] * np.log1p(np.minimum(rows.bandwidth, 1) / 4 / room))
@@ -59,23 +66,19 @@ def _circular_nodes(centres: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.
     return angles, (np.cos(2 * np.pi * offsets) - 1) / (np.pi**2 * h)
 
 
-def distance(rows: Glanced, masses: np.ndarray, axis: int, circle: bool, flat: float) -> float:
-    """Return the largest gap between the cdfs, less what a repeated value explains.
+def distance(rows: CheckedRows, masses: np.ndarray, axis: int, circle: bool, flat: float) -> float:
+    """Return one axis' `kolmogorov_distance` from the rows.
 
-    `masses` are those of the rows' kernels over all axes, and `flat` is the flat density's
-    fraction.
+    `masses` are those of the rows' kernels over all axes, and `flat` is the uniform density's
+    weight.
     """
     values = _angle(rows.at.take(axis))
-    order = np.argsort(values)
-    values, cumulative = values[order], np.append(0, np.cumsum(rows.weights[order], dtype=float))
-    places = np.searchsorted(cumulative, LEVELS * cumulative[-1]) - 1
-    picks, compared, cumulative = order[places, None], values[places], cumulative / cumulative[-1]
-    below, up_to = (
-        cumulative[np.searchsorted(values, compared, side)] for side in ("left", "right")
-    )
 
-    fitted = flat * np.sin(compared) ** 2
-    if flat < 1:
+    def cdf(places: np.ndarray) -> np.ndarray:
+        picks, compared = places[:, None], values[places]
+        uniform = flat * np.sin(compared) ** 2
+        if flat == 1:
+            return uniform
         h = rows.bandwidth[axis, picks if rows.bandwidth.shape[-1] > 1 else 0].astype(float)
         centres = _angle(rows.centres.take((axis, picks)))
         nodes, logs = (_circular_nodes if circle else _beta_nodes)(centres, h)
@@ -84,9 +87,6 @@ def distance(rows: Glanced, masses: np.ndarray, axis: int, circle: bool, flat: f
         counted = np.bincount(
             np.searchsorted(compared, nodes.ravel()), weights.ravel(), len(LEVELS) + 1
         )
-        fitted += (1 - flat) * counted.cumsum()[:-1] / counted.sum()
-    fractions = up_to - below
-    top = fractions.argmax()
-    others = fractions.max(where=compared != compared[top], initial=0)
-    point_mass = fractions[top] * (fractions[top] > max(_POINT_MASS, _STANDING_OUT * others))
-    return float(np.maximum(below - fitted, fitted - up_to).max() - point_mass)
+        return uniform + (1 - flat) * counted.cumsum()[:-1] / counted.sum()
+
+    return kolmogorov_distance(values, rows.weights, cdf)

@@ -6,6 +6,7 @@ mean (Theorem 4.1 of the paper).
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 from jaxtyping import Array
 
@@ -16,11 +17,11 @@ from jaxkde._data.supports import kinds_of
 from jaxkde._data.ties import point_masses
 from jaxkde._data.ties.point_masses import PointMasses
 from jaxkde._data.ties.ties import Ties
-from jaxkde._models.interface.fitted import Description, Settings
+from jaxkde._models.interface.settings import Choice, Description, Prior, Settings
 from jaxkde._models.kernel_sum.binned import table
 from jaxkde._models.kernel_sum.estimate import Estimate
 from jaxkde._models.kernel_sum.kernels.rows import Kernels
-from jaxkde._models.kernel_sum.normalising import EXACT_ROWS, normalise
+from jaxkde._models.kernel_sum.normalising import EXACT_ROWS, Adaptation, normalise, tabulate
 from jaxkde._models.kernel_sum.selectors import (
     bayes,
     bayes_binned,
@@ -28,8 +29,6 @@ from jaxkde._models.kernel_sum.selectors import (
     default,
     widths,
 )
-from jaxkde._models.kernel_sum.selectors.bayes import Prior
-from jaxkde._models.kernel_sum.selectors.search import Choice
 
 # A search sums over all pairs some fifty times, so it turns to the fast engine sooner.
 _EXACT_SEARCH_ROWS = 2048
@@ -61,38 +60,46 @@ def search(settings: Settings, sample: Sample, tied: Ties, masses: PointMasses |
     return bounded(choose, (sample, tied), numbers)
 
 
+class BinningError(NamedTuple):
+    """A finding: roughly the L1 distance from the exact estimate that binned Bayes sums left."""
+
+    distance: Array | float
+
+
 def _adapt(
     asked: Description, prior: Prior, mean: Array, place: Place, masses: PointMasses | None
-) -> Estimate:
+) -> tuple[Estimate, Array | float]:
     """Return the kernels with each row's posterior mean bandwidth, but narrow ones for `masses`."""
 
     def narrowed(values: Array) -> Array:
         return values if masses is None else point_masses.narrowed(masses, mean, values)
 
-    pilot, method, tuned = narrowed(mean), asked.method, asked.tuned
+    pilot, fast, tuned = narrowed(mean), asked.method == "fast", asked.tuned
     sample = place(pilot)
-    rows = len(sample.weights)
-    if method == "fast" and bayes_binned.suits(sample):
-        result = normalise(Kernels.of(sample, pilot), method, prior)
-        if result.table is not None or rows > EXACT_ROWS:
-            values = narrowed(result.kernels.bandwidth)
-            return result._replace(kernels=result.kernels._replace(bandwidth=values))
-        # Cells too wide for a table are too wide for the Bayes sums.
-        method = "exact"
-    many = not table.holds(sample) and (not tuned or rows > _EXACT_TUNED_ROWS)
-    values = narrowed(bayes.bandwidths(sample, prior, method == "fast" and many, tuned))
-    # Placed anew, as they would be if these bandwidths were given.
-    return normalise(Kernels.of(place(values) if tuned else sample, values), method, None)
+
+    def exactly() -> Kernels:
+        many = not table.holds(sample) and (not tuned or len(sample.weights) > _EXACT_TUNED_ROWS)
+        values = narrowed(bayes.bandwidths(sample, prior, fast and many, tuned))
+        # Placed anew, as they would be if these bandwidths were given.
+        return Kernels.of(place(values) if tuned else sample, values)
+
+    if not (fast and bayes_binned.suits(sample)):
+        return normalise(exactly(), asked.method), 0.0
+    probe = partial(bayes_binned.probe, sample, prior)
+    adaptation = Adaptation(prior, masses and (masses, mean), probe, exactly)
+    return tabulate(Kernels.of(sample, pilot), adaptation)
 
 
 def smooth(
     settings: Settings, chosen: Choice, place: Place, masses: PointMasses | None = None
-) -> Estimate:
+) -> tuple[Estimate, BinningError]:
+    """Return the normalised estimate under the chosen bandwidths or prior, after `adjust`."""
     values, asked = chosen.bandwidth, settings.description
+    error: Array | float = 0.0
     if chosen.prior is not None:
-        adapted = _adapt(asked, chosen.prior, values, place, masses if asked.tuned else None)
+        adapted, error = _adapt(asked, chosen.prior, values, place, masses if asked.tuned else None)
         if settings.adjust is None:
-            return adapted
+            return adapted, BinningError(error)
         values = adapted.kernels.bandwidth
     values = settings.adjusted(values)
-    return normalise(Kernels.of(place(values), values), asked.method, None)
+    return normalise(Kernels.of(place(values), values), asked.method), BinningError(error)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxkde._backend.devices import ONE_DEVICE, RowMesh
 from jaxkde._backend.loops import fold_axes
+from jaxkde._models.interface.integrals import Boxes, Probability
 from jaxkde._models.kernel_sum.binned import table, table_cdf
 from jaxkde._models.kernel_sum.binned.table import Table
 from jaxkde._models.kernel_sum.exact import sums
@@ -16,13 +17,6 @@ from jaxkde._models.kernel_sum.kernels.kernel import Kernel
 from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._numerics.tensor import matmul
 from jaxkde._numerics.unit import Unit
-
-Boxes = tuple[Unit | None, Unit]
-Probability = Callable[[Unit | None, Unit], Float[Array, " m"]]
-"""A function that returns the mass between lower and upper corners `(d, m)`.
-
-A lower corner of `None` is that of the support.
-"""
 
 
 def _mass_in_boxes(kernels: Kernels, boxes: Boxes) -> Float[Array, " m"]:

@@ -20,9 +20,16 @@ class Estimate(NamedTuple):
     log_normalizer: Float[Array, ""]
     table: Table | None = None
     resolved: Float[Array, ""] | None = None
-    """1 if the table is good and 0 if not, where a trace kept that from being settled at once."""
+    """1 if the table is good, and 0 if not. It is None once a good one or none is settled on."""
     multiplicity: Float[Array, " n"] | None = None
     """The effective number of rows that each kernel stands for, if the kernels are centroids."""
+    design_effect: Float[Array, ""] | None = None
+    """The rows for each independent one, as the caller stated it. It is set for queries alone."""
+
+    @property
+    def defeats_tables(self) -> bool:
+        """Whether every table has just been tried on these kernels, and has failed."""
+        return self.table is None and self.resolved is not None
 
     def either(self, tabled: Callable[[Table], PyTree], summed: Callable[[], PyTree]) -> PyTree:
         """Return `tabled(table)` if there is a good table, and otherwise `summed()`."""

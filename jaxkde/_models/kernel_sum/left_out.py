@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxkde._backend.blocks import ROW_COST
+from jaxkde._backend.compiling import hot
 from jaxkde._backend.loops import fold_axes
 from jaxkde._backend.selecting import redo_where
 from jaxkde._models.kernel_sum.binned import table
@@ -16,6 +17,7 @@ from jaxkde._models.kernel_sum.estimate import Estimate
 from jaxkde._models.kernel_sum.exact import sums
 from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._numerics.tensor import log_or_minus_inf
+from jaxkde._numerics.unit import is_positive
 
 # Taking a row's own kernel off the table magnifies the table's error. Up to this part of the sum,
 # that is by a third at most. A row with more is summed exactly.
@@ -45,6 +47,7 @@ def _of_others(masses: Float[Array, " n"]) -> Float[Array, " n"]:
     return jnp.where(is_most, jnp.where(is_most, 0, masses).sum(), masses.sum() - masses)
 
 
+@hot
 def log_pdf(estimate: Estimate) -> Float[Array, " n"]:
     """Return each row's log density in the unit cube, without its own kernel."""
     kernels, index = estimate.kernels, jnp.arange(len(estimate.kernels.weights))
@@ -54,4 +57,4 @@ def log_pdf(estimate: Estimate) -> Float[Array, " n"]:
     )
     rest = _of_others(sums.row_masses(kernels))
     # A row that has all the weight has no density without itself.
-    return logs - jnp.where(rest > 0, log_or_minus_inf(rest), 0)
+    return logs - jnp.where(is_positive(rest), log_or_minus_inf(rest), 0)

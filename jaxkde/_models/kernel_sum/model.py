@@ -5,7 +5,7 @@ from integrals on one axis.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -18,27 +18,29 @@ from jaxkde._backend.devices import RowMesh
 from jaxkde._data import geometry
 from jaxkde._data.frame import Frame
 from jaxkde._data.picking import pick_rows, steady_picks
+from jaxkde._data.sample import Sample
 from jaxkde._data.supports import kinds_of
-from jaxkde._models.interface.climbing import BoxClimber
-from jaxkde._models.interface.fitted import Description, Fitted, KeptRows, Settings
-from jaxkde._models.interface.model import Climber, Density, Model
-from jaxkde._models.kernel_sum import boxes, estimate, left_out, rosenblatt
+from jaxkde._models.interface.fitted import Fitted, FittedModel, Refit
+from jaxkde._models.interface.integrals import Probability
+from jaxkde._models.interface.model import Index
+from jaxkde._models.interface.settings import Choice, Description, Settings
+from jaxkde._models.kernel_sum import boxes, estimate, fitting, left_out, rosenblatt
 from jaxkde._models.kernel_sum.binned import table, table_cdf
-from jaxkde._models.kernel_sum.boxes import Probability
+from jaxkde._models.kernel_sum.compact import on_centroids
 from jaxkde._models.kernel_sum.estimate import Estimate
 from jaxkde._models.kernel_sum.exact import sums
 from jaxkde._models.kernel_sum.kernels.mixed import kernel_for
 from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._models.kernel_sum.normalising import normalise
-from jaxkde._models.maps.transport import Index
-from jaxkde._numerics import roots
 from jaxkde._numerics.sequence import low_discrepancy
-from jaxkde._numerics.tensor import log_weighted_sum, matmul, relative_to, take_axes
-from jaxkde._numerics.unit import Unit, difference, from_logit, logit_limit, safe_sqrt
+from jaxkde._numerics.tensor import log_weighted_sum, pooled_moments, relative_to, take_axes
+from jaxkde._numerics.unit import Unit, difference, safe_sqrt
 
 
-class KernelSum(NamedTuple):
-    """The `Model` of the paper: the kernels on the frame itself."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class KernelSum(FittedModel):
+    """The model of the paper: the kernels on the frame itself."""
 
     estimate: Estimate
 
@@ -47,20 +49,14 @@ class KernelSum(NamedTuple):
         return "kernel sum"
 
     @property
-    def warp(self) -> None:
-        return None
-
-    @property
     def row_mesh(self) -> RowMesh:
         return self.estimate.kernels.row_mesh
 
     @property
-    def summed_rows(self) -> int:
-        return len(self.estimate.kernels.weights) if self.estimate.table is None else 0
-
-    @property
-    def is_hot(self) -> bool:
-        return True
+    def summed_terms(self) -> int:
+        """The number of rows, or that of the nodes which cubic interpolation reads of a table."""
+        tabled = self.estimate.table is not None
+        return 4**self.dimension if tabled else len(self.estimate.kernels.weights)
 
     @property
     def dimension(self) -> int:
@@ -79,9 +75,6 @@ class KernelSum(NamedTuple):
         """Return `log_pdf`, since an integer kernel is constant in each cell."""
         return self.log_pdf(at)
 
-    def at_bounds(self, at: Unit) -> tuple[Unit, float]:
-        return at, 0.0
-
     def grid_pdf(self, axes: Sequence[Unit], frame: Frame | None = None) -> Array:
         density = self.estimate.either(
             lambda values: jnp.exp(table.grid_log_density(values, axes)),
@@ -89,11 +82,12 @@ class KernelSum(NamedTuple):
         )
         return density * jnp.exp(-self.estimate.log_normalizer)
 
-    def relative_error(self, at: Unit, design_effect: Array | float) -> Float[Array, " m"]:
+    def relative_error(self, at: Unit) -> Float[Array, " m"]:
         """Return the standard error over the density, from each row's influence.
 
         A row moves the estimate by its fraction of the sum, less its fraction of the normaliser.
         """
+        design_effect = 1.0 if self.estimate.design_effect is None else self.estimate.design_effect
 
         def over(kernels: Kernels, squares: Array) -> Array:
             # Rows that stand for more have weights that count those, all of one mean weight.
@@ -104,7 +98,7 @@ class KernelSum(NamedTuple):
 
         return estimate.over_rows(self.estimate, over)
 
-    def moments(self) -> tuple[Unit, Float[Array, "d d"]]:
+    def moments(self, dtype: np.dtype) -> tuple[Unit, Float[Array, "d d"]]:
         kernels = self.estimate.kernels
         masses, shifts, variances = sums.per_kernel("moments", kernels)
         probabilities = kernels.weights * masses.prod(axis=0)
@@ -114,7 +108,7 @@ class KernelSum(NamedTuple):
         )
         offsets = difference(kernels.at, mean) + shifts
         within = jnp.diag((variances * probabilities).sum(axis=-1))
-        return mean, matmul(offsets * probabilities, offsets.T) + within
+        return mean, pooled_moments(offsets, probabilities, within)[1]
 
     def points(self, uniforms: Float[Array, "d+1 m"]) -> Unit:
         kernels = self.estimate.kernels
@@ -127,13 +121,13 @@ class KernelSum(NamedTuple):
             lambda x: table_cdf.draw(x, uniforms[1:], kernels.row_mesh), of_rows
         )
 
-    def nodes(self, count: int) -> tuple[Unit, Float[Array, " count"]]:
+    def nodes(self, count: int, dtype: np.dtype) -> tuple[Unit, Float[Array, " count"]]:
         kernels = self.estimate.kernels
         index, weights = steady_picks(sums.row_masses(kernels), count, kernels.row_mesh)
-        uniforms = low_discrepancy(jnp.arange(count), self.dimension, weights.dtype)
+        uniforms = low_discrepancy(jnp.arange(count), self.dimension, dtype)
         return from_rows(kernels, index, uniforms), weights
 
-    def with_probability(self, use: Callable[[Probability], Array]) -> Array:
+    def with_probability(self, use: Callable[[Probability], Array], dtype: np.dtype) -> Array:
         kernels = self.estimate.kernels
         return self.estimate.either(
             lambda x: use(boxes.tabled(x, kernels.row_mesh)), lambda: use(boxes.summed(kernels))
@@ -145,47 +139,33 @@ class KernelSum(NamedTuple):
         kernels = kernels._replace(at=kernels.at.mirrored)
         values = values and table.mirrored(values)
         mirrored = KernelSum(self.estimate._replace(kernels=kernels, table=values))
-        return mirrored.with_probability(lambda below: below(None, box.mirrored))
+        return mirrored.with_probability(lambda below: below(None, box.mirrored), box.u.dtype)
 
     def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
         return rosenblatt.transform(self.estimate, jnp.zeros((), given.u.dtype), given, inverse)
 
-    def quantiles(self, q: Float[Array, "d m"]) -> Unit:
-        return quantiles(self, q)
+    def marginal(self, kept: Index, settings: Settings) -> "KernelSum":
+        dropped = np.setdiff1d(np.arange(self.dimension), kept)
+        return self._normalised(
+            marginal(self.estimate.kernels, kept, dropped), settings.description
+        )
 
-    def to_box(self, at: Unit) -> Unit:
-        return at
+    def conditional(self, kept: Index, fixed: Index, at: Unit, settings: Settings) -> "KernelSum":
+        return self.given(kept, fixed, at, None, settings.description)[0]
 
-    def from_box(self, on_box: Unit) -> Unit:
-        return on_box
-
-    def climber(self, fitted: Density) -> Climber:
-        return BoxClimber(fitted)
-
-    def map_estimate(self, change: Callable[[Estimate], Estimate]) -> "KernelSum":
-        return KernelSum(change(self.estimate))
-
-    def simplified(self) -> "KernelSum":
-        return self
-
-    def marginal(self, kept: Index, settings: Settings, rows: KeptRows | None) -> Fitted:
-        return Fitted(self.integrated(kept, settings.description))
-
-    def conditional(
-        self, kept: Index, fixed: Index, at: Unit, settings: Settings, rows: KeptRows | None
-    ) -> Fitted:
-        return Fitted(self.given(kept, fixed, at, None, settings.description)[0])
-
-    def fitted_rows(self, rows: KeptRows | None) -> tuple[Unit, Float[Array, " n"]]:
+    def fitted_rows(self) -> tuple[Unit, Float[Array, " n"]]:
         return self.estimate.kernels.at, self.estimate.kernels.weights
 
-    def left_out_log_pdf(self, frame: Frame, at: Unit, rows: KeptRows | None) -> Float[Array, " n"]:
+    def left_out_log_pdf(self, frame: Frame) -> Float[Array, " n"]:
         return left_out.log_pdf(self.estimate)
 
-    def integrated(self, kept: Index, result: Description) -> "KernelSum":
-        """Return the sum with all but the `kept` axes integrated out."""
-        dropped = np.setdiff1d(np.arange(self.dimension), kept)
-        return self._normalised(marginal(self.estimate.kernels, kept, dropped), result)
+    def refit(self, kept: Index, request: Refit) -> Fitted:
+        kernels = self.kernels_of(kept, request.settings.description)
+        given = request.given(kernels.bandwidth)
+        return fit(kernels.sample, request.width[:, 0], given, request.settings, True)
+
+    def compact(self) -> "KernelSum":
+        return KernelSum(on_centroids(self.estimate))
 
     def given(
         self, kept: Index, fixed: Index, at: Unit, weights: Array | None, result: Description
@@ -197,7 +177,7 @@ class KernelSum(NamedTuple):
 
     def _normalised(self, kernels: Kernels, result: Description) -> "KernelSum":
         """Return the sum of these kernels, which are this one's rows on other axes."""
-        new = normalise(_of_own_kinds(kernels, result), result.method, None)
+        new = normalise(_of_own_kinds(kernels, result), result.method)
         return KernelSum(new._replace(multiplicity=self.estimate.multiplicity))
 
     def kernels_of(self, axes: Index, result: Description) -> Kernels:
@@ -205,6 +185,14 @@ class KernelSum(NamedTuple):
         kernel, at, bandwidth = take_axes(self.estimate.kernels.by_axis, axes)
         kernels = self.estimate.kernels._replace(at=at, bandwidth=bandwidth, kernel=kernel)
         return _of_own_kinds(kernels, result)
+
+
+def fit(
+    sample: Sample, width: Array, given: Choice | None, settings: Settings, inside: bool
+) -> Fitted:
+    """Return the paper's fit. With `inside`, values on a bound are moved off it."""
+    result, choice, findings = fitting.estimate(sample, width, given, settings, inside)
+    return Fitted(KernelSum(result), choice, findings)
 
 
 def _of_own_kinds(kernels: Kernels, result: Description) -> Kernels:
@@ -242,22 +230,3 @@ def conditional(
 def from_rows(kernels: Kernels, index: Int[Array, " m"], uniforms: Float[Array, "d m"]) -> Unit:
     """Return the points at which the kernels of these rows have these cdfs."""
     return sums.per_kernel("draw", kernels.rows(index), uniforms)
-
-
-def quantiles(model: Model, q: Float[Array, "d m"]) -> Unit:
-    """Return `Model.quantiles` on the box, by bisection in the logit."""
-    dimension, count = q.shape
-    own = np.repeat(np.eye(dimension, dtype=bool), count, axis=1)
-
-    def invert(probability: Probability) -> Array:
-        def cdf(logits: Array) -> Array:
-            u, v = from_logit(logits)
-            return probability(None, Unit(jnp.where(own, u, 1), jnp.where(own, v, 0)))
-
-        limit = jnp.full(q.size, logit_limit(q.dtype), q.dtype)
-        # Rounding can leave a sum's total some 1e-6 short of 1. A higher `q` would then never be
-        # reached, and its quantile would be the end of the range.
-        targets = q.ravel() * jax.lax.stop_gradient(cdf(limit))
-        return roots.bisect(lambda logits: cdf(logits) - targets, limit)
-
-    return from_logit(model.with_probability(invert).reshape(q.shape))

@@ -1,45 +1,70 @@
 """From kernels to a normalised estimate.
 
 The exact engine sums each kernel's mass. The fast engine bins the rows, tabulates the log density,
-and tries finer tables until one passes its check.
+and tries finer tables until one passes its check. A trace has room for the coarsest table alone.
+If that fails, it gets the same kernels as an eager fit would, and sums them exactly.
 """
 
-import math
 from collections.abc import Callable
 from functools import cache, partial
+from typing import NamedTuple
 
-from jaxtyping import Array
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
 
+from jaxkde._backend import loops
 from jaxkde._backend.blocks import shortcut_if
 from jaxkde._backend.compiling import in_steps
+from jaxkde._backend.staging import bounded
 from jaxkde._backend.tracing import concrete
-from jaxkde._data.checks import warn
+from jaxkde._data.padding import bucket
 from jaxkde._data.sample import Sample
+from jaxkde._data.ties import point_masses
+from jaxkde._data.ties.point_masses import PointMasses
+from jaxkde._models.interface.settings import Prior
 from jaxkde._models.kernel_sum import estimate
 from jaxkde._models.kernel_sum.binned import cells, centroids, grid, table
 from jaxkde._models.kernel_sum.binned.cells import Cells
+from jaxkde._models.kernel_sum.binned.centroids import Centroids
 from jaxkde._models.kernel_sum.binned.grid import Grid, Histogram
 from jaxkde._models.kernel_sum.estimate import Estimate
 from jaxkde._models.kernel_sum.exact import sums
 from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._models.kernel_sum.selectors import bayes_binned
-from jaxkde._models.kernel_sum.selectors.bayes import Prior
 from jaxkde._models.kernel_sum.selectors.bayes_binned import Probes
+from jaxkde._numerics.tensor import where
 
 # Up to here, an exact sum at as many points as there are rows takes well under a second.
 EXACT_ROWS = 20_000
 # The occupied cells are padded to a power of two, and to so many at least, to share compiled code.
 _FEWEST_CELLS = 2**15
+# The binned Bayes sums hold about so many arrays as large as their grid.
+_GRID_ARRAYS = 16
+
+Narrow = tuple[PointMasses, Array]
+"""The point masses, and the usual bandwidth that theirs are far below."""
 
 
-def _error(probe: Callable[[], Probes], kernels: Kernels, prior: Prior, missed: Array) -> float:
-    """Return roughly the L1 distance that binned Bayes sums leave. A trace leaves it unchecked."""
-    if len(prior.beta) == 1:
-        return 0.0
-    alpha, missed = concrete((prior.alpha, missed), (math.inf, 0))
-    if alpha >= bayes_binned.STEADY_ALPHA:
-        return float(missed)
-    return float(max(missed, concrete(bayes_binned.distance(probe(), kernels.bandwidth))))
+class Adaptation(NamedTuple):
+    """How the fast engine is to give each row its Bayes bandwidth."""
+
+    prior: Prior
+    narrow: Narrow | None
+    """The rows that keep narrow kernels instead."""
+    probe: Callable[[], Probes]
+    exactly: Callable[[], Kernels]
+    """The kernels by exact sums, for few rows whose binned sums fail."""
+
+
+class _Binned(NamedTuple):
+    kernels: Kernels
+    merged: Centroids
+    nodes: Grid
+    means: Array | None = None
+    """The rows' Bayes bandwidths, before those of point masses were narrowed."""
+    missed: Array | float = 0.0
+    """The weight of the rows whose Bayes sums underflowed, and were not mended."""
 
 
 def _occupied(sample: Sample, lines: Grid) -> Cells:
@@ -51,68 +76,118 @@ def _occupied(sample: Sample, lines: Grid) -> Cells:
     return cells.number(located, room)
 
 
-def _tabled(
-    kernels: Kernels,
-    spread: Histogram,
-    prior: Prior | None,
-    probe: Callable[[], Probes],
-    size: int,
-    last: bool,
-) -> tuple[Estimate, float] | None:
-    """Return the estimate with a table of this size, and its `_error`; or None for a finer one."""
-    dimension, error = len(kernels.bandwidth), 0.0
+def _bin(
+    size: int, pilot: Kernels, spread: Histogram, prior: Prior | None, narrow: Narrow | None
+) -> _Binned:
+    """Return the rows merged in so many cells an axis, with Bayes bandwidths under any `prior`."""
     lines, nodes = grid.lay_grids(spread, size - 1)
-    occupied = _occupied(kernels.sample, lines)
-    merged = centroids.merge(kernels, occupied, lines, spread.typical)
-    if prior is not None:
-        merged, bandwidth, missed = bayes_binned.adapt(merged, prior, occupied)
-        kernels = kernels._replace(bandwidth=bandwidth)
-        error = _error(probe, kernels, prior, missed)
-        if error > table.DISTANCE[dimension] and not last:
-            return None
-    values, resolved = table.build(merged, nodes)
-    if (good := concrete(resolved)) is None:
-        total = shortcut_if(
-            resolved,
-            partial(sums.log_normalizer, merged.kernels),
-            partial(sums.log_normalizer, kernels),
+    occupied = _occupied(pilot.sample, lines)
+    merged = centroids.merge(pilot, occupied, lines, spread.typical)
+    if prior is None:
+        return _Binned(pilot, merged, nodes)
+    merged, means, missed = bayes_binned.adapt(merged, prior, occupied)
+    bandwidth = means if narrow is None else point_masses.narrowed(*narrow, means)
+    return _Binned(pilot._replace(bandwidth=bandwidth), merged, nodes, means, missed)
+
+
+def _error(binned: _Binned, adaptation: Adaptation | None) -> Array | float:
+    """Return roughly the L1 distance from the exact estimate that binned Bayes sums leave."""
+    if adaptation is None or len(binned.nodes) == 1:
+        return 0.0
+    alpha = adaptation.prior.alpha
+    return shortcut_if(
+        concrete(alpha, alpha) >= bayes_binned.STEADY_ALPHA,
+        lambda: binned.missed,
+        lambda: bayes_binned.distance(adaptation.probe(), binned.means, binned.missed),
+    )
+
+
+def _are_few(kernels: Kernels) -> bool:
+    # The limit is padded as eager rows are, so that a trace comes to the same answer.
+    return len(kernels.weights) <= bucket(EXACT_ROWS)
+
+
+def _under_a_trace(
+    pilot: Kernels, spread: Histogram, adaptation: Adaptation | None, binned: _Binned, good: Array
+) -> tuple[Kernels, Array]:
+    """Return the kernels and their log normaliser, where the coarsest table may not be `good`."""
+    kernels, (dimension, rows) = binned.kernels, pilot.at.u.shape
+
+    def on_finest_grid(adaptation: Adaptation) -> PyTree:
+        size = table.sizes(rows, dimension)[-1]
+        arguments = pilot, spread, adaptation.prior, adaptation.narrow
+        numbers = _GRID_ARRAYS * size**dimension
+        return {
+            "bandwidth": bounded(lambda *x: _bin(size, *x).kernels.bandwidth, arguments, numbers)
+        }
+
+    def exactly(adaptation: Adaptation) -> PyTree:
+        exact = adaptation.exactly()
+        return {"at": exact.at, "bandwidth": exact.bandwidth}
+
+    # Only the arrays that may change go through the conditional, which copies them.
+    kept: PyTree = {}
+    mend: Callable[[], PyTree] = dict
+    if adaptation is not None and _are_few(pilot):
+        kept, mend = (
+            {"at": kernels.at, "bandwidth": kernels.bandwidth},
+            partial(exactly, adaptation),
         )
-        return Estimate(kernels, total, values, resolved.astype(total.dtype)), error
-    if good:
-        return Estimate(kernels, sums.log_normalizer(merged.kernels), values), error
-    return (estimate.summed(kernels), error) if last else None
+    elif adaptation is not None and len(table.sizes(rows, dimension)) > 1:
+        kept, mend = {"bandwidth": kernels.bandwidth}, partial(on_finest_grid, adaptation)
+
+    @loops.checkpointed
+    def summed() -> tuple[PyTree, Array]:
+        # A batch comes this way if any of its fits does.
+        changes = where(good, kept, mend())
+        return changes, sums.log_normalizer(kernels._replace(**changes))
+
+    changes, total = shortcut_if(
+        good, lambda: (kept, sums.log_normalizer(binned.merged.kernels)), summed
+    )
+    return kernels._replace(**changes), total
 
 
-def _fast(pilot: Kernels, prior: Prior | None) -> Estimate:
-    """Return the estimate with the coarsest table that resolves it; or with none, and a warning."""
+def _attempt(
+    pilot: Kernels, spread: Histogram, adaptation: Adaptation | None, size: int, last: bool
+) -> tuple[Estimate, Array | float] | None:
+    """Return the estimate with a table of this size, and its `_error`; or None for a finer one."""
+    binned = _bin(size, pilot, spread, *(adaptation or (None, None))[:2])
+    error, dtype = _error(binned, adaptation), pilot.weights.dtype
+    accurate = concrete(error, error) <= table.DISTANCE[len(binned.nodes)]
+    # On the finest grid, too many rows for exact sums must make do, and get a warning.
+    if concrete(accurate, True) or (last and not _are_few(pilot)):
+        values, resolved = table.build(binned.merged, binned.nodes)
+        if (good := concrete(resolved)) is None:
+            # With a single size to try, a trace has no better bandwidths than these either.
+            good = resolved & (accurate | (last and not _are_few(pilot)))
+            kernels, total = _under_a_trace(pilot, spread, adaptation, binned, good)
+            return Estimate(kernels, total, values, good.astype(dtype)), error
+        if good:
+            return Estimate(
+                binned.kernels, sums.log_normalizer(binned.merged.kernels), values
+            ), error
+    if not last:
+        return None
+    kernels, failed = binned.kernels, jax.device_put(np.zeros((), dtype))
+    if adaptation is not None and _are_few(pilot):
+        kernels, error = adaptation.exactly(), 0.0
+    return estimate.summed(kernels)._replace(resolved=failed), error
+
+
+def tabulate(pilot: Kernels, adaptation: Adaptation | None) -> tuple[Estimate, Array | float]:
+    """Return the estimate with the coarsest table that resolves it, or with none; and `_error`."""
     spread, (dimension, rows) = grid.histogram(pilot), pilot.at.u.shape
     sizes = table.sizes(rows, dimension)
-    probe = cache(partial(bayes_binned.probe, pilot.sample, prior))
-    attempts = (_tabled(pilot, spread, prior, probe, size, size == sizes[-1]) for size in sizes)
-    result, error = next(filter(None, attempts))
-    if error > table.DISTANCE[dimension] and (result.table is not None or rows > EXACT_ROWS):
-        warn(
-            f"The fast engine is at an L1 distance of about {error:.1g} from the exact "
-            "estimate, since it bins the rows, and the bandwidths of those that lie far from "
-            'the others depend on just where they are. For exact sums, pass method="exact".'
-        )
-    if result.table is None and rows > EXACT_ROWS:
-        warn(
-            "No grid resolves this density: its kernels are too narrow or too unequal for "
-            'the spread of the data, or on_bound="keep" left values on a bound. It will be '
-            "evaluated by exact sums, at a cost of rows times points."
-        )
-    return result
+    if adaptation is not None:
+        adaptation = adaptation._replace(probe=cache(adaptation.probe))
+    attempts = (_attempt(pilot, spread, adaptation, size, size == sizes[-1]) for size in sizes)
+    return next(filter(None, attempts))
 
 
 @partial(in_steps, static="method")
-def normalise(kernels: Kernels, method: str, prior: Prior | None) -> Estimate:
-    """Return the normalised estimate. With a `prior`, the fast engine adapts its bandwidths."""
-    binned = method == "fast" and table.holds(kernels.sample)
-    result = _fast(kernels, prior) if binned else estimate.summed(kernels)
-    if concrete(result.log_normalizer) == -math.inf:
-        raise ValueError(
-            'Every row of data lies on a bound, so with on_bound="keep" the estimate has no mass. '
-            'Use on_bound="inside", or widen the bounds.'
-        )
-    return result
+def normalise(kernels: Kernels, method: str) -> Estimate:
+    """Return the normalised estimate of kernels whose bandwidths are settled."""
+    if method == "fast" and table.holds(kernels.sample):
+        return tabulate(kernels, None)[0]
+    return estimate.summed(kernels)

@@ -6,13 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxkde._data.sample import Sample, effective_size
+from jaxkde._models.interface.settings import Prior
 from jaxkde._models.kernel_sum.selectors import bayes
-from jaxkde._models.kernel_sum.selectors.bayes import (
-    DEFAULT_BETA,
-    Prior,
-    default_alpha,
-    rows_as_targets,
-)
+from jaxkde._models.kernel_sum.selectors.bayes import DEFAULT_BETA, default_alpha, rows_as_targets
 
 
 class BayesMargin(NamedTuple):

@@ -1,1 +1,1 @@
-"""Each axis' link and fitted margin, whose cdf takes the data to a nearly uniform cube."""
+"""Maps of the data's frame onto the unit cube: the interface, and the links and margins."""

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxkde._models.maps.cells import Cells, lattice
+from jaxkde._models.maps.cells import Cells
 from jaxkde._models.maps.link import Link
 from jaxkde._models.maps.margin import Margin
+from jaxkde._numerics.quadrature import lattice
 from jaxkde._numerics.tensor import where
 from jaxkde._numerics.unit import Unit, difference
 

@@ -4,12 +4,9 @@ Whole numbers are spread over their cells, and warped like any values. A categor
 its labels' probabilities: it makes each cell as wide as that.
 """
 
-import itertools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
@@ -18,8 +15,6 @@ from jaxkde._backend.blocks import ROW_COST
 from jaxkde._backend.loops import map_axes
 from jaxkde._data.sample import Sample, effective_size
 from jaxkde._numerics import cells
-from jaxkde._numerics.sequence import even_points
-from jaxkde._numerics.tensor import log_weighted_sum
 from jaxkde._numerics.unit import Unit
 
 # A label that was never seen gets this part of a row, and a probability that float32 can place.
@@ -71,31 +66,3 @@ def label_probabilities(sample: Sample, edges: Float[Array, "d k+1"]) -> Float[A
         jnp.diff(edges) > 0, jnp.maximum(probabilities, _LEAST_PROBABILITY), 0
     )
     return probabilities / probabilities.sum(axis=-1, keepdims=True)
-
-
-def quadrature(count: int) -> tuple[Float[np.ndarray, "count q"], Float[np.ndarray, " q"]]:
-    """Return offsets within the cell of so many whole numbers, and their weights."""
-    if count > 4:
-        return lattice(count, 256), np.full(256, 1 / 256)
-    nodes, weights = np.polynomial.legendre.leggauss((16, 8, 5, 4)[count - 1])
-    index = np.array(list(itertools.product(range(len(nodes)), repeat=count))).T
-    return nodes[index] / 2, (weights[index] / 2).prod(axis=0)
-
-
-def lattice(count: int, size: int) -> Float[np.ndarray, "count size"]:
-    """Return `size` offsets of equal weight, a power of two, that are even on so many axes."""
-    return even_points(count, size)[:, 0] - 0.5
-
-
-def log_cell_mean(
-    log_pdf: Callable[[Unit], Array], at: Unit, whole: np.ndarray, width: Float[Array, "d 1"]
-) -> Float[Array, " m"]:
-    """Return the log of a density's mean over the cells about the points, by `quadrature`.
-
-    `whole` marks the axes of integers, on which a cell is `1 / width` of the frame.
-    """
-    nodes, weights = quadrature(whole.sum())
-    offsets = np.zeros((len(weights), len(whole), 1), at.u.dtype)
-    offsets[:, whole, 0] = nodes.T
-    logs = map_axes(lambda x: log_pdf(at.shift(x / width)), offsets)
-    return log_weighted_sum(logs.T, jnp.asarray(weights, logs.dtype))

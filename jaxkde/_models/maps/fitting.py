@@ -13,15 +13,15 @@ from jaxkde._data import geometry
 from jaxkde._data.geometry import Geometry, Kind
 from jaxkde._data.picking import steady_rows
 from jaxkde._data.sample import Sample, effective_size, significant
-from jaxkde._data.ties import ties as tie_rules
 from jaxkde._data.ties.ties import SORTED_ROWS, Recorded, Ties
 from jaxkde._models.maps import evidence, link, margin, spreading
 from jaxkde._models.maps.axes import Axes
 from jaxkde._models.maps.cells import Cells, label_probabilities
 from jaxkde._models.maps.link import Link
 from jaxkde._models.maps.margin import MassCells
+from jaxkde._models.maps.margins import Margins
 from jaxkde._models.maps.spreading import Spread
-from jaxkde._numerics.unit import Unit, select
+from jaxkde._numerics.unit import Unit, clear_of_bounds, moved_inside, select
 
 # A kernel on a bound has no mass, so no row is nearer than this to a side of the cube.
 _LEAST_PROBABILITY = 1e-20
@@ -75,7 +75,7 @@ def _place(
     (axis_link, mass_cells, size), (at, in_masses) = axis, values
     linked, _ = axis_link.forward(at)
     # A few values on a bound stand for ones nearer to it than the others are likely to be.
-    linked = tie_rules.move_off_bounds(linked, 0.5 / (size + 1))
+    linked = moved_inside(linked, (0.5 / (size + 1),) * 2)
     return linked if in_masses is None else spreading.into_mass_cells(linked, in_masses, mass_cells)
 
 
@@ -130,7 +130,8 @@ def _of_other_kinds(sample: Sample, links: Link) -> tuple[evidence.Ends, Cells |
 
 
 def off_bounds(at: Unit) -> Unit:
-    return at.map(lambda x: jnp.maximum(x, _LEAST_PROBABILITY))
+    """Return rows of a cube, kept off its sides."""
+    return clear_of_bounds(at, _LEAST_PROBABILITY)
 
 
 @partial(compiled, static="on_margins")
@@ -160,7 +161,7 @@ def margins(
     open_sides: Float[Array, "d 2"],
     adjust: Array | None,
     on_margins: bool,
-) -> tuple[Axes, Rows]:
+) -> tuple[Margins, Rows]:
     """Return each axis' link and margin, and the rows after their links, or else `on_margins`."""
     linked = _link(sample, ties, spread, open_sides)
     ends, cells = _of_other_kinds(sample, linked.link) if sample.geometry else (None, None)
@@ -168,4 +169,4 @@ def margins(
         linked.counts, linked.scores, linked.size, linked.mass_cells, ends, adjust
     )
     axes = Axes(linked.link, fitted, linked.size, linked.extremes, cells)
-    return axes, _rows(sample, ties, spread, linked, axes, on_margins)
+    return Margins(axes, sample.row_mesh), _rows(sample, ties, spread, linked, axes, on_margins)

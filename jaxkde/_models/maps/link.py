@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxkde._backend.accumulate import running
 from jaxkde._numerics.tensor import inner
-from jaxkde._numerics.unit import Unit, difference, select
+from jaxkde._numerics.unit import Unit, difference, is_positive, select
 
 # Its square is a float32. A bound that is further from the centre, in scales, is as good as open.
 _FURTHEST = 1e15
@@ -112,4 +112,4 @@ def fit(at: Unit, weights: Float[Array, " m"], open_sides: Float[Array, "2"]) ->
     quantiles = at.map(lambda x: inner(quantile_weights, x[order]))
     scale = 2 * difference(quantiles.take(2), quantiles.take(0))
     # Only where one value has nearly all the weight, which the fit warns of.
-    return Link(quantiles.take(1), jnp.where(scale > 0, scale, 1), open_sides)
+    return Link(quantiles.take(1), jnp.where(is_positive(scale), scale, 1), open_sides)

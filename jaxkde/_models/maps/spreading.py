@@ -56,6 +56,8 @@ def _which_mass(sample: Sample, ties: Ties, masses: PointMasses) -> Int[Array, "
 def spread(sample: Sample, ties: Ties, masses: PointMasses | None, open_sides: Array) -> Spread:
     parts = untying.even_parts(sample, ties)
     moved = untying.spread(sample, ties, parts, (open_sides == 0).T[..., None])
+    # An eager fit does not come here for such rows, and a traced one must treat them alike.
+    moved = select(ties.usable_as_given, sample.at, moved)
     if masses is None:
         return Spread(moved, None)
     which = _which_mass(sample, ties, masses)

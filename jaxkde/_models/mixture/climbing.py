@@ -11,8 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxkde._backend.promotion import is_double
 from jaxkde._data.picking import strata
-from jaxkde._models.interface.climbing import AS_HIGH, WarpClimber
-from jaxkde._models.interface.model import Climber, Density, Summit
+from jaxkde._models.interface.climbing import AS_HIGH, Climber, Summit
 from jaxkde._models.maps.axes import Axes
 from jaxkde._models.mixture import on_bounds, transforms
 from jaxkde._models.mixture.gaussians import Gaussians
@@ -20,32 +19,31 @@ from jaxkde._models.mixture.transforms import PROBIT, Probit
 from jaxkde._numerics import derivatives, descent, triangular
 from jaxkde._numerics.sequence import low_discrepancy
 from jaxkde._numerics.tensor import einsum, matmul
-from jaxkde._numerics.unit import Unit, concatenate, select
+from jaxkde._numerics.unit import Unit, concatenate, moved_inside, select
 
 
-class _Surface(NamedTuple):
+class Smooth(NamedTuple):
     """The arrays of a mixture that its log density depends on."""
 
     axes: Axes
     gaussians: Gaussians
 
 
-def _unmoved(mixture: _Surface, z: Float[Array, " d"]) -> Unit:
+def _unmoved(mixture: Smooth, z: Float[Array, " d"]) -> Unit:
     return jax.vmap(lambda link, own: Probit.of(link).inverse(own))(mixture.axes.link, z[:, None])
 
 
 def _held_back(axis: Axes, at: Unit) -> Unit:
-    transform, (u, v) = Probit.of(axis.link), on_bounds.nearest(axis)
-    at = select(transform.lower & (at.u <= u), Unit(u, 1 - u), at)
-    return select(transform.upper & (at.v <= v), Unit(1 - v, v), at)
+    closed, (u, v) = axis.link.open == 0, on_bounds.nearest(axis)
+    return moved_inside(at, (u, v), (closed[0] & (at.u <= u), closed[1] & (at.v <= v)))
 
 
-def _point(mixture: _Surface, z: Float[Array, " d"]) -> Unit:
+def _point(mixture: Smooth, z: Float[Array, " d"]) -> Unit:
     """Return the point, held back from the bounds, towards which a mixture may rise for ever."""
     return jax.vmap(_held_back)(mixture.axes, _unmoved(mixture, z))
 
 
-def _depth(place: tuple[_Surface, Array, Array], position: Float[Array, " d"]) -> Float[Array, ""]:
+def _depth(place: tuple[Smooth, Array, Array], position: Float[Array, " d"]) -> Float[Array, ""]:
     """Return minus the log density, at a position that is given from an origin and in a basis."""
     mixture, origin, basis = place
     points = transforms.locate(mixture.axes, _point(mixture, origin + matmul(position, basis)))
@@ -57,7 +55,7 @@ def _basis(precision: Float[Array, "d d"]) -> Float[Array, "d d"]:
     return triangular.whitener(precision, 1e-2)
 
 
-def _climb(mixture: _Surface, start: Unit) -> tuple[Unit, Array, tuple[Array, Array]]:
+def _climb(mixture: Smooth, start: Unit) -> tuple[Unit, Array, tuple[Array, Array]]:
     """Return the maximum reached from `(d, 1)`, its log density, and its place and precision."""
     points, gaussians = transforms.locate(mixture.axes, start), mixture.gaussians
     z, log_jacobians = points.z[:, PROBIT, 0], points.log_jacobians
@@ -70,14 +68,14 @@ def _climb(mixture: _Surface, start: Unit) -> tuple[Unit, Array, tuple[Array, Ar
     return _point(mixture, top), -end.value, (top, precision)
 
 
-def _stopped(mixture: _Surface, top: Array) -> tuple[Bool[Array, " d"], Unit]:
+def _stopped(mixture: Smooth, top: Array) -> tuple[Bool[Array, " d"], Unit]:
     """Return the axes on which a climb was held back from a bound, and its end on those bounds."""
     free, at = _unmoved(mixture, top), _point(mixture, top)
     held, bound = (free.u != at.u) | (free.v != at.v), (at.u > at.v).astype(top.dtype)
     return held[:, 0], select(held, Unit(bound, 1 - bound), at)
 
 
-def _with_gradient(mixture: _Surface, top: Array, precision: Array, onto_bounds: Array) -> Unit:
+def _with_gradient(mixture: Smooth, top: Array, precision: Array, onto_bounds: Array) -> Unit:
     """Return the summit `(d, 1)` with its gradient, perhaps moved `onto_bounds` that stopped it."""
     (held, end), dtype = _stopped(jax.lax.stop_gradient(mixture), top), top.dtype
     # The axes that are free to move must not take the others with them.
@@ -89,41 +87,36 @@ def _with_gradient(mixture: _Surface, top: Array, precision: Array, onto_bounds:
     return select(held[:, None] & onto_bounds, end, _point(mixture, top + matmul(moved, basis)))
 
 
-@dataclass(frozen=True)
-class _AmongCells(WarpClimber):
-    """The `Climber` of a mixture with discrete axes, which goes on from its smooth maximum."""
+@dataclass(frozen=True, kw_only=True)
+class MixtureClimber(Climber):
+    """A mixture's search. On discrete axes, the general one goes on from its smooth maximum."""
 
-    mixture: _Surface
+    mixture: Smooth
+
+    @property
+    def _has_cells(self) -> bool:
+        return bool(self.fitted.frame.kinds.discrete.any())
 
     def candidates(self, count: int) -> Unit:
         """Return draws, which find a margin's spike, and the components' means.
 
         On many axes no draw comes near a peak.
         """
-        index, model, dtype = jnp.arange(count), self.fitted.model, self.mixture.axes.size.dtype
-        spread = low_discrepancy(index // 2, model.dimension, dtype)
-        at = model.points(
-            jnp.vstack([strata(count, dtype), jnp.where(index % 2 == 0, 0.5, spread)])
-        )
+        index, size = jnp.arange(count), self.mixture.axes.size
+        spread = jnp.where(index % 2 == 0, 0.5, low_discrepancy(index // 2, len(size), size.dtype))
+        at = self.fitted.draws(jnp.vstack([strata(count, size.dtype), spread]))
         return jax.vmap(_held_back)(self.mixture.axes, at)
 
-    def smooth_summit(self, start: Unit) -> Summit:
+    def climb(self, start: Unit, spread: Float[Array, " d"]) -> Summit:
         at, height, shape = _climb(self.mixture, start.take((..., None)))
-        return Summit(self.fitted.frame.snapped(at).take((..., 0)), height, shape)
-
-    def climb(self, start: Unit, spread: Float[Array, " d"]) -> Summit:
-        return super().climb(self.smooth_summit(start).at, spread)
-
-
-class _Smooth(_AmongCells):
-    """The `Climber` of a mixture whose axes are all continuous."""
-
-    def climb(self, start: Unit, spread: Float[Array, " d"]) -> Summit:
-        return self.smooth_summit(start)
+        summit = Summit(self.fitted.frame.snapped(at).take((..., 0)), height, shape)
+        return super().climb(summit.at, spread) if self._has_cells else summit
 
     def settle(self, found: Summit) -> Summit:
         """Return the summits, moved onto the bounds that stopped them if those are as high."""
         found = super().settle(found)
+        if self._has_cells:
+            return found
         _, ends = jax.vmap(partial(_stopped, self.mixture))(found.shape[0])
         both = concatenate([found.at, ends.take((..., 0))]).map(jnp.transpose)
         near, there = self.fitted.log_pdf_with_bounds(both).reshape(2, -1)
@@ -131,11 +124,7 @@ class _Smooth(_AmongCells):
         return found._replace(height=jnp.where(moved, there, near), shape=(*found.shape, moved))
 
     def with_gradient(self, summit: Summit) -> Unit:
+        if self._has_cells:
+            return super().with_gradient(summit)
         at = _with_gradient(self.mixture, *summit.shape)
         return select(at.exactly_on_bound, at, at.shift(summit.nudge[:, None]))
-
-
-def climber(fitted: Density, axes: Axes, gaussians: Gaussians) -> Climber:
-    """Return the search for the local maxima of a density whose model is this mixture."""
-    search = _AmongCells if fitted.frame.kinds.discrete.any() else _Smooth
-    return search(fitted, _Surface(axes, gaussians))

@@ -1,41 +1,36 @@
-"""The mixture of Gaussians as a density, and as the warp on whose cube any kernels go.
+"""The mixture of Gaussians as a density.
 
 Each component is a Gaussian on one of two transforms of the axes, a probit or the normal scores of
 the fitted margins. So the mixture's marginals and conditionals are mixtures too, in closed form.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxkde._backend.accumulate import search
 from jaxkde._backend.compiling import compiled
-from jaxkde._backend.devices import ONE_DEVICE
+from jaxkde._backend.devices import RowMesh
 from jaxkde._backend.loops import map_axes
 from jaxkde._backend.tracing import concrete
 from jaxkde._data import padding
-from jaxkde._data.frame import Frame
 from jaxkde._data.picking import pick_rows, steady_picks
-from jaxkde._models.interface import integrals, model
-from jaxkde._models.interface.fitted import Fitted, KeptRows, Settings, after_fixed
-from jaxkde._models.interface.model import Climber, Density, pointwise_grid
-from jaxkde._models.kernel_sum.boxes import Probability
-from jaxkde._models.kernel_sum.estimate import Estimate
+from jaxkde._models.interface import integrals
+from jaxkde._models.interface.climbing import Climber, Surface
+from jaxkde._models.interface.integrals import Probability
+from jaxkde._models.interface.model import Index, Model
+from jaxkde._models.interface.settings import Settings
 from jaxkde._models.maps.axes import Axes
-from jaxkde._models.maps.cells import Cells, log_cell_mean
-from jaxkde._models.maps.fitting import Rows
-from jaxkde._models.maps.link import Link
-from jaxkde._models.maps.transport import Index, Transport, in_frame, on_cube
+from jaxkde._models.maps.cells import Cells
+from jaxkde._models.maps.margins import Margins
 from jaxkde._models.mixture import (
-    climbing,
-    components,
     folds,
     integers,
     moments,
@@ -43,12 +38,20 @@ from jaxkde._models.mixture import (
     rosenblatt,
     transforms,
 )
+from jaxkde._models.mixture.climbing import MixtureClimber, Smooth
 from jaxkde._models.mixture.gaussians import FOLDS, Gaussians
 from jaxkde._models.mixture.transforms import Probit
 from jaxkde._numerics import normal, triangular
 from jaxkde._numerics.cells import edges_of
 from jaxkde._numerics.sequence import low_discrepancy
-from jaxkde._numerics.unit import Unit, concatenate, difference, safe_divide, safe_sqrt, select
+from jaxkde._numerics.unit import (
+    Unit,
+    clear_of_bounds,
+    concatenate,
+    safe_divide,
+    safe_sqrt,
+    select,
+)
 
 # A draw keeps this part of its label's cell clear of the next, which rounding could take it into.
 _CLEAR = 0.01
@@ -63,9 +66,7 @@ def log_pdf(axes: Axes, gaussians: Gaussians, at: Unit) -> Float[Array, " m"]:
 def _values(means: Array, roots: Array, picks: tuple[Array, Array]) -> Float[Array, "d m"]:
     index, uniforms = picks
     # A uniform that was rounded to 0 would be a point at infinity.
-    scores = normal.score(
-        Unit(jnp.maximum(uniforms, jnp.finfo(uniforms.dtype).eps / 4), 1 - uniforms)
-    )
+    scores = normal.score(clear_of_bounds(Unit(uniforms, 1 - uniforms)))
     return means[:, index] + triangular.apply(roots[..., index], scores)
 
 
@@ -107,11 +108,12 @@ def _given_first(axes: Axes, gaussians: Gaussians, at: Unit) -> tuple[Axes, Gaus
     return free, gaussians.given_first(*transforms.locate(fixed, at)[:2])
 
 
-@compiled
-def _first_on_cube(axes: Axes, gaussians: Gaussians, at: Unit) -> Unit:
-    first = jnp.arange(len(at.u))
-    at = on_bounds.levelled(axes.take(first), at)
-    return Mixture(axes.take(first), ONE_DEVICE, gaussians.marginal(first)).to_cube(at)[0]
+def after_fixed(fixed: Unit | None, order: Index, at: Unit | None) -> tuple[Index, Unit | None]:
+    """Return an order of all axes and the values of the first, with those already `fixed` first."""
+    if fixed is None:
+        return order, at
+    order = np.append(np.arange(len(fixed.u)), len(fixed.u) + order)
+    return order, fixed if at is None else concatenate([fixed, at])
 
 
 class Parent(NamedTuple):
@@ -125,68 +127,71 @@ class Parent(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Mixture(Transport):
-    """The mixture as a `Model` and as a `Transport`. Its box is that of the links."""
+class Mixture(Model):
+    """Gaussians on two transforms of each axis. Its box is that of the margins' links."""
 
+    margins: Margins
     gaussians: Gaussians
     parent: Parent | None = None
-    joint = True
-    name = "mixture of Gaussians"
-    estimate = None
-    summed_rows = 0
-    is_hot = False
 
     @property
-    def warp(self) -> "Mixture":
-        return self
+    def name(self) -> str:
+        return "mixture of Gaussians"
+
+    @property
+    def axes(self) -> Axes:
+        return self.margins.axes
+
+    @property
+    def row_mesh(self) -> RowMesh:
+        return self.margins.row_mesh
+
+    @property
+    def dimension(self) -> int:
+        return len(self.axes.size)
 
     @property
     def used(self) -> int:
-        """Return the number of components on each transform."""
+        """The number of components on each transform."""
         return self.gaussians.weights.shape[-1]
 
-    def _each(self, function: Callable[..., Any], items: Any) -> Any:
-        """Return `function(axes, gaussians, items)`, computed in blocks."""
+    def with_parts(self, axes: Axes, gaussians: Gaussians) -> "Mixture":
+        """Return a mixture on the same devices, which has no parent."""
+        return Mixture(replace(self.margins, axes=axes), gaussians)
+
+    def in_blocks(self, function: Callable[..., PyTree], items: PyTree) -> PyTree:
+        """Return `function(axes, gaussians, items)`, which must treat each item alone."""
         cost = 8 * self.used + 64 * self.dimension
         each = Partial(function, self.axes, self.gaussians)
         return self.row_mesh.map(each, items, cost, rows=self.gaussians.weights.size)
 
     def log_pdf(self, at: Unit) -> Float[Array, " m"]:
-        return self._each(log_pdf, at)
+        return self.in_blocks(log_pdf, at)
 
     def log_mean_pdf(self, at: Unit, whole: np.ndarray, width: Array) -> Float[Array, " m"]:
-        """Return the log of the mean density over the points' cells, on the `whole` axes."""
         # With the other axes first, their density needs no nodes.
         order, count = np.argsort(whole, kind="stable"), int(whole.sum())
-        ordered = Mixture(self.axes.take(order), self.row_mesh, self.gaussians.marginal(order))
-        return ordered._each(partial(integers.log_mean_pdf, count), at.take(order))
-
-    def quadrature_error(self, at: Unit, whole: np.ndarray, width: Array) -> Array:
-        return log_cell_mean(self.log_pdf, at, whole, width) - self.log_mean_pdf(at, whole, width)
+        ordered = self.with_parts(self.axes.take(order), self.gaussians.marginal(order))
+        return ordered.in_blocks(partial(integers.log_mean_pdf, count), at.take(order))
 
     def at_bounds(self, at: Unit) -> tuple[Unit, Array]:
         at = on_bounds.levelled(self.axes, at)
         return at, on_bounds.log_factor(self.axes, (self.parent or self).gaussians, at)
 
-    def grid_pdf(self, axes: Sequence[Unit], frame: Frame) -> Array:
-        return pointwise_grid(self, frame, axes)
-
     def to_box(self, at: Unit) -> Unit:
-        return self.row_mesh.map_axes(Link.forward, self.axes.link, at)[0]
+        return self.margins.each_axis(lambda axis, own: axis.link.forward(own)[0], at)
 
     def from_box(self, on_box: Unit) -> Unit:
-        return self.row_mesh.map_axes(Link.inverse, self.axes.link, on_box)
+        return self.margins.each_axis(lambda axis, own: axis.link.inverse(own), on_box)
 
-    def on_margins(self, box: Unit) -> Unit:
-        return self.row_mesh.map_axes(Axes.on_margin, self.axes, box)
-
-    def to_cube(self, at: Unit) -> tuple[Unit, Float[Array, " m"]]:
-        return self._each(rosenblatt.forward, at)
+    def box_to_margins(self, box: Unit) -> Unit:
+        """Return points of the box as points of the margins' cube."""
+        return self.margins.each_axis(Axes.on_margin, box)
 
     def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
         if inverse:
-            return self.to_box(self._each(rosenblatt.inverse, given))
-        uniforms, _ = self.to_cube(self.from_box(given))
+            return self.to_box(self.in_blocks(rosenblatt.inverse, given))
+        uniforms, _ = self.in_blocks(rosenblatt.forward, self.from_box(given))
         return select(given.on_bound, jax.lax.stop_gradient(given), uniforms)
 
     def _drawn(self, index: Int[Array, " m"], uniforms: Float[Array, "d m"]) -> tuple[Array, Array]:
@@ -209,64 +214,61 @@ class Mixture(Transport):
 
     def points(self, uniforms: Float[Array, "d+1 m"]) -> Unit:
         index = pick_rows(self.gaussians.weights.ravel(), uniforms[0])
-        return self.row_mesh.map_axes(_in_frame, self.axes, self._drawn(index, uniforms[1:]))
+        return self.margins.each_axis(_in_frame, self._drawn(index, uniforms[1:]))
 
     def _nodes(self, count: int, place: Callable[..., Unit]) -> tuple[Unit, Array]:
         index, weights = steady_picks(self.gaussians.weights.ravel(), count)
         uniforms = low_discrepancy(jnp.arange(count), self.dimension, weights.dtype)
-        return self.row_mesh.map_axes(place, self.axes, self._drawn(index, uniforms)), weights
+        return self.margins.each_axis(place, self._drawn(index, uniforms)), weights
 
-    def nodes(self, count: int) -> tuple[Unit, Float[Array, " count"]]:
+    def nodes(self, count: int, dtype: np.dtype) -> tuple[Unit, Float[Array, " count"]]:
         return self._nodes(count, _in_frame)
 
-    def with_probability(self, use: Callable[[Probability], Array]) -> Array:
-        def on_a_line(lower: Unit | None, upper: Unit) -> Array:
-            below = self.rosenblatt(upper, False)
-            return (
-                below.u if lower is None else -difference(self.rosenblatt(lower, False), below)
-            )[0]
-
-        if not self.mixes_axes:
-            return use(on_a_line)
-        return use(integrals.counted(self, *self._nodes(integrals.POINTS, _on_margin)))
-
-    def mass_above(self, box: Unit) -> Float[Array, " m"]:
-        return self.rosenblatt(box, False).v[0]
+    def with_probability(self, use: Callable[[Probability], Array], dtype: np.dtype) -> Array:
+        if self.dimension == 1:
+            return super().with_probability(use, dtype)
+        # On the margins' cube, a box's soft sides suit any shape of an axis.
+        counted = integrals.counted(*self._nodes(integrals.POINTS, _on_margin), self.row_mesh)
+        return use(integrals.through(self.box_to_margins, counted))
 
     def quantiles(self, q: Float[Array, "d m"]) -> Unit:
-        if not self.mixes_axes:
-            return self._each(rosenblatt.inverse, Unit(q, 1 - q))
+        if self.dimension == 1:
+            return self.in_blocks(rosenblatt.inverse, Unit(q, 1 - q))
 
         def of_axis(index: Int[Array, "1"], q: Array) -> Unit:
-            line = Mixture(self.axes.take(index), ONE_DEVICE, self.gaussians.marginal(index))
+            line = Mixture(Margins(self.axes.take(index)), self.gaussians.marginal(index))
             return line.quantiles(q[None]).take(0)
 
         return map_axes(of_axis, jnp.arange(self.dimension)[:, None], q)
 
-    def moments(self) -> tuple[Unit, Float[Array, "d d"]]:
+    def moments(self, dtype: np.dtype) -> tuple[Unit, Float[Array, "d d"]]:
         return moments.moments(self.axes, self.gaussians)
 
-    def log_variance(self, at: Unit, resolved: Float[Array, "d m"]) -> Float[Array, " m"]:
-        return self._each(folds.log_variance, (at, resolved))
+    def relative_error(self, at: Unit) -> Float[Array, " m"]:
+        """Return the jackknife's error. The folds and the margins already allow for duplicates."""
+        return safe_sqrt(self.in_blocks(folds.log_variance, (at, jnp.zeros_like(at.u))))
 
-    def relative_error(self, at: Unit, design_effect: Array | float) -> Float[Array, " m"]:
-        """Return the jackknife's error. The folds and the margins already allow for the design."""
-        return safe_sqrt(self.log_variance(at, jnp.zeros_like(at.u)))
-
-    def climber(self, fitted: Density) -> Climber:
-        return climbing.climber(fitted, self.axes, self.gaussians)
-
-    def map_estimate(self, change: Callable[[Estimate], Estimate]) -> "Mixture":
-        return self
+    def climber(self, surface: Surface) -> Climber:
+        return MixtureClimber(surface, jumps=True, mixture=Smooth(self.axes, self.gaussians))
 
     def simplified(self) -> "Mixture":
         live = (concrete(self.gaussians.used, np.ones(self.used)) > 0).sum(axis=-1).max()
         cut = partial(padding.resized, length=min(self.used, int(_LENGTHS[live <= _LENGTHS][0])))
         return replace(self, gaussians=jax.tree.map(cut, self.gaussians))
 
+    def marginal(self, kept: Index, settings: Settings) -> "Mixture":
+        whole, _, at = self.reordered(kept, None)
+        return whole.given_first(at)
+
+    def conditional(self, kept: Index, fixed: Index, at: Unit, settings: Settings) -> "Mixture":
+        if fixed[-1] < kept[0]:
+            return self.given_first(at)
+        whole, _, values = self.reordered(np.append(fixed, kept), at)
+        return whole.given_first(values)
+
     def take(self, axes: Index) -> "Mixture":
-        own, gaussians = _of_axes(self.axes, self.gaussians, axes)
-        return Mixture(own, self.row_mesh, gaussians)
+        """Return the marginal of these axes, in this order, which forgets any parent."""
+        return self.with_parts(*_of_axes(self.axes, self.gaussians, axes))
 
     def given_first(self, at: Unit | None) -> "Mixture":
         """Return the conditional with the first axes `at` a point, by Gaussian conditioning."""
@@ -275,65 +277,18 @@ class Mixture(Transport):
         parent = Parent(self.axes, self.gaussians, at)
         if self.parent is not None:
             parent = self.parent._replace(fixed=concatenate([self.parent.fixed, at]))
-        free, gaussians = _given_first(self.axes, self.gaussians, at)
-        return Mixture(free, self.row_mesh, gaussians, parent)
+        return replace(self.with_parts(*_given_first(self.axes, self.gaussians, at)), parent=parent)
 
-    def given(self, kept: Index, at: Unit) -> "Mixture":
-        return self.given_first(at)
+    @property
+    def unconditional(self) -> "Mixture":
+        """The mixture before any condition, with the axes that were fixed first."""
+        return self if self.parent is None else self.with_parts(*self.parent[:2])
 
-    def fixed_on_cube(self, fixed: Index, at: Unit) -> tuple[Unit, None]:
-        return _first_on_cube(self.axes, self.gaussians, at), None
+    def reordered(self, order: Index, at: Unit | None) -> tuple["Mixture", Index, Unit | None]:
+        """Return the `unconditional` mixture with these axes, of which the first are `at` a point.
 
-    def unconditional(self, rows: Rows) -> tuple["Mixture", Rows, Unit | None]:
-        if self.parent is None:
-            return self, rows, None
-        axes, gaussians, fixed = self.parent
-        return Mixture(axes, self.row_mesh, gaussians), rows, fixed
-
-    def _reordered(self, order: Index, at: Unit | None, rows: KeptRows | None) -> Fitted:
-        whole, _, fixed = self.unconditional(cast(Rows, None))
-        order, at = after_fixed(fixed, order, at)
-        return Fitted(whole.take(order).given_first(at), rows and rows.take(order))
-
-    def marginal(self, kept: Index, settings: Settings, rows: KeptRows | None) -> Fitted:
-        return self._reordered(kept, None, rows)
-
-    def conditional(
-        self, kept: Index, fixed: Index, at: Unit, settings: Settings, rows: KeptRows | None
-    ) -> Fitted:
-        if fixed[-1] < kept[0]:
-            return Fitted(self.given_first(at), rows)
-        return self._reordered(np.append(fixed, kept), at, rows)
-
-    def rows_in_frame(self, rows: Rows | None, _: Unit | None) -> Unit:
-        """Return the kept rows. For a conditional, Rosenblatt's maps carry them to its values."""
-        whole, rows, fixed = self.unconditional(cast(Rows, rows))
-        if fixed is None:
-            return in_frame(self.simplified(), rows.sample.at, False)
-        at = on_cube(whole.simplified(), rows.sample).at.take(slice(len(fixed.u), None))
-        return in_frame(self.simplified(), at, True)
-
-    def fitted_rows(self, rows: KeptRows | None) -> tuple[Unit, Float[Array, " n"]]:
-        own = cast(KeptRows, rows).rows
-        return self.rows_in_frame(own, None), own.sample.weights
-
-    def left_out_log_pdf(self, frame: Frame, at: Unit, rows: KeptRows | None) -> Float[Array, " n"]:
-        """Return each row's log density under the trees that were grown without its fold.
-
-        A row that no tree has looked at gets that of the whole mixture.
+        Axes that an earlier condition has fixed come before them. The other results are the order
+        of them all, and the values of all that are fixed.
         """
-        own = cast(KeptRows, rows).rows
-        seen = components.look_at(own, None, self.axes.cells)
-        points = at.take((..., seen.places))
-
-        def of_fold(gaussians: Gaussians) -> Array:
-            return model.log_pdf(replace(self, gaussians=gaussians), frame, points)
-
-        each = map_axes(of_fold, folds.each_fold(self.gaussians))
-        logs = jnp.take_along_axis(each, seen.fold[None], axis=0)[0]
-        if len(logs) == len(own.sample.weights):
-            return logs
-        # A heavy row is picked several times. Any of its picks will do, and the first is kept.
-        is_first = jnp.append(True, seen.places[1:] != seen.places[:-1])
-        places = jnp.where(is_first, seen.places, len(own.sample.weights))
-        return model.log_pdf(self, frame, at).at[places].set(logs, mode="drop")
+        order, at = after_fixed(self.parent and self.parent.fixed, order, at)
+        return self.unconditional.take(order), order, at

@@ -21,7 +21,7 @@ from jaxkde._models.maps.axes import Axes
 from jaxkde._models.mixture.gaussians import FOLDS, Gaussians
 from jaxkde._models.mixture.transforms import NORMAL_SCORES, PROBIT, Probit
 from jaxkde._numerics import normal, triangular
-from jaxkde._numerics.tensor import einsum, inner
+from jaxkde._numerics.tensor import einsum, inner, pooled_moments
 from jaxkde._numerics.unit import Unit
 
 # Even nodes are exact for a smooth function, as the probit transform's inverse is. The normal
@@ -108,7 +108,6 @@ def moments(axes: Axes, gaussians: Gaussians) -> tuple[Unit, Float[Array, "d d"]
 
     within = loops.scan(add_term, 0 * correlations, series.swapaxes(0, 1)[:0:-1])[0]
     within = jnp.where(triangular.identity(within) > 0, variances, within)
-    mean = (series[:, 0] * weights).sum(axis=(1, 2, 3))
-    offsets = series[:, 0] - mean[:, None, None, None]
-    covariance = ((within + offsets * offsets[:, None]) * weights).sum(axis=(2, 3, 4))
+    means, within = series[:, 0].reshape(len(series), -1), (within * weights).sum(axis=(2, 3, 4))
+    mean, covariance = pooled_moments(means, weights.ravel(), within)
     return axes.link.centre.shift(mean).take((..., None)), covariance

@@ -16,7 +16,7 @@ from jaxkde._models.maps.spreading import MASS_CELL_WIDTH
 from jaxkde._models.mixture import transforms
 from jaxkde._models.mixture.gaussians import Gaussians
 from jaxkde._numerics import normal
-from jaxkde._numerics.unit import Unit, select
+from jaxkde._numerics.unit import Unit, moved_inside
 
 # The mixture may rise for ever towards a point mass' bound, which would leave it no highest point.
 # So it is level in this outermost part of the cell, which can lose about 1% of the mass.
@@ -36,8 +36,7 @@ def levelled(axes: Axes, at: Unit) -> Unit:
     u, v = jnp.where(axes.margin.mass_cells.probability[:, :2] > 0, jax.vmap(nearest)(axes), 0).T[
         ..., None
     ]
-    at = select((at.u > 0) & (at.u < u), Unit(u, 1 - u), at)
-    return select((at.v > 0) & (at.v < v), Unit(1 - v, v), at)
+    return moved_inside(at, (u, v), ((at.u > 0) & (at.u < u), (at.v > 0) & (at.v < v)))
 
 
 def log_factor(axes: Axes, gaussians: Gaussians, at: Unit) -> Float[Array, " m"]:

@@ -16,7 +16,7 @@ from jaxkde._models.maps.cells import Cells
 from jaxkde._models.maps.link import Link
 from jaxkde._models.maps.spreading import MASS_CELL_WIDTH
 from jaxkde._numerics import normal
-from jaxkde._numerics.unit import Unit, difference, select
+from jaxkde._numerics.unit import Unit, difference, moved_inside, select
 
 PROBIT, NORMAL_SCORES = 0, 1
 # Saved fits depend on these. The probit transform bends beyond so many of the link's scales, which
@@ -142,9 +142,8 @@ def insets(axis: Axes) -> Float[Array, "2"]:
 
 def off_bounds(axis: Axes, at: Unit) -> Unit:
     """Return the points, with those on a bound moved to its inset."""
-    transform, (u, v) = Probit.of(axis.link), insets(axis)
-    at = select(transform.lower & (at.u <= 0), Unit(u, 1 - u), at)
-    return select(transform.upper & (at.v <= 0), Unit(1 - v, v), at)
+    closed = axis.link.open == 0
+    return moved_inside(at, insets(axis), (closed[0] & (at.u <= 0), closed[1] & (at.v <= 0)))
 
 
 def of_axis(axis: Axes, at: Unit) -> tuple[Float[Array, "2 m"], Float[Array, "2 m"]]:

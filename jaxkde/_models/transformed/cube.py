@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
@@ -13,17 +14,25 @@ from jaxkde._backend.compiling import compiled
 from jaxkde._backend.loops import fold_axes
 from jaxkde._backend.tracing import concrete
 from jaxkde._data.picking import steady_picks
-from jaxkde._models.interface.fitted import Description
+from jaxkde._models.interface.integrals import Probability
+from jaxkde._models.interface.model import Index
+from jaxkde._models.interface.settings import Description, Settings
 from jaxkde._models.kernel_sum import left_out, rosenblatt
-from jaxkde._models.kernel_sum.boxes import Probability
 from jaxkde._models.kernel_sum.estimate import Estimate
 from jaxkde._models.kernel_sum.exact import sums
 from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._models.kernel_sum.model import KernelSum, from_rows
-from jaxkde._models.maps.transport import Index
+from jaxkde._models.kernel_sum.selectors.search import WIDEST
 from jaxkde._numerics.sequence import low_discrepancy
-from jaxkde._numerics.tensor import log_or_minus_inf
-from jaxkde._numerics.unit import Unit, difference, logit_limit, safe_divide, select
+from jaxkde._numerics.tensor import log_or_minus_inf, where
+from jaxkde._numerics.unit import (
+    Unit,
+    clear_of_bounds,
+    difference,
+    logit_limit,
+    safe_divide,
+    select,
+)
 
 
 def masses_with_uniform(kernels: Kernels, weight: Array) -> Float[Array, " n+1"]:
@@ -35,11 +44,6 @@ def masses_with_uniform(kernels: Kernels, weight: Array) -> Float[Array, " n+1"]
 def _volume(lower: Unit | None, upper: Unit) -> Array:
     sides = upper.u if lower is None else difference(upper, lower)
     return fold_axes(jnp.multiply, jnp.asarray, sides)
-
-
-def _clear_of_bounds(at: Unit) -> Unit:
-    """Return the points, kept off the cube's sides, which a warp could send to infinity."""
-    return at.map(lambda x: jnp.maximum(x, jnp.finfo(x.dtype).eps / 4))
 
 
 def _place(kernels: Kernels, index: Int[Array, " m"], uniforms: Float[Array, "d m"]) -> Unit:
@@ -60,24 +64,54 @@ def _weight_given(weight: Array, log_total: Array, new: Array, old: Array) -> Ar
     return weight / (weight + (1 - weight) * jnp.exp(jnp.minimum(log_total + new - old, limit)))
 
 
+@compiled
+def _beside_uniform(log_jacobian: Array, of_kernels: Array, weight: Array) -> Array:
+    return log_jacobian + jnp.logaddexp(of_kernels + log_or_minus_inf(1 - weight), jnp.log(weight))
+
+
 class Cube(NamedTuple):
     """The density `(1 - w) f + w` on the unit cube, where `f` is a kernel sum."""
 
     kernels: KernelSum | None
-    """None if the uniform density is known to have all the weight."""
+    """None if there are none, or if they are known to have no weight."""
     uniform_weight: Float[Array, ""]
     """It is about two rows' weight beside kernels that add something, and otherwise 1."""
+
+    @classmethod
+    def uniform(cls, dtype: np.dtype) -> "Cube":
+        """Return the uniform density, with no kernels."""
+        return cls(None, jax.device_put(np.ones((), dtype)))
+
+    @property
+    def name(self) -> str:
+        return "uniform density" if self.kernels is None else self.kernels.name
 
     @property
     def is_uniform(self) -> bool:
         """Whether the kernels are known to have no weight, which a trace does not know."""
         return self.kernels is None or bool(np.all(concrete(self.uniform_weight) == 1))
 
+    def simplified(self) -> "Cube":
+        """Return the same density, without kernels that are known to have no weight."""
+        return self._replace(kernels=None) if self.is_uniform else self
+
+    def flat_where(self, condition: Array) -> "Cube":
+        """Return the density with flat kernels of no weight, if the condition holds."""
+        old = cast(KernelSum, self.kernels).estimate
+        bandwidth, total, weight = where(
+            condition,
+            (WIDEST, 0, 1),
+            (old.kernels.bandwidth, old.log_normalizer, self.uniform_weight),
+        )
+        kernels = old.kernels._replace(bandwidth=bandwidth)
+        return Cube(KernelSum(old._replace(kernels=kernels, log_normalizer=total)), weight)
+
     def either(self, uniform: Callable[[], PyTree], mixed: Callable[[KernelSum], PyTree]) -> PyTree:
         """Return `uniform()` if the kernels have no weight, and otherwise `mixed(kernels)`."""
         if self.kernels is None:
             return uniform()
-        return shortcut_if(self.uniform_weight == 1, uniform, partial(mixed, self.kernels))
+        weight = concrete(self.uniform_weight, self.uniform_weight)
+        return shortcut_if(weight == 1, uniform, partial(mixed, self.kernels))
 
     def _logs(self, at: Unit, kernels: KernelSum) -> tuple[Array, Array]:
         """Return the log of the density, and of the kernels' part of it."""
@@ -87,14 +121,13 @@ class Cube(NamedTuple):
     def log_pdf(self, at: Unit) -> Float[Array, " m"]:
         return self.either(lambda: jnp.zeros_like(at.u[0]), lambda k: self._logs(at, k)[0])
 
-    def left_out_log_pdf(self, rows: int) -> Float[Array, " rows"]:
-        """Return `log_pdf` at the kernels' rows, each without its own kernel."""
+    def left_out_log_pdf(self, of_warp: Float[Array, " n"]) -> Float[Array, " n"]:
+        """Return `log_pdf` at each row without its own kernel, added to the warp's log Jacobian."""
 
         def mixed(kernels: KernelSum) -> Array:
-            part = left_out.log_pdf(kernels.estimate) + log_or_minus_inf(1 - self.uniform_weight)
-            return jnp.logaddexp(part, jnp.log(self.uniform_weight))
+            return _beside_uniform(of_warp, left_out.log_pdf(kernels.estimate), self.uniform_weight)
 
-        return self.either(lambda: jnp.zeros(rows, self.uniform_weight.dtype), mixed)
+        return self.either(lambda: of_warp, mixed)
 
     def grid_pdf(self, axes: Sequence[Unit]) -> Array:
         return self.either(
@@ -112,7 +145,9 @@ class Cube(NamedTuple):
 
         return self.either(
             lambda: use(_volume),
-            lambda kernels: kernels.with_probability(lambda p: use(partial(mixed, p))),
+            lambda kernels: kernels.with_probability(
+                lambda p: use(partial(mixed, p)), self.uniform_weight.dtype
+            ),
         )
 
     def mass_above(self, at: Unit) -> Float[Array, " m"]:
@@ -128,7 +163,7 @@ class Cube(NamedTuple):
             rest = uniforms.at[0].set(safe_divide(uniforms[0], 1 - self.uniform_weight))
             return select(uniforms[0] >= 1 - self.uniform_weight, even, kernels.points(rest))
 
-        return _clear_of_bounds(self.either(lambda: even, mixed))
+        return clear_of_bounds(self.either(lambda: even, mixed))
 
     def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
         return self.either(
@@ -147,18 +182,16 @@ class Cube(NamedTuple):
 
         even = Unit(uniforms, 1 - uniforms), jnp.full(count, 1 / count, uniforms.dtype)
         at, weights = self.either(lambda: even, mixed)
-        return _clear_of_bounds(at), weights
+        return clear_of_bounds(at), weights
 
-    def log_variance(
-        self, at: Unit, design_effect: Array | float
-    ) -> tuple[Float[Array, " m"], Float[Array, "d m"]]:
+    def log_variance(self, at: Unit) -> tuple[Float[Array, " m"], Float[Array, "d m"]]:
         """Return the variance of the log density, and n times the part that each axis has alone."""
 
         def mixed(kernels: KernelSum) -> tuple[Array, Array]:
             (total, part), rows = self._logs(at, kernels), kernels.estimate.kernels
             typical = jnp.exp((jnp.log(rows.bandwidth) * rows.weights).sum(axis=-1, keepdims=True))
             alone = jnp.expm1(rows.kernel.log_peak(at, 2 * typical)) * (1 - self.uniform_weight)
-            return (jnp.exp(part - total) * kernels.relative_error(at, design_effect)) ** 2, alone
+            return (jnp.exp(part - total) * kernels.relative_error(at)) ** 2, alone
 
         return self.either(lambda: (jnp.zeros_like(at.u[0]), jnp.zeros_like(at.u)), mixed)
 
@@ -170,10 +203,10 @@ class Cube(NamedTuple):
         estimate = estimate._replace(multiplicity=old.estimate.multiplicity)
         return self._replace(kernels=KernelSum(estimate))
 
-    def marginal(self, kept: Index, result: Description) -> "Cube":
+    def marginal(self, kept: Index, settings: Settings) -> "Cube":
         if self.is_uniform:
-            return self._still_uniform(kept, result)
-        return self._replace(kernels=cast(KernelSum, self.kernels).integrated(kept, result))
+            return self._still_uniform(kept, settings.description)
+        return self._replace(kernels=cast(KernelSum, self.kernels).marginal(kept, settings))
 
     def conditional(
         self,

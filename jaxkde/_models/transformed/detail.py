@@ -8,12 +8,14 @@ from jaxtyping import Array, Float
 
 from jaxkde._backend.blocks import shortcut_if
 from jaxkde._backend.compiling import compiled
-from jaxkde._models.kernel_sum.selectors.search import WIDEST, Choice
+from jaxkde._models.interface.settings import Choice
+from jaxkde._models.kernel_sum.selectors.search import WIDEST
 from jaxkde._models.maps.axes import Axes
 from jaxkde._models.maps.fitting import Rows, off_bounds
 from jaxkde._models.mixture import components
 from jaxkde._models.mixture.components import MOST_ROWS, Seen
 from jaxkde._models.mixture.gaussians import FOLDS, Gaussians
+from jaxkde._models.mixture.map import RosenblattMap
 from jaxkde._models.mixture.model import Mixture
 from jaxkde._models.transformed import residual
 from jaxkde._models.transformed.held_out import HELD_ROWS, NARROWEST, HeldOut
@@ -41,7 +43,7 @@ class _Trial(NamedTuple):
 @compiled
 def _try(mixture: Mixture, seen: Seen) -> _Trial:
     at, left_out = mixture.from_box(seen.linked), seen.fold == 0
-    on_cube, logs = mixture.to_cube(at)
+    on_cube, logs = RosenblattMap(mixture).forward(at)
     criterion = HeldOut.of(off_bounds(on_cube), seen.weights, left_out)
     gain, bandwidth = criterion.scan()
     return _Trial(criterion, bandwidth, gain, gain + inner(seen.weights, logs))

@@ -17,7 +17,7 @@ from jaxkde._models.kernel_sum.exact import sums
 from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._models.transformed.cube import Cube, masses_with_uniform
 from jaxkde._numerics.quadrature import even_in_angle
-from jaxkde._numerics.tensor import matmul
+from jaxkde._numerics.tensor import matmul, pooled_moments
 from jaxkde._numerics.unit import Unit, safe_divide
 
 # Cells that are even in kernel widths, and resolve any bandwidth above 1e-5. Within each, the
@@ -51,12 +51,8 @@ def product_moments(
 
     def combine(each: Float[Array, "d 2 n"], probabilities: Array) -> Array:
         means, squares = jnp.moveaxis(each, 1, 0)
-        mean = matmul(means, probabilities)
-        within, offsets = (
-            matmul(jnp.maximum(squares - means**2, 0), probabilities),
-            means - mean[:, None],
-        )
-        return jnp.vstack([mean, matmul(offsets * probabilities, offsets.T) + jnp.diag(within)])
+        within = jnp.diag(matmul(jnp.maximum(squares - means**2, 0), probabilities))
+        return jnp.vstack(pooled_moments(means, probabilities, within))
 
     def of_kernels(cells: Array, *axis: Any) -> Array:
         middles = _cells(_CELLS)[0].map(lambda x: jnp.asarray(x, dtype))

@@ -1,5 +1,6 @@
 """Placing kernels on a warp's cube, for whatever the warp has left."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 
@@ -9,27 +10,28 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._backend.compiling import compiled, in_steps
-from jaxkde._backend.devices import ONE_DEVICE
 from jaxkde._backend.staging import bounded
 from jaxkde._backend.tracing import concrete
 from jaxkde._data.geometry import is_continuous
 from jaxkde._data.sample import Sample
-from jaxkde._models.interface.fitted import Settings
+from jaxkde._models.interface.settings import Choice, Settings
 from jaxkde._models.kernel_sum import bandwidths
+from jaxkde._models.kernel_sum.bandwidths import BinningError
 from jaxkde._models.kernel_sum.binned import table
 from jaxkde._models.kernel_sum.estimate import Estimate
 from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._models.kernel_sum.model import KernelSum
 from jaxkde._models.kernel_sum.selectors import default
-from jaxkde._models.kernel_sum.selectors.search import Choice
 from jaxkde._models.maps import sharpening
 from jaxkde._models.maps.axes import Axes
 from jaxkde._models.maps.fitting import Rows
-from jaxkde._models.maps.transport import Transport, on_cube
+from jaxkde._models.maps.margins import Margins
 from jaxkde._models.mixture.components import MOST_ROWS
+from jaxkde._models.mixture.map import RosenblattMap
 from jaxkde._models.mixture.model import Mixture
 from jaxkde._models.transformed import detail, residual
 from jaxkde._models.transformed.cube import Cube
+from jaxkde._models.transformed.model import on_cube
 from jaxkde._numerics.tensor import where
 
 # Kernels this wide on every axis make a density within 1e-3 of the flat one, and are taken for it.
@@ -65,6 +67,13 @@ def _flat_on_labels(choice: Choice, categorical: Float[Array, " d"]) -> Choice:
     return choice._replace(bandwidth=bandwidth, prior=prior)
 
 
+def _off_labels(choice: Choice, axes: Axes, rows: Rows) -> Choice:
+    """Return the choice with `_flat_on_labels`, if there are labels that no kernel knows of."""
+    if axes.cells is None or not is_continuous(rows.sample.geometry):
+        return choice
+    return _flat_on_labels(choice, axes.cells.categorical)
+
+
 @compiled
 def _flat_beside_spikes(choice: Choice, axes: Axes) -> Choice:
     """Return flat kernels in place of the choice, if the margin has a small spike.
@@ -83,7 +92,7 @@ def _flat_estimate(sample: Sample, bandwidth: Array) -> Estimate:
     return Estimate(Kernels.of(sample, bandwidth), zero)
 
 
-def may_add_to(mixture: Transport, settings: Settings) -> bool:
+def may_add_to(mixture: Mixture, settings: Settings) -> bool:
     """Return whether the default tries kernels behind a mixture. That depends on shapes alone.
 
     They can only show detail from rows that the mixture has not looked at, and they need a table.
@@ -93,45 +102,54 @@ def may_add_to(mixture: Transport, settings: Settings) -> bool:
     return many and mixture.dimension <= table.MAX_DIMENSION and mixture.axes.cells is None
 
 
-def _default(warp: Transport, rows: Rows, settings: Settings) -> tuple[Transport, Choice]:
-    """Return the default's bandwidths, and the warp, whose mixture may yield to the kernels."""
-    if isinstance(warp, Mixture):
-        arguments = replace(warp.simplified(), row_mesh=ONE_DEVICE), warp.gaussians, rows
-        gaussians, chosen = bounded(detail.choose, arguments, detail.working_memory(warp.axes))
-        return replace(warp, gaussians=gaussians), chosen
-    chosen = bounded(residual.choose, (*rows, settings.size), default.working_memory(rows.sample))
-    return warp, _flat_beside_spikes(chosen, warp.axes) if warp.dimension == 1 else chosen
+def _by_selector(sample: Sample, settings: Settings) -> Choice:
+    """Return the bandwidths of a selector that was asked for by name, for rows on a cube."""
+    if settings.description.selector == "scott":
+        return bandwidths.by_rule(settings, sample)
+    ties = residual.find_ties(sample)._replace(most=settings.size, gain=settings.gain)
+    return bandwidths.search(settings, sample, ties, None)
+
+
+def _cube(
+    rows: Rows, placed: Callable[[], Sample], chosen: Choice, settings: Settings
+) -> tuple[Cube, Choice, BinningError]:
+    """Return the density on the cube. The rows are `placed` there only if the kernels count."""
+    adjusted = settings.adjusted(chosen.bandwidth)
+    if chosen.prior is None and np.min(concrete(adjusted, 0)) >= FLAT_BANDWIDTH:
+        estimate, error = _flat_estimate(rows.sample, adjusted), BinningError(0.0)
+    else:
+        estimate, error = bandwidths.smooth(settings, chosen, lambda _: placed())
+    uniform_weight, log_normalizer = _flattened(rows.size, estimate)
+    kernels = KernelSum(estimate._replace(log_normalizer=log_normalizer))
+    return Cube(kernels, uniform_weight), chosen, error
 
 
 @in_steps
-def place_kernels(
-    warp: Transport, rows: Rows, settings: Settings, given: Choice | None
-) -> tuple[Transport, Cube, Choice]:
-    """Return the warp, the density on its cube, and how its bandwidths were chosen.
+def on_margins(
+    axes: Axes, rows: Rows, settings: Settings, chosen: Choice | None
+) -> tuple[Cube, Choice, BinningError]:
+    """Return the density on the margins' cube, where the `rows` are, and how it was found."""
+    if chosen is None and settings.description.selector == "auto":
+        numbers = default.working_memory(rows.sample)
+        chosen = bounded(residual.choose, (*rows, settings.size), numbers)
+        chosen = _flat_beside_spikes(chosen, axes) if len(axes.size) == 1 else chosen
+    chosen = chosen or _by_selector(rows.sample, settings)
+    return _cube(rows, lambda: rows.sample, _off_labels(chosen, axes, rows), settings)
 
-    The `rows` are on the warp's box.
+
+@in_steps
+def on_mixture(
+    mixture: Mixture, rows: Rows, settings: Settings, chosen: Choice | None
+) -> tuple[Mixture, Cube, Choice, BinningError]:
+    """Return the mixture, which may yield to the kernels, and what `on_margins` does for its cube.
+
+    The `rows` are on the mixture's box.
     """
-
-    @cache
-    def placed() -> Sample:
-        return on_cube(warp.simplified(), rows.sample) if warp.joint else rows.sample
-
-    if given is not None:
-        chosen = given
-    elif settings.description.selector == "auto":
-        warp, chosen = _default(warp, rows, settings)
-    elif settings.description.selector == "scott":
-        chosen = bandwidths.by_rule(settings, placed())
-    else:
-        ties = residual.find_ties(placed())._replace(most=settings.size, gain=settings.gain)
-        chosen = bandwidths.search(settings, placed(), ties, None)
-    if warp.axes.cells is not None and is_continuous(rows.sample.geometry):
-        chosen = _flat_on_labels(chosen, warp.axes.cells.categorical)
-    adjusted = settings.adjusted(chosen.bandwidth)
-    if chosen.prior is None and np.min(concrete(adjusted, 0)) >= FLAT_BANDWIDTH:
-        estimate = _flat_estimate(rows.sample, adjusted)
-    else:
-        estimate = bandwidths.smooth(settings, chosen, lambda _: placed())
-    uniform_weight, log_normalizer = _flattened(rows.size, estimate)
-    kernels = KernelSum(estimate._replace(log_normalizer=log_normalizer))
-    return warp, Cube(kernels, uniform_weight), chosen
+    if chosen is None and settings.description.selector == "auto":
+        on_one_device = Mixture(Margins(mixture.axes), mixture.simplified().gaussians)
+        arguments = on_one_device, mixture.gaussians, rows
+        gaussians, chosen = bounded(detail.choose, arguments, detail.working_memory(mixture.axes))
+        mixture = replace(mixture, gaussians=gaussians)
+    placed = cache(lambda: on_cube(RosenblattMap(mixture.simplified()), rows.sample))
+    chosen = chosen or _by_selector(placed(), settings)
+    return mixture, *_cube(rows, placed, _off_labels(chosen, mixture.axes, rows), settings)

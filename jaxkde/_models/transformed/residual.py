@@ -17,10 +17,11 @@ from jaxkde._data.picking import representatives, steady_rows
 from jaxkde._data.sample import Sample, effective_size
 from jaxkde._data.ties import ties
 from jaxkde._data.ties.ties import Recorded
+from jaxkde._models.interface.settings import Choice
 from jaxkde._models.kernel_sum.kernels.kernel import BETA, Kernel
 from jaxkde._models.kernel_sum.kernels.mixed import kernel_for
 from jaxkde._models.kernel_sum.selectors import default
-from jaxkde._models.kernel_sum.selectors.search import WIDEST, Choice, Range
+from jaxkde._models.kernel_sum.selectors.search import WIDEST, Range
 from jaxkde._models.kernel_sum.selectors.widths import rounding_floor
 
 # A kernel that is best at this width or more gains next to nothing on the flat one.

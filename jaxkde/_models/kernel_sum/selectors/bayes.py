@@ -15,11 +15,12 @@ from jaxkde._backend.devices import ONE_DEVICE
 from jaxkde._backend.loops import fold_axes, map_axes
 from jaxkde._data.picking import subsample
 from jaxkde._data.sample import Sample, effective_size
+from jaxkde._models.interface.settings import Prior
 from jaxkde._models.kernel_sum.kernels.beta import unreachable
 from jaxkde._models.kernel_sum.kernels.kernel import Kernel
 from jaxkde._models.kernel_sum.kernels.mixed import kernel_for
 from jaxkde._numerics.tensor import log_or_minus_inf, log_weighted_sum
-from jaxkde._numerics.unit import Unit, safe_divide
+from jaxkde._numerics.unit import Unit, flushed, is_positive, safe_divide
 
 DEFAULT_BETA = 0.25
 # The posterior mean needs more than 3/2.
@@ -29,17 +30,6 @@ _SOURCES = 1024
 # So few targets go whole into each block of many sources, whose logarithms are then taken only
 # once. That is three times as quick on a CPU.
 _FEW_TARGETS, _MANY_SOURCES = 128, 2**14
-
-
-class Prior(NamedTuple):
-    """The inverse-gamma prior of each bandwidth: one shape, and a scale per axis."""
-
-    alpha: Float[Array, ""]
-    beta: Float[Array, " d"]
-
-    @property
-    def mean(self) -> Float[Array, "d 1"]:
-        return (self.beta / (self.alpha - 1))[:, None]
 
 
 class Targets(NamedTuple):
@@ -148,7 +138,8 @@ def means(
     rows = (sources.at, labels, sources.geometry), sources.weights
     _, (sums, total) = sources.row_mesh.pairs(Partial(against, prior), targets, *rows)
     total *= Shapes.at(kernel_for(sources.geometry), targets.at, prior).first - 1
-    return jnp.where(total == 0, prior.mean, sums / jnp.where(total == 0, 1, total))
+    unexplained = flushed(total) == 0
+    return jnp.where(unexplained, prior.mean, sums / jnp.where(unexplained, 1, total))
 
 
 @partial(compiled, static=("subsampled", "tuned"), hot=True)
@@ -194,6 +185,6 @@ def log_posterior(
         mixed = log_weighted_sum(logs.sum(axis=0), safe_divide(weights[0], total))
         ratio = prior.beta[:, None] / block
         alone = prior.alpha * jnp.log(ratio) - ratio - gammaln(prior.alpha) - jnp.log(block)
-        return jnp.where(total > 0, mixed, alone.sum(axis=0))
+        return jnp.where(is_positive(total), mixed, alone.sum(axis=0))
 
     return ONE_DEVICE.map(Partial(block_density, weights, s, b, prior), bandwidths, b.size)

@@ -17,15 +17,16 @@ from jaxkde._backend.compiling import compiled, hot
 from jaxkde._backend.loops import map_axes
 from jaxkde._data.picking import stratified_rows
 from jaxkde._data.sample import Sample
+from jaxkde._models.interface.settings import Prior
 from jaxkde._models.kernel_sum.binned import table
 from jaxkde._models.kernel_sum.binned.cells import Cells
 from jaxkde._models.kernel_sum.binned.centroids import Centroids
 from jaxkde._models.kernel_sum.kernels.beta import unreachable
 from jaxkde._models.kernel_sum.kernels.kernel import Kernel
 from jaxkde._models.kernel_sum.selectors import bayes
-from jaxkde._models.kernel_sum.selectors.bayes import Prior, Targets
+from jaxkde._models.kernel_sum.selectors.bayes import Targets
 from jaxkde._numerics.tensor import matmul
-from jaxkde._numerics.unit import Unit, safe_divide
+from jaxkde._numerics.unit import Unit, is_positive, safe_divide
 
 # Up to these many rows, the exact sums take hardly longer than the binned ones.
 _FEWEST_BINNED = {1: 4096, 2: 8192, 3: 20_480}
@@ -78,7 +79,7 @@ def _by_axes(
     moments = jnp.stack([*at, jnp.ones_like(at.u)], axis=1) * weights
     slices = [scatter(size, k, list(x)) for k, x in zip(index, moments, strict=True)]
     u, v, total = jnp.stack(slices, axis=1)
-    places = Unit(u, v).map(lambda x: jnp.where(total > 0, safe_divide(x, total), 0.5))
+    places = Unit(u, v).map(lambda x: jnp.where(is_positive(total), safe_divide(x, total), 0.5))
 
     def matrices(kernel: Kernel, t: Unit, beta: Array) -> tuple[Array, Array]:
         shapes, scales = bayes.pairs(kernel, t, t, beta, prior)
@@ -141,15 +142,17 @@ class Probes(NamedTuple):
 @hot
 def probe(sample: Sample, prior: Prior) -> Probes:
     """Return the exact sums by which a grid of any size is judged."""
+    sample, prior = jax.lax.stop_gradient((sample, prior))
     index = stratified_rows(sample, _PROBES)
     labels = jnp.arange(len(sample.weights))
     return Probes(index, bayes.means(bayes.rows_as_targets(sample, index), sample, labels, prior))
 
 
 @compiled
-def distance(probes: Probes, bandwidths: Float[Array, "d n"]) -> Float[Array, ""]:
-    """Return the L1 distance that the error of the rows' bandwidths causes, roughly."""
-    return _SENSITIVITY * jnp.abs(jnp.log(bandwidths[:, probes.rows] / probes.bandwidths)).mean()
+def distance(probes: Probes, bandwidths: Float[Array, "d n"], missed: Array) -> Float[Array, ""]:
+    """Return roughly the L1 distance that the bandwidths' error causes, or the weight `missed`."""
+    errors = jnp.abs(jnp.log(jax.lax.stop_gradient(bandwidths)[:, probes.rows] / probes.bandwidths))
+    return jnp.maximum(_SENSITIVITY * errors.mean(), missed)
 
 
 def adapt(merged: Centroids, prior: Prior, cells: Cells) -> tuple[Centroids, Array, Any]:

@@ -15,13 +15,11 @@ from jaxkde._data.ties import ties as tie_rules
 from jaxkde._data.ties import untying
 from jaxkde._data.ties.keys import key
 from jaxkde._data.ties.ties import Ties
+from jaxkde._models.interface.settings import Choice
 from jaxkde._models.kernel_sum.binned import table
 from jaxkde._models.kernel_sum.kernels.mixed import kernel_for
 from jaxkde._models.kernel_sum.selectors import search
-from jaxkde._models.kernel_sum.selectors.search import Choice, Range
-
-# Pickles look for the class here.
-from jaxkde._models.kernel_sum.selectors.search import SearchResult as SearchResult
+from jaxkde._models.kernel_sum.selectors.search import Range, SearchResult
 from jaxkde._models.kernel_sum.selectors.ucv import PairRisk, left_out_weight, pair_risk
 from jaxkde._models.kernel_sum.selectors.ucv_binned import BinnedRisk, binned_risk
 from jaxkde._models.kernel_sum.selectors.widths import rounding_floor

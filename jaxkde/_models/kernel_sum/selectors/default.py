@@ -18,11 +18,12 @@ from jaxkde._data.picking import representatives
 from jaxkde._data.sample import Sample, effective_size
 from jaxkde._data.ties import untying
 from jaxkde._data.ties.ties import SORTED_ROWS, Recorded, Ties
+from jaxkde._models.interface.settings import Choice
 from jaxkde._models.kernel_sum.kernels.mixed import kernel_for
 from jaxkde._models.kernel_sum.selectors import search
 from jaxkde._models.kernel_sum.selectors.bayes import LEAST_ALPHA, default_alpha
 from jaxkde._models.kernel_sum.selectors.likelihood import Likelihood, likelihood
-from jaxkde._models.kernel_sum.selectors.search import Choice, Range, SearchResult
+from jaxkde._models.kernel_sum.selectors.search import Range, SearchResult
 from jaxkde._models.kernel_sum.selectors.ucv_binned import BinnedRisk, binned_risk, node_count
 from jaxkde._models.kernel_sum.selectors.widths import rounding_floor
 from jaxkde._numerics import descent
@@ -163,7 +164,7 @@ def _spread(sample: Sample, point_mass: Bool[Array, "d m"], ties: Ties) -> Sampl
 
 def _untied(rows: Subsample, ties: Ties) -> Subsample:
     spread = partial(_spread, rows.sample, rows.point_mass, ties)
-    return rows._replace(sample=shortcut_if(ties.tidy, lambda: rows.sample, spread))
+    return rows._replace(sample=shortcut_if(ties.usable_as_given, lambda: rows.sample, spread))
 
 
 def maximise_likelihood(

@@ -14,11 +14,11 @@ from jaxkde._data.sample import Sample
 from jaxkde._data.ties.duplicates import CLEARLY_DUPLICATED
 from jaxkde._data.ties.keys import key
 from jaxkde._data.ties.runs import MOST_SHARED
-from jaxkde._data.ties.ties import FURTHEST_MOVE, Recorded, move_off_bounds
+from jaxkde._data.ties.ties import FURTHEST_MOVE, Recorded
 from jaxkde._models.kernel_sum.kernels.kernel import Kernel
 from jaxkde._models.kernel_sum.kernels.mixed import kernel_for
 from jaxkde._numerics.tensor import inner, log_or_minus_inf, matmul
-from jaxkde._numerics.unit import Unit, safe_divide, safe_log
+from jaxkde._numerics.unit import Unit, moved_inside, safe_divide, safe_log
 
 # The likelihood's maximum is noisy, and erring low costs far more than erring high. It loses half
 # the estimate's relative variance; taking off this much more finds a steadier, wider kernel.
@@ -95,7 +95,7 @@ def likelihood(
     # Rows that share some of their values count as partial duplicates.
     design_effect = jnp.maximum(whole, jnp.exp(jax.lax.stop_gradient(log_duplicates) / dimension))
 
-    at = move_off_bounds(sample.at, jnp.full_like(weights, FURTHEST_MOVE))
+    at = moved_inside(sample.at, (FURTHEST_MOVE,) * 2)
     size = 1 / inner(weights**2, design_effect)
     divergences = map_axes(
         lambda k, t: k.divergence(t.take((..., None)), t), kernel_for(sample.geometry), at

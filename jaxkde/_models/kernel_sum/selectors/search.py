@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxkde._backend import loops
 from jaxkde._backend.compiling import compiled
 from jaxkde._backend.promotion import is_double
+from jaxkde._models.interface.settings import Choice
 from jaxkde._models.kernel_sum.kernels.kernel import Kernel
-from jaxkde._models.kernel_sum.selectors.bayes import Prior
 from jaxkde._numerics import derivatives, descent, interpolation
 from jaxkde._numerics.descent import Method
 from jaxkde._numerics.tensor import along_axes
@@ -48,22 +48,6 @@ class SearchResult(NamedTuple):
     """Whether a bandwidth is at an end of the search range, and so is no true minimum."""
     steps: Int[Array, ""]
     """How often the optimiser evaluated the criterion and its gradient."""
-
-
-class Choice(NamedTuple):
-    """Bandwidths as they were given or searched for; and how the search ended, if there was one."""
-
-    bandwidth: Float[Array, "d #n"]
-    """With a prior, this is its mean."""
-    prior: Prior | None = None
-    converged: Any = None
-    at_limit: Any = None
-    collapsed: Any = None
-    """Where the criterion was still falling at the narrowest kernel that can be tried."""
-
-    def with_prior(self, alpha: Any) -> "Choice":
-        """Return the choice with a prior of this shape, whose mean is the bandwidth."""
-        return self._replace(prior=Prior(alpha, self.bandwidth[:, 0] * (alpha - 1)))
 
 
 class Range(NamedTuple):

@@ -19,7 +19,7 @@ from jaxkde._models.kernel_sum.kernels.beta_overlap import lowest_variance
 from jaxkde._models.kernel_sum.kernels.kernel import Kernel
 from jaxkde._models.kernel_sum.kernels.mixed import kernel_for
 from jaxkde._numerics.tensor import matmul
-from jaxkde._numerics.unit import Unit, safe_divide, select
+from jaxkde._numerics.unit import Unit, moved_inside, safe_divide
 
 # The working memory of a pair, in numbers: a scan holds it for each of its candidates.
 _PAIR_COST = 16
@@ -41,7 +41,7 @@ def _shared(own: Array, keys: Array) -> Array:
 
 def _off_bounds(at: Unit) -> Unit:
     """Return the points with a placeholder for each value on a bound."""
-    return select(at.on_bound, at.map(lambda x: jnp.full_like(x, 0.5)), at)
+    return moved_inside(at, (0.5, 0.5))
 
 
 @compiled

@@ -1,24 +1,27 @@
-"""The warnings of an eager fit that misses its own rows, or whose rows have no density."""
+"""The warnings of a fit that misses its own rows, or whose rows have no joint density."""
+
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkde._backend.tracing import if_concrete
 from jaxkde._data import checks
-from jaxkde._data.checks import Names
 from jaxkde._data.geometry import Kind
 from jaxkde._data.layout import Layout
 from jaxkde._data.sample import Sample
 from jaxkde._data.supports import kinds_of, label_counts
-from jaxkde._models.interface.fitted import Fitted, Settings
-from jaxkde._models.interface.glance import FINER_THAN_A_WARP, glance, kish_size, warn_if_far
+from jaxkde._models.interface.agreement import CHECKED_ROWS, few_rows
+from jaxkde._models.interface.settings import Settings
 from jaxkde._models.kernel_sum import agreement
-from jaxkde._models.kernel_sum.agreement import Glanced
-from jaxkde._models.kernel_sum.selectors.search import Choice
-from jaxkde._models.transformed.model import Transformed
+from jaxkde._models.kernel_sum.agreement import CheckedRows, KernelMargins
+from jaxkde._models.kernel_sum.kernels.rows import Kernels
+from jaxkde._models.mixture.fitting import MixtureMargins
 from jaxkde._numerics.unit import Unit
 
+# A margin's cdf may be so far from that of its rows, or as far as chance takes it once in a
+# thousand samples, which is the second figure over the root of their number.
+_FURTHEST, _BY_CHANCE = 0.1, 1.95
 # If its kernels keep less of their mass on average, an axis' rows crowd a bound.
 _CROWDED = 0.85
 # Given its label, a column may be spread so many times as widely as its rows are.
@@ -29,6 +32,40 @@ _FEWEST_ROWS = 20
 # if their rounding explains that.
 _CONSTANT, _ROUNDED = 1e-3, 0.1
 
+_FINER_THAN_A_WARP = (
+    "It has heaps or clusters that are finer than the warp can follow. Declare it as Integers or "
+    "Categories if it is, fit its groups apart, or lower adjust."
+)
+
+
+class GivenRows(NamedTuple):
+    """A finding: a few of the rows as they were given, and any kernels that stand for them."""
+
+    width: Float[Array, " d"]
+    at: Unit
+    weights: Float[Array, " m"]
+    centres: Unit | None
+    bandwidth: Float[Array, "d #m"] | None
+
+    @classmethod
+    def of(cls, sample: Sample, width: Array, kernels: Kernels | None, rows: int) -> "GivenRows":
+        arrays = sample.at, sample.weights, kernels and kernels.at, kernels and kernels.bandwidth
+        return cls(width, *few_rows(sample, arrays, rows))
+
+
+def _effective_size(weights: np.ndarray) -> float:
+    weights = weights / weights.max()
+    return float(weights.sum() ** 2 / (weights**2).sum())
+
+
+def _warn_if_far(gap: float, size: float, layout: Layout, axis: int, cause: str) -> None:
+    """Warn if this `gap` between an axis' cdf and that of `size` rows is large, and no chance."""
+    if gap > max(_FURTHEST, _BY_CHANCE / size**0.5):
+        checks.warn(
+            f"The fit misses the rows of {checks.column(layout.names, axis)}: its cdf is about "
+            f"{gap:.2f} from theirs. {cause}"
+        )
+
 
 def _kinds(layout: Layout) -> np.ndarray:
     return np.array(kinds_of(layout.supports))
@@ -38,7 +75,7 @@ def _cause(settings: Settings, crowded: bool) -> str:
     asked = settings.description
     chosen = asked.selector in ("auto", "ucv") and settings.adjust is None
     if asked.warp is not None:
-        return FINER_THAN_A_WARP
+        return _FINER_THAN_A_WARP
     if chosen:
         return (
             "Its values span more scales than kernels on the data themselves can follow, as at a "
@@ -61,16 +98,16 @@ def _cause(settings: Settings, crowded: bool) -> str:
     return f'The kernels are too wide for its rows. {unit} Use bandwidth="auto" with adjust=1.'
 
 
-def _warn_of_kernels(rows: Glanced, flat: float, size: float, settings: Settings) -> None:
+def _warn_of_kernels(rows: CheckedRows, flat: float, size: float, settings: Settings) -> None:
     layout, kinds = settings.description.layout, _kinds(settings.description.layout)
     masses = agreement.kernel_masses(rows, (kinds == Kind.INTERVAL) | (kinds == Kind.INTEGER))
     product, kept = masses.prod(axis=0), masses @ rows.weights / rows.weights.sum()
     for axis in np.flatnonzero(kinds != Kind.CATEGORICAL).tolist():
         gap = agreement.distance(rows, product, axis, kinds[axis] == Kind.CIRCLE, flat)
-        warn_if_far(gap, size, layout, axis, _cause(settings, kept[axis] < _CROWDED))
+        _warn_if_far(gap, size, layout, axis, _cause(settings, kept[axis] < _CROWDED))
 
 
-def _warn_of_labels(rows: Glanced, codes: np.ndarray, layout: Layout) -> None:
+def _warn_of_labels(rows: CheckedRows, codes: np.ndarray, layout: Layout) -> None:
     """Warn if the kernels spread a column much more widely, given a label, than its rows are.
 
     Kernels that are narrow enough for each label's own rows would have too few of them.
@@ -133,52 +170,43 @@ def _warn_of_sums(at: Unit, width: Float[np.ndarray, " d"], layout: Layout) -> N
         )
 
 
-@if_concrete
-def warn_of_fit(sample: Sample, width: Array, fitted: Fitted, settings: Settings) -> None:
-    """Warn if a margin of the fit misses its rows, or if columns add up to a constant.
-
-    `sample` has the rows as they were given. Those on a bound count only if they were moved.
-    """
-    layout, model = settings.description.layout, fitted.model
-    # The margins of a joint fit were checked when its mixture was fitted.
-    kernels = model.estimate.kernels if model.estimate and fitted.rows is None else None
-    arrays = sample.at, sample.weights, kernels and kernels.at, kernels and kernels.bandwidth
-    uniform_weight = model.cube.uniform_weight if isinstance(model, Transformed) else 0.0
-    numbers = width, uniform_weight, fitted.design_effect, settings.size
-    arrays, (width, uniform_weight, design_effect, most) = glance(
-        arrays, layout.rows, sample.row_mesh, numbers
-    )
-    given, weights, centres, bandwidth = arrays
-    present = weights > 0 if kernels is None else (weights > 0) & ~centres.on_bound.any(axis=0)
-    if not present.all():
-        given, weights, centres = jax.tree.map(lambda x: x[..., present], arrays[:3])
-    if len(weights) < 2:
+def warn_of_mixture(found: MixtureMargins, layout: Layout) -> None:
+    """Warn if a margin of the mixture misses its rows. The finding is on the host."""
+    if not found.weights.any():
         return
+    gaps, size = (
+        found.distances(),
+        min(float(found.size), _effective_size(np.asarray(found.weights))),
+    )
+    for axis in np.flatnonzero(_kinds(layout) != Kind.CATEGORICAL).tolist():
+        _warn_if_far(gaps[axis], size, layout, axis, _FINER_THAN_A_WARP)
+
+
+def warn_of_rows(found: GivenRows, kernels: KernelMargins | None, settings: Settings) -> None:
+    """Warn if columns add up to a constant, or if a margin of the `kernels` misses its rows.
+
+    The arguments are on the host. Rows on a bound count only if they were moved.
+    """
+    layout, present = settings.description.layout, np.asarray(found.weights) > 0
+    if found.centres is not None:
+        present &= ~found.centres.on_bound.any(axis=0)
+    if present.sum() < 2:
+        return
+    given, weights, centres, bandwidth = jax.tree.map(
+        lambda x: x if x.shape[-1] == 1 else x[..., present], found[1:]
+    )
     weights = weights / weights.max()
-    _warn_of_sums(given.take((..., weights > 1e-6)), np.asarray(width), layout)
+    _warn_of_sums(given.take((..., weights > 1e-6)), np.asarray(found.width), layout)
     if kernels is None:
         return
-    bandwidth = bandwidth[:, present] if bandwidth.shape[-1] > 1 else bandwidth
     # A warp keeps the order of the values, so the rows on its cube show the same distance.
-    rows = Glanced(given if model.warp is None else centres, weights, centres, bandwidth)
-    size = kish_size(weights)
-    size = min(
-        size, size * layout.rows / len(present) / design_effect, np.inf if most is None else most
+    warped = kernels.uniform_weight is not None
+    rows, size = (
+        CheckedRows(centres if warped else given, weights, centres, bandwidth),
+        _effective_size(weights),
     )
-    _warn_of_kernels(rows, float(uniform_weight), size, settings)
+    independent = size * max(layout.rows / CHECKED_ROWS, 1) / float(kernels.repeats)
+    size = min(size, independent, np.inf if settings.size is None else float(settings.size))
+    _warn_of_kernels(rows, float(kernels.uniform_weight or 0), size, settings)
     if settings.description.selector == "auto" and settings.adjust is None:
         _warn_of_labels(rows, given.u, layout)
-
-
-@if_concrete
-def warn_of_search(choice: Choice, names: Names) -> None:
-    """Warn if the search for a bandwidth did not converge, or ran into the narrowest kernel."""
-    # The fit keeps `at_limit`, which would otherwise take a transfer of its own.
-    converged, collapsed, _ = jax.device_get((choice.converged, choice.collapsed, choice.at_limit))
-    if not converged:
-        checks.warn("The search for a bandwidth did not converge; its last step is used.")
-    for axis in np.flatnonzero(collapsed).tolist():
-        checks.warn(
-            f"The bandwidth of {checks.column(names, axis)} is the narrowest that the search "
-            "can resolve: the data have a spike or finer structure there."
-        )
