@@ -75,7 +75,7 @@ def room_for_compiled_code():
 def usual_promotion_for_the_insides(request):
     """For `make test-strict`: these call private functions, or broadcast outside of jaxkde."""
     names = (
-        "tests/math/",
+        "tests/numerics/",
         "tests/kernels/",
         "criteria",
         "parts",

@@ -120,7 +120,7 @@ def test_a_query_asks_only_what_the_interface_of_a_model_lists():
 
 
 def test_the_table_of_transforms_has_every_function():
-    used = {n.attr for n in nodes_of(ROOT / "tests/jax/test_table.py", ast.Attribute)}
+    used = {n.attr for n in nodes_of(ROOT / "tests/backend/test_table.py", ast.Attribute)}
     functions = {
         name
         for owner in (jaxkde, jaxkde.metrics, jaxkde.KDE, jaxkde.Conditionals)
