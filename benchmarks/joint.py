@@ -1,6 +1,5 @@
 """The joint fit on real data: held-out likelihood, a warm fit, and a new user's whole visit."""
 
-import argparse
 import tempfile
 from functools import partial
 
@@ -43,21 +42,11 @@ plotter.fig.savefig(io.BytesIO())
 """
 
 
-def published(folder):
-    """Return the names of the published sets in the folder, and say where to find them all."""
-    print()
-    for names, source in posteriors.PUBLISHED_IN.items():
-        print(f"{', '.join(f'{name}.csv' for name in names)}: from {source}")
-    names = posteriors.PUBLISHED_BOUNDS if folder else ()
-    return [name for name in names if posteriors.path_in(folder, name).exists()]
-
-
-def held_out(folder):
-    names = [*posteriors.OWN_BOUNDS, *published(folder)]
+def held_out():
     print("\n| data | axes | SciPy | vine | Gaussian mixture | flow | ours |")
     print("|---|---|---|---|---|---|---|")
-    for name in names:
-        data, new, bounds = posteriors.load_open(name, folder)
+    for name in posteriors.KNOWN_BOUNDS:
+        data, new, bounds = posteriors.load_open(name)
         vine, flow = (f(data, bounds, new) for f in (peers.vine_logpdf, peers.flow_logpdf))
         scores = [
             stats.gaussian_kde(data.T).logpdf(new.T),
@@ -106,9 +95,7 @@ def visits():
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--folder", help="one that holds any of the published sets, as CSV files")
-    held_out(parser.parse_args().folder)
+    held_out()
     blobs()
     warm()
     visits()
