@@ -1,12 +1,14 @@
-"""Check a GPU's results against the CPU's, and then time it beside JAX's own KDE.
+"""Check a GPU's results against the CPU's, and time it beside JAX's own KDE and our plain sums.
 
-It needs only the package's dependencies, and no network. It exits with 1 if a result differs, or if
-there is no GPU. With `--cpu`, the CPU stands in for the card, at sizes that suit it.
+What matters most comes first, so that a run which is cut short has still said the most. It needs
+only the package's dependencies, and no network. It exits with 1 if a result differs, or if there is
+no GPU. With `--cpu`, the CPU stands in for the card: it runs a GPU's forms, at sizes that suit it.
 """
 
 import argparse
 import importlib.util
 import multiprocessing
+import os
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -16,10 +18,11 @@ import jax
 import numpy as np
 
 import jaxkde
-from benchmarks import pair_sums, shapes
+from benchmarks import forms, pair_sums, shapes
 from benchmarks.accelerator import FITS
 from benchmarks.pair_sums import PAIR_SUMS
 from benchmarks.timing import race, start_table
+from jaxkde._backend import blocks
 
 # Well above float32's rounding, and a subsample's noise; far below a wrong result.
 TOLERANCE = 0.02
@@ -29,6 +32,8 @@ SECONDS = 360
 CHECKED_ROWS = 2500
 # JAX's KDE may store all its pairs, so it is given no more than these at a time.
 PEER_PAIRS = 2**29
+# A CPU's compiler may store the pairs of a fused block, so it is given no more than these.
+CPU_FUSED_PAIRS = 2**23
 
 
 def _beta(*shape, seed=0):
@@ -52,17 +57,18 @@ def _clusters():
     return jaxkde.fit(data, bounds).pdf(data[:CHECKED_ROWS])
 
 
-# Each sum is checked on its most axes, where its fused form is the longest.
-CHECKS = {
-    **{
-        f"{name}, d = {work.dimensions[-1]}": partial(_pair_sum, name, work.dimensions[-1])
-        for name, work in PAIR_SUMS.items()
-    },
+FIT_CHECKS = {
     "a default fit, n = 1,000,000, d = 1": partial(_answers_of_a_fit, "default", 10**6, 1),
+    "a joint fit, n = 5,000, d = 4": partial(_answers_of_a_fit, "joint", 5000, 4),
     "a default fit of 30 clusters, n = 1,000,000": _clusters,
     "a fit with margins, n = 5,000, d = 2": partial(_answers_of_a_fit, "margins", 5000, 2),
-    "a joint fit, n = 5,000, d = 4": partial(_answers_of_a_fit, "joint", 5000, 4),
 }
+# Each sum is checked on its most axes, where its fused form is the longest.
+SUM_CHECKS = {
+    f"{name}, d = {work.dimensions[-1]}": partial(_pair_sum, name, work.dimensions[-1])
+    for name, work in PAIR_SUMS.items()
+}
+CHECKS = FIT_CHECKS | SUM_CHECKS
 
 
 def results_of(check):
@@ -80,18 +86,22 @@ def _use_the_cpu():
 
 def compare(checks):
     """Return whether each check agrees with the CPU's result, which other processes compute."""
-    print("| work | from the CPU | between two runs |\n|---|---|---|", flush=True)
+    print("\n| work | from the CPU | between two runs |\n|---|---|---|", flush=True)
     agrees, workers = True, max(min(multiprocessing.cpu_count() // 4, len(checks)), 1)
     # Nearly all of the time is compiling, which the threads share out.
     with (
         multiprocessing.get_context("spawn").Pool(workers, _use_the_cpu) as cpu,
         ThreadPoolExecutor(workers) as threads,
+        forms.lowered_as_for_a_gpu(),
     ):
         runs = zip(cpu.imap(results_of, checks), threads.map(results_of, checks), strict=True)
         for check, (expected, found) in zip(checks, runs, strict=True):
             errors = difference(found, expected), difference(results_of(check), found)
             agrees &= all(error < TOLERANCE for error in errors)
             print(f"| {check} | {errors[0]:.1e} | {errors[1]:.1e} |", flush=True)
+    # The threads' programs are not marked with their form, and must not serve a timing.
+    if jax.default_backend() == "cpu":
+        jax.clear_caches()
     return agrees
 
 
@@ -107,6 +117,18 @@ def _time_a_pair_sum(label, work, rows, dimension):
     race(label, partial(jax.jit(work.ours), data, x), *peer, repeats=3)
 
 
+def _time_the_fusion(label, work, rows, dimension):
+    data, x = (jax.device_put(_beta(rows, dimension, seed=seed)) for seed in range(2))
+    program = jax.jit(work.ours)
+
+    def run(form):
+        with form():
+            return program(data, x)
+
+    fused, plain = partial(run, forms.lowered_as_for_a_gpu), partial(run, forms.lowered_unfused)
+    race(label, fused, "the plain form", plain, repeats=3)
+
+
 def _time_a_fit(label, draw):
     """JAX's KDE has no grid of its own, so it sums its rows at as many points as ours has."""
     rows, bounds = draw()
@@ -116,8 +138,8 @@ def _time_a_fit(label, draw):
     race(label, lambda: jaxkde.fit(data, bounds).grid(nodes), "JAX", peer, repeats=3)
 
 
-def timings(pair_rows, fit_rows):
-    """Return each table's title and its races, with those first that matter the most."""
+def stages(pair_rows, fit_rows):
+    """Return groups of checks, each with the tables of timings that follow it."""
     first, rest, rng = {}, {}, np.random.default_rng(0)
     for name, work in PAIR_SUMS.items():
         for dimension in work.dimensions:
@@ -128,11 +150,14 @@ def timings(pair_rows, fit_rows):
         fits["the flights' 327,346 delays"] = [shapes.flights]
     else:
         fits["simulated delays, a third as many"] = [partial(shapes.delays, rng, fit_rows // 3)]
-    return [
-        (f"Sums over {pair_rows:,} rows and points", _time_a_pair_sum, first),
-        (f"A default fit and grid of {fit_rows:,} rows", _time_a_fit, fits),
-        (f"More sums over {pair_rows:,} rows and points", _time_a_pair_sum, rest),
+    sums = f"sums over {pair_rows:,} rows and points"
+    of_fits = [(f"A default fit and grid of {fit_rows:,} rows", _time_a_fit, fits)]
+    of_sums = [
+        (f"Fused and plain {sums}", _time_the_fusion, first),
+        (f"The main {sums}", _time_a_pair_sum, first),
+        (f"More {sums}", _time_a_pair_sum, rest),
     ]
+    return [(FIT_CHECKS, of_fits), (SUM_CHECKS, of_sums)]
 
 
 def main():
@@ -143,16 +168,16 @@ def main():
     options = parser.parse_args()
     if options.cpu:
         _use_the_cpu()
+        # A program's name on disk does not say which form it has.
+        os.environ["JAXKDE_CACHE_DIR"] = "off"
+        blocks._FUSED_PAIRS = CPU_FUSED_PAIRS
     elif jax.default_backend() != "gpu":
         sys.exit('JAX finds no GPU. With an NVIDIA one, run: .venv/bin/pip install "jax[cuda13]"')
 
     def chosen(labels):
         return [label for label in labels if label.startswith(tuple(options.only))]
 
-    if not compare(chosen(CHECKS)):
-        sys.exit(f"Some results differ by more than {TOLERANCE}.")
-    sizes = (CHECKED_ROWS, 5000) if options.cpu else (pair_sums.ROWS, 10**6)
-    for title, run, races in timings(*sizes):
+    def time_each(title, run, races):
         if chosen(races):
             start_table(title)
         for label in chosen(races):
@@ -160,6 +185,15 @@ def main():
                 run(label, *races[label])
             else:
                 print(f"| {label} | not timed: raise --seconds | | | | |", flush=True)
+
+    sizes, agrees = (CHECKED_ROWS, 5000) if options.cpu else (pair_sums.ROWS, 10**6), True
+    for checks, tables in stages(*sizes):
+        if chosen(checks):
+            agrees &= compare(chosen(checks))
+        for table in tables:
+            time_each(*table)
+    if not agrees:
+        sys.exit(f"Some results differ by more than {TOLERANCE}.")
 
 
 if __name__ == "__main__":

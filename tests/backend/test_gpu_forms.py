@@ -1,18 +1,18 @@
 """The forms that a GPU gets, run on the CPU and compared with the printed formulas."""
 
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.interpreters import mlir
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 from scipy import special, stats
 
 import jaxkde
+from benchmarks.forms import FORM, lowered_as_for_a_gpu
 from jaxkde._backend import blocks, staging
 from jaxkde._backend.devices import ONE_DEVICE
 from jaxkde._backend.fusion import passes
@@ -24,8 +24,6 @@ from tests import formulas
 slow = pytest.mark.slow
 ROWS, POINTS = 120, 200
 TOLERANCE = {"float32": 2e-4, "float64": 1e-9}
-# It keeps what is compiled here apart from the CPU's own forms in JAX's caches.
-_FORMS = jax.make_user_context("cpu")
 
 
 class Outcomes(list):
@@ -34,19 +32,6 @@ class Outcomes(list):
     @property
     def all_fused(self):
         return bool(self) and all(self)
-
-
-@contextmanager
-def lowered_as_for_a_gpu():
-    def register(platform):
-        mlir.register_lowering(staging._staged, partial(staging._lower, platform), platform="cpu")
-
-    register("gpu")
-    try:
-        with _FORMS("gpu"):
-            yield
-    finally:
-        register("cpu")
 
 
 @pytest.fixture
@@ -82,7 +67,7 @@ def use_products(monkeypatch, gpu):
 
         def switch_on(module):
             monkeypatch.setattr(module, "FEW_PAIRS", 0)
-            stack.enter_context(_FORMS("gpu, with products"))
+            stack.enter_context(FORM("gpu, with products"))
 
         yield switch_on
 
@@ -262,7 +247,7 @@ def test_whole_numbers(gpu, rng):
 def test_the_mixture(gpu, rng):
     data = special.expit(rng.normal(size=(300, 2)) @ [[1, 0.8], [0, 0.5]])
     x = rng.random((1000, 2))
-    with _FORMS("cpu"), pytest.MonkeyPatch.context() as patch:
+    with FORM("cpu"), pytest.MonkeyPatch.context() as patch:
         patch.setattr(blocks, "FEW_PAIRS", 2**62)
         kde = jaxkde.fit(data, (0, 1), warp="joint")
         expected = kde.logpdf(x)

@@ -11,6 +11,8 @@ import numpy as np
 import pytest
 
 from benchmarks import gpu_check, hlo
+from benchmarks.pair_sums import PAIR_SUMS
+from jaxkde._backend import staging
 
 ROOT = Path(__file__).parents[2]
 # It runs the check where no extra can be imported.
@@ -36,7 +38,16 @@ def test_the_gpu_check_runs_on_a_cpu():
     result = run_check("--cpu", "--only", "`cdf`, one axis")
     assert result.returncode == 0, result.stderr
     checked, timed = (x.split(" | ") for x in result.stdout.splitlines() if "`cdf`" in x)
-    assert float(checked[1]) < 1e-5 and timed[3] == "JAX"
+    # The two forms add their terms in different orders, so only a form against itself gives 0.
+    assert 0 < float(checked[1]) < 1e-5 and timed[3] == "JAX"
+
+
+@pytest.mark.slow
+def test_the_gpu_check_times_the_fused_form_beside_the_plain_one(monkeypatch, capsys):
+    fused, fuse = [], staging.fuse
+    monkeypatch.setattr(staging, "fuse", lambda *x: fused.append(x) or fuse(*x))
+    gpu_check._time_the_fusion("a sum", PAIR_SUMS["`logpdf`"], gpu_check.CHECKED_ROWS, 1)
+    assert len(fused) == 1 and "| the plain form |" in capsys.readouterr().out
 
 
 @pytest.mark.slow
