@@ -33,13 +33,16 @@ from jaxkde._models.transformed import fitting as warp_fitting
 _SELECTORS = {"auto": None, "bayes": Bayes(), "ucv": UCV(), "scott": None}
 
 
-def _selector(bandwidth: Any) -> tuple[str, Any]:
+def _selector(bandwidth: Any, warped: bool) -> tuple[str, Any]:
     """Return the selector's name, and the selector or the values that `bandwidth` stands for."""
     if bandwidth is None:
-        raise ValueError(
-            'bandwidth is None, as a fit reports that has no kernels or no prior. Pass "auto" for '
-            "the default, or kde.bandwidth for the same kernels again."
-        )
+        # A default warped fit has no prior, and may have no kernels. Passed back, either gives it.
+        if not warped:
+            raise ValueError(
+                'bandwidth is None, as a fit reports that has no prior. Pass "auto" for the '
+                "default, or kde.bandwidth for the same kernels again."
+            )
+        bandwidth = "auto"
     if isinstance(bandwidth, str):
         checks.require_option(bandwidth, list(_SELECTORS), "bandwidth, if it is a name,")
         return bandwidth, _SELECTORS[bandwidth]
@@ -127,7 +130,8 @@ def fit(
             a warp, it is left open. `Periodic`, `Integers` or `Categories` may stand for a pair.
         bandwidth: "auto" for adaptive bandwidths under a prior tuned to the data, "bayes" for
             the paper's prior, "ucv", "scott" for a rule of thumb, a `Bayes` or `UCV`, a `Width` in
-            the data's units, or unitless values: a scalar, `(d,)` or `(n, d)`.
+            the data's units, or unitless values: a scalar, `(d,)` or `(n, d)`. With a warp, `None`
+            is "auto", so that what a fit without kernels reports can be passed back.
         weights: Non-negative importance weights, of any scale. A zero is an absent row.
         log_weights: Their logarithms instead, as nested samplers give them. -inf is an absent row.
         counts: How often each row occurred. The fit is that of the repeated rows.
@@ -152,13 +156,13 @@ def fit(
         >>> import jaxkde
         >>> kde = jaxkde.fit([0.1, 0.2, 0.25, 0.7], bounds=(0, 1), bandwidth=0.1)
         >>> print(f"{kde.pdf(0.2):.3f} {kde.pdf(-0.1):.3f} {kde.cdf(0.5):.3f}")
-        2.061 0.000 0.000
+        2.061 0.000 0.746
     """
     checks.require_option(method, ("auto", "exact", "fast"), "method")
     checks.require_option(on_bound, ("inside", "keep"), "on_bound")
     if warp is not None:
         checks.require_option(warp, ("margins", "joint"), "warp, if it is not None,")
-    selector, bandwidth = _selector(bandwidth)
+    selector, bandwidth = _selector(bandwidth, warp is not None)
     if isinstance(bandwidth, Width) and warp is not None:
         raise ValueError(
             "A Width is in the data's units, and behind a warp the kernels stand on the warped "

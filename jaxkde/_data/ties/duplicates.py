@@ -96,7 +96,9 @@ def _beyond_rounding(
     rows = where(fine & ~sees_all, slab, sorted_rows)
     runs, independent = _whole_rows(rows, finest, profile.runs)
     repeats = jnp.where(fine | sees_all, runs.repeats(), 1)
-    count = 1 + (runs.design_effect(repeats, independent) - 1) * jnp.where(fine, 1, thinning[finest])
+    count = 1 + (runs.design_effect(repeats, independent) - 1) * jnp.where(
+        fine, 1, thinning[finest]
+    )
     return count, jnp.where(sees_all, repeats, 1)
 
 

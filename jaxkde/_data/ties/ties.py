@@ -105,7 +105,11 @@ def sort_rows(sample: Sample, width: Float[Array, " d"]) -> tuple[Ties, Rows]:
     sees_all = whole or present.sum() <= SORTED_ROWS
     if not whole:
         index = spread_among(sample, present, SORTED_ROWS)
-        at, weights, present = at.take((..., index)), weights[index], jnp.diff(index, prepend=-1) > 0
+        at, weights, present = (
+            at.take((..., index)),
+            weights[index],
+            jnp.diff(index, prepend=-1) > 0,
+        )
     at, weights = sample.gathered((at, jnp.where(present, weights, 0)))
     values = jax.vmap(profile, (0, None))(at, weights)
     tied = values.distinct < jnp.where(sees_all, 1, 1 - _NEGLIGIBLE_TIES) * values.rows

@@ -63,7 +63,7 @@ class Model(ABC):
         Both are in increasing order, and the point is `(j, 1)`.
         """
 
-    # The support. Override these for open sides or cells, or is singular on a bound.
+    # The support. A model overrides these if it has open sides or cells, or is singular on a bound.
 
     def to_box(self, at: Unit) -> Unit:
         """Return the points under an increasing map of each axis' support onto [0, 1]."""
