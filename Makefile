@@ -19,7 +19,8 @@ test-strict: $(VENV)/.dev
 
 # A short set on the newest JAX, which needs a newer Python than the oldest that we support.
 test-newest: $(VENV)/.newest
-	$(PYTEST) -m "not slow" tests/backend/test_table.py tests/transformed/test_distribution.py
+	$(PYTEST) -m "not slow" tests/backend/test_table.py tests/backend/test_cache.py \
+	tests/backend/test_gpu_forms.py tests/backend/test_subnormal.py tests/transformed/test_distribution.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

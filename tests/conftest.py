@@ -1,5 +1,7 @@
+import ctypes
 import gc
 import os
+import sys
 import time
 from contextlib import nullcontext
 from pathlib import Path
@@ -11,6 +13,8 @@ from hypothesis import HealthCheck, settings
 
 from jaxkde._backend.promotion import usual_promotion
 
+# With two processes, this leaves room in 8 GB for each to run its largest test.
+MOST_BYTES = 2.2e9
 # Compiling is most of the suite's time, so unless XLA_FLAGS is set it compiles the quick way.
 QUICK = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):
@@ -58,17 +62,25 @@ def patched_code_is_not_kept(request):
         request.getfixturevalue("monkeypatch").setenv("JAXKDE_CACHE_DIR", "off")
 
 
+def is_crowded():
+    """Return whether this process is short of memory, or of the 65,530 maps that Linux allows."""
+    pages = int(Path("/proc/self/statm").read_text().split()[1])
+    if pages * os.sysconf("SC_PAGE_SIZE") > MOST_BYTES:
+        return True
+    return Path("/proc/self/maps").read_bytes().count(b"\n") > 45_000
+
+
 @pytest.fixture(autouse=True)
 def room_for_compiled_code():
-    """Each program takes memory maps, and Linux gives a process 65,530 of them."""
-    start, maps = time.monotonic(), Path("/proc/self/maps")
+    """JAX keeps every trace and program. Ours are soon loaded again, from the shared cache."""
+    start = time.monotonic()
     yield
-    # Counting them takes longer than many a test, and so short a test has compiled next to nothing.
-    if time.monotonic() - start < 0.2:
-        return
-    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+    # Looking takes longer than many a test, and so short a test has compiled next to nothing.
+    if sys.platform == "linux" and time.monotonic() - start > 0.2 and is_crowded():
         jax.clear_caches()
         gc.collect()
+        # The GNU C library would keep what has been freed.
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
 
 
 @pytest.fixture(autouse=True)
@@ -76,7 +88,9 @@ def usual_promotion_for_the_insides(request):
     """For `make test-strict`: these call private functions, or broadcast outside of jaxkde."""
     names = (
         "tests/numerics/",
-        "tests/kernels/",
+        "test_beta",
+        "test_circular",
+        "test_discrete",
         "criteria",
         "parts",
         "one_cell",

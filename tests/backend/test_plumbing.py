@@ -103,7 +103,7 @@ def test_a_batch_that_is_split_stays_split():
 
 @slow
 @pytest.mark.parametrize("transform", [jax.vmap, lambda f: jax.grad(lambda x: f(x[0]))])
-def test_an_eager_transform_compoint_masses_once(rng, compilations, transform):
+def test_an_eager_transform_compiles_once(rng, compilations, transform):
     def run():
         transform(lambda x: jaxkde.fit(x, (0, 1)).pdf(0.3))(jnp.asarray(rng.beta(2, 4, (2, 30))))
         return len(compilations)

@@ -204,7 +204,7 @@ TRANSFORMS = ALONE | IN_PAIRS | {"eager vmap": lambda function, data: jax.vmap(f
 
 def cases():
     """`set_mesh` meets nothing in a search that it has not met in a method."""
-    chosen = {"basics": ALONE} | dict.fromkeys(("exact", "warped"), (*IN_PAIRS, "set_mesh"))
+    chosen = {"basics": ALONE} | dict.fromkeys(("exact", "mixture"), (*IN_PAIRS, "set_mesh"))
     chosen |= dict.fromkeys(("warped answers", "mixture's answers"), ("eager vmap", "strict"))
     for name in CALLS:
         for transform in chosen.get(name, IN_PAIRS):

@@ -7,25 +7,21 @@ c = 2 and a = 1.8. "given_last" is that of "joint" on c = 2.
 
 import gzip
 import pickle
-from pathlib import Path
+from functools import partial
 
 import jax
 import numpy as np
 import pytest
 
 import jaxkde
-from tests import formulas
-from tests.releases import assert_same_description
+from tests import formulas, releases
+from tests.releases import SAVED, assert_same_description
 
 slow = pytest.mark.slow
-SAVED = Path(__file__).parents[1] / "data"
 NAMES = "joint", "kernels", "given_first", "given_last", "given_two", "fast", "margins", "marginal"
 
 
-def saved(name):
-    with np.load(SAVED / "v2_values.npz") as archive:
-        values = {key.removeprefix(f"{name}_"): archive[key] for key in archive}
-    return jaxkde.load(SAVED / f"v2_{name}.npz"), values
+saved = partial(releases.saved, 2)
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -90,3 +86,10 @@ def test_other_marginals_and_conditionals_are_near_the_saved_density(name):
     # limit is two standard errors of their mean, or given c, of the 40 or so that lie near it.
     most = 0.06 if name == "joint" else 0.1
     assert kde.marginal("b").mean().item() == pytest.approx(draws.mean().item(), abs=most)
+
+
+@slow
+def test_many_conditionals_on_the_first_axis_are_as_one_was():
+    (kde, _), (_, values) = saved("kernels"), saved("given_first")
+    found = kde.given({"a": np.full(len(values["x"]), 2.0)}).logpdf(values["x"])
+    np.testing.assert_allclose(found, values["logpdf"], 1e-4, 1e-4)

@@ -7,25 +7,21 @@ one's conditional on a label. "mixture" is a joint fit on a half-line, a box and
 
 import gzip
 import pickle
-from pathlib import Path
+from functools import partial
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 
-import jaxkde
-from tests.releases import assert_same_description
+from tests import releases
+from tests.releases import SAVED, assert_same_description
 
-SAVED = Path(__file__).parents[1] / "data"
 KINDS = "plain_kinds", "margins_kinds", "joint_kinds", "given_kind"
 NAMES = *KINDS, "mixture", "kernels", "given_last"
 
 
-def saved(name):
-    with np.load(SAVED / "v3_values.npz") as archive:
-        values = {key.removeprefix(f"{name}_"): archive[key] for key in archive}
-    return jaxkde.load(SAVED / f"v3_{name}.npz"), values
+saved = partial(releases.saved, 3)
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -1,11 +1,14 @@
 import copy
 import json
 import pickle
+import subprocess
+import sys
 import zipfile
 from pathlib import Path
 
 import jax
 import numpy as np
+import optax
 import pandas as pd
 import pytest
 
@@ -85,15 +88,32 @@ def test_every_other_public_name_of_version_1_unpickles():
 
 
 @pytest.mark.parametrize(
-    "name", ["v1_exact.npz", "v1_fast.npz", "v2_given_two.npz", "v2_margins.npz"]
+    "name", ["v1_fast", "v2_given_two", "v3_kernels", "v4_mixture", "v4_packed"]
 )
-def test_the_format_keeps_its_names(tmp_path, name):
-    jaxkde.save(tmp_path / name, jaxkde.load(SAVED / name))
-    with np.load(SAVED / name) as old, np.load(tmp_path / name) as new:
-        assert sorted(new) == sorted(old)
-        # But for the shapes, since each release pads the rows in its own way.
-        first, second = (json.loads(str(x["header"])) | {"shapes": None} for x in (old, new))
-        assert first == second
+def test_an_old_fit_is_saved_in_todays_format_with_the_same_arrays(tmp_path, name):
+    source, target = SAVED / f"{name}.npz", tmp_path / "kde.npz"
+    jaxkde.save(target, first := jaxkde.load(source))
+    with np.load(source) as old, np.load(target) as new:
+        assert new["format_version"] == 5
+        assert set(new) - set(old) <= {"open_sides", "adjust", "copies", "flat_share"}
+        assert ("bandwidth" in new) == (first.bandwidth is not None)
+    jax.tree.map(np.testing.assert_array_equal, jaxkde.load(target), first)
+
+
+def test_a_new_pickle_names_no_private_module(kde):
+    given = jaxkde.load(SAVED / "v4_mixture.npz").given({0: [0.2]})
+    objects = [kde, given, jaxkde.Summary().add(DATA), kde.prior, jaxkde.UCV(optax.sgd(0.1))]
+    objects += [jaxkde.Periodic(0, 1), jaxkde.Width(1), jaxkde.KDEWarning(), jaxkde.KDE.pdf]
+    objects += filter(callable, map(vars(jaxkde).get, jaxkde.__all__))
+    for protocol in (2, pickle.HIGHEST_PROTOCOL):
+        pickled = pickle.dumps(objects, protocol)
+        assert b"jaxkde" in pickled and b"jaxkde." not in pickled
+        assert list(map(type, pickle.loads(pickled))) == list(map(type, objects))
+
+
+def test_an_old_pickle_opens_in_a_process_that_has_not_imported_jaxkde():
+    script = f"import pickle; print(pickle.load(open({str(SAVED / 'v1_exact.pickle')!r}, 'rb')))"
+    assert subprocess.check_output([sys.executable, "-c", script]).startswith(b"KDE(n=4")
 
 
 def test_damage_anywhere_is_an_error_or_harmless(path, kde):
@@ -113,9 +133,8 @@ def test_damage_anywhere_is_an_error_or_harmless(path, kde):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "version 2.*Upgrade"),
-        ({"format_version": 3}, "version 3.*Upgrade"),
-        ({"format_version": 4}, "version 4.*Upgrade"),
+        ({"format_version": 6}, "version 6.*Upgrade"),
+        ({"format_version": 0}, "damaged"),
         ({"weights": np.ones(3)}, "damaged"),
         ({"header": np.array([{}], object)}, "damaged"),
     ],

@@ -1,7 +1,7 @@
 """Each of the three models says what it is, holds what it needs, and can be fitted anew."""
 
 import pickle
-from functools import cache
+from functools import cache, partial
 
 import jax
 import numpy as np
@@ -39,13 +39,13 @@ def test_the_repr_names_the_model_and_speaks_only_of_kernels_that_count(warp, ba
     assert ("h=[0.05, 0.05]" in text) == ("h=[" in text) == model.startswith("kernel sum")
 
 
-def test_a_mixture_reports_the_released_values_of_kernels_that_it_does_not_hold():
+def test_a_mixture_reports_no_kernels():
     kde = fitted("joint")
-    for twin in (kde, pickle.loads(pickle.dumps(kde)), jax.jit(lambda x: x)(kde)):
-        assert twin.bandwidth.tolist() == [100, 100] and twin.log_normalizer == 0
-        assert twin.at_limit and twin.converged and twin.prior.alpha == 1e9
-        np.testing.assert_allclose(twin.prior.beta, [1e11, 1e11], 1e-6)
-    assert not any(np.isin(x, [100, 1e9]).any() for x in jax.tree.leaves(kde))
+    for twin in (kde, pickle.loads(pickle.dumps(kde)), jax.jit(lambda x: x)(kde), kde.compact()):
+        assert twin.bandwidth is None and twin.prior is None and twin.log_normalizer == 0
+        assert twin.converged and not twin.at_limit
+    with pytest.raises(ValueError, match=r'bandwidth is None.*"auto"'):
+        jaxkde.fit(rows(2), (0, 1), bandwidth=kde.prior)
 
 
 @pytest.mark.parametrize(
@@ -68,7 +68,9 @@ def test_a_refit_is_the_fit_of_those_columns(warp, bandwidth):
     direct = jaxkde.fit(columns, (0, 1), warp=warp, bandwidth=bandwidth)
     refitted, x = kde.marginal(kept, refit=True), POINTS[:, : len(kept)].squeeze()
     np.testing.assert_allclose(refitted.logpdf(x), direct.logpdf(x), atol=2e-3)
-    np.testing.assert_allclose(refitted.bandwidth, direct.bandwidth, rtol=1e-2)
+    jax.tree.map(
+        partial(np.testing.assert_allclose, rtol=1e-2), refitted.bandwidth, direct.bandwidth
+    )
     assert refitted.warp == warp
 
 

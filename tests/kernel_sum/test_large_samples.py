@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxkde
 from jaxkde import Categories, KDEWarning
-from jaxkde._api.selectors import read_prior
 from jaxkde._data.observations import observe
 from jaxkde._data.picking import spread_among, strata
 from jaxkde._data.sample import Sample
@@ -17,7 +17,6 @@ from jaxkde._data.ties import ties, untying
 from jaxkde._models.interface.settings import Choice
 from jaxkde._models.kernel_sum import normalising
 from jaxkde._models.kernel_sum.kernels.mixed import kernel_for
-from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._models.kernel_sum.selectors import bayes_binned
 from jaxkde._models.kernel_sum.selectors.widths import rounding_floor
 from jaxkde._models.transformed import residual
@@ -56,21 +55,20 @@ def test_rounded_values_are_spread_and_a_point_mass_is_set_aside(rng):
 
 
 def test_a_finer_grid_starts_without_the_last_one_s_rows(rng, monkeypatch):
-    observed = observe(rng.beta(2, 4, ROWS), (0, 1), None)
-    mean, prior = read_prior(observed, None, 0.25)
+    data = rng.beta(2, 4, 2 * ROWS)
     earlier, alive = [], []
 
     def adapt(merged, prior, bin_indices):
         alive.append([each() is not None for each in earlier])
-        bandwidth = jnp.full(observed.sample.at.u.shape, 0.01)
+        bandwidth = jnp.full((1, len(bin_indices.of_rows)), 0.01)
         earlier.extend([weakref.ref(bin_indices), weakref.ref(bandwidth)])
         return merged, bandwidth, 0.0
 
     monkeypatch.setattr(bayes_binned, "adapt", adapt)
     monkeypatch.setattr(normalising, "_error", lambda *_: 1.0)
     with pytest.warns(KDEWarning, match="distance of about 1 "):
-        result = normalising.normalise(Kernels.of(observed.sample, mean), "fast", prior)
-    assert alive == [[], [False, False]] and result.table is not None
+        kde = jaxkde.fit(data, (0, 1), bandwidth="bayes")
+    assert alive == [[], [False, False]] and "without a grid" not in repr(kde)
 
 
 def test_one_of_the_chosen_rows_is_picked_from_each_stratum(rng):

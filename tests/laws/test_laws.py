@@ -1,5 +1,7 @@
 """The laws on a part of their cases. `python -m benchmarks.laws` tries them all."""
 
+from itertools import product
+
 import jax
 import numpy as np
 import pytest
@@ -10,10 +12,12 @@ from benchmarks.laws.__main__ import GIVEN_THRESHOLD, THRESHOLDS, WARPS
 from benchmarks.laws.checks import GROUPS, ROUTES, Case, broken, uniforms
 
 slow = pytest.mark.slow
-# Release 0.3.0 broke a law on each of these: prices, ages and years, with heaps and uneven steps.
+HEAPED = "AER", "HMDA", "hirat", "lvrat"
+# Prices, ages and years, with heaps and uneven steps.
 REAL = [
     ("AER", "CPS1988", "education", "experience"),
     ("AER", "CreditCard", "months", "expenditure"),
+    HEAPED,
     ("AER", "Fertility2", "age", "work"),
     ("COUNT", "azpro", "los", "hospital"),
     ("DAAG", "cps2", "re75", "re78"),
@@ -29,15 +33,17 @@ def breaches(cases, warp, groups):
 
 @pytest.mark.parametrize("warp", WARPS)
 def test_fits_agree_with_their_rows(warp):
-    # The default smooths the heaps of this one over the limit, as it does those of 17 in 103.
-    real = [*REAL, *[("AER", "HMDA", "hirat", "lvrat")] * (warp is not None)]
-    cases = {name: tables.real_pair(*name) for name in real}
+    cases = {name: tables.real_pair(*name) for name in REAL}
     rows, supports = cases[REAL[0]]
     cases["sorted"] = rows[np.lexsort(rows.T[::-1])], supports
-    assert (
-        breaches(cases | {name: tables.generated(name) for name in tables.SPOILT}, warp, ["rows"])
-        == {}
+    found = breaches(
+        cases | {name: tables.generated(name) for name in tables.SPOILT}, warp, ["rows"]
     )
+    if warp is None:
+        # Kernels smooth its heaps over the law's limit of 0.06, as the README says of 17 pairs in
+        # 103. The miss is held where it is, so this fails if it grows, and once it is mended.
+        assert found.pop(HEAPED) == {"rows' cdf": pytest.approx(0.0625, abs=0.002)}
+    assert found == {}
 
 
 @pytest.mark.parametrize("order", ["in their table's order", "sorted"])
@@ -77,13 +83,15 @@ def test_each_kind_of_axis(warp, name):
 
 
 @slow
-@pytest.mark.parametrize("warp", WARPS)
-@pytest.mark.parametrize("rows", [size + more for size in THRESHOLDS for more in (0, 1)])
-def test_either_side_of_each_threshold(warp, rows):
-    assert (
-        broken(Case(*tables.generated("converted", rows), warp), ["rows", "sums", "pipelines"])[0]
-        == {}
-    )
+@pytest.mark.parametrize("more", [0, 1])
+@pytest.mark.parametrize(
+    ("warp", "size"),
+    # The first two thresholds are the kernels', the third is every fit's, and the last a mixture's.
+    [*product([None, "margins"], THRESHOLDS[:3]), *product(["joint"], THRESHOLDS[2:])],
+)
+def test_either_side_of_each_threshold(warp, size, more):
+    case = Case(*tables.generated("converted", size + more), warp)
+    assert broken(case, ["rows", "sums", "pipelines"])[0] == {}
 
 
 @slow

@@ -59,7 +59,7 @@ def test_derived_fits_compose_and_are_saved_whole(tmp_path):
         pickle.loads(pickle.dumps(kde.condition({2: c}))),
     ):
         np.testing.assert_array_equal(twin.condition({1: b}).logpdf(a), twice.logpdf(a))
-    assert np.load(tmp_path / "given.npz")["format_version"] == 3
+    assert np.load(tmp_path / "given.npz")["format_version"] == 5
     carried, weights = once.fitted_rows()
     assert stats.kstest(once.cdf(carried[:, 0]), "uniform").pvalue > 0.01 and len(weights) == 2000
 

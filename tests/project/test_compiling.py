@@ -55,13 +55,19 @@ def operations(bandwidth, rows, dimension, transform=lambda f: f, warp=None):
         return jax.jit(transform(loss)).lower(*shapes).as_text().count("stablehlo.")
 
 
+# A traced fit makes every check that an eager one makes. Each cap is that of the fit alone, and the
+# counted operations of its checks: the guards against subnormal numbers, the test for collinear
+# columns, and the probes of the binned Bayes sums with the finer sums that stand in if they fail.
+SUBNORMAL, COLLINEAR, BINNED_BAYES = 50, 260, 2650
+
+
 @pytest.mark.parametrize(
     ("bandwidth", "rows", "dimension", "most"),
     [
         ("auto", 500, 1, 5500),
-        ("auto", 500, 2, 6000),
+        ("auto", 500, 2, 6000 + SUBNORMAL),
         ("ucv", 500, 2, 8100),
-        pytest.param("auto", 10**6, 2, 13_900, marks=pytest.mark.slow),
+        pytest.param("auto", 10**6, 2, 13_900 + SUBNORMAL + BINNED_BAYES, marks=pytest.mark.slow),
     ],
 )
 def test_the_size_of_a_fit(bandwidth, rows, dimension, most):
@@ -73,8 +79,10 @@ def test_the_size_of_a_gradient():
     assert 5000 < operations("auto", 1000, 2, jax.grad) < 13_000
 
 
-# Each cap is a twentieth above today's count. The joint fit's program includes the margins'.
-@pytest.mark.parametrize(("transform", "most"), [(lambda f: f, 12_750), (jax.grad, 33_000)])
+# The joint fit's program includes the margins'.
+@pytest.mark.parametrize(
+    ("transform", "most"), [(lambda f: f, 12_750 + SUBNORMAL + COLLINEAR), (jax.grad, 33_000)]
+)
 def test_the_size_of_a_warped_fit_and_of_its_gradient(transform, most):
     assert most / 2 < operations("auto", 500, 2, transform, "joint") < most
 

@@ -10,12 +10,15 @@ from pathlib import Path
 
 import jaxkde
 from jaxkde._models.interface.model import Model
+from jaxkde._models.maps.map import Map
+from tests.toy import LogitNormal
 
 ROOT = Path(__file__).parents[2]
+# From the lowest up. Each imports only from its own and from those before it.
 FLOORS = [
-    *("_jax", "_math", "_kernels", "_engine", "_ties", "_select", "_warp", "_legacy"),
-    *("_input", "_model", "_kernel_sum", "_mixture", "_transformed"),
-    *("_fitting", "_answers", "_pipeline", "_streams", "_front"),
+    *("_backend", "_numerics", "_data"),
+    *(f"_models.{x}" for x in ("interface", "kernel_sum", "maps", "mixture", "transformed")),
+    *("_models", "_queries", "_files", "_api"),
 ]
 
 # These read or write files, or return NumPy arrays, and so work under no transform.
@@ -77,17 +80,32 @@ def imports_by_module():
     return graph
 
 
-def test_imports_run_one_way():
-    def floor(module):
-        folder = module.split(".")[1]
-        return FLOORS.index(folder) if folder in FLOORS else len(FLOORS)
+def floor(module):
+    """Return the place of a module's folder. The adapters are above them all."""
+    own = (k for k, folder in enumerate(FLOORS) if f"{module}.".startswith(f"jaxkde.{folder}."))
+    return next(own, len(FLOORS))
 
+
+def test_imports_run_one_way():
     graph = imports_by_module()
     graphlib.TopologicalSorter(graph).prepare()
     upward = [(a, b) for a, imported in graph.items() for b in imported if floor(b) > floor(a)]
     assert graph["jaxkde._api.fit"] and upward == []
-    users = {a for a, imported in graph.items() if any("._legacy" in b for b in imported)}
-    assert users == {"jaxkde._transformed.record"}
+    users = {a for a, imported in graph.items() if any(".legacy" in b for b in imported)}
+    assert {x for x in users if ".legacy" not in x} == {"jaxkde._files.record", "jaxkde.__init__"}
+
+
+def test_the_architecture_lists_the_folders_and_names_only_files_that_exist():
+    text = (ROOT / "docs/architecture.md").read_text("utf-8")
+    folders = {p.parent.name for p in ROOT.glob("jaxkde/_*/**/__init__.py")}
+    assert {x for x in folders if f"{x}/" not in text} == set()
+    files = [
+        p.as_posix() for x in ("jaxkde", "tests", "benchmarks") for p in ROOT.glob(f"{x}/**/*.py")
+    ]
+    named = re.findall(r"`([\w/]+\.py)`", text)
+    assert (
+        len(named) > 30 and [x for x in named if not any(p.endswith(f"/{x}") for p in files)] == []
+    )
 
 
 def nodes_of(path, kind):
@@ -96,13 +114,13 @@ def nodes_of(path, kind):
 
 def test_adapters_use_the_public_members_of_a_fit_alone():
     adapters = {*ROOT.glob("jaxkde/*.py"), *ROOT.glob("jaxkde/plot/*.py")}
-    for path in adapters - {ROOT / "jaxkde/_storage.py"}:
+    for path in adapters - {ROOT / "jaxkde/__init__.py"}:
         private = [n for n in nodes_of(path, ast.Attribute) if re.match("_[^_]", n.attr)]
         assert [n.attr for n in private if ast.unparse(n.value) != "self"] == [], path.name
         inside = [
             name.name
             for n in nodes_of(path, ast.ImportFrom)
-            if set(n.module.split(".")) & set(FLOORS[FLOORS.index("_model") :])
+            if FLOORS.index("_data") < floor(n.module) < len(FLOORS)
             for name in n.names
         ]
         assert set(inside) <= {*jaxkde.__all__, "entry"}, path.name
@@ -110,13 +128,37 @@ def test_adapters_use_the_public_members_of_a_fit_alone():
 
 def test_a_query_asks_only_what_the_interface_of_a_model_lists():
     asked = set()
-    for path in ROOT.glob("jaxkde/_answers/*.py"):
+    for path in ROOT.glob("jaxkde/_queries/*.py"):
         attributes = nodes_of(path, ast.Attribute)
         asked |= {n.attr for n in attributes if ast.unparse(n.value).split(".")[-1] == "model"}
-        folders = {part for n in nodes_of(path, ast.ImportFrom) for part in n.module.split(".")}
-        assert not folders & {"_kernel_sum", "_mixture", "_transformed", "_fitting"}, path.name
-        assert "isinstance" not in path.read_text("utf-8"), path.name
     assert "quantiles" in asked and asked <= set(vars(Model))
+
+
+def subclasses(kind):
+    return {each for own in kind.__subclasses__() for each in (own, *subclasses(own))}
+
+
+def test_nothing_asks_which_model_or_map_it_holds_but_the_saved_record():
+    assert not subclasses(Model) & subclasses(Map)
+    names = {kind.__name__ for kind in subclasses(Model) | subclasses(Map)}
+    asking = set()
+    for path in ROOT.glob("jaxkde/**/*.py"):
+        for call in nodes_of(path, ast.Call):
+            function, words = ast.unparse(call.func), set(re.findall(r"\w+", ast.unparse(call)))
+            by_class = function in ("isinstance", "find", "replace_each") and words & names
+            if by_class or (function == "type" and words & {"model", "warp"}):
+                asking.add(path.name)
+    assert {"Mixture", "Margins"} <= names and asking == {"record.py"}
+
+
+def test_the_toy_model_writes_only_what_every_model_must():
+    own = {name for name in vars(LogitNormal) if not name.startswith("_")}
+    assert own == Model.__abstractmethods__ and len(own) == 5
+
+
+def test_a_model_neither_warns_nor_looks_for_a_warning():
+    for path in ROOT.glob("jaxkde/_models/**/*.py"):
+        assert not re.search(r"\bwarn\(|if_concrete", path.read_text("utf-8")), path.name
 
 
 def test_the_table_of_transforms_has_every_function():
@@ -134,7 +176,9 @@ def test_only_one_floor_knows_of_devices():
     def mentions(path):
         return "jax.sharding" in path.read_text("utf-8")
 
-    outside = {p.name for p in ROOT.glob("jaxkde/**/*.py") if mentions(p) and "_jax" not in p.parts}
+    outside = {
+        p.name for p in ROOT.glob("jaxkde/**/*.py") if mentions(p) and "_backend" not in p.parts
+    }
     # The front names the type of its argument `mesh`.
     assert outside == {"fit.py", "functions.py"}
 
@@ -145,9 +189,11 @@ def test_there_is_one_way_to_compile():
 
 
 def test_the_mathematics_never_asks_whether_it_is_traced():
-    users = {a for a, imported in imports_by_module().items() if "jaxkde._jax.tracing" in imported}
-    folders = {module.split(".")[1] for module in users}
-    assert "_fitting" in folders and not folders & set(FLOORS[1 : FLOORS.index("_input")])
+    users = {
+        a for a, imported in imports_by_module().items() if "jaxkde._backend.tracing" in imported
+    }
+    mathematics = r"jaxkde\._(numerics|data\.ties|models\.(maps|kernel_sum\.\w+\.))"
+    assert "jaxkde._models.shapes" in users and not [x for x in users if re.match(mathematics, x)]
 
 
 def test_lapack_is_never_called():

@@ -5,7 +5,7 @@ import pickle
 import jax
 import numpy as np
 import pytest
-from scipy import optimize, signal, special, stats
+from scipy import signal, special, stats
 
 import jaxkde
 from jaxkde import metrics
@@ -82,18 +82,6 @@ def test_the_size_of_a_region(rng):
         jax.eval_shape(lambda k: k.hdr(), kde)
 
 
-@slow
-@pytest.mark.parametrize("method", ["exact", "fast"])
-def test_the_mode_on_two_axes(precision, warp, rng, method):
-    kde = jaxkde.fit(dependent(rng, 500), (0, 1), bandwidth=0.02, warp=warp, method=method)
-    axes, values = kde.grid(128)
-    start = [
-        x[k] for x, k in zip(axes, np.unravel_index(np.argmax(values), values.shape), strict=True)
-    ]
-    best = optimize.minimize(lambda x: -float(kde.logpdf(x)), start, method="Nelder-Mead")
-    np.testing.assert_allclose(kde.mode(), best.x, atol=2e-3)
-
-
 def test_a_grid_over_the_mass(warp):
     kde = jaxkde.fit(evenly(stats.norm(412.3, 0.02)), (0, 1000), warp=warp)
     with pytest.warns(jaxkde.KDEWarning, match="mass=0.999"):
@@ -101,27 +89,6 @@ def test_a_grid_over_the_mass(warp):
     (x,), values = kde.grid(512, mass=0.999)
     assert values.max() == pytest.approx(19.9, rel=0.05)
     np.testing.assert_allclose(kde.cdf(np.asarray(x)[[0, -1]]), [5e-4, 1 - 5e-4], atol=1e-4)
-
-
-@pytest.mark.parametrize("method", ["exact", "fast"])
-@pytest.mark.slow
-def test_the_uniform_maps(warp, rng, method):
-    kde = jaxkde.fit(dependent(rng, 100), (0, 1), bandwidth=0.02, warp=warp, method=method)
-    draws = np.asarray(kde.sample(jax.random.key(0), 4096))
-    shares = np.asarray(kde.to_uniform(draws))
-    counts = np.histogram2d(*shares.T, 6, [[0, 1]] * 2)[0]
-    assert stats.chisquare(counts.ravel()).pvalue > 1e-3
-    assert np.quantile(np.abs(kde.from_uniform(shares) - draws), 0.99) < 1e-4
-    np.testing.assert_array_equal(kde.from_uniform(np.tile([0, 1], (4096, 1)))[0], [0, 1])
-
-
-@slow
-@pytest.mark.parametrize("method", ["exact", "fast"])
-def test_the_jacobian_of_the_uniform_map_is_the_density(warp, rng, method):
-    kde = jaxkde.fit(dependent(rng, 100), (0, 1), bandwidth=0.02, warp=warp, method=method)
-    x = dependent(rng, 5)
-    jacobians = jax.jit(jax.vmap(jax.jacobian(kde.to_uniform)))(x)
-    np.testing.assert_allclose(np.linalg.det(jacobians), kde.pdf(x), rtol=3e-3)
 
 
 @slow

@@ -126,6 +126,5 @@ def test_a_pickle_of_version_1_opens_and_a_later_one_is_refused():
     values, weights = kept(copy.deepcopy(summary).add({"label": ["c"], "x": [1000.0]}))
     assert summary.count == 1000 and (values["x"].min(), values["x"].max()) == (0, 1000)
     np.testing.assert_allclose(weights[values["label"] == "a"].sum(), 0.25, atol=0.02)
-    restore, (record,) = summary.__reduce__()
     with pytest.raises(ValueError, match="Upgrade jaxkde"):
-        restore(record | {"version": summaries.VERSION + 1})
+        summary.__setstate__(summary.__getstate__() | {"version": summaries.VERSION + 1})

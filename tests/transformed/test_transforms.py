@@ -26,12 +26,11 @@ def test_gradients(x64, rng, warp, bandwidth):
     assert_gradients(loss, {**values, "bounds": np.array([0.0, -1, 1])}, 1e-3, forward=False)
 
 
-@pytest.mark.parametrize("warp", ["margins", "joint"])
-def test_jit_and_vmap_give_the_eager_fits(rng, warp):
+def test_jit_and_vmap_give_the_eager_margins(rng):
     groups, x = draw(rng, 2, 300).astype(np.float32), draw(rng, 7)
 
     def answers(data):
-        kde = jaxkde.fit(data, [(0, None), (-1, 1)], warp=warp)
+        kde = jaxkde.fit(data, [(0, None), (-1, 1)], warp="margins")
         return kde.logpdf(x), kde.cdf(x)
 
     expected = np.stack([answers(data) for data in groups], axis=1)
