@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+from jaxkde._backend.cache import disk
 from jaxkde._backend.promotion import usual_promotion
 
 # With two processes, this leaves room in 8 GB for each to run its largest test.
@@ -51,6 +52,8 @@ def pytest_collection_finish():
 @pytest.fixture(scope="session", autouse=True)
 def shared_compiled_code(tmp_path_factory, worker_id):
     """What one process of this run has compiled, the other need not."""
+    # The whole suite's programs take some 2 GB, and one that was dropped would be compiled again.
+    disk.MOST_BYTES *= 8
     if worker_id != "master":
         os.environ["JAXKDE_CACHE_DIR"] = str(tmp_path_factory.getbasetemp().parent / "programs")
 

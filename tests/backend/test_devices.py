@@ -10,6 +10,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 import jaxkde
 from benchmarks import accelerator
 from jaxkde._backend import blocks, devices, staging
+from jaxkde._models.kernel_sum.binned import table
 from tests.formulas import assert_exports_for_cuda
 
 
@@ -140,7 +141,11 @@ def loops_of_unknown_length(jaxpr):
 
 
 @pytest.mark.slow
-def test_the_scatters_loops_and_conditionals_of_a_default_fit():
+def test_the_scatters_loops_and_conditionals_of_a_default_fit(monkeypatch):
+    # With one grid, the program lacks the branch that bins the rows again if a check fails.
+    sizes = table.sizes
+    monkeypatch.setattr(table, "sizes", lambda *shape: sizes(*shape)[:1])
+    jax.clear_caches()
     fit = jax.jit(lambda data: jaxkde.fit(data, (0, 1)))
     shape = jax.ShapeDtypeStruct((10**6, 2), np.float32)
     text = jax.export.export(fit, platforms=["cuda"])(shape).mlir_module()
@@ -151,10 +156,12 @@ def test_the_scatters_loops_and_conditionals_of_a_default_fit():
     assert len(indices) == text.count('"stablehlo.scatter"')
     assert 0 < (indices >= 10**6).sum() <= 6 and indices[indices < 10**6].sum() < 10**6 / 4
     # Each conditional is a wait, and must skip more work than that. Three skip the mending of
-    # the bandwidths, the table and the fit; two a block of absent rows; and one the spreading of
-    # equal values. Two more are jnp.diagonal's choice of a platform, which is a constant.
-    assert text.count('"stablehlo.case"') <= 8 and 0 < text.count("stablehlo.while") <= 20
+    # the bandwidths, the table and the fit; three a block of absent rows; one the spreading of
+    # equal values; and one the probes of the Bayes sums, under a prior that needs none. Two more
+    # are jnp.diagonal's choice of a platform, which is a constant.
+    assert text.count('"stablehlo.case"') <= 10 and 0 < text.count("stablehlo.while") <= 20
     assert loops_of_unknown_length(fit.trace(shape).jaxpr.jaxpr) == 1
+    jax.clear_caches()
 
 
 @pytest.mark.slow

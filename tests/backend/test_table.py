@@ -203,11 +203,16 @@ TRANSFORMS = ALONE | IN_PAIRS | {"eager vmap": lambda function, data: jax.vmap(f
 
 
 def cases():
-    """`set_mesh` meets nothing in a search that it has not met in a method."""
-    chosen = {"basics": ALONE} | dict.fromkeys(("exact", "mixture"), (*IN_PAIRS, "set_mesh"))
-    chosen |= dict.fromkeys(("warped answers", "mixture's answers"), ("eager vmap", "strict"))
+    """Each loop must suit `shard_map` and the strict flags by itself, so every call meets those.
+
+    Explicit axes and `set_mesh` are dealt with once, where a call enters. So one call for each
+    engine, model and search meets those.
+    """
+    chosen = {"basics": ALONE, "exact": (*IN_PAIRS, "set_mesh")}
+    chosen |= dict.fromkeys(("pure", "fast", "mixture", "pipelines", "default", "ucv"), IN_PAIRS)
+    chosen |= {"warped answers": ["strict"], "mixture's answers": ["eager vmap", "strict"]}
     for name in CALLS:
-        for transform in chosen.get(name, IN_PAIRS):
+        for transform in chosen.get(name, ["vmap in shard_map", "strict"]):
             yield pytest.param(name, transform, marks=() if name == "basics" else slow)
 
 
@@ -234,7 +239,8 @@ def slopes(name):
     ("name", "transform"),
     [
         *itertools.product(["basics"], ["vmap", "shard_map", "explicit axes", "strict"]),
-        *itertools.product(["default", "warped default"], IN_PAIRS),
+        *itertools.product(["default"], IN_PAIRS),
+        *itertools.product(["warped default"], ["vmap in shard_map", "strict"]),
     ],
 )
 def test_gradients(name, transform):

@@ -76,8 +76,11 @@ def test_every_law_on_spoilt_normal_rows(warp):
 
 
 @slow
-@pytest.mark.parametrize("warp", WARPS)
-@pytest.mark.parametrize("name", tables.KINDS)
+@pytest.mark.parametrize(
+    ("warp", "name"),
+    # Behind a warp, bounded and unbounded whole numbers differ only in their link.
+    [x for x in product(WARPS, tables.KINDS) if x != ("margins", "counts")],
+)
 def test_each_kind_of_axis(warp, name):
     assert broken(Case(*tables.generated(name), warp))[0] == {}
 

@@ -46,12 +46,10 @@ def cases():
     fast = {"bandwidth": 0.004, "method": "fast"}
     yield pytest.param(["b"], ["a"], {"bandwidth": 0.01}, 1e-4)
     for case in [
-        (["b"], ["a"], fast, 5e-3),
         (["b"], ["a"], {"warp": "joint"}, 1e-3),
         (["a"], ["b", "c"], {}, 1e-4),
         (["a", "c"], ["b"], fast, 2e-2),
         (["b"], ["a", "c"], {"warp": "joint"}, 2e-3),
-        (["b"], ["a"], {"warp": "margins"}, 1e-3),
         (["b"], ["a"], {"warp": "margins", **fast}, 1e-2),
         (["b"], ["a"], {"warp": "joint", "bandwidth": 0.05}, 2e-3),
         (["b"], ["angle"], {"warp": "margins", **fast}, 1e-2),

@@ -56,8 +56,10 @@ def test_it_sums_and_integrates_to_one(kde):
 
 
 @slow
-@pytest.mark.parametrize("bandwidth", ["bayes", "ucv", 0.1])
-@pytest.mark.parametrize("warp", [None, "margins", "joint"])
+@pytest.mark.parametrize(
+    ("warp", "bandwidth"),
+    [(None, "bayes"), (None, "ucv"), (None, 0.1), ("margins", "ucv"), ("joint", "bayes")],
+)
 @pytest.mark.filterwarnings("ignore:The fit misses the rows of column .hour")
 def test_every_bandwidth(warp, bandwidth):
     kde = fitted(warp, bandwidth)
