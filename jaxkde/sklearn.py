@@ -31,13 +31,15 @@ def _has_labels(bounds: Any) -> bool:
     return any(isinstance(part, Categories) for part in parts)
 
 
-def _along(X: Any, weights: Any) -> Any:
-    """Return the weights in the order of the rows of `X`, whose labels scikit-learn will drop."""
+def _along(X: Any, rows: int, weights: Any) -> Any:
+    """Return a weight for each of the `rows` of `X`, whose labels scikit-learn will drop."""
     source = tables.read(weights, "sample_weight", as_table=False)
-    rows = None if source.rows is None else _labels(X)[1]
-    if indexes.may_be_split_default(source.rows, rows):
+    if source.values.ndim == 0:
+        return np.broadcast_to(source.values, rows)
+    index = None if source.rows is None else _labels(X)[1]
+    if indexes.may_be_split_default(source.rows, index):
         return source.values
-    return source.along(rows, "sample_weight")
+    return source.along(index, "sample_weight")
 
 
 def _labels(X: Any) -> tuple[tuple[Any, ...], Any]:
@@ -89,12 +91,12 @@ class BoundedKDE(DensityMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit to the rows of `X`. `y` is ignored."""
-        if sample_weight is not None:
-            sample_weight = _along(X, sample_weight)
         selects = self.bounds is None or isinstance(self.bandwidth, str) or self.warp is not None
         labelled = _has_labels(self.bounds)
         checks = {"skip_check_array": labelled, "dtype": _FLOATS, "ensure_min_samples": 1 + selects}
         values = validate_data(self, X, **checks)
+        if sample_weight is not None:
+            sample_weight = _along(X, np.shape(values)[0], sample_weight)
         self.kde_ = fit(
             X if labelled else _with_labels(X, values),
             self.bounds,
@@ -147,7 +149,8 @@ class BoundedKDE(DensityMixin, BaseEstimator):
         scores = self.score_samples(X)
         if sample_weight is None:
             return float(scores.sum())
-        weights = np.asarray(read_weights(_along(X, sample_weight), len(scores), None), float)
+        given = _along(X, len(scores), sample_weight)
+        weights = np.asarray(read_weights(given, len(scores), None), float)
         return float(weights @ np.where(weights > 0, scores, 0))
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> np.ndarray:

@@ -12,7 +12,7 @@ from jaxkde._api.diagnostics import report
 from jaxkde._api.entry import entry
 from jaxkde._api.kde import KDE
 from jaxkde._api.selectors import UCV, Bayes, Width, read_prior, read_width
-from jaxkde._api.summary import Summary, stand_ins, summarise
+from jaxkde._api.summary import Summary, stand_ins, with_stream
 from jaxkde._backend.compiling import compiled
 from jaxkde._data import checks, sample
 from jaxkde._data.geometry import Kind
@@ -70,16 +70,15 @@ def _summarised(
     data: Any, bounds: Any, weights: Any, log_weights: Any, counts: Any
 ) -> Summary | None:
     """Return the summary that the data are, or that of their chunks; or None for any other data."""
-    stream = sources.chunks_of(data)
-    if stream is None and not isinstance(data, Summary):
+    if not (sources.is_stream(data) or isinstance(data, Summary)):
         return None
     if counts is not None:
         raise ValueError(
             "counts go with rows that are all at hand, and a stream or a Summary takes none. "
             "Add up the counts of its distinct rows first."
         )
-    if stream is not None:
-        return summarise(stream, bounds, weights, log_weights)
+    if not isinstance(data, Summary):
+        return with_stream(Summary(), data, weights, log_weights, bounds)
     if weights is not None or log_weights is not None:
         raise ValueError("A Summary has its weights already: give them to its add.")
     return data
@@ -123,8 +122,9 @@ def fit(
             table, a dict of columns, an xarray, or ArviZ's posterior. An entry of shape `(n, k)`,
             as samplers return, gives the columns `name[0]`, `name[1]` and so on. Any other
             argument that has labels is matched to the data's. It may also be a `Summary`, or a
-            stream: an iterator of chunks, an Arrow reader, scanner or data set, or a DuckDB
-            relation. A stream's weights are the name of a column, or an iterator.
+            stream: an iterator of chunks or of rows, a database's cursor, an Arrow reader, scanner
+            or data set, or a DuckDB relation. A stream's weights are the name of a column, or an
+            iterator.
         bounds: One `(lower, upper)` for all axes, one pair per axis, or a dict by column name.
             Whatever is `None`, infinite or not in the dict is estimated from the data; with
             a warp, it is left open. `Periodic`, `Integers` or `Categories` may stand for a pair.

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -22,6 +22,8 @@ _SMALLEST = 16
 # Thinning leaves a random sample's variance times this over the squared number of kept rows across
 # a kernel. On two to five axes of Beta rows, it was measured at 5 to 22.
 _THINNING_NOISE = 12.0
+# The bounds of rows that are added before any fit. Those of a fit may be None, for open sides.
+_UNKNOWN = object()
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -67,7 +69,9 @@ class Summary:
         Weights keep their scale from one chunk to the next, and may be the name of a column.
         Rows that are on a device are summarised there.
         """
-        return _extended(self, rows, weights, log_weights, None)
+        if sources.is_stream(rows):
+            return with_stream(self, rows, weights, log_weights)
+        return _extended(self, rows, weights, log_weights, _UNKNOWN)
 
     @entry
     def merge(self, other: "Summary") -> "Summary":
@@ -145,20 +149,23 @@ def _of(size: int, columns: Columns | None, held: tuple[Part, ...], added: int) 
 def _extended(summary: Summary, rows: Any, weights: Any, log_weights: Any, bounds: Any) -> Summary:
     """Return the summary with one more chunk, which is checked against any `bounds`."""
     try:
-        columns, *part = chunks.read(rows, weights, log_weights, bounds) or (None,)
+        known = None if bounds is _UNKNOWN else bounds
+        columns, *part = chunks.read(rows, weights, log_weights, known) or (None,)
         return summary._with(columns, part, 1, summary.size)
     except ValueError as error:
         raise ValueError(f"In chunk {summary._chunks}, counting from 0: {error}") from None
 
 
-def summarise(stream: Iterator[Any], bounds: Any, weights: Any, log_weights: Any) -> Summary:
-    """Return the summary of a stream's chunks, each of which must lie within the `bounds`."""
+def with_stream(
+    summary: Summary, stream: Any, weights: Any, log_weights: Any, bounds: Any = _UNKNOWN
+) -> Summary:
+    """Return the summary with a stream's chunks, each of which must lie within the `bounds`."""
     if weights is not None and log_weights is not None:
         raise ValueError("Give weights or log_weights, and not both.")
-    is_log, summary = log_weights is not None, Summary()
+    is_log = log_weights is not None
     what, given = ("log_weights", log_weights) if is_log else ("weights", weights)
-    with sources.progress() as advance:
-        for chunk, own in sources.with_weights(stream, given, what):
+    with sources.progress() as advance, sources.chunks_of(stream, given, what) as pairs:
+        for chunk, own in pairs:
             before, (plain, logs) = summary.count, (None, own) if is_log else (own, None)
             # Open bounds still tell a column of text from one of numbers.
             checked = (None, None) if bounds is None and not before else bounds
@@ -188,7 +195,10 @@ def _size_after_thinning(true: float, kept: float, dimension: int) -> float:
 def stand_ins(summary: Summary) -> StandIns:
     """Return at most `size` of a summary's rows, as `fit` takes them."""
     if summary._columns is None:
-        raise ValueError("data is empty: no chunk had a row with weight.")
+        raise ValueError(
+            "data is empty: no chunk had a row with weight. If it is a stream that has been read "
+            "before, open it anew."
+        )
     whole = parts.joined(summary._parts)
     true = math.exp(2 * whole.log_total - whole.log_squares)
     if summary.count <= summary.size:

@@ -54,6 +54,9 @@ def to_numpy(column: Any, what: str) -> np.ndarray:
         column = column.cast(narwhals.Int64 if fits else narwhals.Float64)
     if not column.null_count():
         return _lists_as_rows(column.to_numpy(), what)
+    if column.dtype in (narwhals.String, narwhals.Categorical, narwhals.Enum):
+        # Arrow cannot drop the nulls of the views in which Polars hands it text.
+        return np.array(column.to_list(), object)
     values = _lists_as_rows(column.drop_nulls().to_numpy(), what)
     return _with_nulls(values, column.is_null().to_numpy().astype(bool))
 

@@ -37,10 +37,19 @@ def _instead_of(value: Any) -> str:
     return "Pass an array, a list, a table or a dict of columns."
 
 
+def _in_device_memory(array: jax.Array) -> jax.Array:
+    """Return the array where programs can read it, which they cannot in pinned host memory."""
+    if jax.typeof(array).memory_space == jax.memory.Space.Device:
+        return array
+    if isinstance(array, jax.core.Tracer):
+        return jax.device_put(array, jax.memory.Space.Device)
+    return jax.device_put(array, array.sharding.with_memory_kind("device"))
+
+
 def as_array(value: Any, what: str) -> Numeric:
     """Return an array of whatever type the values have, with NaN or None for masked ones."""
     if isinstance(value, jax.Array):
-        return value
+        return _in_device_memory(value)
     if isinstance(value, list | tuple) and np.ma.MaskedArray in set(map(type, value)):
         value = [as_array(row, what) for row in value]
     if isinstance(value, np.ma.MaskedArray):

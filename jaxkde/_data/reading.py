@@ -17,9 +17,9 @@ from jaxkde._data.checks import Name, Names, column
 from jaxkde._data.labels import positions
 from jaxkde._data.numbers import Numeric, numeric
 from jaxkde._data.supports import Categories, Support, Supports, label_counts
-from jaxkde._data.tables import Elements, Labelled, as_name
+from jaxkde._data.tables import Elements, Labelled, as_name, dimension_key
 
-_ELEMENT = re.compile(r"(.+)\[(\d+(?:, ?\d+)*)\]")
+_ELEMENT = re.compile(r"(.+)\[(-?\d+(?:, ?-?\d+)*)\]")
 
 
 def may_be_sorted(table: Any) -> bool:
@@ -112,9 +112,10 @@ def _column(source: Labelled, name: Name, fitted: Elements, what: str) -> Numeri
             f"{what} needs exactly one column {name!r}; its columns are "
             f"{[*table, *source.skipped]}."
         )
-    values, place = table[entry], list(map(int, element[2].split(",")))
-    labels = fitted.get(entry, ()), source.elements.get(entry, ())
-    place[-1] = _by_label(place[-1], *labels, f"{what} column {entry!r}")
+    values, place = table[entry], list(map(int, fitted.get(name) or element[2].split(",")))
+    for later in range(len(place)):
+        labels = (own.get(dimension_key(entry, later), ()) for own in (fitted, source.elements))
+        place[-1 - later] = _by_label(place[-1 - later], *labels, f"{what} column {entry!r}")
     if values.ndim < len(place) or (np.array(place) >= values.shape[-len(place) :]).any():
         raise ValueError(f"{what} has no column {name!r}: {element[1]!r} has shape {values.shape}.")
     return values[..., *place]
@@ -170,6 +171,18 @@ def refuse_path(data: Any) -> None:
         )
 
 
+def _index(elements: Elements, name: Name, place: tuple[int, ...]) -> tuple[Name, ...]:
+    """Return what stands in an element's name: its labels if they are integers, or else its place.
+
+    A place beside such labels would be taken for one of them.
+    """
+    each = (elements.get(dimension_key(name, len(place) - 1 - k), ()) for k in range(len(place)))
+    return tuple(
+        labels[own] if labels and all(isinstance(x, int) for x in labels) else own
+        for own, labels in zip(place, each, strict=True)
+    )
+
+
 def open_data(data: Any, most_columns: int) -> Unread:
     refuse_path(data)
     source = tables.read(data, "data")
@@ -184,15 +197,17 @@ def open_data(data: Any, most_columns: int) -> Unread:
                 "x.reshape(-1, *x.shape[2:]), or pass ArviZ's posterior, which names them."
             )
     # A sampler's entry `(n, ...)` gives one column for each of its elements.
-    pairs = [
-        (f"{name}[{source.separator.join(map(str, k))}]", x[:, *k]) if k else (name, x)
-        for name, x in entries.items()
-        for k in np.ndindex(x.shape[1:])
-    ]
+    pairs, elements = [], dict(source.elements)
+    for name, x in entries.items():
+        for place in np.ndindex(x.shape[1:]):
+            index = _index(source.elements, name, place)
+            own = f"{name}[{source.separator.join(map(str, index))}]" if place else name
+            pairs.append((own, x[:, *place] if place else x))
+            elements |= {own: place} if index != place else {}
     names = tuple(name for name, _ in pairs)
     if len(set(names)) < len(names):
         raise ValueError(f"data must name each column once; its columns are {list(names)}.")
-    return Unread(replace(source, values=dict(pairs)), names, False)
+    return Unread(replace(source, values=dict(pairs), elements=elements), names, False)
 
 
 def _as_table(source: Labelled, names: tuple[Name, ...], flat: bool) -> Any:
@@ -205,8 +220,10 @@ def _as_table(source: Labelled, names: tuple[Name, ...], flat: bool) -> Any:
     if source.name is not None and members(source.name, names) != [source.name]:
         return {source.name: source.values}
     if source.values.ndim == 1 and source.rows is not None:
-        # One row of a table.
+        # One row of a table; or for a fit of one column, that column.
         labels = source.row_names or list(range(len(source.rows)))
+        if len(names) == 1 < len(labels) and not (isinstance(names[0], str) and names[0] in labels):
+            return source.values
         if any(isinstance(label, str) or label in names for label in labels):
             return dict(zip(labels, source.values[:, None], strict=True))
     return source.values
@@ -222,9 +239,8 @@ def open_points(
     elements = elements or {}
     needed = {*(names or ()), *(label for own in elements.values() for label in own)}
     needed |= {match[1] for name in names or () if (match := _ELEMENT.fullmatch(str(name)))}
-    source = tables.read(
-        points, what, wanted=lambda name: names is None or bool({name, str(name)} & needed)
-    )
+    wanted = tables.everything if names is None else lambda name: bool({name, str(name)} & needed)
+    source = tables.read(points, what, wanted=wanted)
     if names is None and may_be_sorted(points):
         raise ValueError(unordered(f"For a fit without names, {what}", points))
     if names is None or not isinstance(table := _as_table(source, names, flat), dict):
@@ -238,7 +254,12 @@ def open_points(
 
 
 def read_points(unread: Unread, supports: Supports, what: str) -> Numeric:
-    """Return the points as numbers of shape `(..., d)`."""
+    """Return the points as numbers of shape `(..., d)`.
+
+    For one axis, a number is a point, and so is each entry of a vector.
+    """
+    if len(supports) == 1 != unread.dimension and not unread.source.is_table:
+        unread = unread._replace(flat=unread.source.values.ndim < 2)
     if unread.dimension != len(supports):
         source = unread.source
         raise ValueError(

@@ -5,6 +5,7 @@ An instance would not do, since pandas and xarray offer each column as an attrib
 """
 
 import numbers
+import re
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -20,11 +21,17 @@ from jaxkde._data.numbers import as_array
 _PLAIN = np.ndarray, np.generic, jax.Array, numbers.Number, str, range
 # The methods that give the values of a lazy table: polars', DuckDB's, Dask's, Ibis' and Spark's.
 _COLLECTORS = "collect", "to_arrow_table", "compute", "to_pyarrow"
+_EARLIER = ", dimensions before the last: "
+# pandas stores an index that has no name in a column with such a name.
+_STORED_INDEX = re.compile(r"__index_level_\d+__")
 
 Wanted = Callable[[Name], bool]
 """Says whether a table's column is needed. The others may hold anything, and are not read."""
 Elements = dict[Name, tuple[Name, ...]]
-"""For each vector column whose elements have labels, such as a struct's fields, those labels."""
+"""For each vector column whose elements have labels, such as a struct's fields, those labels.
+
+They are under `dimension_key`. A column whose name holds a label has its place in the vector here.
+"""
 
 
 @dataclass(frozen=True)
@@ -40,7 +47,7 @@ class Labelled:
     separator: str = ","
     """What stands between the indices in the name of an entry's element."""
     elements: Elements = field(default_factory=dict)
-    """The labels of the one array's elements are under its name, or under "" if it has none."""
+    """The one array's are under its name, or under "" if it has none."""
     skipped: tuple[Name, ...] = ()
     """The columns that were not wanted."""
 
@@ -70,7 +77,12 @@ def as_name(label: Any) -> Name:
     return int(label) if isinstance(label, numbers.Integral) else str(label)
 
 
-def _everything(_: Name) -> bool:
+def dimension_key(name: Name, later: int) -> Name:
+    """Return the key in `Elements` of the dimension of a vector that has so many `later` ones."""
+    return f"{name}{_EARLIER}{later}" if later else name
+
+
+def everything(_: Name) -> bool:
     return True
 
 
@@ -101,7 +113,12 @@ def _of_entries(
         {name: part.along(rows, f"{what} column {name!r}", False) for name, part in parts.items()},
         rows,
         separator=max((part.separator for part in parts.values()), default=","),
-        elements={name: own for name, part in parts.items() for own in part.elements.values()},
+        elements={
+            dimension_key(name, later): own
+            for name, part in parts.items()
+            for later in range(np.ndim(part.values))
+            if (own := part.elements.get(dimension_key(part.name or "", later)))
+        },
         skipped=tuple(name for name in map(as_name, labels) if name not in parts),
     )
 
@@ -110,12 +127,30 @@ def _of_mapping(entries: Any, labels: Iterable[Any], what: str, wanted: Wanted) 
     return _of_entries(list(labels), lambda key, own: read(entries[key], own, False), what, wanted)
 
 
-def _draw_dimensions(dimensions: Any) -> list[str]:
+def _draw_dimensions(array: Any, dimensions: Any) -> list[str]:
     """Return a sampler's dimensions among these, in the order in which they are joined into rows.
 
-    ArviZ calls the stacked draws "sample". Beside "draw", that is a dimension of the variable.
+    Draws that were stacked keep "draw" as a coordinate along their dimension, whatever that is
+    called. ArviZ calls it "sample". Beside "draw", that is a dimension of the variable.
     """
-    return [x for x in ("chain", "draw" if "draw" in dimensions else "sample") if x in dimensions]
+    along = [array[x].dims if x in array.coords else (x,) for x in ("chain", "draw")]
+    found = [dim for own in along for dim in own if dim in dimensions]
+    if "sample" in dimensions and not set(along[1]) & set(dimensions):
+        found.append("sample")
+    return list(dict.fromkeys(found))
+
+
+def _dimension_of_variables(array: Any) -> str | None:
+    """Return the dimension along which whole variables were joined, if there is one.
+
+    xarray calls it "variable". An array from `concat` keeps the name of the first of them.
+    """
+    for dim in array.dims if array.ndim > 1 else ():
+        labels = array.get_index(dim)
+        if all(isinstance(x, str) for x in labels) and (dim == "variable" or array.name in labels):
+            _names(labels, "data")
+            return str(dim)
+    return None
 
 
 def _of_data_array(array: Any, what: str, as_table: bool, leading: Any = None) -> Labelled:
@@ -123,7 +158,7 @@ def _of_data_array(array: Any, what: str, as_table: bool, leading: Any = None) -
 
     By default those are a sampler's, or else the first.
     """
-    draws = _draw_dimensions(array.dims)
+    draws = _draw_dimensions(array, array.dims)
     leading = leading or draws
     if len(leading) > 1:
         array, leading = array.stack(jaxkde_row=leading), ["jaxkde_row"]
@@ -136,8 +171,9 @@ def _of_data_array(array: Any, what: str, as_table: bool, leading: Any = None) -
         if as_table and not (draws and name) and all(isinstance(x, str) for x in labels):
             entries = zip(_names(labels, what), np.moveaxis(values, -1, 0), strict=True)
             return Labelled(dict(entries), rows)
-        if labels.is_unique and not indexes.is_default(labels):
-            elements = {name or "": tuple(map(as_name, labels))}
+    for later, dim in enumerate(array.dims[:0:-1]):
+        if (labels := array.get_index(dim)).is_unique and not indexes.is_default(labels):
+            elements[dimension_key(name or "", later)] = tuple(map(as_name, labels))
     return Labelled(values, rows, name, array.ndim == 1, ", ", elements)
 
 
@@ -146,11 +182,13 @@ def _of_xarray(value: Any, what: str, as_table: bool, wanted: Wanted) -> Labelle
         value = value["posterior"] if "posterior" in value.children else value
         value = value.to_dataset()
     if not hasattr(type(value), "data_vars"):
-        return _of_data_array(value, what, as_table)
+        if not as_table or (joined := _dimension_of_variables(value)) is None:
+            return _of_data_array(value, what, as_table)
+        value = value.to_dataset(joined)
     # Each variable may have its dimensions in an order of its own.
     needed = [x for label, x in value.data_vars.items() if wanted(as_name(label))]
     shared = [dim for dim in value.dims if all(dim in x.dims for x in needed)]
-    leading = _draw_dimensions(shared) or shared[:1]
+    leading = _draw_dimensions(value, shared) or shared[:1]
     return _of_entries(
         list(value.data_vars),
         lambda label, own: _of_data_array(value[label], own, False, leading),
@@ -159,7 +197,7 @@ def _of_xarray(value: Any, what: str, as_table: bool, wanted: Wanted) -> Labelle
     )
 
 
-def _of_series(series: Any, what: str, wanted: Wanted = _everything) -> Labelled:
+def _of_series(series: Any, what: str, wanted: Wanted = everything) -> Labelled:
     """Return a narwhals series as one column, or one of structs as a table of its fields."""
     import narwhals
 
@@ -186,6 +224,14 @@ def _without_unwanted(value: Any, wanted: Wanted) -> tuple[Any, tuple[Name, ...]
     return value.select(kept) if is_arrow else value.iloc[:, kept], skipped
 
 
+def _without_stored_index(series: dict[Any, Any], table: Any) -> dict[Any, Any]:
+    """Return the columns but for those that hold the index of the pandas frame that was stored."""
+    schema = getattr(table, "schema", None) if hasattr(type(table), "column_names") else None
+    listed = (getattr(schema, "pandas_metadata", None) or {}).get("index_columns", ())
+    stored = {name for name in series if name in listed or _STORED_INDEX.fullmatch(str(name))}
+    return {name: own for name, own in series.items() if name not in stored} or series
+
+
 def _refuse_lazy(value: Any, what: str) -> None:
     # Spark's `collect` gives a list of rows.
     methods = ["toPandas"] if hasattr(type(value), "toPandas") else _COLLECTORS
@@ -203,17 +249,21 @@ def _of_native(value: Any, what: str, wanted: Wanted) -> Labelled | None:
     """
     import narwhals
 
+    if hasattr(type(value), "__dask_graph__") and hasattr(type(value), "divisions"):
+        _refuse_lazy(value, what)
     value, skipped = _without_unwanted(columns.chunked(value), wanted)
     try:
-        if hasattr(type(value), "__arrow_c_stream__") and hasattr(type(value), "column_names"):
-            value = narwhals.from_arrow(value, backend="pyarrow")
-        found = narwhals.from_native(value, pass_through=True, allow_series=True)
+        is_arrow = all(hasattr(type(value), x) for x in ("__arrow_c_stream__", "column_names"))
+        native = narwhals.from_arrow(value, backend="pyarrow") if is_arrow else value
+        found = narwhals.from_native(native, pass_through=True, allow_series=True)
     except narwhals.exceptions.DuplicateError as error:
         raise ValueError(f"{what} must name each column once. {error}") from None
     if isinstance(found, narwhals.LazyFrame):
         _refuse_lazy(value, what)
     if isinstance(found, narwhals.DataFrame):
         series = dict(zip(found.columns, found.iter_columns(), strict=True))
+        if wanted is everything:
+            series = _without_stored_index(series, value)
         table = _of_entries(list(series), lambda k, own: _of_series(series[k], own), what, wanted)
         return replace(table, rows=narwhals.maybe_get_index(found), skipped=table.skipped + skipped)
     if isinstance(found, narwhals.Series):
@@ -236,7 +286,7 @@ def _of_rows(rows: Any, what: str, wanted: Wanted) -> Labelled | None:
     return _of_mapping(entries, records[0], what, wanted)
 
 
-def read(value: Any, what: str, as_table: bool = True, wanted: Wanted = _everything) -> Labelled:
+def read(value: Any, what: str, as_table: bool = True, wanted: Wanted = everything) -> Labelled:
     """Return any argument's values and labels. `what` is the argument's name, for errors.
 
     Unless it is needed `as_table`, a table has its columns side by side in one array.
