@@ -1,9 +1,12 @@
 """Saving a fitted estimate to one `.npz` file, and reading it back."""
 
+import io
 import math
 import os
 import secrets
+import stat
 import zipfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,14 +27,22 @@ def save(path: str | os.PathLike[str], kde: KDE) -> None:
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save {path}: the folder {target.parent} does not exist.")
+    mode = os.stat(path).st_mode if os.path.exists(path) else None
+    if mode is not None and not stat.S_ISREG(mode):
+        # A pipe or a device is written to, and never replaced. A zip file's writer must seek.
+        np.savez(content := io.BytesIO(), **arrays)
+        Path(path).write_bytes(content.getbuffer())
+        return
     draft = target.with_name(f".jaxkde-{secrets.token_hex(8)}.tmp")
+    # The draft of a file that exists is private until it is given that file's own permissions.
+    create = partial(os.open, mode=0o666 if mode is None else 0o600)
     try:
-        with draft.open("xb") as file:
+        with open(draft, "xb", opener=create) as file:
             np.savez(file, **arrays)
             file.flush()
             os.fsync(file.fileno())
-        if target.exists():
-            draft.chmod(target.stat().st_mode)
+        if mode is not None:
+            draft.chmod(mode)
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)

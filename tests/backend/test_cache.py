@@ -4,9 +4,11 @@ import contextlib
 import enum
 import errno
 import gc
+import io
 import itertools
 import json
 import os
+import platform
 import subprocess
 import sys
 import weakref
@@ -324,3 +326,14 @@ print(sum(compiled))
 def test_a_cpus_program_is_found_where_the_default_backend_is_another(folder):
     counts = [int(subprocess.check_output([sys.executable, "-c", BESIDE_A_CARD])) for _ in range(2)]
     assert counts[0] >= 2 and counts[1] == 0
+
+
+@pytest.mark.parametrize("text", ["", "flags: sse2", "flags: sse2\n\nflags: avx\n"])
+def test_a_description_of_the_processor_may_be_empty_or_end_at_once(monkeypatch, text):
+    class File(io.StringIO):
+        def readline(self):
+            """Close at the end, so that a loop which reads on fails instead of hanging."""
+            return super().readline() or self.close() or ""
+
+    monkeypatch.setattr(keys, "open", lambda _: File(text), raising=False)
+    assert keys._processor()[1:] == ["flags: sse2" if text else platform.node()]

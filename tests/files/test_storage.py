@@ -1,8 +1,10 @@
 import copy
 import json
+import os
 import pickle
 import subprocess
 import sys
+import threading
 import zipfile
 from pathlib import Path
 
@@ -222,3 +224,30 @@ def test_an_array_that_claims_a_huge_shape_is_not_allocated(path):
 def test_an_optimisers_state_in_the_shape_of_a_fit_pickles():
     zeros = jax.tree.map(np.zeros_like, jaxkde.load(SAVED / "v3_plain_kinds.npz"))
     assert jax.tree.structure(pickle.loads(pickle.dumps(zeros))) == jax.tree.structure(zeros)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="It has no named pipes in its file system.")
+def test_a_named_pipe_is_written_to_and_not_replaced(tmp_path, kde):
+    pipe, copied = tmp_path / "pipe", tmp_path / "copied.npz"
+    os.mkfifo(pipe)
+    reader = threading.Thread(target=lambda: copied.write_bytes(pipe.read_bytes()), daemon=True)
+    reader.start()
+    jaxkde.save(pipe, kde)
+    assert pipe.is_fifo()
+    reader.join()
+    assert repr(jaxkde.load(copied)) == repr(kde)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="It has no such modes.")
+@pytest.mark.parametrize("mode", [0o600, 0o640])
+def test_a_draft_is_no_more_readable_than_the_file_that_it_replaces(path, kde, monkeypatch, mode):
+    seen, write = [], np.savez
+
+    def watched(file, **arrays):
+        seen.append(os.fstat(file.fileno()).st_mode & 0o777)
+        write(file, **arrays)
+
+    path.chmod(mode)
+    monkeypatch.setattr(np, "savez", watched)
+    jaxkde.save(path, kde)
+    assert seen == [0o600] and path.stat().st_mode & 0o777 == mode

@@ -9,6 +9,7 @@ import enum
 import functools
 import hashlib
 import importlib.metadata
+import itertools
 import os
 import platform
 import re
@@ -62,8 +63,9 @@ def _processor() -> list[Any]:
     """Return the CPU's model and features, or where those cannot be read, the host's name."""
     try:
         with open("/proc/cpuinfo") as file:
-            facts = _CPU_FACTS.findall("".join(iter(lambda: file.readline().strip(" "), "\n")))
-    except OSError:
+            # The first processor's lines end at a blank one.
+            facts = _CPU_FACTS.findall("".join(itertools.takewhile(str.strip, file)))
+    except (OSError, UnicodeError):
         facts = []
     return [platform.machine(), *(facts or [platform.node()])]
 
