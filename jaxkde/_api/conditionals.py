@@ -243,8 +243,10 @@ def _read_rows(ask: ArgumentReader, rows: Any) -> tuple[np.ndarray, Numeric]:
     return fixed, values
 
 
-def outside(state: State, fixed: np.ndarray, keys: Sequence[Name]) -> str:
-    """Return the words for values of the `fixed` axes, known by these `keys`, that no row has."""
+def outside(state: State, fixed: np.ndarray, keys: Sequence[Name], values: Numeric) -> str:
+    """Return the words for where these `values` of the `fixed` axes lie, which have these keys."""
+    if np.isinf(concrete(values, 0)).any():
+        return "at infinity, where there is no density"
     bounds = dict(zip(keys, state.precise_bounds()[fixed].tolist(), strict=True))
     supports = [state.description.layout.supports[axis] for axis in fixed]
     or_between = ", or between whole numbers" * any(isinstance(x, Integers) for x in supports)
@@ -274,8 +276,9 @@ def _of_first(joint: State, values: Numeric) -> Conditionals:
     rows, is_stray = conditionals.locate(*densities, wide)
     if (strays := np.flatnonzero(concrete(is_stray, np.zeros(0))[:count])).size:
         names = first.description.layout.names or axes.tolist()
+        where = outside(joint, axes, names, values[strays[0]])
         raise ValueError(
-            f"{len(strays)} of the {count} rows lie {outside(joint, axes, names)}; the first is "
+            f"{len(strays)} of the {count} rows lie {where}; the first is "
             f"row {strays[0]}. Drop them, or fit with wider bounds or a warp."
         )
     if rows.far is not None and np.any(concrete(rows.far, True)):

@@ -90,9 +90,11 @@ def _warn_of_point_masses(found: PointMassFractions, state: State) -> None:
 def _warn_of_margins(found: MarginRows, state: State) -> None:
     (sizes, distinct), names = found, state.description.layout.names
     for axis in np.flatnonzero(distinct <= 2).tolist():
+        # The count is of a subsample, and leaves out outliers.
         checks.warn(
-            f"data {checks.column(names, axis)} has only two values, which say nothing of a "
-            "margin's shape. Each is spread as far as the other; consider a fit for each instead."
+            f"All of data {checks.column(names, axis)}, or nearly all, lies on two values, which "
+            "say nothing of a margin's shape. Each is spread as far as the other; consider a fit "
+            "for each instead."
         )
     for axis in np.flatnonzero((sizes < _FEWEST_ROWS - 0.5) & (distinct > 2))[:1].tolist():
         checks.warn(

@@ -21,7 +21,7 @@ from jaxkde._api.entry import Function, entry
 from jaxkde._api.selectors import Bayes
 from jaxkde._backend.compiling import compiled
 from jaxkde._backend.tracing import concrete, is_traced, is_tracing
-from jaxkde._data import checks, padding, reading, tables, writing
+from jaxkde._data import checks, limits, padding, reading, tables, writing
 from jaxkde._data.checks import ENABLE_X64, Name, Names
 from jaxkde._data.numbers import numeric
 from jaxkde._files import record
@@ -71,7 +71,8 @@ class KDE:
     """A normalised density on a box, as `jaxkde.fit` returns it. An immutable pytree.
 
     Fitted on `(n,)` data it takes points of any shape; fitted on `(n, d)` it takes `(..., d)`,
-    or a table whose columns are matched by name. A NaN point gives NaN for that point alone.
+    or a table whose columns are matched by name. With one column, it also takes a number or a
+    vector of them. A NaN point gives NaN for that point alone.
     """
 
     _state: State
@@ -254,8 +255,7 @@ class KDE:
             raise ValueError(
                 f"size must be an integer of at least 2, or {self.dimension} of them; got {size!r}."
             )
-        if math.prod(map(int, sizes)) >= 2**31:
-            raise ValueError(f"A grid of shape {sizes} is too large; take a marginal first.")
+        limits.require_few_nodes(sizes, "nodes")
         held = None if mass is None else self._ask.read_mass(mass)
         span = self._span(held)
         if (discrete := self._state.frame.kinds.discrete[:, 0]).any():
@@ -468,7 +468,7 @@ class KDE:
         point = self._ask.batches(given[:, order])[0].points
         at, valid = conditionals.locate(self._state, fixed[order], point)
         if np.isnan(concrete(valid, 1)) and not np.isnan(concrete(self._state.valid)):
-            where = conditionals.outside(self._state, fixed, list(values))
+            where = conditionals.outside(self._state, fixed, list(values), given)
             raise ValueError(f"condition {dict(values)} lies {where}.")
         state = derived.conditional(self._working, kept, fixed[order], at)
         return KDE(shapes.kept(report(state._replace(valid=valid))))
@@ -563,6 +563,7 @@ class KDE:
         steps: list[Any] = [numeric(s, "shares") for s in shares]
         if len(steps) != self.dimension or any(s.ndim != 1 or not s.size for s in steps):
             raise ValueError(f"shares must be {self.dimension} vectors, one for each axis.")
+        limits.require_few_nodes([s.size for s in steps], "nodes")
         for s in steps:
             checks.require(lambda p: (p >= 0) & (p <= 1), s, "shares must be from 0 to 1")
         self._ask.require_resolved("a grid's coordinates")

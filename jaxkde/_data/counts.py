@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxkde._backend.tracing import is_traced
 from jaxkde._data.checks import require
+from jaxkde._data.limits import MOST_COUNTED
 from jaxkde._data.numbers import Numeric
 from jaxkde._data.weights import one_per_row
 
@@ -40,6 +41,8 @@ def repeated(counts: Any, weights: Numeric | None, rows: int, index: Any, dtype:
     rule = "counts must be whole numbers that are not negative. For importances, use weights"
     valid = require(lambda c: (c >= 0) & (c < np.inf) & (c == c.round()), counts, rule)
     valid &= require(lambda c: c > 0, counts.sum(), "counts must have a positive sum")
+    rule = f"counts must add up to at most {MOST_COUNTED:g}. For importances, use weights"
+    valid &= require(lambda c: c <= MOST_COUNTED, counts.sum(dtype=float), rule)
     most, total = max(_MOST_ROWS, _REPEATS * rows), counts.sum(dtype=float)
     own: Any = jnp if is_traced(counts) else np
     fewer = own.minimum(counts, own.floor(counts * ((most - rows) / total)) + 1)

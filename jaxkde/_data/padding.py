@@ -85,9 +85,9 @@ def _on_one_cpu(array: Any) -> bool:
 
 def _through_numpy(change: Callable[[Any], Any], array: jax.Array) -> jax.Array:
     """Return `change(array)` of a CPU's array through NumPy, which compiles nothing."""
-    return jax.device_put(
-        change(np.from_dlpack(cast(Any, array))), array.sharding if array.committed else None
-    )
+    # Waiting raises any error of its program, such as a lack of memory, on which DLPack aborts.
+    values = np.from_dlpack(cast(Any, array.block_until_ready()))
+    return jax.device_put(change(values), array.sharding if array.committed else None)
 
 
 def resized(array: jax.Array, length: int, with_zeros: bool = False) -> jax.Array:

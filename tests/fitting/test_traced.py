@@ -129,3 +129,11 @@ def test_a_large_joint_fit_that_needs_no_kernels_keeps_its_exact_marginals(rng):
         return kde.marginal(1).logpdf(rows[:128, 0])
 
     np.testing.assert_allclose(jax.jit(marginal)(kde), marginal(kde), atol=1e-4)
+
+
+@pytest.mark.parametrize("smallest", [0.01, 0.1, 1])
+def test_every_part_of_a_sum_is_named_however_small(rng, smallest):
+    rows = np.column_stack([rng.dirichlet([2, 3, 4, smallest], 1024), rng.random(1024)])
+    sample = observe(rows, (0, 1), None).sample
+    found = collinearity.find(sample, np.float32(1024)).columns
+    assert np.flatnonzero(found).tolist() == [0, 1, 2, 3]

@@ -134,3 +134,31 @@ def test_absent_rows_may_hold_anything():
     found = histogram([0.0, np.nan, 7], EDGES, bandwidth=0.01, weights=[-2, 0, 0])
     np.testing.assert_allclose(found, [-2] + [0] * 7, atol=1e-6)
     np.testing.assert_array_equal(histogram([], EDGES, bandwidth=0.01), np.zeros(8))
+
+
+@pytest.mark.parametrize("far", [1e2, 1e6, 1e9, 1e30])
+def test_overflow_bins_may_reach_as_far_as_they_like(rng, far):
+    x = np.append(rng.normal(size=398), [-0.9 * far, 0.5 * far]).astype(np.float32)
+    edges = np.array([-far, -2, -1, 0, 1, 2, far])
+    expected = np.diff(special.ndtr((edges - x[:, None]) / 0.2)).sum(axis=0)
+    np.testing.assert_allclose(histogram(x, edges, bandwidth=Width(0.2)), expected, atol=0.03)
+    with pytest.raises(ValueError, match="1 values that are NaN or outside"):
+        histogram(np.append(x[1:], np.float32(2 * far)), edges, bandwidth=Width(0.2))
+
+
+def test_inner_edges_that_float32_cannot_resolve_are_refused(rng):
+    x, edges = rng.normal(size=400).astype(np.float32), [-2e9, -1e9, -1, 0, 1, 1e9, 2e9]
+    with pytest.raises(ValueError, match="span too much for float32"):
+        histogram(x, edges, bandwidth=Width(0.2))
+
+
+@pytest.mark.parametrize("bandwidth", [0.01, Width(0.05)], ids=str)
+def test_saturated_scores_have_a_finite_gradient(bandwidth):
+    def loss(logits):
+        return histogram(jax.nn.sigmoid(logits), EDGES, bandwidth=bandwidth) @ np.arange(8.0) * 100
+
+    logits = np.append(np.arange(-90, -70, 0.5), 0.1).astype(np.float32)
+    gradient = jax.jit(jax.grad(loss))(logits)
+    # A kernel's mass beyond t falls as exp(logit * t / h). At the first inner edge, with h = 0.05,
+    # a hundred times its slope is 0.03 at a logit of -70.
+    assert np.abs(gradient[:-1]).max() < 0.1 < gradient[-1]

@@ -78,6 +78,7 @@ def test_weights_may_be_a_stream_of_their_own(table):
         (lambda: Summary().add([0.5]), {"counts": [1]}, "takes none"),
         (lambda: [0.2, 0.5], {"counts": [1.5, 2]}, "whole numbers.*use weights"),
         (lambda: [0.2, 0.5], {"counts": [0, 0]}, "positive sum"),
+        (lambda: [0.2, 0.5], {"counts": [1e40, 1]}, "add up to at most 1e.18"),
     ],
 )
 def test_refusals(data, options, message):
@@ -178,3 +179,11 @@ def test_counts_under_a_trace(rng):
 
     np.testing.assert_allclose(jax.jit(density)(counts), density(counts), rtol=2e-3)
     assert np.isnan(jax.jit(density)(-counts))
+
+
+@pytest.mark.parametrize("total", [1e15, 9e17])
+def test_huge_counts_leave_no_comb(total):
+    density, edges, x = stats.beta(2, 5), np.linspace(0, 1, 101), np.linspace(0.1, 0.9, 2001)
+    counts = np.diff(density.cdf(edges) * total).round()
+    kde = jaxkde.fit((edges[1:] + edges[:-1]) / 2, (0, 1), counts=counts)
+    np.testing.assert_allclose(kde.pdf(x), density.pdf(x), atol=0.02)

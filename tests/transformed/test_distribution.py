@@ -87,7 +87,7 @@ def test_collinear_columns_are_named():
     ("data", "message"),
     [
         ([[0.1, 2], [0.4, 1], [0.3, 5]], "too few rows"),
-        (np.column_stack([np.arange(100) % 2, np.sin(np.arange(100))]), "only two values"),
+        (np.column_stack([np.arange(100) % 2, np.sin(np.arange(100))]), "lies on two values"),
     ],
 )
 def test_what_cannot_be_fitted_is_announced_and_sound(data, message):
@@ -112,3 +112,10 @@ def test_points_beyond_an_estimated_bound_get_a_warning():
     with pytest.warns(jaxkde.KDEWarning, match="1 of the points.*warp="):
         kde.logpdf([1.0, 99.0])
     assert not kde.pdf([-1.0, -2.0]).any()
+
+
+def test_a_condition_at_infinity_is_called_so():
+    kde = fitted("margins")
+    for ask in (lambda: kde.condition({0: np.inf}), lambda: kde.given({0: [1, np.inf]})):
+        with pytest.raises(ValueError, match=r"lies? at infinity"):
+            ask()

@@ -17,8 +17,10 @@ from jaxkde._numerics.tensor import matmul
 
 # Columns are collinear if the checked rows lie this close to a plane, in their own spread.
 _THINNEST = 1e-5
-# A column takes part if it has this much of the plane's unit normal.
-_LEAST_PART = 1e-3
+# A column takes part if it has this much of the plane's unit normal, which rounding does not give.
+_LEAST_PART = 3 * _THINNEST
+# A column whose scale is raised so far still has several times that part.
+_LEAST_SCALE = 1e-3
 # The power method then has the largest singular value to a few percent, which is all it needs.
 _POWER_STEPS = 8
 
@@ -32,10 +34,16 @@ class Collinearity(NamedTuple):
 
 
 def _standardised(x: Float[Array, " m"]) -> Float[Array, " m"]:
-    """Return the offsets from the median, over the median of those that are not 0."""
+    """Return the offsets from the median, over the median of those that are not 0.
+
+    That median can be next to nothing, as for a part of a whole that is mostly absent. So the scale
+    is at least a fraction of the offsets' 99th percentile.
+    """
     offsets = x - jnp.sort(x)[len(x) // 2]
     zeros = (offsets == 0).sum(dtype=jnp.int32)
-    return offsets / jnp.sort(jnp.abs(offsets))[jnp.minimum((zeros + len(x)) // 2, len(x) - 1)]
+    sizes = jnp.sort(jnp.abs(offsets))
+    median = sizes[jnp.minimum((zeros + len(x)) // 2, len(x) - 1)]
+    return offsets / jnp.maximum(median, _LEAST_SCALE * sizes[len(x) * 99 // 100])
 
 
 def _leading(matrix: Float[Array, "k m"]) -> tuple[Float[Array, " k"], Float[Array, ""]]:

@@ -99,7 +99,8 @@ class Range(NamedTuple):
         """Return the bandwidths for all the rows, from the criterion's minimum."""
         unfloored = self.floor < self.scaled(self.narrowest)
         collapsed = (minimum.bandwidth < 1.001 * self.narrowest) & unfloored
-        bandwidth = self.scaled(minimum.bandwidth)[:, None]
+        # If the rows stand for far more, the floor on the criterion's scale is beyond any search.
+        bandwidth = jnp.maximum(self.scaled(minimum.bandwidth), self.floor)[:, None]
         return Choice(bandwidth, None, minimum.converged, minimum.at_limit, collapsed)
 
 
