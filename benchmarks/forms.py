@@ -2,11 +2,13 @@
 
 from contextlib import contextmanager
 from functools import partial
+from unittest import mock
 
 import jax
 from jax.interpreters import mlir
 
-from jaxkde._backend import staging
+from jaxkde._backend import blocks, staging
+from jaxkde._backend.fusion import passes
 
 # As part of JAX's cache key, it keeps the programs of each form apart.
 FORM = jax.make_user_context("own")
@@ -35,3 +37,21 @@ def lowered_as_for_a_gpu():
 def lowered_unfused():
     """Give the default device the plain form of an accelerator's sums, which stores its blocks."""
     return _lowered(jax.default_backend(), "other", "plain")
+
+
+@contextmanager
+def fused():
+    """Give the default device a GPU's forms.
+
+    A CPU's compiler stores the pairs of a fused block, and each copy of their loads. So a CPU gets
+    small blocks and few copies.
+    """
+    if jax.default_backend() != "cpu":
+        yield
+        return
+    with (
+        lowered_as_for_a_gpu(),
+        mock.patch.multiple(blocks, _FUSED_PAIRS=2**16, FEW_PAIRS=2**14, _FEWEST_FUSED=2),
+        mock.patch.object(passes, "_DISTINCT_PASSES", 2),
+    ):
+        yield

@@ -22,7 +22,6 @@ from benchmarks import forms, pair_sums, shapes
 from benchmarks.accelerator import FITS
 from benchmarks.pair_sums import PAIR_SUMS
 from benchmarks.timing import race, start_table
-from jaxkde._backend import blocks
 
 # Well above float32's rounding, and a subsample's noise; far below a wrong result.
 TOLERANCE = 0.02
@@ -32,8 +31,6 @@ SECONDS = 360
 CHECKED_ROWS = 2500
 # JAX's KDE may store all its pairs, so it is given no more than these at a time.
 PEER_PAIRS = 2**29
-# A CPU's compiler may store the pairs of a fused block, so it is given no more than these.
-CPU_FUSED_PAIRS = 2**23
 
 
 def _beta(*shape, seed=0):
@@ -92,7 +89,7 @@ def compare(checks):
     with (
         multiprocessing.get_context("spawn").Pool(workers, _use_the_cpu) as cpu,
         ThreadPoolExecutor(workers) as threads,
-        forms.lowered_as_for_a_gpu(),
+        forms.fused(),
     ):
         runs = zip(cpu.imap(results_of, checks), threads.map(results_of, checks), strict=True)
         for check, (expected, found) in zip(checks, runs, strict=True):
@@ -125,7 +122,7 @@ def _time_the_fusion(label, work, rows, dimension):
         with form():
             return program(data, x)
 
-    fused, plain = partial(run, forms.lowered_as_for_a_gpu), partial(run, forms.lowered_unfused)
+    fused, plain = partial(run, forms.fused), partial(run, forms.lowered_unfused)
     race(label, fused, "the plain form", plain, repeats=3)
 
 
@@ -170,7 +167,6 @@ def main():
         _use_the_cpu()
         # A program's name on disk does not say which form it has.
         os.environ["JAXKDE_CACHE_DIR"] = "off"
-        blocks._FUSED_PAIRS = CPU_FUSED_PAIRS
     elif jax.default_backend() != "gpu":
         sys.exit('JAX finds no GPU. With an NVIDIA one, run: .venv/bin/pip install "jax[cuda13]"')
 

@@ -31,6 +31,13 @@ def cross_validated(table, bounds, options, seed):
     return scores.mean()
 
 
+def median_bandwidth(kde):
+    if kde.bandwidth is None:
+        return "no kernels"
+    h = np.median(np.atleast_2d(kde.bandwidth), axis=0)
+    return "flat kernels" if kde.warp and h.min() > 50 else ", ".join(f"{x:.4f}" for x in h)
+
+
 def report(title, table, bounds, names, repeats):
     print(f"\n{title}: the held-out log likelihood over {repeats} sets of {FOLDS} folds")
     print(f"  {'':10}{'mean':>8}{'standard error':>17}   median bandwidth")
@@ -39,9 +46,7 @@ def report(title, table, bounds, names, repeats):
         scores = [cross_validated(table, bounds, ESTIMATORS[name], k) for k in range(repeats)]
         assert np.isfinite(scores).all()
         error = np.std(scores, ddof=1) / np.sqrt(repeats)
-        h = np.median(np.atleast_2d(kde.bandwidth), axis=0)
-        median = "flat kernels" if kde.warp and h.min() > 50 else ", ".join(f"{x:.4f}" for x in h)
-        print(f"  {name:10}{np.mean(scores):8.3f}{error:17.3f}   {median}")
+        print(f"  {name:10}{np.mean(scores):8.3f}{error:17.3f}   {median_bandwidth(kde)}")
     return fits
 
 
