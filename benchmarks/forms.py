@@ -44,14 +44,14 @@ def fused():
     """Give the default device a GPU's forms.
 
     A CPU's compiler stores the pairs of a fused block, and each copy of their loads. So a CPU gets
-    small blocks and few copies.
+    few copies, and blocks that are just large enough to tell the pairs from the rows' own terms.
     """
     if jax.default_backend() != "cpu":
         yield
         return
     with (
         lowered_as_for_a_gpu(),
-        mock.patch.multiple(blocks, _FUSED_PAIRS=2**16, FEW_PAIRS=2**14, _FEWEST_FUSED=2),
+        mock.patch.multiple(blocks, _FUSED_PAIRS=2**19, FEW_PAIRS=2**17, _FEWEST_FUSED=2),
         mock.patch.object(passes, "_DISTINCT_PASSES", 2),
     ):
         yield

@@ -19,7 +19,7 @@ OPTIONS = {
     "mixture": {"bounds": HALF_OPEN, "warp": "joint"},
     "kernels behind a mixture": {"bounds": HALF_OPEN, "warp": "joint", "bandwidth": 0.05},
 }
-OPTIONS["table behind a mixture"] = OPTIONS["kernels behind a mixture"] | {"method": "fast"}
+OPTIONS["table behind margins"] = OPTIONS["margins"] | {"method": "fast"}
 _QUICK = "toy", "kernels", "mixture"
 EVERY_MODEL = [
     pytest.param(name, marks=() if name in _QUICK else pytest.mark.slow)

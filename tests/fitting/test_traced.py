@@ -67,7 +67,7 @@ def test_a_point_mass_keeps_its_weight_where_a_trace_has_no_table(rng):
 @slow
 @quiet
 @pytest.mark.parametrize("count", [12_000, 24_000])
-def test_bayes_sums_that_need_a_finer_grid_than_a_trace_has_room_for(rng, count):
+def test_bayes_sums_that_need_a_finer_grid_than_a_trace_has_room_for(optimised, rng, count):
     centres = rng.uniform(0.1, 0.9, (200, 2))[rng.integers(200, size=count)]
     samples = shapes.clusters(rng, count)[0], rng.normal(centres, 1e-3), rng.beta(2, 4, (count, 2))
     work = partial(log_densities, bandwidth=jaxkde.Bayes(2.5, 2e-5), method="fast")

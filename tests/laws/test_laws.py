@@ -78,8 +78,8 @@ def test_every_law_on_spoilt_normal_rows(warp):
 @slow
 @pytest.mark.parametrize(
     ("warp", "name"),
-    # Behind a warp, bounded and unbounded whole numbers differ only in their link.
-    [x for x in product(WARPS, tables.KINDS) if x != ("margins", "counts")],
+    # A joint fit is built on the margins, and tests/queries/test_kinds.py asks those by themselves.
+    [*product([None, "joint"], tables.KINDS), ("margins", "a circle")],
 )
 def test_each_kind_of_axis(warp, name):
     assert broken(Case(*tables.generated(name), warp))[0] == {}

@@ -39,7 +39,9 @@ def test_demo(tmp_path, monkeypatch, capsys):
         if samples(page)
     ],
 )
-def test_samples_run(page):
+def test_samples_run(request, page):
+    if page.name in ("loss.md", "outliers.md"):
+        request.getfixturevalue("optimised")
     run(page)
 
 

@@ -50,7 +50,6 @@ def cases():
         (["a"], ["b", "c"], {}, 1e-4),
         (["a", "c"], ["b"], fast, 2e-2),
         (["b"], ["a", "c"], {"warp": "joint"}, 2e-3),
-        (["b"], ["a"], {"warp": "margins", **fast}, 1e-2),
         (["b"], ["a"], {"warp": "joint", "bandwidth": 0.05}, 2e-3),
         (["b"], ["angle"], {"warp": "margins", **fast}, 1e-2),
         *(

@@ -12,7 +12,7 @@ from tests.fits import EVERY_MODEL, axis_nodes, fitted, quadrature, rows
 
 DRAWS = 16384
 # These count quasi-random points, for which the manual promises 2e-3.
-COUNTED = "toy", "mixture", "kernels behind a mixture", "table behind a mixture", "triangular"
+COUNTED = "toy", "mixture", "kernels behind a mixture", "triangular"
 # These place their kernels anew, but for the last axis given the first.
 PLACED_ANEW = COUNTED[2:]
 
@@ -68,8 +68,10 @@ def test_marginals_and_conditionals(name, axis):
     exact = name not in PLACED_ANEW
     given = np.asarray(kde.condition({1 - axis: value}).pdf(t))
     assert dt @ np.abs(given - along / (dt @ along)) < (1e-3 if exact or axis == 1 else 0.25)
-    margin = kde.marginal(1 - axis).pdf(value + 0 * t)[0]
-    np.testing.assert_allclose(margin, dt @ along, 2e-3 if exact else 0.15)
+    margin, x = kde.marginal(1 - axis), value + 0 * t
+    # A marginal that is placed anew is a second estimate, which may differ by its sampling error.
+    allowed = 2e-3 * (dt @ along) if exact else 2 * margin.standard_error(x)[0]
+    assert abs(margin.pdf(x)[0] - dt @ along) < allowed
 
 
 def test_the_answers_on_a_line(name):

@@ -72,7 +72,7 @@ def test_its_other_answers_and_its_plots(rng, warp):
 
 
 @slow
-def test_a_joint_fit_with_kernels_keeps_its_conditionals(rng):
+def test_a_joint_fit_with_kernels_keeps_its_conditionals(optimised, rng):
     kde = jaxkde.fit(stripes(rng, 200_000), (0, 1), warp="joint", bandwidth=5e-4)
     small = kde.compact()
     assert "kernel sum behind" in repr(small)
