@@ -9,6 +9,7 @@ from jaxtyping import Array
 from numpyro.distributions import biject_to, constraints, transforms
 
 from jaxkde._api.kde import KDE
+from jaxkde._backend.promotion import usual_promotion
 from jaxkde._backend.tracing import is_traced
 from jaxkde._data import checks
 from jaxkde._data.supports import Categories, Integers, Periodic
@@ -20,6 +21,7 @@ class Sides(constraints.Constraint):
     def __init__(self, lower_bound: Array, upper_bound: Array) -> None:
         self.lower_bound, self.upper_bound = lower_bound, upper_bound
 
+    @usual_promotion()
     def __call__(self, x: Any) -> Array:
         return (x >= self.lower_bound) & (x <= self.upper_bound) & jnp.isfinite(x)
 
@@ -53,17 +55,20 @@ class _ToSides(transforms.Transform):
         way = jnp.where(has_upper & one, -1, 1).astype(start.dtype)
         return both, one, start, way, jnp.where(both, upper, start + 1) - start
 
+    @usual_promotion()
     def __call__(self, x: Any) -> Array:
         both, one, start, way, width = self._ends()
         unbounded = jnp.where(one, way * jnp.exp(jnp.where(one, x, 0)), x)
         return start + jnp.where(both, width * transforms.SigmoidTransform()(x), unbounded)
 
+    @usual_promotion()
     def _inverse(self, y: Any) -> Array:
         both, one, start, way, width = self._ends()
         logit = jax.scipy.special.logit(jnp.where(both, (y - start) / width, 0.5))
         unbounded = jnp.where(one, jnp.log(jnp.where(one, way * (y - start), 1)), y)
         return jnp.where(both, logit, unbounded)
 
+    @usual_promotion()
     def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
         both, one, _, _, width = self._ends()
         bounded = jnp.log(width) - jax.nn.softplus(x) - jax.nn.softplus(-x)

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from jaxkde import _extras
 from jaxkde._api.kde import KDE
+from jaxkde._backend.promotion import usual_promotion
 from jaxkde._backend.tracing import is_traced
 from jaxkde._data import checks
 from jaxkde._numerics.derivatives import result_of
@@ -164,6 +165,7 @@ class KDEDistribution(Distribution):
         draws = _over_batch(draw, self.kde, keys, keys.ndim - len(batch))
         return jnp.moveaxis(draws, axes.tolist(), (axes + len(sample_shape)).tolist())
 
+    @usual_promotion()
     def log_prob(self, value: Any) -> Array:
         if not self.has_enumerate_support:
             return self._validated_log_prob(value)

@@ -88,7 +88,7 @@ def room_for_compiled_code():
 
 @pytest.fixture(autouse=True)
 def usual_promotion_for_the_insides(request):
-    """For `make test-strict`: these call private functions, or broadcast outside of jaxkde."""
+    """For `make test-strict`: these call private functions, or promote outside of jaxkde."""
     names = (
         "tests/numerics/",
         "test_beta",
@@ -99,6 +99,20 @@ def usual_promotion_for_the_insides(request):
         "one_cell",
         "shapes_support",
         "spread_over_samples",
+        "test_large_samples",
+        "test_sparse_grids",
+        "tests/ties/test_rule",
+        "least_singular_value",
+        "every_part_of_a_sum",
+        "ucv_and_its_gradient_in_the_log",
+        "a_factor_is_taken",
+        "an_optimisers_float64",
+        # NumPyro's models and constraints, and optax's Adam, do not pass the flags themselves.
+        "real_posteriors",
+        "test_real_data",
+        "enumerated_from_zero",
+        "a_discrete_guide",
+        "a_step_through_the_fit",
     )
     with usual_promotion() if any(n in request.node.nodeid for n in names) else nullcontext():
         yield

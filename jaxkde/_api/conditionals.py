@@ -139,7 +139,7 @@ class Conditionals:
 
     def __setstate__(self, saved: tuple[record.Record, np.ndarray]) -> None:
         joint = shapes.padded(jax.device_put(record.from_record(saved[0])))
-        vars(self).update(vars(_of_first(joint, saved[1])))
+        vars(self).update(vars(entry(_of_first)(joint, saved[1])))
 
     @property
     def _fixed(self) -> int:

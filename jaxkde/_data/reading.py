@@ -114,8 +114,8 @@ def _column(source: Labelled, name: Name, fitted: Elements, what: str) -> Numeri
         )
     values, place = table[entry], list(map(int, fitted.get(name) or element[2].split(",")))
     for later in range(len(place)):
-        labels = (own.get(dimension_key(entry, later), ()) for own in (fitted, source.elements))
-        place[-1 - later] = _by_label(place[-1 - later], *labels, f"{what} column {entry!r}")
+        old, new = (own.get(dimension_key(entry, later), ()) for own in (fitted, source.elements))
+        place[-1 - later] = _by_label(place[-1 - later], old, new, f"{what} column {entry!r}")
     if values.ndim < len(place) or (np.array(place) >= values.shape[-len(place) :]).any():
         raise ValueError(f"{what} has no column {name!r}: {element[1]!r} has shape {values.shape}.")
     return values[..., *place]

@@ -82,8 +82,9 @@ def test_shapes_of_points():
         assert flat.pdf(np.full(shape, 0.5)).shape == shape
         assert column.cdf(np.full((*shape, 1), 0.5)).shape == shape
     assert (flat.bounds.shape, flat.bandwidth.shape) == ((1, 2), (4, 1))
+    assert column.pdf(LINE).shape == LINE.shape
     with pytest.raises(ValueError, match=r"shape \(\.\.\., 1\)"):
-        column.pdf(LINE)
+        column.pdf(np.full((2, 3), 0.5))
 
 
 def test_points_outside_or_missing_affect_only_themselves():
