@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from benchmarks import gpu_check, hlo
+from benchmarks.forms import FORM
 from benchmarks.pair_sums import PAIR_SUMS
 from jaxkde._backend import staging
 
@@ -45,9 +46,9 @@ def test_the_gpu_check_runs_on_a_cpu():
 @pytest.mark.slow
 def test_the_gpu_check_times_the_fused_form_beside_the_plain_one(monkeypatch, capsys):
     fused, fuse = [], staging.fuse
-    monkeypatch.setattr(staging, "fuse", lambda *x: fused.append(x) or fuse(*x))
+    monkeypatch.setattr(staging, "fuse", lambda *x: fused.append(FORM.value) or fuse(*x))
     gpu_check._time_the_fusion("a sum", PAIR_SUMS["`logpdf`"], gpu_check.CHECKED_ROWS, 1)
-    assert len(fused) == 1 and "| the plain form |" in capsys.readouterr().out
+    assert set(fused) == {"gpu"} and "| the plain form |" in capsys.readouterr().out
 
 
 @pytest.mark.slow
