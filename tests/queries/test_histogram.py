@@ -155,10 +155,10 @@ def test_inner_edges_that_float32_cannot_resolve_are_refused(rng):
 @pytest.mark.parametrize("bandwidth", [0.01, Width(0.05)], ids=str)
 def test_saturated_scores_have_a_finite_gradient(bandwidth):
     def loss(logits):
-        return histogram(jax.nn.sigmoid(logits), EDGES, bandwidth=bandwidth) @ np.arange(8.0) * 100
+        contents = histogram(jax.nn.sigmoid(logits), np.linspace(0, 1, 7), bandwidth=bandwidth)
+        return 100 * contents @ np.arange(6.0)
 
-    logits = np.append(np.arange(-90, -70, 0.5), 0.1).astype(np.float32)
-    gradient = jax.jit(jax.grad(loss))(logits)
-    # A kernel's mass beyond t falls as exp(logit * t / h). At the first inner edge, with h = 0.05,
-    # a hundred times its slope is 0.03 at a logit of -70.
-    assert np.abs(gradient[:-1]).max() < 0.1 < gradient[-1]
+    # The scores pass the least normal number, near a logit of -87.
+    logits = np.append(np.arange(-90, -70), 0).astype(np.float32)
+    for gradient in (jax.grad(loss)(logits), jax.jit(jax.grad(loss))(logits)):
+        assert np.abs(gradient[:-1]).max() < 0.01 < gradient[-1]
