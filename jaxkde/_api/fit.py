@@ -78,7 +78,7 @@ def _summarised(
             "Add up the counts of its distinct rows first."
         )
     if not isinstance(data, Summary):
-        return with_stream(Summary(), data, weights, log_weights, bounds)
+        return with_stream(Summary(), data, weights, log_weights, bounds, for_fit=True)
     if weights is not None or log_weights is not None:
         raise ValueError("A Summary has its weights already: give them to its add.")
     return data

@@ -22,8 +22,6 @@ _SMALLEST = 16
 # Thinning leaves a random sample's variance times this over the squared number of kept rows across
 # a kernel. On two to five axes of Beta rows, it was measured at 5 to 22.
 _THINNING_NOISE = 12.0
-# The bounds of rows that are added before any fit. Those of a fit may be None, for open sides.
-_UNKNOWN = object()
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -70,8 +68,8 @@ class Summary:
         Rows that are on a device are summarised there.
         """
         if sources.is_stream(rows):
-            return with_stream(self, rows, weights, log_weights)
-        return _extended(self, rows, weights, log_weights, _UNKNOWN)
+            return with_stream(self, rows, weights, log_weights, None, for_fit=False)
+        return _extended(self, rows, weights, log_weights, None)
 
     @entry
     def merge(self, other: "Summary") -> "Summary":
@@ -149,15 +147,14 @@ def _of(size: int, columns: Columns | None, held: tuple[Part, ...], added: int) 
 def _extended(summary: Summary, rows: Any, weights: Any, log_weights: Any, bounds: Any) -> Summary:
     """Return the summary with one more chunk, which is checked against any `bounds`."""
     try:
-        known = None if bounds is _UNKNOWN else bounds
-        columns, *part = chunks.read(rows, weights, log_weights, known) or (None,)
+        columns, *part = chunks.read(rows, weights, log_weights, bounds) or (None,)
         return summary._with(columns, part, 1, summary.size)
     except ValueError as error:
         raise ValueError(f"In chunk {summary._chunks}, counting from 0: {error}") from None
 
 
 def with_stream(
-    summary: Summary, stream: Any, weights: Any, log_weights: Any, bounds: Any = _UNKNOWN
+    summary: Summary, stream: Any, weights: Any, log_weights: Any, bounds: Any, for_fit: bool
 ) -> Summary:
     """Return the summary with a stream's chunks, each of which must lie within the `bounds`."""
     if weights is not None and log_weights is not None:
@@ -168,7 +165,7 @@ def with_stream(
         for chunk, own in pairs:
             before, (plain, logs) = summary.count, (None, own) if is_log else (own, None)
             # Open bounds still tell a column of text from one of numbers.
-            checked = (None, None) if bounds is None and not before else bounds
+            checked = (None, None) if for_fit and bounds is None and not before else bounds
             summary = _extended(summary, chunk, plain, logs, checked)
             advance(summary.count - before)
     return summary

@@ -40,10 +40,10 @@ def repeated(counts: Any, weights: Numeric | None, rows: int, index: Any, dtype:
     counts = counts if is_traced(counts) else np.asarray(jax.device_get(counts), float)
     rule = "counts must be whole numbers that are not negative. For importances, use weights"
     valid = require(lambda c: (c >= 0) & (c < np.inf) & (c == c.round()), counts, rule)
+    most, total = max(_MOST_ROWS, _REPEATS * rows), counts.sum(dtype=float)
     valid &= require(lambda c: c > 0, counts.sum(), "counts must have a positive sum")
     rule = f"counts must add up to at most {MOST_COUNTED:g}. For importances, use weights"
-    valid &= require(lambda c: c <= MOST_COUNTED, counts.sum(dtype=float), rule)
-    most, total = max(_MOST_ROWS, _REPEATS * rows), counts.sum(dtype=float)
+    valid &= require(lambda c: c <= MOST_COUNTED, total, rule)
     own: Any = jnp if is_traced(counts) else np
     fewer = own.minimum(counts, own.floor(counts * ((most - rows) / total)) + 1)
     times = own.where(total <= most, counts, fewer)
