@@ -44,6 +44,7 @@ def test_a_mixture_reports_no_kernels():
     for twin in (kde, pickle.loads(pickle.dumps(kde)), jax.jit(lambda x: x)(kde), kde.compact()):
         assert twin.bandwidth is None and twin.prior is None and twin.log_normalizer == 0
         assert twin.converged and not twin.at_limit
+    assert not any(np.isin(x, [100, 1e9]).any() for x in jax.tree.leaves(kde))
     with pytest.raises(ValueError, match=r'bandwidth is None.*"auto"'):
         jaxkde.fit(rows(2), (0, 1), bandwidth=kde.prior)
 

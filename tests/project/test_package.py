@@ -193,6 +193,7 @@ def test_the_mathematics_never_asks_whether_it_is_traced():
         a for a, imported in imports_by_module().items() if "jaxkde._backend.tracing" in imported
     }
     mathematics = r"jaxkde\._(numerics|data\.ties|models\.(maps|kernel_sum\.\w+\.))"
+    mathematics += r"|jaxkde\._files\.legacy\.triangular$"
     assert "jaxkde._models.shapes" in users and not [x for x in users if re.match(mathematics, x)]
 
 

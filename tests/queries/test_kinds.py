@@ -183,6 +183,7 @@ def test_saving(kde, tmp_path):
     for twin in (jaxkde.load(tmp_path / "kde.npz"), pickle.loads(pickle.dumps(kde))):
         assert twin.supports == kde.supports and jax.tree.structure(twin) == jax.tree.structure(kde)
         np.testing.assert_array_equal(masses(twin), masses(kde))
+    assert np.load(tmp_path / "kde.npz")["format_version"] == 5
 
 
 def array(rows):
