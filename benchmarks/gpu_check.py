@@ -108,10 +108,20 @@ def _in_parts(function, data, x):
     return [function(data, x[start : start + size]) for start in range(0, len(x), size)]
 
 
-def _time_a_pair_sum(label, work, rows, dimension):
+def _rivals(work, rows, dimension):
     data, x = (jax.device_put(_beta(rows, dimension, seed=seed)) for seed in range(2))
     peer = ("JAX", partial(_in_parts, jax.jit(work.peer), data, x)) if work.peer else ()
-    race(label, partial(jax.jit(work.ours), data, x), *peer, repeats=3)
+    return partial(jax.jit(work.ours), data, x), *peer
+
+
+def _time_a_pair_sum(label, *arguments):
+    race(label, *_rivals(*arguments), repeats=3)
+
+
+def _compile_ahead(sums):
+    """One after another, the sums would take most of the check's time to compile."""
+    with ThreadPoolExecutor(max(multiprocessing.cpu_count() // 2, 1)) as threads:
+        jax.block_until_ready(list(threads.map(lambda x: _rivals(*x)[0](), sums)))
 
 
 def _time_the_fusion(label, work, rows, dimension):
@@ -132,7 +142,7 @@ def _time_a_fit(label, draw):
     data, nodes = jax.device_put(rows.astype(np.float32)), 1024 if rows.shape[1] == 1 else 256
     x = jax.device_put(np.resize(rows, (nodes ** rows.shape[1], rows.shape[1])).astype(np.float32))
     peer = partial(_in_parts, jax.jit(pair_sums.gaussian_logpdf), data, x)
-    race(label, lambda: jaxkde.fit(data, bounds).grid(nodes), "JAX", peer, repeats=3)
+    race(label, lambda: jaxkde.fit(data, bounds).grid(nodes), "JAX", peer)
 
 
 def stages(pair_rows, fit_rows):
@@ -176,6 +186,8 @@ def main():
     def time_each(title, run, races):
         if chosen(races):
             start_table(title)
+        if run is _time_a_pair_sum and time.monotonic() - start < options.seconds:
+            _compile_ahead([races[label] for label in chosen(races)])
         for label in chosen(races):
             if time.monotonic() - start < options.seconds:
                 run(label, *races[label])

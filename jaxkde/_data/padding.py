@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,9 @@ _FEWEST_ROWS, _CUT_ROWS = 128, 2**16
 LARGEST_INDEX = 2**31 - 1
 # In bytes. XLA copies an array that starts anywhere else.
 _ALIGNMENT = 64
+# So many numbers go to the host and back in well under a millisecond. A program that cut them on an
+# accelerator would take a hundred times as long to compile, and serve that one length alone.
+_MOST_FETCHED = 2**18
 
 
 def bucket(count: int, smallest: int = 1) -> int:
@@ -61,6 +64,13 @@ def blank(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
+def _padded(array: jax.Array, length: int, mode: Any) -> jax.Array:
+    return jnp.pad(array, [(0, length - array.shape[0])] + [(0, 0)] * (array.ndim - 1), mode)
+
+
+_padded_on_device = compiled(_padded, static=("length", "mode"))
+
+
 def pad_rows(array: Any, length: int, mode: Any = "constant", dtype: Any = None) -> Any:
     """Return the array with its first axis padded to this length, in its new `dtype`.
 
@@ -69,36 +79,44 @@ def pad_rows(array: Any, length: int, mode: Any = "constant", dtype: Any = None)
     """
     count, dtype = array.shape[0], dtype or array.dtype
     if isinstance(array, jax.Array):
-        widths = [(0, length - count)] + [(0, 0)] * (array.ndim - 1)
-        return (array if length == count else jnp.pad(array, widths, mode)).astype(dtype)
+        return (array if length == count else _padded_on_device(array, length, mode)).astype(dtype)
     padded = blank((length, *array.shape[1:]), dtype)
     padded[:count], padded[count:] = array, array[-1] if mode == "edge" else 0
     return padded
 
 
-def _on_one_cpu(array: Any) -> bool:
-    if not isinstance(array, jax.Array) or is_traced(array):
+def _on_a_cpu(array: jax.Array) -> bool:
+    return next(iter(array.devices())).platform == "cpu"
+
+
+def _is_cheap_to_fetch(array: jax.Array) -> bool:
+    if not isinstance(array, jax.Array) or is_traced(array) or len(array.devices()) > 1:
         return False
-    devices: set[Any] = array.sharding.device_set
-    return len(devices) == 1 and next(iter(devices)).platform == "cpu"
+    return _on_a_cpu(array) or array.size <= _MOST_FETCHED
 
 
 def _through_numpy(change: Callable[[Any], Any], array: jax.Array) -> jax.Array:
-    """Return `change(array)` of a CPU's array through NumPy, which compiles nothing."""
+    """Return `change(array)` through NumPy, which compiles nothing."""
     # Waiting raises any error of its program, such as a lack of memory, on which DLPack aborts.
-    values = np.from_dlpack(cast(Any, array.block_until_ready()))
+    ready: Any = array.block_until_ready()
+    values = np.from_dlpack(ready) if _on_a_cpu(array) else jax.device_get(ready)
     return jax.device_put(change(values), array.sharding if array.committed else None)
+
+
+def _resized(array: Any, length: int, with_zeros: bool) -> Any:
+    return pad_rows(array.T[:length], length, "constant" if with_zeros else "edge").T
+
+
+_resized_on_device = compiled(_resized, static=("length", "with_zeros"))
 
 
 def resized(array: jax.Array, length: int, with_zeros: bool = False) -> jax.Array:
     """Return the array with its last axis cut or padded, with zeros or else with its last value."""
-
-    def change(x: Any) -> Any:
-        return pad_rows(x.T[:length], length, "constant" if with_zeros else "edge").T
-
     if array.shape[-1] == length:
         return array
-    return _through_numpy(change, array) if _on_one_cpu(array) else change(array)
+    if _is_cheap_to_fetch(array):
+        return _through_numpy(partial(_resized, length=length, with_zeros=with_zeros), array)
+    return _resized_on_device(array, length, with_zeros)
 
 
 def _first(array: Any, shape: tuple[int, ...]) -> Any:
@@ -112,6 +130,6 @@ def trim(array: jax.Array, shape: tuple[int, ...], on_host: bool = True) -> jax.
     """Return the first values of `array`, in the given shape."""
     if array.shape == shape:
         return array
-    if on_host and _on_one_cpu(array):
+    if on_host and _is_cheap_to_fetch(array):
         return _through_numpy(partial(_first, shape=shape), array)
     return _first_on_device(array, shape)

@@ -13,6 +13,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxkde
 from jaxkde._backend import effort, staging
+from jaxkde._data import padding
 from tests import formulas
 
 slow = pytest.mark.slow
@@ -53,6 +54,22 @@ def test_saved_fits_pass_the_transfer_guard(tmp_path):
     for text, values in found:
         assert text == repr(kde)
         np.testing.assert_array_equal(values, kde.pdf(X))
+
+
+def test_an_accelerator_compiles_nothing_to_cut_a_few_rows(monkeypatch, compilations):
+    def values(rows):
+        kde = jaxkde.fit(np.resize(DATA, rows), (0, 1), bandwidth="bayes")
+        return pickle.loads(pickle.dumps(kde)).pdf(X[:rows])
+
+    expected = values(4)
+    monkeypatch.setattr(padding, "_on_a_cpu", lambda _: False)
+    compilations.clear()
+    with jax.transfer_guard("disallow"):
+        found, _ = values(4), values(7)
+        assert not compilations
+        monkeypatch.setattr(padding, "_MOST_FETCHED", 0)
+        on_the_device = values(4)
+    np.testing.assert_array_equal([found, on_the_device], [expected, expected])
 
 
 @pytest.mark.parametrize(

@@ -76,7 +76,7 @@ def test_a_mixtures_distance_is_kolmogorovs(rng):
     gaussians = Gaussians(ones / 2, np.array([0.5, 0])[:, None, None] * ones, whiteners, ones)
     found = MixtureMargins(np.stack([z, z], axis=1), np.ones(ROWS), ROWS, gaussians).distances()
     expected = [
-        stats.kstest(x, "norm", args).statistic
+        stats.kstest(x, stats.norm(*args).cdf).statistic
         for x, args in zip(z, [(0.5, 1), (0, 2)], strict=True)
     ]
     np.testing.assert_allclose(found, expected, atol=0.005)
