@@ -101,18 +101,28 @@ def counts():
 def compact():
     rng = np.random.default_rng(0)
     rows, logs = ROWS // 2, rng.normal(size=(ROWS // 2, 2))
-    print(f"\n{rows:,} rows on two axes, of {rows * 8 / 1e6:.0f} MB\n")
-    print("| rows | warp | saved | compact | L1 distance |\n" + "|---" * 5 + "|")
+    clusters = draw(rng, rows, 2)
+    tails = np.exp(logs @ [[0.8, 0.5], [0, 0.6]]).astype("f4")
+    print("\nThe size of a saved fit; and when compact, its size and its L1 distance from that\n")
+    print("| rows | warp | whole | `min_rows=1` | `min_rows=5` |\n" + "|---" * 5 + "|")
     for name, data, bounds in [
-        ("two clusters", draw(rng, rows, 2), (0, 1)),
-        ("log-normal", np.exp(logs @ [[0.8, 0.5], [0, 0.6]]).astype("f4"), (0, None)),
+        ("Old Faithful", jaxkde.datasets.old_faithful(), [(1, 6), (40, 100)]),
+        ("1,200 in two clusters", clusters[:1200], (0, 1)),
+        ("1,200 on three axes", draw(rng, 1200, 3), (0, 1)),
+        (f"{rows:,} in two clusters", clusters, (0, 1)),
+        (f"{rows:,} log-normal", tails, (0, None)),
     ]:
-        for warp in (None, "margins", "joint"):
+        for warp in (None, "joint"):
             kde = jaxkde.fit(data, bounds, warp=warp)
-            small, x = kde.compact(), kde.sample(jax.random.key(0), 4096)
-            sizes = " | ".join(f"{len(pickle.dumps(fit)) / 1e6:.3g} MB" for fit in (kde, small))
-            distance = np.abs(np.expm1(small.logpdf(x) - kde.logpdf(x))).mean()
-            print(f"| {name} | {warp} | {sizes} | {distance:.0e} |", flush=True)
+            x, cells = kde.sample(jax.random.key(0), 4096), [_size(kde)]
+            for small in (kde.compact(min_rows=1), kde.compact()):
+                distance = 2 * np.maximum(-np.expm1(small.logpdf(x) - kde.logpdf(x)), 0).mean()
+                cells.append(f"{_size(small)}, {distance:.3f}")
+            print(f"| {name} | {warp} | {' | '.join(cells)} |", flush=True)
+
+
+def _size(kde):
+    return f"{len(pickle.dumps(kde)) / 1e6:.3g} MB"
 
 
 if __name__ == "__main__":

@@ -14,10 +14,11 @@ from jaxkde._api.kde import KDE
 from jaxkde._api.selectors import UCV, Bayes, Width, read_prior, read_width
 from jaxkde._api.summary import Summary, stand_ins, with_stream
 from jaxkde._backend.compiling import compiled
-from jaxkde._data import checks, sample
+from jaxkde._data import checks, padding, sample
 from jaxkde._data.geometry import Kind
 from jaxkde._data.kinds import cut_circles
 from jaxkde._data.observations import Observations, observe
+from jaxkde._data.sample import StandFor
 from jaxkde._data.streams import sources
 from jaxkde._data.ties import ties
 from jaxkde._models import shapes
@@ -49,21 +50,29 @@ def _selector(bandwidth: Any, warped: bool) -> tuple[str, Any]:
     return {Bayes: "bayes", UCV: "ucv"}.get(type(bandwidth), "given"), bandwidth
 
 
-def _tuning(observed: Observations, adjust: Any, size: Any, stands_for: Any) -> Tuning:
-    """Return the tuning of rows that may stand for a larger effective sample size."""
-    adjust = observed.read_scalar(adjust, 0, "adjust")
-    if size is None and stands_for is None:
+def _tuning(observed: Observations, adjust: Any, size: Any, more: StandFor | None) -> Tuning:
+    """Return the tuning of rows that may stand for `more`."""
+    adjust, weights = observed.read_scalar(adjust, 0, "adjust"), observed.sample.weights
+    if size is None and more is None:
         return Tuning(adjust, None, np.ones((), observed.dtype))  # type: ignore[arg-type]
     size = None if size is None else observed.read_scalar(size, 1, "effective_size")
-    return Tuning(adjust, size, _design_effect(observed.sample.weights, size, stands_for))
+    if more is not None:
+        effects = padding.pad_rows(more.effects, len(weights), "edge", observed.dtype)
+        more = more._replace(effects=observed.sample.row_mesh.split(effects))
+    return Tuning(adjust, size, *_design_effects(weights, size, more))
 
 
 @compiled
-def _design_effect(weights: jax.Array, stated: Any, stands_for: Any) -> jax.Array:
-    if stands_for is None:
-        return ties.stated_design_effect(weights, stated)
-    size = stands_for if stated is None else jnp.minimum(stated, stands_for)
-    return (sample.effective_size(weights) / size).astype(weights.dtype)
+def _design_effects(
+    weights: jax.Array, stated: Any, more: StandFor | None
+) -> tuple[jax.Array, jax.Array | None]:
+    """Return the design effect of all the rows, and each row's own over that."""
+    if more is None:
+        return ties.stated_design_effect(weights, stated), None
+    size = more.size if stated is None else jnp.minimum(stated, more.size)
+    kept = sample.effective_size(weights)
+    mean = kept * (weights**2 * more.effects).sum()
+    return (kept / size).astype(weights.dtype), more.effects / mean
 
 
 def _summarised(
@@ -186,7 +195,7 @@ def fit(
     )
     layout, given = observed.layout, None
     if observed.repeats is not None and observed.repeats.total != layout.rows:
-        stands_for, count = observed.repeats.size, observed.repeats.total
+        stands_for, count = observed.repeats.stand_for, observed.repeats.total
     tuning = _tuning(observed, adjust, effective_size, stands_for)
     if warp is not None and on_bound == "keep" and observed.maybe_on_bound:
         observed.drop_rows_on_bounds()

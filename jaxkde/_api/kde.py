@@ -183,7 +183,7 @@ class KDE:
     @property
     def is_compact(self) -> bool:
         """Whether the fit has been through `compact`, and so has no rows."""
-        return self._description.compact
+        return bool(self._description.compact)
 
     def precise_bounds(self) -> np.ndarray:
         """Return `bounds` in float64 NumPy, with all their digits. Not under a trace."""
@@ -483,21 +483,28 @@ class KDE:
         return conditionals.given(self._working, rows)
 
     @_of_one_fit
-    def compact(self) -> "KDE":
-        """Return the same density without its rows, to save or to send. Not under a trace.
+    def compact(self, min_rows: int = 5) -> "KDE":
+        """Return the density without its rows, to save or to send. Not under a trace.
 
-        A mixture and margins need no rows. Kernels on up to three continuous axes get the fast
-        engine's table and centroids, and any others raise a `ValueError`.
+        Kernels on up to three continuous axes move to the centroids of groups of rows. A mixture
+        and margins need no rows. The result is not anonymous: see the page on saving.
+
+        Args:
+            min_rows: No centroid, component or point mass is kept that stands for fewer rows, nor
+                a column's exact extremes. 1 changes the density least, and keeps lone rows.
+
+        Raises:
+            ValueError: For kernels on more axes or on discrete ones, and for too few rows.
         """
+        if not isinstance(min_rows, numbers.Integral) or min_rows < 1:
+            raise ValueError(f"min_rows must be an integer of at least 1; got {min_rows!r}.")
         if is_traced(self._state) or is_tracing():
             raise ValueError("A compact fit's shapes depend on its rows, so make it outside jit.")
         checks.require_at_hand(self._state, "To make it compact")
+        if self._description.compact >= min_rows:
+            return self
         # Through the record, which leaves any mesh behind.
-        return (
-            self
-            if self.is_compact
-            else from_record(record.to_record(derived.compact(self._working)))
-        )
+        return from_record(record.to_record(derived.compact(self._working, int(min_rows))))
 
     @_of_one_fit
     def to_table(self, points: Any) -> dict[Name, np.ndarray]:
@@ -591,7 +598,8 @@ class KDE:
 
 
 def to_record(kde: KDE) -> record.Record:
-    return record.to_record(shapes.padded(kde._state))
+    # Padding could make a few centroids take more room than their rows did.
+    return record.to_record((shapes.settled if kde.is_compact else shapes.padded)(kde._state))
 
 
 def from_host(state: State) -> KDE:

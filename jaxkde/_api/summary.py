@@ -12,12 +12,14 @@ import numpy as np
 from jaxkde._api.entry import entry
 from jaxkde._data.checks import Names
 from jaxkde._data.numbers import Numeric
+from jaxkde._data.sample import StandFor
 from jaxkde._data.streams import chunks, parts, sources
 from jaxkde._data.streams.chunks import Columns
 from jaxkde._data.streams.parts import Part
 from jaxkde._data.tables import Labelled
+from jaxkde._files.legacy.formats import with_kept
 
-VERSION = 1
+VERSION = 2
 _SMALLEST = 16
 # Thinning leaves a random sample's variance times this over the squared number of kept rows across
 # a kernel. On two to five axes of Beta rows, it was measured at 5 to 22.
@@ -103,6 +105,7 @@ class Summary:
             {
                 "values": jax.device_get(part.values),
                 "weights": jax.device_get(part.weights),
+                "kept": jax.device_get(part.kept),
                 "count": part.count,
                 "log_total": part.log_total,
                 "log_squares": part.log_squares,
@@ -122,9 +125,10 @@ class Summary:
         columns = own and Columns(
             own["names"], own["flat"], own["is_column"], own["elements"], own["labels"]
         )
+        saved = record["parts"] if record["version"] > 1 else map(with_kept, record["parts"])
         held = tuple(
-            Part(x["values"], x["weights"], x["count"], x["log_total"], x["log_squares"])
-            for x in record["parts"]
+            Part(x["values"], x["weights"], x["kept"], x["count"], x["log_total"], x["log_squares"])
+            for x in saved
         )
         vars(self).update(vars(_of(record["size"], columns, held, record["chunks"])))
 
@@ -176,17 +180,21 @@ class StandIns(NamedTuple):
 
     data: Labelled
     weights: Numeric | None
-    size: float | None
-    """The effective sample size that they stand for, if they were thinned."""
+    stand_for: StandFor | None
+    """None unless they were thinned."""
 
 
-def _size_after_thinning(true: float, kept: float, dimension: int) -> float:
-    """Return the effective sample size whose variance is the stream's plus that of thinning it."""
+def _after_thinning(true: float, kept: float, dimension: int) -> tuple[float, float]:
+    """Return the effective sample size whose variance is the stream's plus that of thinning it.
+
+    The second result is the variance of thinning, over that of a random sample of as many rows.
+    """
     size = true
     for _ in range(3):
         across = kept ** (1 / dimension) / size ** (1 / (dimension + 4))
-        size = 1 / (1 / true + min(_THINNING_NOISE / across**2, 1) * max(1 / kept - 1 / true, 0))
-    return size
+        noise = min(_THINNING_NOISE / across**2, 1)
+        size = 1 / (1 / true + noise * max(1 / kept - 1 / true, 0))
+    return size, noise
 
 
 def stand_ins(summary: Summary) -> StandIns:
@@ -203,9 +211,11 @@ def stand_ins(summary: Summary) -> StandIns:
         return StandIns(
             summary._columns.as_data(whole.values), None if are_equal else whole.weights, None
         )
-    values, weights, *_ = parts.thinned(whole, max(summary.size, parts.fewest_rows(whole)), 0)
+    values, weights, kept, *_ = parts.thinned(whole, max(summary.size, parts.fewest_rows(whole)), 0)
     # The selectors take evenly spaced rows for a random sample, and runs of rows for a chain's.
     order = np.random.default_rng(0).permutation(len(weights))
-    kept = 1 / float(jax.device_get((weights**2).sum()))
-    size = _size_after_thinning(true, kept, len(values))
-    return StandIns(summary._columns.as_data(values[:, order]), weights[order], size)
+    size, noise = _after_thinning(true, 1 / float(jax.device_get((weights**2).sum())), len(values))
+    # Horvitz and Thompson's variance: that of the stream's rows, and that of picking among them.
+    effects = (kept + noise * (1 - kept))[order]
+    data = summary._columns.as_data(values[:, order])
+    return StandIns(data, weights[order], StandFor(size, effects))

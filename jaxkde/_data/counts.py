@@ -14,6 +14,7 @@ from jaxkde._backend.tracing import is_traced
 from jaxkde._data.checks import require
 from jaxkde._data.limits import MOST_COUNTED
 from jaxkde._data.numbers import Numeric
+from jaxkde._data.sample import StandFor
 from jaxkde._data.weights import one_per_row
 
 # The rows that a total is cut to: a hundred or more for each cell of a margin's histogram, ...
@@ -26,8 +27,8 @@ class Repeated(NamedTuple):
     rows: Numeric
     """The index of the given row that each repeats."""
     weights: Numeric
-    size: Any
-    """The effective sample size of all the repeats, however many were kept."""
+    stand_for: StandFor
+    """All the repeats, however many were kept."""
     total: int | None
     """The sum of the counts, unless they are traced."""
     valid: Any
@@ -62,7 +63,7 @@ def repeated(counts: Any, weights: Numeric | None, rows: int, index: Any, dtype:
     return Repeated(
         places,
         (spread / spread.max()).astype(dtype),
-        size.astype(dtype),
+        StandFor(size.astype(dtype), (times / own.maximum(counts, 1))[places].astype(dtype)),
         None if is_traced(counts) else int(total),
         valid,
     )

@@ -120,10 +120,8 @@ def check(
                 f"{name} is constant, so neither a bandwidth nor bounds can be chosen for it. "
                 "Drop it, or give the bounds and a bandwidth, and no warp."
             )
-        digits = 64 * np.finfo(dtype).eps * diagnostics.inset[axis]
-        if not 0 < diagnostics.width[axis] < np.inf or (
-            varying and is_rounded(values, dtype) and diagnostics.spread[axis] < digits
-        ):
+        coarse = varying and diagnostics.is_coarse(is_rounded(values, dtype))[axis]
+        if coarse or not 0 < diagnostics.width[axis] < np.inf:
             raise ValueError(
                 f"{name} cannot be resolved in {dtype} within the bounds "
                 f"({lower:.15g}, {upper:.15g}). Give tighter bounds, rescale it, or {ENABLE_X64}."

@@ -185,6 +185,17 @@ class Frame(NamedTuple):
     def _insets(self) -> np.ndarray:
         return self.kinds.discrete * np.array([0.5, -0.5])
 
+    def without_terms(self) -> "Frame":
+        """Return the same frame on the host. An estimated bound was a row's value and a margin."""
+
+        def added(side: TwoFloat) -> TwoFloat:
+            high = side.high + side.low
+            part = high - side.high
+            return TwoFloat(high, (side.high - (high - part)) + (side.low - part))
+
+        lower, upper = map(added, jax.device_get((self.lower, self.upper)))
+        return self._replace(lower=lower, upper=upper)
+
     def precise_bounds(self, of_cells: bool = False) -> np.ndarray:
         """Return the bounds `(d, 2)` in float64, on the host."""
         sides = [np.asarray(x.high, np.float64) + x.low for x in jax.device_get(self[:2])]

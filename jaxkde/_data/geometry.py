@@ -41,6 +41,8 @@ class Geometry:
     """The edges of the labels' cells."""
     present: tuple[Kind, ...] = field(metadata={"static": True})
     """The kinds that occur. Nothing is compiled for the others."""
+    even: bool = field(default=True, metadata={"static": True})
+    """Whether all the labels of an axis have equally wide cells, as they do without a warp."""
 
     def by_kind(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
         """Return `function(an axis' geometry, its kind, *its arguments)` for each axis."""
@@ -56,12 +58,14 @@ class Geometry:
         return among(*self.present)
 
 
-def of_kinds(kinds: tuple[Kind, ...], arrays: Callable[[], tuple]) -> Geometry | None:
+def of_kinds(
+    kinds: tuple[Kind, ...], arrays: Callable[[], tuple], even: bool = True
+) -> Geometry | None:
     """Return the geometry of axes of these kinds, asking for its `arrays` only if it needs any."""
     if not any(kinds):
         return None
     kind, cell, edges = arrays()
-    return Geometry(kind, cell, edges, tuple(sorted(set(kinds))))
+    return Geometry(kind, cell, edges, tuple(sorted(set(kinds))), even)
 
 
 def is_continuous(geometry: Geometry | None) -> bool:
@@ -74,7 +78,7 @@ def for_kinds(geometry: Geometry | None, kinds: tuple[Kind, ...]) -> Geometry | 
     if geometry is None:
         return None
     kinds = tuple(kind if kind in geometry.present else Kind.INTERVAL for kind in kinds)
-    return of_kinds(kinds, lambda: (geometry.kind, geometry.cell, geometry.edges))
+    return of_kinds(kinds, lambda: (geometry.kind, geometry.cell, geometry.edges), geometry.even)
 
 
 def on_cube(
@@ -89,7 +93,7 @@ def on_cube(
     kinds = tuple(Kind.INTERVAL if kind == Kind.INTEGER else kind for kind in geometry.present)
     kind = jnp.where(geometry.kind == Kind.INTEGER, 0, geometry.kind)
     edges = cells.edges_of(probabilities.T).T
-    return of_kinds(kinds, lambda: (kind, geometry.cell, edges[..., None]))
+    return of_kinds(kinds, lambda: (kind, geometry.cell, edges[..., None]), even=False)
 
 
 def wrap(geometry: Geometry | None, at: Unit) -> Unit:

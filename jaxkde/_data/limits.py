@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 # The values of a grid or a histogram: 1 GB in float32, or 645 along each of three axes.
 MOST_NODES = 2**28
+# More than a country has postcodes. A column with more labels is likelier an identifier.
+MOST_LABELS = 2**16
 # More than any instrument has counted, and little enough for its square to fit in float32.
 MOST_COUNTED = 1e18
 

@@ -23,6 +23,8 @@ from jaxkde._data.supports import kinds_of, label_counts
 from jaxkde._data.weights import from_log_weights, over_largest, read_weights
 
 MAX_DIMENSION = 32
+# A kernel that is no wider than so many gaps between the cube's points errs by several percent.
+_FEWEST_SPACINGS = 8
 
 
 @dataclass
@@ -40,6 +42,7 @@ class Observations:
     """Of all that has been read so far. Unless it is traced it is True: a fault has raised."""
     diagnostics: Diagnostics | None
     """None under a trace."""
+    seen_or_traced: Diagnostics
     rounded: bool
     """Whether the data had more digits than the working type."""
     index: Any
@@ -80,6 +83,18 @@ class Observations:
             coarse &= 64 * spacing > widths * diagnostics.width
         return tuple(np.flatnonzero(coarse).tolist())
 
+    def _require_resolved(self, values: Numeric, what: str) -> None:
+        """Check that kernels of this `Width` or bandwidth are wider than the rows' rounding."""
+        least, width = _FEWEST_SPACINGS * self.seen_or_traced.spacing, self.seen_or_traced.width
+        if what == "bandwidth":
+            # A kernel's variance on the cube is about the bandwidth times its distance to a bound.
+            least *= _FEWEST_SPACINGS * float(np.finfo(self.dtype).eps) / width
+        rule = (
+            f"{what} gives kernels too narrow for {self.dtype} to place so far from the bounds. "
+            f"Give tighter bounds or None, or {checks.ENABLE_X64}. They must be wide enough"
+        )
+        self.valid &= require(lambda x: x >= least, values, rule)
+
     def read_above(self, value: Any, floor: float, what: str) -> Numeric:
         values = numeric(value, what).astype(self.dtype)
         self.valid &= require_above(values, floor, what)
@@ -101,6 +116,8 @@ class Observations:
             self.layout.require_order(what)
         values = self.read_above(values, 0, what)
         if values.shape in [(), (dimension,)]:
+            if what != "beta":
+                self._require_resolved(values, what)
             return jax.device_put((values + np.zeros(dimension, self.dtype))[:, None])
         if per_row and values.shape in [(rows, dimension)] + [(rows,)] * (dimension == 1):
             padded = padding.pad_rows(values.reshape(rows, -1), len(self.sample.weights), "edge")
@@ -202,15 +219,17 @@ def observe(
         # Concrete data that a traced function closes over can still be checked.
         with jax.ensure_compile_time_eval():
             frame, width, sample, diagnostics = run()
+    rounded = is_rounded(values, dtype)
     if is_traced((diagnostics, bounds)):
-        valid: Any = diagnostics.valid(fewest_rows, varying)
+        valid: Any = diagnostics.valid(fewest_rows, varying, rounded)
         seen = None
     else:
         valid, seen = True, jax.device_get(diagnostics)
         faults.check(seen, (values, bounds, weights), layout, fewest_rows, varying)
-    rounded, valid = is_rounded(values, dtype), valid & (repeats is None or repeats.valid)
+    valid &= repeats is None or repeats.valid
+    counted = diagnostics if seen is None else seen
     return Observations(
-        layout, frame, open_sides, width, sample, valid, seen, rounded, index, repeats
+        layout, frame, open_sides, width, sample, valid, seen, counted, rounded, index, repeats
     )
 
 

@@ -21,6 +21,9 @@ from jaxkde._data.ties.ties import SORTED_ROWS
 from jaxkde._numerics.tensor import where
 from jaxkde._numerics.unit import Unit, flushed, safe_divide, select
 
+# With fewer across the values, a kernel that suits them would be hardly wider than the rounding.
+_FEWEST_POINTS = 64
+
 
 class Margin(Protocol):
     """A pytree that says how far beyond the data an estimated bound lies."""
@@ -45,10 +48,22 @@ class Diagnostics(NamedTuple):
     inset: Float[Array, " d"]
     """That value's distance to the nearer bound."""
 
-    def valid(self, fewest_rows: int, varying: bool) -> Bool[Array, ""]:
+    @property
+    def spacing(self) -> Float[Array, " d"]:
+        """In data units, the gap between neighbouring points of the unit cube near that value."""
+        return float(np.finfo(self.inset.dtype).eps) * self.inset
+
+    def is_coarse(self, rounded: bool) -> Bool[Array, " d"]:
+        """Return where the cube has few points across values that had more, or were `rounded`."""
+        loses_digits = rounded | (self.inset > 2 * abs(self.typical) + self.spread)
+        return loses_digits & (self.spread < _FEWEST_POINTS * self.spacing)
+
+    def valid(self, fewest_rows: int, varying: bool, rounded: bool) -> Bool[Array, ""]:
         # The counts are not added up, since their sum over the columns could wrap round to 0.
         clean = (self.bad_weights == 0) & (self.strays == 0).all()
-        sized = (self.width > 0) & jnp.isfinite(self.width) & ((self.spread > 0) | (not varying))
+        sized = (self.width > 0) & jnp.isfinite(self.width)
+        if varying:
+            sized &= (self.spread > 0) & ~self.is_coarse(rounded)
         return clean & (self.rows >= fewest_rows) & sized.all()
 
 

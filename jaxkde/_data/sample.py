@@ -1,7 +1,7 @@
 """The weighted observations that every sum runs over."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 from jaxtyping import Array, Bool, Float, PyTree
@@ -52,3 +52,15 @@ def effective_size(weights: Float[Array, " n"]) -> Float[Array, ""]:
     """Return Kish's effective sample size, `(Σ w)² / Σ w²`."""
     scaled = weights / jax.lax.stop_gradient(weights.max())
     return scaled.sum() ** 2 / (scaled**2).sum()
+
+
+class StandFor(NamedTuple):
+    """What is known of a larger sample, for which the weighted rows stand."""
+
+    size: Any
+    """Its effective size."""
+    effects: Any
+    """Up to a factor, what each row adds to the variance of a sum, over its squared term.
+
+    It is 1/k for a row that stands for k equal ones.
+    """

@@ -1,5 +1,6 @@
 """The kinds of axis that are no intervals."""
 
+import itertools
 import math
 import numbers
 from collections.abc import Iterable
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxkde._data.geometry import Kind
+from jaxkde._data.limits import MOST_LABELS
 
 Label = str | int | float | bool
 
@@ -84,7 +86,13 @@ class Categories:
     def __init__(self, labels: Iterable[Label]) -> None:
         if isinstance(labels, str | set | frozenset) or not isinstance(labels, Iterable):
             raise ValueError(f"Categories takes a list of labels, in an order; got {labels!r}.")
-        vars(self)["labels"] = tuple(map(plain, labels))
+        listed = tuple(map(plain, itertools.islice(labels, MOST_LABELS + 1)))
+        if len(listed) > MOST_LABELS:
+            raise ValueError(
+                f"Categories takes at most {MOST_LABELS:,} labels. Join the rare ones into one, or "
+                "declare whole numbers that have an order as Integers."
+            )
+        vars(self)["labels"] = listed
 
     def ends(self, where: str) -> tuple[float, float]:
         seen = set()

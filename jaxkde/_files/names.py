@@ -100,7 +100,8 @@ def _axis_grid(k: int) -> AxisGrid:
 
 def named_kernel_sum(header: Header) -> KernelSum:
     kinds = tuple(map(Kind, header["kernel_kinds"]))
-    geometry = of_kinds(kinds, lambda: ("kernel_kind", "kernel_cell", "kernel_edges"))
+    even = header["warp"] is None or not header["cells"]
+    geometry = of_kinds(kinds, lambda: ("kernel_kind", "kernel_cell", "kernel_edges"), even)
     sample = Sample(at=named_unit("data"), weights=name("weights"), geometry=geometry)
     table = Table(tuple(map(_axis_grid, range(header["dimension"]))), log_density=name("table"))
     estimate = Estimate(
@@ -126,7 +127,7 @@ def _gaussians(header: Header, prefix: str = "") -> Gaussians:
         weights=name(f"{prefix}mixture_weights"),
         means=name(f"{prefix}mixture_means"),
         whiteners=name(f"{prefix}mixture_whiteners"),
-        used=name(f"{prefix}mixture_used"),
+        sizes=name(f"{prefix}mixture_sizes"),
         frequencies=name(f"{prefix}mixture_frequencies") if header["frequencies"] else None,
     )
 

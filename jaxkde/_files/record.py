@@ -62,6 +62,7 @@ def _named(header: Header, description: Description) -> State:
             adjust=name("adjust"),
             size=name("effective_size") if header["effective_size"] else None,
             design_effect=name("copies"),
+            row_effects=name("row_effects") if header["row_effects"] else None,
         ),
         model=_MODELS[header["model"]][1](header),
         selection=Selection(prior, name("converged"), name("at_limit")) if has_kernels else None,
@@ -96,6 +97,7 @@ def to_record(state: State) -> dict[str, np.ndarray]:
         "prior": state.prior is not None,
         "turned": state.frame.turn is not None,
         "effective_size": state.tuning.size is not None,
+        "row_effects": state.tuning.row_effects is not None,
         **names.parts_of(state.model),
     }
     keys, values = jax.tree.leaves(_named(header, description)), jax.tree.leaves(state)

@@ -12,8 +12,11 @@ from jaxkde._backend.compiling import compiled
 from jaxkde._data.frame import Frame
 from jaxkde._data.supports import kinds_of
 from jaxkde._models.interface.density import validity
-from jaxkde._models.interface.fitted import Fitted, Refit
+from jaxkde._models.interface.fitted import Fitted, Refit, find, replace_each
 from jaxkde._models.interface.model import Index
+from jaxkde._models.kernel_sum.bandwidths import engine_for
+from jaxkde._models.kernel_sum.compact import require_rows
+from jaxkde._models.kernel_sum.estimate import Estimate
 from jaxkde._models.state import Selection, State
 from jaxkde._numerics.tensor import inner, take_axes
 from jaxkde._numerics.unit import Unit
@@ -83,18 +86,24 @@ def mean_bandwidth(state: State) -> Float[Array, "d 1"] | None:
     return _mean(bandwidth, estimate.kernels.weights)[:, None]
 
 
-def compact(state: State) -> State:
-    """Return the state of the same density without its rows."""
-    old, model = state.description, state.model.compact()
+def compact(state: State, min_rows: int) -> State:
+    """Return the state without its rows, or any part that stands for fewer than `min_rows`."""
+    old, count = state.description, state.description.count or state.description.layout.rows
+    require_rows(count >= min_rows, min_rows)
+    model = state.with_effects(state.model).compact(min_rows)
+    estimate, rows, method = find(Estimate, model), 1, old.method
+    if estimate is not None:
+        rows = len(estimate.kernels.weights)
+        method = engine_for(rows, searches=False) if estimate.table is None else "fast"
+    layout = replace(old.layout, rows=rows)
     result = state._replace(
-        description=replace(old, compact=True), mean_bandwidth=mean_bandwidth(state)
+        description=replace(old, layout=layout, method=method, count=count, compact=min_rows),
+        frame=state.frame.without_terms(),
+        tuning=state.tuning._replace(row_effects=estimate and estimate.row_effects),
+        mean_bandwidth=mean_bandwidth(state),
     )
-    result = result.with_model(model)
-    estimate = result.estimate
-    rows, method = (1, old.method) if estimate is None else (len(estimate.kernels.weights), "fast")
-    layout, count = replace(old.layout, rows=rows), old.count or old.layout.rows
-    return result._replace(
-        description=replace(result.description, layout=layout, method=method, count=count)
+    return result.with_model(
+        replace_each(Estimate, lambda x: x._replace(design_effect=None, row_effects=None), model)
     )
 
 

@@ -47,7 +47,8 @@ def _map_rows(function: Callable[[Array, bool], Array], state: State) -> State:
         return KeptRows(rows, shared_or_each(kept.bandwidth))
 
     model = replace_each(KeptRows, of_kept, replace_each(Estimate, of_estimate, state.model))
-    return state._replace(model=model)
+    tuning = state.tuning._replace(row_effects=each(state.tuning.row_effects))
+    return state._replace(model=model, tuning=tuning)
 
 
 def _with_length(state: State, length: int) -> State:

@@ -61,11 +61,15 @@ class State(NamedTuple):
     @property
     def density(self) -> Density:
         """What a query takes: the model without all that it does not need, in its units."""
-        stated = self.tuning.design_effect
-        model = replace_each(
-            Estimate, lambda x: x._replace(design_effect=stated), self.model.simplified()
-        )
+        model = self.with_effects(self.model.simplified())
         return Density(self.frame, self.unbounded, model, self.valid)
+
+    def with_effects(self, model: Any) -> Any:
+        """Return the model with the design effects that its kernels' standard error needs."""
+        *_, whole, each = self.tuning
+        return replace_each(
+            Estimate, lambda x: x._replace(design_effect=whole, row_effects=each), model
+        )
 
     @property
     def settings(self) -> Settings:

@@ -42,3 +42,21 @@ def test_pickles_open():
     assert all(value is getattr(jaxkde, name) for name, value in others["public"].items())
     # A real optimiser's pickle holds byte code, which another Python could not load.
     assert others["ucv"].optimizer == jaxkde.Width(1.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["mixture", "given_last", "compact_kernels"])
+def test_files_can_be_made_compact_by_todays_rule(name):
+    kde = saved(4, name)[0]
+    small, x = kde.compact(), kde.sample(jax.random.key(0), 128)
+    assert small is not kde and np.abs(np.expm1(small.logpdf(x) - kde.logpdf(x))).mean() < 0.1
+
+
+def test_rows_that_stand_for_more_keep_their_errors():
+    """The pickle has a weighted `Summary` that was thinned, and its fit."""
+    others = pickle.loads(gzip.decompress((SAVED / "v4_weighted.pickle.gz").read_bytes()))
+    for name in ("whole", "compact"):
+        np.testing.assert_allclose(others[name].standard_error(0.3), others[f"{name}_error"], 1e-4)
+    kde = jaxkde.fit(others["summary"], (0, 1), bandwidth=0.01)
+    np.testing.assert_allclose(kde.pdf(0.3), others["whole"].pdf(0.3), 1e-5)
+    np.testing.assert_allclose(kde.standard_error(0.3), others["whole_error"], 0.1)

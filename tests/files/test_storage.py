@@ -97,9 +97,16 @@ def test_an_old_fit_is_saved_in_todays_format_with_the_same_arrays(tmp_path, nam
     jaxkde.save(target, first := jaxkde.load(source))
     with np.load(source) as old, np.load(target) as new:
         assert new["format_version"] == 5
-        assert set(new) - set(old) <= {"open_sides", "adjust", "copies", "flat_share"}
+        assert set(new) - set(old) <= {
+            "open_sides",
+            "adjust",
+            "copies",
+            "flat_share",
+            "mixture_sizes",
+        }
         # Only the made-up prior, the flat kernels of a mixture, and an unused count may go.
         lost = set(old) - set(new) - {"prior_alpha", "prior_beta", "recorded_distinct"}
+        lost -= {"mixture_used"} if "mixture_sizes" in new else set()
         assert first.bandwidth is None or not lost
         assert ("prior_alpha" in new) == (first.prior is not None)
         assert ("bandwidth" in new) == (first.bandwidth is not None)

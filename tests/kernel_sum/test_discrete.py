@@ -1,6 +1,9 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate
@@ -31,9 +34,9 @@ def test_a_whole_number_gets_the_mass_of_its_cell(precision, log_levels, place, 
     np.testing.assert_allclose(found, expected, rtol=3e-3, atol=1e-4)
 
 
-@jax.jit
-def answers(edges, h, share):
-    kernel, middles = CategoricalKernel(edges), (edges[1:] + edges[:-1]) / 2
+@partial(jax.jit, static_argnames="even")
+def answers(edges, h, share, even):
+    kernel, middles = CategoricalKernel(edges, even), (edges[1:] + edges[:-1]) / 2
     at = Unit(middles, 1 - middles)
     t, drawn = at.take((..., None)), kernel.draw(share, at, h)
     logs = kernel.log_kernel(t, at, h), kernel.log_overlap(t, at, h, h)
@@ -45,16 +48,21 @@ def answers(edges, h, share):
     )
 
 
+@pytest.mark.parametrize(("even", "each"), [(False, False), (False, True), (True, True)])
 @given(seed=st.integers(0, 1000), log_h=st.floats(-1.2, 2))
-def test_labels_in_uneven_cells(precision, seed, log_h):
-    rng, h = np.random.default_rng(seed), 10**log_h
-    widths, shares = rng.dirichlet(np.ones(4)), rng.random(4)
-    kernels = np.exp(-(1 - np.eye(4)) / h)
-    kernels /= (kernels @ widths)[:, None]
+def test_labels_in_their_cells(precision, even, each, seed, log_h):
+    rng = np.random.default_rng(seed)
+    h = 10**log_h * (1 + rng.random(4) if each else np.ones(1))
+    widths, shares = np.full(4, 0.25) if even else rng.dirichlet(np.ones(4)), rng.random(4)
+    ratio = np.exp(-1 / h)
+    kernels = np.where(np.eye(4), 1, ratio) / (widths[:, None] + ratio * (1 - widths[:, None]))
     masses = widths[:, None] * kernels
     below = (masses.cumsum(axis=0) - masses / 2) / masses.sum(axis=0)
-    expected = kernels, masses.T @ kernels, masses.sum(axis=0), below, shares
+    # An overlap is asked only of kernels that share their bandwidth.
+    overlaps = None if each else masses.T @ kernels
+    expected = kernels, overlaps, masses.sum(axis=0), below, shares
     for found, truth in zip(
-        answers(np.append(0, widths.cumsum()), h, shares), expected, strict=True
+        answers(np.append(0, widths.cumsum()), h, shares, even), expected, strict=True
     ):
-        np.testing.assert_allclose(found, truth, 1e-3 if precision == "float32" else 1e-5, 1e-6)
+        if truth is not None:
+            np.testing.assert_allclose(found, truth, 1e-3 if precision == "float32" else 1e-5, 1e-6)

@@ -127,6 +127,38 @@ def test_a_summary_is_as_smooth_and_as_sure_as_all_its_rows(rng, dimension, opti
     assert 0.7 < ratio < 1.4 and "n=200000," in repr(kde)
 
 
+def importance(x):
+    return np.exp(-12 * x[..., 0]) + 1e-3
+
+
+def assert_as_sure(kde, whole):
+    x = np.linspace(0.05, 0.95, 16)[:, None].repeat(kde.dimension, axis=1)
+    ratios = kde.standard_error(x) / kde.pdf(x) / (whole.standard_error(x) / whole.pdf(x))
+    np.testing.assert_allclose(ratios, 1, atol=0.15)
+
+
+@pytest.mark.parametrize("put", [np.asarray, pytest.param(jax.device_put, marks=slow)])
+def test_a_summary_of_weighted_rows_is_as_sure_as_they_are_at_each_point(rng, put):
+    data, summary = rng.random((100_000, 1), np.float32), Summary(4096)
+    for chunk in np.split(data, 4):
+        summary = summary.add(put(chunk), weights=put(importance(chunk)))
+    kde = jaxkde.fit(pickle.loads(pickle.dumps(summary)), (0, 1), bandwidth=0.002)
+    whole = jaxkde.fit(data, (0, 1), weights=importance(data), bandwidth=0.002)
+    for twin in (kde, pickle.loads(pickle.dumps(kde)), kde.compact(min_rows=1)):
+        assert_as_sure(twin, whole)
+
+
+@slow
+def test_weighted_counts_are_as_sure_as_the_repeated_rows(rng):
+    values, counts = rng.random((400, 2)), rng.integers(1, 5000, 400)
+    options = {"bounds": (0, 1), "bandwidth": 0.02}
+    kde = jaxkde.fit(values, counts=counts, weights=importance(values), **options)
+    rows = values.repeat(counts, axis=0)
+    whole = jaxkde.fit(rows, weights=importance(rows), **options)
+    for derive in (lambda x: x, lambda x: x.marginal([0]), lambda x: x.condition({1: 0.3})):
+        assert_as_sure(derive(kde), derive(whole))
+
+
 @slow
 @pytest.mark.parametrize("warp", [None, "margins", "joint"])
 def test_every_kind_of_axis_with_weights_and_no_bounds(rng, warp):

@@ -12,15 +12,13 @@ from jaxkde._backend.tracing import is_traced
 from jaxkde._data import reading, tables
 from jaxkde._data.checks import Name, Names, column
 from jaxkde._data.faults import require_finite
+from jaxkde._data.limits import MOST_LABELS
 from jaxkde._data.numbers import Numeric, is_missing, numeric
 from jaxkde._data.observations import MAX_DIMENSION, check_chunk, require_shape
 from jaxkde._data.streams.parts import Part
 from jaxkde._data.supports import Label, plain
 from jaxkde._data.tables import Labelled
 from jaxkde._data.weights import over_largest, read_log_weights, read_weights
-
-# A column with more labels is likelier an identifier, and its list would grow without end.
-_MOST_LABELS = 2**16
 
 
 class Columns(NamedTuple):
@@ -83,9 +81,9 @@ def united(first: Columns, second: Columns, part: Part) -> tuple[Columns, Part]:
 
 def _places(items: Any, name: str) -> dict[Label, int]:
     places = {item: place for place, item in enumerate(dict.fromkeys(items))}
-    if len(places) > _MOST_LABELS:
+    if len(places) > MOST_LABELS:
         raise ValueError(
-            f"data {name} has over {_MOST_LABELS:,} labels, which is too many for a categorical "
+            f"data {name} has over {MOST_LABELS:,} labels, which is too many for a categorical "
             "axis. Leave it out."
         )
     return places
@@ -180,4 +178,5 @@ def read(chunk: Any, weights: Any, log_weights: Any, bounds: Any) -> tuple[Colum
         check_chunk(columns.as_data(rows), bounds)
     total, squares = map(float, jax.device_get((relative.sum(), (relative**2).sum())))
     logs = math.log(total) + log_largest, math.log(squares) + 2 * log_largest
-    return columns, Part(rows, relative / total, len(relative), *logs)
+    kept = (jnp if isinstance(relative, jax.Array) else np).ones_like(relative, np.float32)
+    return columns, Part(rows, relative / total, kept, len(relative), *logs)

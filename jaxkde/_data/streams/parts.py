@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkde._data.numbers import Numeric
-from jaxkde._data.streams.thinning import thin
+from jaxkde._data.streams.thinning import Weighted, thin
 
 # However small its fraction, a part may keep this part of the size, for its rare values.
 _LEAST_BUDGET = 1 / 16
@@ -27,6 +27,8 @@ class Part(NamedTuple):
     """`(d, n)`, on the host or on a device. A label is its place in the summary's list."""
     weights: Numeric
     """They add up to 1."""
+    kept: Numeric
+    """The probability that each had of being kept."""
     count: int  # type: ignore[assignment]
     log_total: float
     """Of the weights as they were given."""
@@ -38,16 +40,17 @@ def joined(parts: Sequence[Part]) -> Part:
     """Return the parts as one, which is on the host unless they are all on a device."""
     if len(parts) == 1:
         return parts[0]
-    arrays: Any = [part[:2] for part in parts]
+    arrays: Any = [part[:3] for part in parts]
     on_device = all(isinstance(part.values, jax.Array) for part in parts)
     library, arrays = (jnp, arrays) if on_device else (np, jax.device_get(arrays))
-    log_total, log_squares = np.logaddexp.reduce([part[3:] for part in parts]).tolist()
+    log_total, log_squares = np.logaddexp.reduce([part[4:] for part in parts]).tolist()
     factors = [math.exp(part.log_total - log_total) for part in parts]
     return Part(
-        library.concatenate([values for values, _ in arrays], axis=1),
+        library.concatenate([values for values, *_ in arrays], axis=1),
         library.concatenate(
-            [own * factor for (_, own), factor in zip(arrays, factors, strict=True)]
+            [own * factor for (_, own, _), factor in zip(arrays, factors, strict=True)]
         ),
+        library.concatenate([kept for *_, kept in arrays]),
         sum(part.count for part in parts),
         log_total,
         log_squares,
@@ -58,8 +61,8 @@ def thinned(part: Part, budget: int, seed: int) -> Part:
     """Return the part with no more rows than the `budget`."""
     if len(part.weights) <= budget:
         return part
-    values, weights = thin(part.values, part.weights, budget, seed)
-    return part._replace(values=values, weights=weights / weights.sum())
+    values, weights, kept = thin(Weighted(*part[:3]), budget, seed)
+    return part._replace(values=values, weights=weights / weights.sum(), kept=kept)
 
 
 def carried(parts: Sequence[Part], size: int) -> tuple[Part, ...]:

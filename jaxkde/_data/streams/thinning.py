@@ -9,12 +9,13 @@ One function serves NumPy and JAX. Rows on the host stay there, with all their d
 """
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxkde._backend.blocks import filled
 from jaxkde._backend.compiling import compiled
 from jaxkde._data import padding
 from jaxkde._data.numbers import Numeric
@@ -107,27 +108,42 @@ def _picks(values: Any, weights: Any, start: Any, budget: int) -> tuple[Any, Any
     return order, picked, steps / 2**_BITS
 
 
+class Weighted(NamedTuple):
+    """Weighted rows, on the host or on a device."""
+
+    values: Numeric
+    """`(d, n)`."""
+    weights: Numeric
+    kept: Numeric
+    """The probability that each had of coming this far, by which its weight has been divided."""
+
+
+def _picked(rows: Weighted, index: Any, probabilities: Any) -> Weighted:
+    weights, kept = rows.weights[index] / probabilities, rows.kept[index] * probabilities
+    return Weighted(rows.values[:, index], weights, kept.astype(rows.kept.dtype))
+
+
 @partial(compiled, static="budget")
-def _thin_on_device(values: Any, weights: Any, start: Any, budget: int) -> tuple[Any, Any]:
+def _thin_on_device(rows: Any, start: Any, budget: int) -> Weighted:
     # A row of no weight takes the place of one that has some, and sorts after it.
-    present = jnp.argsort(weights == 0, stable=True)
-    weights = weights[present]
-    values = values[:, jnp.where(weights > 0, present, present[0])]
-    order, picked, probabilities = _picks(values, weights, start, budget)
+    present = jnp.argsort(rows.weights == 0, stable=True)
+    weights = rows.weights[present]
+    present = jnp.where(weights > 0, present, present[0])
+    order, picked, probabilities = _picks(rows.values[:, present], weights, start, budget)
     (places,) = jnp.nonzero(picked, size=budget, fill_value=jnp.argmax(picked))
-    raised = weights[order[places]] / probabilities[places].astype(weights.dtype)
-    return values[:, order[places]], jnp.where(jnp.arange(budget) < picked.sum(), raised, 0)
+    rows = _picked(rows, present[order[places]], probabilities[places].astype(weights.dtype))
+    return rows._replace(weights=jnp.where(jnp.arange(budget) < picked.sum(), rows.weights, 0))
 
 
-def thin(values: Numeric, weights: Numeric, budget: int, seed: int) -> tuple[Numeric, Numeric]:
-    """Return at most `budget` of the rows `(d, n)`, and their new weights.
+def thin(rows: Weighted, budget: int, seed: int) -> Weighted:
+    """Return at most `budget` of the rows, with their new weights.
 
     On a device they are just so many, the last of which may have no weight.
     """
     start = np.random.default_rng(seed).integers(2**_BITS, dtype=np.uint32)
-    if isinstance(values, jax.Array):
-        spare = padding.bucket(len(weights)) - len(weights)
-        padded = jnp.pad(values, [(0, 0), (0, spare)]), jnp.pad(weights, (0, spare))
-        return _thin_on_device(*padded, start, budget)
-    order, picked, probabilities = _picks(values, weights, start, budget)
-    return values[:, order[picked]], weights[order[picked]] / probabilities[picked]
+    if isinstance(rows.values, jax.Array):
+        length = padding.bucket(len(rows.weights))
+        padded = jax.tree.map(lambda x: filled(x, length, "constant"), rows)
+        return _thin_on_device(padded, start, budget)
+    order, picked, probabilities = _picks(rows.values, rows.weights, start, budget)
+    return _picked(rows, order[picked], probabilities[picked])

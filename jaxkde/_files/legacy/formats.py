@@ -1,4 +1,4 @@
-"""Turning a record of formats 1 to 4 into one of today's format."""
+"""Turning a record of formats 1 to 4, or that of an older `Summary`, into one of today's."""
 
 import re
 from collections import ChainMap
@@ -31,6 +31,38 @@ def _model(header: Header) -> str:
     return "triangular" if header["joint"] else "margins"
 
 
+def _row_effects(record: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Return the effects of rows that stand for more. Those were all taken to have one weight."""
+    weights = np.asarray(record["weights"], float)
+    squares = weights**2 / record.get("multiplicity", 1)
+    wanted = weights * squares.sum(axis=-1, keepdims=True)
+    changes = (record["copies"][..., None] < 1) & (squares > 0)
+    effects = np.divide(wanted, squares, out=np.ones_like(weights), where=changes)
+    return np.minimum(effects, np.finfo(np.float32).max).astype(record["weights"].dtype)
+
+
+def _component_sizes(header: Header, record: Mapping[str, np.ndarray], prefix: str) -> np.ndarray:
+    """Return no more than the rows that each component was fitted to, which were not recorded.
+
+    Its weight is its part of a tree's rows, times its level's weight, over the five trees.
+    """
+    used, fitted = record[f"{prefix}mixture_used"], "parent_" if header["parent"] else ""
+    rows = np.minimum(record[f"{fitted}margin_size"].min(axis=-1), 16384)[..., None, None]
+    sizes = 4 * rows * record[f"{fitted}mixture_weights"][..., : used.shape[-1]] - 0.5
+    return (used * np.fmax(sizes, 1e-6)).astype(used.dtype)
+
+
+def with_kept(part: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Return a part of a `Summary` of version 1, with each row's probability of being kept.
+
+    That was not recorded, so a thinned row is taken to stand for rows of the mean weight.
+    """
+    weights = part["weights"]
+    mean = np.exp(part["log_squares"] - 2 * part["log_total"])
+    kept = mean / np.maximum(weights, mean) if len(weights) < part["count"] else 1 + 0 * weights
+    return {**part, "kept": kept.astype(np.float32)}
+
+
 def upgraded(old: Header, record: Mapping[str, np.ndarray]) -> tuple[Header, Mapping[str, Any]]:
     """Return the header and the arrays that today's release would have saved for the same fit."""
     header, ones = {**_USUAL, **old}, np.ones_like(record["taint"])
@@ -54,6 +86,13 @@ def upgraded(old: Header, record: Mapping[str, np.ndarray]) -> tuple[Header, Map
         "copies": ones,
         **({} if header["kernels"] else {"flat_share": ones}),
     }
+    for prefix in ("", "parent_"):
+        if f"{prefix}mixture_used" in shapes:
+            usual[f"{prefix}mixture_sizes"] = _component_sizes(header, record, prefix)
+            unused.add(f"{prefix}mixture_used")
+    header["row_effects"] = header["kernels"] and bool((record.get("copies", ones) < 1).any())
+    if header["row_effects"]:
+        usual["row_effects"] = _row_effects(record)
     missing = {key: array for key, array in usual.items() if key not in shapes}
     shapes |= {key: list(array.shape) for key, array in missing.items()}
     header["shapes"] = {key: shape for key, shape in shapes.items() if key not in unused}

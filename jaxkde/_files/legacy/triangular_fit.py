@@ -104,7 +104,7 @@ class TriangularFit(Transformed[Triangular]):
         """Return the marginal, which is a new fit already."""
         return Fitted(self.marginal(kept, request.settings))
 
-    def compact(self) -> "TriangularFit":
+    def compact(self, min_rows: int) -> "TriangularFit":
         raise refusal("it is a joint fit of release 0.2, whose marginals are fitted anew")
 
 

@@ -67,8 +67,8 @@ class FittedModel(Model):
         """Return the `kept` axes, fitted anew to their rows."""
 
     @abstractmethod
-    def compact(self) -> "FittedModel":
-        """Return the same density without its rows."""
+    def compact(self, min_rows: int) -> "FittedModel":
+        """Return the density without its rows, and without any part that stands for fewer."""
 
     def log_jacobian(self, at: Unit) -> Array | float:
         """Return the log density, less that on the cube where its kernels stand."""

@@ -60,17 +60,19 @@ class Description:
     """Where float32 cannot tell apart the values in data units."""
     count: int | None = None
     """The number of rows that the fit stands for, if it holds fewer."""
-    compact: bool = False
-    """Whether the fit has given up its rows."""
+    compact: int = 0
+    """The `min_rows` with which the fit has given up its rows, or 0 if it has them."""
 
 
 class Tuning(NamedTuple):
-    """The arguments `adjust` and `effective_size`."""
+    """The arguments `adjust` and `effective_size`, and what the rows stand for."""
 
     adjust: Float[Array, ""]
     size: Float[Array, ""] | None
     design_effect: Float[Array, ""]
     """The design effect that this size implies. It is below 1 if the rows stand for more."""
+    row_effects: Float[Array, " n"] | None = None
+    """If they do, each row's own design effect over that."""
 
     @property
     def gain(self) -> Array | None:

@@ -24,7 +24,8 @@ class Estimate(NamedTuple):
     multiplicity: Float[Array, " n"] | None = None
     """The effective number of rows that each kernel stands for, if the kernels are centroids."""
     design_effect: Float[Array, ""] | None = None
-    """The rows for each independent one, as the caller stated it. It is set for queries alone."""
+    row_effects: Float[Array, " n"] | None = None
+    """These two are those of the fit's `Tuning`. They are set for queries alone."""
 
     @property
     def defeats_tables(self) -> bool:
@@ -45,22 +46,26 @@ def summed(kernels: Kernels) -> Estimate:
     return Estimate(kernels, sums.log_normalizer(kernels))
 
 
-def centroids_of(kernels: Kernels, values: Table) -> centroids.Centroids:
-    """Return the rows, merged as they were for this table."""
+def binned_for(kernels: Kernels, values: Table) -> tuple[cells.Cells, grid.Grid, Array]:
+    """Return the cells that the rows fell in for this table, their grid, and usual bandwidths."""
     spread = grid.histogram(kernels)
     lines, _ = grid.lay_grids(spread, values.grid[0].size)
     located, _ = cells.locate(kernels.sample, lines)
-    return centroids.merge(kernels, cells.number(located, located.most), lines, spread.typical)
+    return cells.number(located, located.most), lines, spread.typical
 
 
 def over_rows(estimate: Estimate, use: Callable[[Kernels, Array], Array]) -> Array:
-    """Call `use` with the rows, merged as for the table if there is one, and squared weights."""
-    kernels = estimate.kernels
+    """Call `use` with the rows, merged as for the table if there is one, and squared weights.
+
+    Each square is multiplied by its row's own design effect.
+    """
+    kernels, effects = estimate.kernels, estimate.row_effects
+    squares = kernels.weights**2 if effects is None else kernels.weights**2 * effects
     if estimate.multiplicity is not None:
-        return use(kernels, kernels.weights**2 / estimate.multiplicity)
+        return use(kernels, squares / estimate.multiplicity)
 
     def over_centroids(values: Table) -> Array:
-        merged = centroids_of(kernels, values)
+        merged = centroids.merge(kernels, *binned_for(kernels, values), effects)
         return use(merged.kernels, merged.squares)
 
-    return estimate.either(over_centroids, lambda: use(kernels, kernels.weights**2))
+    return estimate.either(over_centroids, lambda: use(kernels, squares))

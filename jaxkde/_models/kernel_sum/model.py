@@ -90,8 +90,6 @@ class KernelSum(FittedModel):
         design_effect = 1.0 if self.estimate.design_effect is None else self.estimate.design_effect
 
         def over(kernels: Kernels, squares: Array) -> Array:
-            # Rows that stand for more have weights that count those, all of one mean weight.
-            squares = jnp.where(design_effect < 1, kernels.weights * squares.sum(), squares)
             masses = sums.row_masses(kernels._replace(weights=jnp.ones_like(squares)))
             masses *= jnp.exp(-self.estimate.log_normalizer)
             return safe_sqrt(sums.relative_variance(at, kernels, masses, squares) * design_effect)
@@ -164,8 +162,8 @@ class KernelSum(FittedModel):
         given = request.given(kernels.bandwidth)
         return fit(kernels.sample, request.width[:, 0], given, request.settings, True)
 
-    def compact(self) -> "KernelSum":
-        return KernelSum(on_centroids(self.estimate))
+    def compact(self, min_rows: int) -> "KernelSum":
+        return KernelSum(on_centroids(self.estimate, min_rows))
 
     def given(
         self, kept: Index, fixed: Index, at: Unit, weights: Array | None, result: Description

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from jaxkde._backend.compiling import compiled
 from jaxkde._models.maps.cells import Cells
 from jaxkde._models.maps.link import Link
 from jaxkde._models.maps.margin import Margin
@@ -83,3 +84,18 @@ class Axes(NamedTuple):
         variance = jnp.where(in_point_mass, 0, self.margin.log_variance(linked))
         variance = jnp.maximum(variance + (of_point_masses - resolved) / self.size, 0)
         return self._unless_labels(variance, lambda own: own.variance(at) / self.size)
+
+
+@compiled
+def without_few(axes: Axes, min_rows: int) -> Axes:
+    """Return the axes without the rows' own extremes, or any point mass of fewer rows."""
+
+    def of_axis(own: Axes) -> Axes:
+        probabilities = own.margin.mass_cells.probability
+        rows = own.size / (1 - probabilities.sum())
+        own = own._replace(margin=own.margin.without(probabilities * rows < min_rows - 0.5))
+        # Where the margin expects the extremes, which tells nothing that it does not tell itself.
+        levels = jnp.stack([1, rows]) / (rows + 1)
+        return own._replace(extremes=own.inverse(Unit(levels, levels[::-1])))
+
+    return jax.vmap(of_axis)(axes)

@@ -18,6 +18,7 @@ from jaxkde._backend.blocks import ROW_COST
 from jaxkde._backend.loops import map_axes
 from jaxkde._data.sample import Sample
 from jaxkde._numerics import roots
+from jaxkde._numerics.tensor import where
 from jaxkde._numerics.unit import Unit, difference, from_logit, logit_limit, safe_divide, soft_log
 
 # The spline then smooths a normal's variance by 2e-4. Saved fits depend on these three.
@@ -97,6 +98,13 @@ class Margin(NamedTuple):
         above = running(jnp.add, jnp.concatenate([cells, tails[1:]])[::-1])[::-1]
         scale = (1 - mass_cells.probability.sum()) / (below[-1] + tails[1])
         return cls(heights * scale, Unit(below * scale, above * scale), variance, mass_cells)
+
+    def without(self, masses: Array) -> "Margin":
+        """Return the margin with these point masses' probability shared out over the spline."""
+        cells = where(masses, MassCells(Unit(0, 1), 0, 0), self.mass_cells)  # type: ignore[arg-type]
+        scale = (1 - cells.probability.sum()) / (1 - self.mass_cells.probability.sum())
+        cumulative = self.cumulative.map(lambda x: x * scale)
+        return Margin(self.heights * scale, cumulative, self.variance, cells)
 
     def _in_mass_cells(self, at: Unit) -> tuple[Array, Array, Array]:
         """Return the point masses' probability below and above the points, and their density."""

@@ -23,7 +23,7 @@ from jaxkde._models.mixture import folds, integers, stacking, transforms, tree
 from jaxkde._models.mixture import labels as label_rules
 from jaxkde._models.mixture.gaussians import FOLDS, Gaussians
 from jaxkde._numerics import triangular
-from jaxkde._numerics.tensor import einsum, matmul
+from jaxkde._numerics.tensor import einsum, matmul, where
 from jaxkde._numerics.unit import Unit
 
 # The mixture looks at no more rows than this: 256 for each component of its last level.
@@ -132,7 +132,7 @@ def _candidates(
         weights=joined(*(x.weights / x.weights.sum(axis=-1, keepdims=True) for x in levels)),
         means=centre[:, None, None] + matmul(triangular.inverse(whitening), means),
         whiteners=einsum("ij...,jk->ik...", triangular.whitener(covariances, 1e-14), whitening),
-        used=jnp.ones_like(counts),
+        sizes=jax.lax.stop_gradient(counts),
         frequencies=frequencies,
     )
     root = jax.tree.map(lambda x: x[..., :1, :], grown)
@@ -211,7 +211,9 @@ def _stack(rows: TransformedRows, grown: Gaussians, adjust: Array | None) -> Gau
         # `with_label_probabilities` makes them add up to 1 again.
         grown = grown._replace(frequencies=grown.frequencies * factors)
     grown, stacked = _with_standard_normal(grown), stacked[:, owners, None]
-    grown = grown._replace(weights=grown.weights * stacked / FOLDS, used=grown.used * (stacked > 0))
+    grown = grown._replace(
+        weights=grown.weights * stacked / FOLDS, sizes=grown.sizes * (stacked > 0)
+    )
     order = jnp.argsort(stacked[..., 0] == 0, axis=-1)
     return _flat(jax.tree.map(lambda x: x[..., np.arange(2)[:, None], order, :], grown))
 
@@ -261,4 +263,14 @@ def independent(gaussians: Gaussians) -> Gaussians:
     That is the first slot of the normal-score transform.
     """
     weights = jnp.zeros_like(gaussians.weights).at[transforms.NORMAL_SCORES, :FOLDS].set(1 / FOLDS)
-    return gaussians._replace(weights=weights, used=jnp.sign(weights))
+    return gaussians._replace(weights=weights, sizes=jnp.where(weights > 0, gaussians.sizes, 0))
+
+
+@compiled
+def without_few(gaussians: Gaussians, min_rows: int) -> Gaussians:
+    """Return the mixture with no trace of any component that was fitted to fewer rows."""
+    # The product of the margins holds nothing of its own, so it stays, and fills the empty slots.
+    kept = (gaussians.sizes >= min_rows) | (independent(gaussians).weights > 0)
+    filler = jax.tree.map(lambda x: x[..., transforms.NORMAL_SCORES, None, :1], gaussians)
+    result = where(kept, gaussians, filler._replace(weights=0, sizes=0))
+    return result._replace(weights=result.weights / result.weights.sum())

@@ -17,14 +17,17 @@ FOLDS = 5
 
 
 class Gaussians(NamedTuple):
-    """The components, of which each of the two transforms has as many. Unused ones come last."""
+    """The components, as many on each of the two transforms. Unused ones mostly come last."""
 
     weights: Float[Array, "2 k"]
     means: Float[Array, "d 2 k"]
     whiteners: Float[Array, "d d 2 k"]
     """The inverses of the covariances' Cholesky factors, which keep the digits of a thin ridge."""
-    used: Float[Array, "2 k"]
-    """1 or 0. Unlike a weight of 0, it is the same in every conditional."""
+    sizes: Float[Array, "2 k"]
+    """The effective number of rows that each was fitted to, or 0 if it is unused.
+
+    Unlike a weight of 0, that is the same in every conditional.
+    """
     frequencies: Float[Array, "d labels 2 k"] | None = None
     """Each label's probability, or 0 on other axes. A categorical axis' normal is not used."""
 

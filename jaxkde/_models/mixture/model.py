@@ -252,7 +252,7 @@ class Mixture(Model):
         return MixtureClimber(surface, jumps=True, mixture=Smooth(self.axes, self.gaussians))
 
     def simplified(self) -> "Mixture":
-        live = (concrete(self.gaussians.used, np.ones(self.used)) > 0).sum(axis=-1).max()
+        live = np.nonzero(concrete(self.gaussians.sizes, np.ones(self.used)))[-1].max(initial=0) + 1
         cut = partial(padding.resized, length=min(self.used, int(_LENGTHS[live <= _LENGTHS][0])))
         return replace(self, gaussians=jax.tree.map(cut, self.gaussians))
 

@@ -27,6 +27,7 @@ from jaxkde._models.maps.fitting import Rows, of_axes, off_bounds
 from jaxkde._models.maps.margins import Margins
 from jaxkde._models.mixture import components, left_out
 from jaxkde._models.mixture import fitting as mixture_fitting
+from jaxkde._models.mixture.gaussians import Gaussians
 from jaxkde._models.mixture.map import RosenblattMap
 from jaxkde._models.mixture.model import Mixture
 from jaxkde._models.transformed import on_margins, placing
@@ -173,13 +174,16 @@ class JointFit(Transformed[RosenblattMap]):
             return fit(self.margins.marginal(kept), rows.rows, settings, rows.given)
         # As a mixture, the margin shares the marginals' programs.
         gaussians = self.mixture.gaussians
-        alone = components.independent(gaussians)._replace(used=gaussians.used)
+        alone = components.independent(gaussians)._replace(sizes=gaussians.sizes)
         return Fitted(
             _without_kernels(replace(self.mixture, gaussians=alone).take(kept), rows.rows)
         )
 
-    def compact(self) -> "JointFit":
-        return replace(super().compact(), rows=None)
+    def compact(self, min_rows: int) -> "JointFit":
+        small = replace(super().compact(min_rows), rows=None)
+        if min_rows == 1:
+            return small
+        return replace_each(Gaussians, lambda x: components.without_few(x, min_rows), small)
 
 
 def require_own_rows(has_rows: bool) -> None:
@@ -196,7 +200,8 @@ def _off_cube(mixture: Mixture, estimate: Estimate) -> Rows:
     """Return the centroids of a compact fit as rows of the mixture's box."""
     sample, ones = estimate.kernels.sample, jnp.ones_like(mixture.axes.size)
     at = mixture.rosenblatt(sample.at, True)
-    size = 1 / (sample.weights**2 / cast(Array, estimate.multiplicity)).sum()
+    rows = 1 if estimate.multiplicity is None else estimate.multiplicity
+    size = 1 / (sample.weights**2 / rows).sum()
     return Rows(sample._replace(at=at), Recorded(at, ones, ones), size)
 
 

@@ -20,11 +20,11 @@ from jaxkde._data.frame import Frame
 from jaxkde._data.sample import Sample
 from jaxkde._models.interface import integrals
 from jaxkde._models.interface.climbing import Climber, Surface
-from jaxkde._models.interface.fitted import FittedModel
+from jaxkde._models.interface.fitted import FittedModel, replace_each
 from jaxkde._models.interface.integrals import Probability
 from jaxkde._models.interface.model import Index, Model
 from jaxkde._models.interface.settings import Settings
-from jaxkde._models.maps.axes import Axes
+from jaxkde._models.maps.axes import Axes, without_few
 from jaxkde._models.maps.fitting import off_bounds
 from jaxkde._models.maps.map import Map
 from jaxkde._models.maps.margins import Margins
@@ -149,9 +149,12 @@ class Transformed(FittedModel, Generic[Warp]):
         warp_alone = replace(self, cube=self.cube._replace(kernels=None)).simplified()
         return self.cube.left_out_log_pdf(_log_pdf_in(warp_alone, frame, self.fitted_rows()[0]))
 
-    def compact(self) -> Self:
-        cube = self.cube.simplified()
-        return replace(self, cube=cube._replace(kernels=cube.kernels and cube.kernels.compact()))
+    def compact(self, min_rows: int) -> Self:
+        cube, warp = self.cube.simplified(), self.warp
+        if min_rows > 1:
+            warp = replace_each(Axes, lambda axes: without_few(axes, min_rows), warp)
+        kernels = cube.kernels and cube.kernels.compact(min_rows)
+        return replace(self, warp=warp, cube=cube._replace(kernels=kernels))
 
 
 _log_pdf_in = compiled(Model.log_pdf_in)

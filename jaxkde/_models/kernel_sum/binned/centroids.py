@@ -39,9 +39,16 @@ def axis_pairs(dimension: int) -> list[tuple[int, int]]:
 
 @hot
 def merge(
-    kernels: Kernels, cells: Cells, grid: Sequence[AxisGrid], typical: Float[Array, " d"]
+    kernels: Kernels,
+    cells: Cells,
+    grid: Sequence[AxisGrid],
+    typical: Float[Array, " d"],
+    effects: Float[Array, " n"] | None = None,
 ) -> Centroids:
-    """Return the centroid of each of the `cells`. A spare one has no weight."""
+    """Return the centroid of each of the `cells`. A spare one has no weight.
+
+    Any `effects` multiply the rows' squared weights.
+    """
     (dimension, count), size, index = cells.places.shape, cells.size, cells.places
     pairs = axis_pairs(dimension)
     # Sums are of offsets from the point of each cell that is nearest to the data's centre.
@@ -55,8 +62,8 @@ def merge(
     anchors = list(itertools.starmap(anchor, enumerate(grid)))
     heaviest = jax.lax.stop_gradient(kernels.weights.max())
 
-    def add_up(shared: tuple[Any, ...], rows: tuple[Kernels, Array], weights: Array) -> Array:
-        (anchors, typical, heaviest), (block, bin_indices) = shared, rows
+    def add_up(shared: tuple[Any, ...], rows: tuple[Any, ...], weights: Array) -> Array:
+        (anchors, typical, heaviest), (block, bin_indices, effects) = shared, rows
         kernel, at, bandwidth = block.by_axis
         # Equal weights become ones, which add up without rounding.
         weights /= heaviest
@@ -68,10 +75,11 @@ def merge(
         if kernels.adaptive:
             logs = [jnp.log(h * (1 / usual)) for h, usual in zip(bandwidth, typical, strict=True)]
             values += [*logs, sum((each**2 for each in logs[1:]), start=logs[0] ** 2)]
-        return scatter(count, bin_indices, [weights, weights**2, *(weights * v for v in values)])
+        squares = weights**2 if effects is None else weights**2 * effects
+        return scatter(count, bin_indices, [weights, squares, *(weights * v for v in values)])
 
     bound = Partial(add_up, (anchors, typical, heaviest))
-    sums = kernels.sample.sum(bound, (kernels, cells.of_rows), ROW_COST, 2 * count)
+    sums = kernels.sample.sum(bound, (kernels, cells.of_rows, effects), ROW_COST, 2 * count)
     # The gradient of a centroid divides by its weight squared, which must not underflow.
     weights = jnp.where(sums[0] > float(jnp.finfo(sums.dtype).tiny) ** 0.4, sums[0], 0)
     ends = [dimension, 2 * dimension, 2 * dimension + len(pairs)]

@@ -62,9 +62,14 @@ class IntegerKernel(Kernel):
 
 @dataclass(frozen=True)
 class CategoricalKernel(Kernel):
-    """Aitchison and Aitken's kernel. Under a warp, a label's cell is as wide as its probability."""
+    """Aitchison and Aitken's kernel. Under a warp, a label's cell is as wide as its probability.
+
+    A kernel is the sum of a floor under all the labels, and a step on its own. The floor's integral
+    is found without going through the labels for each row, unless both they and the rows differ.
+    """
 
     edges: Float[Array, " k+1"]
+    even: bool
 
     @property
     def _widths(self) -> Float[Array, " k"]:
@@ -74,11 +79,30 @@ class CategoricalKernel(Kernel):
         """Return the width of each point's cell."""
         return self._widths[cells.index(self.edges, at.u)]
 
-    def _masses(self, at: Unit, bandwidth: Array) -> Float[Array, "k ..."]:
-        """Return the mass of each observation's kernel in each cell."""
-        ratio, widths = _off_label_ratio(bandwidth), cells.in_front(self._widths, at.u)
-        own = cells.in_front(jnp.arange(len(widths)), at.u) == cells.index(self.edges, at.u)
-        return jnp.where(own, 1, ratio) * widths * _peak(widths, ratio)
+    def _step(self, at: Unit, ratio: Array) -> Array:
+        """Return the mass that each kernel has in its own cell, above the floor."""
+        return (1 - ratio) * self._own(at) * _peak(self._own(at), ratio)
+
+    def _floor(self, ratio: Array) -> Float[Array, "#k ..."]:
+        """Return the floor's mass in each cell. If it is level, the whole interval is one cell."""
+        if self.even:
+            return (ratio * _peak(self.edges[1], ratio))[None]
+        ratio = ratio.reshape(()) if ratio.size == 1 else ratio
+        widths = cells.in_front(self._widths, ratio)
+        return ratio * widths * _peak(widths, ratio)
+
+    def _floor_below(self, floor: Array, u: Array) -> Array:
+        if self.even:
+            return floor[0] * u
+        if floor.ndim == 1:
+            return cells.carried(self.edges, floor, u)
+        return fold_axes(jnp.add, jnp.multiply, cells.across(self.edges, u), floor)
+
+    def _where_floor_has(self, floor: Array, mass: Array) -> Array:
+        """Return the inverse of `_floor_below`."""
+        if self.even:
+            return mass / floor[0]
+        return cells.carried(cells.edges_of(floor), self._widths, mass)
 
     def divergence(self, t: Unit, u: Unit) -> Array:
         return (cells.index(self.edges, t.u) != cells.index(self.edges, u.u)).astype(t.u.dtype)
@@ -102,7 +126,8 @@ class CategoricalKernel(Kernel):
         return jnp.log(ratio**2 * every.sum() + ratio * (1 - ratio) * (first + second) + both)
 
     def mass(self, at: Unit, bandwidth: Array) -> Array:
-        return self._masses(at, bandwidth).sum(axis=0)
+        ratio = _off_label_ratio(bandwidth)
+        return self._floor(ratio).sum(axis=0) + self._step(at, ratio)
 
     rough_mass = mass
 
@@ -111,13 +136,21 @@ class CategoricalKernel(Kernel):
         return self.mass(at, bandwidth), jnp.zeros_like(at.u), jnp.zeros_like(at.u)
 
     def cdf(self, t: Unit, at: Unit, bandwidth: Array) -> Array:
-        masses = self._masses(at, bandwidth)
-        probabilities = masses / masses.sum(axis=0)
-        return fold_axes(jnp.add, jnp.multiply, cells.across(self.edges, t.u), probabilities)
+        ratio, start = _off_label_ratio(bandwidth), self.edges[cells.index(self.edges, at.u)]
+        # A point on an edge has the slope of the cell above it.
+        part = (t.u - start) / self._own(at)
+        of_step = self._step(at, ratio) * jnp.where(part < 0, 0, jnp.where(part < 1, part, 1))
+        return (self._floor_below(self._floor(ratio), t.u) + of_step) / self.mass(at, bandwidth)
 
     def draw(self, probability: Array, at: Unit, bandwidth: Array) -> Unit:
-        cumulative = cells.edges_of(self._masses(at, bandwidth))
-        u = cells.carried(cumulative, self._widths, probability * cumulative[-1])
+        ratio, start = _off_label_ratio(bandwidth), self.edges[cells.index(self.edges, at.u)]
+        floor, step, width = self._floor(ratio), self._step(at, ratio), self._own(at)
+        target = probability * self.mass(at, bandwidth)
+        part = (target - self._floor_below(floor, start)) / (width * _peak(width, ratio))
+        is_own = (part >= 0) & (part <= 1)
+        beside = jnp.where(is_own, 0, jnp.where(part > 1, target - step, target))
+        u = jnp.where(is_own, start + part * width, self._where_floor_has(floor, beside))
+        u = jnp.clip(u, 0, 1)
         return Unit(u, 1 - u)
 
     def growth(self, t: Unit) -> tuple[Array, Array]:

@@ -14,7 +14,8 @@ from jaxkde._models.kernel_sum.kernels.kernel import BETA, Kernel
 
 
 def _ask(name: str, axis: Geometry, kind: Kind, *arguments: Any) -> Any:
-    kernels = BETA, Circular(), IntegerKernel(axis.cell[0]), CategoricalKernel(axis.edges[:, 0])
+    labels = CategoricalKernel(axis.edges[:, 0], axis.even)
+    kernels = BETA, Circular(), IntegerKernel(axis.cell[0]), labels
     return getattr(kernels[kind], name)(*arguments)
 
 
