@@ -90,7 +90,12 @@ def test_each_kind_of_axis(warp, name):
 @pytest.mark.parametrize(
     ("warp", "size"),
     # The first two thresholds are the kernels', the third is every fit's, and the last a mixture's.
-    [*product([None, "margins"], THRESHOLDS[:3]), *product(["joint"], THRESHOLDS[2:])],
+    # A joint fit meets the third in the code that it shares with the margins.
+    [
+        *product([None], THRESHOLDS[:3]),
+        *product(["margins"], THRESHOLDS[:2]),
+        *product(["joint"], THRESHOLDS[2:]),
+    ],
 )
 def test_either_side_of_each_threshold(warp, size, more):
     case = Case(*tables.generated("converted", size + more), warp)

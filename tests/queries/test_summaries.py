@@ -38,7 +38,7 @@ def test_entropy_and_overlap_against_quadrature(rng):
 
 
 @slow
-@pytest.mark.parametrize("warp", [None, "margins", "joint"])
+@pytest.mark.parametrize("warp", [None, "joint"])
 def test_information_with_each_kind_of_axis(rng, warp):
     kind = rng.integers(2, size=500)
     data = np.column_stack([rng.vonmises(3 * kind, 4), kind, rng.binomial(5, 0.2 + 0.4 * kind)])

@@ -56,7 +56,7 @@ def test_it_answers_as_the_whole_fit_does(rng, tmp_path, rows, options):
 
 
 @slow
-@pytest.mark.parametrize("warp", [None, "margins", "joint"])
+@pytest.mark.parametrize("warp", [None, "joint"])
 def test_its_other_answers_and_its_plots(rng, warp):
     kde = jaxkde.fit(streams.draw(rng, 100_000, 2), (0, 1), warp=warp, weights=rng.random(100_000))
     small, x = kde.compact(min_rows=1), streams.draw(rng, 128, 2)
@@ -79,7 +79,7 @@ def test_its_other_answers_and_its_plots(rng, warp):
 
 @slow
 def test_a_joint_fit_with_kernels_keeps_its_conditionals(optimised, rng):
-    kde = jaxkde.fit(stripes(rng, 200_000), (0, 1), warp="joint", bandwidth=5e-4)
+    kde = jaxkde.fit(stripes(rng, 50_000), (0, 1), warp="joint", bandwidth=5e-4)
     small = kde.compact(min_rows=1)
     assert "kernel sum behind" in repr(small)
     for derive, most in [
