@@ -47,9 +47,12 @@ FEW_NODES = jax.make_user_context(False)
 
 
 @pytest.fixture
-def few_nodes(monkeypatch, name):
+def few_nodes(request, name):
     """Under a trace, each node of a joint fit with kernels costs a root over all components."""
     if name == "warped":
+        # Only this call does without the programs on disk, whose names know of no patch.
+        monkeypatch = request.getfixturevalue("monkeypatch")
+        monkeypatch.setenv("JAXKDE_CACHE_DIR", "off")
         monkeypatch.setattr(integrals, "POINTS", 2**10)
     with FEW_NODES(name == "warped"):
         yield

@@ -71,11 +71,9 @@ def _merged(estimate: Estimate, min_rows: int) -> tuple[Kernels, np.ndarray]:
     of_cells = grouping.groups(angles / np.sqrt(typical)[:, None], totals, squares, min_rows)
     # A group's sums are offsets from one of its cells.
     numbers, members = np.unique(of_cells, return_index=True)
-    members, group = (
-        members[numbers >= 0],
-        np.where(weights > 0, of_cells[of_rows], grouping.LEFT_OUT),
-    )
+    members = members[numbers != grouping.LEFT_OUT]
     members = padding.pad_rows(members, padding.stored_length(len(members), traced=False), "edge")
+    group = np.where(weights > 0, of_cells[of_rows], grouping.LEFT_OUT)
     weights = np.where(group >= 0, weights, 0)
     rows = np.maximum(group, 0).astype(np.int32), (weights / weights.sum()).astype(at.u.dtype)
     index, weights = estimate.kernels.row_mesh.split(rows)
@@ -116,12 +114,10 @@ def on_centroids(estimate: Estimate, min_rows: int) -> Estimate:
     if min_rows == 1 and room < 0:
         return estimate
     dimension = len(kernels.bandwidth)
-    if min_rows > 1 and room > table.sizes(len(squares), dimension)[0] ** dimension:
-        # The rows' own table would show where each lone one lies.
-        tabled = normalise(kernels, "fast")
-    elif min_rows > 1:
+    if room < (table.sizes(len(squares), dimension)[0] - 1) ** dimension:
         return small
-    fits = tabled.table is not None and _numbers(tabled.table) <= room
-    return (
-        small._replace(table=tabled.table, log_normalizer=tabled.log_normalizer) if fits else small
-    )
+    # The rows' own table would show where each lone one lies.
+    tabled = tabled if min_rows == 1 else normalise(kernels, "fast")
+    if tabled.table is None or _numbers(tabled.table) > room:
+        return small
+    return small._replace(table=tabled.table, log_normalizer=tabled.log_normalizer)
