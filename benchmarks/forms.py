@@ -8,7 +8,7 @@ import jax
 from jax.interpreters import mlir
 
 from jaxkde._backend import blocks, staging
-from jaxkde._backend.fusion import passes
+from jaxkde._backend.fusion import loading, passes
 
 # As part of JAX's cache key, it keeps the programs of each form apart.
 FORM = jax.make_user_context("own")
@@ -45,6 +45,7 @@ def fused():
 
     A CPU's compiler stores the pairs of a fused block, and each copy of their loads. So a CPU gets
     few copies, and blocks that are just large enough to tell the pairs from the rows' own terms.
+    Its strips are short, so that few rows make several, with some padding.
     """
     if jax.default_backend() != "cpu":
         yield
@@ -53,5 +54,6 @@ def fused():
         lowered_as_for_a_gpu(),
         mock.patch.multiple(blocks, _FUSED_PAIRS=2**19, FEW_PAIRS=2**17, _FEWEST_FUSED=2),
         mock.patch.object(passes, "_DISTINCT_PASSES", 2),
+        mock.patch.object(loading, "_LONGEST_STRIP", 300),
     ):
         yield

@@ -60,7 +60,7 @@ def _beside(support, levels=None):
 _ALL = (1, 2, 5, 10)
 PAIR_SUMS = {
     "`logpdf`": PairSum(_ALL, logpdf, gaussian_logpdf, (0.5, 300)),
-    "`logpdf`, a bandwidth for each row": PairSum((1, 2), adaptive_logpdf, None, (0.5, 300)),
+    "`logpdf`, a bandwidth for each row": PairSum((1,), adaptive_logpdf, None, (0.5, 300)),
     "the gradient of `logpdf`": PairSum(
         _ALL, gradient_of(logpdf), gradient_of(gaussian_logpdf), (1, 600)
     ),
@@ -73,5 +73,5 @@ PAIR_SUMS = {
     "`logpdf`, with a circle": PairSum((2,), _beside(jaxkde.Periodic(0, 1))),
     "`logpdf`, with whole numbers": PairSum((2,), _beside(jaxkde.Integers(0, 19), 20)),
     "`logpdf`, with labels": PairSum((2,), _beside(jaxkde.Categories(range(5)), 5)),
-    "`logpdf`, a bandwidth for each row, stored": PairSum((3,), adaptive_logpdf),
+    "`logpdf`, a bandwidth for each row, stored": PairSum((2,), adaptive_logpdf),
 }

@@ -15,7 +15,7 @@ import jaxkde
 from benchmarks.forms import FORM, lowered_as_for_a_gpu
 from jaxkde._backend import blocks, staging
 from jaxkde._backend.devices import ONE_DEVICE
-from jaxkde._backend.fusion import passes
+from jaxkde._backend.fusion import loading, passes
 from jaxkde._data.observations import observe
 from jaxkde._models.kernel_sum.exact import sums
 from jaxkde._models.kernel_sum.selectors import bayes, search, ucv
@@ -54,6 +54,8 @@ def gpu(monkeypatch, outcomes):
     monkeypatch.setattr(blocks, "FEW_PAIRS", 0)
     monkeypatch.setattr(blocks, "_FEWEST_FUSED", 64)
     monkeypatch.setattr(blocks, "_FUSED_PAIRS", 2**14)
+    # Neither the rows nor the points then fill their last strip.
+    monkeypatch.setattr(loading, "_LONGEST_STRIP", 18)
     # The CPU's compiler may store some of a pass' copies of its loads.
     monkeypatch.setattr(passes, "_DISTINCT_PASSES", 2)
     with lowered_as_for_a_gpu():
@@ -100,8 +102,8 @@ def test_the_log_density_on_the_bounds_and_where_it_is_zero(gpu, precision, rng)
     ("dimension", "adaptive", "fused"),
     [
         (5, False, True),
-        pytest.param(2, True, True, marks=slow),
-        pytest.param(3, True, False, marks=slow),
+        pytest.param(1, True, True, marks=slow),
+        pytest.param(2, True, False, marks=slow),
     ],
 )
 def test_the_matrix_product_is_written_out_while_it_is_short(

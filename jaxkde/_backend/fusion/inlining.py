@@ -12,9 +12,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jaxtyping import Array
 
-# Each term of a product that is written out is a load for every pair. With more terms than this,
-# those loads are estimated to cost more than storing the result of a tiled matrix product.
-_MOST_TERMS = 32
+# Each term of a product that is written out is a load for every pair. On an H100, 10 terms took
+# 0.7 times as long as storing the result of a tiled matrix product, and 22 took 1.4 times as long.
+_MOST_TERMS = 16
 # The primitives that only call a program. A derivative rule is of no more use once this runs.
 _CALLS = {"jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "remat2", "checkpoint"}
 REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min"}

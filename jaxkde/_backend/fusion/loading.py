@@ -15,7 +15,10 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxkde._backend.fusion.formulas import Load
-from jaxkde._backend.fusion.inlining import Values
+
+# On an H100, a log density of 100,000 rows at as many points took 15, 14 and 18 ms in strips of
+# 2,048, 4,096 and 8,192 rows, and 31 ms in one.
+_LONGEST_STRIP = 4096
 
 
 def _spread(
@@ -41,19 +44,46 @@ def _spread(
 
 
 def readers(
-    loads: Sequence[Load], stored: Values, shape: Sequence[int], order: list[int], copies: int
+    loads: dict[Load, Array], shape: Sequence[int], copies: int
 ) -> dict[Load, Callable[[int], Array]]:
     """Return, for each load, a function from the number of one of so many copies to its values.
 
-    Those have the pairs' `shape`, whose axes have been put in this `order`.
+    Each array has an axis for each one of the pairs' `shape`, of that length or of length 1.
     """
     alike: dict[Any, dict[Load, Array]] = defaultdict(dict)
-    for load in loads:
-        axes = [order.index(axis) for axis in load.axes]
-        array = jnp.squeeze(stored[load.variable]).transpose(np.argsort(axes))
-        alike[tuple(sorted(axes)), array.dtype][load] = array
+    for load, array in loads.items():
+        along = tuple(axis for axis, length in enumerate(array.shape) if length > 1)
+        alike[along, array.dtype][load] = jnp.squeeze(array)
     found: dict[Load, Callable[[int], Array]] = {}
     for (along, _), group in alike.items():
         read = _spread(list(group.values()), along, shape, copies)
         found.update({load: partial(read, k) for k, load in enumerate(group)})
     return found
+
+
+class Strips:
+    """The pairs as a pass takes them: `(strips, *the other axes, a strip of the reduced axis)`.
+
+    Neighbouring threads then read the same few rows, which stay in their nearest cache.
+    """
+
+    def __init__(self, pairs: Sequence[int], axis: int) -> None:
+        self._pairs, self._axis = pairs, axis
+        count = -(-pairs[axis] // _LONGEST_STRIP)
+        length = -(-pairs[axis] // count)
+        self.shape = [count, *pairs[:axis], *pairs[axis + 1 :], length]
+        self.missing = count * length - pairs[axis]
+
+    def of(self, array: Array, axes: Sequence[int], mode: str = "edge") -> Array:
+        """Return an array that runs along these `axes` of the pairs, with an axis for each of ours.
+
+        The places that are missing from the last strip are padded in this `mode`.
+        """
+        shape = [length if k in axes else 1 for k, length in enumerate(self._pairs)]
+        array = jnp.squeeze(array).transpose(np.argsort(axes)).reshape(shape)
+        array = jnp.moveaxis(array, self._axis, 0)
+        if self._axis not in axes:
+            return jnp.moveaxis(array[None], 1, -1)
+        if self.missing:
+            array = jnp.pad(array, [(0, self.missing)] + [(0, 0)] * (array.ndim - 1), mode)
+        return jnp.moveaxis(array.reshape(self.shape[0], -1, *array.shape[1:]), 1, -1)

@@ -27,7 +27,7 @@ _DISTINCT_PASSES = 4096
 
 
 def _evaluate(terms: Sequence[Term], stored: Values, reduction: Any) -> list[Array]:
-    """Return the terms for all pairs, with the reduction's axis last, where a GPU reduces best.
+    """Return the terms for all pairs, in `Strips`. The first is 0 where a sum's are padded.
 
     XLA charges for a value once for each term that needs it, and would then rather store it. So
     each term is computed from its own copy of the loads. All the copies read the same addresses,
@@ -38,13 +38,17 @@ def _evaluate(terms: Sequence[Term], stored: Values, reduction: Any) -> list[Arr
     if operations > _MOST_OPERATIONS:
         raise CannotFuse("A pair takes too much work for one kernel.")
     pairs, (axis,) = reduction.invars[0].aval, reduction.params["axes"]
-    order = [*(k for k in range(pairs.ndim) if k != axis), axis]
-    shape = [pairs.shape[k] for k in order]
+    strips = loading.Strips(pairs.shape, axis)
+    arrays = {x: strips.of(stored[x.variable], x.axes) for x in formulas.loads_of(terms)}
+    # A repeated term changes no maximum, but must be kept out of a sum.
+    mask = formulas.Load(None, (axis,))
+    if strips.missing and reduction.primitive.name == "reduce_sum":
+        arrays[mask] = strips.of(jnp.ones(pairs.shape[axis], pairs.dtype), (axis,), "constant")
     # Two passes must not share a copy either, or XLA would merge what they have in common. Passes
     # of different formulas get different numbers of copies, which cost nothing.
     names = [reduction.primitive.name, *(step.primitive.name for own, _ in needs for step in own)]
     copies = len(terms) + zlib.crc32(" ".join(names).encode()) % _DISTINCT_PASSES
-    readers = loading.readers(formulas.loads_of(terms), stored, shape, order, copies)
+    readers = loading.readers(arrays, strips.shape, copies)
 
     def evaluate(copy: int) -> Array:
         steps, loads = needs[copy]
@@ -52,20 +56,24 @@ def _evaluate(terms: Sequence[Term], stored: Values, reduction: Any) -> list[Arr
 
         def value(term: Term) -> Array:
             if isinstance(term, np.ndarray):
-                return varying_as(jax.lax.broadcast(term, shape), pairs)
+                return varying_as(jax.lax.broadcast(term, strips.shape), pairs)
             return values[term]
 
         for step in steps:
             values[step] = step.primitive.bind(*map(value, step.operands), **step.params)
         return value(terms[copy])
 
-    return [evaluate(copy) for copy in range(len(terms))]
+    first, *others = map(evaluate, range(len(terms)))
+    return [first * varying_as(readers[mask](0), pairs) if mask in arrays else first, *others]
 
 
 def reduce_one(equation: JaxprEqn, term: Term, stored: Values) -> Array:
     """Return the result of a reduction, whose operand is this term."""
     (array,) = _evaluate([term], stored, equation)
-    return equation.primitive.bind(array, **equation.params | {"axes": (array.ndim - 1,)})
+    of_strips = equation.primitive.bind(array, **equation.params | {"axes": (array.ndim - 1,)})
+    # The barrier keeps XLA from joining the two reductions again.
+    of_strips = jax.lax.optimization_barrier(of_strips)
+    return equation.primitive.bind(of_strips, **equation.params | {"axes": (0,)})
 
 
 def _add_products(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:
@@ -86,6 +94,6 @@ def add_up(equations: Sequence[JaxprEqn], terms: Sequence[Term], stored: Values)
             continue
         arrays = _evaluate([factor, *quotients.values()], stored, equations[0])
         zeros = [np.zeros((), pairs.dtype)] * len(arrays)
-        scale, *totals = jax.lax.reduce(arrays, zeros, _add_products, (pairs.ndim - 1,))
-        sums |= {k: scale * total for k, total in zip(quotients, totals, strict=True)}
+        scale, *totals = jax.lax.reduce(arrays, zeros, _add_products, (pairs.ndim,))
+        sums |= {k: (scale * total).sum(axis=0) for k, total in zip(quotients, totals, strict=True)}
     return [sums[k] for k in range(len(terms))]
