@@ -17,7 +17,7 @@ from jaxkde._data.streams import chunks, parts, sources
 from jaxkde._data.streams.chunks import Columns
 from jaxkde._data.streams.parts import Part
 from jaxkde._data.tables import Labelled
-from jaxkde._files.legacy.formats import with_kept
+from jaxkde._files.record import summary_parts
 
 VERSION = 2
 _SMALLEST = 16
@@ -125,10 +125,9 @@ class Summary:
         columns = own and Columns(
             own["names"], own["flat"], own["is_column"], own["elements"], own["labels"]
         )
-        saved = record["parts"] if record["version"] > 1 else map(with_kept, record["parts"])
         held = tuple(
             Part(x["values"], x["weights"], x["kept"], x["count"], x["log_total"], x["log_squares"])
-            for x in saved
+            for x in summary_parts(record)
         )
         vars(self).update(vars(_of(record["size"], columns, held, record["chunks"])))
 

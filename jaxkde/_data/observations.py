@@ -40,9 +40,8 @@ class Observations:
     """Longer than `layout.rows`, by rows of zero weight, unless the data were traced."""
     valid: Any
     """Of all that has been read so far. Unless it is traced it is True: a fault has raised."""
-    diagnostics: Diagnostics | None
-    """None under a trace."""
-    seen_or_traced: Diagnostics
+    diagnostics: Diagnostics
+    """On the host, unless they are traced."""
     rounded: bool
     """Whether the data had more digits than the working type."""
     index: Any
@@ -56,7 +55,7 @@ class Observations:
 
     @property
     def maybe_on_bound(self) -> bool:
-        return self.diagnostics is None or bool(self.diagnostics.on_bound)
+        return is_traced(self.diagnostics) or bool(self.diagnostics.on_bound)
 
     @property
     def validity(self) -> jax.Array:
@@ -72,7 +71,7 @@ class Observations:
     def coarse_axes(self, bandwidth: Any = None) -> tuple[int, ...]:
         """Return the axes on which float32 has too few values across the data and kernels."""
         diagnostics = self.diagnostics
-        if diagnostics is None or not self.rounded:
+        if is_traced(diagnostics) or not self.rounded:
             return ()
         spacing = np.finfo(np.float32).eps * np.abs(diagnostics.typical)
         spread = np.where(diagnostics.spread > 0, diagnostics.spread, diagnostics.width)
@@ -85,7 +84,7 @@ class Observations:
 
     def _require_resolved(self, values: Numeric, what: str) -> None:
         """Check that kernels of this `Width` or bandwidth are wider than the rows' rounding."""
-        least, width = _FEWEST_SPACINGS * self.seen_or_traced.spacing, self.seen_or_traced.width
+        least, width = _FEWEST_SPACINGS * self.diagnostics.spacing, self.diagnostics.width
         if what == "bandwidth":
             # A kernel's variance on the cube is about the bandwidth times its distance to a bound.
             least *= _FEWEST_SPACINGS * float(np.finfo(self.dtype).eps) / width
@@ -222,14 +221,12 @@ def observe(
     rounded = is_rounded(values, dtype)
     if is_traced((diagnostics, bounds)):
         valid: Any = diagnostics.valid(fewest_rows, varying, rounded)
-        seen = None
     else:
-        valid, seen = True, jax.device_get(diagnostics)
-        faults.check(seen, (values, bounds, weights), layout, fewest_rows, varying)
+        valid, diagnostics = True, jax.device_get(diagnostics)
+        faults.check(diagnostics, (values, bounds, weights), layout, fewest_rows, varying)
     valid &= repeats is None or repeats.valid
-    counted = diagnostics if seen is None else seen
     return Observations(
-        layout, frame, open_sides, width, sample, valid, seen, counted, rounded, index, repeats
+        layout, frame, open_sides, width, sample, valid, diagnostics, rounded, index, repeats
     )
 
 

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import astuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,7 +13,7 @@ from jaxkde._data.frame import Frame, Kinds, TwoFloat
 from jaxkde._data.layout import Layout
 from jaxkde._data.supports import Categories, Integers, Periodic, kinds_of
 from jaxkde._files import consistency, names, packing
-from jaxkde._files.legacy.formats import upgraded
+from jaxkde._files.legacy.formats import upgraded, with_kept
 from jaxkde._files.legacy.triangular_fit import TriangularFit, named_triangular_fit
 from jaxkde._files.names import Header, name
 from jaxkde._models.interface.fitted import FittedModel
@@ -162,3 +163,8 @@ def from_record(record: Record) -> State:
     if unread := set(header["shapes"]) - set(jax.tree.leaves(named)):
         raise ValueError(f"its header has no use for its arrays {sorted(unread)}")
     return jax.tree.map(read, named)
+
+
+def summary_parts(saved: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    """Return the parts in the record of a `Summary` of any version, as today's has them."""
+    return saved["parts"] if saved["version"] > 1 else list(map(with_kept, saved["parts"]))

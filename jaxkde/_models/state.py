@@ -66,7 +66,7 @@ class State(NamedTuple):
 
     def with_effects(self, model: Any) -> Any:
         """Return the model with the design effects that its kernels' standard error needs."""
-        *_, whole, each = self.tuning
+        whole, each = self.tuning.design_effect, self.tuning.row_effects
         return replace_each(
             Estimate, lambda x: x._replace(design_effect=whole, row_effects=each), model
         )

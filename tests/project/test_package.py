@@ -92,11 +92,7 @@ def test_imports_run_one_way():
     upward = [(a, b) for a, imported in graph.items() for b in imported if floor(b) > floor(a)]
     assert graph["jaxkde._api.fit"] and upward == []
     users = {a for a, imported in graph.items() if any(".legacy" in b for b in imported)}
-    assert {x for x in users if ".legacy" not in x} == {
-        "jaxkde._files.record",
-        "jaxkde._api.summary",
-        "jaxkde.__init__",
-    }
+    assert {x for x in users if ".legacy" not in x} == {"jaxkde._files.record", "jaxkde.__init__"}
 
 
 def test_the_architecture_lists_the_folders_and_names_only_files_that_exist():

@@ -178,5 +178,5 @@ def read(chunk: Any, weights: Any, log_weights: Any, bounds: Any) -> tuple[Colum
         check_chunk(columns.as_data(rows), bounds)
     total, squares = map(float, jax.device_get((relative.sum(), (relative**2).sum())))
     logs = math.log(total) + log_largest, math.log(squares) + 2 * log_largest
-    kept = (jnp if isinstance(relative, jax.Array) else np).ones_like(relative, np.float32)
+    kept = library.ones_like(relative, np.float32)
     return columns, Part(rows, relative / total, kept, len(relative), *logs)
