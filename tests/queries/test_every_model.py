@@ -72,6 +72,9 @@ def test_marginals_and_conditionals(name, axis):
     # A marginal that is placed anew is a second estimate, which may differ by its sampling error.
     allowed = 2e-3 * (dt @ along) if exact else 2 * margin.standard_error(x)[0]
     assert abs(margin.pdf(x)[0] - dt @ along) < allowed
+    # A fit of format 2 fits its marginals by another model, and so only that limit holds for it.
+    if name != "triangular":
+        np.testing.assert_allclose(margin.pdf(x)[0], dt @ along, 0.15)
 
 
 def test_the_answers_on_a_line(name):

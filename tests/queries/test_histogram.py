@@ -161,4 +161,4 @@ def test_saturated_scores_have_a_finite_gradient(bandwidth):
     # The scores pass the least normal number, near a logit of -87.
     logits = np.append(np.arange(-90, -70), 0).astype(np.float32)
     for gradient in (jax.grad(loss)(logits), jax.jit(jax.grad(loss))(logits)):
-        assert np.abs(gradient[:-1]).max() < 0.01 < gradient[-1]
+        assert np.abs(gradient[:-1]).max() < 0.01 and gradient[-1] > 0.1
