@@ -119,16 +119,20 @@ def of_counts(values, counts):
 traced_counts = jax.jit(of_counts)
 
 
+def marginal(kde, x):
+    return kde.marginal(1).logpdf(x)
+
+
+traced_marginal = jax.jit(marginal)
+
+
 @slow
 def test_a_large_joint_fit_that_needs_no_kernels_keeps_its_exact_marginals(rng):
     rows = rng.beta(2, 4, (16_385, 2))
     kde = jaxkde.fit(0.7 * rows + 0.3 * rows[:, ::-1] ** 2, (0, 1), warp="joint")
     assert "model='mixture of Gaussians'" in repr(kde)
-
-    def marginal(kde):
-        return kde.marginal(1).logpdf(rows[:128, 0])
-
-    np.testing.assert_allclose(jax.jit(marginal)(kde), marginal(kde), atol=1e-4)
+    x = rows[:128, 0]
+    np.testing.assert_allclose(traced_marginal(kde, x), marginal(kde, x), atol=1e-4)
 
 
 @pytest.mark.parametrize("smallest", [0.01, 0.1, 1])
@@ -137,3 +141,14 @@ def test_every_part_of_a_sum_is_named_however_small(rng, smallest):
     sample = observe(rows, (0, 1), None).sample
     found = collinearity.find(sample, np.float32(1024)).columns
     assert np.flatnonzero(found).tolist() == [0, 1, 2, 3]
+
+
+@slow
+@pytest.mark.parametrize("bandwidth", [100.0, 0.05])
+def test_a_marginal_under_a_given_bandwidth_flat_or_not(rng, bandwidth):
+    rows = rng.beta(2, 4, (200, 2))
+    rows = 0.7 * rows + 0.3 * rows[:, ::-1] ** 2
+    kde = jaxkde.fit(rows, (0, 1), warp="joint", bandwidth=bandwidth)
+    np.testing.assert_allclose(
+        traced_marginal(kde, rows[:, 1]), marginal(kde, rows[:, 1]), atol=1e-4
+    )

@@ -117,8 +117,7 @@ class JointFit(Transformed[RosenblattMap]):
             warp = RosenblattMap(whole.given_first(at))
             return JointFit(warp, self.cube.marginal(free, settings), rows)
         new = with_new_kernels(whole, rows, settings)
-        is_default = rows.bandwidth is None and settings.description.selector == "auto"
-        if is_default and is_traced(self.cube.uniform_weight):
+        if is_traced(self.cube.uniform_weight):
             new = self._exact_if_uniform(whole, rows, new)
         return given_first(new, at, settings)
 
