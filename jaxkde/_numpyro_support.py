@@ -1,5 +1,6 @@
 """The support of a fit as a NumPyro constraint, whichever of its sides are open."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -10,16 +11,20 @@ from numpyro.distributions import biject_to, constraints, transforms
 
 from jaxkde._api.kde import KDE
 from jaxkde._backend.promotion import usual_promotion
-from jaxkde._backend.tracing import is_traced
+from jaxkde._backend.tracing import concrete, is_traced
 from jaxkde._data import checks
 from jaxkde._data.supports import Categories, Integers, Periodic
 
 
 class Sides(constraints.Constraint):
-    """For bounds of which some are infinite, or may be, since they are traced."""
+    """The support where some bounds are infinite, the fit has point masses, or a trace hides both.
 
-    def __init__(self, lower_bound: Array, upper_bound: Array) -> None:
-        self.lower_bound, self.upper_bound = lower_bound, upper_bound
+    NumPyro asks for a map from the line only for a latent site, so that is where a fit with point
+    masses is refused.
+    """
+
+    def __init__(self, lower_bound: Array, upper_bound: Array, on_masses: Any = 0.0) -> None:
+        self.lower_bound, self.upper_bound, self.on_masses = lower_bound, upper_bound, on_masses
 
     @usual_promotion()
     def __call__(self, x: Any) -> Array:
@@ -29,13 +34,13 @@ class Sides(constraints.Constraint):
         return f"Sides({self.lower_bound}, {self.upper_bound})"
 
     def feasible_like(self, prototype: Any) -> Array:
-        return _ToSides(self)(jnp.zeros_like(prototype))
+        return _ToSides(Sides(self.lower_bound, self.upper_bound))(jnp.zeros_like(prototype))
 
     def tree_flatten(self) -> Any:
-        return (self.lower_bound, self.upper_bound), (("lower_bound", "upper_bound"), {})
+        names = "lower_bound", "upper_bound", "on_masses"
+        return tuple(getattr(self, name) for name in names), (names, {})
 
 
-@biject_to.register(Sides)
 class _ToSides(transforms.Transform):
     """On each axis, NumPyro's own map to an interval, a half-line or the line."""
 
@@ -51,7 +56,8 @@ class _ToSides(transforms.Transform):
         lower, upper = self.sides.lower_bound, self.sides.upper_bound
         has_lower, has_upper = jnp.isfinite(lower), jnp.isfinite(upper)
         both, one = has_lower & has_upper, has_lower ^ has_upper
-        start = jnp.where(has_lower, lower, jnp.where(has_upper, upper, 0))
+        # Under a trace, point masses make this NaN.
+        start = jnp.where(has_lower, lower, jnp.where(has_upper, upper, 0)) + self.sides.on_masses
         way = jnp.where(has_upper & one, -1, 1).astype(start.dtype)
         return both, one, start, way, jnp.where(both, upper, start + 1) - start
 
@@ -76,6 +82,20 @@ class _ToSides(transforms.Transform):
 
     def tree_flatten(self) -> Any:
         return (self.sides,), (("sides",), {})
+
+
+@biject_to.register(Sides)
+def _for_a_latent_site(sides: Sides) -> transforms.Transform:
+    if concrete(sides.on_masses, 0) > 0:
+        raise ValueError(
+            "This fit has point masses, which no sampler would visit, so it cannot be a latent "
+            "site. Fit it with point_masses=None, or use it for observed values alone."
+        )
+    with usual_promotion():
+        valid = checks.nan_unless(
+            jnp.asarray(sides.on_masses) == 0, jnp.result_type(sides.lower_bound)
+        )
+        return _ToSides(Sides(sides.lower_bound, sides.upper_bound, valid - 1))
 
 
 def is_discrete(kde: KDE) -> bool:
@@ -107,8 +127,15 @@ def of(kde: KDE) -> constraints.Constraint:
     lower, upper = bounds[..., 0], bounds[..., 1]
     if is_discrete(kde):
         return constraints.integer_interval(lower, upper)
+    with nullcontext() if is_traced(kde) else jax.ensure_compile_time_eval():
+        on_masses = kde.point_masses[1]
+    on_masses = concrete(on_masses, on_masses).max()
+    if not is_traced(on_masses) and on_masses > 0:
+        return Sides(lower, upper, on_masses)
     if all(own == Periodic(-np.pi, np.pi) for own in kde.supports):
         return constraints.circular
+    if is_traced(on_masses):
+        return Sides(lower, upper, on_masses)
     if kde.warp is None:
         return constraints.interval(lower, upper)
     kinds = {
@@ -117,6 +144,6 @@ def of(kde: KDE) -> constraints.Constraint:
         (False, True): constraints.less_than_eq(upper),
         (False, False): constraints.real,
     }
-    closed = [] if is_traced(kde) else np.isfinite(kde.precise_bounds()).reshape(-1, 2)
+    closed = np.isfinite(kde.precise_bounds()).reshape(-1, 2)
     found = set(map(tuple, closed))
     return kinds[found.pop()] if len(found) == 1 else Sides(lower, upper)

@@ -1,6 +1,7 @@
 """How good an estimate is: against a known density, another fit, or data that it has not seen.
 
-And how much its axes say of each other.
+And how much its axes say of each other. With point masses, a density is one against length plus
+counting measure, and `ise` compares the continuous part alone.
 """
 
 import math
@@ -130,30 +131,63 @@ def _in_order(x: Array, order: tuple[int, ...], shape: tuple[int, ...]) -> Array
     return x.reshape(len(x), -1)[:, np.array(order)].reshape(-1, *shape)
 
 
+Masses = tuple[Float[Array, "d k"], Float[Array, "d k"]]
+
+
 @partial(compiled, static="discrete")
-def _weighted(own: Array, other: Array, weights: Array, discrete: bool) -> tuple[Array, Array]:
-    moved = weights * jnp.exp((own - jax.lax.stop_gradient(own)) * discrete)
-    return other - own, moved / moved.sum()
+def _standing(x: Array, masses: Masses, discrete: bool) -> tuple[Array, Array]:
+    """Return the nodes, and whether they stand still and leave it to their weights to move.
+
+    No draw moves from one whole number or label to another, or onto a point mass.
+    """
+    still = discrete | (masses[1] > 0).any()
+    return jnp.where(still, jax.lax.stop_gradient(x), x), still
+
+
+def _on_masses(x: Array, masses: Masses) -> Array:
+    values, probabilities = masses
+    return ((x.reshape(len(x), -1, 1) == values) & (probabilities > 0)).any(axis=-1)
+
+
+@partial(compiled, static="order")
+def _weighted(
+    logs: tuple[Array, Array],
+    weights: Array,
+    still: Array,
+    x: Array,
+    masses: tuple[Masses, Masses],
+    order: tuple[int, ...],
+) -> tuple[Array, Array]:
+    (own, other), x = logs, x.reshape(len(x), -1)
+    # A density gives a point mass nothing.
+    missed = _on_masses(x, masses[0])[:, np.array(order)] & ~_on_masses(
+        x[:, np.array(order)], masses[1]
+    )
+    moved = weights * jnp.exp(jnp.where(still, own - jax.lax.stop_gradient(own), 0))
+    return jnp.where(missed.any(axis=-1), -jnp.inf, other) - own, moved / moved.sum()
 
 
 def _log_ratios(p: KDE, q: KDE) -> tuple[Array, Array]:
     """Return `log(q/p)` at nodes that stand for `p` and move smoothly with it, and weights."""
     uniforms, weights = _nodes(p.point_shape, p.adjust.dtype.name)
-    x = p.from_uniform(uniforms)
-    # Draws do not move between whole numbers or labels, so there their weights move instead.
-    discrete = any(isinstance(own, Integers | Categories) for own in p.supports)
-    x = jax.lax.stop_gradient(x) if discrete else x
+    discrete, order = (
+        any(isinstance(own, Integers | Categories) for own in p.supports),
+        tuple(_order(p, q)),
+    )
+    masses = p.point_masses, q.point_masses
+    x, still = _standing(p.from_uniform(uniforms), masses[0], discrete)
     # It is part of the answer, and no mistake of the caller's, that `q` may end before `p` does.
     with warnings.catch_warnings(action="ignore", category=KDEWarning):
-        own, other = p.logpdf(x), q.logpdf(_in_order(x, tuple(_order(p, q)), q.point_shape))
-    return _weighted(own, other, weights, discrete)
+        logs = p.logpdf(x), q.logpdf(_in_order(x, order, q.point_shape))
+    return _weighted(logs, weights, still, x, masses, order)
 
 
 @entry
 def kl_divergence(p: KDE, q: KDE) -> Float[Array, ""]:
     """Return the Kullback-Leibler divergence in nats: the mean under `p` of `log(p/q)`.
 
-    It is infinite if `p` has mass beyond the bounds of `q`. Named columns are matched by name.
+    It is infinite if `p` has mass beyond the bounds of `q`, or a point mass that `q` lacks. Named
+    columns are matched by name.
     """
     _require_comparable(p, q)
     ratios, weights = _log_ratios(p, q)

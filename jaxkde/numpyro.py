@@ -82,7 +82,8 @@ def _whole_numbers(draws: Array) -> Array:
 class KDEDistribution(Distribution):
     """`kde` as a prior or a likelihood. Its event shape is `kde.point_shape`.
 
-    A batch of fits, as `jax.vmap` returns it, gives a batch of distributions.
+    A batch of fits, as `jax.vmap` returns it, gives a batch of distributions. A fit that has point
+    masses is refused as a latent site, since no sampler would visit them: pass `point_masses=None`.
     """
 
     pytree_data_fields = ("kde",)

@@ -67,6 +67,7 @@ class BoundedKDE(DensityMixin, BaseEstimator):
 
     # For estimators that were pickled before there were such parameters.
     warp: Any = None
+    point_masses: Any = "auto"
     adjust: Any = 1.0
     effective_size: Any = None
 
@@ -76,6 +77,7 @@ class BoundedKDE(DensityMixin, BaseEstimator):
         bandwidth: Any = "auto",
         *,
         warp: Any = None,
+        point_masses: Any = "auto",
         adjust: Any = 1.0,
         effective_size: Any = None,
         method: Any = "auto",
@@ -84,6 +86,7 @@ class BoundedKDE(DensityMixin, BaseEstimator):
         self.bounds = bounds
         self.bandwidth = bandwidth
         self.warp = warp
+        self.point_masses = point_masses
         self.adjust = adjust
         self.effective_size = effective_size
         self.method = method
@@ -103,6 +106,7 @@ class BoundedKDE(DensityMixin, BaseEstimator):
             bandwidth=self.bandwidth,
             weights=sample_weight,
             warp=self.warp,
+            point_masses=self.point_masses,
             adjust=self.adjust,
             effective_size=self.effective_size,
             method=self.method,
@@ -136,7 +140,10 @@ class BoundedKDE(DensityMixin, BaseEstimator):
         smooth = self._estimated & [[not isinstance(own, Integers)] for own in kde.supports]
         inwards = np.where(smooth, 1e-6 * np.diff(self.bounds_) + rounding, 0) * [1, -1]
         lower, upper = np.where(self._estimated, self.bounds_ + inwards, [-np.inf, np.inf]).T
-        nearest = np.clip(X, lower, upper)
+        masses, probabilities = jax.device_get(kde.point_masses)
+        # A point mass may lie nearer to an estimated bound than that, and must be scored as it is.
+        on_mass = ((X.astype(masses.dtype)[..., None] == masses) & (probabilities > 0)).any(axis=-1)
+        nearest = np.where(on_mass, X, np.clip(X, lower, upper))
         # An axis of one label or one whole number has no length, and no row beyond it is moved.
         lengths = np.where(self._tail_length > 0, self._tail_length, 1)
         penalty = (np.abs(X - nearest) / lengths).sum(axis=1)

@@ -101,7 +101,7 @@ def usual_promotion_for_the_insides(request):
         "spread_over_samples",
         "test_large_samples",
         "test_sparse_grids",
-        "tests/ties/test_rule",
+        "/test_rule",
         "least_singular_value",
         "every_part_of_a_sum",
         "ucv_and_its_gradient_in_the_log",

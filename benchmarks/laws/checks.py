@@ -63,6 +63,25 @@ def _draws(kde):
     return _ask(kde.sample, jax.random.key(0), DRAWS)
 
 
+def _atoms(kde, axis=0):
+    """Return an axis' point masses, and their probabilities."""
+    values, probabilities = np.asarray(kde.point_masses, float)[:, axis]
+    return values[probabilities > 0], probabilities[probabilities > 0]
+
+
+def _on_atoms(kde, points):
+    """Return which coordinates of points `(m, d)` lie on a point mass."""
+    points = np.reshape(points, (len(points), -1))
+    return np.column_stack([np.isin(x, _atoms(kde, k)[0]) for k, x in enumerate(points.T)])
+
+
+def _off_atoms(kde, points):
+    """Return the points, with any on a point mass moved into the continuous part."""
+    upper = kde.precise_bounds()[:, 1]
+    steps = np.maximum(1e-6 * np.abs(points), 1e-20) * np.where(points >= upper, -1, 1)
+    return points + steps * _on_atoms(kde, points).reshape(points.shape)
+
+
 class Line(NamedTuple):
     """A density on one axis, summed over nodes that are grouped by cell."""
 
@@ -72,6 +91,8 @@ class Line(NamedTuple):
     heights: np.ndarray
     ends: np.ndarray
     """The upper end of each cell."""
+    atoms: np.ndarray
+    """The point masses, `(2, k)`: their values, and `pdf` there."""
 
     @classmethod
     def of(cls, kde):
@@ -85,7 +106,13 @@ class Line(NamedTuple):
             edges = at(kde.quantile, _LEVELS)
             halves, ends = np.diff(edges)[:, None] / 2, edges[1:]
             nodes, lengths = edges[:-1, None] + halves * (1 + _NODES), halves * _WEIGHTS
-        return cls(kde, nodes, lengths, at(kde.pdf, nodes.ravel()).reshape(nodes.shape), ends)
+        heights = at(kde.pdf, _off_atoms(kde, nodes.ravel())).reshape(nodes.shape)
+        values, _ = _atoms(kde)
+        return cls(kde, nodes, lengths, heights, ends, np.array([values, at(kde.pdf, values)]))
+
+    def on_atoms(self, chosen):
+        """Return the probability of the point masses that are `chosen(their values)`."""
+        return chosen(self.atoms[0][:, None]).T @ self.atoms[1]
 
     @property
     def masses(self):
@@ -98,7 +125,9 @@ class Line(NamedTuple):
 
 def sums(line):
     """`pdf` sums to 1, and `cdf`, `quantile` and the draws agree with its sums."""
-    kde, cumulative = line.kde, line.masses.sum(axis=1).cumsum()
+    kde, jumps = line.kde, line.on_atoms(lambda x: x == line.ends)
+    cumulative = line.masses.sum(axis=1).cumsum() + line.on_atoms(lambda x: x <= line.ends)
+    yield "point masses", np.abs(line.atoms[1] - _atoms(kde)[1]).max(initial=0), 0.002
     yield "total", abs(cumulative[-1] - 1), 0.01
     yield "cdf", np.abs(at(kde.cdf, line.ends) - cumulative).max(), 0.01
     if line.kind is Integers:
@@ -106,7 +135,11 @@ def sums(line):
         misplaced = at(kde.quantile, middles.clip(0, 1)) != line.ends
         yield "quantile", line.masses[misplaced].max(initial=0), 0.01
     elif line.kind is not Categories:
-        yield "quantile", np.abs(cumulative - _LEVELS[1:]).max(), 0.01
+        yield (
+            "quantile",
+            np.maximum(_LEVELS[1:] - cumulative, cumulative - jumps - _LEVELS[1:]).max(),
+            0.01,
+        )
     drawn = np.searchsorted(np.sort(_draws(kde)), line.ends, "right") / DRAWS
     yield "draws", np.abs(drawn - cumulative).max(), 0.03
 
@@ -121,14 +154,14 @@ def _far_tails(line, reach):
     edges = ends[:, None] + spans[:, None] * np.append(0, np.geomspace(1e-9, 1, 255))
     halves = np.diff(edges)[..., None] / 2
     nodes = (edges[:, :-1, None] + halves * (1 + _NODES)).ravel()
-    return nodes, np.abs(halves * _WEIGHTS).ravel() * at(line.kde.pdf, nodes)
+    return nodes, np.abs(halves * _WEIGHTS).ravel() * at(line.kde.pdf, _off_atoms(line.kde, nodes))
 
 
 def moments(line, values):
     """`mean` and `cov` agree with the sums. On an open side they cut off far values."""
     if line.kind is Categories:
         return
-    x, masses = line.nodes.ravel(), line.masses.ravel()
+    x, masses = np.hstack([(line.nodes.ravel(), line.masses.ravel()), line.atoms])
     if line.kind is tuple:
         x, masses = np.hstack([(x, masses), _far_tails(line, np.ptp(values))])
     shares = masses / masses.sum()
@@ -138,26 +171,37 @@ def moments(line, values):
     elif line.kde.warp is not None:
         ends = values.min() - np.ptp(values), values.max() + np.ptp(values)
         x = x.clip(*np.where(np.isinf(line.kde.precise_bounds()[0]), ends, [-np.inf, np.inf]))
-    spread = np.sqrt(shares @ (x - shares @ x) ** 2)
+    # A conditional may lie wholly on one point mass.
+    least = 1e-3 * np.ptp(values) * (line.atoms[1].sum() > 0.999)
+    spread = np.hypot(np.sqrt(shares @ (x - shares @ x) ** 2), least)
     yield "mean", abs(_ask(line.kde.mean)[0] - shares @ x) / spread, 0.05
-    yield "deviation", abs(np.sqrt(_ask(line.kde.cov)[0, 0]) / spread - 1), 0.1
+    yield "deviation", abs(np.hypot(np.sqrt(_ask(line.kde.cov)[0, 0]), least) / spread - 1), 0.1
 
 
 def peaks(line):
     """`hdr` holds its mass where `pdf` is highest, and `modes` begins with the highest peak."""
     kde, x, masses = line.kde, line.nodes.ravel(), line.masses.ravel()
     heights = line.heights.ravel()
-    first = at(kde.pdf, _ask(kde.modes))[0]
+    first = at(kde.pdf, _off_atoms(kde, _ask(kde.modes)))[0]
     yield "modes", masses[~(heights < np.exp(_AS_HIGH) * first)].sum(), _ABOVE_THE_MODE
     if line.kind is Categories:
         return
     starts, ends = _ask(kde.hdr, 0.9).T[..., None]
-    pieces = np.where(starts > ends, (x >= starts) | (x <= ends), (x >= starts) & (x <= ends))
-    inside, order = pieces.any(axis=0), np.argsort(-heights)
-    held = masses[inside].sum()
-    # A whole number is in the region with all of its mass.
-    spare = masses[inside].min() if line.kind is Integers else 0
-    yield "hdr's mass", max(0.9 - held, held - spare - 0.9), 0.015
+
+    def is_inside(x):
+        pieces = np.where(starts > ends, (x >= starts) | (x <= ends), (x >= starts) & (x <= ends))
+        return pieces.any(axis=0)
+
+    inside, order, atoms = (
+        is_inside(x),
+        np.argsort(-heights),
+        line.atoms[1][is_inside(line.atoms[0])],
+    )
+    held, wanted = masses[inside].sum(), 0.9 - atoms.sum()
+    # A whole number or a point mass is in the region with all of its mass.
+    spare = masses[inside].min() if line.kind is Integers else atoms.min() if wanted < 0 else 0
+    yield "hdr's mass", max(wanted - held, held - spare - wanted), 0.015
+    yield "hdr's point masses", (line.atoms[1].sum() - atoms.sum()) * (wanted > 0), 1e-6
     level = heights[order][np.searchsorted(masses[order].cumsum(), min(held, masses.sum() - 1e-9))]
     yield (
         "hdr's level",
@@ -168,18 +212,26 @@ def peaks(line):
 
 def slices(kde, draws, first, given):
     """The density is a marginal times its conditional, and its draws agree with its `cdf`."""
-    value = draws[0, 0]
-    points = np.column_stack([np.full(given.nodes.size, value), given.nodes.ravel()])
-    product = given.heights.ravel() * at(first.kde.pdf, [value])
-    gaps = np.abs(at(kde.pdf, points) - product) @ given.lengths.ravel()
-    yield "product", gaps / (product @ given.lengths.ravel()), 0.05
+    value, (atoms, probabilities) = draws[0, 0], given.atoms
+    along = np.append(_off_atoms(given.kde, given.nodes.ravel()), atoms)
+    lengths = np.append(given.lengths, np.ones_like(atoms))
+    product = np.append(given.heights, probabilities) * at(first.kde.pdf, [value])
+    gaps = (
+        np.abs(at(kde.pdf, np.column_stack([np.full(along.size, value), along])) - product)
+        @ lengths
+    )
+    yield "product", gaps / (product @ lengths), 0.05
     counted = (draws <= draws[:64, None]).all(axis=-1).mean(axis=-1)
     yield "joint cdf", np.abs(_ask(kde.cdf, draws[:64]) - counted).max(), 0.02
 
 
 def highest(kde, draws):
-    """Few draws are higher than the mode."""
-    heights = at(kde.logpdf, np.vstack([_ask(kde.mode), draws[: _POINTS - 1]]))
+    """Few draws are higher than the mode, of those that share its point masses."""
+    mode, (_, probabilities) = _ask(kde.mode)[None], np.asarray(kde.point_masses)
+    pinned = probabilities[:, 0] > 1 - probabilities.sum(axis=1)
+    alike = np.where(pinned, draws == mode, ~_on_atoms(kde, draws)).all(axis=1)
+    mode = np.where(pinned, mode, _off_atoms(kde, mode))
+    heights = at(kde.logpdf, np.vstack([mode, draws[alike][: _POINTS - 1]]))
     yield "mode", np.mean(~(heights < heights[0] + _AS_HIGH)), _ABOVE_THE_MODE
 
 
@@ -205,7 +257,7 @@ def symmetries(case, kde, draws):
     A mixture is cut in an order that a mirror reverses, and a count of copies may round the other
     way. So a mirror changes a warped fit by as much as other rows would.
     """
-    x, span = draws[:_POINTS], np.ptp(case.rows[:, 0])
+    x, span = draws[~_on_atoms(kde, draws)[:, 0]][:_POINTS], np.ptp(case.rows[:, 0])
     shift = 10 * (round(span) if isinstance(case.supports[0], Integers) else float(span))
     for name, scale, offset, most in [
         ("mirror", -1, 0, 0.15),
@@ -240,6 +292,14 @@ def own_rows(case, kde, draws):
     low, high = rows.min(axis=0), rows.max(axis=0)
     beyond = (draws < 2 * low - high) | (draws > 2 * high - low)
     yield "stray draws", beyond[:, numbers].any(axis=1).mean(), 0.003 * slack**2
+    for axis, (own, drawn) in enumerate(zip(rows.T.astype(kde.adjust.dtype), draws.T, strict=True)):
+        gaps = [np.mean(own == x) - np.mean(drawn == x) for x in _atoms(kde, axis)[0]]
+        # The fit may be 0.01 out, and the draws four standard errors.
+        yield (
+            f"rows' point masses on axis {axis}",
+            np.abs(gaps).max(initial=0),
+            0.01 + 2 / DRAWS**0.5,
+        )
     yield "rows' cdf", max(map(_distance, rows.T, draws.T)), 0.06 * slack
     if not any(isinstance(own, Categories) for own in case.supports):
         gaps = np.abs(_ask(kde.mean) - rows.mean(axis=0)) / rows.std(axis=0)
@@ -255,8 +315,13 @@ def pipelines(case, kde, draws):
     yield "given's density", abs(gap), 0.05
     if isinstance(case.supports[1], tuple | Periodic):
         levels = np.array([0.1, 0.5, 0.9])
-        reached = at(one.cdf, _ask(many.quantile, levels)[0])
-        yield "given's quantiles", np.abs(reached - levels).max(), 0.01
+        found = _ask(many.quantile, levels)[0]
+        reached, jumps = at(one.cdf, found), at(one.pdf, found) * _on_atoms(one, found)[:, 0]
+        yield (
+            "given's quantiles",
+            np.maximum(levels - reached, reached - jumps - levels).max(),
+            0.01,
+        )
     gains = at(kde.logpdf, kde.fitted_rows()[0]) - _ask(kde.loo_logpdf)
     yield "left out", -gains.mean(), 0.01
     if isinstance(case.supports[0], tuple):
@@ -270,7 +335,10 @@ def uniforms(case, kde):
     """`to_uniform` undoes `from_uniform`, also across gaps and from far in a tail."""
     if all(isinstance(support, tuple) for support in case.supports):
         u = np.random.default_rng(0).random((512, 2))
-        yield "uniforms", np.abs(_ask(kde.to_uniform, kde.from_uniform(u)) - u).max(), 0.01
+        x = _ask(kde.from_uniform, u)
+        # A point mass has a whole range of uniforms.
+        kept = ~_on_atoms(kde, x).any(axis=1)
+        yield "uniforms", np.abs(_ask(kde.to_uniform, x) - u)[kept].max(), 0.01
 
 
 GROUPS = "rows", "sums", "peaks", "symmetries", "pipelines"

@@ -1,6 +1,6 @@
 """The warnings of a fit that misses its own rows, or whose rows have no joint density."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,6 +17,7 @@ from jaxkde._models.kernel_sum import agreement
 from jaxkde._models.kernel_sum.agreement import CheckedRows, KernelMargins
 from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._models.mixture.fitting import MixtureMargins
+from jaxkde._numerics.gaps import Gaps
 from jaxkde._numerics.unit import Unit
 
 # A margin's cdf may be so far from that of its rows, or as far as chance takes it once in a
@@ -46,11 +47,14 @@ class GivenRows(NamedTuple):
     weights: Float[Array, " m"]
     centres: Unit | None
     bandwidth: Float[Array, "d #m"] | None
+    gaps: Gaps | None
+    """The kernels' point masses."""
 
     @classmethod
     def of(cls, sample: Sample, width: Array, kernels: Kernels | None, rows: int) -> "GivenRows":
         arrays = sample.at, sample.weights, kernels and kernels.at, kernels and kernels.bandwidth
-        return cls(width, *few_rows(sample, arrays, rows))
+        at, weights, centres, bandwidth = few_rows(sample, arrays, rows)
+        return cls(width, at, weights, centres, bandwidth, kernels.gaps if kernels else None)
 
 
 def _effective_size(weights: np.ndarray) -> float:
@@ -98,13 +102,19 @@ def _cause(settings: Settings, crowded: bool) -> str:
     return f'The kernels are too wide for its rows. {unit} Use bandwidth="auto" with adjust=1.'
 
 
-def _warn_of_kernels(rows: CheckedRows, flat: float, size: float, settings: Settings) -> None:
+def _warn_of_kernels(
+    rows: CheckedRows, on_masses: np.ndarray, flat: float, size: float, settings: Settings
+) -> None:
     layout, kinds = settings.description.layout, _kinds(settings.description.layout)
     masses = agreement.kernel_masses(rows, (kinds == Kind.INTERVAL) | (kinds == Kind.INTEGER))
+    masses = np.where(on_masses, 1, masses)
     product, kept = masses.prod(axis=0), masses @ rows.weights / rows.weights.sum()
-    for axis in np.flatnonzero(kinds != Kind.CATEGORICAL).tolist():
-        gap = agreement.distance(rows, product, axis, kinds[axis] == Kind.CIRCLE, flat)
-        _warn_if_far(gap, size, layout, axis, _cause(settings, kept[axis] < _CROWDED))
+    for axis in np.flatnonzero((kinds != Kind.CATEGORICAL) & ~on_masses.all(axis=1)).tolist():
+        # Point masses are exact, so only the continuous part can miss.
+        own = rows._replace(weights=np.where(on_masses[axis], 0, rows.weights))
+        gap = agreement.distance(own, product, axis, kinds[axis] == Kind.CIRCLE, flat)
+        part = own.weights.sum() / rows.weights.sum()
+        _warn_if_far(gap * part, size / part, layout, axis, _cause(settings, kept[axis] < _CROWDED))
 
 
 def _warn_of_labels(rows: CheckedRows, codes: np.ndarray, layout: Layout) -> None:
@@ -188,12 +198,16 @@ def warn_of_rows(found: GivenRows, kernels: KernelMargins | None, settings: Sett
     The arguments are on the host. Rows on a bound count only if they were moved.
     """
     layout, present = settings.description.layout, np.asarray(found.weights) > 0
+    on_masses: Any = np.zeros(found.at.u.shape, bool)
+    if found.centres is not None and found.gaps is not None:
+        (u, v), places = found.centres.take((slice(None), None)), found.gaps.at
+        on_masses = (np.where(u <= v, u == places.u, v == places.v) & found.gaps.used).any(axis=1)
     if found.centres is not None:
-        present &= ~found.centres.on_bound.any(axis=0)
+        present &= ~(found.centres.on_bound & ~on_masses).any(axis=0)
     if present.sum() < 2:
         return
     given, weights, centres, bandwidth = jax.tree.map(
-        lambda x: x if x.shape[-1] == 1 else x[..., present], found[1:]
+        lambda x: x if x.shape[-1] == 1 else x[..., present], found[1:5]
     )
     weights = weights / weights.max()
     _warn_of_sums(given.take((..., weights > 1e-6)), np.asarray(found.width), layout)
@@ -207,6 +221,8 @@ def warn_of_rows(found: GivenRows, kernels: KernelMargins | None, settings: Sett
     )
     independent = size * max(layout.rows / CHECKED_ROWS, 1) / float(kernels.repeats)
     size = min(size, independent, np.inf if settings.size is None else float(settings.size))
-    _warn_of_kernels(rows, float(kernels.uniform_weight or 0), size, settings)
+    _warn_of_kernels(
+        rows, on_masses[:, present], float(kernels.uniform_weight or 0), size, settings
+    )
     if settings.description.selector == "auto" and settings.adjust is None:
         _warn_of_labels(rows, given.u, layout)

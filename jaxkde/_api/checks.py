@@ -56,9 +56,9 @@ def warn_of_rounding(frame: Frame, message: str) -> None:
         checks.warn(message)
 
 
-def warn_of_grid(seen: Array, sizes: Sequence[int]) -> None:
-    """Warn if the mass that the trapezoid rule has `seen` on a grid is under a half."""
-    if min(sizes) >= _FINE_GRID and concrete(seen, 1) < 0.5:
+def warn_of_grid(seen: Array, on_masses: Any, sizes: Sequence[int]) -> None:
+    """Warn if the mass that the trapezoid rule has `seen`, and any `on_masses`, is under a half."""
+    if min(sizes) >= _FINE_GRID and concrete(seen, 1) + concrete(on_masses).sum() < 0.5:
         checks.warn(
             "Most of the mass lies between this grid's points. To span only where the density "
             "is, pass mass=0.999."

@@ -22,15 +22,12 @@ from jaxkde._models.interface.settings import Settings
 from jaxkde._models.kernel_sum.agreement import KernelMargins
 from jaxkde._models.kernel_sum.bandwidths import BinningError
 from jaxkde._models.kernel_sum.binned import table
-from jaxkde._models.kernel_sum.fitting import PointMassFractions
 from jaxkde._models.kernel_sum.normalising import EXACT_ROWS
 from jaxkde._models.mixture.collinearity import Collinearity
 from jaxkde._models.mixture.fitting import MixtureMargins
 from jaxkde._models.state import State
 from jaxkde._models.transformed.fitting import MarginRows
 
-# A smaller point mass may be narrowed, but is no cause for alarm.
-_NOTABLE_MASS = 0.1
 # A margin that is fitted to fewer is mostly its prior.
 _FEWEST_ROWS = 10
 
@@ -73,17 +70,6 @@ def _raise_errors(found: Findings, names: Names) -> None:
         raise ValueError(
             'Every row of data lies on a bound, so with on_bound="keep" the estimate has no mass. '
             'Use on_bound="inside", or widen the bounds.'
-        )
-
-
-def _warn_of_point_masses(found: PointMassFractions, state: State) -> None:
-    fractions, names = found.fractions.T, state.description.layout.names
-    for axis, place in np.argwhere(fractions > _NOTABLE_MASS).tolist():
-        where = ("on its lower bound", "on its upper bound", "on one value")[place]
-        checks.warn(
-            f"{fractions[axis, place]:.0%} of data {checks.column(names, axis)} lies {where}. "
-            "That is a point mass, which no density describes: the estimate makes a peak of it. "
-            "Consider modelling that fraction apart from the rest."
         )
 
 
@@ -137,7 +123,6 @@ def _warn_of_search(found: _Search, state: State) -> None:
 
 
 _WARNINGS: dict[type, Any] = {
-    PointMassFractions: _warn_of_point_masses,
     MarginRows: _warn_of_margins,
     Collinearity: _warn_of_few_rows,
     MixtureMargins: _warn_of_mixture,

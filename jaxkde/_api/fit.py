@@ -14,7 +14,7 @@ from jaxkde._api.kde import KDE
 from jaxkde._api.selectors import UCV, Bayes, Width, read_prior, read_width
 from jaxkde._api.summary import Summary, stand_ins, with_stream
 from jaxkde._backend.compiling import compiled
-from jaxkde._data import checks, padding, sample
+from jaxkde._data import checks, column_record, padding, sample
 from jaxkde._data.geometry import Kind
 from jaxkde._data.kinds import cut_circles
 from jaxkde._data.observations import Observations, observe
@@ -24,6 +24,7 @@ from jaxkde._data.ties import ties
 from jaxkde._models import shapes
 from jaxkde._models.interface.fitted import Fitted, find
 from jaxkde._models.interface.settings import Choice, Description, Settings, Tuning
+from jaxkde._models.kernel_sum import fitting as kernel_fitting
 from jaxkde._models.kernel_sum import model as kernel_sum
 from jaxkde._models.kernel_sum.bandwidths import engine_for
 from jaxkde._models.kernel_sum.estimate import Estimate
@@ -118,6 +119,7 @@ def fit(
     log_weights: Any = None,
     counts: Any = None,
     warp: Literal["margins", "joint"] | None = None,
+    point_masses: Any = "auto",
     adjust: Any = 1.0,
     effective_size: Any = None,
     method: Literal["auto", "exact", "fast"] = "auto",
@@ -148,6 +150,10 @@ def fit(
             of a fitted margin, for less error and for real tails. "joint" also fits the
             dependence, by a mixture of Gaussians, as posterior draws need. Bandwidths then belong
             to the warped rows.
+        point_masses: Values that have a probability of their own, such as the zeros of rainfall.
+            "auto" finds up to eight in each column, unless the call names one of the paper's
+            bandwidths or "scott" and no warp. `None` finds none. A list declares them for every
+            column, and a dict of lists by column, in any fit.
         adjust: Multiplies the kernels' width, and so the bandwidths by its square. With a warp, it
             smooths the margins and the mixture too.
         effective_size: The rows' effective sample size, such as a chain's ESS. The
@@ -197,10 +203,13 @@ def fit(
     if observed.repeats is not None and observed.repeats.total != layout.rows:
         stands_for, count = observed.repeats.stand_for, observed.repeats.total
     tuning = _tuning(observed, adjust, effective_size, stands_for)
-    if warp is not None and on_bound == "keep" and observed.maybe_on_bound:
-        observed.drop_rows_on_bounds()
     if warp is not None and Kind.CIRCLE in observed.frame.kinds:
         observed.frame, observed.sample = cut_circles(observed.frame, observed.sample)
+    looks = isinstance(point_masses, str) and point_masses == "auto"
+    if not (looks or point_masses is None):
+        observed.declare_point_masses(point_masses, is_open=warp is not None)
+    if warp is not None and on_bound == "keep" and observed.maybe_on_bound:
+        observed.drop_rows_on_bounds()
     if selector == "bayes":
         given = Choice(*read_prior(observed, bandwidth.alpha, bandwidth.beta, tuning.design_effect))
     elif isinstance(bandwidth, Width):
@@ -211,17 +220,22 @@ def fit(
     searches = selector in ("auto", "ucv")
     engine = engine_for(layout.rows, tuned or searches) if method == "auto" else method
     asked = Description(layout, selector, engine, tuned, warp, observed.dtype == np.float64)
-    asked = replace(asked, count=None if count == layout.rows else count)
+    looks &= warp is not None or (tuned and on_bound == "inside")
+    has_slots = looks or observed.frame.gaps is not None
+    asked = replace(asked, count=None if count == layout.rows else count, point_masses=has_slots)
     optimizer = bandwidth.optimizer if selector == "ucv" else None
     settings = Settings(asked, tuning.stretch, tuning.size, optimizer, observed.maybe_on_bound)
     settings = settings if stands_for is None else replace(settings, gain=tuning.gain)
     if warp is None:
-        fitted = kernel_sum.fit(
-            observed.sample, observed.width, given, settings, on_bound == "inside"
-        )
+        inside = on_bound == "inside"
+        columns = kernel_fitting.describe(observed.sample, observed.width, settings, inside, looks)
+        observed.take_point_masses(columns)
+        fitted = kernel_sum.fit(columns, given, settings, inside)
     else:
-        fitted = warp_fitting.fit(
-            observed.sample, observed.width, observed.open_sides, given, settings
+        columns = column_record.describe(
+            observed.sample, observed.width, tuning.size, settings.gain, looks
         )
+        observed.take_point_masses(columns)
+        fitted = warp_fitting.fit(columns, observed.open_sides, given, settings)
     state = _state(observed, asked, tuning, fitted)
     return KDE(shapes.kept(report(state, fitted, (observed.sample, observed.width, settings))))

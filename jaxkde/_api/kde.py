@@ -29,6 +29,7 @@ from jaxkde._models import derived, shapes
 from jaxkde._models.interface.density import Density, validity
 from jaxkde._models.interface.settings import Description
 from jaxkde._models.state import State
+from jaxkde._numerics.gaps import SLOTS
 from jaxkde._numerics.unit import Unit
 from jaxkde._queries import probability, regions
 from jaxkde._queries.climbing import mode as highest_point
@@ -37,6 +38,7 @@ from jaxkde._queries.draws import draws
 from jaxkde._queries.grid import count_values, grid, grid_span
 from jaxkde._queries.moments import entropy, moments
 from jaxkde._queries.peaks import MOST_PEAKS, peaks
+from jaxkde._queries.point_masses import point_masses
 from jaxkde._queries.quantile import quantile
 from jaxkde._queries.uniform import from_uniform, to_uniform
 
@@ -171,6 +173,21 @@ class KDE:
         return jnp.asarray(self._state.at_limit > 0)
 
     @property
+    @_of_any_fit
+    def point_masses(self) -> tuple[Float[Array, "d 8"], Float[Array, "d 8"]]:
+        """Each axis' point masses, as `(values, probabilities)`, with the heaviest first.
+
+        Both are `(d, 8)`. An unused place has the probability 0.
+        """
+        self._ask.require_order("point_masses")
+        if self._state.valid.ndim:
+            return jax.vmap(lambda kde: kde.point_masses)(self)
+        if self._density.frame.gaps is not None:
+            return self._ask.gathered(point_masses(self._density))
+        zeros = np.zeros((self.dimension, SLOTS), self._ask.dtype)
+        return _if_valid(self._state.valid, (zeros, zeros))
+
+    @property
     def adjust(self) -> Float[Array, ""]:
         """The factor of the kernels' width, as it was given to `fit`."""
         return self._state.tuning.adjust
@@ -199,9 +216,10 @@ class KDE:
     def fitted_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows `(n, d)` that the kernels stand on, and their weights, in float64 NumPy.
 
-        Values that lay on a bound have been moved inside, and in a warped fit, rounded ones have
-        been spread about their place. A joint fit's conditional has its parent's rows, carried to
-        the fixed values. Not under a trace.
+        Values that lay on a bound have been moved inside, unless they are a point mass. Rounded
+        ones have been spread about their place in a warped fit, and near a bound in a default one.
+        A joint fit's conditional has its parent's rows, carried to the fixed values. Not under a
+        trace.
         """
         self._ask.require_rows("fitted_rows")
         self._ask.require_order("fitted_rows")
@@ -215,13 +233,16 @@ class KDE:
 
     @_of_one_fit
     def logpdf(self, x: Any) -> Array:
-        """Return the log density: -inf outside the bounds, and finite everywhere inside."""
+        """Return the log density: -inf outside the bounds, and finite everywhere inside.
+
+        At a point mass it is a log probability along that axis, as it is on `Integers`.
+        """
         batch = self._ask.read(x, "x")
         return batch.restore(density(self._density, batch.points)[0])
 
     @_of_one_fit
     def pdf(self, x: Any) -> Array:
-        """Return the density: 0 outside the bounds."""
+        """Return the density: 0 outside the bounds, and at a point mass a probability."""
         batch = self._ask.read(x, "x")
         return batch.restore(density(self._density, batch.points)[1])
 
@@ -247,7 +268,8 @@ class KDE:
         `values[i, j]` is the density at `(axes[0][i], axes[1][j])`. On an open side, an axis
         ends where 1e-4 of the mass is left. With `mass`, each axis spans only so much of its
         margin, between equal tails. Without, a grid of 16 or more nodes warns if it misses most of
-        the mass. A discrete axis has a node for each of its values, up to `size`.
+        the mass. A discrete axis has a node for each of its values, up to `size`. The values are
+        those of the continuous part, which integrates to what the `point_masses` leave.
         """
         sizes = tuple(size) if isinstance(size, Sequence) else (size,) * self.dimension
         whole = all(isinstance(s, numbers.Integral) and s >= 2 for s in sizes)
@@ -262,8 +284,9 @@ class KDE:
             counts = concrete(count_values(self._density, span), np.diff(self._declared_ends)[:, 0])
             sizes = tuple(np.where(discrete, np.fmin(sizes, counts), sizes).astype(int).tolist())
         axes, values, seen = self._grid([np.linspace(0, 1, s) for s in sizes], span, held)
-        if mass is None:
-            warn_of_grid(seen, sizes)
+        if mass is None and not is_traced(seen):
+            has_masses = self._density.frame.gaps is not None
+            warn_of_grid(seen, self.point_masses[1] if has_masses else np.zeros(()), sizes)
         return axes, values
 
     @_of_one_fit
@@ -292,7 +315,8 @@ class KDE:
     def integrate_box(self, lower: Any, upper: Any) -> Array:
         """Return the probability between two corners, which broadcast and may be infinite.
 
-        A discrete axis includes both. On a circle, `lower` above `upper` crosses the seam.
+        Both belong to the box, as whole numbers or point masses. On a circle, `lower` above `upper`
+        crosses the seam.
         """
         self._ask.require_few_circles()
         corners = [self._ask.read_corner(lower, "lower"), self._ask.read_corner(upper, "upper")]
@@ -314,13 +338,17 @@ class KDE:
 
     @_of_one_fit
     def mode(self) -> Array:
-        """Return the highest point, of `point_shape`. It may lie on a bound."""
+        """Return the highest point, of `point_shape`. It may lie on a bound.
+
+        It is a peak of the continuous part. But an axis is put on a point mass if that outweighs
+        all of the axis' continuous part.
+        """
         self._ask.require_resolved("the mode")
         return self._ask.gathered(padding.trim(highest_point(self._density), self.point_shape))
 
     @_of_one_fit
     def modes(self, *, size: int | None = None) -> Array:
-        """Return the local peaks, highest first: `(k, *point_shape)`, of 32 at most.
+        """Return the continuous part's peaks, highest first: `(k, *point_shape)`, 32 at most.
 
         A peak is left out as a ripple unless it has about 1% of the mass, and the way to any higher
         one falls by a tenth and by two standard errors. `size` fixes their number, as for `hdr`;
@@ -332,7 +360,10 @@ class KDE:
 
     @_of_one_fit
     def entropy(self) -> Float[Array, ""]:
-        """Return the entropy in nats, to about 0.01: the mean of `-logpdf` over its draws."""
+        """Return the entropy in nats, to about 0.01: the mean of `-logpdf` over its draws.
+
+        With point masses, that is the entropy against length plus counting measure.
+        """
         return self._ask.gathered(entropy(self._density))
 
     @_of_one_fit
@@ -348,7 +379,8 @@ class KDE:
         """Return the highest-density region in one dimension: its pieces, from left to right.
 
         `size` fixes their number, as a trace needs. As in `jnp.unique`, further ones are cut off;
-        missing ones are empty, at the end of the last. It has no gradient.
+        missing ones are empty, at the end of the last. Point masses come first, and one that lies
+        in no other piece is a piece of no length. It has no gradient.
         """
         self._ask.require_line("hdr")
         slots = read_size(size, regions.MOST_PIECES)
@@ -357,7 +389,10 @@ class KDE:
 
     @_of_one_fit
     def to_uniform(self, x: Any) -> Array:
-        """Return Rosenblatt's map: each coordinate's cdf given the earlier ones."""
+        """Return Rosenblatt's map: each coordinate's cdf given the earlier ones.
+
+        A whole number, a label or a point mass goes to the middle of its jump in the cdf.
+        """
         self._ask.require_order("The result")
         batch = self._ask.read(x, "x")
         return batch.restore(to_uniform(self._density, batch.points), self.point_shape)
@@ -406,7 +441,10 @@ class KDE:
 
     @_of_one_fit
     def density_level(self, mass: ArrayLike | Sequence[float]) -> Array:
-        """Return the height whose upper level set holds `mass`, to 0.01. It has no gradient."""
+        """Return the height whose upper level set holds `mass`, to 0.01. It has no gradient.
+
+        Point masses come first. If they hold so much by themselves, the height is infinite.
+        """
         batch = self._ask.read_probabilities(mass, "mass")
         probabilities = batch.points.high[:, 0]
         return batch.restore(density_level(self._density, probabilities))
@@ -490,11 +528,12 @@ class KDE:
         and margins need no rows. The result is not anonymous: see the page on saving.
 
         Args:
-            min_rows: No centroid, component or point mass is kept that stands for fewer rows, nor
-                a column's exact extremes. 1 changes the density least, and keeps lone rows.
+            min_rows: No centroid or component is kept that stands for fewer rows, nor a column's
+                exact extremes. 1 changes the density least, and keeps lone rows.
 
         Raises:
-            ValueError: For kernels on more axes or on discrete ones, and for too few rows.
+            ValueError: For kernels on more axes or on discrete ones, and for too few rows, in all
+                or on a point mass.
         """
         if not isinstance(min_rows, numbers.Integral) or min_rows < 1:
             raise ValueError(f"min_rows must be an integer of at least 1; got {min_rows!r}.")

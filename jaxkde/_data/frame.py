@@ -17,6 +17,8 @@ from jaxkde._data import padding
 from jaxkde._data.checks import ENABLE_X64
 from jaxkde._data.geometry import Kind
 from jaxkde._data.numbers import Numeric
+from jaxkde._numerics import gaps as gap_rules
+from jaxkde._numerics.gaps import Gaps
 from jaxkde._numerics.tensor import where
 from jaxkde._numerics.unit import Unit, flushed, select, wrapped
 
@@ -125,6 +127,21 @@ class Located(NamedTuple):
         return self.below | self.above | self.between
 
 
+class PointMasses(NamedTuple):
+    """The point masses of all axes. Each array is `(d, slots, 1)`."""
+
+    values: TwoFloat
+    """In the data's units, with every digit that the rows had."""
+    rows: Float[Array, "d slots 1"]
+    """The number of rows on each."""
+    gaps: Gaps
+    """Their places in the frame, which the model has too."""
+
+    @classmethod
+    def unused(cls, gaps: Gaps) -> "PointMasses":
+        return cls(TwoFloat(gaps.width, gaps.width), gaps.width, gaps)
+
+
 class Frame(NamedTuple):
     """The bounds, `(d, 1)` each, to go with points `(d, m)`.
 
@@ -136,6 +153,7 @@ class Frame(NamedTuple):
     kinds: Kinds = Kinds()
     turn: Float[Array, "d 1"] | None = None
     """Where a warped fit has cut each circle, as a fraction of its period; and 0 on other axes."""
+    point_masses: PointMasses | None = None
 
     @classmethod
     def of(cls, bounds: Numeric, dtype: Any, kinds: Iterable[Kind] = ()) -> "Frame":
@@ -170,6 +188,22 @@ class Frame(NamedTuple):
     @property
     def log_volume(self) -> Float[Array, ""]:
         return jnp.log(self.width).sum()
+
+    def log_volume_at(self, at: Unit) -> Float[Array, "#m"]:
+        """Return `log_volume` of the axes on which each point has a density, and no point mass."""
+        if self.gaps is None:
+            return self.log_volume
+        return jnp.where(gap_rules.on_point_mass(self.gaps, at), 0, jnp.log(self.width)).sum(axis=0)
+
+    @property
+    def gaps(self) -> Gaps | None:
+        return self.point_masses and self.point_masses.gaps
+
+    def continuous(self) -> "Frame":
+        """Return the frame in which no value is a point mass, not even that of one."""
+        if (masses := self.point_masses) is None:
+            return self
+        return self._replace(point_masses=masses._replace(rows=jnp.zeros_like(masses.rows)))
 
     @property
     def valid(self) -> Bool[Array, ""]:
@@ -209,6 +243,11 @@ class Frame(NamedTuple):
         if self.turn is not None:
             turned = lower + (u + jax.device_get(self.turn)) % 1 * (upper - lower)
             x = np.where(self.kinds.circles, turned, x)
+        if self.point_masses is not None:
+            (high, low), _, (places, width) = jax.device_get(self.point_masses)
+            for k in range(gap_rules.SLOTS):
+                same = np.where(u <= v, u == places.u[:, k], v == places.v[:, k])
+                x = np.where(same & (width[:, k] > 0), high[:, k].astype(float) + low[:, k], x)
         return np.where(self.kinds.discrete, np.floor(x + 0.5), x)
 
     def phase(self, x: TwoFloat) -> Array:
@@ -274,19 +313,65 @@ class Frame(NamedTuple):
             below, above = below & ~turning, above & ~turning
         if self.kinds.discrete.any():
             between = ~x.floor()[1] & self.kinds.discrete
+        if self.point_masses is not None:
+            at = self._onto_point_masses(self.point_masses, x, at, finite & ~below & ~above)
         return Located(at, below, above, jnp.isnan(x.high), between)
 
-    def unturned(self, at: Unit, before_seam: Array) -> Unit:
-        """Return points of a frame that has a `turn`, measured from each lower bound.
+    def _onto_point_masses(self, masses: PointMasses, x: TwoFloat, at: Unit, inside: Array) -> Unit:
+        """Return the points `at`, exactly on a point mass if their value is one, else off it."""
+        gaps, width = masses.gaps, self.width[:, None]
+        own, value = jax.lax.stop_gradient((gaps.against(x.filled()), masses.values))
+        # 0.1 in float32 is not 0.1, yet a draw that holds it lies on a point mass at 0.1.
+        same = (own.rounded == value.rounded) & (jnp.abs(own.minus(value)) < 1e-3 * width)
+        same &= (own.minus(value) == 0) | (own.low == 0) | (value.low == 0)
+        if Kind.CIRCLE in self.kinds:
+            turns = gaps.offsets(at)
+            whole = self.is_rounding(turns - jnp.round(turns))
+            same |= whole & self.kinds.circles[:, None]
+        members = gaps.first(same & (masses.rows > 0) & inside[:, None])
+        # The frame has fewer digits than a value near 0, which must stay on its side all the same.
+        off = gap_rules.on_own_side(gaps, at, own.minus(value) > 0)
+        off = select(self.kinds.circles | ~inside, gap_rules.beside(gaps, at), off)
+        return gaps.pick(members, gaps.at, off)
 
-        The caller knows on which side of the seam they lie, so rounding takes none across it.
+    @staticmethod
+    def is_rounding(turns: Array) -> Array:
+        """Return where a difference between two places on a circle may be rounding alone."""
+        return jnp.abs(turns) <= _ULPS * jnp.finfo(turns.dtype).eps
+
+    def on_circles_onto_masses(self, at: Unit, side: float) -> Unit:
+        """Return places of the circles, with any at a point mass moved just to this `side`."""
+        if (gaps := self.gaps) is None:
+            return at
+        near = self.is_rounding(gaps.offsets(at)) & gaps.each(gaps.used, at.u)
+        return gap_rules.beside(gaps, gaps.pick(gaps.first(near), gaps.at, at), side)
+
+    @property
+    def seams(self) -> Unit:
+        """Return the circles' lower bounds in a frame that has a `turn`, below any point mass."""
+        turn = cast(Array, self.turn)
+        return self.on_circles_onto_masses(Unit(1 - turn, turn), -1)
+
+    def exactly(self, at: Unit, x: Array) -> Array:
+        """Return the values `x` of these points, with a point mass' own for each that is on one."""
+        if (masses := self.point_masses) is None:
+            return x
+        return masses.gaps.pick(masses.gaps.members(at), masses.values.rounded, x)
+
+    def unturned(self, at: Unit, before_seam: Array) -> Array:
+        """Return `to_data` for a frame that has a `turn`.
+
+        The caller knows on which side of the seam the points lie, so rounding takes none across it.
         """
         turn = cast(Array, self.turn)
         u = jnp.clip(at.u + jnp.where(before_seam, turn, turn - 1), 0, 1)
-        return select(self.kinds.circles, Unit(u, 1 - u), at)
+        turned = select(self.kinds.circles, Unit(u, 1 - u), at)
+        return self.exactly(at, self._replace(turn=None, point_masses=None).to_data(turned))
 
     def to_data(self, at: Unit, whole: bool = True) -> Array:
         """Return points in data units. A discrete axis gives its cell's `whole` number."""
+        if whole and self.point_masses is not None:
+            return self.exactly(at, self._replace(point_masses=None).to_data(at))
         at = at if self.turn is None else self.wrapped(at.shift(self.turn))
         at = self.snapped(at) if whole else at
         from_lower = self.lower.high + (self.lower.low + at.u * self.width)

@@ -9,9 +9,10 @@ import numpy as np
 
 from jaxkde._backend.devices import RowMesh
 from jaxkde._backend.tracing import is_traced
-from jaxkde._data import checks, faults, padding, reading
+from jaxkde._data import checks, declared, faults, padding, reading
 from jaxkde._data.bounds import check_bounds, goes_by_position, read_bounds, without_labels
 from jaxkde._data.checks import require, require_above
+from jaxkde._data.column_record import ColumnRecord, weighed
 from jaxkde._data.counts import Repeated, repeated
 from jaxkde._data.frame import Frame, is_rounded, split, working_type
 from jaxkde._data.kinds import even_edges
@@ -21,6 +22,7 @@ from jaxkde._data.rescaling import Diagnostics, Margin, rescale
 from jaxkde._data.sample import Sample
 from jaxkde._data.supports import kinds_of, label_counts
 from jaxkde._data.weights import from_log_weights, over_largest, read_weights
+from jaxkde._numerics.gaps import on_point_mass
 
 MAX_DIMENSION = 32
 # A kernel that is no wider than so many gaps between the cube's points errs by several percent.
@@ -46,6 +48,8 @@ class Observations:
     """Whether the data had more digits than the working type."""
     index: Any
     """The labels of the rows, if they had any."""
+    values: Numeric
+    """The rows in the data's units, from which a point mass takes its digits."""
     repeats: Repeated | None = None
     """How the given rows were repeated, if they had counts."""
 
@@ -62,11 +66,32 @@ class Observations:
         """Return the factor of every result: 1, or NaN if a traced argument is bad."""
         return checks.nan_unless(self.valid, self.dtype)
 
+    def declare_point_masses(self, given: Any, is_open: bool) -> None:
+        """Put these point masses in the frame and the sample. If `is_open`, so are any sides."""
+        sides = self.open_sides if is_open else None
+        masses, self.sample, valid = declared.declare(
+            given, self.layout, self.frame, sides, self.sample, self.values
+        )
+        self.frame = self.frame._replace(point_masses=masses)
+        self.valid &= valid
+
+    def take_point_masses(self, columns: ColumnRecord) -> None:
+        """Put any point masses that the record has found in the frame and the sample."""
+        if columns.ties and columns.mass_rows is not None and columns.sample.gaps:
+            index, gaps = columns.ties.profile.point_mass_rows, columns.sample.gaps
+            masses = declared.found(self.frame, self.values, index, columns.mass_rows, gaps)
+            self.frame, self.sample = self.frame._replace(point_masses=masses), columns.sample
+
     def drop_rows_on_bounds(self) -> None:
-        weights = jnp.where(self.sample.at.exactly_on_bound.any(axis=0), 0, self.sample.weights)
+        at, weights, *_, gaps = self.sample
+        weights = jnp.where(
+            (at.exactly_on_bound & ~on_point_mass(gaps, at)).any(axis=0), 0, weights
+        )
         rule = 'With on_bound="keep", the rows that lie on no bound must be at least 2'
         self.valid &= require(lambda rows: rows > 1, (weights > 0).sum(), rule)
         self.sample = self.sample._replace(weights=weights / weights.sum())
+        if gaps is not None:
+            self.sample = self.sample._replace(gaps=weighed(self.sample, gaps)[0])
 
     def coarse_axes(self, bandwidth: Any = None) -> tuple[int, ...]:
         """Return the axes on which float32 has too few values across the data and kernels."""
@@ -226,7 +251,17 @@ def observe(
         faults.check(diagnostics, (values, bounds, weights), layout, fewest_rows, varying)
     valid &= repeats is None or repeats.valid
     return Observations(
-        layout, frame, open_sides, width, sample, valid, diagnostics, rounded, index, repeats
+        layout,
+        frame,
+        open_sides,
+        width,
+        sample,
+        valid,
+        diagnostics,
+        rounded,
+        index,
+        values,
+        repeats,
     )
 
 

@@ -112,7 +112,7 @@ def representatives(sample: Sample, size: int) -> tuple[Sample, Array]:
     """Return a `subsample` that has no row twice, and every row that counts if they all fit."""
     weights = jnp.where(significant(sample.weights), sample.weights, 0)
     if len(weights) <= size:
-        whole = Sample(sample.at, weights / weights.sum(), geometry=sample.geometry)
+        whole = sample._replace(weights=weights / weights.sum(), row_mesh=ONE_DEVICE)
         return whole, jnp.arange(len(weights))
     fixed, places = jax.lax.stop_gradient(weights), jnp.arange(size)
     fit = (fixed > 0).sum() <= size

@@ -35,7 +35,11 @@ def batches(values: Sequence[Numeric], dtype: Any, row_mesh: RowMesh) -> list[Ba
     apart = any(map(row_mesh.splits, values))
     length = max(count, 1) if is_traced(values) or apart else padding.bucket(count)
     flat = [x.reshape(count, dimension) for x in values]
-    rows = [split(x, dtype, "the array of points", length) for x in flat]
+    # Zeros could lie on a point mass, and send the real points a slower way.
+    rows = [
+        split(x, dtype, "the array of points", length, "edge" if count else "constant")
+        for x in flat
+    ]
     rows = row_mesh.split(rows, 0) if apart else row_mesh.replicate(rows)
     from_host = not any(isinstance(x, jax.Array) for x in values)
     return [

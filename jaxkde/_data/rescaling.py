@@ -17,6 +17,7 @@ from jaxkde._data.frame import Frame, TwoFloat
 from jaxkde._data.kinds import geometry_of
 from jaxkde._data.picking import spread_among
 from jaxkde._data.sample import NEGLIGIBLE, Sample, significant
+from jaxkde._data.ties.point_masses import LEAST_FRACTION
 from jaxkde._data.ties.ties import SORTED_ROWS
 from jaxkde._numerics.tensor import where
 from jaxkde._numerics.unit import Unit, flushed, safe_divide, select
@@ -104,7 +105,7 @@ def _estimate_open_sides(
 def _yardstick(x: TwoFloat, weights: Array, given: Frame, row_mesh: RowMesh) -> Frame:
     """Return a frame whose open sides are around the bulk of the values, which keep their digits.
 
-    It holds every point mass of note, but not the rows far out.
+    It holds every value that is repeated often enough to be a point mass, but no lone row far out.
     """
     x, weights = jax.lax.stop_gradient((x.filled(), weights))
     present = significant(weights)
@@ -118,6 +119,17 @@ def _yardstick(x: TwoFloat, weights: Array, given: Frame, row_mesh: RowMesh) -> 
     )
     spreads = [4 * third.minus(first), high.minus(low), most.minus(least)]
     reach = jnp.select([spread > 0 for spread in spreads], spreads, 1)
+    run = (present.sum() * LEAST_FRACTION / 2).astype(jnp.int32).clip(min=2)
+    index = jnp.arange(present.shape[-1])
+    later = jnp.take(ordered.high, index + run, axis=-1, mode="fill", fill_value=np.inf)
+    repeated = (ordered.high == later) & (later < jnp.inf)
+    first, last = (
+        jax.tree.map(partial(jnp.take_along_axis, indices=x[:, None], axis=-1), ordered)
+        for x in (jnp.argmax(repeated, axis=-1), jnp.where(repeated, index, 0).max(axis=-1))
+    )
+    some = repeated.any(axis=-1, keepdims=True)
+    low = where(some & (low.minus(first) >= reach), first, low)
+    high = where(some & (last.minus(high) >= reach), last, high)
     return _closed(given, low, reach, high, reach)
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxkde._backend.devices import ONE_DEVICE, RowMesh
 from jaxkde._data.geometry import Geometry
+from jaxkde._numerics.gaps import Gaps
 from jaxkde._numerics.unit import Unit
 
 # Rows lighter than this fraction of the heaviest count in every sum, but steer no grid,
@@ -25,10 +26,12 @@ class Sample(NamedTuple):
     weights: Float[Array, " n"]
     row_mesh: RowMesh = ONE_DEVICE
     geometry: Geometry | None = None
+    gaps: Gaps | None = None
+    """The point masses that a fit is to keep exact."""
 
     def rows(self, index: Array, weights: Array) -> "Sample":
         """Return a few rows at this index, with new weights, for work on one device."""
-        return Sample(self.at.take((..., index)), weights, ONE_DEVICE, self.geometry)
+        return self._replace(at=self.at.take((..., index)), weights=weights, row_mesh=ONE_DEVICE)
 
     def sum(self, function: Callable[..., PyTree], items: PyTree, *sizes: int) -> PyTree:
         """Return `RowMesh.sum` of `function(items, weights)`, over each device's own rows."""

@@ -7,6 +7,7 @@ array. The names are the format: they stay as they are, whatever the code comes 
 from collections.abc import Mapping
 from typing import Any
 
+from jaxkde._data.frame import Frame, PointMasses, TwoFloat
 from jaxkde._data.geometry import Kind, of_kinds
 from jaxkde._data.sample import Sample
 from jaxkde._data.ties.ties import Recorded
@@ -21,7 +22,7 @@ from jaxkde._models.maps.axes import Axes
 from jaxkde._models.maps.cells import Cells
 from jaxkde._models.maps.fitting import Rows
 from jaxkde._models.maps.link import Link
-from jaxkde._models.maps.margin import Margin, MassCells
+from jaxkde._models.maps.margin import Margin
 from jaxkde._models.maps.margins import Margins
 from jaxkde._models.mixture.gaussians import Gaussians
 from jaxkde._models.mixture.map import RosenblattMap
@@ -29,6 +30,7 @@ from jaxkde._models.mixture.model import Mixture, Parent
 from jaxkde._models.transformed.cube import Cube
 from jaxkde._models.transformed.joint import JointFit, KeptRows
 from jaxkde._models.transformed.on_margins import MarginsFit
+from jaxkde._numerics.gaps import Gaps
 from jaxkde._numerics.unit import Unit
 
 Header = Mapping[str, Any]
@@ -42,16 +44,21 @@ def named_unit(prefix: str) -> Unit:
     return Unit(u=name(f"{prefix}_u"), v=name(f"{prefix}_v"))
 
 
+def named_gaps(header: Header, prefix: str) -> Gaps | None:
+    gaps = Gaps(at=named_unit(f"{prefix}gaps"), width=name(f"{prefix}gaps_width"))
+    return gaps if f"{prefix}gaps" in header["gaps"] else None
+
+
+def named_point_masses(header: Header) -> PointMasses | None:
+    gaps, values = named_gaps(header, "frame_"), TwoFloat("point_mass_high", "point_mass_low")
+    return gaps and PointMasses(values, rows=name("point_mass_rows"), gaps=gaps)
+
+
 def named_margin(prefix: str) -> Margin:
     return Margin(
         heights=name(f"{prefix}_heights"),
         cumulative=named_unit(f"{prefix}_passed"),
         variance=name(f"{prefix}_variance"),
-        mass_cells=MassCells(
-            start=named_unit(f"{prefix}_pile_start"),
-            width=name(f"{prefix}_pile_width"),
-            probability=name(f"{prefix}_pile_share"),
-        ),
     )
 
 
@@ -62,6 +69,7 @@ def named_axes(header: Header, prefix: str = "") -> Axes:
         edges=name(f"{prefix}cell_edges"),
         probabilities=name(f"{prefix}cell_shares"),
     )
+    gaps = named_gaps(header, f"{prefix}margin_")
     return Axes(
         link=Link(
             centre=named_unit(f"{prefix}link_centre"),
@@ -72,6 +80,8 @@ def named_axes(header: Header, prefix: str = "") -> Axes:
         size=name(f"{prefix}margin_size"),
         extremes=named_unit(f"{prefix}extremes"),
         cells=cells if header["cells"] else None,
+        gaps=gaps,
+        gaps_on_margin=gaps and named_unit(f"{prefix}gaps_on_margin"),
     )
 
 
@@ -102,10 +112,12 @@ def named_kernel_sum(header: Header) -> KernelSum:
     kinds = tuple(map(Kind, header["kernel_kinds"]))
     even = header["warp"] is None or not header["cells"]
     geometry = of_kinds(kinds, lambda: ("kernel_kind", "kernel_cell", "kernel_edges"), even)
-    sample = Sample(at=named_unit("data"), weights=name("weights"), geometry=geometry)
+    gaps = named_gaps(header, "kernel_")
+    sample = Sample(at=named_unit("data"), weights=name("weights"), geometry=geometry, gaps=gaps)
+    kernels = Kernels.of(sample, name("bandwidth"))
     table = Table(tuple(map(_axis_grid, range(header["dimension"]))), log_density=name("table"))
     estimate = Estimate(
-        kernels=Kernels.of(sample, name("bandwidth")),
+        kernels=kernels.with_heights(name("kernel_log_heights")) if gaps else kernels,
         log_normalizer=name("log_normalizer"),
         table=table if header["table"] else None,
         resolved=name("table_resolved") if header["table_flag"] else None,
@@ -142,12 +154,20 @@ def named_joint_fit(header: Header) -> JointFit:
     return JointFit(RosenblattMap(mixture), named_cube(header), named_rows(header))
 
 
-def parts_of(model: Model) -> Header:
+def parts_of(frame: Frame, model: Model) -> Header:
     """Return the entries of the header that say which of these parts a model has."""
     estimate, kept = find(Estimate, model), find(KeptRows, model)
     axes, gaussians = find(Axes, model), find(Gaussians, model)
     geometry = estimate and estimate.kernels.kernel.geometry
+    parent = find(Parent, model)
+    gaps = {
+        "frame_gaps": frame.gaps,
+        "kernel_gaps": estimate and estimate.kernels.gaps,
+        "margin_gaps": axes and axes.gaps,
+        "parent_margin_gaps": parent and parent.axes.gaps,
+    }
     return {
+        "gaps": [key for key, own in gaps.items() if own is not None],
         "kernels": estimate is not None,
         "kernel_kinds": geometry.present if geometry else (),
         "table": estimate is not None and estimate.table is not None,
@@ -155,7 +175,7 @@ def parts_of(model: Model) -> Header:
         "centroids": estimate is not None and estimate.multiplicity is not None,
         "cells": axes is not None and axes.cells is not None,
         "frequencies": gaussians is not None and gaussians.frequencies is not None,
-        "parent": find(Parent, model) is not None,
+        "parent": parent is not None,
         "joint": kept is not None,
         "source_bandwidth": kept is not None and kept.bandwidth is not None,
     }

@@ -14,11 +14,13 @@ from jaxkde._data.layout import Layout
 from jaxkde._data.supports import Categories, Integers, Periodic, kinds_of
 from jaxkde._files import consistency, names, packing
 from jaxkde._files.legacy.formats import upgraded, with_kept
+from jaxkde._files.legacy.mass_cells import MarginWithCells, MixtureWithCells, with_cells
 from jaxkde._files.legacy.triangular_fit import TriangularFit, named_triangular_fit
 from jaxkde._files.names import Header, name
-from jaxkde._models.interface.fitted import FittedModel
+from jaxkde._models.interface.fitted import FittedModel, find, replace_each
 from jaxkde._models.interface.settings import Description, Prior, Tuning
 from jaxkde._models.kernel_sum.model import KernelSum
+from jaxkde._models.mixture.model import Mixture
 from jaxkde._models.state import Selection, State
 from jaxkde._models.transformed.joint import JointFit
 from jaxkde._models.transformed.on_margins import MarginsFit
@@ -48,7 +50,9 @@ class UnreadableRecordError(ValueError):
 def _named(header: Header, description: Description) -> State:
     """Return a state that holds the name of each of its arrays in place of the array."""
     prior = Prior(alpha=name("prior_alpha"), beta=name("prior_beta")) if header["prior"] else None
-    has_kernels = header["kernels"]
+    has_kernels, model = header["kernels"], _MODELS[header["model"]][1](header)
+    if header["mass_cells"]:
+        model = replace_each(Mixture, MixtureWithCells.of, with_cells(model))
     return State(
         description=description,
         frame=Frame(
@@ -56,6 +60,7 @@ def _named(header: Header, description: Description) -> State:
             upper=TwoFloat(high="upper_high", low="upper_low"),
             kinds=Kinds.of(kinds_of(description.layout.supports)),
             turn=name("turn") if header["turned"] else None,
+            point_masses=names.named_point_masses(header),
         ),
         open_sides=name("open_sides"),
         valid=name("taint"),
@@ -65,7 +70,7 @@ def _named(header: Header, description: Description) -> State:
             design_effect=name("copies"),
             row_effects=name("row_effects") if header["row_effects"] else None,
         ),
-        model=_MODELS[header["model"]][1](header),
+        model=model,
         selection=Selection(prior, name("converged"), name("at_limit")) if has_kernels else None,
         mean_bandwidth=name("mean_bandwidth") if has_kernels and header["compact"] else None,
     )
@@ -99,7 +104,9 @@ def to_record(state: State) -> dict[str, np.ndarray]:
         "turned": state.frame.turn is not None,
         "effective_size": state.tuning.size is not None,
         "row_effects": state.tuning.row_effects is not None,
-        **names.parts_of(state.model),
+        "point_masses": description.point_masses,
+        "mass_cells": find(MarginWithCells, state.model) is not None,
+        **names.parts_of(state.frame, state.model),
     }
     keys, values = jax.tree.leaves(_named(header, description)), jax.tree.leaves(state)
     arrays = {key: np.asarray(array) for key, array in zip(keys, values, strict=True)}
@@ -132,6 +139,7 @@ def _description(header: Header, record: Record) -> Description:
         unresolved_axes=tuple(header["unresolved_axes"]),
         count=header["count"],
         compact=header["compact"],
+        point_masses=header["point_masses"],
     )
 
 

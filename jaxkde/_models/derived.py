@@ -5,10 +5,12 @@ A model makes each of these itself. This file cuts the rest of the state to matc
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._backend.compiling import compiled
+from jaxkde._data.checks import column
 from jaxkde._data.frame import Frame
 from jaxkde._data.supports import kinds_of
 from jaxkde._models.interface.density import validity
@@ -86,10 +88,24 @@ def mean_bandwidth(state: State) -> Float[Array, "d 1"] | None:
     return _mean(bandwidth, estimate.kernels.weights)[:, None]
 
 
+def _require_rows_on_masses(state: State, min_rows: int) -> None:
+    if state.frame.point_masses is None:
+        return
+    values, rows, _ = jax.device_get(state.frame.point_masses)
+    for axis, slot, _ in np.argwhere((rows > 0) & (rows < min_rows))[:1].tolist():
+        raise ValueError(
+            f"This fit cannot be made compact with min_rows={min_rows}, since only "
+            f"{rows[axis, slot, 0]:.0f} rows lie on the point mass at "
+            f"{values.high[axis, slot, 0]:g} of {column(state.description.layout.names, axis)}. "
+            "Lower min_rows, or fit without that point mass, by point_masses=."
+        )
+
+
 def compact(state: State, min_rows: int) -> State:
     """Return the state without its rows, or any part that stands for fewer than `min_rows`."""
     old, count = state.description, state.description.count or state.description.layout.rows
     require_rows(count >= min_rows, min_rows)
+    _require_rows_on_masses(state, min_rows)
     model = state.with_effects(state.model).compact(min_rows)
     estimate, rows, method = find(Estimate, model), 1, old.method
     if estimate is not None:
@@ -108,10 +124,13 @@ def compact(state: State, min_rows: int) -> State:
 
 
 @compiled
-def _in_data_units(logs: Array, frame: Frame, valid: Array) -> Array:
-    return (logs - frame.log_volume) * validity(valid)
+def _in_data_units(logs: Array, frame: Frame, rows: Unit, valid: Array) -> Array:
+    return (logs - frame.log_volume_at(rows)) * validity(valid)
 
 
 def left_out_log_pdf(state: State) -> Float[Array, " n"]:
     """Return each row's log density in data units, under the fit that the other rows give."""
-    return _in_data_units(state.model.left_out_log_pdf(state.frame), state.frame, state.valid)
+    logs, rows = state.model.left_out_log_pdf(state.frame), None
+    if state.frame.gaps is not None:
+        rows, _ = state.model.fitted_rows()
+    return _in_data_units(logs, state.frame, rows, state.valid)

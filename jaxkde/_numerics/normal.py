@@ -69,3 +69,20 @@ def within(lower: Array, width: Array, parts: Array) -> tuple[Array, Array]:
     logs = jnp.where(narrow, LOG_PEAK - middle**2 / 2 + correction, logs)
     point = jnp.where(narrow, middle + (parts - 0.5) * width, point)
     return logs, jnp.where(flip, -point, point)
+
+
+def truncated(lower: Array, width: Array) -> tuple[Array, Array, Array]:
+    """Return the log mean density over intervals, and the mean and the variance within each."""
+    logs, _ = within(lower, width, jnp.full_like(lower, 0.5))
+    middle, upper = lower + width / 2, lower + width
+    # The usual formulas cancel in a narrow interval, and far out, where the mass is at one end.
+    narrow, far = width * (1 + jnp.abs(middle)) < _NARROW, (lower > -_FAR) | (upper < _FAR)
+    usual = ~narrow & ~far
+    a, b = jnp.where(usual, lower, -1), jnp.where(usual, upper, 1)
+    log_mass = jnp.where(usual, logs, 0) + jnp.log(b - a)
+    at_a, at_b = (jnp.exp(LOG_PEAK - x**2 / 2 - log_mass) for x in (a, b))
+    mean = jnp.where(usual, at_a - at_b, jnp.where(narrow, middle, jnp.clip(0, lower, upper)))
+    variance = jnp.where(
+        usual, 1 + a * at_a - b * at_b - mean**2, jnp.where(narrow, width**2 / 12, 0)
+    )
+    return logs, mean, jnp.clip(variance, 0, 1)

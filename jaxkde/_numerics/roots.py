@@ -15,6 +15,10 @@ from jaxkde._backend.promotion import is_double
 from jaxkde._numerics import derivatives
 from jaxkde._numerics.unit import Unit, is_positive
 
+# A last step from a root that is close enough is no longer than this, unless the cdf is level
+# there. It could then land anywhere.
+_LAST_STEP = 0.01
+
 
 class _Search(NamedTuple):
     x: Array
@@ -59,7 +63,7 @@ def invert(
             newton = now.x - value / jnp.where(is_positive(slope), slope, 1)
             close = jnp.abs(value) < tolerance + noise
             acceptable = is_positive(slope) & (newton >= low) & (newton <= high)
-            acceptable &= close | (jnp.abs(newton - now.x) < 0.9 * now.stride)
+            acceptable &= jnp.abs(newton - now.x) < jnp.where(close, _LAST_STEP, 0.9 * now.stride)
             # Far in a tail, a cdf may be cut off where its derivative is not. The slope is then so
             # steep that the step would vanish, and pass for convergence.
             acceptable &= close | (jnp.abs(value) < 1) | moves(now.x, newton)

@@ -1,7 +1,7 @@
 """Rosenblatt's map of any density: each axis' cdf given the earlier axes, and its inverse."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxtyping import Array, PyTree
 
@@ -9,19 +9,22 @@ from jaxkde._backend import loops
 from jaxkde._numerics import roots
 from jaxkde._numerics.unit import Unit
 
+Point = Any
+"""A `Unit`, or a pytree with all else that a model needs to know of a point."""
+
 
 class Conditional(NamedTuple):
     """The distribution of one axis at each of some points, given their earlier axes."""
 
-    cdf: Callable[[Unit], Unit]
-    point: Callable[[Array], Unit]
+    cdf: Callable[[Point], Unit]
+    point: Callable[[Array], Point]
     """The point at each value of the variable in which `roots.invert` is to search."""
     limit: Array | float
     """The range of that variable."""
     rounding: float = 0
     """The error of the cdf near 1, if it has the digits of its lower tail alone."""
 
-    def map(self, given: Unit, inverse: bool) -> tuple[Unit, Unit]:
+    def map(self, given: Point, inverse: bool) -> tuple[Point, Point]:
         """Return this axis' points, and its results: their cdf, or if `inverse` the points."""
         if not inverse:
             return given, self.cdf(given)
@@ -32,12 +35,12 @@ class Conditional(NamedTuple):
 
 
 def in_turn(
-    of_axis: Callable[[PyTree, PyTree, Unit], tuple[Conditional, Callable[[Unit], PyTree]]],
+    of_axis: Callable[[PyTree, PyTree, Unit], tuple[Conditional, Callable[[Point], PyTree]]],
     start: PyTree,
     by_axis: PyTree,
-    given: Unit,
+    given: Point,
     inverse: bool,
-) -> tuple[PyTree, Unit]:
+) -> tuple[PyTree, Point]:
     """Return the last state and the map's results, from one loop over the axes.
 
     `of_axis(state, that axis' part of by_axis, its part of given)` returns the axis' conditional,

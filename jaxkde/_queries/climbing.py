@@ -2,19 +2,21 @@
 
 from functools import partial
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._backend.compiling import in_steps
 from jaxkde._backend.loops import map_axes
 from jaxkde._models.interface.climbing import Summit
 from jaxkde._models.interface.density import Density
+from jaxkde._numerics.gaps import SLOTS
 from jaxkde._numerics.unit import Unit, difference
-from jaxkde._queries.effort import asked_once
+from jaxkde._queries import point_masses
+from jaxkde._queries.effort import asked_once, query
 
 # A peak with a thousandth of the mass is then seen.
 _DRAWS = 4096
@@ -52,7 +54,25 @@ def summits(fitted: Density, survey: Survey, starts: Int[Array, " k"]) -> Summit
 
 def in_data_units(fitted: Density, summit: Summit) -> Float[Array, " d"]:
     """Return a local maximum in data units, with its derivative by implicit differentiation."""
-    return fitted.frame.to_data(fitted.climber.with_gradient(summit))[:, 0] * fitted.validity
+    at, gaps = fitted.climber.with_gradient(summit), fitted.frame.gaps
+    at = at if gaps is None else gaps.pick(cast(Array, fitted.pinned), gaps.at, at)
+    return fitted.frame.to_data(at)[:, 0] * fitted.validity
+
+
+@query
+def _outweighing(fitted: Density) -> Bool[Array, "d slots 1"]:
+    """Return each axis' heaviest point mass, if that outweighs all of its continuous part."""
+    found = point_masses.probabilities(jax.lax.stop_gradient(fitted))
+    heaviest = np.arange(SLOTS) == jnp.argmax(found, axis=-1, keepdims=True)
+    return (heaviest & (found > 1 - found.sum(axis=-1, keepdims=True)))[..., None]
+
+
+def to_climb(fitted: Density, pins: bool) -> Density:
+    """Return the density whose peaks are sought: the continuous part, perhaps with `pins`."""
+    if (gaps := fitted.frame.gaps) is None:
+        return fitted
+    none: Any = np.zeros(gaps.width.shape, bool)
+    return fitted._replace(pinned=_outweighing(fitted) if pins else none)
 
 
 @asked_once
@@ -66,4 +86,5 @@ def _highest(fitted: Density, survey: Survey) -> Float[Array, " d"]:
 @in_steps
 def mode(fitted: Density) -> Float[Array, " d"]:
     """Return the highest point, in data units."""
+    fitted = to_climb(fitted, pins=True)
     return _highest(fitted, look_around(fitted))

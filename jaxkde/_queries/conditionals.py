@@ -102,7 +102,7 @@ def _in_middle(fitted: Density, at: Unit) -> Unit:
 def _log_marginal(joint: Density, first: Density, at: Unit) -> Float[Array, " m"]:
     # On a bound, the joint has a factor for the axis, which must cancel.
     moved, log_factor = joint.model.at_bounds(joint.frame.snapped(_in_middle(joint, at)))
-    return first.log_pdf(moved.take(slice(len(at.u)))) + log_factor - first.frame.log_volume
+    return first.log_pdf(moved.take(slice(len(at.u)))) + log_factor - first.frame.log_volume_at(at)
 
 
 @query
@@ -122,7 +122,7 @@ def locate(joint: Density, first: Density, values: TwoFloat) -> tuple[Rows, Arra
     count, middles = len(at.u), joint.frame.to_data(_in_middle(joint, at)).T
     uniforms = uniform.to_uniform(joint, _beside(values, TwoFloat(middles[:, count:], None)))
     uniforms, log_jacobian = uniforms[:, :count], cast(FittedModel, first.model).log_jacobian(at)
-    on_cube = rows.log_density + first.frame.log_volume - log_jacobian
+    on_cube = rows.log_density + first.frame.log_volume_at(at) - log_jacobian
     near = (jnp.abs(uniforms - 0.5) < 0.5 - _FAR_TAIL).all(axis=-1)
     near &= on_cube > np.log(_LEAST_DENSITY)
     if estimate.resolved is not None:
@@ -223,7 +223,7 @@ def cdf(family: Family, y: TwoFloat) -> Float[Array, " m"]:
     """Return each row's cdf at its own point."""
 
     def tabled() -> Array:
-        return uniform.to_uniform(family.joint, _beside(family.rows.values, y))[:, -1]
+        return uniform.last_cdf(family.joint, _beside(family.rows.values, y))
 
     # A circle's cdf counts whole turns, and Rosenblatt's map does not.
     is_line = family.description.layout.dimension == 1 and not family.free.kinds

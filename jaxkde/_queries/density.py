@@ -14,6 +14,7 @@ from jaxkde._data import checks, points
 from jaxkde._data.frame import TwoFloat
 from jaxkde._data.picking import even_uniforms
 from jaxkde._models.interface.density import Density
+from jaxkde._numerics.gaps import beside, on_point_mass
 from jaxkde._queries.effort import asked_once, pointwise
 
 # The mass above a level is then known to about 0.003, one standard error at the worst.
@@ -30,7 +31,7 @@ def with_density(logs: Array) -> tuple[Array, Array]:
 def density(fitted: Density, x: TwoFloat) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
     """Return the log density and the density, so that one program serves both."""
     at, inside, missing = points.locate(fitted.frame, x, fitted.open_sides)
-    logs = (fitted.log_pdf_with_bounds(at) - fitted.frame.log_volume) * fitted.validity
+    logs = (fitted.log_pdf_with_bounds(at) - fitted.frame.log_volume_at(at)) * fitted.validity
     logs = jnp.where(missing, jnp.nan, jnp.where(inside, logs, -jnp.inf * fitted.validity))
     return with_density(logs)
 
@@ -53,10 +54,16 @@ def interval(density: Array, relative_error: Array, level: Array) -> tuple[Array
 def density_level(fitted: Density, mass: Float[Array, " m"]) -> Array:
     """Return the heights above which the density holds each `mass`."""
     fitted, mass = jax.lax.stop_gradient((fitted, mass))
-    heights = fitted.log_pdf(
-        fitted.draws(even_uniforms(_DRAWS, fitted.model.dimension, mass.dtype))
+    at, gaps = (
+        fitted.draws(even_uniforms(_DRAWS, fitted.model.dimension, mass.dtype)),
+        fitted.frame.gaps,
     )
-    level = jnp.where(mass == 1, -jnp.inf, jnp.quantile(heights, 1 - mass))
+    heights, on_masses = fitted.log_pdf(beside(gaps, at)), on_point_mass(gaps, at).any(axis=0)
+    highest = jnp.where(on_masses, -jnp.inf, heights).max()
+    level = jnp.quantile(jnp.where(on_masses, highest, heights), 1 - mass)
+    # Point masses come first. If they hold it all, no height of the continuous part is needed.
+    level = jnp.where(mass < on_masses.mean(dtype=mass.dtype), jnp.inf, level)
+    level = jnp.where(mass == 1, -jnp.inf, level)
     level -= fitted.frame.log_volume
     valid = (mass >= 0) & (mass <= 1)
     return jnp.exp(level) * checks.nan_unless(valid, mass.dtype) * fitted.validity

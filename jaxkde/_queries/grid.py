@@ -1,4 +1,4 @@
-"""The density on a tensor grid, which ends at the bounds or else at quantiles of each axis."""
+"""The continuous part on a tensor grid, which ends at the bounds or at quantiles of each axis."""
 
 from collections.abc import Sequence
 from itertools import zip_longest
@@ -55,13 +55,13 @@ def grid(
     coordinates, axes = [], []
     validity = fitted.validity * (1 if mass is None else checks.nan_unless_mass(mass))
     for axis, at in enumerate(steps):
-        frame, sides = fitted.frame.axis(axis), fitted.open_sides
+        frame, sides = fitted.frame.axis(axis).continuous(), fitted.open_sides
         at = Unit(
             *(at.v * x[:, :1] + at.u * x[:, 1:] for x in frame.snapped(span.take((axis, None))))
         )
-        coordinates.append(frame._replace(turn=None).to_data(at)[0] * validity)
+        coordinates.append(frame._replace(turn=None, point_masses=None).to_data(at)[0] * validity)
         # From the rounded coordinates, so that the values are those of pdf there.
-        x = TwoFloat(coordinates[-1], None)
+        x = TwoFloat(coordinates[-1][None], None)
         axes.append(frame.locate(x, None if sides is None else sides[axis, None]).at.take(0))
     values = fitted.model.grid_pdf(axes, fitted.frame)
     seen = along_axes(

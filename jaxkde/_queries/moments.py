@@ -8,9 +8,9 @@ from jaxtyping import Array, Float
 
 from jaxkde._data.geometry import Kind
 from jaxkde._models.interface.density import Density
-from jaxkde._numerics.tensor import inner, matmul
+from jaxkde._numerics.tensor import inner, matmul, where
 from jaxkde._numerics.unit import Unit, difference, select
-from jaxkde._queries.draws import weighted_nodes
+from jaxkde._queries.draws import reweighted, weighted_nodes
 from jaxkde._queries.effort import asked_once, query
 
 # The moments of circles and whole numbers are then good to about 1e-3 of their spread.
@@ -50,6 +50,9 @@ def moments(fitted: Density) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
 
 @asked_once
 def entropy(fitted: Density) -> Float[Array, ""]:
-    """Return `-∫ f log f` in data units."""
+    """Return `-∫ f log f` in data units, against length and a count of each point mass."""
     at, weights = weighted_nodes(fitted, _ENTROPY_NODES)
-    return (fitted.frame.log_volume - inner(weights, fitted.log_pdf(at))) * fitted.validity
+    if (gaps := fitted.frame.gaps) is not None and not fitted.frame.kinds.discrete.any():
+        at, weights = where(gaps.used.any(), reweighted(fitted, at, weights), (at, weights))
+    logs = fitted.log_pdf(at) - fitted.frame.log_volume_at(at)
+    return -inner(weights, logs) * fitted.validity

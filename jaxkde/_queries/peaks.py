@@ -20,10 +20,11 @@ from jaxkde._backend.loops import fold_axes, map_axes
 from jaxkde._data.geometry import Kind
 from jaxkde._models.interface.density import Density
 from jaxkde._numerics import triangular
+from jaxkde._numerics.gaps import beside
 from jaxkde._numerics.sequence import GOLDEN
 from jaxkde._numerics.tensor import matmul
 from jaxkde._numerics.unit import Unit, concatenate, difference
-from jaxkde._queries.climbing import Survey, in_data_units, look_around, summits
+from jaxkde._queries.climbing import Survey, in_data_units, look_around, summits, to_climb
 from jaxkde._queries.effort import asked_once
 
 MOST_PEAKS = 32
@@ -111,7 +112,8 @@ def _climbed(fitted: Density, survey: Survey, fractions: Array, starts: Array, s
     order = jnp.argsort(jnp.where(large, -heights, jnp.inf))
     ranks = jnp.argsort(order)
     falls = heights - jnp.where(ranks < ranks[:, None], passes, -jnp.inf).max(axis=-1)
-    kept = large & (falls > jnp.maximum(_LEAST_FALL, _ERRORS * fixed.model.relative_error(at)))
+    errors = fixed.model.relative_error(beside(fixed.frame.gaps, at))
+    kept = large & (falls > jnp.maximum(_LEAST_FALL, _ERRORS * errors))
     kept = kept[order].at[0].set(True)
     chosen = order[jnp.argsort(~kept)][jnp.minimum(jnp.arange(size), kept.sum() - 1)]
     return map_axes(
@@ -122,5 +124,6 @@ def _climbed(fitted: Density, survey: Survey, fractions: Array, starts: Array, s
 @partial(in_steps, static="size")
 def peaks(fitted: Density, size: int) -> tuple[Float[Array, "size d"], Int[Array, ""]]:
     """Return the highest peaks, padded with the last to this `size`, and how many there are."""
+    fitted = to_climb(fitted, pins=False)
     survey = look_around(fitted)
     return _climbed(fitted, survey, *_starts(fitted, survey), size)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from jaxkde._data.frame import Frame, Located, TwoFloat
 from jaxkde._data.geometry import Kind
 from jaxkde._models.interface.density import Density
+from jaxkde._numerics.gaps import beside
 from jaxkde._numerics.tensor import where
 from jaxkde._numerics.unit import Unit, difference, select
 from jaxkde._queries.effort import pointwise
@@ -25,15 +26,25 @@ _ROUNDINGS = 8
 
 def on_box(fitted: Density, located: Located) -> Unit:
     """Return the points on the model's box."""
-    return select(located.below | located.above, located.at, fitted.model.to_box(located.at))
+    box = fitted.model.to_box(located.at)
+    box = box if fitted.frame.gaps is None else clipped_to_box(box)
+    return select(located.below | located.above, located.at, box)
+
+
+def clipped_to_box(at: Unit) -> Unit:
+    """Return points that may have been moved past a point mass on a bound, back on that bound."""
+    return at.map(lambda x: jnp.where(x < 0, 0, x))
 
 
 def _corner(fitted: Density, x: TwoFloat, is_lower: bool) -> Located:
-    """Return a box's corner in the frame. On a discrete axis it is the far edge of its cell."""
+    """Return a box's corner in the frame. It lies on the far side of a cell or a point mass."""
     if (discrete := fitted.frame.kinds.discrete).any():
         whole, is_whole = x.floor()
         x = where(discrete, whole._replace(low=whole.low + 0.5 - (is_whole & is_lower)), x.filled())
-    return fitted.frame.locate(x, fitted.open_sides)._replace(between=None)
+    located = fitted.frame.locate(x, fitted.open_sides)
+    return located._replace(
+        at=beside(fitted.frame.gaps, located.at, 1 - 2 * is_lower), between=None
+    )
 
 
 def _arcs(frame: Frame, lower: TwoFloat | None, upper: TwoFloat) -> tuple[Array, Array]:
@@ -61,16 +72,20 @@ def _in_pieces(
     choices = [(False, True) if is_circle and split else (False,) for is_circle in circles[:, 0]]
     second = np.array(list(itertools.product(*choices))).T[..., None]
     start, end = (x[:, None] for x in arcs)
-    ends = jnp.where(second, 0, start), jnp.clip(end - second, 0, 1)
+    ends = (
+        jnp.where(second, 0, start),
+        jnp.broadcast_to(end - second, (*second.shape[:2], end.shape[-1])),
+    )
 
-    def placed(located: Located, u: Array) -> Located:
+    def placed(located: Located, u: Array, side: int) -> Located:
+        at = frame.on_circles_onto_masses(Unit(u, 1 - u), side).map(lambda x: jnp.clip(x, 0, 1))
         located = jax.tree.map(lambda x: x[:, None], located)
-        on_arc = Located(Unit(u, 1 - u), False, False, located.missing, None)  # type: ignore[arg-type]
+        on_arc = Located(at, False, False, located.missing, None)  # type: ignore[arg-type]
         shape = (len(circles), second.shape[1], high.missing.shape[-1])
         every = where(circles[..., None], on_arc, located)
         return jax.tree.map(lambda x: jnp.broadcast_to(x, shape).reshape(len(x), -1), every)
 
-    return placed(low, ends[0]), placed(high, ends[1])
+    return placed(low, ends[0], -1), placed(high, ends[1], 1)
 
 
 def _of_boxes(fitted: Density, low: Located | None, high: Located) -> Float[Array, " m"]:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from matplotlib import pyplot, rcParams
 from matplotlib.axes import Axes
@@ -15,11 +14,10 @@ from jaxkde._api.kde import KDE
 from jaxkde._data.checks import Name
 from jaxkde._data.labels import positions
 from jaxkde._data.supports import Categories, Integers, Periodic
-from jaxkde.plot import _diagonal, _view
+from jaxkde.plot import _diagonal, _masses, _view
 from jaxkde.plot._layers import Layer, by_column, read_layers
 
 _PLANE_POINTS = 128
-_DRAWS, _SHADED_CELLS = 2**16, 24
 # In inches.
 _PANEL = 1.8
 # A grid that finds all but this of the mass gives the levels too, with nothing more to compile.
@@ -69,13 +67,11 @@ def _draw_plane(
     held = np.cumsum(falling) * steps.prod()
     seen = abs(held[-1] - 1) < _UNSEEN and held[-1] > max(levels)
     heights = np.unique(np.interp(levels, held, falling) if seen else kde.density_level(levels))
-    if heights.min() >= values.max():
-        # The regions lie within a point mass, between the grid's nodes. So draws are counted.
-        draws = np.asarray(kde.sample(jax.random.key(0), _DRAWS))
-        counts, across, up = np.histogram2d(
-            draws[:, 0], draws[:, 1], bins=_SHADED_CELLS, range=view
-        )
-        _shade(ax, across, up, np.log1p(counts.T), color)
+    _masses.draw_strips(ax, kde, view, color)
+    heights = heights[heights < values.max()]
+    if not len(heights):
+        # The point masses hold every region, and the rest would not be seen.
+        _shade(ax, x, y, values, color)
         return
     if filled:
         shades = [to_rgba(color, alpha) for alpha in np.linspace(0.7, 0.25, len(heights))[::-1]]

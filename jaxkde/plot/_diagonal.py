@@ -8,15 +8,11 @@ from matplotlib.colors import to_rgba
 
 from jaxkde._api.kde import KDE
 from jaxkde._data.supports import Categories, Periodic
-from jaxkde.plot import _view
+from jaxkde.plot import _masses, _view
 
 _LINE_POINTS = 512
 # An interval over fewer of the curve's points would not be good to two digits.
 _FEWEST_INSIDE = 20
-
-# A point mass lies within so many steps of the curve, and has at least this probability.
-_POINT_STEPS, _LEAST_POINT_MASS = 4, 0.05
-_QUARTILES = np.array([0.25, 0.5, 0.75])
 
 Interval = tuple[float, float, float]
 
@@ -32,7 +28,7 @@ def _summaries(intervals: list[Interval]) -> list[str]:
     numbers = np.column_stack([middle, high - middle, middle - low]) / 10.0**power
     texts = ([f"{x:z.{max(digits + power, 0)}f}" for x in row] for row in numbers)
     tail = rf"\times 10^{{{power}}}$" if power else "$"
-    # An interval within a point mass has no width to give.
+    # An interval that is a point mass has no width to give.
     return [
         f"${a}^{{+{b}}}_{{-{c}}}{tail}" if width else f"${place:.4g}$"
         for (a, b, c), width, place in zip(texts, high - low, middle, strict=True)
@@ -47,7 +43,8 @@ def _interval(kde: KDE, x: np.ndarray, mass: float) -> Interval:
     ends = np.interp([starts, starts + mass], cumulative, x)
     (low, high), middle = ends[:, np.argmin(ends[1] - ends[0])], np.interp(0.5, cumulative, x)
     at_edge = np.array([low <= x[1], high >= x[-2]]) & (x[[0, -1]] != kde.precise_bounds()[0])
-    if at_edge.any() or ((low < x) & (x < high)).sum() < _FEWEST_INSIDE:
+    has_masses = _view.point_masses(kde)[0].size
+    if has_masses or at_edge.any() or ((low < x) & (x < high)).sum() < _FEWEST_INSIDE:
         (low, high), middle = np.asarray(kde.hdi(mass), float), float(kde.quantile(0.5))
     return low, float(np.clip(middle, low, high)), high
 
@@ -91,60 +88,19 @@ def _draw_bars(ax: Axes, kde: KDE, mass: float, color: Any) -> str:
     return text
 
 
-def _point_masses(kde: KDE) -> list[tuple[float, float, float, float]]:
-    """Return the place and the probability of each point mass, and the ends of its narrow peak."""
-    first, last = _view.views(kde)[0]
-    x = np.linspace(first, last, _LINE_POINTS)
-    cumulative = np.asarray(kde.cdf(x.reshape(-1, *kde.point_shape)), float)
-    x, cumulative = (np.pad(each, 2 * _POINT_STEPS, "edge") for each in (x, cumulative))
-    windows, found = cumulative[_POINT_STEPS:] - cumulative[:-_POINT_STEPS], []
-    while windows[start := int(windows.argmax())] > _LEAST_POINT_MASS:
-        own, end = windows[start], start + _POINT_STEPS
-        around = cumulative[end + _POINT_STEPS] - cumulative[start - _POINT_STEPS] - own
-        if own < _view.FAR_MORE * around / 2:
-            break
-        low, place, high = np.asarray(kde.quantile(cumulative[start] + own * _QUARTILES), float)
-        # The window holds the values beside the peak too, which Tukey's fences leave out.
-        fences = np.array([low, high]) + 1.5 * (high - low) * np.array([-1, 1])
-        own = float(np.ptp(np.asarray(kde.cdf(fences.reshape(-1, *kde.point_shape)))))
-        # A fit keeps such a peak just inside a bound, where the values were on it.
-        bounds = [bound for bound in kde.precise_bounds()[0] if x[start] <= bound <= x[end]]
-        found.append((bounds[0] if bounds else place, own, x[start - 1], x[end + 1]))
-        windows[start - _POINT_STEPS : end + 1] = 0
-    return found
-
-
-def _draw_stem(ax: Axes, place: float, probability: float, color: Any) -> None:
-    """Draw a stem whose height is this part of the panel's, with its probability beside it."""
-    style: dict[str, Any] = {"color": color, "transform": ax.get_xaxis_transform(), "zorder": 3}
-    top = 0.9 * probability
-    ax.plot([place] * 2, [0, top], marker="o", markevery=[1], ms=4, clip_on=False, **style)
-    on_left = place < np.mean(ax.dataLim.intervalx)
-    text, side = (f"  {probability:.0%}", "left") if on_left else (f"{probability:.0%}  ", "right")
-    ax.text(place, top, text, ha=side, va="center", fontsize="small", **style)
-
-
 def _draw_line(ax: Axes, kde: KDE, view: np.ndarray, mass: float, color: Any) -> Interval:
     """Draw the density with its shortest interval shaded, and return that interval."""
     # Beside a far wider fit, or a distant true value, the common view's points would miss this one.
     spans = np.vstack([_view.within(kde, view), _view.views(kde)])
     x = np.unique(np.linspace(spans[:, 0], spans[:, 1], _LINE_POINTS))
-    values = np.asarray(kde.pdf(x.reshape(-1, *kde.point_shape)))
-    masses = [] if isinstance(kde.supports[0], Periodic) else _point_masses(kde)
-    # The curve bridges each point mass, whose peak would flatten all the rest.
-    smooth = np.ones(len(x), bool)
-    for *_, start, end in masses:
-        smooth &= (x < start) | (x > end)
-    values = np.interp(x, x[smooth], values[smooth])
+    points = _view.on_continuous_part(kde, x[:, None], x[None, [0, -1]])
+    values = np.asarray(kde.pdf(points.reshape(-1, *kde.point_shape)))
     ax.plot(x, values, color=color, linewidth=1.4)
-    for place, probability, *_ in masses:
-        _draw_stem(ax, place, probability, color)
-    if masses:
+    _masses.draw_stems(ax, kde, x, color)
+    if _view.point_masses(kde)[0].size:
         ax.update_datalim([(x[0], 1.5 * values.max())])
     if isinstance(kde.supports[0], Periodic):
         return _shade_arc(ax, kde, x, values, mass, color)
-    if whole := [place for place, probability, *_ in masses if probability >= mass]:
-        return whole[0], whole[0], whole[0]
     low, middle, high = _interval(kde, x, mass)
     inside = np.linspace(max(low, x[0]), min(high, x[-1]), _LINE_POINTS)
     ax.fill_between(inside, np.interp(inside, x, values), color=color, alpha=0.25, linewidth=0)

@@ -11,6 +11,7 @@ from jaxkde._api.kde import KDE
 from jaxkde._data import reading, tables
 from jaxkde._data.checks import KDEWarning
 from jaxkde._data.supports import Support
+from jaxkde.plot import _view
 
 
 class Layer(NamedTuple):
@@ -40,6 +41,8 @@ class Layer(NamedTuple):
                 for own, pair in zip(kde.supports, bounds, strict=True)
             ]
             tuning: dict[str, Any] = {"adjust": kde.adjust, "effective_size": kde.effective_size}
+            masses = [_view.point_masses(kde)[k][0].astype(kde.adjust.dtype) for k in kept]
+            tuning["point_masses"] = dict(enumerate(masses)) if any(map(len, masses)) else "auto"
             # The fit itself has warned of its data. Rows that no warp can take keep its kernels.
             with warnings.catch_warnings(action="ignore", category=KDEWarning):
                 try:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
+from matplotlib.colors import is_color_like
 
 from jaxkde._api.kde import KDE
 from jaxkde._data.supports import Periodic
-from jaxkde.plot import _view
+from jaxkde.plot import _masses, _view
 
 
 def _own_axes(kde: KDE) -> Axes:
@@ -42,7 +43,8 @@ def _bin_edges(x: np.ndarray, rows: np.ndarray, is_circle: bool) -> np.ndarray:
 
 def _band(kde: KDE, x: np.ndarray, level: float) -> np.ndarray:
     """Return the confidence limits in NumPy, since Matplotlib would make JAX compile each index."""
-    return np.asarray(kde.confidence_interval(x.reshape(-1, *kde.point_shape), level))
+    points = _view.on_continuous_part(kde, x[:, None], x[None, [0, -1]])
+    return np.asarray(kde.confidence_interval(points.reshape(-1, *kde.point_shape), level))
 
 
 def _draw_bars(ax: Axes, kde: KDE, rows: Any, level: float | None, style: dict[str, Any]) -> None:
@@ -70,7 +72,8 @@ def density(
 ) -> Axes:
     """Draw a one-dimensional density. Further keywords style its line.
 
-    A discrete axis gets bars, and a circle a polar curve, unless `ax` is not polar.
+    A discrete axis gets bars, and a circle a polar curve, unless `ax` is not polar. A point
+    mass gets a stem, whose height is its probability as a part of the panel's.
 
     Args:
         data: Values for the histogram and the rug; by default, those that were fitted.
@@ -88,13 +91,16 @@ def density(
     (x,), values = _view.values_in_view(kde, size)
     place = _along(ax, kde)
     (curve,) = ax.plot(place(x), values, **line)
+    _masses.draw_stems(ax, kde, x, curve.get_color(), place)
     if histogram or rug:
         rows, weights = _view.rows_of(kde, data)
+        # Like the curve, the histogram is of the continuous part.
+        weights = np.where(_view.on_masses(kde, rows)[:, 0], 0, weights / weights.sum())
         is_circle = isinstance(kde.supports[0], Periodic)
         edges = _bin_edges(x, rows[:, 0] % np.ptp(x) if is_circle else rows[:, 0], is_circle)
         rows = edges[0] + (rows - edges[0]) % np.ptp(x) if is_circle else rows
     if histogram:
-        heights = weights / (weights.sum() * (edges[1] - edges[0]))
+        heights = weights / (edges[1] - edges[0])
         ax.hist(place(rows[:, 0]), place(edges).tolist(), weights=heights, color="0.87", zorder=0)
     if rug:
         marks = place(_view.marks_of(rows)[:, 0])
@@ -123,15 +129,19 @@ def contour(
 ) -> Axes:
     """Draw the smallest regions that hold the probabilities `levels`, over `data` if given.
 
-    On polar axes, a periodic first axis goes round.
+    On polar axes, a periodic first axis goes round. Point masses come first in every region. Each
+    is drawn as a strip, and two that occur together as a dot whose area is their probability.
     """
     _view.require_dimension(kde, 2, "contour")
     levels = _view.read_levels(levels)
     ax = pyplot.gca() if ax is None else ax
     (x, y), values = _view.values_in_view(kde, size)
     heights, first = np.unique(np.asarray(kde.density_level(levels)), return_index=True)
+    heights, first = heights[heights < np.inf], first[heights < np.inf]
     style = lines if "cmap" in lines else {"colors": "C0", **lines}
     drawn = ax.contour(_along(ax, kde)(x), y, values, levels=heights, **style)
+    color = style["colors"] if is_color_like(style.get("colors")) else "C0"
+    _masses.draw_strips(ax, kde, _view.views(kde), color, _along(ax, kde))
     labels = {h: f"{100 * levels[k]:.10g}%" for h, k in zip(drawn.levels, first, strict=True)}
     for text in ax.clabel(drawn, fmt=labels, fontsize="small"):
         # On a patch of the background, so that it can be read over the points.
@@ -146,13 +156,18 @@ def contour(
 
 
 def surface(kde: KDE, *, ax: Any = None, size: int = 80, **style: Any) -> Axes:
-    """Draw a two-dimensional density on axes with `projection="3d"`."""
+    """Draw a two-dimensional density on axes with `projection="3d"`.
+
+    A point mass gets a curve, whose height is its probability times the density along it.
+    """
     _view.require_dimension(kde, 2, "surface")
     ax = pyplot.figure().add_subplot(projection="3d") if ax is None else ax
     if not hasattr(ax, "plot_surface"):
         raise ValueError('plot.surface needs axes that were made with projection="3d".')
     (x, y), values = _view.values_in_view(kde, size)
     ax.plot_surface(x, y, values, **{"cmap": "viridis", "rcount": size, "ccount": size, **style})
+    for points, heights in _masses.strips(kde, _view.views(kde)):
+        ax.plot(*points.T, heights, color="C3", zorder=3)
     _view.name_axes(ax, kde)
     ax.set_zlabel("density", labelpad=12)
     ax.tick_params(axis="z", pad=6)

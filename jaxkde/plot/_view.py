@@ -19,10 +19,8 @@ PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 _MOST_MARKS = 2000
 # Enough to place the thousandth of each tail.
 _DRAWS = 16384
-# A point mass lies within this part of the values' range, ...
-_POINT_WIDTH = 0.002
-# ... and has so many times the probability of as wide a stretch beside it.
-FAR_MORE = 10
+# A point this part of the view from a point mass is off it, in float32 too.
+_OFF_A_MASS = 1e-5
 
 
 def require_dimension(kde: KDE, dimension: int, picture: str) -> None:
@@ -73,9 +71,38 @@ def marks_of(rows: np.ndarray) -> np.ndarray:
     return rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_MARKS)).astype(int)]
 
 
+def point_masses(kde: KDE) -> list[np.ndarray]:
+    """Return each axis' point masses as `(2, k)`: their values, and their probabilities."""
+    values, probabilities = np.asarray(jax.device_get(kde.point_masses), np.float64)
+    return [np.stack([x[p > 0], p[p > 0]]) for x, p in zip(values, probabilities, strict=True)]
+
+
+def on_masses(kde: KDE, points: np.ndarray, reach: Any = 0) -> np.ndarray:
+    """Return which coordinates of points `(..., d)` lie within `reach` of a point mass."""
+    found, reach = np.zeros(points.shape, bool), np.broadcast_to(reach, kde.dimension)
+    for axis, ((values, _), own) in enumerate(zip(point_masses(kde), kde.supports, strict=True)):
+        offsets = points[..., axis, None] - values
+        if isinstance(own, Periodic):
+            offsets -= (period := own.upper - own.lower) * np.round(offsets / period)
+        rounding = np.finfo(kde.adjust.dtype).eps * np.abs(values)
+        found[..., axis] = (np.abs(offsets) <= reach[axis] + rounding).any(axis=-1)
+    return found
+
+
+def on_continuous_part(kde: KDE, points: np.ndarray, view: np.ndarray) -> np.ndarray:
+    """Return points `(..., d)` of the view, moved off any point mass and onto whole numbers."""
+    step = _OFF_A_MASS * np.ptp(view, axis=1) + 4 * np.finfo(kde.adjust.dtype).eps * np.abs(points)
+    inwards = np.where(points < view.mean(axis=1), step, -step)
+    moved = np.where(
+        on_masses(kde, points, _OFF_A_MASS / 4 * np.ptp(view, axis=1)), points + inwards, points
+    )
+    return np.where(discrete(kde), np.clip(np.round(points), *kde.precise_bounds().T), moved)
+
+
 def _reach_of_kernels(kde: KDE) -> np.ndarray:
     bounds, (rows, _) = kde.precise_bounds(), rows_of(kde)
-    ends = np.column_stack([rows.min(axis=0), rows.max(axis=0)])
+    rows = np.ma.masked_array(rows, on_masses(kde, rows))
+    ends = np.column_stack([rows.min(axis=0).filled(0), rows.max(axis=0).filled(0)])
     h = np.median(np.atleast_2d(np.asarray(kde.bandwidth)), axis=0)[:, None]
     variance = np.abs((ends - bounds[:, :1]) * (bounds[:, 1:] - ends)) + h * np.diff(bounds) ** 2
     return ends + 3.5 * np.sqrt(h * variance) * [-1, 1]
@@ -83,24 +110,25 @@ def _reach_of_kernels(kde: KDE) -> np.ndarray:
 
 def _bulk_of(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return the range of nearly all values, without so much tail that the middle is lost."""
-
-    def quantiles(levels: list[float], kept: Any = slice(None)) -> np.ndarray:
-        return np.quantile(values[kept], levels, weights=weights[kept], method="inverted_cdf")
-
-    # A point mass with most of the weight would leave no room for the rest.
-    middle = quantiles([0.5])[0]
-    distances = np.abs(values - middle) / (_POINT_WIDTH * np.ptp(values) or 1)
-    at_point, beside = (weights[np.floor(distances) == k].sum() for k in (0, 1))
-    is_point = at_point > max(weights.sum() / 2, FAR_MORE * beside) and (distances >= 1).any()
-    least, low, high, most = quantiles([0.001, 0.05, 0.95, 0.999], distances >= is_point)
+    levels = [0.001, 0.05, 0.95, 0.999]
+    least, low, high, most = np.quantile(values, levels, weights=weights, method="inverted_cdf")
     ends = np.array([max(least, 2 * low - high), min(most, 2 * high - low)])
-    ends = np.array([min(ends[0], middle), max(ends[1], middle)])
+    ends = ends if np.ptp(ends) else np.array([values.min(), values.max()])
     return ends + 0.1 * np.ptp(ends) * np.array([-1, 1])
 
 
 def _bulk(kde: KDE) -> np.ndarray:
     rows, weights = _typical_rows(kde)
-    return np.array([_bulk_of(values, weights) for values in rows.T])
+    smooth = ~on_masses(kde, rows).T
+    smooth |= ~smooth.any(axis=1, keepdims=True)
+    return np.array([_bulk_of(x[own], weights[own]) for x, own in zip(rows.T, smooth, strict=True)])
+
+
+def _with_near_masses(view: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return one axis' view, widened to its point masses. A far code would flatten the rest."""
+    near = values[np.abs(values - view.mean()) < 1.5 * np.ptp(view)]
+    ends = np.append(view, near + 0.03 * np.ptp(view) * np.sign(near - view.mean()))
+    return np.array([ends.min(), ends.max()])
 
 
 def discrete(kde: KDE) -> np.ndarray:
@@ -115,19 +143,20 @@ def limits(kde: KDE) -> np.ndarray:
 def views(kde: KDE) -> np.ndarray:
     """Return the range `(d, 2)` to show: the bounds, or less where the density is far from one."""
     bounds, view = limits(kde), _bulk(kde) if kde.warp or kde.is_compact else _reach_of_kernels(kde)
+    view = np.array(
+        [_with_near_masses(own, x) for own, (x, _) in zip(view, point_masses(kde), strict=True)]
+    )
     view = np.where(discrete(kde)[:, None], np.round(view) + np.array([-0.5, 0.5]), view)
     whole = np.array([[isinstance(own, Periodic | Categories)] for own in kde.supports])
     return np.where(whole | ((view - bounds) * [1, -1] < 0.3 * np.diff(view)), bounds, view)
 
 
 def values_in_view(kde: KDE, size: int, view: Any = None) -> tuple[list[np.ndarray], np.ndarray]:
-    """Return coordinates over the view, in float64 unlike `kde.grid`, and the density there."""
+    """Return coordinates over the view, in float64 unlike `kde.grid`, and the continuous part."""
     view = views(kde) if view is None else view
     mesh = np.meshgrid(*[np.linspace(a, b, size) for a, b in view], indexing="ij")
-    points = np.stack(mesh, axis=-1)
-    nearest = np.clip(np.round(points), *kde.precise_bounds().T)
-    points = np.where(discrete(kde), nearest, points).reshape(*mesh[0].shape, *kde.point_shape)
-    return list(mesh), np.asarray(kde.pdf(points))
+    points = on_continuous_part(kde, np.stack(mesh, axis=-1), view)
+    return list(mesh), np.asarray(kde.pdf(points.reshape(*mesh[0].shape, *kde.point_shape)))
 
 
 def bars(kde: KDE) -> tuple[np.ndarray, np.ndarray]:

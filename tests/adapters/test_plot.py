@@ -169,7 +169,6 @@ def test_a_corner_of_each_kind(rng):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*point mass")
 @pytest.mark.parametrize("dry", [0.6, 0.97])
 def test_a_column_of_mostly_zeros_gets_a_stem_and_a_curve_of_the_rest(rng, dry):
     rain = np.where(rng.random(2000) < dry, 0, rng.gamma(2, 4, 2000))

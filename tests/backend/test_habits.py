@@ -69,7 +69,8 @@ def test_each_member_of_a_batch_maps_or_says_to_use_vmap(options):
     shapes = jax.eval_shape(jax.vmap(lambda x: fit(x, **options)), np.ones((3, 20, 2), np.float32))
     batch = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), shapes)
     described = {"dimension", "point_shape", "names", "method", "warp", "prior", "effective_size"}
-    described |= {"supports", "is_compact"}
+    described |= {"supports", "is_compact", "point_masses"}
+    assert np.shape(jax.eval_shape(lambda: batch.point_masses)[1]) == (3, 2, 8)
     assert np.shape(batch.supports) == (2, 2, 3)
     for name in (name for name in vars(jaxkde.KDE) if name[0] != "_" and name not in described):
         member = getattr(batch, name)

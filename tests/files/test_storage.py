@@ -107,6 +107,9 @@ def test_an_old_fit_is_saved_in_todays_format_with_the_same_arrays(tmp_path, nam
         # Only the made-up prior, the flat kernels of a mixture, and an unused count may go.
         lost = set(old) - set(new) - {"prior_alpha", "prior_beta", "recorded_distinct"}
         lost -= {"mixture_used"} if "mixture_sizes" in new else set()
+        # And the narrow cells of point masses, if they are all empty.
+        if not any(old[key].any() for key in old if key.endswith("pile_share")):
+            lost = {key for key in lost if "_pile_" not in key}
         assert first.bandwidth is None or not lost
         assert ("prior_alpha" in new) == (first.prior is not None)
         assert ("bandwidth" in new) == (first.bandwidth is not None)

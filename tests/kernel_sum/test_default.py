@@ -24,11 +24,6 @@ def scipy_score(data, rows):
     return stats.gaussian_kde(data.T).logpdf(rows.T).mean()
 
 
-def fit_with_point_mass(*arguments, **options):
-    with pytest.warns(jaxkde.KDEWarning, match="point mass"):
-        return jaxkde.fit(*arguments, **options)
-
-
 def funnel(rng, rows):
     scale = np.abs(rng.normal(size=(rows, 1)))
     return np.hstack([scale, scale * rng.normal(size=(rows, 3))])
@@ -81,7 +76,7 @@ def test_light_tails_keep_the_papers_alpha(rng):
     np.testing.assert_allclose(kde.prior.alpha, 2000**0.4, rtol=0.01)
 
 
-@pytest.mark.filterwarnings("ignore:.*point mass")
+@pytest.mark.filterwarnings("ignore:The fit misses")
 @pytest.mark.parametrize(
     ("rows", "decimals"), [(240, 1), (240, 12), pytest.param(MANY, 1, marks=pytest.mark.slow)]
 )
@@ -92,7 +87,8 @@ def test_heaps_among_fine_values(rng, rows, decimals, centres):
 
     true, new = (rng.normal(rng.choice(centres, n), 1.5) for n in (rows, FEW))
     data = recorded(true)
-    kde = jaxkde.fit(data, (0, 40))
+    # One or two heaps are point masses, unless the caller knows better.
+    kde = jaxkde.fit(data, (0, 40), point_masses=None)
     # With many rows SciPy resolves the heaps, which only new heaps reward.
     for held_out in (new, recorded(new))[: 1 if rows == MANY else 2]:
         assert score(kde, held_out) > scipy_score(data, held_out) - 0.1
@@ -107,14 +103,13 @@ def test_heaps_on_one_axis_of_several(rng):
 
 @pytest.mark.parametrize("rows", [FEW, MANY])
 @pytest.mark.parametrize(("sign", "bounds"), [(1, (0, None)), (-1, (-60, 0)), (1, (-5, 60))])
-def test_a_point_mass_keeps_its_fraction_in_a_narrow_cell(rng, rows, sign, bounds):
+def test_a_point_mass_keeps_its_fraction(rng, rows, sign, bounds):
     data = sign * np.where(rng.random(rows) < 0.75, 0, rng.gamma(2, 3, rows))
-    kde, x = fit_with_point_mass(data, bounds), sign * np.array([0.5, 1, 3, 6, 12])
+    kde, x = jaxkde.fit(data, bounds), sign * np.array([0.5, 1, 3, 6, 12])
     np.testing.assert_allclose(kde.cdf(x), (data[:, None] <= x).mean(axis=0), atol=0.01)
     assert "without a grid" not in repr(kde)
     for given in (kde.prior, kde.bandwidth, pickle.loads(pickle.dumps(kde)).prior):
-        with warnings.catch_warnings(action="ignore", category=jaxkde.KDEWarning):
-            again = jaxkde.fit(data, bounds, bandwidth=given)
+        again = jaxkde.fit(data, bounds, bandwidth=given, point_masses=[0])
         np.testing.assert_allclose(again.pdf(x), kde.pdf(x), rtol=2e-3)
         np.testing.assert_allclose(again.cdf(x), kde.cdf(x), atol=1e-4)
 
@@ -122,14 +117,9 @@ def test_a_point_mass_keeps_its_fraction_in_a_narrow_cell(rng, rows, sign, bound
 @pytest.mark.slow
 def test_point_masses_on_several_axes(rng):
     data = rng.gamma(2, 3, (2000, 4)) * (rng.random((2000, 4)) < [0.25, 0.5, 0.95, 1])
-    kde, x = fit_with_point_mass(data, (0, 60)), np.full((4, 4), 60.0)
+    kde, x = jaxkde.fit(data, (0, 60)), np.full((4, 4), 60.0)
     np.fill_diagonal(x, 0.3)
     np.testing.assert_allclose(kde.cdf(x), (data <= 0.3).mean(axis=0), atol=0.02)
-
-
-def test_the_papers_prior_leaves_a_point_mass_its_own_bandwidth(rng):
-    data = np.where(rng.random(FEW) < 0.5, 0, SKEWED.rvs(FEW, random_state=rng))
-    assert fit_with_point_mass(data, (0, 1), bandwidth="bayes").bandwidth.min() > 0.02
 
 
 def test_the_prior_and_the_bandwidths_give_the_fit_again(rng):
@@ -137,7 +127,7 @@ def test_the_prior_and_the_bandwidths_give_the_fit_again(rng):
     data[:20, 0] = 0
     kde = jaxkde.fit(data, [(0, 10)] + [(-30, 30)] * 3)
     for given in (kde.prior, kde.bandwidth):
-        again = jaxkde.fit(data, kde.bounds, bandwidth=given)
+        again = jaxkde.fit(data, kde.bounds, bandwidth=given, point_masses={0: [0]})
         np.testing.assert_allclose(again.logpdf(data), kde.logpdf(data), atol=1e-4)
 
 

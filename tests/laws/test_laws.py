@@ -12,12 +12,11 @@ from benchmarks.laws.__main__ import GIVEN_THRESHOLD, THRESHOLDS, WARPS
 from benchmarks.laws.checks import GROUPS, ROUTES, Case, broken, uniforms
 
 slow = pytest.mark.slow
-HEAPED = "AER", "HMDA", "hirat", "lvrat"
 # Prices, ages and years, with heaps and uneven steps.
 REAL = [
     ("AER", "CPS1988", "education", "experience"),
     ("AER", "CreditCard", "months", "expenditure"),
-    HEAPED,
+    ("AER", "HMDA", "hirat", "lvrat"),
     ("AER", "Fertility2", "age", "work"),
     ("COUNT", "azpro", "los", "hospital"),
     ("DAAG", "cps2", "re75", "re78"),
@@ -39,10 +38,6 @@ def test_fits_agree_with_their_rows(warp):
     found = breaches(
         cases | {name: tables.generated(name) for name in tables.SPOILT}, warp, ["rows"]
     )
-    if warp is None:
-        # Kernels smooth its heaps over the law's limit of 0.06, as the README says of 17 pairs in
-        # 103. The miss is held where it is, so this fails if it grows, and once it is mended.
-        assert found.pop(HEAPED) == {"rows' cdf": pytest.approx(0.0625, abs=0.002)}
     assert found == {}
 
 

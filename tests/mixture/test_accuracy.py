@@ -107,12 +107,11 @@ def test_tuning_smooths_the_dependence(rng, tuning):
 @slow
 def test_a_point_mass_keeps_its_fraction(rng):
     data = np.maximum(normal(rng), [0, -np.inf, -np.inf])
-    with pytest.warns(jaxkde.KDEWarning, match="point mass"):
-        kde = jaxkde.fit(data, [(0, None), (None, None), (None, None)], warp="joint")
+    kde = jaxkde.fit(data, [(0, None), (None, None), (None, None)], warp="joint")
     corners = np.array([[0.02, np.inf, np.inf], [0.02, 0, np.inf], [1, 0.5, 0.5]])
     counted = (data[:, None] <= corners).all(axis=-1).mean(axis=0)
     np.testing.assert_allclose(kde.cdf(corners), counted, atol=0.02)
-    assert kde.logpdf([0, 0, 0]) > kde.logpdf([0.1, 0, 0]) + 3
+    assert kde.point_masses[1][0, 0] == pytest.approx(np.mean(data[:, 0] == 0), abs=0.01)
 
 
 @slow

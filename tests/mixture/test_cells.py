@@ -37,16 +37,6 @@ def test_the_density_on_a_bound_that_cuts_a_correlated_normal(rng):
 
 
 @slow
-@pytest.mark.filterwarnings("ignore:.*point mass")
-def test_the_mode_is_the_highest_point_among_point_masses(rng):
-    for _ in range(4):
-        kde = jaxkde.fit(np.clip(0.5 + 0.5 * correlated(rng, 2, 0.6), 0, 1), (0, 1), warp="joint")
-        mode = kde.mode()
-        assert (mode < 1e-3).all() or (mode > 1 - 1e-3).all()
-        assert kde.pdf(mode) > 0.99 * kde.pdf(kde.sample(jax.random.key(0), 16384)).max()
-
-
-@slow
 def test_five_correlated_ratings(rng):
     data = np.digitize(correlated(rng, 5, 0.65), [-1.1, -0.4, 0.4, 1.1]) + 1
     kde = jaxkde.fit(data, Integers(1, 5), warp="joint")

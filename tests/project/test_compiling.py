@@ -46,9 +46,9 @@ def test_a_first_fit_is_few_programs_and_further_groups_are_none():
 TRACED_ANEW = jax.make_user_context(None)
 
 
-def operations(bandwidth, rows, dimension, transform=lambda f: f, warp=None):
+def operations(bandwidth, rows, dimension, transform=lambda f: f, **options):
     def loss(data, points):
-        return jaxkde.fit(data, (0, 1), bandwidth=bandwidth, warp=warp).logpdf(points).sum()
+        return jaxkde.fit(data, (0, 1), bandwidth=bandwidth, **options).logpdf(points).sum()
 
     shapes = [jax.ShapeDtypeStruct((n, dimension), np.float32) for n in (rows, 16)]
     with TRACED_ANEW(object()):
@@ -59,15 +59,23 @@ def operations(bandwidth, rows, dimension, transform=lambda f: f, warp=None):
 # counted operations of its checks: the guards against subnormal numbers, the test for collinear
 # columns, and the probes of the binned Bayes sums with the finer sums that stand in if they fail.
 SUBNORMAL, COLLINEAR, BINNED_BAYES = 50, 260, 2650
+# The default also tells heaps from point masses, and spreads rounded rows near a bound.
+HEAPS = 700
+# A traced fit cannot know that it will find no point masses, so it has the code for them. That was
+# counted beside `point_masses=None`: for exact sums, a table, a gradient, and a mixture without
+# and with its gradient.
+EXACT, TABLE, GRADIENT, MIXTURE, MIXTURE_GRADIENT = 670, 2800, 1650, 7200, 18_400
 
 
 @pytest.mark.parametrize(
     ("bandwidth", "rows", "dimension", "most"),
     [
-        ("auto", 500, 1, 5500),
-        ("auto", 500, 2, 6000 + SUBNORMAL),
+        ("auto", 500, 1, 5500 + HEAPS + EXACT),
+        ("auto", 500, 2, 6000 + SUBNORMAL + HEAPS + EXACT),
         ("ucv", 500, 2, 8100),
-        pytest.param("auto", 10**6, 2, 13_900 + SUBNORMAL + BINNED_BAYES, marks=pytest.mark.slow),
+        pytest.param(
+            "auto", 10**6, 2, 13_900 + SUBNORMAL + BINNED_BAYES + TABLE, marks=pytest.mark.slow
+        ),
     ],
 )
 def test_the_size_of_a_fit(bandwidth, rows, dimension, most):
@@ -76,15 +84,22 @@ def test_the_size_of_a_fit(bandwidth, rows, dimension, most):
 
 @pytest.mark.slow
 def test_the_size_of_a_gradient():
-    assert 5000 < operations("auto", 1000, 2, jax.grad) < 13_000
+    assert 5000 < operations("auto", 1000, 2, jax.grad) < 13_000 + HEAPS + GRADIENT
 
 
 # The joint fit's program includes the margins'.
 @pytest.mark.parametrize(
-    ("transform", "most"), [(lambda f: f, 12_750 + SUBNORMAL + COLLINEAR), (jax.grad, 33_000)]
+    ("transform", "point_masses", "most"),
+    [
+        (lambda f: f, None, 12_750 + SUBNORMAL + COLLINEAR),
+        (jax.grad, None, 33_000),
+        pytest.param(lambda f: f, "auto", 12_000 + MIXTURE, marks=pytest.mark.slow),
+        pytest.param(jax.grad, "auto", 30_500 + MIXTURE_GRADIENT, marks=pytest.mark.slow),
+    ],
 )
-def test_the_size_of_a_warped_fit_and_of_its_gradient(transform, most):
-    assert most / 2 < operations("auto", 500, 2, transform, "joint") < most
+def test_the_size_of_a_warped_fit_and_of_its_gradient(transform, point_masses, most):
+    found = operations("auto", 500, 2, transform, warp="joint", point_masses=point_masses)
+    assert most / 2 < found < most
 
 
 @pytest.mark.slow

@@ -28,7 +28,7 @@ def test_demo(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["demo.py"])
     runpy.run_path(str(ROOT / "examples" / "demo.py"), run_name="__main__")
     assert capsys.readouterr().out.count("held-out log likelihood") == 2
-    assert len(list(tmp_path.glob("output/*.png"))) == 3
+    assert len(list(tmp_path.glob("output/*.png"))) == 4
 
 
 @pytest.mark.parametrize(

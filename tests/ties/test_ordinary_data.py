@@ -1,5 +1,7 @@
 """Data as people have them, for both searching selectors and both engines."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -19,9 +21,11 @@ class Fitter:
     def __call__(self, data, bounds=(0, 1), **options):
         return jaxkde.fit(data, bounds, **self.options, **options)
 
-    def padded(self, data, bounds=(0, 1)):
+    def padded(self, data, bounds=(0, 1), **options):
         """With absent rows up to the usual size, to share its compiled code."""
-        return self(np.resize(data, self.rows), bounds, weights=np.arange(self.rows) < len(data))
+        return self(
+            np.resize(data, self.rows), bounds, weights=np.arange(self.rows) < len(data), **options
+        )
 
 
 @pytest.fixture(
@@ -59,26 +63,30 @@ def test_a_chain_with_uneven_repeats(fit, rng):
 def test_values_on_the_bounds_keep_their_mass(fit, rng, decimals):
     inner = (20 + 60 * rng.beta(3, 3, fit.rows)).round(decimals)
     few = fit.rows // 50
-    kde = fit(np.concatenate([[0] * few, [100] * few, inner[2 * few :]]), (0, 100))
+    kde = fit(
+        np.concatenate([[0] * few, [100] * few, inner[2 * few :]]), (0, 100), point_masses=None
+    )
     shares = np.array([kde.cdf(12.0), 1 - kde.cdf(88.0)]) * fit.rows / few
     assert ((shares > 0.6) & (shares < 1.5)).all()
     np.testing.assert_allclose(kde.pdf([0, 100]), kde.pdf([1e-4, 100 - 1e-4]), rtol=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:The fit misses")
 @pytest.mark.parametrize("course", ["practical_work", "expression", "english"])
-def test_the_marks_keep_their_point_mass_with_a_warning(fit, course):
-    marks = jaxkde.datasets.marks(course)
-    with pytest.warns(jaxkde.KDEWarning, match="on its lower bound. That is a point mass"):
-        kde = fit(marks, (0, 20)) if fit.rows < len(marks) else fit.padded(marks, (0, 20))
-    x, lengths = gauss(1024, 0, 20)
+def test_the_marks_keep_their_zeros_when_those_are_smoothed(fit, course):
+    marks, smooth = (
+        jaxkde.datasets.marks(course),
+        partial(fit if fit.rows < 590 else fit.padded, point_masses=None),
+    )
+    kde, (x, lengths) = smooth(marks, (0, 20)), gauss(1024, 0, 20)
     assert abs(lengths @ kde.pdf(x) - 1) < 1e-3
     assert 0.7 < kde.cdf(2.0) / np.mean(marks <= 2) < 1.1
 
 
-def test_a_point_mass_between_the_bounds(fit, rng):
+@pytest.mark.filterwarnings("ignore:The fit misses")
+def test_a_point_mass_between_the_bounds_steers_no_search(fit, rng):
     data = rng.beta(2, 4, fit.rows)
-    with pytest.warns(jaxkde.KDEWarning, match="30% of data column 0 lies on one value"):
-        kde = fit(np.where(np.arange(fit.rows) < 0.3 * fit.rows, 0.5, data))
+    kde = fit(np.where(np.arange(fit.rows) < 0.3 * fit.rows, 0.5, data))
     assert 0.3 < np.median(kde.bandwidth) / np.median(fit(data).bandwidth) < 4
 
 

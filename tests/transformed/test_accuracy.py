@@ -101,7 +101,6 @@ def counts(rng):
     return data, np.abs(new + rng.uniform(-0.5, 0.5, MANY)), (0, 40)
 
 
-@pytest.mark.filterwarnings("ignore:.*point mass")
 @pytest.mark.parametrize(
     "case",
     [
@@ -123,8 +122,7 @@ def test_hard_data_score_no_worse_than_without_a_warp(rng, case):
 @pytest.mark.parametrize(("sign", "bounds"), [(1, (0, None)), (-1, (-60, 0)), (1, None)])
 def test_a_point_mass_keeps_its_fraction(rng, sign, bounds):
     data = sign * np.where(rng.random(ROWS) < 0.75, 0, rng.gamma(2, 3, ROWS))
-    with pytest.warns(jaxkde.KDEWarning, match="point mass"):
-        kde = jaxkde.fit(data, bounds, warp="margins")
+    kde = jaxkde.fit(data, bounds, warp="margins")
     x = sign * np.array([0.1, 0.5, 3, 6, 12])
     np.testing.assert_allclose(kde.cdf(x), (data[:, None] <= x).mean(axis=0), atol=0.01)
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jaxkde._models.maps import margin, spreading
+from jaxkde._models.maps import margin
 from jaxkde._models.maps.link import Link
 from jaxkde._numerics.unit import Unit
 
@@ -53,12 +53,11 @@ def test_the_link_keeps_the_digits_of_its_formula(precision, centre, log_scale, 
 def test_a_margin_is_the_density_that_it_was_given(precision, shape):
     truth, (u, v) = stats.beta(*shape), margin.NODES
     logs = jnp.asarray((shape[0] - 1) * np.log(u) + (shape[1] - 1) * np.log(v), precision)
-    mass_cells = jax.tree.map(lambda x: x[0], spreading.no_mass_cells(logs[:1]))
     x = np.array([1e-3, 0.02, 0.3, 0.5, 0.9])
 
     @jax.jit
     def run(at):
-        fitted = margin.Margin.of(logs, logs, mass_cells)
+        fitted = margin.Margin.of(logs, logs)
         shares, log_density = fitted.forward(at)
         return shares, log_density, fitted.inverse(shares)
 

@@ -21,6 +21,8 @@ from jaxkde._numerics.unit import Unit, difference
 
 # Among fewer distinct values, equal ones say nothing of duplicates.
 _FEWEST_LEVELS = 12
+# But so few may be seen not to lie as rounded values do.
+_FEWEST_STATES = 6
 # Rows that are equal on all axes are left out together from this design effect on.
 CLEARLY_DUPLICATED = 1.5
 # Two rounded axes with a correlation of 0.97 agree so many times as often as independent ones.
@@ -136,12 +138,13 @@ def find(
     pairs = jnp.where(outside, 0, runs.fractions**2).sum(axis=-1) / runs.row_fraction
     shared, run_length = coarsely_rounded(jnp.maximum(1 + (pairs - 1) * thinning, 1))
 
-    uneven, scattered = jax.vmap(Runs.scattered)(runs)
+    scattered = jax.vmap(Runs.scattered)(runs)
     with_another, with_all = _repeat_together(sorted_rows[0], profile)
     # A chain that seldom moves has few states, which `count` took for rounded values or for heaps.
-    states = uneven & with_all & (shared > MOST_SHARED)
-    axes = (profile.distinct >= _FEWEST_LEVELS) & (scattered | with_another | states)
-    count = jnp.maximum(count, jnp.where(axes & states, run_length, 1).max())
+    states = ~profile.heaps.is_rounded & with_all & (run_length > MOST_SHARED)
+    states &= profile.distinct >= _FEWEST_STATES
+    axes = states | ((profile.distinct >= _FEWEST_LEVELS) & (scattered | with_another))
+    count = jnp.maximum(count, jnp.where(states, run_length, 1).max())
     by_axis = jnp.maximum(jnp.where(axes, jnp.minimum(shared, MOST_SHARED), 1), count)
-    heaps = jnp.where((axes & states)[:, None], runs.outsized, runs.heaps)
+    heaps = jnp.where(states[:, None], runs.outsized, runs.heaps)
     return Duplicates(count, repeats, axes, by_axis), heaps

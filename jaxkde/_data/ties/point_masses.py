@@ -1,106 +1,60 @@
-"""Values on a bound, and values that hold a large fraction of the weight.
+"""The one rule for a point mass: a value with far more rows than anything else explains.
 
-A kernel on a bound has no mass, so its row is moved inside. A point mass has no density: the
-best that a kernel can do for it is to be narrow, and to keep all of its fraction.
+Rounding explains as many rows as the neighbours have. Heaps on round numbers explain one another.
+A chain or a bootstrap explains the longest of a geometric distribution of runs.
 """
-
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxkde._backend.blocks import shortcut_if
-from jaxkde._backend.compiling import compiled
-from jaxkde._data.sample import Sample, significant
-from jaxkde._data.ties import ties as tie_rules
-from jaxkde._data.ties.keys import from_key, top_key
-from jaxkde._data.ties.runs import look_up
-from jaxkde._data.ties.ties import FURTHEST_MOVE, Ties
-from jaxkde._numerics.unit import Unit, difference, moved_inside, power_of_two
+from jaxkde._backend.accumulate import take
+from jaxkde._data.ties.heaps import ERRORS, RATIO, Heaps, Standing
+from jaxkde._data.ties.runs import Runs
+from jaxkde._numerics.gaps import SLOTS
+from jaxkde._numerics.unit import safe_log
 
-# Smoothing a smaller fraction on a bound moves the cdf by less than 0.01.
-_LEAST_FRACTION = 0.03
-# A seventh of the others' width: nothing leaks, and a quadrature or a grid still finds it.
-_NARROWING = 50
-# Where other values lie nearer than that, its bandwidth shrinks by up to this factor more.
-_FURTHER_NARROWING = 10
-# With the squared arc to the nearest other value over this as its bandwidth, a kernel on a bound
-# stays within half that distance.
-_SQUARED_ARCS = 80
-# This many bandwidths from a bound, a kernel has over 99% of its mass.
-_CLEARANCE = 4
+LEAST_FRACTION = 0.01
+"""Of the weight. Smoothing a lighter value moves the cdf by less than 0.005."""
+MOST_WEIGHT = 1 - 1e-5
+"""Of all an axis' point masses. What they leave must be told from none in float32."""
+# A chain's longest run is taken for a point mass once in e to this many chains.
+_LOG_ODDS = 6.0
+# A real chain sticks longer in some places than in others. So its point mass must also have so many
+# times the rows of the longest run that no slot would be left for.
+_STICKIER = 3
 
 
-class PointMasses(NamedTuple):
-    fractions: Float[Array, "3 d"]
-    """Of the weight, in one on the lower bound, one on the upper, and one between; or 0."""
-    narrow: Bool[Array, "d n"]
-    """The values that are to have a narrow kernel."""
-    room: Float[Array, "d 1"]
-    """The bandwidth at which each axis' point masses reach no other value."""
-
-
-def places(at: Unit, ties: Ties) -> Bool[Array, "3 d n"]:
-    """Return which values lie on the lower bound, on the upper, and in a point mass between."""
-    return jnp.stack([at.u == 0, at.v == 0, ties.in_point_mass(at) & ~at.on_bound])
-
-
-@compiled
-def find(sample: Sample, ties: Ties) -> PointMasses:
-    """Return the point masses: values with far more of the weight than their neighbours have."""
-    (at, weights, *_), profile, cell = sample, ties.profile, ties.cell[:, None]
-    on = places(at, ties)
-    to_mass = jnp.abs(difference(at, from_key(jnp.maximum(profile.point_mass, 0)[:, None])))
-    beside = (jnp.abs(jnp.stack([*at, to_mass])) < 1.5 * cell) & ~on
-    fractions, neighbours = jnp.where(jnp.stack([on, beside]), weights, 0).sum(axis=-1)
-    rows = (on & significant(weights)).sum(axis=-1)
-    fractions = jnp.where((fractions > 3 * neighbours) & (rows > 4), fractions, 0)
-    # Inside the range of the data, a smaller fraction may be a heap of coarsely recorded values.
-    least = jnp.where(profile.point_mass_is_extreme, _LEAST_FRACTION, 0.5)
-    chosen = fractions > jnp.where(jnp.arange(3)[:, None] < 2, _LEAST_FRACTION, least)
-    own = jnp.stack(
-        [0 * profile.point_mass, 0 * profile.point_mass + top_key(cell.dtype), profile.point_mass]
+def _longest_run(counts: Float[Array, " m"], distinct: Array) -> Array:
+    """Return the most rows that a value may have as one state of a chain."""
+    size = distinct.astype(counts.dtype)
+    # Twice the geometric mean's excess is a little over the mean's, and no point mass moves it far.
+    mean = 2 * jnp.exp(safe_log(counts).sum() / size) - 1
+    longest = (jnp.log(size) + _LOG_ODDS) / -jnp.log1p(-1 / jnp.maximum(mean, 1.001))
+    return jnp.maximum(
+        longest, _STICKIER * jax.lax.top_k(counts, min(SLOTS + 1, len(counts)))[0][-1]
     )
-    (arcs,) = jax.vmap(look_up)(profile.runs.keys, [profile.isolation], own.T)
-    room = jnp.where(chosen.T, arcs, jnp.pi).min(axis=-1, keepdims=True) ** 2 / _SQUARED_ARCS
-    return PointMasses(fractions, (on & chosen[..., None]).any(axis=0), power_of_two(room))
 
 
-@compiled
-def narrowed(masses: PointMasses, usual: Float[Array, "d 1"], others: Array) -> Array:
-    """Return the bandwidths `others`, with ones well below the `usual` for the point masses."""
-    widest = jnp.minimum(usual, FURTHEST_MOVE) / _NARROWING
-    own = jnp.clip(masses.room, widest / _FURTHER_NARROWING, widest)
-    return jnp.where(masses.narrow, own, others)
+def find(
+    runs: Runs, distinct: Int[Array, ""], standing: Standing, heaps: Heaps
+) -> Bool[Array, " m"]:
+    """Return which of an axis' distinct values are point masses, with no limit to their number."""
+    counts, fractions = runs.counts.astype(runs.fractions.dtype), runs.fractions
+    stands_out = fractions >= RATIO * jnp.maximum(standing.fraction, heaps.beside)
+    # A row with a large weight has no rows to show for it.
+    stands_out &= (counts >= 2 * standing.rows) & (standing.errors > ERRORS)
+    stands_out &= heaps.is_rounded | (counts > _longest_run(counts, distinct))
+    # On a bound, even a light one would bend the density beside it.
+    return stands_out & (runs.on_bound | (fractions >= LEAST_FRACTION))
 
 
-@compiled
-def move_inside(
-    sample: Sample, bandwidth: Float[Array, "d #n"], cell: Array, masses: PointMasses | None
-) -> Sample:
-    """Return the sample with its values moved off the bounds.
+def heaviest(found: Bool[Array, " m"], runs: Runs) -> tuple[Int[Array, " slots"], Array]:
+    """Return the runs that fill the slots, and their fractions of the weight, or 0 if unused.
 
-    They move by a quarter of the rounding cell, which is the mean of what was rounded there, or by
-    one bandwidth, where a kernel has most of its mass back.
+    None is used unless two rows are left for the continuous part.
     """
-    distance = jnp.maximum(cell[:, None] / 4, jnp.minimum(bandwidth, FURTHEST_MOVE))
-    if masses is not None:
-        clear = _CLEARANCE * bandwidth
-        distance = jnp.where(masses.narrow & (clear < FURTHEST_MOVE), clear, distance)
-    return sample._replace(at=moved_inside(sample.at, (distance, distance)))
-
-
-@compiled
-def if_any_on_bounds(sample: Sample, width: Float[Array, " d"]) -> tuple[Array, PointMasses]:
-    """Return the rounding cells and the point masses, sorting only if a value is on a bound."""
-
-    def measure() -> tuple[Array, PointMasses]:
-        ties, _ = tie_rules.sort_rows(sample, width)
-        return ties.cell, find(sample, ties)
-
-    def nothing() -> tuple[Array, PointMasses]:
-        zeros = jnp.zeros((3, len(width)), width.dtype)
-        return zeros[0], PointMasses(zeros, sample.at.on_bound, zeros[:1].T)
-
-    return shortcut_if(~sample.at.on_bound.any(), nothing, measure)
+    fractions = jnp.pad(jnp.where(found, runs.fractions, 0), (0, max(SLOTS - len(found), 0)))
+    fractions, index = jax.lax.top_k(fractions, SLOTS)
+    left = runs.counts.sum() - jnp.where(fractions > 0, take(runs.counts, index), 0).sum()
+    return index, jnp.where((left > 1) & (fractions.sum() < MOST_WEIGHT), fractions, 0)

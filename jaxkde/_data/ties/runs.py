@@ -2,8 +2,7 @@
 
 A value that occurs more than once stands for the interval halfway to its neighbours, with neither
 side over twice the other. That needs no lattice, so it also holds for values that were rounded and
-then converted, squared or logged. Heaps on round numbers are each other's neighbours, whatever
-rarer values lie between them.
+then converted, squared or logged.
 
 Rounding gives a value about as many rows as its neighbours have. What it has beyond those was
 duplicated, by a chain or a bootstrap, or was heaped on it.
@@ -25,12 +24,6 @@ from jaxkde._numerics.unit import difference, power_of_two, safe_divide
 _MOST_LOPSIDED = 2
 # A value is far more frequent than others if it has so many times their rows.
 FAR_MORE = 8
-# A heap looks past three times its own rows, which finds heaps that have a quarter of the data.
-_MOST_STRIDES = 3 * FAR_MORE
-# Round numbers are evenly spaced, to within this factor even after a conversion of units.
-_MOST_UNEVEN_HEAPS = 1.25
-# So many heaps must each lie midway between two others. Point masses at 0, 1/2 and 1 are too few.
-_FEWEST_HEAPS = 3
 # A value that more rows share is a level of the data, wherever its neighbours lie.
 MOST_SHARED = 16
 # A level that holds more of the rows says nothing of their independence.
@@ -52,8 +45,6 @@ class Runs(NamedTuple):
     """How far each value's interval reaches down and up. A single row has none."""
     even: Bool[Array, " m"]
     """Whether that interval reaches halfway to both neighbours."""
-    round_numbers: Bool[Array, " m"]
-    """The evenly spaced heaps, whose intervals reach past many rarer values."""
     beside: Float[Array, " m"]
     """The mean fraction of the neighbours, or 0 if it has none."""
     heaps: Bool[Array, " m"]
@@ -63,8 +54,12 @@ class Runs(NamedTuple):
     row_fraction: Float[Array, ""]
     """The fraction of a typical row, which is the inverse of Kish's effective size."""
 
-    def scattered(self) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-        """Return whether the repeated values lie as a continuous sample's do, and if that is sure.
+    @property
+    def on_bound(self) -> Bool[Array, " m"]:
+        return (self.keys == 0) | (self.keys == top_key(self.fractions.dtype))
+
+    def scattered(self) -> Bool[Array, ""]:
+        """Return whether many repeated values lie as a continuous sample's do.
 
         Two thirds of such values are not `even`, where rounding leaves few that are not. A few
         prices may lie so too.
@@ -74,8 +69,7 @@ class Runs(NamedTuple):
         number, uneven, fraction = jnp.stack([x.astype(self.fractions.dtype) for x in terms]).sum(
             axis=-1
         )
-        seems = 2 * uneven > number
-        return seems, seems & (number >= _FEWEST_SCATTERED) & (fraction > 0.5)
+        return (2 * uneven > number) & (number >= _FEWEST_SCATTERED) & (fraction > 0.5)
 
     def repeats(self) -> Int[Array, ""]:
         """Return the largest number that divides every value's count."""
@@ -118,26 +112,16 @@ def coarsely_rounded(x: Array) -> Array:
 
 def _rows_of_its_like(
     run: Array, counts: Array, next_rows: Int[Array, "2 m"], last: Int[Array, ""]
-) -> Int[Array, "2 2 m"]:
-    """Return a row of each run's neighbours below and above: within one stride, and within many.
+) -> Int[Array, "2 m"]:
+    """Return a row of each run's neighbours below and above.
 
-    A value looks past far rarer ones, such as half marks among whole ones, in strides that cannot
-    leap one of its like. If it finds none up to the `last` row, it keeps the `next_rows`.
+    A value looks past far rarer ones, such as half marks among whole ones, by a stride that cannot
+    leap one of its like. If it finds none there, it keeps the `next_rows`.
     """
     stride = quotient(counts, FAR_MORE)
-    steps = np.array([[-1], [1]], np.int32) * stride
-    strides = np.arange(1, _MOST_STRIDES + 1, dtype=np.int32)[:, None, None]
-    further = next_rows + strides * steps
+    further = next_rows + np.array([[-1], [1]], np.int32) * stride
     alike = (take(counts, take(run, further)) > stride) & (further >= 0) & (further <= last)
-    taken = jnp.where(alike, strides, _MOST_STRIDES + 1).min(axis=0)
-    most = np.array([1, _MOST_STRIDES], np.int32)[:, None, None]
-    return jnp.minimum(next_rows + taken * (taken <= most) * steps, last)
-
-
-def _on_round_numbers(near: Float[Array, "2 m"], far: Float[Array, "2 m"]) -> Bool[Array, " m"]:
-    """Return the evenly spaced heaps, given the gaps to each run's near and far neighbours."""
-    heaps = (far.max(axis=0) < _MOST_UNEVEN_HEAPS * far.min(axis=0)) & (far != near).any(axis=0)
-    return heaps & (heaps.sum() >= _FEWEST_HEAPS)
+    return jnp.minimum(jnp.where(alike, further, next_rows), last)
 
 
 def of_sorted(
@@ -162,13 +146,9 @@ def of_sorted(
     rows = _rows_of_its_like(run, counts, jnp.stack([starts - 1, ends]), total - 1)
     if groups is not None:
         exists &= take(groups, rows) == take(groups, starts)
-    gaps = difference(from_key(take(keys, rows)), from_key(values[None, None]))
-    near, far = jnp.where(exists, jnp.abs(gaps), 0)
-    if groups is None:
-        round_numbers = _on_round_numbers(near, far)
-        rows, gaps = jnp.where(round_numbers, rows[1], rows[0]), jnp.where(round_numbers, far, near)
-    else:
-        round_numbers, rows, gaps = jnp.zeros(len(keys), bool), rows[0], near
+    gaps = jnp.where(
+        exists, jnp.abs(difference(from_key(take(keys, rows)), from_key(values[None]))), 0
+    )
     exists = gaps > 0
 
     # A value on a bound was rounded from half an interval.
@@ -182,7 +162,5 @@ def of_sorted(
     large = (counts > MOST_SHARED) & (fractions > LARGEST_GROUP)
     outsized = counts * take(run, total - 1) > FAR_MORE * (total - counts)
     heaps, row_fraction = large | outsized, (weights**2).sum()
-    runs = Runs(
-        values, counts, fractions, sides, even, round_numbers, beside, heaps, outsized, row_fraction
-    )
+    runs = Runs(values, counts, fractions, sides, even, beside, heaps, outsized, row_fraction)
     return runs, run

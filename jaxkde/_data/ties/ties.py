@@ -12,7 +12,6 @@ from jaxkde._data.picking import spread_among
 from jaxkde._data.sample import Sample, effective_size, significant
 from jaxkde._data.ties import duplicates as duplicate_rules
 from jaxkde._data.ties.duplicates import Duplicates, Rows
-from jaxkde._data.ties.keys import key
 from jaxkde._data.ties.profile import Profile, profile
 from jaxkde._data.ties.runs import MOST_SHARED, coarsely_rounded
 from jaxkde._numerics.unit import Unit
@@ -51,21 +50,18 @@ class Ties(NamedTuple):
         """Return the design effect after the `gain`. What duplicates add to 1 does not shrink."""
         return found if self.gain is None else found - 1 + 1 / self.gain
 
-    def in_point_mass(self, at: Unit) -> Bool[Array, "d n"]:
-        return key(at) == self.profile.point_mass[:, None]
-
     def design_effect(self, weights: Float[Array, " n"]) -> Float[Array, " d"]:
         """Return each axis' number of values for each independent one.
 
-        On one axis, nothing tells a heap from duplicates. So the heaps count as noise there, but
-        for a point mass, and for one at an end, where a steep density would look the same.
+        On one axis, nothing tells a heap from duplicates. So a heap's surplus counts as noise
+        there, unless round numbers or a point mass explain it, or it lies at an end, where a steep
+        density would look the same.
         """
         if len(self.stretch) > 1:
             return self.duplicates.by_axis
-        own, cell = jax.tree.map(lambda x: x[0], (self.profile, self.cell))
+        own = jax.tree.map(lambda x: x[0], self.profile)
         runs, index = own.runs, jnp.arange(len(own.runs.keys))
-        point_mass = (runs.keys == own.point_mass) & ((cell == 0) | (runs.fractions > 0.5))
-        noisy = runs.heaps & ~point_mass & (index > 0) & (index < own.distinct - 1)
+        noisy = runs.heaps & (index > 0) & (index < own.distinct - 1)
         surplus = jnp.maximum(runs.fractions - runs.beside, 0) ** 2
         # The sorted rows have noise of their own, which must not be scaled up to all rows.
         noisy &= surplus > MOST_SHARED * runs.fractions * runs.row_fraction
@@ -97,7 +93,7 @@ class Recorded(NamedTuple):
 @compiled
 def sort_rows(sample: Sample, width: Float[Array, " d"]) -> tuple[Ties, Rows]:
     """Return the ties, as if no rows were duplicates; and the rows that were sorted."""
-    at, weights, *_ = jax.lax.stop_gradient(sample)
+    at, weights, *_, declared = jax.lax.stop_gradient(sample)
     present, whole = significant(weights), len(weights) <= SORTED_ROWS
     # The sorted rows could miss one on a bound, or one of negligible weight.
     stray = jnp.where(present, at.on_bound, weights > 0).any()
@@ -111,9 +107,11 @@ def sort_rows(sample: Sample, width: Float[Array, " d"]) -> tuple[Ties, Rows]:
             jnp.diff(index, prepend=-1) > 0,
         )
     at, weights = sample.gathered((at, jnp.where(present, weights, 0)))
-    values = jax.vmap(profile, (0, None))(at, weights)
+    values = jax.vmap(profile, (0, None, 0))(at, weights, declared)
+    if not whole:
+        values = values._replace(point_mass_rows=sample.gathered(index)[values.point_mass_rows])
     tied = values.distinct < jnp.where(sees_all, 1, 1 - _NEGLIGIBLE_TIES) * values.rows
-    inside = ~stray & (values.point_mass < 0).all()
+    inside = ~stray & ~values.point_masses.used.any()
     stretch = jax.lax.stop_gradient(width) / width
     usable_as_given = inside & ~tied.any()
     ties = Ties(

@@ -15,19 +15,23 @@ from jaxkde._backend.accumulate import quotient
 from jaxkde._backend.blocks import shortcut_if
 from jaxkde._backend.compiling import compiled
 from jaxkde._data import geometry
-from jaxkde._data.geometry import Geometry
+from jaxkde._data.geometry import Geometry, Kind
 from jaxkde._data.picking import count_up
 from jaxkde._data.sample import Sample, significant
 from jaxkde._data.ties.keys import key
 from jaxkde._data.ties.runs import look_up
 from jaxkde._data.ties.ties import FURTHEST_MOVE, SORTED_ROWS, Ties
+from jaxkde._numerics.gaps import beside, kept_on_masses, on_point_mass
 from jaxkde._numerics.sequence import low_discrepancy
-from jaxkde._numerics.unit import Unit, moved_inside, select
+from jaxkde._numerics.unit import Unit, difference, moved_inside, safe_divide, select
 
 # Point masses are set aside only if at least so many rows are left.
 _FEWEST_OTHERS = 5
 # A mean that is nearer the middle counts as in it, lest rounding decide for symmetric data.
 _OFF_CENTRE = 1e-4
+# A kernel's variance, in squared rounding steps, at which it leaves no comb, and one of 4%. Values
+# are spread gradually between the two, since a sudden change would leave a ripple of its own.
+_NO_COMB, _COMB = 0.5, 0.2
 
 
 def ranks(sample: Sample) -> Int[Array, " n"]:
@@ -50,9 +54,19 @@ def folded(at: Unit, lower: Any = True, upper: Any = True) -> Unit:
 
 
 def _across_interval(axis: tuple[Array, Array], values: tuple[Unit, Array]) -> Unit:
-    """Return one axis' values, each so many `parts` across the interval that it stands for."""
-    (table, sides), (at, parts) = axis, values
-    below, above = look_up(table, list(sides), key(at))
+    """Return one axis' values, each so many `parts` across the interval that it stands for.
+
+    On a heap, the first parts are its surplus, which has the wider interval.
+    """
+    (table, columns), (at, parts) = axis, values
+    surplus, *sides = look_up(table, list(columns), key(at))
+    coarse = parts < surplus
+    below, above = (
+        jnp.where(coarse, wide, own) for own, wide in zip(sides[:2], sides[2:], strict=True)
+    )
+    parts = safe_divide(
+        parts - jnp.where(coarse, 0, surplus), jnp.where(coarse, surplus, 1 - surplus)
+    )
     return at.shift(parts * (below + above) - below)
 
 
@@ -71,33 +85,39 @@ def even_parts(sample: Sample, ties: Ties) -> Float[Array, "d n"]:
 def spread(sample: Sample, ties: Ties, parts: Array, closed: Any = (True, True)) -> Unit:
     """Return the values, spread over their intervals and folded back at the `closed` sides.
 
-    Duplicates stay as they are, so that they can be left out together.
+    Duplicates stay as they are, so that they can be left out together, and so do point masses.
     """
-    runs = ties.profile.runs
+    runs, heaps = ties.profile.runs, ties.profile.heaps
     moves = runs.heaps | ~ties.duplicates.axes[:, None]
-    sides = runs.sides * jnp.where(moves, ties.stretch[:, None], 0)[:, None]
-    at = sample.map_axes(_across_interval, (runs.keys, sides), (sample.at, parts))
-    return folded(geometry.wrap(sample.geometry, at), *closed)
+    sides = jnp.concatenate([runs.sides, heaps.sides], axis=1)
+    sides *= jnp.where(moves, ties.stretch[:, None], 0)[:, None]
+    columns = jnp.concatenate([heaps.surplus[:, None], sides], axis=1)
+    at = sample.map_axes(_across_interval, (runs.keys, columns), (sample.at, parts))
+    at = folded(geometry.wrap(sample.geometry, at), *closed)
+    return kept_on_masses(sample.gaps, sample.at, beside(sample.gaps, at))
 
 
-def untied(sample: Sample, ties: Ties, set_aside: Bool[Array, "d n"] | None = None) -> Sample:
+def untied(sample: Sample, ties: Ties) -> Sample:
     """Return the sample as UCV should see it."""
     # A second set of the rows would be the peak of a large fit's memory.
-    return shortcut_if(
-        ties.usable_as_given, lambda: sample, lambda: _untie(sample, ties, set_aside)
-    )
+    return shortcut_if(ties.usable_as_given, lambda: sample, lambda: _untie(sample, ties))
 
 
-def point_masses_of(at: Unit, ties: Ties, set_aside: Array | None) -> Bool[Array, "d n"]:
-    """Return the values that no search sees: those `set_aside`, and unrounded point masses."""
-    found = (at.on_bound | ties.in_point_mass(at)) & (ties.cell == 0)[:, None]
-    return found if set_aside is None else found | set_aside
+def set_aside(sample: Sample, ties: Ties) -> Bool[Array, "d n"]:
+    """Return the values that no search sees.
+
+    Those are the point masses, whether they are to be exact or smoothed, and the values on a bound.
+    But if a column was rounded, a value on a bound that is to be smoothed stands for its interval.
+    """
+    inside = on_point_mass(ties.profile.point_masses, sample.at)
+    smoothed = jnp.where(sample.at.on_bound, (ties.cell == 0)[:, None], inside)
+    return on_point_mass(sample.gaps, sample.at) | smoothed
 
 
 @compiled
-def _untie(sample: Sample, ties: Ties, set_aside: Array | None) -> Sample:
+def _untie(sample: Sample, ties: Ties) -> Sample:
     weights = jnp.where(significant(sample.weights), sample.weights, 0)
-    point_mass = point_masses_of(sample.at, ties, set_aside).any(axis=0)
+    point_mass = set_aside(sample, ties).any(axis=0)
     enough = ((weights > 0) & ~point_mass).sum() >= _FEWEST_OTHERS
     weights = jnp.where(point_mass & enough, 0, weights)
     kept = sample._replace(weights=weights / weights.sum())
@@ -117,3 +137,32 @@ def _across_cells(sample: Sample) -> Sample:
 def across_cells(sample: Sample) -> Sample:
     """Return the sample with whole numbers and labels spread evenly over their cells."""
     return sample if geometry.is_continuous(sample.geometry) else _across_cells(sample)
+
+
+@compiled
+def move_inside(sample: Sample, bandwidth: Float[Array, "d #n"], cell: Array) -> Sample:
+    """Return the sample with its values moved off the bounds, where a kernel has no mass.
+
+    They move by a quarter of the rounding cell, which is the mean of what was rounded there, or by
+    one bandwidth, where a kernel has most of its mass back. Point masses stay.
+    """
+    distance = jnp.maximum(cell[:, None] / 4, jnp.minimum(bandwidth, FURTHEST_MOVE))
+    moved = moved_inside(sample.at, (distance, distance))
+    return sample._replace(at=kept_on_masses(sample.gaps, sample.at, moved))
+
+
+@compiled
+def under_narrow_kernels(sample: Sample, ties: Ties, bandwidth: Float[Array, "d 1"]) -> Sample:
+    """Return the sample, with values spread over their intervals where its kernels show a comb.
+
+    A search keeps the kernels wide enough on average, but they narrow towards a bound.
+    """
+    at, cell = sample.at, ties.cell[:, None]
+    widths = safe_divide(bandwidth * (at.u * at.v + bandwidth), cell**2) + (cell == 0)
+    if sample.geometry is not None:
+        widths = jnp.where(sample.geometry.kind == Kind.INTERVAL, widths, 1)
+    part = jnp.clip((_NO_COMB - widths) / (_NO_COMB - _COMB), 0, 1)
+    # On a bound, `move_inside` takes a value beyond that interval, where its kernel has more mass.
+    part = jnp.where(at.on_bound & (4 * bandwidth > cell), 0, part)
+    steps = -difference(at, spread(sample, ties, even_parts(sample, ties)))
+    return sample._replace(at=at.shift(part * steps))

@@ -11,9 +11,11 @@ from jaxkde._files.names import Header
 
 # Each of those formats left out an entry that had this value.
 _USUAL: Header = {
-    **dict.fromkeys(("compact", "tuned", "turned", "effective_size", "centroids"), False),
+    **dict.fromkeys(
+        ("compact", "tuned", "turned", "effective_size", "centroids", "point_masses"), False
+    ),
     **dict.fromkeys(("cells", "frequencies", "parent", "joint", "source_bandwidth"), False),
-    **dict.fromkeys(("supports", "elements", "kernel_kinds"), ()),
+    **dict.fromkeys(("supports", "elements", "kernel_kinds", "gaps"), ()),
     **dict.fromkeys(("count", "warp"), None),
     **dict.fromkeys(("ordered", "kernels"), True),
 }
@@ -72,6 +74,9 @@ def upgraded(old: Header, record: Mapping[str, np.ndarray]) -> tuple[Header, Map
         # Release 0.3 gave every mixture kernels, even if it had not looked for any.
         header["kernels"] = bool((record["flat_share"] < 1).any())
     unused = {"recorded_distinct"}
+    of_cells = {key for key in shapes if "_pile_" in key}
+    header["mass_cells"] = any(record[key].any() for key in of_cells if key.endswith("share"))
+    unused |= set() if header["mass_cells"] else of_cells
     if not header["kernels"]:
         unused |= set(filter(_OF_KERNELS.fullmatch, shapes))
         header |= {"table": False, "table_flag": False, "adaptive": False}

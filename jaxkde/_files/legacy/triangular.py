@@ -24,7 +24,6 @@ from jaxkde._backend.compiling import compiled
 from jaxkde._backend.devices import ONE_DEVICE
 from jaxkde._backend.loops import map_axes
 from jaxkde._models.interface.model import Index
-from jaxkde._models.maps import spreading
 from jaxkde._models.maps.axes import Axes
 from jaxkde._models.maps.link import Link
 from jaxkde._models.maps.map import Map
@@ -159,16 +158,16 @@ class Decorrelation(NamedTuple):
         """
         count, dtype = len(self.fixed.u), axes.size.dtype
         half, logs = jnp.full(count, 0.5, dtype), jnp.zeros((count, len(NODES[0])), dtype)
-        even = Axes(
+        spline = jax.vmap(Margin.of)(logs, logs[:, : axes.margin.variance.shape[-1]])
+        cells = jax.tree.map(lambda x: jnp.zeros((count, 3), dtype), axes.margin[len(spline) :])
+        even = type(axes)(
             Link(Unit(half, half), 2e3 * half, jnp.zeros((count, 2), dtype)),
-            jax.vmap(Margin.of)(
-                logs, logs[:, : axes.margin.variance.shape[-1]], spreading.no_mass_cells(half)
-            ),
+            type(axes.margin)(*spline, *cells),
             jnp.broadcast_to(axes.size[0], count),
             Unit(*(jnp.tile(jnp.array(ends, dtype), (count, 1)) for ends in ([0, 1], [1, 0]))),
         )
         axes = jax.tree.map(lambda *x: jnp.concatenate(x), even, axes)
-        return axes, map_axes(Margin.inverse, axes.margin, probabilities), self.fixed
+        return axes, map_axes(type(axes.margin).inverse, axes.margin, probabilities), self.fixed
 
     def _in_turn(self, work: Callable[..., tuple[Array, PyTree]], at: Unit) -> PyTree:
         """Return each free axis' result of `work`, which also gives its scores to the next."""

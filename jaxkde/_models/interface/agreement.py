@@ -19,8 +19,6 @@ from jaxkde._numerics.sequence import GOLDEN
 CHECKED_ROWS = 1024
 # The cdfs are compared at these quantiles of the rows.
 LEVELS = (np.arange(64) + 0.5) / 64
-# A value with this fraction, and so many times that of any other, is a point mass.
-_POINT_MASS, _STANDING_OUT = 0.1, 3
 
 
 @lru_cache(maxsize=64)
@@ -51,7 +49,7 @@ def few_rows(sample: Sample, arrays: PyTree, rows: int) -> PyTree:
 def kolmogorov_distance(
     values: np.ndarray, weights: np.ndarray, cdf: Callable[[np.ndarray], np.ndarray]
 ) -> float:
-    """Return the largest gap between the rows' cdf and a fit's, less what a point mass explains.
+    """Return the largest gap between the rows' cdf and a fit's.
 
     `cdf` gives the fit's at the rows that have these indices, which are in increasing order.
     """
@@ -62,8 +60,4 @@ def kolmogorov_distance(
     below, up_to = (
         cumulative[np.searchsorted(values, compared, side)] for side in ("left", "right")
     )
-    fractions = up_to - below
-    top = fractions.argmax()
-    others = fractions.max(where=compared != compared[top], initial=0)
-    point_mass = fractions[top] * (fractions[top] > max(_POINT_MASS, _STANDING_OUT * others))
-    return float(np.maximum(below - fitted, fitted - up_to).max() - point_mass)
+    return float(np.maximum(below - fitted, fitted - up_to).max())

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxkde._backend import loops
 from jaxkde._backend.promotion import is_double
@@ -14,6 +14,7 @@ from jaxkde._data.frame import Frame
 from jaxkde._data.geometry import Kind
 from jaxkde._data.picking import even_uniforms
 from jaxkde._numerics import derivatives, descent
+from jaxkde._numerics.gaps import Gaps, beside
 from jaxkde._numerics.unit import Unit, select
 
 # The widths that a peak is tried for, in the spread of the draws.
@@ -24,9 +25,6 @@ _REACH = 8.0
 AS_HIGH = 0.05
 # The steps that are tried among whole numbers.
 _STRIDES = 2 ** np.arange(9)
-# A summit is at a cliff if the log density leaps by so much within so many rounding errors of it.
-# A point mass' cell, whose edges are such cliffs, is 64 of those wide at least.
-_LEAP, _ROUNDINGS = 1.0, 4
 
 
 class Surface(Protocol):
@@ -38,11 +36,19 @@ class Surface(Protocol):
     @property
     def open_sides(self) -> Float[Array, "d 2"] | None: ...
 
+    @property
+    def pinned(self) -> Bool[Array, "d slots 1"] | None: ...
+
     def log_pdf(self, at: Unit) -> Float[Array, " m"]: ...
 
     def log_pdf_with_bounds(self, at: Unit) -> Float[Array, " m"]: ...
 
     def draws(self, uniforms: Float[Array, "d+1 m"]) -> Unit: ...
+
+
+def pin(gaps: Gaps | None, pinned: Bool[Array, "d slots 1"] | None, at: Unit) -> Unit:
+    """Return the points in the continuous part, but on any axis' `pinned` point mass."""
+    return at if gaps is None or pinned is None else gaps.pick(pinned, gaps.at, beside(gaps, at))
 
 
 class Summit(NamedTuple):
@@ -53,8 +59,6 @@ class Summit(NamedTuple):
     """The log density there."""
     shape: Any
     """What the climber that found it needs to know of its surroundings, to differentiate it."""
-    nudge: Any = None
-    """How far it has been moved away from a jump in the density, on each axis."""
 
 
 class _Hill(NamedTuple):
@@ -133,8 +137,6 @@ class Climber:
     """The search for local maxima, which needs nothing of a model but draws and a log density."""
 
     fitted: Surface
-    jumps: bool = False
-    """Whether the density may jump, as a margin does at the edges of a point mass' cell."""
 
     def candidates(self, count: int) -> Unit:
         """Return points `(d, count)` among which to look for starts."""
@@ -152,22 +154,10 @@ class Climber:
         hill = _Hill(self.fitted, summit.at, summit.shape)
         step, origin = 1e-5 if is_double(summit.height.dtype) else 0.02, 0 * hill.widths
         held = summit.at.exactly_on_bound | self.fitted.frame.kinds.discrete[:, 0]
+        held = held if self.fitted.pinned is None else held | self.fitted.pinned.any(axis=(1, 2))
         moved = derivatives.optimum(_Hill.depth, jax.grad(_Hill.depth, 1), step, hill, origin, held)
         return hill.points(moved[None])
 
     def settle(self, found: Summit) -> Summit:
-        """Return stacked summits, moved away from any jump that rounding could take them over."""
-        if not self.jumps:
-            return found
-        fitted = self.fitted
-        at, frame = found.at.map(jnp.transpose), fitted.frame
-        inset, dimension = jnp.abs(jnp.minimum(*at)), len(at.u)
-        size = inset + jnp.abs(frame.to_data(at)) / frame.width
-        step = jnp.minimum(_ROUNDINGS * jnp.finfo(size.dtype).eps * size, inset / 2)
-        step = jnp.where(frame.kinds.discrete, 0, step)
-        ways = np.multiply.outer(np.eye(dimension), [-1, 1]).astype(step.dtype)[..., None]
-        around = at.take((slice(None), None, None)).shift(ways * step[:, None, None])
-        heights = fitted.log_pdf(around.map(lambda x: x.reshape(dimension, -1)))
-        before, after = heights.reshape(dimension, 2, -1).swapaxes(0, 1)
-        nudge = jnp.where(jnp.abs(after - before) > _LEAP, jnp.sign(after - before) * step, 0).T
-        return found._replace(at=found.at.shift(nudge), nudge=nudge)
+        """Return stacked summits, after any work that is better done on them all at once."""
+        return found

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxkde._data.frame import Frame
-from jaxkde._models.interface.climbing import Climber
+from jaxkde._models.interface.climbing import Climber, pin
 from jaxkde._models.interface.model import Model
 from jaxkde._numerics.unit import Unit
 
@@ -27,6 +27,9 @@ class Density(NamedTuple):
     model: Model
     valid: Float[Array, ""]
     """1, or NaN if the fit's arguments were bad under a trace."""
+    pinned: Bool[Array, "d slots 1"] | None = None
+    """If it is set, the density is that of the continuous part, but that these point masses stand
+    for any value of their axes. A search for peaks climbs that."""
 
     @property
     def validity(self) -> Float[Array, ""]:
@@ -41,10 +44,10 @@ class Density(NamedTuple):
         return self.model.climber(self)
 
     def log_pdf(self, at: Unit) -> Float[Array, " m"]:
-        return self.model.log_pdf_in(self.frame, at)
+        return self.model.log_pdf_in(self.frame, pin(self.frame.gaps, self.pinned, at))
 
     def log_pdf_with_bounds(self, at: Unit) -> Float[Array, " m"]:
-        return self.model.log_pdf_with_bounds(self.frame, at)
+        return self.model.log_pdf_with_bounds(self.frame, pin(self.frame.gaps, self.pinned, at))
 
     def draws(self, uniforms: Float[Array, "d+1 m"]) -> Unit:
         return self.model.points(uniforms)

@@ -81,7 +81,7 @@ def find(kind: type[Part], model: PyTree) -> Part | None:
     return next((x for x in parts if isinstance(x, kind)), None)
 
 
-def replace_each(kind: type[Part], change: Callable[[Part], Part | None], model: PyTree) -> PyTree:
+def replace_each(kind: type[Part], change: Callable[[Part], PyTree], model: PyTree) -> PyTree:
     """Return the model with this change made to each part of this kind that it holds."""
     return jax.tree.map(
         lambda x: change(x) if isinstance(x, kind) else x,

@@ -66,7 +66,10 @@ class Model(ABC):
     # The support. A model overrides these if it has open sides or cells, or is singular on a bound.
 
     def to_box(self, at: Unit) -> Unit:
-        """Return the points under an increasing map of each axis' support onto [0, 1]."""
+        """Return the points under an increasing map of each axis' support onto [0, 1].
+
+        A point mass goes to the middle of a gap, all of which `from_box` takes back to it.
+        """
         return at
 
     def from_box(self, on_box: Unit) -> Unit:
@@ -85,7 +88,10 @@ class Model(ABC):
         return log_cell_mean(self.log_pdf, at, whole, width)
 
     def log_pdf_in(self, frame: Frame, at: Unit) -> Float[Array, " m"]:
-        """Return the log density, which is constant in each cell of the frame's discrete axes."""
+        """Return the log density, which is constant in each cell of the frame's discrete axes.
+
+        Along an axis on which a point lies on a point mass, it is a probability.
+        """
         at = frame.snapped(at)
         if Kind.INTEGER not in frame.kinds:
             return self.log_pdf(at)
@@ -142,6 +148,17 @@ class Model(ABC):
     def mass_above(self, box: Unit) -> Float[Array, " m"]:
         """Return the survival function, on one axis that is no circle and has no labels."""
         return self.rosenblatt(box, False).v[0]
+
+    def each_between(self, lower: Unit, upper: Unit) -> Float[Array, "d m"]:
+        """Return the probability that each axis by itself lies between its ends of the box."""
+        own = np.repeat(np.eye(self.dimension, dtype=bool), lower.u.shape[-1], axis=1)
+        corners = (
+            Unit(jnp.where(own, at.u.ravel(), end), jnp.where(own, at.v.ravel(), 1 - end))
+            for end, at in enumerate((lower, upper))
+        )
+        low, high = corners
+        found = self.with_probability(lambda between: between(low, high), lower.u.dtype)
+        return found.reshape(lower.u.shape)
 
     def quantiles(self, q: Float[Array, "d m"]) -> Unit:
         """Return where each axis' own cdf reaches `q`, which is strictly between 0 and 1.

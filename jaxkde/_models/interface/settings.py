@@ -62,6 +62,8 @@ class Description:
     """The number of rows that the fit stands for, if it holds fewer."""
     compact: int = 0
     """The `min_rows` with which the fit has given up its rows, or 0 if it has them."""
+    point_masses: bool = False
+    """Whether the fit has looked for point masses or was given some, and so has slots for them."""
 
 
 class Tuning(NamedTuple):

@@ -14,8 +14,6 @@ from jaxkde._backend.staging import bounded
 from jaxkde._data.geometry import Kind
 from jaxkde._data.sample import Sample
 from jaxkde._data.supports import kinds_of
-from jaxkde._data.ties import point_masses
-from jaxkde._data.ties.point_masses import PointMasses
 from jaxkde._data.ties.ties import Ties
 from jaxkde._models.interface.settings import Choice, Description, Prior, Settings
 from jaxkde._models.kernel_sum.binned import table
@@ -52,10 +50,10 @@ def by_rule(settings: Settings, sample: Sample) -> Choice:
     return Choice(widths.scott(sample, settings.size, settings.gain, kinds))
 
 
-def search(settings: Settings, sample: Sample, tied: Ties, masses: PointMasses | None) -> Choice:
+def search(settings: Settings, sample: Sample, tied: Ties) -> Choice:
     numbers, fast = default.working_memory(sample), settings.description.method == "fast"
     if settings.description.selector == "auto":
-        return bounded(default.choose, (sample, tied, masses and masses.narrow), numbers)
+        return bounded(default.choose, (sample, tied), numbers)
     choose = partial(cross_validation.choose, fast=fast, optimizer=settings.optimizer)
     return bounded(choose, (sample, tied), numbers)
 
@@ -67,37 +65,30 @@ class BinningError(NamedTuple):
 
 
 def _adapt(
-    asked: Description, prior: Prior, mean: Array, place: Place, masses: PointMasses | None
+    asked: Description, prior: Prior, mean: Array, place: Place
 ) -> tuple[Estimate, Array | float]:
-    """Return the kernels with each row's posterior mean bandwidth, but narrow ones for `masses`."""
-
-    def narrowed(values: Array) -> Array:
-        return values if masses is None else point_masses.narrowed(masses, mean, values)
-
-    pilot, fast, tuned = narrowed(mean), asked.method == "fast", asked.tuned
-    sample = place(pilot)
+    """Return the kernels with each row's posterior mean bandwidth."""
+    sample, fast, tuned = place(mean), asked.method == "fast", asked.tuned
 
     def exactly() -> Kernels:
         many = not table.holds(sample) and (not tuned or len(sample.weights) > _EXACT_TUNED_ROWS)
-        values = narrowed(bayes.bandwidths(sample, prior, fast and many, tuned))
+        values = bayes.bandwidths(sample, prior, fast and many, tuned)
         # Placed anew, as they would be if these bandwidths were given.
         return Kernels.of(place(values) if tuned else sample, values)
 
     if not (fast and bayes_binned.suits(sample)):
         return normalise(exactly(), asked.method), 0.0
     probe = partial(bayes_binned.probe, sample, prior)
-    adaptation = Adaptation(prior, masses and (masses, mean), probe, exactly)
-    return tabulate(Kernels.of(sample, pilot), adaptation)
+    adaptation = Adaptation(prior, probe, exactly)
+    return tabulate(Kernels.of(sample, mean), adaptation)
 
 
-def smooth(
-    settings: Settings, chosen: Choice, place: Place, masses: PointMasses | None = None
-) -> tuple[Estimate, BinningError]:
+def smooth(settings: Settings, chosen: Choice, place: Place) -> tuple[Estimate, BinningError]:
     """Return the normalised estimate under the chosen bandwidths or prior, after `adjust`."""
     values, asked = chosen.bandwidth, settings.description
     error: Array | float = 0.0
     if chosen.prior is not None:
-        adapted, error = _adapt(asked, chosen.prior, values, place, masses if asked.tuned else None)
+        adapted, error = _adapt(asked, chosen.prior, values, place)
         if settings.adjust is None:
             return adapted, BinningError(error)
         values = adapted.kernels.bandwidth

@@ -56,6 +56,7 @@ def _merged(estimate: Estimate, min_rows: int) -> tuple[Kernels, np.ndarray]:
     cells, *grid = _binned_for(estimate.kernels, estimate.table)
     at, weights, *_ = jax.device_get(estimate.kernels)
     of_rows, places, typical = jax.device_get((cells.of_rows, cells.places, grid[1]))
+    widths = jax.device_get(estimate.kernels.gaps and estimate.kernels.gaps.width)
     weights = np.asarray(weights, float)
 
     def sums(terms: np.ndarray) -> np.ndarray:
@@ -68,7 +69,11 @@ def _merged(estimate: Estimate, min_rows: int) -> tuple[Kernels, np.ndarray]:
         np.arctan2(sums(weights * u) ** 0.5, sums(weights * v) ** 0.5)
         for u, v in zip(*at, strict=True)
     ]
-    of_cells = grouping.groups(angles / np.sqrt(typical)[:, None], totals, squares, min_rows)
+    counts = 0 if estimate.kernels.gaps is None else (widths > 0).sum(axis=1)
+    on_masses = np.maximum(places - (cells.size - 2 - counts), 0) * (places < cells.size - 1)
+    in_widths = angles / np.sqrt(typical)[:, None]
+    of_cells = grouping.groups_within(on_masses, in_widths, totals, squares, min_rows)
+    require_rows((of_cells != grouping.LEFT_OUT).any(), min_rows)
     # A group's sums are offsets from one of its cells.
     numbers, members = np.unique(of_cells, return_index=True)
     members = members[numbers != grouping.LEFT_OUT]

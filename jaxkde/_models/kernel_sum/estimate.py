@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from jaxtyping import Array, Float, PyTree
 
 from jaxkde._backend.blocks import shortcut_if
+from jaxkde._backend.compiling import hot
 from jaxkde._models.kernel_sum.binned import cells, centroids, grid
 from jaxkde._models.kernel_sum.binned.table import Table
 from jaxkde._models.kernel_sum.exact import sums
+from jaxkde._models.kernel_sum.kernels.point_masses import WithPointMasses
 from jaxkde._models.kernel_sum.kernels.rows import Kernels
+from jaxkde._numerics.tensor import log_or_minus_inf
 
 
 class Estimate(NamedTuple):
@@ -36,13 +39,26 @@ class Estimate(NamedTuple):
         """Return `tabled(table)` if there is a good table, and otherwise `summed()`."""
         if self.table is None:
             return summed()
-        if self.resolved is None:
-            return tabled(self.table)
-        return shortcut_if(self.resolved > 0, partial(tabled, self.table), summed)
+        use = partial(tabled, self.table._replace(gaps=self.kernels.gaps))
+        return use() if self.resolved is None else shortcut_if(self.resolved > 0, use, summed)
+
+
+@hot
+def _balanced(kernels: Kernels) -> tuple[Array, Float[Array, ""]]:
+    """Return the log heights of the point masses' indicators, and the log normaliser with those."""
+    kernel = cast(WithPointMasses, kernels.kernel)
+    kernel, masses = kernel.balanced(kernels.at, kernels.weights, sums.row_masses(kernels))
+    return kernels.row_mesh.replicate(kernel.log_heights), log_or_minus_inf(masses.sum())
 
 
 def summed(kernels: Kernels) -> Estimate:
-    """Return the estimate of these kernels, normalised by an exact sum and without a table."""
+    """Return the estimate of these kernels, normalised by an exact sum and without a table.
+
+    If they are new, their point masses get the probabilities that their rows have.
+    """
+    if isinstance(kernels.kernel, WithPointMasses) and kernels.kernel.log_heights is None:
+        log_heights, total = _balanced(kernels)
+        return Estimate(kernels.with_heights(log_heights), total)
     return Estimate(kernels, sums.log_normalizer(kernels))
 
 

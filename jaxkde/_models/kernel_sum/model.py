@@ -16,11 +16,11 @@ from jaxtyping import Array, Float, Int
 from jaxkde._backend.compiling import hot
 from jaxkde._backend.devices import RowMesh
 from jaxkde._data import geometry
+from jaxkde._data.column_record import ColumnRecord
 from jaxkde._data.frame import Frame
 from jaxkde._data.picking import pick_rows, steady_picks
-from jaxkde._data.sample import Sample
 from jaxkde._data.supports import kinds_of
-from jaxkde._models.interface.fitted import Fitted, FittedModel, Refit
+from jaxkde._models.interface.fitted import Fitted, FittedModel, Refit, replace_each
 from jaxkde._models.interface.integrals import Probability
 from jaxkde._models.interface.model import Index
 from jaxkde._models.interface.settings import Choice, Description, Settings
@@ -29,9 +29,10 @@ from jaxkde._models.kernel_sum.binned import table, table_cdf
 from jaxkde._models.kernel_sum.compact import on_centroids
 from jaxkde._models.kernel_sum.estimate import Estimate
 from jaxkde._models.kernel_sum.exact import sums
-from jaxkde._models.kernel_sum.kernels.mixed import kernel_for
+from jaxkde._models.kernel_sum.kernels.mixed import Mixed, kernel_for
 from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._models.kernel_sum.normalising import normalise
+from jaxkde._numerics.gaps import Gaps, closed, opened
 from jaxkde._numerics.sequence import low_discrepancy
 from jaxkde._numerics.tensor import log_weighted_sum, pooled_moments, relative_to, take_axes
 from jaxkde._numerics.unit import Unit, difference, safe_sqrt
@@ -70,6 +71,12 @@ class KernelSum(FittedModel):
             lambda: sums.log_density(at, kernels, expand=self.estimate.table is None),
         )
         return logs - self.estimate.log_normalizer
+
+    def to_box(self, at: Unit) -> Unit:
+        return opened(self.estimate.kernels.box_gaps, at)
+
+    def from_box(self, on_box: Unit) -> Unit:
+        return closed(self.estimate.kernels.box_gaps, on_box).at
 
     def log_mean_pdf(self, at: Unit, whole: np.ndarray, width: Array) -> Float[Array, " m"]:
         """Return `log_pdf`, since an integer kernel is constant in each cell."""
@@ -116,7 +123,7 @@ class KernelSum(FittedModel):
             return from_rows(kernels, index, uniforms[1:])
 
         return self.estimate.either(
-            lambda x: table_cdf.draw(x, uniforms[1:], kernels.row_mesh), of_rows
+            lambda x: self.from_box(table_cdf.draw(x, uniforms[1:], kernels.row_mesh)), of_rows
         )
 
     def nodes(self, count: int, dtype: np.dtype) -> tuple[Unit, Float[Array, " count"]]:
@@ -134,8 +141,9 @@ class KernelSum(FittedModel):
     def mass_above(self, box: Unit) -> Float[Array, " m"]:
         # The kernel is symmetric, so this is the cdf of the mirrored estimate.
         kernels, _, values, *_ = self.estimate
-        kernels = kernels._replace(at=kernels.at.mirrored)
-        values = values and table.mirrored(values)
+        values = values and table.mirrored(values._replace(gaps=kernels.gaps))
+        kernel = replace_each(Gaps, lambda gaps: gaps.mirrored, kernels.kernel)
+        kernels = kernels._replace(at=kernels.at.mirrored, kernel=kernel)
         mirrored = KernelSum(self.estimate._replace(kernels=kernels, table=values))
         return mirrored.with_probability(lambda below: below(None, box.mirrored), box.u.dtype)
 
@@ -160,7 +168,10 @@ class KernelSum(FittedModel):
     def refit(self, kept: Index, request: Refit) -> Fitted:
         kernels = self.kernels_of(kept, request.settings.description)
         given = request.given(kernels.bandwidth)
-        return fit(kernels.sample, request.width[:, 0], given, request.settings, True)
+        columns = fitting.describe(
+            kernels.sample, request.width[:, 0], request.settings, True, False
+        )
+        return fit(columns, given, request.settings, True)
 
     def compact(self, min_rows: int) -> "KernelSum":
         return KernelSum(on_centroids(self.estimate, min_rows))
@@ -185,18 +196,16 @@ class KernelSum(FittedModel):
         return _of_own_kinds(kernels, result)
 
 
-def fit(
-    sample: Sample, width: Array, given: Choice | None, settings: Settings, inside: bool
-) -> Fitted:
+def fit(columns: ColumnRecord, given: Choice | None, settings: Settings, inside: bool) -> Fitted:
     """Return the paper's fit. With `inside`, values on a bound are moved off it."""
-    result, choice, findings = fitting.estimate(sample, width, given, settings, inside)
+    result, choice, findings = fitting.estimate(columns, given, settings, inside)
     return Fitted(KernelSum(result), choice, findings)
 
 
 def _of_own_kinds(kernels: Kernels, result: Description) -> Kernels:
     """Return the kernels without the code for any kind of axis that is no longer among them."""
-    own = geometry.for_kinds(kernels.kernel.geometry, kinds_of(result.layout.supports))
-    return kernels._replace(kernel=kernel_for(own))
+    kinds = kinds_of(result.layout.supports)
+    return replace_each(Mixed, lambda x: kernel_for(geometry.for_kinds(x.geometry, kinds)), kernels)
 
 
 @hot

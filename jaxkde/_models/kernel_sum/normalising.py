@@ -20,8 +20,6 @@ from jaxkde._backend.staging import bounded
 from jaxkde._backend.tracing import concrete
 from jaxkde._data.padding import bucket
 from jaxkde._data.sample import Sample
-from jaxkde._data.ties import point_masses
-from jaxkde._data.ties.point_masses import PointMasses
 from jaxkde._models.interface.settings import Prior
 from jaxkde._models.kernel_sum import estimate
 from jaxkde._models.kernel_sum.binned import cells, centroids, grid, table
@@ -42,16 +40,11 @@ _FEWEST_CELLS = 2**15
 # The binned Bayes sums hold about so many arrays as large as their grid.
 _GRID_ARRAYS = 16
 
-Narrow = tuple[PointMasses, Array]
-"""The point masses, and the usual bandwidth that theirs are far below."""
-
 
 class Adaptation(NamedTuple):
     """How the fast engine is to give each row its Bayes bandwidth."""
 
     prior: Prior
-    narrow: Narrow | None
-    """The rows that keep narrow kernels instead."""
     probe: Callable[[], Probes]
     exactly: Callable[[], Kernels]
     """The kernels by exact sums, for few rows whose binned sums fail."""
@@ -61,8 +54,6 @@ class _Binned(NamedTuple):
     kernels: Kernels
     merged: Centroids
     nodes: Grid
-    means: Array | None = None
-    """The rows' Bayes bandwidths, before those of point masses were narrowed."""
     missed: Array | float = 0.0
     """The weight of the rows whose Bayes sums underflowed, and were not mended."""
 
@@ -76,9 +67,7 @@ def _occupied(sample: Sample, lines: Grid) -> Cells:
     return cells.number(located, room)
 
 
-def _bin(
-    size: int, pilot: Kernels, spread: Histogram, prior: Prior | None, narrow: Narrow | None
-) -> _Binned:
+def _bin(size: int, pilot: Kernels, spread: Histogram, prior: Prior | None) -> _Binned:
     """Return the rows merged in so many cells an axis, with Bayes bandwidths under any `prior`."""
     lines, nodes = grid.lay_grids(spread, size - 1)
     occupied = _occupied(pilot.sample, lines)
@@ -86,8 +75,14 @@ def _bin(
     if prior is None:
         return _Binned(pilot, merged, nodes)
     merged, means, missed = bayes_binned.adapt(merged, prior, occupied)
-    bandwidth = means if narrow is None else point_masses.narrowed(*narrow, means)
-    return _Binned(pilot._replace(bandwidth=bandwidth), merged, nodes, means, missed)
+    return _Binned(pilot._replace(bandwidth=means), merged, nodes, missed)
+
+
+def _normalised(binned: _Binned) -> tuple[_Binned, Array]:
+    """Return the rows and their centroids with the kernel of `summed`, and its normaliser."""
+    merged, total, *_ = estimate.summed(binned.merged.kernels)
+    kernels = binned.kernels._replace(kernel=merged.kernel)
+    return binned._replace(kernels=kernels, merged=binned.merged._replace(kernels=merged)), total
 
 
 def _error(binned: _Binned, adaptation: Adaptation | None) -> Array | float:
@@ -98,7 +93,7 @@ def _error(binned: _Binned, adaptation: Adaptation | None) -> Array | float:
     return shortcut_if(
         concrete(alpha, alpha) >= bayes_binned.STEADY_ALPHA,
         lambda: binned.missed,
-        lambda: bayes_binned.distance(adaptation.probe(), binned.means, binned.missed),
+        lambda: bayes_binned.distance(adaptation.probe(), binned.kernels.bandwidth, binned.missed),
     )
 
 
@@ -108,14 +103,19 @@ def _are_few(kernels: Kernels) -> bool:
 
 
 def _under_a_trace(
-    pilot: Kernels, spread: Histogram, adaptation: Adaptation | None, binned: _Binned, good: Array
+    pilot: Kernels,
+    spread: Histogram,
+    adaptation: Adaptation | None,
+    binned: _Binned,
+    good: Array,
+    total: Array,
 ) -> tuple[Kernels, Array]:
     """Return the kernels and their log normaliser, where the coarsest table may not be `good`."""
     kernels, (dimension, rows) = binned.kernels, pilot.at.u.shape
 
     def on_finest_grid(adaptation: Adaptation) -> PyTree:
         size = table.sizes(rows, dimension)[-1]
-        arguments = pilot, spread, adaptation.prior, adaptation.narrow
+        arguments = pilot, spread, adaptation.prior
         numbers = _GRID_ARRAYS * size**dimension
         return {
             "bandwidth": bounded(lambda *x: _bin(size, *x).kernels.bandwidth, arguments, numbers)
@@ -142,9 +142,7 @@ def _under_a_trace(
         changes = where(good, kept, mend())
         return changes, sums.log_normalizer(kernels._replace(**changes))
 
-    changes, total = shortcut_if(
-        good, lambda: (kept, sums.log_normalizer(binned.merged.kernels)), summed
-    )
+    changes, total = shortcut_if(good, lambda: (kept, total), summed)
     return kernels._replace(**changes), total
 
 
@@ -152,21 +150,20 @@ def _attempt(
     pilot: Kernels, spread: Histogram, adaptation: Adaptation | None, size: int, last: bool
 ) -> tuple[Estimate, Array | float] | None:
     """Return the estimate with a table of this size, and its `_error`; or None for a finer one."""
-    binned = _bin(size, pilot, spread, *(adaptation or (None, None))[:2])
+    binned = _bin(size, pilot, spread, adaptation and adaptation.prior)
     error, dtype = _error(binned, adaptation), pilot.weights.dtype
     accurate = concrete(error, error) <= table.DISTANCE[len(binned.nodes)]
     # On the finest grid, too many rows for exact sums must make do, and get a warning.
     if concrete(accurate, True) or (last and not _are_few(pilot)):
+        binned, total = _normalised(binned)
         values, resolved = table.build(binned.merged, binned.nodes)
         if (good := concrete(resolved)) is None:
             # With a single size to try, a trace has no better bandwidths than these either.
             good = resolved & (accurate | (last and not _are_few(pilot)))
-            kernels, total = _under_a_trace(pilot, spread, adaptation, binned, good)
+            kernels, total = _under_a_trace(pilot, spread, adaptation, binned, good, total)
             return Estimate(kernels, total, values, good.astype(dtype)), error
         if good:
-            return Estimate(
-                binned.kernels, sums.log_normalizer(binned.merged.kernels), values
-            ), error
+            return Estimate(binned.kernels, total, values), error
     if not last:
         return None
     kernels, failed = binned.kernels, jax.device_put(np.zeros((), dtype))

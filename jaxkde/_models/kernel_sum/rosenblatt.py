@@ -16,6 +16,7 @@ from jaxkde._models.kernel_sum.estimate import Estimate
 from jaxkde._models.kernel_sum.exact import sums
 from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._numerics import normal
+from jaxkde._numerics.gaps import closed, log_stretch, opened
 from jaxkde._numerics.rosenblatt import Conditional, in_turn
 from jaxkde._numerics.tensor import inner, log_or_minus_inf, log_weighted_sum, matmul, relative_to
 from jaxkde._numerics.unit import Unit, from_logit, logit_limit, safe_divide, safe_log, stack
@@ -63,7 +64,7 @@ def _over_rows(
 ) -> Unit:
     def of_axis(logs: Array, axis: tuple[Any, ...], own: Unit) -> tuple[Conditional, Callable]:
         """`logs` are each row's log kernels on the earlier axes, of unit mass."""
-        kernel, at, bandwidth, mass = axis
+        kernel, at, bandwidth, mass, gaps = axis
         log_earlier = log_weighted_sum(logs, kernels.weights)
         responsibilities = kernels.weights * relative_to(logs, log_earlier)
 
@@ -72,13 +73,15 @@ def _over_rows(
             return (responsibilities * below).sum(axis=-1)
 
         def advance(point: Unit) -> Array:
-            return logs + sums.axis_log_kernels(point, kernel, at, bandwidth) - safe_log(mass)
+            point = closed(gaps, point).at
+            more = sums.axis_log_kernels(point, kernel, at, bandwidth)
+            return logs + more - safe_log(mass) - log_stretch(gaps, point)[:, None]
 
-        place = _place(responsibilities, at, bandwidth)
+        place = _place(responsibilities, opened(gaps, at), bandwidth)
         return _conditional(uniform_weight, cdf, log_earlier, own, place), advance
 
     start = jnp.zeros((given.u.shape[-1], len(kernels.weights)), masses.dtype)
-    return in_turn(of_axis, start, (*kernels.by_axis, masses), given, inverse)[1]
+    return in_turn(of_axis, start, (*kernels.by_axis, masses, kernels.box_gaps), given, inverse)[1]
 
 
 def _summed(inverse: bool, uniform_weight: Array, given: Unit, kernels: Kernels) -> Unit:

@@ -1,7 +1,8 @@
 """The map of each axis to the unit interval: a fixed link, then the fitted margin's cdf."""
 
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +12,35 @@ from jaxkde._backend.compiling import compiled
 from jaxkde._models.maps.cells import Cells
 from jaxkde._models.maps.link import Link
 from jaxkde._models.maps.margin import Margin
+from jaxkde._numerics import normal
+from jaxkde._numerics.gaps import Gaps, Place, closed, log_stretch, on_point_mass, opened
 from jaxkde._numerics.quadrature import lattice
 from jaxkde._numerics.tensor import where
-from jaxkde._numerics.unit import Unit, difference
+from jaxkde._numerics.unit import Unit, difference, select
 
 # Enough points to average a smooth density over a cell to within 1e-3.
 _AROUND = 32
+# No row of a point mass is further out in its gap than this part of them.
+_OUTERMOST = 1e-4
+GAP_DEVIATIONS = 10.0
+"""On a box, the rows of a point mass are spread normally over its gap, which is so many standard
+deviations wide. A Gaussian that is fitted to them then stays within it. Saved fits depend on this.
+"""
+
+
+def across_jump(part: Any) -> tuple[Unit, Array]:
+    """Return how far up its jump in the cdf a point is that is this `part` across a box's gap.
+
+    The second result is the log of the derivative.
+    """
+    score = GAP_DEVIATIONS * (part - 0.5)
+    return normal.cdf(score), math.log(GAP_DEVIATIONS) + normal.LOG_PEAK - score**2 / 2
+
+
+def gap_part(up_the_jump: Array) -> Array:
+    """Return the inverse of `across_jump`."""
+    inside = jnp.clip(up_the_jump, _OUTERMOST, 1 - _OUTERMOST)
+    return normal.score(Unit(inside, 1 - inside)) / GAP_DEVIATIONS + 0.5
 
 
 class Axes(NamedTuple):
@@ -25,10 +49,25 @@ class Axes(NamedTuple):
     link: Link
     margin: Margin
     size: Float[Array, " d"]
-    """The effective sample size of each axis' values."""
+    """The effective sample size of each axis' continuous part."""
     extremes: Unit
     """`(d, 2)`: the least and the greatest value."""
     cells: Cells | None = None
+    gaps: Gaps | None = None
+    """The point masses in the frame, and their probabilities. The link and the margin are those of
+    the continuous part."""
+    gaps_on_margin: Unit | None = None
+    """The continuous part's cdf at each, which is never the same for two."""
+
+    @property
+    def rows(self) -> Float[Array, " d"]:
+        """The effective sample size of each axis, with its point masses."""
+        return self.size / (1 if self.gaps is None else 1 - self.gaps.width.sum(axis=(-2, -1)))
+
+    @property
+    def cube_gaps(self) -> Gaps | None:
+        """The point masses as the kernels on the margins' cube have them."""
+        return self.gaps and self.gaps._replace(at=cast(Unit, self.gaps_on_margin))
 
     def take(self, index: Any) -> "Axes":
         return jax.tree.map(lambda x: x[index], self)
@@ -47,24 +86,52 @@ class Axes(NamedTuple):
         offsets = lattice(len(at.u), _AROUND).astype(at.u.dtype)
         return at.shift(self.cells.width[:, None] * offsets)
 
-    def forward(self, at: Unit) -> tuple[Unit, Array]:
-        """Return one axis' cdf and log density."""
+    def forward(self, at: Unit, part: Any = 0.5) -> tuple[Unit, Array]:
+        """Return one axis' cdf and log density. A point mass is this `part` up its jump."""
         linked, log_jacobian = self.link.forward(at)
-        probabilities, log_density = self.margin.forward(linked)
-        return self._unless_labels((probabilities, log_jacobian + log_density), Cells.forward, at)
+        probabilities, logs = self.margin.forward(linked)
+        logs += log_jacobian
+        if self.gaps is not None:
+            logs = jnp.where(on_point_mass(self.gaps, at), 0, logs) + log_stretch(self.gaps, at)
+        usual = opened(self.gaps, at, part, probabilities), logs
+        return self._unless_labels(usual, Cells.forward, at)
 
-    def on_margin(self, linked: Unit) -> Unit:
-        """Return one axis' cdf at points that have been through the link."""
+    def inverse(self, probabilities: Unit) -> Unit:
+        """Return one axis' quantiles."""
+
+        def of_continuous_part(own: Unit) -> Unit:
+            return self.link.inverse(self.margin.inverse(own))
+
+        images = self.gaps_on_margin and self.gaps_on_margin.take((..., 0))
+        usual = closed(self.gaps, probabilities, images, of_continuous_part).at
+        return self._unless_labels(usual, Cells.inverse, probabilities)
+
+    def to_box(self, place: Place, linked: Unit | None = None) -> Unit:
+        """Return one axis' points after the link, unless they are `linked`, with the gaps open."""
+        linked = linked or self.link.forward(place.at)[0]
+        if self.gaps is None:
+            return linked
+        part = 0.5 if place.part is None else jnp.clip(place.part, 0, 1)
+        return opened(self.gaps.slim, place.at, part, linked)
+
+    def from_box(self, on_box: Unit) -> Place:
+        """Return the inverse of `to_box`."""
+        images = self.gaps and self.link.forward(self.gaps.places)[0]
+        return closed(self.gaps and self.gaps.slim, on_box, images, self.link.inverse)
+
+    def continuous_cdf(self, linked: Unit) -> Unit:
+        """Return the cdf of one axis' continuous part, at points that are already linked."""
         probabilities = self.margin.forward(linked)[0]
         return self._unless_labels(
             probabilities, lambda own: own.forward(self.link.inverse(linked))[0]
         )
 
-    def inverse(self, probabilities: Unit) -> Unit:
-        """Return one axis' quantiles."""
-        return self._unless_labels(
-            self.link.inverse(self.margin.inverse(probabilities)), Cells.inverse, probabilities
-        )
+    def on_margin(self, on_box: Unit) -> Unit:
+        """Return one axis' cdf at points of the box."""
+        if self.gaps is None:
+            return self.continuous_cdf(on_box)
+        at, part = self.from_box(on_box)
+        return select(on_box.on_bound, on_box, self.forward(at, across_jump(part)[0].u)[0])
 
     def held_offsets(self, at: Unit) -> Array:
         """Return the offsets from the link's centre, clipped on an open side.
@@ -79,23 +146,21 @@ class Axes(NamedTuple):
 
     def log_variance(self, at: Unit, resolved: Array) -> Array:
         """Return the variance of one axis' log density, less what kernels have `resolved`."""
-        linked, _ = self.link.forward(at)
-        in_point_mass, of_point_masses = self.margin.point_mass_variance(linked)
-        variance = jnp.where(in_point_mass, 0, self.margin.log_variance(linked))
-        variance = jnp.maximum(variance + (of_point_masses - resolved) / self.size, 0)
+        variance, size = self.margin.log_variance(self.link.forward(at)[0]), self.size
+        if self.gaps is not None:
+            # A point mass' probability is binomial, and so is that of the continuous part.
+            variance, size = jnp.where(on_point_mass(self.gaps, at), 0, variance), self.rows
+            resolved -= jnp.expm1(-log_stretch(self.gaps, at))
+        variance = jnp.maximum(variance - resolved / size, 0)
         return self._unless_labels(variance, lambda own: own.variance(at) / self.size)
 
 
 @compiled
-def without_few(axes: Axes, min_rows: int) -> Axes:
-    """Return the axes without the rows' own extremes, or any point mass of fewer rows."""
+def without_extremes(axes: Axes) -> Axes:
+    """Return the axes with the extremes that their margins expect, in place of the rows' own."""
 
     def of_axis(own: Axes) -> Axes:
-        probabilities = own.margin.mass_cells.probability
-        rows = own.size / (1 - probabilities.sum())
-        own = own._replace(margin=own.margin.without(probabilities * rows < min_rows - 0.5))
-        # Where the margin expects the extremes, which tells nothing that it does not tell itself.
-        levels = jnp.stack([1, rows]) / (rows + 1)
+        levels = jnp.stack([1, own.rows]) / (own.rows + 1)
         return own._replace(extremes=own.inverse(Unit(levels, levels[::-1])))
 
     return jax.vmap(of_axis)(axes)

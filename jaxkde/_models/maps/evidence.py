@@ -19,7 +19,7 @@ from jaxkde._backend.promotion import is_double
 from jaxkde._backend.rules import with_custom_jvp
 from jaxkde._backend.staging import bounded
 from jaxkde._models.maps import priors, sharpening
-from jaxkde._models.maps.margin import COARSE, LOG_WIDTHS, NODES, Margin, MassCells
+from jaxkde._models.maps.margin import COARSE, LOG_WIDTHS, NODES, Margin
 from jaxkde._numerics import triangular
 from jaxkde._numerics.tensor import inner, matmul
 
@@ -136,9 +136,7 @@ def _normalised(log_density: Array) -> Array:
     return log_density - jax.nn.logsumexp(log_density + LOG_WIDTHS.astype(log_density.dtype))
 
 
-def _fit_axis(
-    trust: Any, counts: Array, scores: Array, size: Array, mass_cells: MassCells, ends: Ends | None
-) -> Margin:
+def _fit_axis(trust: Any, counts: Array, scores: Array, size: Array, ends: Ends | None) -> Margin:
     dtype, rows = counts.dtype, jnp.maximum(size, 1)
     # Over the sum of the rows' inverse distances, which is a smooth stand-in for the least one.
     offsets = jnp.exp(-jnp.log(rows * matmul(1 / np.stack(NODES), counts))) * _LEVELLING
@@ -166,7 +164,7 @@ def _fit_axis(
         fitted_part**2 * (variance + mended.variance[_QUADRATURE]) * trust
         + 4 * (1 - fitted_part) ** 2
     )
-    return Margin.of(log_density, jnp.where(size > 0, variance, 0), mass_cells)
+    return Margin.of(log_density, jnp.where(size > 0, variance, 0))
 
 
 @compiled
@@ -180,9 +178,8 @@ def fit(
     counts: Float[Array, "d nodes"],
     scores: Float[Array, "d nodes"],
     sizes: Float[Array, " d"],
-    mass_cells: MassCells,
     ends: Ends | None,
     adjust: Array | None,
 ) -> Margin:
     """Return each axis' margin, for these effective `sizes`. With 0, it is the priors' mean."""
-    return bounded(_fit_axes, (adjust, counts, scores, sizes, mass_cells, ends), _WORKING_MEMORY)
+    return bounded(_fit_axes, (adjust, counts, scores, sizes, ends), _WORKING_MEMORY)

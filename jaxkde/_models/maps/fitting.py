@@ -13,14 +13,15 @@ from jaxkde._data import geometry
 from jaxkde._data.geometry import Geometry, Kind
 from jaxkde._data.picking import steady_rows
 from jaxkde._data.sample import Sample, effective_size, significant
+from jaxkde._data.ties import untying
+from jaxkde._data.ties.keys import from_key, key
 from jaxkde._data.ties.ties import SORTED_ROWS, Recorded, Ties
-from jaxkde._models.maps import evidence, link, margin, spreading
-from jaxkde._models.maps.axes import Axes
+from jaxkde._models.maps import evidence, link, margin
+from jaxkde._models.maps.axes import Axes, gap_part
 from jaxkde._models.maps.cells import Cells, label_probabilities
 from jaxkde._models.maps.link import Link
-from jaxkde._models.maps.margin import MassCells
 from jaxkde._models.maps.margins import Margins
-from jaxkde._models.maps.spreading import Spread
+from jaxkde._numerics.gaps import Gaps, Place, beside, on_point_mass
 from jaxkde._numerics.unit import Unit, clear_of_bounds, moved_inside, select
 
 # A kernel on a bound has no mass, so no row is nearer than this to a side of the cube.
@@ -51,7 +52,6 @@ def of_axes(rows: Rows, index: Int[Array, " k"]) -> Rows:
 class _Linked(NamedTuple):
     link: Link
     at: Unit
-    mass_cells: MassCells
     counts: Float[Array, "d nodes"]
     scores: Float[Array, "d nodes"]
     size: Float[Array, " d"]
@@ -69,43 +69,51 @@ def _extremes(sample: Sample) -> Unit:
     return Unit(ends(sample.at.u), ends(sample.at.v)[:, ::-1])
 
 
-def _place(
-    axis: tuple[Link, MassCells, Array], values: tuple[Unit, spreading.InMasses | None]
-) -> Unit:
-    (axis_link, mass_cells, size), (at, in_masses) = axis, values
-    linked, _ = axis_link.forward(at)
+class Spread(NamedTuple):
+    """Equal values, spread over the intervals that they stand for.
+
+    A cdf cannot part values that are equal. Left as they are, they would be stripes on the cube.
+    """
+
+    at: Unit
+    parts: Float[Array, "d n"] | None
+    """How far across its gap each value goes, if it lies on a point mass."""
+
+
+@compiled
+def spread(sample: Sample, ties: Ties, open_sides: Array) -> Spread:
+    """Return the values, with rounded ones spread about their place."""
+    parts = untying.even_parts(sample, ties)
+    moved = untying.spread(sample, ties, parts, (open_sides == 0).T[..., None])
+    # An eager fit does not come here for such rows, and a traced one must treat them alike.
+    return Spread(select(ties.usable_as_given, sample.at, moved), sample.gaps and parts)
+
+
+def _place(axis: tuple[Link, Array, Gaps | None], at: Unit) -> Unit:
+    own, size, gaps = axis
+    linked, _ = own.forward(at)
     # A few values on a bound stand for ones nearer to it than the others are likely to be.
-    linked = moved_inside(linked, (0.5 / (size + 1),) * 2)
-    return linked if in_masses is None else spreading.into_mass_cells(linked, in_masses, mass_cells)
+    moved = moved_inside(linked, (0.5 / (size + 1),) * 2)
+    return moved if gaps is None else select(on_point_mass(gaps, at), linked, moved)
 
 
 @compiled
 def _link(sample: Sample, ties: Ties, spread: Spread | None, open_sides: Array) -> _Linked:
     at, weights, *_ = sample
     at = at if spread is None else spread.at
-    design_effect, smooth = ties.with_stated(ties.design_effect(weights), weights), weights[None]
-    in_masses = None if spread is None else spread.in_masses
-    if in_masses is not None:
-        smooth = jnp.where(in_masses.anywhere, 0, weights)
+    design_effect = ties.with_stated(ties.design_effect(weights), weights)
+    smooth = jnp.where(on_point_mass(sample.gaps, at), 0, weights)
     size = jax.vmap(effective_size)(smooth) / design_effect
     index, picked = jax.vmap(lambda own: steady_rows(sample._replace(weights=own), SORTED_ROWS))(
         smooth
     )
     rows = at.map(lambda x: jnp.take_along_axis(x, index, axis=-1, mode="promise_in_bounds"))
     links = jax.vmap(link.fit)(rows, jnp.broadcast_to(picked, rows.u.shape), open_sides)
-    mass_cells = spreading.no_mass_cells(size)
-    if in_masses is not None:
-        mass_cells = jax.vmap(spreading.mass_cells, (0, 0, 0, None))(
-            links, at, in_masses.which, weights
-        )
-
-    linked = sample.map_axes(_place, (links, mass_cells, size), (at, in_masses))
+    linked = sample.map_axes(_place, (links, size, sample.gaps), at)
     nodes = Unit(*(jnp.asarray(x, weights.dtype) for x in margin.NODES))
     counts = margin.count(sample._replace(at=linked), smooth)
     scores = jax.vmap(Link.scores, (0, None))(links, nodes)
-    return _Linked(
-        links, linked, mass_cells, counts, scores, size, _extremes(sample), design_effect
-    )
+    return _Linked(links, linked, counts, scores, size, _extremes(sample), design_effect)
 
 
 @compiled
@@ -134,6 +142,34 @@ def off_bounds(at: Unit) -> Unit:
     return clear_of_bounds(at, _LEAST_PROBABILITY)
 
 
+@compiled
+def _with_point_masses(axes: Axes, gaps: Gaps) -> Axes:
+    """Return the axes with these point masses, and their places on the continuous part's cdf."""
+
+    def of_axis(own: Axes, gaps: Gaps) -> Unit:
+        at = off_bounds(own.margin.forward(own.link.forward(gaps.places)[0])[0])
+        # Where the continuous part has no mass between two, the kernels must still tell them apart.
+        steps = 2 * ((gaps.passed(gaps.places, 0) > 0) & gaps.used).sum(axis=0, dtype=jnp.int32)
+        steps, keys = steps.astype(key(at).dtype), key(at)
+        earlier = jnp.where((steps[:, None] <= steps) & gaps.used, (keys - steps)[:, None], 0)
+        parted = select(gaps.used[:, 0], from_key(earlier.max(axis=0) + steps), at)
+        return jax.tree.map(lambda a, b: (b + (a - jax.lax.stop_gradient(a)))[:, None], at, parted)
+
+    return axes._replace(gaps=gaps, gaps_on_margin=jax.vmap(of_axis)(axes, gaps))
+
+
+def _on_margin(axis: Axes, rows: tuple[Unit, Unit]) -> Unit:
+    at, image = rows[0], off_bounds(axis.continuous_cdf(rows[1]))
+    if axis.gaps is None:
+        return image
+    return axis.gaps.pick(axis.gaps.members(at), axis.gaps_on_margin, beside(axis.cube_gaps, image))
+
+
+def _on_box(axis: Axes, rows: tuple[Unit, Unit, Array]) -> Unit:
+    at, linked, parts = rows
+    return axis.to_box(Place(at, gap_part(parts)), linked)
+
+
 @partial(compiled, static="on_margins")
 def _rows(
     sample: Sample,
@@ -143,15 +179,32 @@ def _rows(
     axes: Axes,
     on_margins: bool,
 ) -> Rows:
-    placed, at = linked.at, sample.at
+    placed, at, parts = linked.at, sample.at, spread and spread.parts
     if on_margins:
-        placed = sample.map_axes(lambda own, x: off_bounds(own.on_margin(x)), axes, placed)
-    if spread is not None and spread.in_masses is not None:
+        placed = sample.map_axes(_on_margin, axes, (axes.gaps and at, placed))
+    elif spread is not None and parts is not None:
+        placed = sample.map_axes(_on_box, axes, (spread.at, placed, parts))
         # Rows that share a point mass are no duplicates of one another.
-        at = select(spread.in_masses.anywhere, placed, at)
+        at = select(on_point_mass(sample.gaps, at), Unit(parts, 1 - parts), at)
     recorded = Recorded.of(at, ties, linked.design_effect)
+    if not on_margins:
+        return Rows.of(sample._replace(at=placed, geometry=None, gaps=None), recorded)
     own = geometry.on_cube(sample.geometry, axes.cells and axes.cells.probabilities)
-    return Rows.of(sample._replace(at=placed, geometry=own if on_margins else None), recorded)
+    return Rows.of(sample._replace(at=placed, geometry=own, gaps=axes.cube_gaps), recorded)
+
+
+@compiled
+def through_margins(axes: Axes, rows: Rows) -> Rows:
+    """Return rows of the box on the margins' cube."""
+
+    def of_axis(axis: Axes, on_box: Unit) -> Unit:
+        if axis.gaps is None:
+            return _on_margin(axis, (on_box, on_box))
+        at = axis.from_box(on_box).at
+        return _on_margin(axis, (at, axis.link.forward(at)[0]))
+
+    at = rows.sample.map_axes(of_axis, axes, rows.sample.at)
+    return rows._replace(sample=rows.sample._replace(at=at, gaps=axes.cube_gaps))
 
 
 def margins(
@@ -165,8 +218,7 @@ def margins(
     """Return each axis' link and margin, and the rows after their links, or else `on_margins`."""
     linked = _link(sample, ties, spread, open_sides)
     ends, cells = _of_other_kinds(sample, linked.link) if sample.geometry else (None, None)
-    fitted = evidence.fit(
-        linked.counts, linked.scores, linked.size, linked.mass_cells, ends, adjust
-    )
+    fitted = evidence.fit(linked.counts, linked.scores, linked.size, ends, adjust)
     axes = Axes(linked.link, fitted, linked.size, linked.extremes, cells)
+    axes = axes if sample.gaps is None else _with_point_masses(axes, sample.gaps)
     return Margins(axes, sample.row_mesh), _rows(sample, ties, spread, linked, axes, on_margins)

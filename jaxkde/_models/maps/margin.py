@@ -1,11 +1,11 @@
-"""A fitted margin: a smooth density on the unit interval, with its cdf and the inverse of that.
+"""A margin's continuous part: a smooth density on the unit interval, with its cdf and quantiles.
 
 It is a cubic B-spline with positive coefficients in `asinh(logit u)`, so its cdf is a polynomial
 too, and has the digits of both tails. Beyond the last nodes the density of `u` is constant.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +18,7 @@ from jaxkde._backend.blocks import ROW_COST
 from jaxkde._backend.loops import map_axes
 from jaxkde._data.sample import Sample
 from jaxkde._numerics import roots
-from jaxkde._numerics.tensor import where
-from jaxkde._numerics.unit import Unit, difference, from_logit, logit_limit, safe_divide, soft_log
+from jaxkde._numerics.unit import Unit, difference, from_logit, logit_limit, soft_log
 
 # The spline then smooths a normal's variance by 2e-4. Saved fits depend on these three.
 CELLS = 1024
@@ -36,12 +35,19 @@ LOG_WIDTHS = np.log(NODES[0] * NODES[1] * np.hypot(1, _LOGITS) * _STEP)
 """The length of the unit interval that each node stands for."""
 
 
-class MassCells(NamedTuple):
-    """Point masses, as narrow cells of even density: on each bound, and between them."""
+class NearBounds(NamedTuple):
+    """How a mixture on this margin is to treat each bound, where its transforms are infinite.
 
-    start: Unit
-    width: Float[Array, "3"]
-    probability: Float[Array, "3"]
+    The distances are in the link's scales.
+    """
+
+    inset: Any = 0.01
+    """How far inside a bound the other axes' conditional on it is taken. Some 2% of a half normal
+    lie nearer, and the mixture has their mass right but not their place."""
+    nearest: Any = 2.0**-13
+    """How near a climb may go, since the mixture may rise for ever."""
+    by_margin: Any = True
+    """Whether the density on the bound is the margin's own."""
 
 
 class _Place(NamedTuple):
@@ -84,11 +90,10 @@ class Margin(NamedTuple):
     """The spline's mass below and above each edge of the cells."""
     variance: Float[Array, " coarse"]
     """The sampling variance of the log density."""
-    mass_cells: MassCells
 
     @classmethod
-    def of(cls, log_density: Array, variance: Array, mass_cells: MassCells) -> "Margin":
-        """Return the margin with these point masses, and this log density at `NODES` besides."""
+    def of(cls, log_density: Array, variance: Array) -> "Margin":
+        """Return the margin that has this log density at `NODES`, up to a constant."""
         heights = jnp.exp(log_density + LOG_WIDTHS.astype(log_density.dtype))
         around = [heights[k : CELLS + k] for k in range(4)]
         cells = _integral(around, jnp.ones((), heights.dtype))
@@ -96,41 +101,29 @@ class Margin(NamedTuple):
         tails = ends.sum(axis=-1) / (6 * _STEP * math.hypot(1, _LAST_LOGIT))
         below = running(jnp.add, jnp.concatenate([tails[:1], cells]))
         above = running(jnp.add, jnp.concatenate([cells, tails[1:]])[::-1])[::-1]
-        scale = (1 - mass_cells.probability.sum()) / (below[-1] + tails[1])
-        return cls(heights * scale, Unit(below * scale, above * scale), variance, mass_cells)
+        scale = 1 / (below[-1] + tails[1])
+        return cls(heights * scale, Unit(below * scale, above * scale), variance)
 
-    def without(self, masses: Array) -> "Margin":
-        """Return the margin with these point masses' probability shared out over the spline."""
-        cells = where(masses, MassCells(Unit(0, 1), 0, 0), self.mass_cells)  # type: ignore[arg-type]
-        scale = (1 - cells.probability.sum()) / (1 - self.mass_cells.probability.sum())
-        cumulative = self.cumulative.map(lambda x: x * scale)
-        return Margin(self.heights * scale, cumulative, self.variance, cells)
+    @property
+    def near_bounds(self) -> NearBounds:
+        return NearBounds()
 
-    def _in_mass_cells(self, at: Unit) -> tuple[Array, Array, Array]:
-        """Return the point masses' probability below and above the points, and their density."""
-        below = above = density = jnp.zeros_like(at.u)
-        rates = safe_divide(1, self.mass_cells.width)
-        for k, probability in enumerate(self.mass_cells.probability):
-            run = -difference(self.mass_cells.start.take(k), at)
-            part = jnp.clip(run * rates[k], 0, 1)
-            below, above = below + probability * part, above + probability * (1 - part)
-            density += jnp.where(
-                (run >= 0) & (run <= self.mass_cells.width[k]), probability * rates[k], 0
-            )
-        return below, above, density
-
-    def forward(self, at: Unit) -> tuple[Unit, Array]:
-        """Return the cdf and the log density."""
+    def masses(self, at: Unit) -> tuple[Unit, Array, Array]:
+        """Return the mass below and above the points, and that of a cell there with its length."""
         cell, part, width = _Place.of(at)
         heights = [take(self.heights, cell + k) for k in range(4)]
         below = take(self.cumulative.u, cell) + _integral(heights, part)
         above = take(self.cumulative.v, cell + 1) + _integral(heights[::-1], 1 - part)
-        masses_below, masses_above, of_masses = self._in_mass_cells(at)
-        below = below * jnp.minimum(at.u * (1 / _LAST), 1) + masses_below
-        above = above * jnp.minimum(at.v * (1 / _LAST), 1) + masses_above
+        below = below * jnp.minimum(at.u * (1 / _LAST), 1)
+        above = above * jnp.minimum(at.v * (1 / _LAST), 1)
+        return Unit(below, above), _value(heights, part), width
+
+    def forward(self, at: Unit) -> tuple[Unit, Array]:
+        """Return the cdf and the log density."""
+        (below, above), height, width = self.masses(at)
         # Summed from each end, the two add up to 1 only to several roundings.
         scale = 1 / (below + above)
-        log_density = jnp.log(_value(heights, part) + of_masses * width) - jnp.log(width)
+        log_density = jnp.log(height) - jnp.log(width)
         return Unit(below * scale, above * scale), log_density
 
     def inverse(self, probability: Unit) -> Unit:
@@ -147,15 +140,6 @@ class Margin(NamedTuple):
         cell, part, _ = _Place.of(at)
         before, after = (take(self.variance, cell // COARSE + k) for k in range(2))
         return before + (cell % COARSE + part) / COARSE * (after - before)
-
-    def point_mass_variance(self, at: Unit) -> tuple[Array, Array]:
-        """Return which points are in a point mass, and the variance from those masses' weights.
-
-        It is that of the log density, times the number of rows in no point mass.
-        """
-        density, rest = self._in_mass_cells(at)[2], 1 - self.mass_cells.probability.sum()
-        own = jnp.where(density > 0, self.mass_cells.probability.max(), rest)
-        return density > 0, rest * (1 - own) / own
 
 
 def count(sample: Sample, weights: Float[Array, "#d n"]) -> Float[Array, "d cells+3"]:

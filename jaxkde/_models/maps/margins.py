@@ -56,7 +56,7 @@ class Margins(Map):
         return given
 
     def log_variance(self, at: Unit, resolved: Float[Array, "d m"]) -> Float[Array, " m"]:
-        return fold_axes(jnp.add, Axes.log_variance, self.axes, at, resolved)
+        return fold_axes(jnp.add, type(self.axes).log_variance, self.axes, at, resolved)
 
 
 @compiled

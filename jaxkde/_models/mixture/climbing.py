@@ -11,11 +11,11 @@ from jaxtyping import Array, Bool, Float
 
 from jaxkde._backend.promotion import is_double
 from jaxkde._data.picking import strata
-from jaxkde._models.interface.climbing import AS_HIGH, Climber, Summit
+from jaxkde._models.interface.climbing import AS_HIGH, Climber, Summit, pin
 from jaxkde._models.maps.axes import Axes
 from jaxkde._models.mixture import on_bounds, transforms
 from jaxkde._models.mixture.gaussians import Gaussians
-from jaxkde._models.mixture.transforms import PROBIT, Probit
+from jaxkde._models.mixture.transforms import PROBIT, GappedProbit
 from jaxkde._numerics import derivatives, descent, triangular
 from jaxkde._numerics.sequence import low_discrepancy
 from jaxkde._numerics.tensor import einsum, matmul
@@ -27,10 +27,14 @@ class Smooth(NamedTuple):
 
     axes: Axes
     gaussians: Gaussians
+    pinned: Bool[Array, "d slots 1"] | None
+    """As a `Surface` has it."""
 
 
 def _unmoved(mixture: Smooth, z: Float[Array, " d"]) -> Unit:
-    return jax.vmap(lambda link, own: Probit.of(link).inverse(own))(mixture.axes.link, z[:, None])
+    return jax.vmap(lambda x, own: GappedProbit.of(x).continuous_inverse(own))(
+        mixture.axes, z[:, None]
+    )
 
 
 def _held_back(axis: Axes, at: Unit) -> Unit:
@@ -43,10 +47,14 @@ def _point(mixture: Smooth, z: Float[Array, " d"]) -> Unit:
     return jax.vmap(_held_back)(mixture.axes, _unmoved(mixture, z))
 
 
+def _located(mixture: Smooth, at: Unit) -> transforms.TransformedPoints:
+    return transforms.locate(mixture.axes, pin(mixture.axes.gaps, mixture.pinned, at))
+
+
 def _depth(place: tuple[Smooth, Array, Array], position: Float[Array, " d"]) -> Float[Array, ""]:
     """Return minus the log density, at a position that is given from an origin and in a basis."""
     mixture, origin, basis = place
-    points = transforms.locate(mixture.axes, _point(mixture, origin + matmul(position, basis)))
+    points = _located(mixture, _point(mixture, origin + matmul(position, basis)))
     return -mixture.gaussians.log_total(mixture.gaussians.log_densities(*points))[0]
 
 
@@ -57,8 +65,12 @@ def _basis(precision: Float[Array, "d d"]) -> Float[Array, "d d"]:
 
 def _climb(mixture: Smooth, start: Unit) -> tuple[Unit, Array, tuple[Array, Array]]:
     """Return the maximum reached from `(d, 1)`, its log density, and its place and precision."""
-    points, gaussians = transforms.locate(mixture.axes, start), mixture.gaussians
+    points, gaussians = _located(mixture, start), mixture.gaussians
     z, log_jacobians = points.z[:, PROBIT, 0], points.log_jacobians
+    if mixture.axes.gaps is not None:
+        z = jax.vmap(lambda x, own: GappedProbit.of(x).continuous(own)[0])(mixture.axes, start)[
+            :, 0
+        ]
     responsibilities = gaussians.posterior(gaussians.log_densities(*points))[0]
     whiteners = gaussians.whiteners * jnp.exp(log_jacobians - log_jacobians[:, :1])
     precision = einsum("iack,ibck->ab", whiteners * responsibilities, whiteners)
@@ -78,11 +90,12 @@ def _stopped(mixture: Smooth, top: Array) -> tuple[Bool[Array, " d"], Unit]:
 def _with_gradient(mixture: Smooth, top: Array, precision: Array, onto_bounds: Array) -> Unit:
     """Return the summit `(d, 1)` with its gradient, perhaps moved `onto_bounds` that stopped it."""
     (held, end), dtype = _stopped(jax.lax.stop_gradient(mixture), top), top.dtype
+    stays = held if mixture.pinned is None else held | mixture.pinned.any(axis=(1, 2))
     # The axes that are free to move must not take the others with them.
-    basis = _basis(jnp.where(held | held[:, None], np.eye(len(top), dtype=dtype), precision))
+    basis = _basis(jnp.where(stays | stays[:, None], np.eye(len(top), dtype=dtype), precision))
     step = 1e-5 if is_double(dtype) else 0.02
     moved = derivatives.optimum(
-        _depth, jax.grad(_depth, 1), step, (mixture, top, basis), 0 * top, held
+        _depth, jax.grad(_depth, 1), step, (mixture, top, basis), 0 * top, stays
     )
     return select(held[:, None] & onto_bounds, end, _point(mixture, top + matmul(moved, basis)))
 
@@ -114,7 +127,6 @@ class MixtureClimber(Climber):
 
     def settle(self, found: Summit) -> Summit:
         """Return the summits, moved onto the bounds that stopped them if those are as high."""
-        found = super().settle(found)
         if self._has_cells:
             return found
         _, ends = jax.vmap(partial(_stopped, self.mixture))(found.shape[0])
@@ -126,5 +138,4 @@ class MixtureClimber(Climber):
     def with_gradient(self, summit: Summit) -> Unit:
         if self._has_cells:
             return super().with_gradient(summit)
-        at = _with_gradient(self.mixture, *summit.shape)
-        return select(at.exactly_on_bound, at, at.shift(summit.nudge[:, None]))
+        return _with_gradient(self.mixture, *summit.shape)

@@ -18,11 +18,11 @@ from jaxkde._data.sample import effective_size
 from jaxkde._models.maps.axes import Axes
 from jaxkde._models.maps.cells import Cells
 from jaxkde._models.maps.fitting import Rows
-from jaxkde._models.maps.link import Link
-from jaxkde._models.mixture import folds, integers, stacking, transforms, tree
+from jaxkde._models.mixture import drawing, folds, stacking, transforms, tree
 from jaxkde._models.mixture import labels as label_rules
 from jaxkde._models.mixture.gaussians import FOLDS, Gaussians
 from jaxkde._numerics import triangular
+from jaxkde._numerics.gaps import Place
 from jaxkde._numerics.tensor import einsum, matmul, where
 from jaxkde._numerics.unit import Unit
 
@@ -79,10 +79,12 @@ class TransformedRows(NamedTuple):
 
 @partial(compiled, static="whole")
 def _transform(axes: Axes, seen: Seen, whole: tuple[int, ...]) -> TransformedRows:
-    at = jax.vmap(Link.inverse)(axes.link, seen.linked)
+    at, parts = jax.vmap(Axes.from_box)(axes, seen.linked)
     if whole:
-        at = integers.within_cells(axes, at, seen.weights, seen.size, np.array(whole))
-    points = transforms.locate(axes, at)
+        at = drawing.within_cells(axes, at, seen.weights, seen.size, np.array(whole))
+    if axes.gaps is not None:
+        parts = drawing.within_gaps(axes, Place(at, parts), seen.weights, seen.size)
+    points = transforms.locate(axes, at, parts)
     return TransformedRows(points, seen.weights, seen.fold[:, None] == np.arange(FOLDS), seen.size)
 
 

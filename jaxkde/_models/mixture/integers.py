@@ -7,7 +7,7 @@ any number of nodes they sum to 1 over the cells.
 """
 
 from functools import partial
-from typing import NamedTuple, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -15,55 +15,20 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._backend import loops
-from jaxkde._backend.loops import fold_axes, map_axes
+from jaxkde._backend.loops import fold_axes
 from jaxkde._models.maps.axes import Axes
 from jaxkde._models.maps.cells import Cells
-from jaxkde._models.mixture import transforms
 from jaxkde._models.mixture.gaussians import FOLDS, Gaussians
+from jaxkde._models.mixture.ranges import Sides, after_first, sides_of
 from jaxkde._numerics import normal, triangular
 from jaxkde._numerics.sequence import even_points
-from jaxkde._numerics.tensor import log_add, matmul
+from jaxkde._numerics.tensor import log_add
 from jaxkde._numerics.unit import Unit
 
 # Each fold has nodes of its own, and together they give a probability to about 1%.
 _NODES = 16
 # A conditional is one point's work, and has the spread within its cell to get right too.
 _CONDITIONAL_NODES = 64
-# On a transform, the difference of a narrower cell's sides has too few digits to be its width.
-_NARROW = 0.02
-# On two values an axis, a sweep closes about a third of the gap to the correlation that fits best.
-_SWEEPS = 16
-
-
-class Sides(NamedTuple):
-    """The cells of points on both transforms, `(d, 2, m)` each. A continuous value has no width."""
-
-    lower: Array
-    width: Array
-    log_jacobian: Array
-    """Of the transform, on average over the cell."""
-
-
-def _sides(axes: Axes, at: Unit) -> Sides:
-    def of_axis(axis: Axes, at: Unit) -> Sides:
-        cell, closed = cast(Cells, axis.cells).width, axis.link.open == 0
-        at = transforms.off_bounds(axis, at).take(None)
-        at = at.shift(cell * np.array([[-0.5], [0], [0.5]], cell.dtype))
-        # Rounding must not take a side beyond a bound.
-        at = Unit(
-            *(jnp.where(own, jnp.maximum(x, 0), x) for own, x in zip(closed, at, strict=True))
-        )
-        z, log_jacobians = transforms.of_axis(axis, at)
-        width, log_jacobian = z[:, 2] - z[:, 0], log_jacobians[:, 1]
-        wide = width > _NARROW
-        mean = jnp.log(jnp.where(wide, width, 1) / jnp.where(wide, cell, 1))
-        width = jnp.where(
-            wide, width, jnp.exp(jnp.where(wide | (cell == 0), 0, log_jacobian)) * cell
-        )
-        lower = jnp.where(wide, z[:, 0], z[:, 1] - width / 2)
-        return Sides(lower, width, jnp.where(wide, mean, log_jacobian))
-
-    return jax.vmap(of_axis)(axes, at)
 
 
 def _in_turn(
@@ -101,15 +66,8 @@ def _parts(count: int, nodes: int, like: Float[Array, "2 k"]) -> Float[Array, "n
 
 def log_mean_pdf(count: int, axes: Axes, gaussians: Gaussians, at: Unit) -> Float[Array, " m"]:
     """Return the log of the mean density over the cells of the last `count` axes."""
-    first, last = slice(len(at.u) - count), slice(len(at.u) - count, None)
-    z, logs = jnp.zeros((len(at.u), 2, at.u.shape[-1]), at.u.dtype), jnp.zeros((), at.u.dtype)
-    if count < len(at.u):
-        points = transforms.locate(axes.take(first), at.take(first))
-        logs = gaussians.first(first.stop).log_densities(*points)
-        z = gaussians.without_labels(z.at[first].set(points.z))
-    rows = gaussians.whiteners[last]
-    residuals = map_axes(lambda row: gaussians.standardise(row, z), rows)
-    at_node = partial(_in_turn, rows[:, last], residuals, _sides(axes.take(last), at.take(last)))
+    logs, whiteners, residuals, sides = after_first(count, axes, gaussians, at)
+    at_node = partial(_in_turn, whiteners, residuals, sides)
     # The last axis needs no draw.
     parts = _parts(count, _NODES if count > 1 else 1, gaussians.weights)
     means = fold_axes(log_add, lambda own: at_node(own)[0], parts) - float(np.log(len(parts)))
@@ -120,48 +78,10 @@ def given_first(axes: Axes, gaussians: Gaussians, at: Unit) -> Gaussians:
     """Return the conditional of the later axes, given a point `(j, 1)` of these first `axes`."""
     fixed, cells = gaussians.first(len(at.u)), cast(Cells, axes.cells)
     sides = jax.tree.map(
-        lambda x: jnp.where(cells.categorical[:, None, None] > 0, 0, x), _sides(axes, at)
+        lambda x: jnp.where(cells.categorical[:, None, None] > 0, 0, x), sides_of(axes, at)
     )
     residuals = -triangular.apply(fixed.whiteners, fixed.means)[:, None]
     parts = _parts(len(at.u), _CONDITIONAL_NODES, gaussians.weights)
     logs, z = jax.vmap(partial(_in_turn, fixed.whiteners, residuals, sides))(parts)
     logs += fixed.log_frequencies(jax.vmap(Cells.label)(cells, at))
     return gaussians.given(z[:, :, 0], logs[:, 0])
-
-
-def within_cells(axes: Axes, at: Unit, weights: Array, size: Array, whole: np.ndarray) -> Unit:
-    """Return the rows, with their `whole` numbers placed in their cells as the other axes suggest.
-
-    Any place in its cell stands for the same number. But places that are even and independent make
-    a density of steps, whose dependence a few Gaussians would understate. These are drawn under a
-    Gaussian copula that is fitted to them in turn, which is stochastic EM.
-    """
-    own, count = axes.take(whole), len(whole)
-    cell = cast(Cells, own.cells).width[:, None]
-    middles = jax.lax.stop_gradient((jnp.floor(at.u[whole] / cell) + 0.5) * cell)
-    lower, width, _ = (
-        x[:, transforms.NORMAL_SCORES] for x in _sides(own, Unit(middles, 1 - middles))
-    )
-    # So many independent rows keep a small sample from drawing itself onto a plane.
-    shrinkage = 2 * len(at.u) / (size + 2 * len(at.u))
-
-    def place(precision: Array, z: Array, each: tuple) -> tuple[Array, None]:
-        axis, lower, width, parts = each
-        scale = jnp.sqrt(precision[axis, axis])
-        mean = z[axis] - matmul(precision[axis], z) / scale**2
-        _, drawn = normal.within((lower - mean) * scale, width * scale, parts)
-        return z.at[axis].set(mean + drawn / scale), None
-
-    @loops.checkpointed
-    def sweep(z: Array, key: Array) -> tuple[Array, None]:
-        covariance = (1 - shrinkage) * matmul(z * weights, z.T)
-        whitener = triangular.whitener(covariance + shrinkage * triangular.identity(covariance))
-        parts = jax.random.uniform(key, (len(weights), count), z.dtype, 1e-6, 1 - 1e-6).T
-        each = whole.astype(np.uint32), lower, width, parts
-        return loops.scan(partial(place, matmul(whitener.T, whitener)), z, each)[0], None
-
-    # A Gibbs sampler needs numbers that are independent between its sweeps, as even ones are not.
-    keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), _SWEEPS)
-    z = loops.scan(sweep, normal.score(jax.vmap(Axes.forward)(axes, at)[0]), keys)[0]
-    placed = map_axes(Axes.inverse, own, normal.cdf(z[whole]))
-    return Unit(at.u.at[whole].set(placed.u), at.v.at[whole].set(placed.v))

@@ -11,9 +11,10 @@ from jaxkde._models.interface.model import Index
 from jaxkde._models.maps.axes import Axes
 from jaxkde._models.maps.map import Map
 from jaxkde._models.maps.margins import Margins
-from jaxkde._models.mixture import folds, on_bounds, rosenblatt
+from jaxkde._models.mixture import folds, rosenblatt
 from jaxkde._models.mixture.gaussians import Gaussians
 from jaxkde._models.mixture.model import Mixture
+from jaxkde._numerics.gaps import Place
 from jaxkde._numerics.unit import Unit
 
 
@@ -25,10 +26,10 @@ class RosenblattMap(Map):
     mixture: Mixture
 
     def forward(self, at: Unit) -> tuple[Unit, Float[Array, " m"]]:
-        return self.mixture.in_blocks(rosenblatt.forward, at)
+        return self.mixture.in_blocks(rosenblatt.forward, Place(at))
 
     def inverse(self, on_cube: Unit) -> Unit:
-        return self.mixture.in_blocks(rosenblatt.inverse, on_cube)
+        return self.mixture.in_blocks(rosenblatt.inverse, on_cube).at
 
     def marginal(self, kept: Index) -> "RosenblattMap":
         return RosenblattMap(self.mixture.take(kept))
@@ -56,4 +57,4 @@ class RosenblattMap(Map):
 def _first_on_cube(axes: Axes, gaussians: Gaussians, at: Unit) -> Unit:
     first = jnp.arange(len(at.u))
     own = Mixture(Margins(axes.take(first)), gaussians.marginal(first))
-    return RosenblattMap(own).forward(on_bounds.levelled(own.axes, at))[0]
+    return RosenblattMap(own).forward(at)[0]

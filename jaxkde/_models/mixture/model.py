@@ -5,9 +5,9 @@ the fitted margins. So the mixture's marginals and conditionals are mixtures too
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,18 +16,21 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxkde._backend.accumulate import search
+from jaxkde._backend.blocks import shortcut_if
 from jaxkde._backend.compiling import compiled
 from jaxkde._backend.devices import RowMesh
 from jaxkde._backend.loops import map_axes
 from jaxkde._backend.tracing import concrete
 from jaxkde._data import padding
+from jaxkde._data.frame import Frame
+from jaxkde._data.geometry import Kind
 from jaxkde._data.picking import pick_rows, steady_picks
 from jaxkde._models.interface import integrals
 from jaxkde._models.interface.climbing import Climber, Surface
 from jaxkde._models.interface.integrals import Probability
 from jaxkde._models.interface.model import Index, Model
 from jaxkde._models.interface.settings import Settings
-from jaxkde._models.maps.axes import Axes
+from jaxkde._models.maps.axes import Axes, across_jump
 from jaxkde._models.maps.cells import Cells
 from jaxkde._models.maps.margins import Margins
 from jaxkde._models.mixture import (
@@ -35,19 +38,22 @@ from jaxkde._models.mixture import (
     integers,
     moments,
     on_bounds,
+    ranges,
     rosenblatt,
     transforms,
 )
 from jaxkde._models.mixture.climbing import MixtureClimber, Smooth
 from jaxkde._models.mixture.gaussians import FOLDS, Gaussians
-from jaxkde._models.mixture.transforms import Probit
+from jaxkde._models.mixture.transforms import GappedProbit, Probit
 from jaxkde._numerics import normal, triangular
 from jaxkde._numerics.cells import edges_of
+from jaxkde._numerics.gaps import Place, on_point_mass
 from jaxkde._numerics.sequence import low_discrepancy
 from jaxkde._numerics.unit import (
     Unit,
     clear_of_bounds,
     concatenate,
+    difference,
     safe_divide,
     safe_sqrt,
     select,
@@ -91,7 +97,9 @@ def _in_frame(axis: Axes, values: tuple[Array, Array]) -> Unit:
 
 def _on_margin(axis: Axes, values: tuple[Array, Array]) -> Unit:
     z, is_score = values
-    return select(is_score, normal.cdf(z), axis.forward(Probit.of(axis.link).inverse(z))[0])
+    at, part = GappedProbit.of(axis).inverse(z)
+    of_probit, _ = axis.forward(at) if part is None else axis.forward(at, across_jump(part)[0].u)
+    return select(is_score, normal.cdf(z), of_probit)
 
 
 @compiled
@@ -102,10 +110,16 @@ def _of_axes(axes: Axes, gaussians: Gaussians, order: Array) -> tuple[Axes, Gaus
 @compiled
 def _given_first(axes: Axes, gaussians: Gaussians, at: Unit) -> tuple[Axes, Gaussians]:
     fixed, free = (axes.take(part) for part in (slice(len(at.u)), slice(len(at.u), None)))
-    at = on_bounds.levelled(fixed, at)
+
+    def at_a_point() -> Gaussians:
+        return gaussians.given_first(*transforms.locate(fixed, at)[:2])
+
     if axes.cells is not None:
         return free, integers.given_first(fixed, gaussians, at)
-    return free, gaussians.given_first(*transforms.locate(fixed, at)[:2])
+    is_point = axes.gaps is None or ~on_point_mass(fixed.gaps, at).any()
+    return free, shortcut_if(
+        is_point, at_a_point, partial(ranges.given_first, fixed, gaussians, at)
+    )
 
 
 def after_fixed(fixed: Unit | None, order: Index, at: Unit | None) -> tuple[Index, Unit | None]:
@@ -133,6 +147,8 @@ class Mixture(Model):
     margins: Margins
     gaussians: Gaussians
     parent: Parent | None = None
+    mass_axes: int | None = field(default=None, metadata={"static": True})
+    """The number of axes that have point masses, if `simplified` has been able to count them."""
 
     @property
     def name(self) -> str:
@@ -157,7 +173,7 @@ class Mixture(Model):
 
     def with_parts(self, axes: Axes, gaussians: Gaussians) -> "Mixture":
         """Return a mixture on the same devices, which has no parent."""
-        return Mixture(replace(self.margins, axes=axes), gaussians)
+        return type(self)(replace(self.margins, axes=axes), gaussians)
 
     def in_blocks(self, function: Callable[..., PyTree], items: PyTree) -> PyTree:
         """Return `function(axes, gaussians, items)`, which must treat each item alone."""
@@ -169,20 +185,43 @@ class Mixture(Model):
         return self.in_blocks(log_pdf, at)
 
     def log_mean_pdf(self, at: Unit, whole: np.ndarray, width: Array) -> Float[Array, " m"]:
-        # With the other axes first, their density needs no nodes.
-        order, count = np.argsort(whole, kind="stable"), int(whole.sum())
+        order = np.argsort(whole, kind="stable")
+        return self._in_order(partial(integers.log_mean_pdf, int(whole.sum())), order, at)
+
+    def _in_order(self, function: Callable[..., Array], order: Any, at: Unit) -> Float[Array, " m"]:
+        """Return `in_blocks` with the axes in this order. Those with ranges are best put last."""
         ordered = self.with_parts(self.axes.take(order), self.gaussians.marginal(order))
-        return ordered.in_blocks(partial(integers.log_mean_pdf, count), at.take(order))
+        return ordered.in_blocks(function, at.take(order))
+
+    def log_pdf_in(self, frame: Frame, at: Unit) -> Float[Array, " m"]:
+        usual, gaps = partial(Model.log_pdf_in, self, frame, at), self.axes.gaps
+        if gaps is None or self.mass_axes == 0:
+            return usual()
+        whole, labels = (
+            np.broadcast_to(frame.kinds.among(kind)[:, 0], self.dimension)
+            for kind in (Kind.INTEGER, Kind.CATEGORICAL)
+        )
+        most = int((~labels).sum())
+        count = most if self.mass_axes is None else self.mass_axes + int(whole.sum())
+
+        def over_ranges() -> Array:
+            last = (gaps.used.any(axis=(1, 2)) | whole).astype(jnp.int32) - labels.astype(np.int32)
+            return self._in_order(
+                partial(ranges.log_pdf, count), jnp.argsort(last), frame.snapped(at)
+            )
+
+        # The two rules differ a little on whole numbers, which must not depend on the other points.
+        plain = ~(gaps.used if whole.any() else on_point_mass(gaps, at)).any()
+        return shortcut_if(plain, usual, over_ranges) if most else usual()
 
     def at_bounds(self, at: Unit) -> tuple[Unit, Array]:
-        at = on_bounds.levelled(self.axes, at)
         return at, on_bounds.log_factor(self.axes, (self.parent or self).gaussians, at)
 
     def to_box(self, at: Unit) -> Unit:
-        return self.margins.each_axis(lambda axis, own: axis.link.forward(own)[0], at)
+        return self.margins.each_axis(Axes.to_box, Place(at))
 
     def from_box(self, on_box: Unit) -> Unit:
-        return self.margins.each_axis(lambda axis, own: axis.link.inverse(own), on_box)
+        return self.margins.each_axis(Axes.from_box, on_box).at
 
     def box_to_margins(self, box: Unit) -> Unit:
         """Return points of the box as points of the margins' cube."""
@@ -190,8 +229,10 @@ class Mixture(Model):
 
     def rosenblatt(self, given: Unit, inverse: bool) -> Unit:
         if inverse:
-            return self.to_box(self.in_blocks(rosenblatt.inverse, given))
-        uniforms, _ = self.in_blocks(rosenblatt.forward, self.from_box(given))
+            return self.margins.each_axis(Axes.to_box, self.in_blocks(rosenblatt.inverse, given))
+        uniforms, _ = self.in_blocks(
+            rosenblatt.forward, self.margins.each_axis(Axes.from_box, given)
+        )
         return select(given.on_bound, jax.lax.stop_gradient(given), uniforms)
 
     def _drawn(self, index: Int[Array, " m"], uniforms: Float[Array, "d m"]) -> tuple[Array, Array]:
@@ -233,13 +274,25 @@ class Mixture(Model):
 
     def quantiles(self, q: Float[Array, "d m"]) -> Unit:
         if self.dimension == 1:
-            return self.in_blocks(rosenblatt.inverse, Unit(q, 1 - q))
+            return self.in_blocks(rosenblatt.inverse, Unit(q, 1 - q)).at
 
         def of_axis(index: Int[Array, "1"], q: Array) -> Unit:
             line = Mixture(Margins(self.axes.take(index)), self.gaussians.marginal(index))
             return line.quantiles(q[None]).take(0)
 
         return map_axes(of_axis, jnp.arange(self.dimension)[:, None], q)
+
+    def each_between(self, lower: Unit, upper: Unit) -> Float[Array, "d m"]:
+        def of_axis(index: Int[Array, "1"], corners: Unit) -> Array:
+            line = Mixture(Margins(self.axes.take(index)), self.gaussians.marginal(index))
+            low, high = map(
+                Unit, *line.rosenblatt(corners.take(None), False).map(lambda x: x.reshape(2, -1))
+            )
+            return -difference(low, high)
+
+        return map_axes(
+            of_axis, jnp.arange(self.dimension)[:, None], concatenate([lower, upper], 1)
+        )
 
     def moments(self, dtype: np.dtype) -> tuple[Unit, Float[Array, "d d"]]:
         return moments.moments(self.axes, self.gaussians)
@@ -249,12 +302,16 @@ class Mixture(Model):
         return safe_sqrt(self.in_blocks(folds.log_variance, (at, jnp.zeros_like(at.u))))
 
     def climber(self, surface: Surface) -> Climber:
-        return MixtureClimber(surface, jumps=True, mixture=Smooth(self.axes, self.gaussians))
+        return MixtureClimber(surface, mixture=Smooth(self.axes, self.gaussians, surface.pinned))
 
     def simplified(self) -> "Mixture":
         live = np.nonzero(concrete(self.gaussians.sizes, np.ones(self.used)))[-1].max(initial=0) + 1
         cut = partial(padding.resized, length=min(self.used, int(_LENGTHS[live <= _LENGTHS][0])))
-        return replace(self, gaussians=jax.tree.map(cut, self.gaussians))
+        widths = concrete(self.axes.gaps and self.axes.gaps.width)
+        mass_axes = (
+            None if widths is None else int((widths > 0).any(axis=(-2, -1)).sum(axis=-1).max())
+        )
+        return replace(self, gaussians=jax.tree.map(cut, self.gaussians), mass_axes=mass_axes)
 
     def marginal(self, kept: Index, settings: Settings) -> "Mixture":
         whole, _, at = self.reordered(kept, None)

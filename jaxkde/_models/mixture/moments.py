@@ -19,7 +19,7 @@ from jaxkde._backend.devices import ONE_DEVICE
 from jaxkde._backend.loops import map_axes
 from jaxkde._models.maps.axes import Axes
 from jaxkde._models.mixture.gaussians import FOLDS, Gaussians
-from jaxkde._models.mixture.transforms import NORMAL_SCORES, PROBIT, Probit
+from jaxkde._models.mixture.transforms import NORMAL_SCORES, PROBIT, GappedProbit
 from jaxkde._numerics import normal, triangular
 from jaxkde._numerics.tensor import einsum, inner, pooled_moments
 from jaxkde._numerics.unit import Unit
@@ -77,7 +77,7 @@ def _series(
     """Return the Hermite series and variances for one axis' means and deviations by transform."""
 
     def probit(z: Array) -> Array:
-        return axis.held_offsets(Probit.of(axis.link).inverse(z))
+        return axis.held_offsets(GappedProbit.of(axis).inverse(z).at)
 
     series, variances = zip(
         _on_transform(probit, _PROBIT_NODES, *parts[:, PROBIT]),

@@ -2,8 +2,7 @@
 
 Both transforms run to infinity there, so a correlated Gaussian gives either no density or an
 infinite one. A bound has no mass, so its value is free to choose: it is the fitted margin's there,
-times the other axes' conditional a little inside. Where the bound has a point mass, it is the
-mixture's own in the middle of that cell.
+times the other axes' conditional a little inside. A bound that has a point mass needs no such rule.
 """
 
 import jax
@@ -12,31 +11,16 @@ from jaxtyping import Array, Float
 
 from jaxkde._backend.blocks import shortcut_if
 from jaxkde._models.maps.axes import Axes
-from jaxkde._models.maps.spreading import MASS_CELL_WIDTH
 from jaxkde._models.mixture import transforms
 from jaxkde._models.mixture.gaussians import Gaussians
 from jaxkde._numerics import normal
-from jaxkde._numerics.unit import Unit, moved_inside
-
-# The mixture may rise for ever towards a point mass' bound, which would leave it no highest point.
-# So it is level in this outermost part of the cell, which can lose about 1% of the mass.
-_SLIVER = 1 / 64
+from jaxkde._numerics.gaps import Place
+from jaxkde._numerics.unit import Unit
 
 
 def nearest(axis: Axes) -> Float[Array, "2"]:
     """Return how near to each bound a climb may go."""
-    parts = jnp.where(
-        axis.margin.mass_cells.probability[:2] > 0, _SLIVER * MASS_CELL_WIDTH, MASS_CELL_WIDTH / 2
-    )
-    return parts.astype(axis.size.dtype) * transforms.scales(axis.link)
-
-
-def levelled(axes: Axes, at: Unit) -> Unit:
-    """Return the points, with those in the outermost sliver of a point mass moved to its edge."""
-    u, v = jnp.where(axes.margin.mass_cells.probability[:, :2] > 0, jax.vmap(nearest)(axes), 0).T[
-        ..., None
-    ]
-    return moved_inside(at, (u, v), ((at.u > 0) & (at.u < u), (at.v > 0) & (at.v < v)))
+    return axis.margin.near_bounds.nearest * transforms.scales(axis.link)
 
 
 def log_factor(axes: Axes, gaussians: Gaussians, at: Unit) -> Float[Array, " m"]:
@@ -44,17 +28,15 @@ def log_factor(axes: Axes, gaussians: Gaussians, at: Unit) -> Float[Array, " m"]
 
     The `axes` are the last ones of the `gaussians`, which no condition has changed.
     """
-    count, plain = (
-        len(at.u),
-        (axes.link.open == 0) & (axes.margin.mass_cells.probability[:, :2] == 0),
-    )
+    count, plain = len(at.u), (axes.link.open == 0) & axes.margin.near_bounds.by_margin
+    plain = plain if axes.gaps is None else plain & ~jax.vmap(transforms.on_bounds)(axes)
     on_bounds = (jnp.stack(at, axis=1) <= 0) & plain[..., None]
 
     def of_axis(axis: Axes, means: Array, roots: Array) -> Float[Array, "2"]:
         # An open side has no bound, and its centre stands in.
         distances = jnp.where(axis.link.open > 0, jnp.stack(axis.link.centre), 0)
         bounds = Unit(distances, 1 - distances).mirror_where(jnp.array([False, True]))
-        z, log_jacobians = transforms.of_axis(axis, transforms.off_bounds(axis, bounds))
+        z, log_jacobians = transforms.of_axis(axis, Place(transforms.off_bounds(axis, bounds)))
         variances = (roots**2).sum(axis=0)
         logs = (
             normal.LOG_PEAK - ((z.T[..., None] - means) ** 2 / variances + jnp.log(variances)) / 2

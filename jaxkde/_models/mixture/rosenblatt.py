@@ -10,8 +10,9 @@ from jaxtyping import Array, Float
 from jaxkde._models.maps.axes import Axes
 from jaxkde._models.mixture import transforms
 from jaxkde._models.mixture.gaussians import Gaussians
-from jaxkde._models.mixture.transforms import Probit
+from jaxkde._models.mixture.transforms import GappedProbit
 from jaxkde._numerics import cells, normal
+from jaxkde._numerics.gaps import Place
 from jaxkde._numerics.rosenblatt import Conditional, in_turn
 from jaxkde._numerics.tensor import where
 from jaxkde._numerics.unit import Unit, safe_log, select
@@ -36,12 +37,13 @@ def _with_labels(axis: Axes, frequencies: Array | None, at: Unit, usual: Unit) -
 
 
 def _in_turn(
-    axes: Axes, gaussians: Gaussians, given: Unit, inverse: bool
-) -> tuple[Unit, Float[Array, " m"]]:
+    axes: Axes, gaussians: Gaussians, given: Place | Unit, inverse: bool
+) -> tuple[Any, Float[Array, " m"]]:
     """Return the results of the map or of its `inverse`, and the log density at its points."""
-    dimension, count = given.u.shape
+    like = jax.tree.leaves(given)[0]
+    dimension, count = like.shape
 
-    def of_axis(earlier: tuple[Array, Array], each: tuple[Any, ...], _: Unit) -> tuple:
+    def of_axis(earlier: tuple[Array, Array], each: tuple[Any, ...], _: Any) -> tuple:
         """`earlier` are the values so far, or zeros, and their log densities."""
         (z, logs), (j, axis, row, frequencies) = earlier, each
         weights, start = gaussians.posterior(logs), gaussians.standardise(row, z)
@@ -49,12 +51,12 @@ def _in_turn(
         def residuals(values: Array) -> Array:
             return start + row[j] * values.T[..., None]
 
-        def cdf(at: Unit) -> Unit:
-            usual = normal.cdf(residuals(transforms.of_axis(axis, at)[0]))
-            return _mixed_cdf(weights, _with_labels(axis, frequencies, at, usual))
+        def cdf(place: Place) -> Unit:
+            usual = normal.cdf(residuals(transforms.of_axis(axis, place)[0]))
+            return _mixed_cdf(weights, _with_labels(axis, frequencies, place.at, usual))
 
-        def advance(at: Unit) -> tuple[Array, Array]:
-            values, log_jacobians = transforms.of_axis(axis, at)
+        def advance(place: Place) -> tuple[Array, Array]:
+            at, (values, log_jacobians) = place.at, transforms.of_axis(axis, place)
             squares = jnp.minimum(jnp.abs(residuals(values)), 1e15) ** 2
             more = jnp.log(row[j]) + normal.LOG_PEAK + log_jacobians.T[..., None] - squares / 2
             if frequencies is not None:
@@ -64,9 +66,9 @@ def _in_turn(
                 )
             return z.at[j].set(values), logs + more
 
-        return Conditional(cdf, Probit.of(axis.link).inverse, transforms.LIMIT), advance
+        return Conditional(cdf, GappedProbit.of(axis).inverse, transforms.LIMIT), advance
 
-    zeros = partial(jnp.zeros, dtype=given.u.dtype)
+    zeros = partial(jnp.zeros, dtype=like.dtype)
     start = zeros((dimension, 2, count)), zeros((count, *gaussians.weights.shape))
     index = jnp.arange(dimension, dtype=jnp.uint32)
     each = index, axes, gaussians.whiteners, gaussians.frequencies
@@ -74,12 +76,12 @@ def _in_turn(
     return results, gaussians.log_total(logs)
 
 
-def forward(axes: Axes, gaussians: Gaussians, at: Unit) -> tuple[Unit, Float[Array, " m"]]:
+def forward(axes: Axes, gaussians: Gaussians, place: Place) -> tuple[Unit, Float[Array, " m"]]:
     """Return points `(d, m)` of the frame as points of the cube, and their log density."""
-    inside = jax.vmap(transforms.off_bounds)(axes, at)
+    inside = place._replace(at=jax.vmap(transforms.off_bounds)(axes, place.at))
     return _in_turn(axes, gaussians, inside, False)
 
 
-def inverse(axes: Axes, gaussians: Gaussians, probabilities: Unit) -> Unit:
+def inverse(axes: Axes, gaussians: Gaussians, probabilities: Unit) -> Place:
     """Return the points of the frame that have these conditional cdfs."""
     return _in_turn(axes, gaussians, probabilities, True)[0]

@@ -5,18 +5,19 @@ second is the normal score under the fitted margin, so a single Gaussian there i
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxkde._models.maps.axes import Axes
+from jaxkde._backend.compiling import compiled
+from jaxkde._models.maps.axes import Axes, across_jump
 from jaxkde._models.maps.cells import Cells
 from jaxkde._models.maps.link import Link
-from jaxkde._models.maps.spreading import MASS_CELL_WIDTH
 from jaxkde._numerics import normal
-from jaxkde._numerics.unit import Unit, difference, moved_inside, select
+from jaxkde._numerics.gaps import Gaps, Place, clipped_part, on_own_side, on_point_mass
+from jaxkde._numerics.unit import Unit, difference, moved_inside, safe_divide, safe_log, select
 
 PROBIT, NORMAL_SCORES = 0, 1
 # Saved fits depend on these. The probit transform bends beyond so many of the link's scales, which
@@ -28,9 +29,12 @@ _STRETCH = 25.0
 # `z sqrt(1 + _CURVATURE z**2)` is within 2% of the normal cdf's log odds, over their slope at 0.
 _ODDS_SLOPE, _CURVATURE = math.sqrt(8 / math.pi), math.pi / 32
 
-# In the link's scales, how far inside a bound the other axes' conditional on it is taken. Some 2%
-# of a half normal lie nearer, and the mixture has their mass right but not their place.
-_INSET = 0.01
+# A component's covariance is shrunk to its parent's, so one that is fitted to k equal rows is some
+# 1/sqrt(k) wide, and a narrower gap would not hold it. A wider one would take too much from the
+# components that span it. Beyond this many rows, it gets no narrower.
+_GAP_ROWS = 1024
+# A bound that has a point mass is moved out by this part of its distance from the median.
+_MOVED = 0.01
 # Where rows crowd a bound, so many times its distance from their median is the scale instead.
 _ROOMS = 8
 
@@ -124,32 +128,114 @@ class Probit(NamedTuple):
         )
 
 
+class GappedProbit(NamedTuple):
+    """The probit transform of an axis, with a gap opened in it for each point mass.
+
+    A bound that has a point mass is moved out a little, so that the continuous part ends at a
+    finite value. All that lies beyond that end belongs to the point mass.
+    """
+
+    probit: Probit
+    gaps: Gaps | None
+    """Their widths are those on this transform."""
+    beyond: Unit | None
+    """How far each bound has been moved."""
+
+    @classmethod
+    def of(cls, axis: Axes) -> "GappedProbit":
+        link, gaps = axis.link, axis.gaps
+        if gaps is None:
+            return cls(Probit.of(link), None, None)
+        rooms = Probit.of(link).room
+        beyond = Unit(
+            *(_MOVED * own * room for own, room in zip(on_bounds(axis), rooms, strict=True))
+        )
+        rows = jnp.clip(axis.rows * gaps.width, 1, _GAP_ROWS)
+        # Nothing spans a gap on a bound.
+        lengths = jnp.where(gaps.used, jnp.where(gaps.at.exactly_on_bound, 1, rows**-0.5), 0)
+        whole = cls(cast(Probit, None), gaps._replace(width=lengths), beyond)
+        moved = link._replace(centre=whole._moved(link.centre), scale=link.scale / whole._length)
+        return whole._replace(probit=Probit.of(moved))
+
+    @property
+    def _length(self) -> Array:
+        below, above = cast(Unit, self.beyond)
+        return 1 + (below + above)
+
+    def _moved(self, at: Unit) -> Unit:
+        return jax.tree.map(lambda x, more: (x + more) / self._length, at, self.beyond)
+
+    def continuous(self, at: Unit) -> tuple[Array, Array]:
+        """Return the transformed values before the gaps are opened, and their log derivative."""
+        if self.gaps is None:
+            return self.probit.forward(at)
+        z, log_jacobian = self.probit.forward(self._moved(at))
+        return z, log_jacobian - jnp.log(self._length)
+
+    def continuous_inverse(self, z: Array) -> Unit:
+        at = self.probit.inverse(z)
+        if self.beyond is None:
+            return at
+        at = jax.tree.map(lambda x, more: x * self._length - more, at, self.beyond)
+        zeros = jnp.zeros_like(at.u)
+        ends = ((more > 0) & (x < 0) for x, more in zip(at, self.beyond, strict=True))
+        return moved_inside(at, (zeros, zeros), tuple(ends))
+
+    def forward(self, place: Place) -> tuple[Array, Array]:
+        """Return the transformed values, and the log of their derivative.
+
+        On a point mass, that is the derivative in its part of the gap.
+        """
+        z, log_jacobian = self.continuous(place.at)
+        if (gaps := self.gaps) is None:
+            return z, log_jacobian
+        z += gaps.total(gaps.passed(place.at, place.across) * gaps.each(gaps.width, z))
+        return z, gaps.pick(gaps.members(place.at), safe_log(gaps.width), log_jacobian)
+
+    def inverse(self, values: Array) -> Place:
+        if (gaps := self.gaps) is None:
+            return Place(self.probit.inverse(values))
+        starts, _ = self.forward(Place(gaps.places, 0))
+        starts, lengths, (u, v) = gaps.each((starts, gaps.width, gaps.at), values)
+        parts = safe_divide(values - starts, lengths)
+        members = (lengths > 0) & ((parts > 0) | ((u == 0) & self.probit.lower))
+        members &= (parts < 1) | ((v == 0) & self.probit.upper)
+        at = self.continuous_inverse(values - gaps.total(lengths * clipped_part(parts)))
+        at = gaps.pick(members, gaps.at, on_own_side(gaps, at, parts > 0.5))
+        return Place(at, gaps.total(jnp.where(members, parts - 0.5, 0)) + 0.5)
+
+
+def on_bounds(axis: Axes) -> Bool[Array, "2"]:
+    """Return whether each side of an axis is a bound that has a point mass."""
+    if axis.gaps is None:
+        return jnp.zeros(2, bool)
+    return ((jnp.stack(axis.gaps.at) == 0) & axis.gaps.used).any(axis=(1, 2)) & (
+        axis.link.open == 0
+    )
+
+
 def scales(link: Link) -> Float[Array, "2"]:
     """Return the length that a distance from each bound is to be judged by."""
     return jnp.minimum(link.scale, _ROOMS * jnp.stack(Probit.of(link).room))
 
 
-def insets(axis: Axes) -> Float[Array, "2"]:
-    """Return how far inside each bound the mixture is asked about a point on it.
-
-    That is the middle of a point mass' cell if the bound has one, and otherwise a little inside.
-    """
-    lengths = scales(axis.link)
-    return jnp.where(
-        axis.margin.mass_cells.probability[:2] > 0, MASS_CELL_WIDTH / 2 * lengths, _INSET * lengths
-    )
-
-
 def off_bounds(axis: Axes, at: Unit) -> Unit:
-    """Return the points, with those on a bound moved to its inset."""
-    closed = axis.link.open == 0
-    return moved_inside(at, insets(axis), (closed[0] & (at.u <= 0), closed[1] & (at.v <= 0)))
+    """Return the points, with those on a bound moved to where the mixture is asked about them."""
+    insets, closed = scales(axis.link) * axis.margin.near_bounds.inset, axis.link.open == 0
+    closed = closed if axis.gaps is None else closed & ~on_bounds(axis)
+    return moved_inside(at, insets, (closed[0] & (at.u <= 0), closed[1] & (at.v <= 0)))
 
 
-def of_axis(axis: Axes, at: Unit) -> tuple[Float[Array, "2 m"], Float[Array, "2 m"]]:
+@compiled
+def of_axis(axis: Axes, place: Place) -> tuple[Float[Array, "2 m"], Float[Array, "2 m"]]:
     """Return one axis' values on both transforms, and the logs of their derivatives."""
-    probit, log_jacobian = Probit.of(axis.link).forward(at)
-    fractions, log_density = axis.forward(at)
+    probit, log_jacobian = GappedProbit.of(axis).forward(place)
+    if axis.gaps is None:
+        fractions, log_density = axis.forward(place.at)
+    else:
+        up_the_jump, log_slope = across_jump(place.across + jnp.zeros_like(probit))
+        fractions, log_density = axis.forward(place.at, up_the_jump.u)
+        log_density += jnp.where(on_point_mass(axis.gaps, place.at), log_slope, 0)
     z = normal.score(fractions)
     log_jacobians = [log_jacobian, log_density + z * z / 2 - normal.LOG_PEAK]
     return jnp.stack([probit, z]), jnp.stack(log_jacobians)
@@ -163,9 +249,16 @@ class TransformedPoints(NamedTuple):
     labels: Int[Array, "d m"] | None = None
 
 
-def locate(axes: Axes, at: Unit) -> TransformedPoints:
-    """Return `of_axis` for every axis, with points on a bound moved off it."""
-    z, log_jacobians = jax.vmap(lambda axis, own: of_axis(axis, off_bounds(axis, own)))(axes, at)
+def locate(axes: Axes, at: Unit, parts: Array | None = None) -> TransformedPoints:
+    """Return `of_axis` for every axis, with points on a bound moved off it.
+
+    A point on a point mass stands these `parts` across its gap, or else in the middle.
+    """
+
+    def transformed(axis: Axes, at: Unit, parts: Array | None) -> tuple[Array, Array]:
+        return of_axis(axis, Place(off_bounds(axis, at), parts))
+
+    z, log_jacobians = jax.vmap(transformed)(axes, at, parts)
     if axes.cells is None:
         return TransformedPoints(z, log_jacobians)
     # A label's probability is spread over its cell, and makes up for the idle normal there.
@@ -176,4 +269,6 @@ def locate(axes: Axes, at: Unit) -> TransformedPoints:
 
 def inverse(axis: Axes, values: Float[Array, " m"], is_score: Array) -> Unit:
     """Return the points of one axis that have these values, each on its own transform."""
-    return select(is_score, axis.inverse(normal.cdf(values)), Probit.of(axis.link).inverse(values))
+    return select(
+        is_score, axis.inverse(normal.cdf(values)), GappedProbit.of(axis).inverse(values).at
+    )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,11 +20,13 @@ from jaxkde._models.interface.settings import Description, Settings
 from jaxkde._models.kernel_sum import left_out, rosenblatt
 from jaxkde._models.kernel_sum.estimate import Estimate
 from jaxkde._models.kernel_sum.exact import sums
+from jaxkde._models.kernel_sum.kernels.kernel import of_axis
 from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._models.kernel_sum.model import KernelSum, from_rows
 from jaxkde._models.kernel_sum.selectors.search import WIDEST
+from jaxkde._numerics.gaps import Gaps, closed, log_stretch, opened
 from jaxkde._numerics.sequence import low_discrepancy
-from jaxkde._numerics.tensor import log_or_minus_inf, where
+from jaxkde._numerics.tensor import log_or_minus_inf, take_axes, where
 from jaxkde._numerics.unit import (
     Unit,
     clear_of_bounds,
@@ -49,28 +51,41 @@ def _volume(lower: Unit | None, upper: Unit) -> Array:
 def _place(kernels: Kernels, index: Int[Array, " m"], uniforms: Float[Array, "d m"]) -> Unit:
     """Return the points at these cdfs of the rows' kernels, or after the last row, of the cube."""
     last = len(kernels.weights) - 1
-    in_kernels = from_rows(kernels, jnp.minimum(index, last), uniforms)
+    in_kernels = opened(kernels.gaps, from_rows(kernels, jnp.minimum(index, last), uniforms))
     return select(index > last, Unit(uniforms, 1 - uniforms), in_kernels)
 
 
 @compiled
-def _weight_given(weight: Array, log_total: Array, new: Array, old: Array) -> Array:
-    """Return the uniform density's weight in a conditional, by Bayes' rule.
-
-    The arguments are its weight before, the kernels' log sum at the fixed values, and the new and
-    the old log normaliser.
-    """
-    limit = logit_limit(weight.dtype) / 4
-    return weight / (weight + (1 - weight) * jnp.exp(jnp.minimum(log_total + new - old, limit)))
+def _closed(gaps: Gaps, axes: Index, on_cube: Unit) -> tuple[Unit, Float[Array, ""]]:
+    """Return the points of one cell of these axes with the gaps closed, and their `log_stretch`."""
+    gaps = take_axes(gaps, axes)
+    at = closed(gaps, on_cube).at
+    return at, log_stretch(gaps, at)[:, 0].sum()
 
 
 @compiled
-def _beside_uniform(log_jacobian: Array, of_kernels: Array, weight: Array) -> Array:
+def _weight_given(weight: Array, log_total: Array, stretch: Any, new: Array, old: Array) -> Array:
+    """Return the uniform density's weight in a conditional, by Bayes' rule.
+
+    The arguments are its weight before, the kernels' log sum at the fixed values with its
+    `log_stretch`, and the new and the old log normaliser.
+    """
+    limit = logit_limit(weight.dtype) / 4
+    logs = jnp.minimum(log_total - stretch + new - old, limit)
+    return weight / (weight + (1 - weight) * jnp.exp(logs))
+
+
+@compiled
+def _beside_uniform(log_jacobian: Array, of_kernels: Array, rows: Kernels, weight: Array) -> Array:
+    of_kernels -= log_stretch(rows.gaps, rows.at).sum(axis=0)
     return log_jacobian + jnp.logaddexp(of_kernels + log_or_minus_inf(1 - weight), jnp.log(weight))
 
 
 class Cube(NamedTuple):
-    """The density `(1 - w) f + w` on the unit cube, where `f` is a kernel sum."""
+    """The density `(1 - w) f + w` on the unit cube, where `f` is a kernel sum.
+
+    The cube is that sum's box, so each of its point masses fills a gap there evenly.
+    """
 
     kernels: KernelSum | None
     """None if there are none, or if they are known to have no weight."""
@@ -115,7 +130,9 @@ class Cube(NamedTuple):
 
     def _logs(self, at: Unit, kernels: KernelSum) -> tuple[Array, Array]:
         """Return the log of the density, and of the kernels' part of it."""
-        part = kernels.log_pdf(at) + log_or_minus_inf(1 - self.uniform_weight)
+        at = kernels.from_box(at)
+        part = kernels.log_pdf(at) - log_stretch(kernels.estimate.kernels.gaps, at).sum(axis=0)
+        part += log_or_minus_inf(1 - self.uniform_weight)
         return jnp.logaddexp(part, jnp.log(self.uniform_weight)), part
 
     def log_pdf(self, at: Unit) -> Float[Array, " m"]:
@@ -125,17 +142,22 @@ class Cube(NamedTuple):
         """Return `log_pdf` at each row without its own kernel, added to the warp's log Jacobian."""
 
         def mixed(kernels: KernelSum) -> Array:
-            return _beside_uniform(of_warp, left_out.log_pdf(kernels.estimate), self.uniform_weight)
+            logs = left_out.log_pdf(kernels.estimate)
+            return _beside_uniform(of_warp, logs, kernels.estimate.kernels, self.uniform_weight)
 
         return self.either(lambda: of_warp, mixed)
 
     def grid_pdf(self, axes: Sequence[Unit]) -> Array:
-        return self.either(
-            lambda: jnp.ones([len(at.u) for at in axes], self.uniform_weight.dtype),
-            lambda kernels: (
-                (1 - self.uniform_weight) * kernels.grid_pdf(axes) + self.uniform_weight
-            ),
-        )
+        """Return the density on a tensor grid, none of whose nodes lies in a gap."""
+
+        def mixed(kernels: KernelSum) -> Array:
+            gaps = kernels.estimate.kernels.gaps
+            values = kernels.grid_pdf([closed(of_axis(gaps, k), t).at for k, t in enumerate(axes)])
+            values /= 1 if gaps is None else (1 - gaps.width.sum(axis=(1, 2))).prod()
+            return (1 - self.uniform_weight) * values + self.uniform_weight
+
+        shape = [len(at.u) for at in axes]
+        return self.either(lambda: jnp.ones(shape, self.uniform_weight.dtype), mixed)
 
     def with_probability(self, use: Callable[[Probability], Array]) -> Array:
         def mixed(kernels: Probability, lower: Unit | None, upper: Unit) -> Array:
@@ -161,7 +183,8 @@ class Cube(NamedTuple):
 
         def mixed(kernels: KernelSum) -> Unit:
             rest = uniforms.at[0].set(safe_divide(uniforms[0], 1 - self.uniform_weight))
-            return select(uniforms[0] >= 1 - self.uniform_weight, even, kernels.points(rest))
+            drawn = kernels.to_box(kernels.points(rest))
+            return select(uniforms[0] >= 1 - self.uniform_weight, even, drawn)
 
         return clear_of_bounds(self.either(lambda: even, mixed))
 
@@ -190,8 +213,10 @@ class Cube(NamedTuple):
         def mixed(kernels: KernelSum) -> tuple[Array, Array]:
             (total, part), rows = self._logs(at, kernels), kernels.estimate.kernels
             typical = jnp.exp((jnp.log(rows.bandwidth) * rows.weights).sum(axis=-1, keepdims=True))
-            alone = jnp.expm1(rows.kernel.log_peak(at, 2 * typical)) * (1 - self.uniform_weight)
-            return (jnp.exp(part - total) * kernels.relative_error(at)) ** 2, alone
+            own = kernels.from_box(at)
+            alone = jnp.expm1(rows.kernel.log_peak(own, 2 * typical) - log_stretch(rows.gaps, own))
+            variance = (jnp.exp(part - total) * kernels.relative_error(own)) ** 2
+            return variance, alone * (1 - self.uniform_weight)
 
         return self.either(lambda: (jnp.zeros_like(at.u[0]), jnp.zeros_like(at.u)), mixed)
 
@@ -219,6 +244,10 @@ class Cube(NamedTuple):
         if self.is_uniform:
             return self._still_uniform(kept, result)
         old = cast(KernelSum, self.kernels)
-        new, log_total = old.given(kept, fixed, *locate(), result)
-        logs = log_total, new.estimate.log_normalizer, old.estimate.log_normalizer
+        (at, weights), gaps = locate(), old.estimate.kernels.gaps
+        stretch: Array | float = 0.0
+        if gaps is not None:
+            at, stretch = _closed(gaps, fixed, at)
+        new, log_total = old.given(kept, fixed, at, weights, result)
+        logs = log_total, stretch, new.estimate.log_normalizer, old.estimate.log_normalizer
         return Cube(new, _weight_given(self.uniform_weight, *logs))

@@ -80,6 +80,9 @@ def choose(mixture: Mixture, gaussians: Gaussians, rows: Rows) -> tuple[Gaussian
         (gaussians, residual.flat(mixture.dimension, rows.size.dtype)),
     )
     useful = mixed.gain > _LEAST_GAIN
+    if mixture.axes.gaps is not None:
+        # Kernels would blur the edges of the gaps.
+        useful &= ~mixture.axes.gaps.used.any()
 
     def with_kernels() -> tuple[Gaussians, Choice]:
         alone = _try(replace(mixture, gaussians=components.independent(mixture.gaussians)), seen)

@@ -1,18 +1,17 @@
 """A warped fit: margins, perhaps a mixture, and kernels on the cube if they add anything."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from jaxtyping import Array, Float, Int
 
 from jaxkde._backend.compiling import in_steps
 from jaxkde._backend.tracing import concrete
-from jaxkde._data.sample import Sample
+from jaxkde._data.column_record import ColumnRecord
 from jaxkde._data.supports import label_counts
-from jaxkde._data.ties.untying import across_cells
+from jaxkde._data.ties.ties import Ties
 from jaxkde._models.interface.fitted import Fitted
 from jaxkde._models.interface.settings import Choice, Settings
-from jaxkde._models.kernel_sum.fitting import find_ties, fractions_of
-from jaxkde._models.maps import fitting, spreading
+from jaxkde._models.maps import fitting
 from jaxkde._models.mixture import collinearity
 from jaxkde._models.mixture.components import MOST_ROWS
 from jaxkde._models.transformed import joint, on_margins
@@ -29,22 +28,21 @@ class MarginRows(NamedTuple):
 
 @in_steps
 def fit(
-    sample: Sample, width: Array, open_sides: Array, given: Choice | None, settings: Settings
+    columns: ColumnRecord, open_sides: Array, given: Choice | None, settings: Settings
 ) -> Fitted:
     """Return the fit of `warp="margins"` or `warp="joint"`.
 
     A joint fit has no mixture if there is nothing for Gaussians to do: on one axis, or on labels.
     """
-    layout, sample = settings.description.layout, across_cells(sample)
+    layout, sample, tied = settings.description.layout, columns.seen, cast(Ties, columns.ties)
     is_joint = settings.description.warp == "joint" and layout.dimension > 1
     is_joint &= not all(label_counts(layout.supports))
-    tied, masses = find_ties(sample, width, settings)
     untied = concrete(tied.usable_as_given)
-    spread = None if untied else spreading.spread(sample, tied, masses, open_sides)
+    spread = None if untied else fitting.spread(sample, tied, open_sides)
     margins, rows = fitting.margins(sample, tied, spread, open_sides, settings.adjust, not is_joint)
     # It is as large as the rows, and so is each of the steps to come.
     del spread
-    findings: tuple = *fractions_of(masses), MarginRows(margins.axes.size, tied.profile.distinct)
+    findings: tuple = (MarginRows(margins.axes.size, tied.profile.distinct),)
     if is_joint:
         if untied and layout.rows > MOST_ROWS:
             # The linked rows show the same equal values, and with no memory of their own.

@@ -5,6 +5,7 @@ order of the axes, so for any but the first axes they are placed anew, by the fi
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, cast
 
 import jax
@@ -12,9 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxkde._backend.blocks import shortcut_if
 from jaxkde._backend.compiling import compiled
+from jaxkde._backend.loops import map_axes
 from jaxkde._backend.tracing import is_traced
 from jaxkde._data.frame import Frame
+from jaxkde._data.geometry import Kind
 from jaxkde._data.supports import label_counts
 from jaxkde._data.ties.ties import Recorded
 from jaxkde._models.interface.fitted import Fitted, FittedModel, Refit, replace_each
@@ -22,10 +26,10 @@ from jaxkde._models.interface.model import Index, Model
 from jaxkde._models.interface.settings import Choice, Settings
 from jaxkde._models.kernel_sum.estimate import Estimate
 from jaxkde._models.kernel_sum.model import KernelSum
-from jaxkde._models.maps.axes import Axes
-from jaxkde._models.maps.fitting import Rows, of_axes, off_bounds
+from jaxkde._models.maps.axes import gap_part
+from jaxkde._models.maps.fitting import Rows, of_axes, through_margins
 from jaxkde._models.maps.margins import Margins
-from jaxkde._models.mixture import components, left_out
+from jaxkde._models.mixture import components, left_out, rosenblatt
 from jaxkde._models.mixture import fitting as mixture_fitting
 from jaxkde._models.mixture.gaussians import Gaussians
 from jaxkde._models.mixture.map import RosenblattMap
@@ -34,9 +38,14 @@ from jaxkde._models.transformed import on_margins, placing
 from jaxkde._models.transformed.cube import Cube
 from jaxkde._models.transformed.model import Transformed, in_frame, on_cube
 from jaxkde._models.transformed.on_margins import MarginsFit
-from jaxkde._numerics.quadrature import log_cell_mean
+from jaxkde._numerics import normal
+from jaxkde._numerics.gaps import Place, on_point_mass
+from jaxkde._numerics.quadrature import lattice, log_cell_mean
 from jaxkde._numerics.tensor import take_axes, where
 from jaxkde._numerics.unit import Unit
+
+# The kernels' factor is bounded and smooth, so these nodes give its mean to about 1%.
+_FACTOR_NODES = 32
 
 
 class KeptRows(NamedTuple):
@@ -85,6 +94,36 @@ class JointFit(Transformed[RosenblattMap]):
         by_rule = log_cell_mean(self.mixture.log_pdf, at, whole, width)
         error = by_rule - self.mixture.log_mean_pdf(at, whole, width)
         return super().log_mean_pdf(at, whole, width) - error
+
+    def log_pdf_in(self, frame: Frame, at: Unit) -> Float[Array, " m"]:
+        gaps = self.mixture.axes.gaps
+        if gaps is None:
+            return super().log_pdf_in(frame, at)
+
+        def over_gaps() -> Array:
+            logs = self.mixture.log_pdf_in(frame, at)
+            return self.cube.either(lambda: logs, lambda _: logs + self._log_mean_factor(frame, at))
+
+        usual = partial(Transformed.log_pdf_in, self, frame, at)
+        return shortcut_if(~gaps.used.any(), usual, over_gaps)
+
+    def _log_mean_factor(self, frame: Frame, at: Unit) -> Float[Array, " m"]:
+        """Return the log of the kernels' factor, averaged over each point's cells and gaps."""
+        at, axes = frame.snapped(at), self.mixture.axes
+        nodes = lattice(self.dimension, _FACTOR_NODES).T[..., None].astype(at.u.dtype)
+        cell = jnp.where(frame.kinds.among(Kind.INTEGER), 1 / frame.width, 0)
+
+        def at_node(offsets: Array) -> tuple[Array, Array]:
+            parts = gap_part(0.5 + offsets)
+            place = Place(at.shift(cell * offsets), jnp.broadcast_to(parts, at.u.shape))
+            on_cube, logs = self.mixture.in_blocks(rosenblatt.forward, place)
+            return logs, self.cube.log_pdf(on_cube)
+
+        logs, factors = map_axes(at_node, nodes)
+        logs -= jnp.where(
+            on_point_mass(axes.gaps, at), _log_node_density(jnp.asarray(nodes)), 0
+        ).sum(axis=1)
+        return jax.nn.logsumexp(jax.nn.log_softmax(logs, axis=0) + factors, axis=0)
 
     def quantiles(self, q: Float[Array, "d m"]) -> Unit:
         """Return the mixture's own on several axes, since counted points know them no better."""
@@ -185,6 +224,11 @@ class JointFit(Transformed[RosenblattMap]):
         return replace_each(Gaussians, lambda x: components.without_few(x, min_rows), small)
 
 
+def _log_node_density(offsets: Array) -> Array:
+    """Return the log density, up to a constant, of `_log_mean_factor`'s nodes in a gap."""
+    return -(normal.score(Unit(0.5 + offsets, 0.5 - offsets)) ** 2) / 2
+
+
 def require_own_rows(has_rows: bool) -> None:
     """Raise the error of `loo_logpdf` on a joint fit's conditional."""
     if not has_rows:
@@ -204,15 +248,9 @@ def _off_cube(mixture: Mixture, estimate: Estimate) -> Rows:
     return Rows(sample._replace(at=at), Recorded(at, ones, ones), size)
 
 
-@compiled
-def _through_margin(axes: Axes, rows: Rows) -> Rows:
-    at = rows.sample.map_axes(Axes.on_margin, axes, rows.sample.at)
-    return rows._replace(sample=rows.sample._replace(at=off_bounds(at)))
-
-
 def on_one_margin(margin: Margins, rows: KeptRows, settings: Settings) -> MarginsFit:
     """Return kernels behind one axis' margin, which is its best warp, as it saw all the rows."""
-    placed = _through_margin(margin.axes, rows.rows)
+    placed = through_margins(margin.axes, rows.rows)
     return cast(MarginsFit, on_margins.fit(margin, placed, settings, rows.given).model)
 
 

@@ -19,12 +19,11 @@ from jaxkde._backend.loops import map_axes
 from jaxkde._data.frame import Frame
 from jaxkde._data.sample import Sample
 from jaxkde._models.interface import integrals
-from jaxkde._models.interface.climbing import Climber, Surface
 from jaxkde._models.interface.fitted import FittedModel, replace_each
 from jaxkde._models.interface.integrals import Probability
 from jaxkde._models.interface.model import Index, Model
 from jaxkde._models.interface.settings import Settings
-from jaxkde._models.maps.axes import Axes, without_few
+from jaxkde._models.maps.axes import Axes, without_extremes
 from jaxkde._models.maps.fitting import off_bounds
 from jaxkde._models.maps.map import Map
 from jaxkde._models.maps.margins import Margins
@@ -116,17 +115,15 @@ class Transformed(FittedModel, Generic[Warp]):
             at, weights = self.nodes(integrals.POINTS, dtype)
             mean, covariance = pooled_moments(offsets(at), weights)
         else:
-            values = offsets(self.warp.inverse(moments.even_nodes(axes.size)))
-            mean, covariance = moments.product_moments(self.cube, values)
+            mean, covariance = moments.product_moments(
+                self.cube, lambda at: offsets(self.warp.inverse(at)), axes.size
+            )
         return axes.link.centre.shift(mean).take((..., None)), covariance
 
     def relative_error(self, at: Unit) -> Float[Array, " m"]:
         """Return the relative standard error of the kernels and the warp together."""
         variance, resolved = self.cube.log_variance(self.warp.forward(at)[0])
         return safe_sqrt(variance + self.warp.log_variance(at, resolved))
-
-    def climber(self, surface: Surface) -> Climber:
-        return Climber(surface, jumps=True)
 
     def simplified(self) -> Model:
         return replace(self, cube=self.cube.simplified())
@@ -152,7 +149,7 @@ class Transformed(FittedModel, Generic[Warp]):
     def compact(self, min_rows: int) -> Self:
         cube, warp = self.cube.simplified(), self.warp
         if min_rows > 1:
-            warp = replace_each(Axes, lambda axes: without_few(axes, min_rows), warp)
+            warp = replace_each(Axes, without_extremes, warp)
         kernels = cube.kernels and cube.kernels.compact(min_rows)
         return replace(self, warp=warp, cube=cube._replace(kernels=kernels))
 

@@ -24,7 +24,8 @@ from jaxkde._models.kernel_sum.model import KernelSum
 from jaxkde._models.maps.fitting import Rows
 from jaxkde._models.maps.margins import Margins
 from jaxkde._models.transformed import placing, residual
-from jaxkde._models.transformed.model import Transformed, in_frame
+from jaxkde._models.transformed.model import Transformed
+from jaxkde._numerics.gaps import Gaps, opened
 from jaxkde._numerics.tensor import outer
 from jaxkde._numerics.unit import Unit
 
@@ -60,8 +61,8 @@ class MarginsFit(Transformed[Margins]):
         return margins * self.cube.grid_pdf(probabilities)
 
     def fitted_rows(self) -> tuple[Unit, Float[Array, " n"]]:
-        at, weights = cast(KernelSum, self.cube.kernels).fitted_rows()
-        return in_frame(self.warp, at, True), weights
+        kernels = cast(KernelSum, self.cube.kernels).estimate.kernels
+        return _in_frame(self.warp, kernels.gaps, kernels.at), kernels.weights
 
     def refit(self, kept: Index, request: Refit) -> Fitted:
         """Return new kernels behind the same margins, which were fitted one axis at a time."""
@@ -71,6 +72,11 @@ class MarginsFit(Transformed[Margins]):
         return fit(
             self.warp.marginal(kept), rows, request.settings, request.given(kernels.bandwidth)
         )
+
+
+@compiled
+def _in_frame(margins: Margins, gaps: Gaps | None, at: Unit) -> Unit:
+    return margins.inverse(opened(gaps, at))
 
 
 @compiled

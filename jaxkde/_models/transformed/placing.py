@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +33,7 @@ from jaxkde._models.mixture.model import Mixture
 from jaxkde._models.transformed import detail, residual
 from jaxkde._models.transformed.cube import Cube
 from jaxkde._models.transformed.model import on_cube
+from jaxkde._numerics.gaps import Gaps
 from jaxkde._numerics.tensor import where
 
 # Kernels this wide on every axis make a density within 1e-3 of the flat one, and are taken for it.
@@ -44,10 +46,17 @@ _SMALL_SPIKE = 0.002, 0.15
 _FLAT_ROWS = 2.0
 
 
+def _may_depend(sample: Sample) -> bool:
+    """Return whether point masses may go together, which even flat kernels would show."""
+    return sample.gaps is not None and len(sample.at.u) > 1
+
+
 @compiled
 def _flattened(size: Array, estimate: Estimate) -> tuple[Array, Array]:
     """Return the uniform density's weight beside the kernels, and their log normaliser."""
     is_flat = estimate.kernels.bandwidth.min() >= FLAT_BANDWIDTH
+    if _may_depend(estimate.kernels.sample):
+        is_flat &= cast(Gaps, estimate.kernels.gaps).used.any(axis=(1, 2)).sum() < 2
     probability = _FLAT_ROWS / (size + 2 * _FLAT_ROWS)
     return jnp.where(is_flat, 1, probability), jnp.where(is_flat, 0, estimate.log_normalizer)
 
@@ -89,14 +98,18 @@ def _flat_beside_spikes(choice: Choice, axes: Axes) -> Choice:
 def _flat_estimate(sample: Sample, bandwidth: Array) -> Estimate:
     """Return an estimate whose kernels are never read, so that nothing is summed or tabulated."""
     zero = jax.device_put(np.zeros((), bandwidth.dtype))
-    return Estimate(Kernels.of(sample, bandwidth), zero)
+    kernels, gaps = Kernels.of(sample, bandwidth), sample.gaps
+    if gaps is not None:
+        kernels = kernels.with_heights(jax.device_put(np.zeros(gaps.width.shape, zero.dtype)))
+    return Estimate(kernels, zero)
 
 
 def may_add_to(mixture: Mixture, settings: Settings) -> bool:
     """Return whether the default tries kernels behind a mixture. That depends on shapes alone.
 
     They can only show detail from rows that the mixture has not looked at, and they need a table.
-    Within a cell, they would find only the steps between it and the next.
+    Within a cell, they would find only the steps between it and the next. Nor does it keep any
+    beside point masses, but only the values tell of those.
     """
     many = settings.description.layout.rows > MOST_ROWS
     return many and mixture.dimension <= table.MAX_DIMENSION and mixture.axes.cells is None
@@ -107,7 +120,7 @@ def _by_selector(sample: Sample, settings: Settings) -> Choice:
     if settings.description.selector == "scott":
         return bandwidths.by_rule(settings, sample)
     ties = residual.find_ties(sample)._replace(most=settings.size, gain=settings.gain)
-    return bandwidths.search(settings, sample, ties, None)
+    return bandwidths.search(settings, sample, ties)
 
 
 def _cube(
@@ -115,7 +128,8 @@ def _cube(
 ) -> tuple[Cube, Choice, BinningError]:
     """Return the density on the cube. The rows are `placed` there only if the kernels count."""
     adjusted = settings.adjusted(chosen.bandwidth)
-    if chosen.prior is None and np.min(concrete(adjusted, 0)) >= FLAT_BANDWIDTH:
+    is_flat = chosen.prior is None and np.min(concrete(adjusted, 0)) >= FLAT_BANDWIDTH
+    if is_flat and not _may_depend(rows.sample):
         estimate, error = _flat_estimate(rows.sample, adjusted), BinningError(0.0)
     else:
         estimate, error = bandwidths.smooth(settings, chosen, lambda _: placed())

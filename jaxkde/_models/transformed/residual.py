@@ -23,6 +23,7 @@ from jaxkde._models.kernel_sum.kernels.mixed import kernel_for
 from jaxkde._models.kernel_sum.selectors import default
 from jaxkde._models.kernel_sum.selectors.search import WIDEST, Range
 from jaxkde._models.kernel_sum.selectors.widths import rounding_floor
+from jaxkde._numerics.gaps import on_point_mass
 
 # A kernel that is best at this width or more gains next to nothing on the flat one.
 WIDEST_USEFUL = 1.0
@@ -64,7 +65,7 @@ def _subsample(sample: Sample, recorded: Recorded, size: Array, most: Any) -> de
     return default.Subsample(
         sample=chosen,
         recorded=recorded._replace(at=recorded.at.take((..., index))),
-        point_mass=jnp.zeros_like(chosen.at.u, bool),
+        point_mass=jnp.broadcast_to(on_point_mass(chosen.gaps, chosen.at), chosen.at.u.shape),
         limits=limits._replace(narrowest=limits.narrowest * _LEAST_EXTENT**2),
         size=size * (len(sample.weights) > default.SUBSAMPLE),
         most=most,
@@ -76,7 +77,9 @@ def _search(rows: default.Subsample) -> Choice:
     _, limits, minimum, _ = default.maximise_likelihood(rows, WIDEST_USEFUL)
     choice = limits.conclude(minimum)
     useful = minimum.bandwidth[:, None] < 0.99 * WIDEST_USEFUL
-    useful &= (useful.sum() > 1) | (minimum.bandwidth.min() < _WIDEST_ALONE)
+    # An axis may depend on another's point masses, whose kernels are never flat.
+    depends = (useful[:, 0] | rows.point_mass.any(axis=-1)).sum() > 1
+    useful &= depends | (minimum.bandwidth.min() < _WIDEST_ALONE)
     return choice._replace(bandwidth=jnp.where(useful, choice.bandwidth, WIDEST))
 
 
@@ -88,6 +91,12 @@ def _thin(sample: Sample, design_effect: Array) -> tuple[Sample, Array, Any]:
     fewer = 1 + design_effect * picks
     thinned = sample._replace(at=sample.at.take((..., index)), weights=weights)
     return thinned, fewer, 1 - 1 / fewer[0]
+
+
+@compiled
+def _continuous_part(sample: Sample) -> Sample:
+    weights = jnp.where(on_point_mass(sample.gaps, sample.at)[0], 0, sample.weights)
+    return sample._replace(weights=weights / weights.sum(), gaps=None)
 
 
 def _ones(sample: Sample) -> Float[Array, " d"]:
@@ -105,6 +114,7 @@ def choose(
     if len(recorded.design_effect) > 1:
         return conclude(_search(_subsample(sample, recorded, size, most)))
     design_effect, fraction = recorded.design_effect, 1.0
+    sample = sample if sample.gaps is None else _continuous_part(sample)
     if len(sample.weights) > 2 * _LINE_ROWS:
         sample, design_effect, fraction = _thin(sample, design_effect)
     choice = default.choose_on_a_line(

@@ -18,6 +18,8 @@ from jaxkde._backend.blocks import ROW_COST
 from jaxkde._backend.compiling import compiled
 from jaxkde._data.sample import Sample
 from jaxkde._models.kernel_sum.binned.grid import AxisGrid
+from jaxkde._models.kernel_sum.kernels.kernel import of_axis
+from jaxkde._numerics.gaps import Gaps
 from jaxkde._numerics.unit import Unit
 
 # Cells are numbered tile by tile, so that some hundreds in a row lie close together on each axis.
@@ -34,7 +36,10 @@ class Cells:
     places: Int[Array, "d cells"]
     """Each cell's index along each axis."""
     size: int = field(metadata={"static": True})
-    """The number of cells along each axis, of which the first and the last are the bounds."""
+    """The number of cells along each axis, of which the first and the last are the bounds.
+
+    A point mass has the cell whose number is that of its node.
+    """
 
 
 @jax.tree_util.register_dataclass
@@ -65,19 +70,20 @@ def locate(sample: Sample, grid: Sequence[AxisGrid]) -> tuple[Located, Int[Array
     shape = tuple(line.size + 1 for line in grid)
     (side, tiled), total = _tiling(shape), math.prod(shape)
 
-    def cell(line: AxisGrid, x: Unit) -> Array:
-        return jnp.where(x.u <= 0, 0, jnp.where(x.v <= 0, line.size, line.cell(x) + 1))
+    def cell(line: AxisGrid, gaps: Gaps | None, x: Unit) -> Array:
+        usual = jnp.where(x.u <= 0, 0, jnp.where(x.v <= 0, line.size, line.cell(x, gaps) + 1))
+        return line.on_point_masses(gaps, x, usual)
 
-    def of_block(grid: Sequence[AxisGrid], at: Unit) -> Array:
-        index = [cell(line, at.take(axis)) for axis, line in enumerate(grid)]
+    def of_block(grid: Sequence[AxisGrid], gaps: Gaps | None, at: Unit) -> Array:
+        index = [cell(line, of_axis(gaps, k), at.take(k)) for k, line in enumerate(grid)]
         tiles, within = [k >> side.bit_length() - 1 for k in index], [k & side - 1 for k in index]
         return jnp.ravel_multi_index([*tiles, *within], tiled, mode="clip")
 
     def mark(index: Array, _: Array) -> Array:
         return jnp.zeros(total, jnp.int32).at[index].set(1, wrap_negative_indices=False)
 
-    at, weights, row_mesh, _ = jax.lax.stop_gradient(sample)
-    of_rows = row_mesh.map(Partial(of_block, grid), at, ROW_COST)
+    at, weights, row_mesh, _, gaps = jax.lax.stop_gradient(sample)
+    of_rows = row_mesh.map(Partial(of_block, grid, gaps), at, ROW_COST)
     if len(shape) == 1 and total <= len(of_rows):
         return Located(of_rows, None, shape), None
     marks = row_mesh.sum(mark, of_rows, weights, 1, total)

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxkde._backend.accumulate import scatter, take
 from jaxkde._backend.blocks import ROW_COST
@@ -16,6 +17,7 @@ from jaxkde._models.kernel_sum.binned.cells import Cells
 from jaxkde._models.kernel_sum.binned.grid import AxisGrid
 from jaxkde._models.kernel_sum.kernels.kernel import of_axis
 from jaxkde._models.kernel_sum.kernels.rows import Kernels
+from jaxkde._numerics.gaps import SLOTS, Gaps, beside
 from jaxkde._numerics.unit import Unit, from_logit, safe_divide, select
 
 
@@ -35,6 +37,12 @@ class Centroids(NamedTuple):
 
 def axis_pairs(dimension: int) -> list[tuple[int, int]]:
     return list(itertools.combinations(range(dimension), 2))
+
+
+def onto_point_masses(gaps: Gaps, index: Int[Array, "#d cells"], size: int, at: Unit) -> Unit:
+    """Return the means `at` of these cells among `size`, with a point mass' made exactly that."""
+    own = (size - 1 - gaps.number[:, None] + np.arange(SLOTS, dtype=np.int32))[..., None]
+    return gaps.pick((index[:, None] == own) & gaps.used, gaps.at, beside(gaps, at))
 
 
 @hot
@@ -87,6 +95,8 @@ def merge(
     at = kernels.kernel.from_natural(jnp.stack(anchors) + offset)
     at = select(index == 0, Unit(0 * at.u, 0 * at.v + 1), at)
     at = select(index == size - 1, Unit(0 * at.u + 1, 0 * at.v), at)
+    if (gaps := kernels.gaps) is not None:
+        at = onto_point_masses(gaps, index, size, at)
     bandwidth, mixing = kernels.bandwidth, jnp.zeros_like(weights)
     if kernels.adaptive:
         bandwidth = typical[:, None] * jnp.exp(logs[:-1])

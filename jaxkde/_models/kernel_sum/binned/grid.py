@@ -20,7 +20,8 @@ from jaxkde._backend.compiling import compiled, hot
 from jaxkde._data.sample import NEGLIGIBLE
 from jaxkde._models.kernel_sum.kernels.kernel import Kernel
 from jaxkde._models.kernel_sum.kernels.rows import Kernels
-from jaxkde._numerics.tensor import matmul
+from jaxkde._numerics.gaps import SLOTS, Gaps, beside, on_point_mass
+from jaxkde._numerics.tensor import inner
 from jaxkde._numerics.unit import Unit, from_logit, logit_limit, power_of_two, safe_divide, soft_log
 
 _FINE_BINS = 8192
@@ -87,17 +88,29 @@ class AxisGrid(NamedTuple):
     marks: Float[Array, " bins+1"]
     """The fractional node index at each edge of the fine bins."""
     nodes: Unit
+    """In increasing order, and then one for each point mass. So those cost a table nothing."""
 
     @property
     def size(self) -> int:
         return self.nodes.u.shape[-1]
 
-    def cell(self, at: Unit) -> Int[Array, "..."]:
+    def last(self, gaps: Gaps | None) -> Any:
+        """Return the index of the last node of the continuous part."""
+        return self.size - 1 - (0 if gaps is None else gaps.number)
+
+    def on_point_masses(self, gaps: Gaps | None, at: Unit, otherwise: Array) -> Int[Array, "..."]:
+        """Return the node of each point that lies on a point mass, and `otherwise` for the rest."""
+        if gaps is None:
+            return otherwise
+        slot = gaps.slot(gaps.members(at))
+        return jnp.where(slot < SLOTS, self.last(gaps) + 1 + slot, otherwise)
+
+    def cell(self, at: Unit, gaps: Gaps | None = None) -> Int[Array, "..."]:
         """Return the index of the last node at or below each point, short of the final one."""
         position = self.fine.position(at)
         fine = position.astype(jnp.int32)
         low, high = take(self.marks, fine), take(self.marks, fine + 1)
-        return jnp.clip(_index_between(low, high, position - fine), 0, self.size - 2)
+        return jnp.clip(_index_between(low, high, position - fine), 0, self.last(gaps) - 1)
 
 
 Grid = tuple[AxisGrid, ...]
@@ -116,19 +129,22 @@ def histogram(kernels: Kernels) -> Histogram:
     at, weights, bandwidth, _, kernel = kernels
     # The scale only places the fine bins, so a few of the rows will do.
     few = jnp.arange(0, len(weights), len(weights) // _FINE_BINS + 1)
-    logits = at.take((..., few)).logit
-    fractions = safe_divide(weights[few], weights[few].sum())
-    mean = matmul(logits, fractions)
-    spread = jnp.sqrt(matmul((logits - mean[:, None]) ** 2, fractions))
+    some = at.take((..., few))
+    logits, fractions = some.logit, jnp.where(on_point_mass(kernels.gaps, some), 0, weights[few])
+    fractions = safe_divide(fractions, fractions.sum(axis=-1, keepdims=True))
+    mean = inner(logits, fractions)
+    spread = jnp.sqrt(inner((logits - mean[:, None]) ** 2, fractions))
     scale = power_of_two(jnp.clip(spread, jnp.finfo(spread.dtype).eps * 64, 2))
     fine = LogitScale(jnp.round(mean / scale) * scale, scale)
 
     def count(fine: LogitScale, floor: Array, block: Kernels, weights: Array) -> Array:
-        (_, at, h), counted = block.by_axis, (weights > floor).astype(weights.dtype)
+        (_, at, h), counted = (
+            block.by_axis,
+            (weights > floor) & ~on_point_mass(block.gaps, block.at),
+        )
         bins = jax.vmap(LogitScale.position)(fine, at).astype(jnp.int32)
-        channels = [
-            [counted] + [counted * jnp.log(h[k])] * kernels.adaptive for k in range(len(bins))
-        ]
+        each = jnp.broadcast_to(counted.astype(weights.dtype), bins.shape)
+        channels = [[own] + [own * jnp.log(h[k])] * kernels.adaptive for k, own in enumerate(each)]
         return jnp.stack([scatter(_FINE_BINS, *axis) for axis in zip(bins, channels, strict=True)])
 
     counter = Partial(count, fine, NEGLIGIBLE * weights.max())
@@ -171,16 +187,22 @@ def _marks(rows: Histogram) -> Float[Array, "2 bins+1"]:
 def lay_grids(rows: Histogram, size: int) -> tuple[Grid, Grid]:
     """Return two grids of `size` nodes an axis: one whose cells merge the rows, and a table's."""
 
-    def divide(fine: LogitScale, marks: Array) -> AxisGrid:
+    def divide(fine: LogitScale, gaps: Gaps | None, marks: Array) -> AxisGrid:
+        last = size - 1 if gaps is None else (size - 1 - gaps.number).astype(marks.dtype)
+        marks *= last
         index = jnp.arange(size, dtype=marks.dtype)
         bins = search(lambda k, marks, index: take(marks, k) <= index, marks, index, _FINE_BINS)
         low, high = take(marks, bins), take(marks, bins + 1)
         positions = bins + safe_divide(index - low, high - low)
-        positions = jnp.where(index == 0, 0, jnp.where(index == size - 1, _FINE_BINS, positions))
-        return AxisGrid(fine, marks, fine.point(positions))
+        positions = jnp.where(index == 0, 0, jnp.where(index >= last, _FINE_BINS, positions))
+        nodes = beside(gaps, fine.point(positions))
+        if gaps is not None:
+            slots = np.arange(SLOTS, dtype=marks.dtype)[:, None]
+            nodes = gaps.pick(index == last + 1 + slots, gaps.at, nodes)
+        return AxisGrid(fine, marks, nodes)
 
-    marks = jax.vmap(_marks)(rows) * (size - 1)
-    stacked = jax.vmap(jax.vmap(divide, (None, 0)))(rows.fine, marks)
+    marks = jax.vmap(_marks)(rows)
+    stacked = jax.vmap(jax.vmap(divide, (None, None, 0)))(rows.fine, rows.kernel.gaps, marks)
     cells, nodes = (
         tuple(jax.tree.map(itemgetter((axis, kind)), stacked) for axis in range(len(marks)))
         for kind in range(2)

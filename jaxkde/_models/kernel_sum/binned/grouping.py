@@ -80,3 +80,25 @@ def groups(
     numbers = np.full(len(weights), LEFT_OUT)
     numbers[present] = np.unique(names[present], return_inverse=True)[1]
     return numbers
+
+
+def groups_within(
+    kinds: Int[np.ndarray, "d cells"],
+    places: np.ndarray,
+    weights: np.ndarray,
+    squares: np.ndarray,
+    min_rows: int,
+) -> Int[np.ndarray, " cells"]:
+    """Return `groups`, each of whose cells are of one kind: they lie on the same point masses.
+
+    A kind whose rows are too few for one group is left out.
+    """
+    numbers, kind = (
+        np.full(len(weights), LEFT_OUT),
+        np.unique(kinds, axis=1, return_inverse=True)[1],
+    )
+    for own in (kind.ravel() == k for k in range(kind.max() + 1)):
+        if squares[own].any() and are_enough(weights[own].sum(), squares[own].sum(), min_rows):
+            found = groups(places[:, own], weights[own], squares[own], min_rows)
+            numbers[own] = np.where(found == LEFT_OUT, LEFT_OUT, found + numbers.max() + 1)
+    return numbers

@@ -23,11 +23,13 @@ from jaxkde._models.kernel_sum.binned.grid import AxisGrid, Grid
 from jaxkde._models.kernel_sum.exact import sums
 from jaxkde._models.kernel_sum.kernels.beta import unreachable
 from jaxkde._models.kernel_sum.kernels.kernel import Kernel, of_axis
+from jaxkde._models.kernel_sum.kernels.point_masses import with_indicators
 from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._numerics import interpolation
+from jaxkde._numerics.gaps import Gaps, kept_on_masses, on_point_mass
 from jaxkde._numerics.interpolation import Stencil
 from jaxkde._numerics.sequence import low_discrepancy
-from jaxkde._numerics.tensor import inner, log_or_minus_inf
+from jaxkde._numerics.tensor import inner, log_or_minus_inf, where
 from jaxkde._numerics.unit import Unit, difference, stack
 
 MAX_DIMENSION = 3
@@ -45,6 +47,8 @@ _WIDEST_CELL = {1: 0.3, 2: 1.2, 3: 2.0}
 class Table(NamedTuple):
     grid: Grid
     log_density: Float[Array, "..."]
+    gaps: Gaps | None = None
+    """The kernels' point masses, whose nodes come last. They are set only while it is in use."""
 
 
 def sizes(rows: int, dimension: int) -> tuple[int, ...]:
@@ -67,11 +71,13 @@ def blank(rows: int, dimension: int, dtype: Any) -> Table:
 
 def mirrored(table: Table) -> Table:
     """Return the table of one axis, with that axis reversed."""
-    ((fine, marks, nodes),) = table.grid
-    line = AxisGrid(
-        fine._replace(centre=-fine.centre), marks[-1] - marks[::-1], nodes.mirrored.map(jnp.flip)
+    ((fine, marks, nodes),) = (line,) = table.grid
+    index, last = jnp.arange(line.size), line.last(of_axis(table.gaps, 0))
+    index = jnp.where(index <= last, last - index, index)
+    marks, nodes = marks[-1] - marks[::-1], nodes.mirrored.take(index)
+    return Table(
+        (AxisGrid(fine._replace(centre=-fine.centre), marks, nodes),), table.log_density[index]
     )
-    return Table((line,), table.log_density[::-1])
 
 
 def _rough_log_kernels(t: Unit, kernel: Kernel, at: Unit, bandwidth: Array) -> Float[Array, "m n"]:
@@ -79,7 +85,7 @@ def _rough_log_kernels(t: Unit, kernel: Kernel, at: Unit, bandwidth: Array) -> F
     height = jnp.log(1 + 1 / (2 * jnp.pi * bandwidth * (kernel.variance(at) + bandwidth))) / 2
     t = t.take((..., None))
     logs = jax.lax.stop_gradient(height) - kernel.divergence(t, at) * (1 / bandwidth)
-    return jnp.where(unreachable(t, at), -jnp.inf, logs)
+    return with_indicators(kernel, t, at, jnp.where(unreachable(t, at), -jnp.inf, logs))
 
 
 @compiled
@@ -119,7 +125,7 @@ def _tabulate(grid: Grid, merged: Kernels) -> tuple[Table, Array, Bool[Array, ""
         density = (tiles.grid_density if is_large else sums.grid_density)(nodes, merged)
         lost = density < float(jnp.finfo(density.dtype).tiny) ** 0.8
         logs = jnp.log(jnp.where(lost, 1, density))
-    return Table(grid, logs), lost, ~lost.any()
+    return Table(grid, logs, merged.gaps), lost, ~lost.any()
 
 
 def _probes(kernels: Kernels) -> Unit:
@@ -128,7 +134,7 @@ def _probes(kernels: Kernels) -> Unit:
     kernel, at, bandwidth = kernels.rows(index).by_axis
     steps = 4 * low_discrepancy(jnp.arange(_PROBES), len(bandwidth), bandwidth.dtype) - 2
     steps *= jnp.sqrt(bandwidth * (kernel.variance(at) + bandwidth))
-    return at.shift(jnp.clip(steps, -0.9 * at.u, 0.9 * at.v))
+    return kept_on_masses(kernels.gaps, at, at.shift(jnp.clip(steps, -0.9 * at.u, 0.9 * at.v)))
 
 
 @hot
@@ -171,16 +177,18 @@ def _is_fine(table: Table, merged: Centroids) -> Bool[Array, ""]:
     at, weights, bandwidth, _, kernel = merged.kernels
     dimension = len(bandwidth)
     # A row on a bound is a spike of no width, which no grid holds.
-    good = jnp.isfinite(table.log_density).all() & ((weights * at.on_bound).sum() == 0)
+    smooth = jnp.broadcast_to(jnp.where(on_point_mass(table.gaps, at), 0, weights), at.u.shape)
+    good = jnp.isfinite(table.log_density).all() & ((smooth * at.on_bound).sum() == 0)
     good &= (weights * merged.mixing).sum() < 2e-3
     for axis, line in enumerate(table.grid):
         widths = of_axis(kernel, axis).arc(
             line.nodes.take(slice(-1)), line.nodes.take(slice(1, None))
         )
-        ratios = widths[line.cell(at.take(axis))] ** 2 / bandwidth[axis]
+        gaps = of_axis(table.gaps, axis)
+        ratios = widths[line.cell(at.take(axis), gaps)] ** 2 / bandwidth[axis]
         # The error grows with the fourth power of a cell's width, until it is total.
-        good &= (weights * jnp.minimum(ratios**2, 1e3)).sum() < _WIDEST_CELL[dimension] ** 4
-        good &= widths.min() > 0
+        good &= (smooth[axis] * jnp.minimum(ratios**2, 1e3)).sum() < _WIDEST_CELL[dimension] ** 4
+        good &= ((widths > 0) | (jnp.arange(len(widths)) >= line.last(gaps))).all()
     return good
 
 
@@ -198,23 +206,29 @@ def build(merged: Centroids, grid: Grid) -> tuple[Table, Bool[Array, ""]]:
         table = shortcut_if(
             whole, lambda: summed, lambda: _fill_far_tails(summed, lost, merged.kernels)
         )
-    return table, _resolves(table, merged)
+    return table._replace(gaps=None), _resolves(table, merged)
 
 
-def _cubic(line: AxisGrid, at: Unit) -> Stencil:
-    start = jnp.clip(line.cell(at) - 1, 0, line.size - 4)
+def _cubic(table: Table, axis: int, at: Unit) -> Stencil:
+    """Return the stencil of cubic interpolation, or for a point mass that of its own node."""
+    line, gaps = table.grid[axis], of_axis(table.gaps, axis)
+    start = jnp.clip(line.cell(at, gaps) - 1, 0, line.last(gaps) - 3)
     offsets = [difference(at, line.nodes.take(start + k)) for k in range(4)]
-    return Stencil(start, interpolation.lagrange_weights(offsets))
+    usual = Stencil(start, interpolation.lagrange_weights(offsets))
+    if gaps is None:
+        return usual
+    node = line.on_point_masses(gaps, at, jnp.int32(-1))
+    return where(node < 0, usual, Stencil(node - 3, [0, 0, 0, 1]))  # type: ignore[list-item]
 
 
 @compiled
 def interpolate(table: Table, points: Unit) -> Float[Array, " m"]:
     """Return the log estimate at points `(d, m)`, by cubic interpolation on each axis."""
-    stencils = [_cubic(line, points.take(k)) for k, line in enumerate(table.grid)]
+    stencils = [_cubic(table, k, points.take(k)) for k in range(len(table.grid))]
     return interpolation.at_points(table.log_density, stencils)
 
 
 def grid_log_density(table: Table, axes: Sequence[Unit]) -> Array:
     """Return the log estimate on a tensor grid, by cubic interpolation on each axis."""
-    stencils = [_cubic(line, t) for line, t in zip(table.grid, axes, strict=True)]
+    stencils = [_cubic(table, k, t) for k, t in enumerate(axes)]
     return interpolation.on_grid(table.log_density, stencils)

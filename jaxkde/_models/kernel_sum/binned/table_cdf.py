@@ -1,7 +1,8 @@
-"""Probabilities and draws from a table of the log estimate."""
+"""Probabilities and draws on the box, from a table of the log estimate."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import starmap
 from typing import NamedTuple
 
 import jax
@@ -13,24 +14,57 @@ from jaxkde._backend.accumulate import never_falling, running, search, take
 from jaxkde._backend.blocks import ROW_COST
 from jaxkde._backend.compiling import compiled
 from jaxkde._backend.devices import RowMesh
+from jaxkde._models.kernel_sum.binned.grid import AxisGrid
 from jaxkde._models.kernel_sum.binned.table import Table, grid_log_density
+from jaxkde._models.kernel_sum.kernels.kernel import of_axis
 from jaxkde._numerics import interpolation
+from jaxkde._numerics.gaps import Gaps, beside, opened
 from jaxkde._numerics.interpolation import Stencil
 from jaxkde._numerics.quadrature import cell_widths, trapezoid
 from jaxkde._numerics.tensor import outer
-from jaxkde._numerics.unit import Unit, difference, safe_divide, stack
+from jaxkde._numerics.unit import Unit, difference, safe_divide, select, stack
+
+
+def _around_gaps(line: AxisGrid, gaps: Gaps, size: int) -> tuple[Unit, Unit, Array]:
+    """Return so many nodes of an axis that has point masses, their places on the box, and lengths.
+
+    Each point mass has four. Two stand at the ends of its gap, and the continuous part has one at
+    the same place beside each. So the density is linear between any two neighbours.
+    """
+    index, last = jnp.arange(size, dtype=jnp.int32), line.last(gaps)
+    count = size - 4 * gaps.number
+    whole, rest = (f(index * last, count - 1) for f in (jax.lax.div, jax.lax.rem))
+    part = rest.astype(gaps.width.dtype) / (count - 1).astype(gaps.width.dtype)
+    low, high = (line.nodes.map(partial(take, index=(whole + k).clip(max=last))) for k in (0, 1))
+    even = jax.tree.map(lambda a, b: a + (b - a) * part, low, high)
+    below = ((difference(gaps.at, even) > 0) & (index < count)).sum(axis=-1, dtype=jnp.int32)
+    earlier = (gaps.passed(gaps.places, 0) > 0) & gaps.used
+    place = index - (below + 4 * earlier.sum(axis=0, dtype=jnp.int32))[:, None]
+    members, passed = gaps.used & (place >= 0) & (place < 4), gaps.used & (place >= 4)
+    even = beside(gaps, even.map(partial(take, index=index - 4 * passed.sum(0, dtype=jnp.int32))))
+    at = gaps.pick(members, gaps.at, even)
+    box = opened(gaps.slim, at, gaps.any(members & (place > 1)).astype(part.dtype))
+    inside = gaps.any(members & ((place == 1) | (place == 2)))
+    lengths = jnp.where(inside, 0.5, trapezoid(at))
+    return select(inside, at, beside(gaps, at)), box, lengths
 
 
 def _refined(table: Table) -> tuple[list[Unit], Array]:
-    """Return finer nodes, and the mass that each stands for."""
+    """Return finer nodes on the box, and the mass that each stands for."""
     parts = 4 if table.log_density.size <= 2**18 else 2
 
     def refine(x: Array) -> Array:
         between = x[:-1, None] + jnp.diff(x)[:, None] * jnp.arange(parts, dtype=x.dtype) / parts
         return jnp.append(between.ravel(), x[-1:])
 
-    fine = [line.nodes.map(refine) for line in table.grid]
-    return fine, jnp.exp(grid_log_density(table, fine)) * outer([trapezoid(t) for t in fine])
+    def of_line(axis: int, line: AxisGrid) -> tuple[Unit, Unit, Array]:
+        if (gaps := of_axis(table.gaps, axis)) is not None:
+            return _around_gaps(line, gaps, parts * (line.size - 1) + 1)
+        nodes = line.nodes.map(refine)
+        return nodes, nodes, trapezoid(nodes)
+
+    at, box, lengths = zip(*starmap(of_line, enumerate(table.grid)), strict=True)
+    return list(box), jnp.exp(grid_log_density(table, at)) * outer(lengths)
 
 
 class Conditionals(NamedTuple):

@@ -62,6 +62,7 @@ def is_accurate(kernels: Kernels) -> Bool[Array, ""]:
         (largest < (1e6 if is_double(largest.dtype) else 2500))
         & (_log_range(kernels.bandwidth)[1].max() < _WIDEST_HALF_RANGE)
         & ~kernels.at.on_bound.any()
+        & (kernels.gaps is None or ~kernels.gaps.used.any())
     )
 
 

@@ -6,6 +6,7 @@ Every kernel is `exp(log_peak(t) - divergence(t, u)/h)`, and integrates to 1 ove
 
 import math
 from dataclasses import dataclass
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +27,8 @@ class Kernel:
     """Whether `exact.expansion` holds for it."""
     geometry = None
     """The kinds of the axes, which only a `Mixed` kernel needs."""
+    gaps = None
+    """The point masses, which only a kernel `WithPointMasses` has."""
     written_out = WRITTEN_OUT
     """Up to how many axes its terms are smaller and faster without a loop."""
 
@@ -107,8 +110,9 @@ class Kernel:
 
 
 BETA = Kernel()
+Part = TypeVar("Part")
 
 
-def of_axis(kernel: Kernel, index: int) -> Kernel:
-    """Return the kernel of one axis."""
-    return jax.tree.map(lambda x: x[index], kernel)
+def of_axis(stacked: Part, index: int) -> Part:
+    """Return the kernel of one axis, or its point masses."""
+    return jax.tree.map(lambda x: x[index], stacked)

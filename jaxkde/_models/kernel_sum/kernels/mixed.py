@@ -11,6 +11,8 @@ from jaxkde._data.geometry import Geometry, Kind
 from jaxkde._models.kernel_sum.kernels.circular import Circular
 from jaxkde._models.kernel_sum.kernels.discrete import CategoricalKernel, IntegerKernel
 from jaxkde._models.kernel_sum.kernels.kernel import BETA, Kernel
+from jaxkde._models.kernel_sum.kernels.point_masses import WithPointMasses
+from jaxkde._numerics.gaps import Gaps
 
 
 def _ask(name: str, axis: Geometry, kind: Kind, *arguments: Any) -> Any:
@@ -26,7 +28,7 @@ class Mixed:
 
     geometry: Geometry
 
-    expands = False
+    expands, gaps = False, None
     # Each copy would hold the code of every kind.
     written_out = 1
 
@@ -36,6 +38,7 @@ class Mixed:
         return partial(self.geometry.by_kind, partial(_ask, name))
 
 
-def kernel_for(geometry: Geometry | None) -> Kernel:
-    """Return the product kernel for axes of this geometry."""
-    return BETA if geometry is None else cast(Kernel, Mixed(geometry))
+def kernel_for(geometry: Geometry | None, gaps: Gaps | None = None) -> Kernel:
+    """Return the product kernel for axes of this geometry, with these point masses."""
+    usual = BETA if geometry is None else cast(Kernel, Mixed(geometry))
+    return usual if gaps is None else cast(Kernel, WithPointMasses(usual, gaps))

@@ -1,6 +1,7 @@
 """The rows of a sample, each with its kernel."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
 
 import jax
 from jaxtyping import Array, Float, Int
@@ -9,6 +10,7 @@ from jaxkde._backend.devices import ONE_DEVICE, RowMesh
 from jaxkde._data.sample import Sample
 from jaxkde._models.kernel_sum.kernels.kernel import BETA, Kernel
 from jaxkde._models.kernel_sum.kernels.mixed import kernel_for
+from jaxkde._numerics.gaps import Gaps
 from jaxkde._numerics.unit import Unit
 
 
@@ -24,12 +26,25 @@ class Kernels(NamedTuple):
     @classmethod
     def of(cls, sample: Sample, bandwidth: Float[Array, "d #n"]) -> "Kernels":
         """Return the kernels on a sample's rows, of the kinds that its axes call for."""
-        at, weights, row_mesh, geometry = sample
-        return cls(at, weights, bandwidth, row_mesh, kernel_for(geometry))
+        at, weights, row_mesh, geometry, gaps = sample
+        return cls(at, weights, bandwidth, row_mesh, kernel_for(geometry, gaps))
 
     @property
     def sample(self) -> Sample:
-        return Sample(self.at, self.weights, self.row_mesh, self.kernel.geometry)
+        return Sample(self.at, self.weights, self.row_mesh, self.kernel.geometry, self.gaps)
+
+    @property
+    def gaps(self) -> Gaps | None:
+        return self.kernel.gaps
+
+    @property
+    def box_gaps(self) -> Gaps | None:
+        """The gaps that the point masses open in the box."""
+        return self.gaps and self.gaps.slim
+
+    def with_heights(self, log_heights: Array) -> "Kernels":
+        """Return the kernels with these heights for the indicators of their point masses."""
+        return self._replace(kernel=replace(cast(Any, self.kernel), log_heights=log_heights))
 
     @property
     def adaptive(self) -> bool:

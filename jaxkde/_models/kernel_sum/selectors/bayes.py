@@ -19,6 +19,7 @@ from jaxkde._models.interface.settings import Prior
 from jaxkde._models.kernel_sum.kernels.beta import unreachable
 from jaxkde._models.kernel_sum.kernels.kernel import Kernel
 from jaxkde._models.kernel_sum.kernels.mixed import kernel_for
+from jaxkde._models.kernel_sum.kernels.point_masses import apart
 from jaxkde._numerics.tensor import log_or_minus_inf, log_weighted_sum
 from jaxkde._numerics.unit import Unit, flushed, is_positive, safe_divide
 
@@ -93,15 +94,18 @@ def _mixing_weights(
 ) -> tuple[Float[Array, " m"], Float[Array, "m n"]]:
     """Return a log scale for each target, and the weights of the sources in its posterior."""
 
-    def of_axis(kernel: Kernel, t: Unit, u: Unit, beta: Array) -> tuple[Array, Array]:
+    def of_axis(kernel: Kernel, gaps: Any, t: Unit, u: Unit, beta: Array) -> tuple[Array, Array]:
         logs, factor = pair_weight(*pairs(kernel, t, u, beta, prior, rough), beta)
-        apart = False if rough else unreachable(t.take((..., None)), u)
-        return jnp.where(apart, -jnp.inf, logs), factor
+        t = t.take((..., None))
+        never = False if rough else unreachable(t, u)
+        return jnp.where(
+            never if gaps is None else never | apart(gaps, t, u), -jnp.inf, logs
+        ), factor
 
     own = targets.labels[:, None] == labels
     log_weights = log_or_minus_inf(sources.weights)
     exponent = jnp.where(own, log_or_minus_inf(targets.own_weight)[:, None], log_weights)
-    by_axis = kernel_for(sources.geometry), targets.at, sources.at, prior.beta
+    by_axis = kernel_for(sources.geometry), sources.gaps, targets.at, sources.at, prior.beta
     logs, factor = fold_axes((jnp.add, jnp.multiply), of_axis, *by_axis, unroll=2)
     exponent += logs
     peak = jnp.maximum(jax.lax.stop_gradient(exponent).max(axis=-1), jnp.finfo(logs.dtype).min)
@@ -114,7 +118,7 @@ def means(
     """Return the posterior mean bandwidths, or the prior mean for a row that no source explains."""
 
     def of_block(prior: Prior, block: Targets, rows: tuple[Any, ...], row_weights: Array) -> Scaled:
-        sources, labels = Sample(rows[0], row_weights, geometry=rows[2]), rows[1]
+        sources, labels = Sample(rows[0], row_weights, ONE_DEVICE, *rows[2:]), rows[1]
         peak, weights = _mixing_weights(block, sources, labels, prior, rough)
 
         def add_up(kernel: Kernel, t: Unit, u: Unit, beta: Array) -> Array:
@@ -135,7 +139,7 @@ def means(
         each = Partial(of_block, prior, rows=rows, row_weights=weights)
         return ONE_DEVICE.map(each, targets, len(weights) * cost, rows=len(weights))
 
-    rows = (sources.at, labels, sources.geometry), sources.weights
+    rows = (sources.at, labels, sources.geometry, sources.gaps), sources.weights
     _, (sums, total) = sources.row_mesh.pairs(Partial(against, prior), targets, *rows)
     total *= Shapes.at(kernel_for(sources.geometry), targets.at, prior).first - 1
     unexplained = flushed(total) == 0

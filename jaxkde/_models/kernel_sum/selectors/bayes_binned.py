@@ -18,11 +18,12 @@ from jaxkde._backend.loops import map_axes
 from jaxkde._data.picking import stratified_rows
 from jaxkde._data.sample import Sample
 from jaxkde._models.interface.settings import Prior
-from jaxkde._models.kernel_sum.binned import table
+from jaxkde._models.kernel_sum.binned import centroids, table
 from jaxkde._models.kernel_sum.binned.cells import Cells
 from jaxkde._models.kernel_sum.binned.centroids import Centroids
 from jaxkde._models.kernel_sum.kernels.beta import unreachable
 from jaxkde._models.kernel_sum.kernels.kernel import Kernel
+from jaxkde._models.kernel_sum.kernels.point_masses import apart
 from jaxkde._models.kernel_sum.selectors import bayes
 from jaxkde._models.kernel_sum.selectors.bayes import Targets
 from jaxkde._numerics.tensor import matmul
@@ -32,8 +33,6 @@ from jaxkde._numerics.unit import Unit, is_positive, safe_divide
 _FEWEST_BINNED = {1: 4096, 2: 8192, 3: 20_480}
 # So many centroids whose sums underflow are summed pair by pair.
 _MOST_FAR_OUT = 128
-# A centroid this much narrower than the prior's mean is a point mass, and keeps its kernel.
-_POINT_MASS = 7
 # From this alpha on, a bandwidth hardly depends on where in their cells its neighbours lie.
 STEADY_ALPHA = 20
 _PROBES = 128
@@ -80,11 +79,14 @@ def _by_axes(
     slices = [scatter(size, k, list(x)) for k, x in zip(index, moments, strict=True)]
     u, v, total = jnp.stack(slices, axis=1)
     places = Unit(u, v).map(lambda x: jnp.where(is_positive(total), safe_divide(x, total), 0.5))
+    if (gaps := merged.kernels.gaps) is not None:
+        places = centroids.onto_point_masses(gaps, jnp.arange(size)[None], size, places)
 
     def matrices(kernel: Kernel, t: Unit, beta: Array) -> tuple[Array, Array]:
         shapes, scales = bayes.pairs(kernel, t, t, beta, prior)
         logs, factors = bayes.pair_weight(shapes, scales, beta)
-        factors = jnp.where(unreachable(t.take((..., None)), t), 0, jnp.exp(logs) * factors)
+        never = unreachable(t.take((..., None)), t) | apart(kernel.gaps, t.take((..., None)), t)
+        factors = jnp.where(never, 0, jnp.exp(logs) * factors)
         return factors, factors * bayes.pair_mean(shapes, scales) / (beta * (shapes.first - 1))
 
     plain, with_mean = map_axes(matrices, merged.kernels.kernel, places, prior.beta)
@@ -123,12 +125,8 @@ def _mend(means: Array, far_out: Array, merged: Centroids, prior: Prior) -> tupl
 
 
 @compiled
-def _assign(
-    merged: Centroids, means: Array, prior: Prior, bin_indices: Array
-) -> tuple[Centroids, Array]:
-    pilot = merged.kernels.bandwidth - merged.widening
-    own = jnp.where(_POINT_MASS * pilot < prior.mean, pilot, means)
-    kernels = merged.kernels._replace(bandwidth=own + merged.widening)
+def _assign(merged: Centroids, means: Array, bin_indices: Array) -> tuple[Centroids, Array]:
+    kernels = merged.kernels._replace(bandwidth=means + merged.widening)
     return merged._replace(kernels=kernels), jnp.stack([take(axis, bin_indices) for axis in means])
 
 
@@ -159,9 +157,9 @@ def adapt(merged: Centroids, prior: Prior, cells: Cells) -> tuple[Centroids, Arr
     """Return the centroids with their bandwidths, those of the rows, and the weight with none."""
     nothing = np.zeros((), prior.beta.dtype)
     if len(prior.beta) == 1:
-        return *_assign(merged, _by_pairs(merged, prior, None), prior, cells.of_rows), nothing
+        return *_assign(merged, _by_pairs(merged, prior, None), cells.of_rows), nothing
     found, far_out, whole = _by_axes(merged, prior, cells.places, cells.size)
     means, missed = shortcut_if(
         whole, lambda: (found, nothing), lambda: _mend(found, far_out, merged, prior)
     )
-    return *_assign(merged, means, prior, cells.of_rows), missed
+    return *_assign(merged, means, cells.of_rows), missed

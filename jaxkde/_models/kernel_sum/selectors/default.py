@@ -138,17 +138,15 @@ class Subsample(NamedTuple):
 
 
 @compiled
-def _subsample(sample: Sample, ties: Ties, set_aside: Array | None) -> Subsample:
-    chosen, index = representatives(sample, SUBSAMPLE)
+def _subsample(sample: Sample, ties: Ties) -> Subsample:
+    chosen, _ = representatives(sample, SUBSAMPLE)
     recorded = Recorded.of(chosen.at, ties, ties.with_gain(ties.duplicates.by_axis))
     size = recorded.size(sample.weights)
     size = size if ties.most is None else jnp.minimum(size, ties.most)
     return Subsample(
         sample=chosen,
         recorded=recorded,
-        point_mass=untying.point_masses_of(
-            chosen.at, ties, None if set_aside is None else set_aside[:, index]
-        ),
+        point_mass=untying.set_aside(chosen, ties),
         limits=_range(chosen, ties, size, LIKELIHOOD_NARROWING),
         # The likelihood itself counts the duplicates among rows that are all in it.
         size=size * (len(sample.weights) > SUBSAMPLE),
@@ -206,8 +204,8 @@ def choose_on_a_line(
     return _search_line(_bin_line(sample, untied, ties, design_effect))
 
 
-def choose(sample: Sample, ties: Ties, set_aside: Bool[Array, "d n"] | None) -> Choice:
-    """Return the default's prior. Values `set_aside` are point masses, with their own kernels."""
+def choose(sample: Sample, ties: Ties) -> Choice:
+    """Return the default's prior."""
     if len(ties.cell) > 1:
-        return _search_subsample(_untied(_subsample(sample, ties, set_aside), ties))
-    return choose_on_a_line(sample, untying.untied(sample, ties, set_aside), ties, None)
+        return _search_subsample(_untied(_subsample(sample, ties), ties))
+    return choose_on_a_line(sample, untying.untied(sample, ties), ties, None)

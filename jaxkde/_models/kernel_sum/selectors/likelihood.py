@@ -79,7 +79,7 @@ def likelihood(
         equal = key(at)[:, None] == key(at)
         duplicated = equal & ~point_mass & (rounded == 0)
         # A point mass explains its own rows, and no others.
-        unlike = point_mass[:, None] != point_mass
+        unlike = (point_mass[:, None] | point_mass) & ~equal
         shared = jnp.clip(safe_divide(matmul(duplicated, weights), weights), 1, MOST_SHARED)
         return equal.astype(dtype), (duplicated | unlike).astype(dtype), jnp.log(shared)
 

@@ -153,7 +153,7 @@ def left_out_weight(sample: Sample, keys: Int[Array, "k n"]) -> Float[Array, " n
 
 def pair_risk(sample: Sample, keys: Array | None = None, left_out: Array | None = None) -> PairRisk:
     """Return the exact criterion. Rows that share a key are left out together."""
-    (at, weights, row_mesh, _), kernel = sample, kernel_for(sample.geometry)
+    (at, weights, row_mesh, *_), kernel = sample, kernel_for(sample.geometry)
     # Rows that were padded to fill each device would count in the totals.
     row_mesh = ONE_DEVICE if len(weights) % row_mesh.size else row_mesh
     rest = 1 - (weights if left_out is None else left_out)
