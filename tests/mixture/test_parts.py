@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import special, stats
+from scipy import signal, special, stats
 
 from jaxkde._data.ties.ties import Recorded
 from jaxkde._models.maps.link import Link
@@ -134,8 +134,12 @@ def test_large_groups_are_spread_over_the_folds(rng):
     assert np.bincount(folds_of(values), minlength=5).min() > 50
 
 
-def test_neighbours_share_a_fold_unless_a_column_is_sorted(rng):
-    values = rng.random((2, 1000))
+def test_neighbours_share_a_fold_only_in_a_chain(rng):
+    def is_dealt(values):
+        return all(len(set(part)) > 3 for part in np.split(folds_of(values), 20))
+
+    values = stats.norm.cdf(signal.lfilter([0.6], [1, -0.8], rng.normal(size=(2, 1000))))
     assert (np.diff(folds_of(values)) != 0).sum() == 39
     values[1].sort()
-    assert all(len(set(part)) == 5 for part in np.split(folds_of(values), 20))
+    groups = (rng.random((2, 20)).repeat(50, axis=1) + 0.01 * rng.random((2, 1000))) / 1.01
+    assert is_dealt(values) and is_dealt(groups)

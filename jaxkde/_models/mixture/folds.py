@@ -25,6 +25,10 @@ _RUNS = 40
 # With a higher rank correlation from one run to the next, a column is sorted or has a trend. Its
 # runs would leave out whole regions. A chain with so much memory has an effective size under 6.
 _MOST_MEMORY = 0.75
+# A chain's state is further from the next but one than from the next, more often than it is nearer:
+# by 0.3 of its rows in a random walk, and by this at an autocorrelation of about 0.4. Rows that
+# come in groups are alike too, but no nearer to the next. Runs would leave out whole groups.
+_LEAST_WANDERING = 0.1
 # Under 1% of a chain's rows occur over so many times as often as a typical row.
 _MOST_DUPLICATES = 4
 
@@ -52,24 +56,37 @@ def _drifts(ranks: Float[Array, "d n"], present: Bool[Array, " n"]) -> Bool[Arra
     return (products > _MOST_MEMORY * squares).any()
 
 
+def _wanders(ranks: Float[Array, "d n"], present: Bool[Array, " n"]) -> Bool[Array, ""]:
+    """Return whether a column moves in steps that add up, as a chain's do."""
+    one, two = (jnp.abs(jnp.roll(ranks, -lag, axis=-1) - ranks) for lag in (1, 2))
+    counted = present & jnp.roll(present, -1) & jnp.roll(present, -2)
+    further = jnp.where(counted, jnp.sign(two - one), 0).sum(axis=-1)
+    return (further > _LEAST_WANDERING * counted.sum(dtype=ranks.dtype)).any()
+
+
+def _runs(chances: Float[Array, " n"]) -> Int[Array, " n"]:
+    """Return the run of each row, where the runs have equal sums of these chances."""
+    cumulative = running(jnp.add, chances)
+    # An irrational part of its own chance puts no row on the border between two runs.
+    return jnp.floor((cumulative - 0.5**0.5 * chances) * (_RUNS / cumulative[-1])).astype(jnp.int32)
+
+
 def assign_folds(recorded: Recorded, weights: Float[Array, " n"]) -> Int[Array, " n"]:
     """Return each row's fold, which stays the same when the values or the weights move a little."""
     recorded, weights = jax.lax.stop_gradient((recorded, weights))
     present = significant(weights)
     chances = jnp.where(present, power_of_two(weights / weights.max()), 0)
-    cumulative = running(jnp.add, chances)
-    # An irrational part of its own chance puts no row on the border between two runs.
-    runs = jnp.floor((cumulative - 0.5**0.5 * chances) * (_RUNS / cumulative[-1])).astype(jnp.int32)
 
-    # Duplicates follow the first of them in a shuffle. In the table, that would be in an early run.
-    at_random = np.random.default_rng(0).random((len(weights), 2))
-    shuffled = at_random[:, 0].argsort().astype(np.int32)
-    places = shuffled.argsort().astype(np.int32)
+    # Duplicates follow the first of them in a shuffle of their own, which favours no early run.
+    shuffles = np.random.default_rng(0).random((len(weights), 2)).T.argsort().astype(np.int32)
+    (shuffled, dealt), (places, dealt_places) = shuffles, shuffles.argsort().astype(np.int32)
     keys = key(recorded.at)
     every = jnp.where(present, jnp.vstack([keys, row_key(keys)]), -1)
     first, sizes, ranks = map_axes(_groups, every[:, shuffled])
-    drifts = _drifts(ranks[:-1, places].astype(weights.dtype), present)
-    runs = jnp.where(drifts, (at_random[:, 1] * FOLDS).astype(np.int32), runs)
+    ranks = ranks[:-1, places].astype(weights.dtype)
+    is_chain = _wanders(ranks, present) & ~_drifts(ranks, present)
+    runs = _runs(jnp.where(is_chain, chances, chances[dealt]))
+    runs = jnp.where(is_chain, runs, runs[dealt_places])
 
     design_effect = recorded.design_effect.min()
     whole = (design_effect > CLEARLY_DUPLICATED) & (sizes[-1] <= _MOST_DUPLICATES * design_effect)
@@ -104,6 +121,6 @@ def log_variance(
         gaussians.log_densities(*transforms.locate(axes, points[0]))
     )
     trees = safe_divide(_by_fold(responsibilities), _by_fold(gaussians.weights))
-    margins = jax.vmap(Axes.log_variance)(axes, *points).sum(axis=0)
+    margins = jax.vmap(type(axes).log_variance)(axes, *points).sum(axis=0)
     on_margins = responsibilities[:, transforms.NORMAL_SCORES].sum(axis=-1)
     return (FOLDS - 1) * trees.var(axis=-1) + on_margins * margins
