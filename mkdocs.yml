@@ -18,6 +18,7 @@ nav:
   - Reference:
       - Choosing: choosing.md
       - Angles, counts and labels: axes.md
+      - Point masses: point-masses.md
       - Tables: tables.md
       - JAX: jax.md
       - Saving: saving.md

@@ -1,4 +1,4 @@
-"""Fit the cholesterol and Old Faithful data, print how each estimator does, and draw them."""
+"""Fit the cholesterol, marks and Old Faithful data, score each estimator, and draw them."""
 
 import argparse
 import itertools
@@ -62,6 +62,20 @@ def draw_cholesterol():
     yield "cholesterol", figure
 
 
+def draw_marks():
+    figure, axes = pyplot.subplots(1, 2, figsize=(7.6, 3.2), layout="constrained")
+    print("\nMarks on [0, 20]: the point masses that the default finds")
+    for ax, course in zip(axes, ["practical_work", "expression"], strict=True):
+        marks = jaxkde.datasets.marks(course)
+        kde = jaxkde.fit({course: marks}, (0, 20))
+        (values,), (probabilities,) = np.asarray(kde.point_masses)
+        assert values[0] == 0 and abs(probabilities[0] - np.mean(marks == 0)) < 0.01
+        found = zip(values[probabilities > 0], probabilities, strict=False)
+        print(f"  {course:16}" + ", ".join(f"{p:.1%} at {x:g}" for x, p in found))
+        plot.density(kde, ax=ax, histogram=True, size=128)
+    yield "marks", figure
+
+
 def draw_old_faithful():
     names = ["eruption (min)", "waiting (min)"]
     table = dict(zip(names, jaxkde.datasets.old_faithful().T, strict=True))
@@ -78,7 +92,7 @@ def main():
     parser.add_argument("--output", type=Path, default=Path("output"))
     folder = parser.parse_args().output
     folder.mkdir(parents=True, exist_ok=True)
-    for name, figure in itertools.chain(draw_cholesterol(), draw_old_faithful()):
+    for name, figure in itertools.chain(draw_cholesterol(), draw_marks(), draw_old_faithful()):
         figure.savefig(folder / f"{name}.png", dpi=130)
         print(f"Wrote {folder / name}.png")
 

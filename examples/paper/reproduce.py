@@ -49,7 +49,7 @@ def main():
     options.output.mkdir(parents=True, exist_ok=True)
     record, chosen = Record(options.output / "progress.csv"), (options.replications, options.sizes)
     plan = Plan(record, 2, [100], True) if options.quick else Plan(record, *chosen)
-    # The marks' zeros are a point mass, and ten rows are few, as the study knows.
+    # The paper's estimators miss the marks' zeros, and ten rows are few, as the study knows.
     warnings.filterwarnings("ignore", category=jaxkde.KDEWarning)
 
     by_prior = {}
