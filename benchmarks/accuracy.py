@@ -68,7 +68,7 @@ def real_posteriors():
     print("\n| posterior | axes | ours | SciPy | alpha |\n|---|---|---|---|---|")
     for name in ("garch", "faint_lines", "eight_groups"):
         data, new, bounds = posteriors.load(name)
-        kde, other = jaxkde.fit(data, bounds), stats.gaussian_kde(data.T)
+        kde, other = jaxkde.fit(data, bounds, warp=None), stats.gaussian_kde(data.T)
         scores = kde.logpdf(new).mean(), other.logpdf(new.T).mean(), kde.prior.alpha
         print(f"| {name} | {len(bounds)} | {' | '.join(f'{s:.2f}' for s in scores)} |")
 

@@ -1,32 +1,31 @@
-"""How often the default fit's 95% interval holds the true density, and how good its width is."""
+"""How often 95% intervals hold the true density, at points that are drawn from it."""
 
 import numpy as np
 
 import jaxkde
-from benchmarks.densities import ONE_DIMENSION
-
-X = np.array([0, 0.1, 0.3, 0.6])
+from benchmarks import accuracy, densities
 
 
-def study(name, rows, replications=400):
-    density, rng = ONE_DIMENSION[name], np.random.default_rng(0)
-    fits = (jaxkde.fit(density.draw(rng, rows), (0, 1)) for _ in range(replications))
-    results = [[k.pdf(X), k.standard_error(X), *k.confidence_interval(X)] for k in fits]
-    value, error, low, high = np.moveaxis(np.array(results), 1, 0)
-    covered = [
-        ((low <= f) & (f <= high)).mean(axis=0) for f in (density.pdf(X), value.mean(axis=0))
-    ]
-    columns = [*covered, error.mean(axis=0) / value.std(axis=0)]
-    cells = (" / ".join(f"{v:.2f}" for v in column) for column in columns)
-    print(f"| {name} | {rows:,} | {' | '.join(cells)} |", flush=True)
+def coverage(name, family, warp, replications):
+    rng = np.random.default_rng(0)
+
+    def covered(density, rows):
+        kde, x = jaxkde.fit(density.draw(rng, rows), (0, 1), warp=warp), density.draw(rng, 128)
+        low, high = np.asarray(kde.confidence_interval(x))
+        return np.mean((low <= density.pdf(x)) & (density.pdf(x) <= high))
+
+    for rows in accuracy.SIZES:
+        shares = {
+            name: np.mean([covered(density, rows) for _ in range(replications)])
+            for name, density in family.items()
+        }
+        mean, worst = np.mean([*shares.values()]), min(shares, key=shares.get)
+        print(f"| {name} | {rows:,} | {mean:.2f} | {shares[worst]:.2f}, {worst} |", flush=True)
 
 
 if __name__ == "__main__":
-    print(f"At x = {' / '.join(map(str, X))}\n")
-    print(
-        "| density | n | holds the truth | holds the mean estimate | standard error over spread |"
-    )
-    print("|---|---|---|---|---|")
-    for name in ("half normal", "skewed"):
-        for rows in (500, 5000):
-            study(name, rows)
+    print("| fit | n | mean over the densities | worst density |\n|---|---|---|---|")
+    coverage("the default, on one axis", densities.ONE_DIMENSION, "auto", 30)
+    coverage('"margins", on one axis', densities.ONE_DIMENSION, "margins", 30)
+    plane = densities.TWO_DIMENSIONS | densities.GAUSSIAN_COPULAS
+    coverage('"joint", on two', plane, "joint", 10)

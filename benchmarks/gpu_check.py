@@ -51,7 +51,7 @@ def _pair_sum(name, dimension):
 
 def _clusters():
     data, bounds = shapes.clusters(np.random.default_rng(0), 10**6)
-    return jaxkde.fit(data, bounds).pdf(data[:CHECKED_ROWS])
+    return jaxkde.fit(data, bounds, warp=None).pdf(data[:CHECKED_ROWS])
 
 
 FIT_CHECKS = {
@@ -142,7 +142,7 @@ def _time_a_fit(label, draw):
     data, nodes = jax.device_put(rows.astype(np.float32)), 1024 if rows.shape[1] == 1 else 256
     x = jax.device_put(np.resize(rows, (nodes ** rows.shape[1], rows.shape[1])).astype(np.float32))
     peer = partial(_in_parts, jax.jit(pair_sums.gaussian_logpdf), data, x)
-    race(label, lambda: jaxkde.fit(data, bounds).grid(nodes), "JAX", peer)
+    race(label, lambda: jaxkde.fit(data, bounds, warp=None).grid(nodes), "JAX", peer)
 
 
 def stages(pair_rows, fit_rows):

@@ -145,7 +145,10 @@ def large_fit(rows=10**8):
 def flights():
     """Return whether the default's worst branch, which is to sum all pairs, stores none of them."""
     data = floats(*shapes.flights()[0].shape)
-    program, rows = Program(lambda data: jaxkde.fit(data).logpdf(data), data), data.shape[0]
+    program, rows = (
+        Program(lambda data: jaxkde.fit(data, warp=None).logpdf(data), data),
+        data.shape[0],
+    )
     title = "A default fit of the flights' delays, and `logpdf` at each, by the worst branches"
     start_table(title, "bytes a pair", *_COLUMNS, "largest array, in numbers a row")
     print_row(*program.cells(rows**2), f"{hlo.count(program.text).largest / rows:.0f}")

@@ -64,7 +64,7 @@ def load(name):
 
 
 def real_tables():
-    print("\n| data | rows | statsmodels | default | margins | joint | its time | ours | ratio |")
+    print("\n| data | rows | statsmodels | no warp | margins | joint | its time | ours | ratio |")
     print("|---" * 9 + "|")
     for name in KNOWN_BOUNDS:
         data, new, bounds = load(name)
@@ -82,7 +82,7 @@ def real_tables():
             for x, own in zip(bounds, wide.tolist(), strict=True)
         ]
         fits = [
-            partial(jaxkde.fit, data, closed),
+            partial(jaxkde.fit, data, closed, warp=None),
             *(partial(jaxkde.fit, data, bounds, warp=x) for x in ("margins", "joint")),
         ]
         scores = [np.log(peer.pdf(new)).mean(), *(fit().logpdf(new).mean() for fit in fits)]

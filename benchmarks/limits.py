@@ -22,7 +22,7 @@ peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 print(f"{{time.perf_counter() - start:.2f}} s, {{peak / 1e9:.1f}} GB", end="")
 """
 JOBS = {
-    "axes of a default fit": (3, "jaxkde.fit(rng.beta(2, 4, (2000, size)), (0, 1))"),
+    "axes of a kernel sum": (3, "jaxkde.fit(rng.beta(2, 4, (2000, size)), (0, 1), warp=None)"),
     "draws": (10**6, "kde.sample(key, size)"),
     "nodes of a grid": (10**6, "kde.grid_at([edges(1000), edges(size // 1000)])"),
     "bins of a histogram": (

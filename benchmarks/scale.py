@@ -86,7 +86,7 @@ def any_shape():
         data, bounds = draw(ROWS) if draw else shapes.flights()
         ours = partial(fit_and_grid, data, bounds=bounds)
         own, other = medians([ours, partial(peers.getdist_density, data, bounds)], 7)
-        distance, growth = distance_from_the_sum(jaxkde.fit(data, bounds), data), ""
+        distance, growth = distance_from_the_sum(jaxkde.fit(data, bounds, warp=None), data), ""
         if draw:
             larger = partial(fit_and_grid, draw(10 * ROWS)[0], bounds=bounds)
             growth = f"{np.divide(*medians([larger, ours], 3)):.1f} x"

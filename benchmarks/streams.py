@@ -54,7 +54,7 @@ def accuracy(dimensions):
         for _ in range(4 if dimension == 1 else 1):
             data = draw(rng, ROWS, dimension)
             points = draw(rng, _POINTS // (1 if dimension < 4 else 32), dimension)
-            fits = (jaxkde.fit(x, (0, 1)) for x in (data, *summaries(data, rng)))
+            fits = (jaxkde.fit(x, (0, 1), warp=None) for x in (data, *summaries(data, rng)))
             errors.append([error(kde, points) for kde in fits])
         whole, *streamed = np.mean(errors, axis=0)
         print(f"| {dimension} | {' | '.join(f'{x / whole:.2f}' for x in streamed)} |", flush=True)

@@ -1,4 +1,4 @@
-"""Warped fits beside their peers: squared error, divergence and intervals."""
+"""Warped fits beside their peers: squared error and divergence."""
 
 import numpy as np
 
@@ -32,27 +32,6 @@ def divergences(rows=2000, replications=20):
         print(f"| {name} | {truth.logpdf(x).mean() - np.mean(scores):.4f} |", flush=True)
 
 
-def coverage(family, warp, replications=30):
-    print(f"\nThe share of 95% intervals that hold the truth, at points drawn from it: {warp}\n")
-    print("| n | mean over the densities | worst density |\n|---|---|---|")
-    rng = np.random.default_rng(0)
-
-    def covered(density, rows):
-        kde, x = jaxkde.fit(density.draw(rng, rows), (0, 1), warp=warp), density.draw(rng, 128)
-        low, high = np.asarray(kde.confidence_interval(x))
-        return np.mean((low <= density.pdf(x)) & (density.pdf(x) <= high))
-
-    for rows in accuracy.SIZES:
-        shares = {
-            name: np.mean([covered(density, rows) for _ in range(replications)])
-            for name, density in family.items()
-        }
-        worst = min(shares, key=shares.get)
-        print(f"| {rows:,} | {np.mean([*shares.values()]):.2f} | {shares[worst]:.2f}, {worst} |")
-
-
 if __name__ == "__main__":
     squared_errors()
     divergences()
-    coverage(densities.ONE_DIMENSION, "margins")
-    coverage(PLANE, "joint", 10)

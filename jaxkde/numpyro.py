@@ -92,7 +92,7 @@ class KDEDistribution(Distribution):
         if not isinstance(kde, KDE):
             raise ValueError(f"kde must be the result of jaxkde.fit; got {type(kde).__name__}.")
         _numpyro_support.is_discrete(kde)
-        if not is_traced(kde) and kde.estimated_bounds().any():
+        if not is_traced(kde) and kde.warp is None and kde.estimated_bounds().any():
             checks.warn(
                 "This density ends at a bound that was only estimated, and no sampler can pass "
                 'it. To leave that side open, fit with warp="margins" or warp="joint".'

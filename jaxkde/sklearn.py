@@ -76,7 +76,7 @@ class BoundedKDE(DensityMixin, BaseEstimator):
         bounds: Any = None,
         bandwidth: Any = "auto",
         *,
-        warp: Any = None,
+        warp: Any = "auto",
         point_masses: Any = "auto",
         adjust: Any = 1.0,
         effective_size: Any = None,
@@ -94,7 +94,11 @@ class BoundedKDE(DensityMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit to the rows of `X`. `y` is ignored."""
-        selects = self.bounds is None or isinstance(self.bandwidth, str) or self.warp is not None
+        selects = (
+            self.bounds is None
+            or isinstance(self.bandwidth, str)
+            or self.warp not in (None, "auto")
+        )
         labelled = _has_labels(self.bounds)
         checks = {"skip_check_array": labelled, "dtype": _FLOATS, "ensure_min_samples": 1 + selects}
         values = validate_data(self, X, **checks)
@@ -115,7 +119,11 @@ class BoundedKDE(DensityMixin, BaseEstimator):
         self.bounds_ = self.kde_.precise_bounds()
         self.bandwidth_ = jax.tree.map(np.asarray, self.kde_.bandwidth)
         self._estimated = self.kde_.estimated_bounds()
-        self._tail_length = np.diff(self.bounds_).ravel() / len(values)
+        widths = np.diff(self.bounds_).ravel()
+        if (self._estimated.any(axis=1) & np.isinf(widths)).any():
+            # Beside a bound at 0 the other side may be open.
+            widths = np.where(np.isinf(widths), np.ptp(self.kde_.fitted_rows()[0], axis=0), widths)
+        self._tail_length = widths / len(values)
         return self
 
     def score_samples(self, X: Any) -> np.ndarray:
@@ -138,7 +146,10 @@ class BoundedKDE(DensityMixin, BaseEstimator):
         X = X if X.dtype in _FLOATS else X.astype(float)
         rounding = np.finfo(X.dtype).eps * np.abs(self.bounds_)
         smooth = self._estimated & [[not isinstance(own, Integers)] for own in kde.supports]
-        inwards = np.where(smooth, 1e-6 * np.diff(self.bounds_) + rounding, 0) * [1, -1]
+        widths = np.where(
+            np.isinf(np.diff(self.bounds_)), self._tail_length[:, None], np.diff(self.bounds_)
+        )
+        inwards = np.where(smooth, 1e-6 * widths + rounding, 0) * [1, -1]
         lower, upper = np.where(self._estimated, self.bounds_ + inwards, [-np.inf, np.inf]).T
         masses, probabilities = jax.device_get(kde.point_masses)
         # A point mass may lie nearer to an estimated bound than that, and must be scored as it is.

@@ -4,6 +4,7 @@ import sys
 from functools import partial
 
 import jax
+import numpy as np
 
 import jaxkde
 from benchmarks.laws import tables
@@ -63,24 +64,55 @@ SWEEPS = {
 }
 
 
+def _plain(order, columns=(2, 2)):
+    """Yield calls that give the rows alone, with as many more that are held out."""
+    for name, (rows, _) in tables.real_pairs(order, 2 * tables.ROWS, columns):
+        # A column that is another's copy in nearly every row is refused, and must be dropped.
+        copies = np.triu((rows[:, None] == rows[..., None]).mean(axis=0) > 0.99, 1)
+        rows = rows[:, ~copies.any(axis=0)]
+        yield name, Case(rows[::2], [tables.OPEN] * rows.shape[1], "auto", held_out=rows[1::2])
+
+
+def _in_a_box():
+    for name, (rows, _) in tables.real_pairs(count=2 * tables.ROWS):
+        rows = rows[: tables.ROWS]
+        ends = (
+            rows.min(axis=0) - np.ptp(rows, axis=0) / 20,
+            rows.max(axis=0) + np.ptp(rows, axis=0) / 20,
+        )
+        yield name, Case(rows, list(zip(*ends, strict=True)), "auto")
+
+
+PLAIN_CALLS = {
+    **{f"plain: real pairs, {order}": partial(_plain, order) for order in list(tables.ORDERS)[:3]},
+    "plain: real tables of five to ten columns": partial(_plain, "shuffled", (5, 10)),
+    "plain: real pairs in a box a tenth wider than their range": _in_a_box,
+}
+
+
+def _count(cases, groups):
+    wrong, total = [], 0
+    for name, case in cases:
+        (laws, warned), total = broken(case, groups), total + 1
+        if laws:
+            wrong.append(warned)
+            print(f"{name}, warp={case.warp}: {laws}", file=sys.stderr, flush=True)
+    # Each program takes memory maps, of which a process has only so many.
+    jax.clear_caches()
+    return f"{len(wrong)} ({wrong.count(False)}) of {total}"
+
+
 def main(chosen):
-    print('| fits that break a law (with no warning) | default | "margins" | "joint" |')
+    print("| fits that break a law against their rows (with no warning) | default |\n|---|---|")
+    for title, cases in PLAIN_CALLS.items():
+        if title.startswith(chosen):
+            print(f"| {title} | {_count(cases(), ['rows'])} |", flush=True)
+    print('\n| fits that break a law (with no warning) | `warp=None` | "margins" | "joint" |')
     print("|---|---|---|---|")
     for title, (cases, groups) in SWEEPS.items():
-        if not title.startswith(chosen):
-            continue
-        cells = []
-        for warp in WARPS:
-            results = []
-            for name, case in cases(warp):
-                results.append(broken(case, groups))
-                if results[-1][0]:
-                    print(f"{name}, warp={warp}: {results[-1][0]}", file=sys.stderr, flush=True)
-            wrong = [warned for laws, warned in results if laws]
-            cells.append(f"{len(wrong)} ({wrong.count(False)}) of {len(results)}")
-            # Each program takes memory maps, of which a process has only so many.
-            jax.clear_caches()
-        print(f"| {title} | {' | '.join(cells)} |", flush=True)
+        if title.startswith(chosen):
+            cells = (_count(cases(warp), groups) for warp in WARPS)
+            print(f"| {title} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

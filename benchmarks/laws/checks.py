@@ -5,6 +5,7 @@ They use a KDE's public members alone, and sum its `pdf` themselves.
 
 import warnings
 from functools import reduce
+from itertools import combinations
 from typing import NamedTuple
 
 import jax
@@ -37,6 +38,7 @@ class Case(NamedTuple):
     options: dict = {}  # noqa: RUF012
     route: str = "rows"
     """How the rows reach the fit, or what becomes of it: one of `ROUTES`."""
+    held_out: np.ndarray | None = None
 
     def fit(self):
         data, options = self.rows, self.options
@@ -158,23 +160,23 @@ def _far_tails(line, reach):
 
 
 def moments(line, values):
-    """`mean` and `cov` agree with the sums. On an open side they cut off far values."""
+    """`mean` and `cov` agree with the sums."""
     if line.kind is Categories:
         return
     x, masses = np.hstack([(line.nodes.ravel(), line.masses.ravel()), line.atoms])
     if line.kind is tuple:
         x, masses = np.hstack([(x, masses), _far_tails(line, np.ptp(values))])
     shares = masses / masses.sum()
+    mean = shares @ x
     if line.kind is Periodic:
-        period = np.ptp(_ask(line.kde.precise_bounds))
-        x = (x - _ask(line.kde.mean) + period / 2) % period - period / 2 + _ask(line.kde.mean)
-    elif line.kde.warp is not None:
-        ends = values.min() - np.ptp(values), values.max() + np.ptp(values)
-        x = x.clip(*np.where(np.isinf(line.kde.precise_bounds()[0]), ends, [-np.inf, np.inf]))
+        period, fitted = np.ptp(_ask(line.kde.precise_bounds)), _ask(line.kde.mean)[0]
+        angles = 2 * np.pi * (x - fitted) / period
+        mean = fitted + np.angle(shares @ np.exp(1j * angles)) * period / (2 * np.pi)
+        x = (x - mean + period / 2) % period - period / 2 + mean
     # A conditional may lie wholly on one point mass.
     least = 1e-3 * np.ptp(values) * (line.atoms[1].sum() > 0.999)
-    spread = np.hypot(np.sqrt(shares @ (x - shares @ x) ** 2), least)
-    yield "mean", abs(_ask(line.kde.mean)[0] - shares @ x) / spread, 0.05
+    spread = np.hypot(np.sqrt(shares @ (x - mean) ** 2), least)
+    yield "mean", abs(_ask(line.kde.mean)[0] - mean) / spread, 0.05
     yield "deviation", abs(np.hypot(np.sqrt(_ask(line.kde.cov)[0, 0]), least) / spread - 1), 0.1
 
 
@@ -304,8 +306,12 @@ def own_rows(case, kde, draws):
     if not any(isinstance(own, Categories) for own in case.supports):
         gaps = np.abs(_ask(kde.mean) - rows.mean(axis=0)) / rows.std(axis=0)
         yield "rows' mean", gaps[numbers].max(initial=0), 0.2 * slack
-    if case.warp == "joint" and len(numbers) == 2:
-        yield "rank correlation", _rank_gap(rows, draws), 0.08 * slack
+    if kde.warp == "joint" and len(numbers) > 1:
+        gaps = (_rank_gap(rows[:, pair], draws[:, pair]) for pair in combinations(numbers, 2))
+        yield "rank correlation", max(gaps), 0.08 * slack
+    if case.held_out is not None:
+        below_zero = ((case.held_out < 0) & (kde.precise_bounds()[:, 0] == 0)).any(axis=1)
+        yield "impossible rows", np.isinf(at(kde.logpdf, case.held_out)[~below_zero]).sum(), 0
 
 
 def pipelines(case, kde, draws):
@@ -371,9 +377,9 @@ def _figures(case, kde, groups):
 
 
 def broken(case, groups=GROUPS):
-    """Return the laws of these groups that a fit of two columns breaks, and whether it warned.
+    """Return the laws of these groups that a fit breaks, and whether it warned.
 
-    A figure that is NaN breaks its law.
+    Any but those against its rows need two columns. A figure that is NaN breaks its law.
     """
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", jaxkde.KDEWarning)

@@ -20,7 +20,7 @@ def _panels(rows, columns):
 def _draw_fits(ax, data, bounds, beta, selectors, histogram=False):
     for index, name in enumerate(selectors):
         kde = jaxkde.fit(
-            data, bounds, bandwidth=jaxkde.Bayes(beta=beta) if name == "bayes" else name
+            data, bounds, bandwidth=jaxkde.Bayes(beta=beta) if name == "bayes" else name, warp=None
         )
         plot.density(kde, data, ax=ax, histogram=histogram and not index, rug=False, label=name)
 

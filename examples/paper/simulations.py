@@ -31,7 +31,7 @@ def errors(name, size, options, replications):
     scenario, rng = SCENARIOS[name], np.random.default_rng([ord(name), size])
     truth, values = _truth(name), []
     for _ in trange(replications, desc=f"{name}, n = {size}", leave=False, disable=None):
-        kde = jaxkde.fit(scenario.draw(rng, size), scenario.bounds, **options)
+        kde = jaxkde.fit(scenario.draw(rng, size), scenario.bounds, **{"warp": None} | options)
         values.append(1000 * float(jaxkde.metrics.ise(kde, truth, _NODES[scenario.dimension])))
     return values
 

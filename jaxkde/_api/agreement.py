@@ -83,7 +83,7 @@ def _cause(settings: Settings, crowded: bool) -> str:
     if chosen:
         return (
             "Its values span more scales than kernels on the data themselves can follow, as at a "
-            'heavy tail or a crowded bound. Use warp="margins".'
+            'heavy tail or a crowded bound. Use warp="joint".'
         )
     if asked.selector == "scott" and settings.adjust is None:
         return (

@@ -120,10 +120,10 @@ class ArgumentReader(NamedTuple):
 
     def read(self, x: Any, what: str) -> points.Batch:
         values = self.read_values(x, what)
-        if self.state.unbounded is None:
-            warn_beyond_estimates(
-                self.state.frame, self.state.open_sides, values, self.layout.names
-            )
+        state = self.state
+        warn_beyond_estimates(
+            state.frame, state.open_sides, state.unbounded, values, self.layout.names
+        )
         return self.batches(values)[0]
 
     def read_probabilities(self, value: Any, what: str) -> points.Batch:

@@ -29,23 +29,33 @@ def _count_beyond(x: Any, bounds: Any, slack: Any, estimated: Any) -> Any:
 _count_on_device = compiled(_count_beyond)
 
 
+def estimated_sides(open_sides: Array, unbounded: Array | None) -> np.ndarray:
+    """Return the sides that were given no bound, and have one all the same."""
+    open_sides, unbounded = jax.device_get((open_sides, unbounded))
+    return np.subtract(open_sides, 0 if unbounded is None else unbounded) > 0.5
+
+
 @if_concrete
-def warn_beyond_estimates(frame: Frame, open_sides: Array, x: Numeric, names: Names) -> None:
+def warn_beyond_estimates(
+    frame: Frame, open_sides: Array, unbounded: Array | None, x: Numeric, names: Names
+) -> None:
     """Warn of points `(..., d)` that only an estimated bound leaves without density."""
-    estimated = jax.device_get(open_sides) > 0
+    estimated = estimated_sides(open_sides, unbounded)
     if not estimated.any():
         return
     bounds = frame.precise_bounds()
+    beside = False if unbounded is None else jax.device_get(unbounded) > 0.5
     # The bounds as `bounds` and `grid` round them are not beyond.
     slack = 2 * np.finfo(open_sides.dtype).eps * (np.abs(bounds) + np.diff(bounds))
-    slack = np.where(frame.kinds.circles, np.inf, slack)
+    slack = np.where(frame.kinds.circles | beside, np.inf, slack)
     count = _count_on_device if isinstance(x, jax.Array) else _count_beyond
     counts = concrete(count(x, bounds, slack, estimated), 0)
     for axis, side in np.argwhere(counts)[:1].tolist():
         checks.warn(
             f"{counts[axis, side]} of the points lie beyond {bounds[axis, side]:.6g}, a bound of "
             f"{checks.column(names, axis)} that was only estimated, and where this density ends. "
-            'To leave that side open, fit with warp="margins" or warp="joint".'
+            "To leave that side open, give it an infinite bound"
+            + (', and fit with warp="joint".' if unbounded is None else ".")
         )
 
 

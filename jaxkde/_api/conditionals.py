@@ -15,7 +15,7 @@ from jaxkde._api.checks import warn_beyond_estimates
 from jaxkde._api.diagnostics import report
 from jaxkde._api.entry import entry
 from jaxkde._backend.compiling import compiled
-from jaxkde._backend.tracing import concrete, is_traced
+from jaxkde._backend.tracing import concrete, if_concrete, is_traced
 from jaxkde._data import checks, padding, points, reading, tables
 from jaxkde._data.checks import Name, Names
 from jaxkde._data.frame import Frame, TwoFloat, split
@@ -180,8 +180,9 @@ class Conditionals:
                 f"y must be one point for each of the {self._count} rows, or one for all; got "
                 f"points of shape {values.shape[:-1]}. For more, use jax.vmap."
             )
-        if ask.state.unbounded is None:
-            warn_beyond_estimates(ask.state.frame, ask.state.open_sides, values, self.names)
+        warn_beyond_estimates(
+            ask.state.frame, ask.state.open_sides, ask.state.unbounded, values, self.names
+        )
         library = jnp if isinstance(values, jax.Array) else np
         values = library.broadcast_to(values, (self._count, values.shape[-1]))
         return split(values, ask.dtype, "y", len(self._rows.validity))
@@ -265,6 +266,26 @@ def locate(state: State, fixed: np.ndarray, values: TwoFloat) -> tuple[Unit, Flo
     return _locate(own.frame, own.unbounded, state.valid, values)
 
 
+@if_concrete
+def warn_if_far(
+    state: State, fitted: Density, fixed: np.ndarray, at: Unit, logs: Array | None, count: int
+) -> None:
+    """Warn if any of the first `count` points of the `fixed` axes is far from every fitted row."""
+    far = concrete(conditionals.is_far(fitted, fixed, at, logs), np.zeros((1, 1), bool))[:, :count]
+    if far.any():
+        names = state.description.layout.names
+        columns = " and ".join(checks.column(names, k) for k in fixed[far.any(axis=1)].tolist())
+        some = (
+            f"{far.any(axis=0).sum()} of the {count} conditions lie"
+            if count > 1
+            else "The condition lies"
+        )
+        checks.warn(
+            f"{some} far from every fitted row, on {columns}. The data say nothing of the other "
+            "columns there, however narrow the conditional may be."
+        )
+
+
 def _of_first(joint: State, values: Numeric) -> Conditionals:
     """Return the conditionals of a fit whose first axes have these values `(m, j)`."""
     count, axes = len(values), np.arange(values.shape[-1])
@@ -273,7 +294,7 @@ def _of_first(joint: State, values: Numeric) -> Conditionals:
     densities = whole, Density(first.frame, first.unbounded, marginal, first.valid)
     length = count if is_traced(values) else padding.bucket(count)
     wide = split(values, joint.valid.dtype, "rows", length, "edge")
-    rows, is_stray = conditionals.locate(*densities, wide)
+    rows, is_stray, at = conditionals.locate(*densities, wide)
     if (strays := np.flatnonzero(concrete(is_stray, np.zeros(0))[:count])).size:
         names = first.description.layout.names or axes.tolist()
         where = outside(joint, axes, names, values[strays[0]])
@@ -281,6 +302,7 @@ def _of_first(joint: State, values: Numeric) -> Conditionals:
             f"{len(strays)} of the {count} rows lie {where}; the first is "
             f"row {strays[0]}. Drop them, or fit with wider bounds or a warp."
         )
+    warn_if_far(joint, densities[1], axes, at, rows.log_density, count)
     if rows.far is not None and np.any(concrete(rows.far, True)):
         return Conditionals(joint, conditionals.with_far_rows(*densities, rows), count)
     return Conditionals(joint, rows._replace(far=None), count)

@@ -1,6 +1,7 @@
 """`fit`: read the data and the options, fit one of the three models, and check the result."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import jax
@@ -17,9 +18,11 @@ from jaxkde._backend.compiling import compiled
 from jaxkde._data import checks, column_record, padding, sample
 from jaxkde._data.geometry import Kind
 from jaxkde._data.kinds import cut_circles
+from jaxkde._data.layout import Layout
 from jaxkde._data.observations import Observations, observe
 from jaxkde._data.sample import StandFor
 from jaxkde._data.streams import sources
+from jaxkde._data.supports import label_counts
 from jaxkde._data.ties import ties
 from jaxkde._models import shapes
 from jaxkde._models.interface.fitted import Fitted, find
@@ -33,6 +36,8 @@ from jaxkde._models.state import Selection, State
 from jaxkde._models.transformed import fitting as warp_fitting
 
 _SELECTORS = {"auto": None, "bayes": Bayes(), "ucv": UCV(), "scott": None}
+# On more axes, kernels have no table, and are far less accurate than a mixture.
+_MOST_KERNEL_AXES = 3
 
 
 def _selector(bandwidth: Any, warped: bool) -> tuple[str, Any]:
@@ -49,6 +54,13 @@ def _selector(bandwidth: Any, warped: bool) -> tuple[str, Any]:
         checks.require_option(bandwidth, list(_SELECTORS), "bandwidth, if it is a name,")
         return bandwidth, _SELECTORS[bandwidth]
     return {Bayes: "bayes", UCV: "ucv"}.get(type(bandwidth), "given"), bandwidth
+
+
+def _is_warped(warp: str | None, layout: Layout, any_open: bool) -> bool:
+    """Return whether a fit has a warp. The default has none in a known box of few axes."""
+    if warp != "auto":
+        return warp is not None
+    return any_open or any(label_counts(layout.supports)) or layout.dimension > _MOST_KERNEL_AXES
 
 
 def _tuning(observed: Observations, adjust: Any, size: Any, more: StandFor | None) -> Tuning:
@@ -101,6 +113,7 @@ def _state(observed: Observations, asked: Description, tuning: Tuning, fitted: F
         description=replace(asked, unresolved_axes=observed.coarse_axes(bandwidth)),
         frame=observed.frame,
         open_sides=jax.device_put(observed.open_sides),
+        unbounded=jax.device_put(observed.unbounded) if asked.warp else None,
         valid=observed.validity,
         tuning=jax.device_put(tuning),
         model=fitted.model,
@@ -118,7 +131,7 @@ def fit(
     weights: Any = None,
     log_weights: Any = None,
     counts: Any = None,
-    warp: Literal["margins", "joint"] | None = None,
+    warp: Literal["auto", "margins", "joint"] | None = "auto",
     point_masses: Any = "auto",
     adjust: Any = 1.0,
     effective_size: Any = None,
@@ -137,19 +150,21 @@ def fit(
             or data set, or a DuckDB relation. A stream's weights are the name of a column, or an
             iterator.
         bounds: One `(lower, upper)` for all axes, one pair per axis, or a dict by column name.
-            Whatever is `None`, infinite or not in the dict is estimated from the data; with
-            a warp, it is left open. `Periodic`, `Integers` or `Categories` may stand for a pair.
+            A side that is `None`, infinite or not in the dict is open. But one that is not
+            infinite gets a bound at 0 if the rows stop there, and without a warp an open side gets
+            an estimated bound. `Periodic`, `Integers` or `Categories` may stand for a pair.
         bandwidth: "auto" for adaptive bandwidths under a prior tuned to the data, "bayes" for
             the paper's prior, "ucv", "scott" for a rule of thumb, a `Bayes` or `UCV`, a `Width` in
-            the data's units, or unitless values: a scalar, `(d,)` or `(n, d)`. With a warp, `None`
-            is "auto", so that what a fit without kernels reports can be passed back.
+            the data's units, or unitless values: a scalar, `(d,)` or `(n, d)`. `None`, which a fit
+            without kernels reports, is "auto" unless `warp` is `None`.
         weights: Non-negative importance weights, of any scale. A zero is an absent row.
         log_weights: Their logarithms instead, as nested samplers give them. -inf is an absent row.
         counts: How often each row occurred. The fit is that of the repeated rows.
         warp: `None` is the paper's estimator. "margins" first sends each axis through the cdf
             of a fitted margin, for less error and for real tails. "joint" also fits the
-            dependence, by a mixture of Gaussians, as posterior draws need. Bandwidths then belong
-            to the warped rows.
+            dependence, by a mixture of Gaussians. Bandwidths then belong to the warped rows.
+            "auto" is `None` if the call names a bandwidth, or has at most three axes with both
+            their bounds and no labels; and otherwise "joint".
         point_masses: Values that have a probability of their own, such as the zeros of rainfall.
             "auto" finds up to eight in each column, unless the call names one of the paper's
             bandwidths or "scott" and no warp. `None` finds none. A list declares them for every
@@ -176,8 +191,10 @@ def fit(
     checks.require_option(method, ("auto", "exact", "fast"), "method")
     checks.require_option(on_bound, ("inside", "keep"), "on_bound")
     if warp is not None:
-        checks.require_option(warp, ("margins", "joint"), "warp, if it is not None,")
+        checks.require_option(warp, ("auto", "margins", "joint"), "warp, if it is not None,")
     selector, bandwidth = _selector(bandwidth, warp is not None)
+    if warp == "auto" and selector != "auto":
+        warp = None
     if isinstance(bandwidth, Width) and warp is not None:
         raise ValueError(
             "A Width is in the data's units, and behind a warp the kernels stand on the warped "
@@ -195,10 +212,12 @@ def fit(
         counts=counts,
         fewest_rows=1 + selects,
         varying=selects,
-        margin=BayesMargin() if warp is None else None,
-        keep_open=warp is not None,
+        margin=BayesMargin(),
+        keeps_open=partial(_is_warped, warp),
         mesh=mesh,
     )
+    if warp == "auto":
+        warp = "joint" if observed.keeps_open else None
     layout, given = observed.layout, None
     if observed.repeats is not None and observed.repeats.total != layout.rows:
         stands_for, count = observed.repeats.stand_for, observed.repeats.total
@@ -236,6 +255,6 @@ def fit(
             observed.sample, observed.width, tuning.size, settings.gain, looks
         )
         observed.take_point_masses(columns)
-        fitted = warp_fitting.fit(columns, observed.open_sides, given, settings)
+        fitted = warp_fitting.fit(columns, observed.unbounded, given, settings)
     state = _state(observed, asked, tuning, fitted)
     return KDE(shapes.kept(report(state, fitted, (observed.sample, observed.width, settings))))

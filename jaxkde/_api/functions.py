@@ -66,7 +66,7 @@ def log_kernel(x: Any, observation: Any, bounds: Any, bandwidth: Any) -> Array:
     >>> print(f"{jaxkde.log_kernel(0.25, 0.375, (0, 1), 0.125):.4f}")
     0.7477
     """
-    bounds, supports = read_bounds(without_labels(bounds, None), None, 1)
+    bounds, supports, _ = read_bounds(without_labels(bounds, None), None, 1)
     check_bounds(bounds, None, may_be_open=False)
     given = {"x": x, "observation": observation}
     line = Layout(1, 1, None, True, declared=supports)

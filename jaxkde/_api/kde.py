@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxkde._api import conditionals, describing
 from jaxkde._api.arguments import ArgumentReader, read_shape, read_size
-from jaxkde._api.checks import warn_of_grid, warn_of_rounding
+from jaxkde._api.checks import estimated_sides, warn_of_grid, warn_of_rounding
 from jaxkde._api.conditionals import Conditionals
 from jaxkde._api.diagnostics import report
 from jaxkde._api.entry import Function, entry
@@ -33,7 +33,14 @@ from jaxkde._numerics.gaps import SLOTS
 from jaxkde._numerics.unit import Unit
 from jaxkde._queries import probability, regions
 from jaxkde._queries.climbing import mode as highest_point
-from jaxkde._queries.density import density, density_level, interval, relative_error
+from jaxkde._queries.density import (
+    allowance,
+    density,
+    density_level,
+    draws_for,
+    interval,
+    relative_error,
+)
 from jaxkde._queries.draws import draws
 from jaxkde._queries.grid import count_values, grid, grid_span
 from jaxkde._queries.moments import entropy, moments
@@ -210,7 +217,7 @@ class KDE:
     def estimated_bounds(self) -> np.ndarray:
         """Return NumPy booleans for the `bounds` that were estimated. Not under a trace."""
         self._ask.require_order("bounds")
-        return (jax.device_get(self._state.open_sides) > 0) & (self.warp is None)
+        return estimated_sides(self._state.open_sides, self._state.unbounded)
 
     @_of_one_fit
     def fitted_rows(self) -> tuple[np.ndarray, np.ndarray]:
@@ -441,13 +448,15 @@ class KDE:
 
     @_of_one_fit
     def density_level(self, mass: ArrayLike | Sequence[float]) -> Array:
-        """Return the height whose upper level set holds `mass`, to 0.01. It has no gradient.
+        """Return the height whose upper level set holds `mass`. It has no gradient.
+
+        That is good to 0.01, and the mass outside it to about a tenth of itself, down to 1e-6.
 
         Point masses come first. If they hold so much by themselves, the height is infinite.
         """
         batch = self._ask.read_probabilities(mass, "mass")
         probabilities = batch.points.high[:, 0]
-        return batch.restore(density_level(self._density, probabilities))
+        return batch.restore(density_level(self._density, probabilities, draws_for(mass)))
 
     @_of_one_fit
     def standard_error(self, x: Any) -> Array:
@@ -457,10 +466,18 @@ class KDE:
 
     @_of_one_fit
     def confidence_interval(self, x: Any, level: ArrayLike = 0.95) -> tuple[Array, Array]:
-        """Return pointwise limits `(low, high)`. Without a warp, they leave out the bias."""
+        """Return pointwise limits `(low, high)` for the true density.
+
+        Under one of the paper's bandwidths and no warp, they leave out the smoothing bias.
+        """
         level = numeric(level, "level").astype(self._ask.dtype)
         checks.require(lambda p: (p > 0) & (p < 1), level, "level must be between 0 and 1")
-        return interval(*self._with_error(x), level)
+        if self.warp is not None or not self._description.tuned:
+            values, relative = self._with_error(x)
+            return interval(values, level, relative)
+        batch = self._ask.read(x, "x")
+        values = batch.restore(density(self._density, batch.points)[1])
+        return interval(values, level, *map(batch.restore, allowance(self._density, batch.points)))
 
     @_of_one_fit
     def marginal(self, axes: Name | Sequence[Name], *, refit: bool = False) -> "KDE":
@@ -508,6 +525,7 @@ class KDE:
         if np.isnan(concrete(valid, 1)) and not np.isnan(concrete(self._state.valid)):
             where = conditionals.outside(self._state, fixed, list(values), given)
             raise ValueError(f"condition {dict(values)} lies {where}.")
+        conditionals.warn_if_far(self._state, self._density, fixed[order], at, None, 1)
         state = derived.conditional(self._working, kept, fixed[order], at)
         return KDE(shapes.kept(report(state._replace(valid=valid))))
 

@@ -94,6 +94,18 @@ def search(
     )
 
 
+def largest(x: Array, count: int) -> tuple[Array, Int[Array, "... count"]]:
+    """Return `lax.top_k` for a small count. That would gather a split batch on each device."""
+    places = jnp.arange(x.shape[-1], dtype=jnp.int32)
+
+    def step(left: Array, _: None) -> tuple[Array, Array]:
+        place = jax.lax.argmax(left, x.ndim - 1, jnp.int32)
+        return jnp.where(places == place[..., None], -jnp.inf, left), place
+
+    index = jnp.moveaxis(loops.scan(step, jax.lax.stop_gradient(x), length=count)[1], 0, -1)
+    return jnp.take_along_axis(x, index, -1, mode="promise_in_bounds"), index
+
+
 def take(x: Array, index: Array) -> Array:
     """Return `x[index]`, where an index beyond either end stands for that end."""
     return x.at[index].get(mode="clip", wrap_negative_indices=False)

@@ -1,7 +1,7 @@
 """Reading the bounds, in each of the forms that they may be given in."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,9 +11,17 @@ from jaxkde._data import tables
 from jaxkde._data.checks import Names, column
 from jaxkde._data.numbers import Numeric, numeric
 from jaxkde._data.reading import by_position, each_axis, for_axes
-from jaxkde._data.supports import Support, Supports, declared
+from jaxkde._data.supports import Integers, Support, Supports, declared
 
 _UPPER = {"upper", "high", "hi", "max", "maximum"}
+
+
+class Unstated(NamedTuple):
+    """What a call shows of the sides that have no bound, whether it is traced or not."""
+
+    left_out: np.ndarray
+    """`(d, 2)`: those that are None or missing, and not infinite."""
+    any_open: bool
 
 
 def _is_pair(value: Any) -> bool:
@@ -74,7 +82,14 @@ def _require_no_text(sides: Any, what: str) -> None:
             )
 
 
-def read_bounds(bounds: Any, names: Names, dimension: int) -> tuple[Numeric, Supports]:
+def _left_out(pair: Any) -> list[bool]:
+    """Return which sides of an axis the caller has said nothing of."""
+    if isinstance(pair, Support):
+        pair = (pair.lower, pair.upper) if isinstance(pair, Integers) else (0, 0)
+    return [side is None for side in ((None, None) if pair is None else pair)]
+
+
+def read_bounds(bounds: Any, names: Names, dimension: int) -> tuple[Numeric, Supports, Unstated]:
     """Return the bounds as `(d, 2)`, infinite on each side that is left open, and the supports.
 
     The bounds of whole numbers and of categories hold each value's whole cell.
@@ -96,6 +111,7 @@ def read_bounds(bounds: Any, names: Names, dimension: int) -> tuple[Numeric, Sup
             f"of data; got {bounds!r}."
         )
     supports = declared(pairs)
+    left_out = np.array([_left_out(x) for x in pairs])
     pairs = [
         x.ends(column(names, k)) if isinstance(x, Support) else (None, None) if x is None else x
         for k, x in enumerate(pairs)
@@ -104,7 +120,12 @@ def read_bounds(bounds: Any, names: Names, dimension: int) -> tuple[Numeric, Sup
     for axis, pair in enumerate(sides):
         _require_no_text(pair, f"bounds of {column(names, axis)}")
     values = numeric(sides, "bounds")
-    return values if isinstance(values, jax.Array) else values.astype(np.float64), supports
+    any_open = any(not is_traced(x) and abs(x) == np.inf for pair in sides for x in pair)
+    return (
+        values if isinstance(values, jax.Array) else values.astype(np.float64),
+        supports,
+        Unstated(left_out, any_open),
+    )
 
 
 def check_bounds(bounds: Numeric, names: Names, may_be_open: bool) -> None:

@@ -1,5 +1,6 @@
 """From the caller's data, bounds and weights to a checked sample on the unit cube."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +11,13 @@ import numpy as np
 from jaxkde._backend.devices import RowMesh
 from jaxkde._backend.tracing import is_traced
 from jaxkde._data import checks, declared, faults, padding, reading
-from jaxkde._data.bounds import check_bounds, goes_by_position, read_bounds, without_labels
+from jaxkde._data.bounds import (
+    Unstated,
+    check_bounds,
+    goes_by_position,
+    read_bounds,
+    without_labels,
+)
 from jaxkde._data.checks import require, require_above
 from jaxkde._data.column_record import ColumnRecord, weighed
 from jaxkde._data.counts import Repeated, repeated
@@ -18,7 +25,7 @@ from jaxkde._data.frame import Frame, is_rounded, split, working_type
 from jaxkde._data.kinds import even_edges
 from jaxkde._data.layout import Layout
 from jaxkde._data.numbers import Numeric, numeric
-from jaxkde._data.rescaling import Diagnostics, Margin, rescale
+from jaxkde._data.rescaling import Diagnostics, Margin, OpenSides, rescale
 from jaxkde._data.sample import Sample
 from jaxkde._data.supports import kinds_of, label_counts
 from jaxkde._data.weights import from_log_weights, over_largest, read_weights
@@ -52,10 +59,18 @@ class Observations:
     """The rows in the data's units, from which a point mass takes its digits."""
     repeats: Repeated | None = None
     """How the given rows were repeated, if they had counts."""
+    keeps_open: bool = False
+    """Whether any open sides were to stay open."""
 
     @property
     def dtype(self) -> Any:
         return self.sample.weights.dtype
+
+    @property
+    def unbounded(self) -> Any:
+        """The open sides that have stayed so, since the rows show no bound at 0 there."""
+        found = self.diagnostics.open_sides
+        return self.open_sides if found is None else found
 
     @property
     def maybe_on_bound(self) -> bool:
@@ -68,7 +83,7 @@ class Observations:
 
     def declare_point_masses(self, given: Any, is_open: bool) -> None:
         """Put these point masses in the frame and the sample. If `is_open`, so are any sides."""
-        sides = self.open_sides if is_open else None
+        sides = self.unbounded if is_open else None
         masses, self.sample, valid = declared.declare(
             given, self.layout, self.frame, sides, self.sample, self.values
         )
@@ -166,14 +181,16 @@ def require_shape(values: Any, dimension: int) -> None:
         )
 
 
-def _read(data: Any, bounds: Any, fewest_rows: int) -> tuple[Numeric, Numeric, Layout, Any]:
-    """Return the values, the bounds, the layout, and the labels of the rows."""
+def _read(
+    data: Any, bounds: Any, fewest_rows: int
+) -> tuple[Numeric, Numeric, Layout, Any, Unstated]:
+    """Return the values, the bounds, the layout, the rows' labels, and the open sides."""
     unread, ordered = reading.open_data(data, MAX_DIMENSION), not reading.may_be_sorted(data)
     require_shape(unread.source.values, unread.dimension)
     bounds = without_labels(bounds, unread.names)
     if not ordered and goes_by_position(bounds, unread.names):
         raise ValueError(reading.unordered("bounds", unread.names))
-    bounds, supports = read_bounds(bounds, unread.names, unread.dimension)
+    bounds, supports, sides = read_bounds(bounds, unread.names, unread.dimension)
     values = unread.read(supports, "data")
     require_shape(values, unread.dimension)
     if values.ndim == 1 and not unread.flat:
@@ -184,7 +201,7 @@ def _read(data: Any, bounds: Any, fewest_rows: int) -> tuple[Numeric, Numeric, L
     layout = Layout(
         len(values), unread.dimension, unread.names, unread.flat, ordered, supports, elements
     )
-    return values, bounds, layout, unread.source.rows
+    return values, bounds, layout, unread.source.rows, sides
 
 
 def observe(
@@ -197,16 +214,17 @@ def observe(
     fewest_rows: int = 1,
     varying: bool = False,
     margin: Margin | None = None,
-    keep_open: bool = False,
+    keeps_open: Callable[[Layout, bool], bool] = lambda *_: False,
     mesh: Any = None,
 ) -> Observations:
     """Read and check the arguments that every function shares.
 
-    `varying` rejects constant columns. With a `margin`, open sides of the bounds are estimated;
-    with `keep_open`, they stay open.
+    `varying` rejects constant columns. With a `margin`, open sides of the bounds are estimated.
+    They stay open instead if `keeps_open(the layout, whether the call leaves any side open)`.
     """
-    values, bounds, layout, index = _read(data, bounds, fewest_rows if counts is None else 1)
-    dtype = working_type(values)
+    values, bounds, layout, index, sides = _read(data, bounds, fewest_rows if counts is None else 1)
+    keep_open = stays_open = keeps_open(layout, sides.any_open)
+    margin, dtype = None if keep_open else margin, working_type(values)
     edges = even_edges(label_counts(layout.supports), dtype)
     check_bounds(bounds, layout.names, may_be_open=margin is not None or keep_open)
     open_sides = (abs(bounds) == np.inf).astype(dtype)
@@ -235,8 +253,8 @@ def observe(
         padded = None if weights is None else padding.pad_rows(weights, length)
         wide, padded = row_mesh.split((wide, padded), 0)
         given = Frame.of(bounds, dtype, kinds_of(layout.supports))
-        sides = open_sides if keep_open else None
-        return rescale(wide, padded, np.int32(layout.rows), given, margin, sides, row_mesh, edges)
+        kept = OpenSides(open_sides, sides.left_out) if keep_open else None
+        return rescale(wide, padded, np.int32(layout.rows), given, margin, kept, row_mesh, edges)
 
     frame, width, sample, diagnostics = run()
     if is_traced(diagnostics) and not is_traced((values, bounds, weights, margin)):
@@ -262,12 +280,13 @@ def observe(
         index,
         values,
         repeats,
+        stays_open,
     )
 
 
 def check_chunk(data: Any, bounds: Any) -> None:
     """Raise the error for any finite value that the bounds exclude. A chunk may be constant."""
-    values, bounds, layout, _ = _read(data, bounds, 1)
+    values, bounds, layout, *_ = _read(data, bounds, 1)
     check_bounds(bounds, layout.names, may_be_open=True)
     dtype, length = working_type(values), padding.stored_length(layout.rows, False)
     open_sides = abs(bounds) == np.inf
@@ -277,7 +296,9 @@ def check_chunk(data: Any, bounds: Any) -> None:
         np.int32(layout.rows),
         Frame.of(bounds, dtype, kinds_of(layout.supports)),
         None,
-        open_sides.astype(dtype) if open_sides.any() else None,
+        OpenSides(open_sides.astype(dtype), np.zeros_like(open_sides))
+        if open_sides.any()
+        else None,
         RowMesh(),
         even_edges(label_counts(layout.supports), dtype),
     )

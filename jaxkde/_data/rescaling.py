@@ -19,11 +19,14 @@ from jaxkde._data.picking import spread_among
 from jaxkde._data.sample import NEGLIGIBLE, Sample, significant
 from jaxkde._data.ties.point_masses import LEAST_FRACTION
 from jaxkde._data.ties.ties import SORTED_ROWS
+from jaxkde._numerics import normal
 from jaxkde._numerics.tensor import where
 from jaxkde._numerics.unit import Unit, flushed, safe_divide, select
 
 # With fewer across the values, a kernel that suits them would be hardly wider than the rounding.
 _FEWEST_POINTS = 64
+# That so many rows are expected beyond 0, and none is there, happens by chance once in a thousand.
+_MISSED_ROWS = 7
 
 
 class Margin(Protocol):
@@ -31,6 +34,15 @@ class Margin(Protocol):
 
     def beyond(self, pilot: Sample, extremes: Int[Array, "2 d"]) -> Float[Array, "2 d"]:
         """Return the distances, in ranges, for rows on their own range and their `extremes`."""
+
+
+class OpenSides(NamedTuple):
+    """The sides that have no bound, in a fit that can leave them open."""
+
+    infinite: Float[Array, "d 2"]
+    """1 on each of them."""
+    left_out: Bool[Array | np.ndarray, "d 2"]
+    """Those of which the caller has said nothing, so that the rows may show a bound at 0."""
 
 
 class Diagnostics(NamedTuple):
@@ -48,6 +60,8 @@ class Diagnostics(NamedTuple):
     """One of the values."""
     inset: Float[Array, " d"]
     """That value's distance to the nearer bound."""
+    open_sides: Float[Array, "d 2"] | None
+    """1 on each side that stays open, if any may."""
 
     @property
     def spacing(self) -> Float[Array, " d"]:
@@ -102,13 +116,32 @@ def _estimate_open_sides(
     return _closed(given, lowest, below, highest, above)
 
 
-def _yardstick(x: TwoFloat, weights: Array, given: Frame, row_mesh: RowMesh) -> Frame:
+def _stops_at_zero(values: Float[Array, "d m"], rows: Array, total: Array) -> Bool[Array, " d"]:
+    """Return whether the first `rows` of sorted values, which stand for a `total`, stop at 0.
+
+    They must come near it, and a normal that is fitted to their lower half must expect enough of
+    them beyond it.
+    """
+    least, quartile, median = values[:, (rows - 1) * np.arange(3, dtype=np.int32) // 4].T
+    lower_half = jnp.arange(values.shape[-1]) <= (rows - 1) // 2
+    shortfalls = jnp.where(lower_half, 1 - safe_divide(values, median[:, None]), 0)
+    deviation = jnp.sqrt((shortfalls**2).sum(axis=-1) / lower_half.sum(dtype=values.dtype))
+    expected = total * normal.below(-1 / deviation.clip(min=1e-3))
+    return (2 * least <= quartile) & (expected >= _MISSED_ROWS)
+
+
+def _yardstick(
+    x: TwoFloat, weights: Array, given: Frame, may_close: Any, row_mesh: RowMesh
+) -> tuple[Frame, Bool[Array, "d 2"]]:
     """Return a frame whose open sides are around the bulk of the values, which keep their digits.
 
     It holds every value that is repeated often enough to be a point mass, but no lone row far out.
+    A side that `may_close` has a bound at 0 if the rows stop there, which the second result says.
     """
     x, weights = jax.lax.stop_gradient((x.filled(), weights))
     present = significant(weights)
+    total = present.sum().astype(weights.dtype)
+    crosses = jnp.stack([(present & (sign * x.high < 0)).any(axis=-1) for sign in (1, -1)], -1)
     if len(weights) > SORTED_ROWS:
         index = spread_among(Sample(Unit(*x), weights, row_mesh), present, SORTED_ROWS)
         x, present = jax.tree.map(lambda part: part[:, index], x), present[index]
@@ -130,7 +163,17 @@ def _yardstick(x: TwoFloat, weights: Array, given: Frame, row_mesh: RowMesh) -> 
     some = repeated.any(axis=-1, keepdims=True)
     low = where(some & (low.minus(first) >= reach), first, low)
     high = where(some & (last.minus(high) >= reach), last, high)
-    return _closed(given, low, reach, high, reach)
+    # Whole numbers stop at the outer side of 0's cell.
+    rows, half = present.sum(dtype=jnp.int32), (given.kinds.discrete / 2).astype(weights.dtype)
+    downwards = -jnp.take(ordered.high, rows - 1 - index, axis=-1, mode="clip")
+    stops = jax.vmap(_stops_at_zero, (0, None, None), -1)(
+        jnp.stack([ordered.high, downwards]) + half, rows, total
+    )
+    stops &= may_close & ~crosses
+    zero = jnp.zeros_like(reach)
+    lower = where(stops[:, :1], TwoFloat(zero - half, zero), given.lower)
+    upper = where(stops[:, 1:], TwoFloat(zero + half, zero), given.upper)
+    return _closed(given._replace(lower=lower, upper=upper), low, reach, high, reach), stops
 
 
 def _count(reference: TwoFloat, floor: Array, block: tuple[TwoFloat, Unit], weights: Array) -> Any:
@@ -147,13 +190,13 @@ def rescale(
     rows: Any,
     frame: Frame,
     margin: Margin | None,
-    open_sides: Array | None,
+    sides: OpenSides | None,
     row_mesh: RowMesh,
     edges: Float[Array, "d k+1"],
 ) -> tuple[Frame, Float[Array, " d"], Sample, Diagnostics]:
     """Rescale the first `rows` of `values`.
 
-    With a `margin`, infinite bounds are estimated. With `open_sides`, they stay open. `edges`
+    With a `margin`, infinite bounds are estimated. With `sides`, they may stay open. `edges`
     are those of the labels' cells.
     """
     x = row_mesh.split(jax.tree.map(lambda part: part.reshape(len(part), -1).T, values))
@@ -180,8 +223,10 @@ def rescale(
         located = frame.locate(x)
         beyond = ((located.below & open_lower) | (located.above & open_upper)).any(axis=0)
         weights = _sum_to_one(jnp.where(beyond & ~significant(weights), 0, weights))
-    if open_sides is not None:
-        frame = _yardstick(x, weights, frame, row_mesh)
+    open_sides = None
+    if sides is not None:
+        frame, stops = _yardstick(x, weights, frame, sides.left_out, row_mesh)
+        open_sides = jnp.where(stops, 0, sides.infinite)
     located, typical = frame.locate(x, open_sides), frame.locate(reference, open_sides).at
     # Absent rows may hold anything, and a copy of a real row harms no sum. In a present one, a
     # stray value becomes (1, 1), which is no point: so it can be counted without being found again.
@@ -203,5 +248,6 @@ def rescale(
         spread=jnp.maximum(4 * distance / jnp.maximum(counted, 1), frame.kinds.discrete[:, 0]),
         typical=reference.high[:, 0],
         inset=(jnp.minimum(*typical) * frame.width)[:, 0],
+        open_sides=open_sides,
     )
     return frame, frame.width[:, 0], sample, jax.lax.stop_gradient(diagnostics)

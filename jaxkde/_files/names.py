@@ -18,7 +18,7 @@ from jaxkde._models.kernel_sum.binned.table import Table
 from jaxkde._models.kernel_sum.estimate import Estimate
 from jaxkde._models.kernel_sum.kernels.rows import Kernels
 from jaxkde._models.kernel_sum.model import KernelSum
-from jaxkde._models.maps.axes import Axes
+from jaxkde._models.maps.axes import Axes, Strips
 from jaxkde._models.maps.cells import Cells
 from jaxkde._models.maps.fitting import Rows
 from jaxkde._models.maps.link import Link
@@ -70,18 +70,22 @@ def named_axes(header: Header, prefix: str = "") -> Axes:
         probabilities=name(f"{prefix}cell_shares"),
     )
     gaps = named_gaps(header, f"{prefix}margin_")
+    joined = name(f"{prefix}strips_joined") if header["joined"] else None
+    strips = Strips(widths=name(f"{prefix}strip_widths"), joined=joined)
     return Axes(
         link=Link(
             centre=named_unit(f"{prefix}link_centre"),
             scale=name(f"{prefix}link_scale"),
             open=name(f"{prefix}link_open"),
+            extremes=named_unit(f"{prefix}extremes"),
+            taper=name(f"{prefix}link_taper") if header["taper"] else None,
         ),
         margin=named_margin(f"{prefix}margin"),
         size=name(f"{prefix}margin_size"),
-        extremes=named_unit(f"{prefix}extremes"),
         cells=cells if header["cells"] else None,
         gaps=gaps,
         gaps_on_margin=gaps and named_unit(f"{prefix}gaps_on_margin"),
+        strips=strips if header["strips"] else None,
     )
 
 
@@ -174,6 +178,9 @@ def parts_of(frame: Frame, model: Model) -> Header:
         "table_flag": estimate is not None and estimate.resolved is not None,
         "centroids": estimate is not None and estimate.multiplicity is not None,
         "cells": axes is not None and axes.cells is not None,
+        "taper": axes is not None and axes.link.taper is not None,
+        "strips": axes is not None and axes.strips is not None,
+        "joined": bool(axes and axes.strips and axes.strips.joined is not None),
         "frequencies": gaussians is not None and gaussians.frequencies is not None,
         "parent": parent is not None,
         "joint": kept is not None,

@@ -14,7 +14,8 @@ from jaxkde._data.layout import Layout
 from jaxkde._data.supports import Categories, Integers, Periodic, kinds_of
 from jaxkde._files import consistency, names, packing
 from jaxkde._files.legacy.formats import upgraded, with_kept
-from jaxkde._files.legacy.mass_cells import MarginWithCells, MixtureWithCells, with_cells
+from jaxkde._files.legacy.mass_cells import MarginWithCells, with_cells
+from jaxkde._files.legacy.on_bounds import MixtureWithoutStrips
 from jaxkde._files.legacy.triangular_fit import TriangularFit, named_triangular_fit
 from jaxkde._files.names import Header, name
 from jaxkde._models.interface.fitted import FittedModel, find, replace_each
@@ -52,7 +53,9 @@ def _named(header: Header, description: Description) -> State:
     prior = Prior(alpha=name("prior_alpha"), beta=name("prior_beta")) if header["prior"] else None
     has_kernels, model = header["kernels"], _MODELS[header["model"]][1](header)
     if header["mass_cells"]:
-        model = replace_each(Mixture, MixtureWithCells.of, with_cells(model))
+        model = with_cells(model)
+    if header["rule_on_bounds"]:
+        model = replace_each(Mixture, MixtureWithoutStrips.of, model)
     return State(
         description=description,
         frame=Frame(
@@ -63,6 +66,7 @@ def _named(header: Header, description: Description) -> State:
             point_masses=names.named_point_masses(header),
         ),
         open_sides=name("open_sides"),
+        unbounded=name("unbounded") if description.warp else None,
         valid=name("taint"),
         tuning=Tuning(
             adjust=name("adjust"),
@@ -106,6 +110,7 @@ def to_record(state: State) -> dict[str, np.ndarray]:
         "row_effects": state.tuning.row_effects is not None,
         "point_masses": description.point_masses,
         "mass_cells": find(MarginWithCells, state.model) is not None,
+        "rule_on_bounds": find(MixtureWithoutStrips, state.model) is not None,
         **names.parts_of(state.frame, state.model),
     }
     keys, values = jax.tree.leaves(_named(header, description)), jax.tree.leaves(state)

@@ -40,13 +40,20 @@ def of_axes(state: State, kept: Index, ordered: bool = True) -> State:
         declared=supports,
     )
     unresolved = tuple(k for k, axis in enumerate(kept) if axis in old.unresolved_axes)
-    by_axis = state.frame, state.open_sides, prior and prior.beta, state.mean_bandwidth
-    frame, open_sides, beta, mean_bandwidth = take_axes(by_axis, kept)
+    by_axis = (
+        state.frame,
+        state.open_sides,
+        state.unbounded,
+        prior and prior.beta,
+        state.mean_bandwidth,
+    )
+    frame, open_sides, unbounded, beta, mean_bandwidth = take_axes(by_axis, kept)
     prior = prior and prior._replace(beta=beta)
     return state._replace(
         description=replace(old, layout=layout, unresolved_axes=unresolved),
         frame=frame.of_kinds(kinds_of(supports)),
         open_sides=open_sides,
+        unbounded=unbounded,
         mean_bandwidth=mean_bandwidth,
         selection=state.selection and state.selection._replace(prior=prior),
     )

@@ -38,7 +38,7 @@ class State(NamedTuple):
     description: Description
     frame: Frame
     open_sides: Float[Array, "d 2"]
-    """1 where no bound was given. Without a warp, the frame has an estimated one there."""
+    """1 where no bound was given. Unless it is `unbounded`, the frame has an estimated one."""
     valid: Float[Array, ""]
     """1, or NaN if the arguments were bad under a trace."""
     tuning: Tuning
@@ -47,16 +47,13 @@ class State(NamedTuple):
     """It is None if the model has no kernels."""
     mean_bandwidth: Float[Array, "d 1"] | None = None
     """That of the rows' own kernels, in a compact fit that has centroids in their place."""
+    unbounded: Float[Array, "d 2"] | None = None
+    """1 on each open side beyond which the density goes on, as it does behind a warp."""
 
     @property
     def estimate(self) -> Estimate | None:
         """The model's kernels, if it has any."""
         return find(Estimate, self.model)
-
-    @property
-    def unbounded(self) -> Float[Array, "d 2"] | None:
-        """The open sides if the density goes on beyond them, as it does behind a warp."""
-        return None if self.description.warp is None else self.open_sides
 
     @property
     def density(self) -> Density:
@@ -82,7 +79,7 @@ class State(NamedTuple):
         return support(self.frame, self.unbounded)
 
     def precise_bounds(self) -> np.ndarray:
-        is_open = self.unbounded is not None and jax.device_get(self.open_sides) > 0
+        is_open = self.unbounded is not None and jax.device_get(self.unbounded) > 0
         return np.where(is_open, [-np.inf, np.inf], self.frame.precise_bounds())
 
     def with_model(self, model: FittedModel) -> "State":

@@ -41,6 +41,17 @@ def cdf(z: Array) -> Unit:
     return Unit(tail, 1 - tail).mirror_where(z >= 0)
 
 
+def between(lower: Array, upper: Array, parts: Array) -> tuple[Array, Array]:
+    """Return the mass of intervals, and the points at these parts of it, as far as floats reach."""
+    # The lower tail has the digits.
+    flip = lower + upper > 0
+    start, end = below(jnp.where(flip, -upper, lower)), below(jnp.where(flip, -lower, upper))
+    mass = jnp.maximum(end - start, 0)
+    level = start + jnp.where(flip, 1 - parts, parts) * mass
+    point = _quantile(jnp.clip(level, 1e-30, 1 - jnp.finfo(mass.dtype).eps))
+    return mass, jnp.where(flip, -point, point)
+
+
 def within(lower: Array, width: Array, parts: Array) -> tuple[Array, Array]:
     """Return the log mean density over intervals, and the points at these parts of their mass.
 

@@ -99,15 +99,13 @@ def _in_middle(fitted: Density, at: Unit) -> Unit:
     return concatenate([at, Unit(middle, middle)])
 
 
-def _log_marginal(joint: Density, first: Density, at: Unit) -> Float[Array, " m"]:
-    # On a bound, the joint has a factor for the axis, which must cancel.
-    moved, log_factor = joint.model.at_bounds(joint.frame.snapped(_in_middle(joint, at)))
-    return first.log_pdf(moved.take(slice(len(at.u)))) + log_factor - first.frame.log_volume_at(at)
+def _log_marginal(first: Density, at: Unit) -> Float[Array, " m"]:
+    return first.log_pdf_with_bounds(at) - first.frame.log_volume_at(at)
 
 
 @query
-def locate(joint: Density, first: Density, values: TwoFloat) -> tuple[Rows, Array]:
-    """Return the rows for a joint and the marginal of its `first` axes, and which lie outside."""
+def locate(joint: Density, first: Density, values: TwoFloat) -> tuple[Rows, Array, Unit]:
+    """Return the rows for a joint and its `first` axes' marginal, any outside, and their places."""
     at, inside, missing = points.locate(first.frame, values, first.open_sides)
     stand_in = first.frame.to_data(at).T
     values = values._replace(
@@ -115,10 +113,10 @@ def locate(joint: Density, first: Density, values: TwoFloat) -> tuple[Rows, Arra
         low=None if values.low is None else jnp.where(inside[:, None], values.low, 0),
     )
     validity = checks.nan_unless(inside, stand_in.dtype) * joint.validity
-    rows = Rows(values, validity, _log_marginal(joint, first, at))
+    rows = Rows(values, validity, _log_marginal(first, at))
     estimate = find(Estimate, joint.model)
     if estimate is None or estimate.table is None:
-        return rows, ~inside & ~missing
+        return rows, ~inside & ~missing, at
     count, middles = len(at.u), joint.frame.to_data(_in_middle(joint, at)).T
     uniforms = uniform.to_uniform(joint, _beside(values, TwoFloat(middles[:, count:], None)))
     uniforms, log_jacobian = uniforms[:, :count], cast(FittedModel, first.model).log_jacobian(at)
@@ -128,7 +126,14 @@ def locate(joint: Density, first: Density, values: TwoFloat) -> tuple[Rows, Arra
     if estimate.resolved is not None:
         near &= estimate.resolved > 0
     far = (~near & inside).astype(validity.dtype)
-    return rows._replace(uniforms=uniforms, far=far), ~inside & ~missing
+    return rows._replace(uniforms=uniforms, far=far), ~inside & ~missing, at
+
+
+@compiled
+def is_far(fitted: Density, fixed: Int[Array, " j"], at: Unit, logs: Array | None) -> Array:
+    """Return `Model.is_far`, with any log density in the data's units."""
+    logs = None if logs is None else logs + fitted.frame.log_volume_at(at)
+    return fitted.model.is_far(fixed, at, logs)
 
 
 @compiled
@@ -138,7 +143,7 @@ def with_far_rows(joint: Density, first: Density, rows: Rows) -> Rows:
 
     def exactly(index: Array) -> Array:
         at = points.locate(first.frame, _take(rows.values, index), first.open_sides).at
-        return _log_marginal(joint, first, at)
+        return _log_marginal(first, at)
 
     return rows._replace(
         log_density=redo_where(cast(Array, rows.far) > 0, exactly, rows.log_density)

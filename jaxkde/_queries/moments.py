@@ -54,5 +54,5 @@ def entropy(fitted: Density) -> Float[Array, ""]:
     at, weights = weighted_nodes(fitted, _ENTROPY_NODES)
     if (gaps := fitted.frame.gaps) is not None and not fitted.frame.kinds.discrete.any():
         at, weights = where(gaps.used.any(), reweighted(fitted, at, weights), (at, weights))
-    logs = fitted.log_pdf(at) - fitted.frame.log_volume_at(at)
+    logs = fitted.log_pdf_with_bounds(at) - fitted.frame.log_volume_at(at)
     return -inner(weights, logs) * fitted.validity

@@ -21,6 +21,8 @@ _MOST_MARKS = 2000
 _DRAWS = 16384
 # A point this part of the view from a point mass is off it, in float32 too.
 _OFF_A_MASS = 1e-5
+# A density may have no limit on a bound. It is drawn at most so many times as high as beside it.
+_SPIKE = 4
 
 
 def require_dimension(kde: KDE, dimension: int, picture: str) -> None:
@@ -156,7 +158,11 @@ def values_in_view(kde: KDE, size: int, view: Any = None) -> tuple[list[np.ndarr
     view = views(kde) if view is None else view
     mesh = np.meshgrid(*[np.linspace(a, b, size) for a, b in view], indexing="ij")
     points = on_continuous_part(kde, np.stack(mesh, axis=-1), view)
-    return list(mesh), np.asarray(kde.pdf(points.reshape(*mesh[0].shape, *kde.point_shape)))
+    values = np.array(kde.pdf(points.reshape(*mesh[0].shape, *kde.point_shape)))
+    for axis in range(values.ndim):
+        along = np.moveaxis(values, axis, 0)
+        along[[0, -1]] = np.minimum(along[[0, -1]], _SPIKE * along[[1, -2]])
+    return list(mesh), values
 
 
 def bars(kde: KDE) -> tuple[np.ndarray, np.ndarray]:

@@ -83,7 +83,7 @@ def test_a_corner_of_two_fits_with_names_that_look_like_tex(rng):
 
 @pytest.mark.slow
 def test_a_panel_is_smoothed_for_its_own_axis(rng):
-    kde = jaxkde.fit(rng.normal(0.5, 0.05, (2000, 6)), (0, 1))
+    kde = jaxkde.fit(rng.normal(0.5, 0.05, (2000, 6)), (0, 1), warp=None)
     axes = plot.corner(kde, columns=[3], labels=["x"])
     pyplot.close("all")
     peak = axes[0, 0].lines[0].get_ydata().max()

@@ -156,10 +156,11 @@ def test_the_scatters_loops_and_conditionals_of_a_default_fit(monkeypatch):
     assert len(indices) == text.count('"stablehlo.scatter"')
     assert 0 < (indices >= 10**6).sum() <= 6 and indices[indices < 10**6].sum() < 10**6 / 4
     # Each conditional is a wait, and must skip more work than that. Three skip the mending of
-    # the bandwidths, the table and the fit; three a block of absent rows; one the spreading of
-    # equal values; and one the probes of the Bayes sums, under a prior that needs none. Two more
-    # are jnp.diagonal's choice of a platform, which is a constant.
-    assert text.count('"stablehlo.case"') <= 10 and 0 < text.count("stablehlo.while") <= 20
+    # the bandwidths, the table and the fit; three a block of absent rows; two the spreading of
+    # equal values, for the search and for the kernels; one the pass that finds each point mass'
+    # rows; and one the probes of the Bayes sums, under a prior that needs none. Two more are
+    # jnp.diagonal's choice of a platform, which is a constant.
+    assert text.count('"stablehlo.case"') <= 12 and 0 < text.count("stablehlo.while") <= 20
     assert loops_of_unknown_length(fit.trace(shape).jaxpr.jaxpr) == 1
     jax.clear_caches()
 

@@ -107,13 +107,14 @@ slopes_of_a_fit = jax.jit(jax.grad(lambda kde: kde.pdf(0.3)))
 
 
 @slow
-def test_a_batch_that_is_split_stays_split():
+@pytest.mark.parametrize(("shape", "bounds"), [((3000,), (0, 1)), ((100, 2), None)])
+def test_a_batch_that_is_split_stays_split(shape, bounds):
     def scores(data):
-        return jaxkde.fit(data, (0, 1)).logpdf(X)
+        return jaxkde.fit(data, bounds).logpdf(data[:4])
 
     mesh = jax.make_mesh((3,), ("fits",), axis_types=(AxisType.Auto,))
     batch = jax.ShapeDtypeStruct(
-        (9, 3000), "f", sharding=NamedSharding(mesh, PartitionSpec("fits"))
+        (9, *shape), "f", sharding=NamedSharding(mesh, PartitionSpec("fits"))
     )
     assert "all-gather" not in jax.jit(jax.vmap(scores)).lower(batch).compile().as_text()
 

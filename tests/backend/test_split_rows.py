@@ -1,5 +1,7 @@
 """Rows that are split over a mesh stay split, and give one device's results."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -19,7 +21,6 @@ def mesh_of(axes):
 @pytest.mark.parametrize(
     ("name", "gradient", "axes"),
     [
-        ("exact", False, AxisType.Explicit),
         ("exact, Bayes", True, AxisType.Auto),
         ("default", False, AxisType.Auto),
         ("joint", False, AxisType.Explicit),
@@ -28,6 +29,16 @@ def mesh_of(axes):
 def test_each_device_needs_its_fraction_of_the_memory(name, gradient, axes):
     one, each = (accelerator.memory(name, n, 3 * 2**23, gradient, axes) for n in (1, 3))
     assert each < 0.45 * one
+
+
+@pytest.mark.slow
+def test_no_device_holds_all_the_rows_of_an_exact_sum():
+    # It needs so little that the order in which the compiler frees its arrays decides the peak.
+    rows, split = 3 * 2**23, jax.NamedSharding(mesh_of(AxisType.Explicit), jax.P("rows"))
+    score = jax.jit(lambda x: jaxkde.fit(x, (0, 1), **accelerator.FITS["exact"]).logpdf([0.3, 0.3]))
+    text = score.lower(jax.ShapeDtypeStruct((rows, 2), "f", sharding=split)).compile().as_text()
+    shapes = re.findall(r"(?:f32|s32|pred)\[([\d,]+)\]", text)
+    assert max(np.prod(list(map(int, own.split(",")))) for own in shapes) == 2 * rows // 3
 
 
 @pytest.mark.parametrize(

@@ -99,6 +99,8 @@ def test_an_old_fit_is_saved_in_todays_format_with_the_same_arrays(tmp_path, nam
         assert new["format_version"] == 5
         assert set(new) - set(old) <= {
             "open_sides",
+            "unbounded",
+            "strip_widths",
             "adjust",
             "copies",
             "flat_share",

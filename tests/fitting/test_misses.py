@@ -49,9 +49,9 @@ def test_it_goes_by_the_weighted_rows_and_names_only_the_column_that_is_missed(r
 
 
 def test_the_default_names_a_warp_for_values_over_many_scales(rng):
-    data = np.c_[rng.random(ROWS), special.expit(rng.normal(-12, 6, ROWS))]
-    with pytest.warns(KDEWarning, match='column 1.* Use warp="margins"'):
-        jaxkde.fit(data, (0, 1))
+    data = np.c_[rng.random(ROWS), 0.5 + 0.4 * rng.uniform(-1, 1, ROWS) ** 15]
+    with pytest.warns(KDEWarning, match='column 1.* Use warp="joint"'):
+        jaxkde.fit(data, (0, 1), point_masses=None)
 
 
 def test_chance_and_repeated_values_are_no_cause(rng):
@@ -107,8 +107,8 @@ def test_many_labels_warn_and_name_the_joint_fit(rng):
     data = np.c_[rng.normal(size=(100, 2))[labels] + rng.normal(0, 0.2, (ROWS, 2)), labels]
     supports = [(None, None), (None, None), Categories(range(100))]
     with pytest.warns(KDEWarning, match='Given column 2, .* Use warp="joint"'):
-        jaxkde.fit(data, supports)
-    joint = jaxkde.fit(data, supports, warp="joint")
+        jaxkde.fit(data, supports, warp=None)
+    joint = jaxkde.fit(data, supports)
     spreads = [np.sqrt(np.diag(joint.condition({2: k}).cov())) for k in range(20)]
     # A tree's 64 components cannot give each label its own, and seeds give 0.23 to 0.26. The advice
     # holds if that is clear of 1.5 times the truth, from which the default warns.

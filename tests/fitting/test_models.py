@@ -46,7 +46,7 @@ def test_a_mixture_reports_no_kernels():
         assert twin.converged and not twin.at_limit
     assert not any(np.isin(x, [100, 1e9]).any() for x in jax.tree.leaves(kde))
     with pytest.raises(ValueError, match=r'bandwidth is None.*"auto"'):
-        jaxkde.fit(rows(2), (0, 1), bandwidth=kde.prior)
+        jaxkde.fit(rows(2), (0, 1), bandwidth=kde.prior, warp=None)
 
 
 @pytest.mark.parametrize(

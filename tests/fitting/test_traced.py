@@ -37,7 +37,7 @@ def test_collinear_columns_are_nan_and_spoil_no_other_fit_of_a_batch(rng):
 def test_columns_are_collinear_if_their_least_singular_value_is_small(precision, rng, noise):
     rows = rng.standard_t(3, (1024, 5))
     rows[:, 3] = rows[:, 0] - 2 * rows[:, 4] + noise * rng.normal(size=1024)
-    sample = observe(rows, None, None, keep_open=True).sample
+    sample = observe(rows, None, None, keeps_open=lambda *_: True).sample
     found = collinearity.find(sample, np.asarray(1024, precision)).columns
     assert np.flatnonzero(found).tolist() == ([0, 3, 4] if noise < 1e-5 else [])
 

@@ -37,7 +37,7 @@ def test_more_rows_or_draws_than_can_be_indexed_are_refused():
 
 def test_counts_of_bad_values_do_not_wrap_round_to_zero():
     one, none = jnp.ones(4), jnp.int32(0)
-    found = Diagnostics(none, jnp.int32(9), jnp.full(4, 2**30), False, one, one, one, one)
+    found = Diagnostics(none, jnp.int32(9), jnp.full(4, 2**30), False, one, one, one, one, None)
     assert not found.valid(1, False, False)
     huge = jax.ShapeDtypeStruct((2**30, 4), "f")
     assert "i32" not in str(jax.make_jaxpr(lambda x: checks.require_above(x, 0, "x"))(huge))

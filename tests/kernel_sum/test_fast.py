@@ -96,7 +96,7 @@ def test_selects_what_the_exact_engine_does(bandwidth, dimension, rng):
 @pytest.mark.slow
 def test_selects_on_a_subsample_above_three_dimensions(rng):
     data = rng.beta(2, 4, (6000, 4))
-    kde = jaxkde.fit(data, (0, 1))
+    kde = jaxkde.fit(data, (0, 1), warp=None)
     assert kde.method == "fast"
 
     def error(estimate):

@@ -58,7 +58,7 @@ def test_a_finer_grid_starts_without_the_last_one_s_rows(rng, monkeypatch):
     data = rng.beta(2, 4, 2 * ROWS)
     earlier, alive = [], []
 
-    def adapt(merged, prior, bin_indices):
+    def adapt(merged, prior, bin_indices, widest):
         alive.append([each() is not None for each in earlier])
         bandwidth = jnp.full((1, len(bin_indices.of_rows)), 0.01)
         earlier.extend([weakref.ref(bin_indices), weakref.ref(bandwidth)])

@@ -66,9 +66,10 @@ def test_few_bayes_bandwidths_among_many_rows(monkeypatch, rng):
     np.testing.assert_allclose(means(sample).T, expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_flights_get_a_table_that_stands_for_their_sum():
     data, _ = shapes.flights()
-    kde = jaxkde.fit(data)
+    kde = jaxkde.fit(data, warp=None)
     assert kde.method == "fast" and "without a grid" not in repr(kde)
     (lower, upper), x = np.asarray(kde.bounds, float).T, data[::6000] + 0.3
     unit_rows, unit_points = ((each - lower) / (upper - lower) for each in (data, x))

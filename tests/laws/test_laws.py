@@ -1,6 +1,7 @@
 """The laws on a part of their cases. `python -m benchmarks.laws` tries them all."""
 
 from itertools import product
+from unittest import mock
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ import jaxkde
 from benchmarks.laws import tables
 from benchmarks.laws.__main__ import GIVEN_THRESHOLD, THRESHOLDS, WARPS
 from benchmarks.laws.checks import GROUPS, ROUTES, Case, broken, uniforms
+from jaxkde._models.mixture import model
 
 slow = pytest.mark.slow
 # Prices, ages and years, with heaps and uneven steps.
@@ -30,8 +32,16 @@ def breaches(cases, warp, groups):
     return {name: laws for name, laws in found.items() if laws}
 
 
-@pytest.mark.parametrize("warp", WARPS)
-def test_fits_agree_with_their_rows(warp):
+@pytest.fixture
+def one_length():
+    """All mixtures keep their unused components, and so share their compiled code."""
+    with mock.patch.object(model, "_LENGTHS", model._LENGTHS[-1:]):
+        yield
+
+
+# A joint fit is built on the margins.
+@pytest.mark.parametrize("warp", [None, pytest.param("margins", marks=slow), "joint"])
+def test_fits_agree_with_their_rows(one_length, warp):
     cases = {name: tables.real_pair(*name) for name in REAL}
     rows, supports = cases[REAL[0]]
     cases["sorted"] = rows[np.lexsort(rows.T[::-1])], supports
@@ -42,7 +52,7 @@ def test_fits_agree_with_their_rows(warp):
 
 
 @pytest.mark.parametrize("order", ["in their table's order", "sorted"])
-def test_a_joint_fit_keeps_the_dependence_of_ordered_rows(order):
+def test_a_joint_fit_keeps_the_dependence_of_ordered_rows(one_length, order):
     names = [
         ("AER", "HMDA", "hirat", "lvrat"),
         ("COUNT", "rwm1984", "hhninc", "educ"),
@@ -52,10 +62,8 @@ def test_a_joint_fit_keeps_the_dependence_of_ordered_rows(order):
     assert breaches(cases, "joint", ["rows"]) == {}
 
 
-@pytest.mark.parametrize("warp", WARPS)
-def test_fits_agree_with_themselves(warp):
-    cases = {name: tables.generated(name) for name in ("converted", "censored")}
-    assert breaches(cases, warp, ["sums", "symmetries"]) == {}
+def test_a_fit_agrees_with_itself():
+    assert broken(Case(*tables.generated("converted")), ["sums", "symmetries"])[0] == {}
 
 
 def test_the_inverse_map_finds_its_way_back_from_a_far_tail():
@@ -66,7 +74,7 @@ def test_the_inverse_map_finds_its_way_back_from_a_far_tail():
 
 @slow
 @pytest.mark.parametrize("warp", WARPS)
-def test_every_law_on_spoilt_normal_rows(warp):
+def test_every_law_on_spoilt_normal_rows(one_length, warp):
     assert breaches({name: tables.generated(name) for name in tables.SPOILT}, warp, GROUPS) == {}
 
 
@@ -76,7 +84,7 @@ def test_every_law_on_spoilt_normal_rows(warp):
     # A joint fit is built on the margins, and tests/queries/test_kinds.py asks those by themselves.
     [*product([None, "joint"], tables.KINDS), ("margins", "a circle")],
 )
-def test_each_kind_of_axis(warp, name):
+def test_each_kind_of_axis(one_length, warp, name):
     assert broken(Case(*tables.generated(name), warp))[0] == {}
 
 

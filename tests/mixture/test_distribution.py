@@ -35,11 +35,13 @@ def given(kde, point, fixed):
     return kde.condition({k: point[k] for k in fixed}).logpdf(rest).item()
 
 
+@pytest.mark.filterwarnings("ignore:The condition lies far")
 @pytest.mark.parametrize("count", [1, pytest.param(2, marks=slow)])
 def test_a_marginal_times_its_conditional_is_the_density(count):
     kde = fitted()
     for fixed in map(list, itertools.permutations(range(3), count)):
-        for point in [*rows()[:3], np.array([14, -0.99, 9])]:
+        # A free axis is not exact in a strip, where its conditional keeps its own mass.
+        for point in [*rows()[:3], np.array([14, -0.99 if 1 in fixed else -0.5, 9])]:
             margin = kde.marginal(fixed).logpdf(point[fixed]).item()
             assert margin + given(kde, point, fixed) == pytest.approx(
                 kde.logpdf(point).item(), abs=1e-3

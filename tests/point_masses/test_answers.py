@@ -128,7 +128,7 @@ def test_the_answers_on_a_line(name):
     np.testing.assert_allclose(beside[::2], [beside[1], probabilities[0]], 0.05)
 
 
-@models("kernels")
+@models()
 def test_point_masses_come_first_in_a_region(name):
     line, code = fitted(name).marginal(1), np.float32(CODE)
     np.testing.assert_array_equal(line.hdr(0.05), [[code, code]])
@@ -143,7 +143,7 @@ def test_point_masses_come_first_in_a_region(name):
     assert high - low < shortest + 1e-4 and line.integrate_box(np.full(16, low), high)[0] > 0.3999
 
 
-@models("mixture")
+@models()
 def test_given_has_the_probability_of_a_zero(name):
     y = np.array([-0.5, 0, 0.5])
     many, truth = fitted(name).given({1: y}), special.expit(-0.1 - 2 * y)

@@ -18,7 +18,9 @@ OPEN = None, None
 def found(data, bounds=OPEN, weights=None):
     """The values that the rule finds in one column. Absent rows make all samples one size."""
     weights = np.pad(np.ones(len(data)) if weights is None else weights, (0, ROWS - len(data)))
-    observed = observe(np.resize(data, ROWS).astype(float), bounds, weights, keep_open=True)
+    observed = observe(
+        np.resize(data, ROWS).astype(float), bounds, weights, keeps_open=lambda *_: True
+    )
     observed.take_point_masses(
         column_record.describe(observed.sample, observed.width, None, None, True)
     )

@@ -61,20 +61,28 @@ def operations(bandwidth, rows, dimension, transform=lambda f: f, **options):
 SUBNORMAL, COLLINEAR, BINNED_BAYES = 50, 260, 2650
 # The default also tells heaps from point masses, and spreads rounded rows near a bound.
 HEAPS = 700
+# It also narrows the kernels of rows that crowd an end.
+CROWDING = 400
+# A mixture's strips, strays, taper and edges, without and with its gradient.
+ENDS, ENDS_GRADIENT = 4800, 13_200
 # A traced fit cannot know that it will find no point masses, so it has the code for them. That was
 # counted beside `point_masses=None`: for exact sums, a table, a gradient, and a mixture without
 # and with its gradient.
-EXACT, TABLE, GRADIENT, MIXTURE, MIXTURE_GRADIENT = 670, 2800, 1650, 7200, 18_400
+EXACT, TABLE, GRADIENT, MIXTURE, MIXTURE_GRADIENT = 670, 2800, 1650, 8200, 21_400
 
 
 @pytest.mark.parametrize(
     ("bandwidth", "rows", "dimension", "most"),
     [
-        ("auto", 500, 1, 5500 + HEAPS + EXACT),
-        ("auto", 500, 2, 6000 + SUBNORMAL + HEAPS + EXACT),
+        ("auto", 500, 1, 5500 + HEAPS + CROWDING + EXACT),
+        ("auto", 500, 2, 6000 + SUBNORMAL + HEAPS + CROWDING + EXACT),
         ("ucv", 500, 2, 8100),
         pytest.param(
-            "auto", 10**6, 2, 13_900 + SUBNORMAL + BINNED_BAYES + TABLE, marks=pytest.mark.slow
+            "auto",
+            10**6,
+            2,
+            13_900 + SUBNORMAL + BINNED_BAYES + CROWDING + TABLE,
+            marks=pytest.mark.slow,
         ),
     ],
 )
@@ -84,17 +92,19 @@ def test_the_size_of_a_fit(bandwidth, rows, dimension, most):
 
 @pytest.mark.slow
 def test_the_size_of_a_gradient():
-    assert 5000 < operations("auto", 1000, 2, jax.grad) < 13_000 + HEAPS + GRADIENT
+    assert 5000 < operations("auto", 1000, 2, jax.grad) < 13_000 + HEAPS + CROWDING + GRADIENT
 
 
 # The joint fit's program includes the margins'.
 @pytest.mark.parametrize(
     ("transform", "point_masses", "most"),
     [
-        (lambda f: f, None, 12_750 + SUBNORMAL + COLLINEAR),
-        (jax.grad, None, 33_000),
-        pytest.param(lambda f: f, "auto", 12_000 + MIXTURE, marks=pytest.mark.slow),
-        pytest.param(jax.grad, "auto", 30_500 + MIXTURE_GRADIENT, marks=pytest.mark.slow),
+        (lambda f: f, None, 12_750 + SUBNORMAL + COLLINEAR + ENDS),
+        pytest.param(jax.grad, None, 33_000 + ENDS_GRADIENT, marks=pytest.mark.slow),
+        pytest.param(lambda f: f, "auto", 13_060 + ENDS + MIXTURE, marks=pytest.mark.slow),
+        pytest.param(
+            jax.grad, "auto", 33_000 + ENDS_GRADIENT + MIXTURE_GRADIENT, marks=pytest.mark.slow
+        ),
     ],
 )
 def test_the_size_of_a_warped_fit_and_of_its_gradient(transform, point_masses, most):
@@ -105,7 +115,9 @@ def test_the_size_of_a_warped_fit_and_of_its_gradient(transform, point_masses, m
 @pytest.mark.slow
 @pytest.mark.parametrize("bandwidth", ["auto", "ucv"])
 def test_a_fit_does_not_grow_with_its_axes(bandwidth):
-    assert operations(bandwidth, 500, 32) < 1.02 * operations(bandwidth, 500, 5)
+    assert operations(bandwidth, 500, 32, warp=None) < 1.02 * operations(
+        bandwidth, 500, 5, warp=None
+    )
 
 
 @pytest.mark.parametrize("method", ["logpdf", "cdf"])

@@ -65,6 +65,7 @@ def cases():
         yield pytest.param(*case, marks=slow)
 
 
+@pytest.mark.filterwarnings("ignore:.* far from every fitted row")
 @pytest.mark.parametrize(("fixed", "free", "options", "tolerance"), list(cases()))
 def test_each_row_is_its_conditional(fixed, free, options, tolerance):
     kde, new = fitted(sorted(fixed + free, key=list(BOUNDS).index), **options), table(3, 1)
@@ -162,7 +163,11 @@ def test_gradients(x64, options):
         many = kde.given({"b": a["x"]})
         return many.logpdf(a["y"]) + many.cdf(a["y"]) + many.quantile(0.3) + many.mean()[:, 0]
 
-    arguments = {"x": np.array([0.4, 0.01]), "y": np.array([0.5, 0.2])}
+    # Within the strip beside a bound, a mixture's conditional stands still.
+    arguments = {
+        "x": np.array([0.4, 0.15 if "warp" in options else 0.01]),
+        "y": np.array([0.5, 0.2]),
+    }
     formulas.assert_gradients(answers, arguments, rtol=1e-3)
 
 

@@ -132,5 +132,10 @@ def test_an_interval_holds_the_density_and_only_a_fit_has_an_error(name):
     (low, high), density, error = kde.confidence_interval(x), kde.pdf(x), kde.standard_error(x)
     assert (low <= density).all() and (density <= high).all()
     sure = error < density
-    np.testing.assert_allclose((high - low)[sure], 2 * 1.96 * error[sure], rtol=1e-3, atol=1e-6)
+    widths = (high - low)[sure], 2 * 1.96 * error[sure]
+    if name in ("kernels", "table"):
+        # They allow for the bias too. On two axes that takes 1.35 times the error.
+        assert 1.2 < np.median(np.divide(*widths)) < 1.6
+    else:
+        np.testing.assert_allclose(*widths, rtol=1e-3, atol=1e-6)
     assert (error == 0).all() if name == "toy" else 0.02 < np.median(error / density) < 0.4

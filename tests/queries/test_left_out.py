@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import signal, special, stats
 
 import jaxkde
 from benchmarks.laws.checks import at
@@ -59,7 +59,8 @@ def test_its_threshold_flags_as_many_new_rows(rng, warp):
 
 
 def test_a_mixture_scores_a_row_by_the_components_that_never_saw_it(rng):
-    x = rng.random(500)
+    # As a chain's neighbours, the three rows that lie apart are left out together.
+    x = special.ndtr(signal.lfilter([0.6], [1, -0.8], rng.normal(size=500)))
     data = np.column_stack([x, 0.1 + 3 * (x - 0.5) ** 2 + rng.normal(0, 0.01, 500)])
     data[:3] = [[0.5, 0.8], [0.501, 0.801], [0.502, 0.799]]
     kde = jaxkde.fit(data, (0, 1), warp="joint")

@@ -15,7 +15,7 @@ class Fitter:
     """Fits samples of the size at which each engine is the automatic choice."""
 
     def __init__(self, bandwidth, method):
-        self.options = {"bandwidth": bandwidth, "method": method}
+        self.options = {"bandwidth": bandwidth, "method": method, "warp": None}
         self.rows = 480 if method == "exact" else 3900
 
     def __call__(self, data, bounds=(0, 1), **options):

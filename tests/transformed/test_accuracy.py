@@ -114,7 +114,7 @@ def counts(rng):
 )
 def test_hard_data_score_no_worse_than_without_a_warp(rng, case):
     data, new, bounds = case(rng)
-    plain = score(jaxkde.fit(data, bounds), new)
+    plain = score(jaxkde.fit(data, bounds, warp=None), new)
     allowed = 0.02 * new[0].size
     assert score(jaxkde.fit(data, bounds, warp="joint"), new) > plain - allowed
 

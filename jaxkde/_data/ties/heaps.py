@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkde._backend.accumulate import running, take
+from jaxkde._backend.accumulate import largest, running, take
 from jaxkde._data.ties.keys import from_key
 from jaxkde._data.ties.runs import Runs
 from jaxkde._numerics.unit import difference, safe_divide
@@ -104,8 +104,8 @@ def find(runs: Runs, standing: Standing) -> Heaps:
     """Return the heaps on round numbers."""
     counts, (rows, level, errors) = runs.counts.astype(runs.fractions.dtype), standing
     heaps = (counts >= 2 * rows) & (errors > jnp.where(counts >= RATIO * rows, ERRORS / 2, ERRORS))
-    largest, _ = jax.lax.top_k(jnp.where(heaps, counts - rows, 0), min(3, len(counts)))
-    heaps &= counts - rows >= _ALIKE * largest[-1]
+    surpluses, _ = largest(jnp.where(heaps, counts - rows, 0), min(3, len(counts)))
+    heaps &= counts - rows >= _ALIKE * surpluses[-1]
     (places, _), (gaps, steps), (midway, even) = jax.vmap(_among, (0, None))(
         jnp.stack([heaps, counts > 0]), runs
     )

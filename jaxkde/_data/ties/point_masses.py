@@ -4,11 +4,10 @@ Rounding explains as many rows as the neighbours have. Heaps on round numbers ex
 A chain or a bootstrap explains the longest of a geometric distribution of runs.
 """
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkde._backend.accumulate import take
+from jaxkde._backend.accumulate import largest, take
 from jaxkde._data.ties.heaps import ERRORS, RATIO, Heaps, Standing
 from jaxkde._data.ties.runs import Runs
 from jaxkde._numerics.gaps import SLOTS
@@ -31,9 +30,7 @@ def _longest_run(counts: Float[Array, " m"], distinct: Array) -> Array:
     # Twice the geometric mean's excess is a little over the mean's, and no point mass moves it far.
     mean = 2 * jnp.exp(safe_log(counts).sum() / size) - 1
     longest = (jnp.log(size) + _LOG_ODDS) / -jnp.log1p(-1 / jnp.maximum(mean, 1.001))
-    return jnp.maximum(
-        longest, _STICKIER * jax.lax.top_k(counts, min(SLOTS + 1, len(counts)))[0][-1]
-    )
+    return jnp.maximum(longest, _STICKIER * largest(counts, min(SLOTS + 1, len(counts)))[0][-1])
 
 
 def find(
@@ -55,6 +52,6 @@ def heaviest(found: Bool[Array, " m"], runs: Runs) -> tuple[Int[Array, " slots"]
     None is used unless two rows are left for the continuous part.
     """
     fractions = jnp.pad(jnp.where(found, runs.fractions, 0), (0, max(SLOTS - len(found), 0)))
-    fractions, index = jax.lax.top_k(fractions, SLOTS)
+    fractions, index = largest(fractions, SLOTS)
     left = runs.counts.sum() - jnp.where(fractions > 0, take(runs.counts, index), 0).sum()
     return index, jnp.where((left > 1) & (fractions.sum() < MOST_WEIGHT), fractions, 0)

@@ -15,6 +15,7 @@ _USUAL: Header = {
         ("compact", "tuned", "turned", "effective_size", "centroids", "point_masses"), False
     ),
     **dict.fromkeys(("cells", "frequencies", "parent", "joint", "source_bandwidth"), False),
+    **dict.fromkeys(("taper", "joined"), False),
     **dict.fromkeys(("supports", "elements", "kernel_kinds", "gaps"), ()),
     **dict.fromkeys(("count", "warp"), None),
     **dict.fromkeys(("ordered", "kernels"), True),
@@ -73,6 +74,7 @@ def upgraded(old: Header, record: Mapping[str, np.ndarray]) -> tuple[Header, Map
     if is_default and header["model"] == "joint" and "kernels" not in old:
         # Release 0.3 gave every mixture kernels, even if it had not looked for any.
         header["kernels"] = bool((record["flat_share"] < 1).any())
+    header["strips"] = header["rule_on_bounds"] = header["model"] == "joint"
     unused = {"recorded_distinct"}
     of_cells = {key for key in shapes if "_pile_" in key}
     header["mass_cells"] = any(record[key].any() for key in of_cells if key.endswith("share"))
@@ -91,9 +93,12 @@ def upgraded(old: Header, record: Mapping[str, np.ndarray]) -> tuple[Header, Map
         "copies": ones,
         **({} if header["kernels"] else {"flat_share": ones}),
     }
+    if header["warp"] is not None:
+        usual["unbounded"] = record.get("open_sides", usual["open_sides"])
     for prefix in ("", "parent_"):
         if f"{prefix}mixture_used" in shapes:
             usual[f"{prefix}mixture_sizes"] = _component_sizes(header, record, prefix)
+            usual[f"{prefix}strip_widths"] = np.zeros_like(record[f"{prefix}link_open"])
             unused.add(f"{prefix}mixture_used")
     header["row_effects"] = header["kernels"] and bool((record.get("copies", ones) < 1).any())
     if header["row_effects"]:

@@ -1,24 +1,18 @@
 """The margins of formats 2 to 4, in which a point mass is a narrow cell of even density."""
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxkde._files.names import name, named_unit
 from jaxkde._models.interface.fitted import replace_each
 from jaxkde._models.maps.axes import Axes
-from jaxkde._models.maps.margin import Margin, NearBounds
-from jaxkde._models.mixture import transforms
-from jaxkde._models.mixture.model import Mixture
-from jaxkde._numerics.unit import Unit, difference, moved_inside, safe_divide
+from jaxkde._models.maps.margin import Margin
+from jaxkde._numerics.unit import Unit, difference, safe_divide
 
 # Of a cell, in the link's scales.
-_WIDTH = 2.0**-12
-# A mixture is level in this outermost part of a cell on a bound, so that it has a highest point.
-_SLIVER = 1 / 64
+WIDTH = 2.0**-12
 
 
 class Cells(NamedTuple):
@@ -57,17 +51,6 @@ class MarginWithCells(NamedTuple):
     def log_variance(self, at: Unit) -> Array:
         return Margin.log_variance(cast(Margin, self), at)
 
-    @property
-    def near_bounds(self) -> NearBounds:
-        """On a bound that has a cell, the density is the mixture's own in the middle of that."""
-        usual, has_cell = NearBounds(), self.cells.probability[..., :2] > 0
-        own = (
-            jnp.where(has_cell, _WIDTH / 2, usual.inset),
-            jnp.where(has_cell, _SLIVER * _WIDTH, usual.nearest),
-        )
-        inset, nearest = (x.astype(self.heights.dtype) for x in own)
-        return NearBounds(inset, nearest, ~has_cell)
-
     def masses(self, at: Unit) -> tuple[Unit, Array, Array]:
         (u, v), height, width = Margin.masses(cast(Margin, self), at)
         below, above, density = self.cells.at(at)
@@ -77,6 +60,16 @@ class MarginWithCells(NamedTuple):
 class AxesWithCells(Axes):
     """Axes whose margins are `MarginWithCells`."""
 
+    @property
+    def has_cells(self) -> Array:
+        """Whether each bound has one."""
+        return cast(MarginWithCells, self.margin).cells.probability[..., :2] > 0
+
+    @property
+    def inset(self) -> Any:
+        """On a bound that has a cell, the density is the mixture's own in the middle of that."""
+        return jnp.where(self.has_cells, WIDTH / 2, super().inset).astype(self.size.dtype)
+
     def log_variance(self, at: Unit, resolved: Array) -> Array:
         cells, linked = cast(MarginWithCells, self.margin).cells, self.link.forward(at)[0]
         inside, rest = cells.at(linked)[2] > 0, 1 - cells.probability.sum()
@@ -84,31 +77,6 @@ class AxesWithCells(Axes):
         variance = jnp.where(inside, 0, self.margin.log_variance(linked))
         variance = jnp.maximum(variance + (rest * (1 - own) / own - resolved) / self.size, 0)
         return self._unless_labels(variance, lambda own: own.variance(at) / self.size)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class MixtureWithCells(Mixture):
-    """A mixture on `AxesWithCells`."""
-
-    @classmethod
-    def of(cls, mixture: Mixture) -> "MixtureWithCells":
-        return cls(mixture.margins, mixture.gaussians, mixture.parent)
-
-    def _levelled(self, at: Unit) -> Unit:
-        """Return points of the first axes, with any in a cell's outermost sliver at its edge."""
-        axes = self.axes.take(slice(len(at.u)))
-        rule = axes.margin.near_bounds
-        u, v = jnp.where(
-            rule.by_margin, 0, rule.nearest * jax.vmap(transforms.scales)(axes.link)
-        ).T[..., None]
-        return moved_inside(at, (u, v), ((at.u > 0) & (at.u < u), (at.v > 0) & (at.v < v)))
-
-    def at_bounds(self, at: Unit) -> tuple[Unit, Array]:
-        return super().at_bounds(self._levelled(at))
-
-    def given_first(self, at: Unit | None) -> Mixture:
-        return super().given_first(at and self._levelled(at))
 
 
 def with_cells(named: PyTree) -> PyTree:

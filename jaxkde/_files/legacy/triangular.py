@@ -160,11 +160,11 @@ class Decorrelation(NamedTuple):
         half, logs = jnp.full(count, 0.5, dtype), jnp.zeros((count, len(NODES[0])), dtype)
         spline = jax.vmap(Margin.of)(logs, logs[:, : axes.margin.variance.shape[-1]])
         cells = jax.tree.map(lambda x: jnp.zeros((count, 3), dtype), axes.margin[len(spline) :])
+        ends = Unit(*(jnp.tile(jnp.array(x, dtype), (count, 1)) for x in ([0, 1], [1, 0])))
         even = type(axes)(
-            Link(Unit(half, half), 2e3 * half, jnp.zeros((count, 2), dtype)),
+            Link(Unit(half, half), 2e3 * half, jnp.zeros((count, 2), dtype), ends),
             type(axes.margin)(*spline, *cells),
             jnp.broadcast_to(axes.size[0], count),
-            Unit(*(jnp.tile(jnp.array(ends, dtype), (count, 1)) for ends in ([0, 1], [1, 0]))),
         )
         axes = jax.tree.map(lambda *x: jnp.concatenate(x), even, axes)
         return axes, map_axes(type(axes.margin).inverse, axes.margin, probabilities), self.fixed

@@ -28,7 +28,7 @@ from jaxkde._models.interface.settings import Settings
 from jaxkde._models.kernel_sum.compact import refusal
 from jaxkde._models.kernel_sum.model import KernelSum
 from jaxkde._models.maps.margins import Margins
-from jaxkde._models.mixture import components
+from jaxkde._models.mixture import components, strips
 from jaxkde._models.mixture.model import Mixture, after_fixed
 from jaxkde._models.transformed import joint
 from jaxkde._models.transformed.joint import KeptRows
@@ -87,7 +87,10 @@ class TriangularFit(Transformed[Triangular]):
             return joint.on_one_margin(margins, kept, settings)
         seen = components.transformed_rows(margins.axes, kept.rows, (), settings.size)
         count, labels = settings.description.layout.rows, (0,) * len(order)
-        mixture = Mixture(margins, components.fit(seen, count, labels, None, settings.adjust))
+        gaussians = components.fit(seen, count, labels, None, settings.adjust)
+        mixture = Mixture(
+            Margins(strips.with_strips(margins.axes, seen, (False,) * len(order))), gaussians
+        )
         return joint.given_first(joint.with_new_kernels(mixture, kept, settings), at, settings)
 
     def fitted_rows(self) -> tuple[Unit, Float[Array, " n"]]:

@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._backend.devices import ONE_DEVICE, RowMesh
 from jaxkde._data.frame import Frame
@@ -30,6 +31,17 @@ from jaxkde._numerics.unit import (
 
 Index = Int[np.ndarray, " k"]
 """The positions of some axes."""
+
+
+class Allowance(NamedTuple):
+    """What a confidence interval needs to hold the true density, and not a smoothed one."""
+
+    bias: Float[Array, " m"]
+    """Over the density."""
+    relative_error: Float[Array, " m"]
+    """The standard error of the density less its bias, over the density."""
+    log_one_row: Any
+    """The log of the density that one row at the point would give."""
 
 
 class Model(ABC):
@@ -76,10 +88,6 @@ class Model(ABC):
         """Return the inverse of `to_box`."""
         return on_box
 
-    def at_bounds(self, at: Unit) -> tuple[Unit, Array | float]:
-        """Return where to evaluate the density for points on a bound, and a log factor for it."""
-        return at, 0.0
-
     def log_mean_pdf(self, at: Unit, whole: np.ndarray, width: Array) -> Float[Array, " m"]:
         """Return the log of the mean density over the cells of the axes that `whole` marks.
 
@@ -98,9 +106,8 @@ class Model(ABC):
         return self.log_mean_pdf(at, frame.kinds.among(Kind.INTEGER)[:, 0], frame.width)
 
     def log_pdf_with_bounds(self, frame: Frame, at: Unit) -> Float[Array, " m"]:
-        """Return `log_pdf_in` the frame, for points that may lie on a bound."""
-        at, log_factor = self.at_bounds(frame.snapped(at))
-        return self.log_pdf_in(frame, at) + log_factor
+        """Return `log_pdf_in` the frame, with any rule that the model has near its bounds."""
+        return self.log_pdf_in(frame, at)
 
     # The answers, for which a model may have closed forms.
 
@@ -113,6 +120,10 @@ class Model(ABC):
         """Return draws, if the arguments are uniform. A mixture picks a component by the first."""
         on_cube = clear_of_bounds(Unit(uniforms[1:], 1 - uniforms[1:]))
         return self.from_box(self.rosenblatt(on_cube, True))
+
+    def weighted_points(self, uniforms: Float[Array, "d+1 m"]) -> tuple[Unit, Array]:
+        """Return `points` and their weights. A mixture has some in its lightest components too."""
+        return self.points(uniforms), jnp.full_like(uniforms[0], 1 / uniforms.shape[-1])
 
     def nodes(self, count: int, dtype: np.dtype) -> tuple[Unit, Float[Array, " count"]]:
         """Return quasi-random points and their weights, which both have gradients."""
@@ -184,6 +195,17 @@ class Model(ABC):
     def relative_error(self, at: Unit) -> Float[Array, " m"]:
         """Return the density's standard error over the density, which is 0 unless it was fitted."""
         return jnp.zeros_like(at.u[0])
+
+    def allowance(self, at: Unit) -> Allowance:
+        """Return what an interval at the points must allow for."""
+        return Allowance(jnp.zeros_like(at.u[0]), self.relative_error(at), -jnp.inf)
+
+    def is_far(self, fixed: Any, at: Unit, log_density: Array | None) -> Bool[Array, "j m"]:
+        """Return where values of the `fixed` axes lie so far out that a conditional is a guess.
+
+        The caller may know the `log_density` of those axes there.
+        """
+        return jnp.zeros(at.u.shape, bool)
 
     def climber(self, surface: Surface) -> Climber:
         """Return the search for the local maxima of a density whose model this is."""

@@ -16,6 +16,7 @@ from jaxkde._data.sample import Sample
 from jaxkde._data.supports import kinds_of
 from jaxkde._data.ties.ties import Ties
 from jaxkde._models.interface.settings import Choice, Description, Prior, Settings
+from jaxkde._models.kernel_sum import crowding
 from jaxkde._models.kernel_sum.binned import table
 from jaxkde._models.kernel_sum.estimate import Estimate
 from jaxkde._models.kernel_sum.kernels.rows import Kernels
@@ -65,30 +66,36 @@ class BinningError(NamedTuple):
 
 
 def _adapt(
-    asked: Description, prior: Prior, mean: Array, place: Place
+    asked: Description, prior: Prior, mean: Array, place: Place, widest: Array | None
 ) -> tuple[Estimate, Array | float]:
-    """Return the kernels with each row's posterior mean bandwidth."""
-    sample, fast, tuned = place(mean), asked.method == "fast", asked.tuned
+    """Return the kernels with each row's posterior mean bandwidth, or its `widest`."""
+
+    def narrowed(values: Array) -> Array:
+        return values if widest is None else crowding.narrowed(values, widest)
+
+    sample, fast, tuned = place(narrowed(mean)), asked.method == "fast", asked.tuned
 
     def exactly() -> Kernels:
         many = not table.holds(sample) and (not tuned or len(sample.weights) > _EXACT_TUNED_ROWS)
-        values = bayes.bandwidths(sample, prior, fast and many, tuned)
+        values = narrowed(bayes.bandwidths(sample, prior, fast and many, tuned))
         # Placed anew, as they would be if these bandwidths were given.
         return Kernels.of(place(values) if tuned else sample, values)
 
     if not (fast and bayes_binned.suits(sample)):
         return normalise(exactly(), asked.method), 0.0
-    probe = partial(bayes_binned.probe, sample, prior)
-    adaptation = Adaptation(prior, probe, exactly)
-    return tabulate(Kernels.of(sample, mean), adaptation)
+    probe = partial(bayes_binned.probe, sample, prior, widest)
+    adaptation = Adaptation(prior, widest, probe, exactly)
+    return tabulate(Kernels.of(sample, narrowed(mean)), adaptation)
 
 
-def smooth(settings: Settings, chosen: Choice, place: Place) -> tuple[Estimate, BinningError]:
+def smooth(
+    settings: Settings, chosen: Choice, place: Place, widest: Array | None = None
+) -> tuple[Estimate, BinningError]:
     """Return the normalised estimate under the chosen bandwidths or prior, after `adjust`."""
     values, asked = chosen.bandwidth, settings.description
     error: Array | float = 0.0
     if chosen.prior is not None:
-        adapted, error = _adapt(asked, chosen.prior, values, place)
+        adapted, error = _adapt(asked, chosen.prior, values, place, widest)
         if settings.adjust is None:
             return adapted, BinningError(error)
         values = adapted.kernels.bandwidth

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._backend.blocks import shortcut_if
@@ -12,7 +13,7 @@ from jaxkde._data.column_record import ColumnRecord
 from jaxkde._data.sample import Sample
 from jaxkde._data.ties import untying
 from jaxkde._models.interface.settings import Choice, Settings
-from jaxkde._models.kernel_sum import bandwidths
+from jaxkde._models.kernel_sum import bandwidths, crowding
 from jaxkde._models.kernel_sum.agreement import KernelMargins
 from jaxkde._models.kernel_sum.estimate import Estimate
 
@@ -43,13 +44,20 @@ def estimate(
             else bandwidths.by_rule(settings, sample)
         )
 
+    widest = None
     if ties is not None and settings.description.tuned and inside:
         spread = partial(untying.under_narrow_kernels, sample, ties, given.bandwidth)
-        sample = shortcut_if(~concrete(cell, cell).any(), lambda: columns.sample, spread)
+        profile = ties.profile
+        arrays = cell, profile.quantiles, profile.rows, ties.duplicates.by_axis, given.bandwidth
+        steps, *shown = concrete(arrays, arrays)
+        sample = shortcut_if(~steps.any(), lambda: columns.sample, spread)
+        crowded = crowding.ends(*shown)
+        if np.any(concrete(crowded, True)):
+            widest = crowding.widest(sample, ties, crowded, given.bandwidth)
 
     def place(values: Array) -> Sample:
         moves = inside and settings.maybe_on_bound
         return untying.move_inside(sample, values, cell) if moves else sample
 
-    result, error = bandwidths.smooth(settings, given, place)
+    result, error = bandwidths.smooth(settings, given, place, widest)
     return result, given, (error, KernelMargins(ties.duplicates.typical if ties else 1.0))

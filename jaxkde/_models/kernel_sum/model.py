@@ -4,17 +4,21 @@ Its kernels are products over the axes, so its marginals, conditionals, moments 
 from integrals on one axis.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._backend.compiling import hot
 from jaxkde._backend.devices import RowMesh
+from jaxkde._backend.loops import map_axes
 from jaxkde._data import geometry
 from jaxkde._data.column_record import ColumnRecord
 from jaxkde._data.frame import Frame
@@ -22,7 +26,7 @@ from jaxkde._data.picking import pick_rows, steady_picks
 from jaxkde._data.supports import kinds_of
 from jaxkde._models.interface.fitted import Fitted, FittedModel, Refit, replace_each
 from jaxkde._models.interface.integrals import Probability
-from jaxkde._models.interface.model import Index
+from jaxkde._models.interface.model import Allowance, Index
 from jaxkde._models.interface.settings import Choice, Description, Settings
 from jaxkde._models.kernel_sum import boxes, estimate, fitting, left_out, rosenblatt
 from jaxkde._models.kernel_sum.binned import table, table_cdf
@@ -36,6 +40,11 @@ from jaxkde._numerics.gaps import Gaps, closed, opened
 from jaxkde._numerics.sequence import low_discrepancy
 from jaxkde._numerics.tensor import log_weighted_sum, pooled_moments, relative_to, take_axes
 from jaxkde._numerics.unit import Unit, difference, safe_sqrt
+
+# In nats below one row's peak, with one more for each axis: four kernel widths from every row.
+_FAR = 7.0
+# The log of the bias over the density. Far from the rows it has no limit.
+_LARGEST_BIAS = 10.0
 
 
 @jax.tree_util.register_dataclass
@@ -94,7 +103,7 @@ class KernelSum(FittedModel):
 
         A row moves the estimate by its fraction of the sum, less its fraction of the normaliser.
         """
-        design_effect = 1.0 if self.estimate.design_effect is None else self.estimate.design_effect
+        design_effect = _or_one(self.estimate.design_effect)
 
         def over(kernels: Kernels, squares: Array) -> Array:
             masses = sums.row_masses(kernels._replace(weights=jnp.ones_like(squares)))
@@ -102,6 +111,33 @@ class KernelSum(FittedModel):
             return safe_sqrt(sums.relative_variance(at, kernels, masses, squares) * design_effect)
 
         return estimate.over_rows(self.estimate, over)
+
+    def allowance(self, at: Unit) -> Allowance:
+        """Return the bias as `f(2h) - f(h)`, since it is in proportion to `h`."""
+
+        def bias(kernels: Kernels, _: Array) -> Array:
+            doubled = kernels.kernel.scaled(kernels.bandwidth, jnp.full_like(kernels.bandwidth, 2))
+            both = jnp.stack([kernels.bandwidth, doubled])
+            own, wider = map_axes(partial(_log_pdf, kernels, at), both)
+            return jnp.expm1(jnp.minimum(wider - own, _LARGEST_BIAS))
+
+        # For normal kernels, this is the variance of `2 K(h) - K(2h)` over that of `K(h)`.
+        half = self.dimension / 2
+        widening = (4 + 2**-half - 4 * (2 / 3) ** half) ** 0.5
+        kernels = self.estimate.kernels
+        squares = kernels.weights**2 / _or_one(self.estimate.multiplicity)
+        squares = squares.sum() * _or_one(self.estimate.design_effect)
+        # Even a flat estimate, which hardly varies, cannot rule out a tilt that chance would hide.
+        error = jnp.sqrt((widening * self.relative_error(at)) ** 2 + squares)
+        one_row = jnp.log(squares) - half * math.log(2) + _log_peak(kernels, at)
+        return Allowance(estimate.over_rows(self.estimate, bias), error, one_row)
+
+    def is_far(self, fixed: Any, at: Unit, log_density: Array | None) -> Bool[Array, "j m"]:
+        """Return where the density is far less than one row's kernel has at its peak."""
+        kernels = self.estimate.kernels.axes(fixed)
+        logs = sums.log_density(at, kernels) if log_density is None else log_density
+        one_row = _log_peak(kernels, at) + jnp.log((kernels.weights**2).sum())
+        return jnp.broadcast_to(logs < one_row - _FAR - len(fixed), at.u.shape)
 
     def moments(self, dtype: np.dtype) -> tuple[Unit, Float[Array, "d d"]]:
         kernels = self.estimate.kernels
@@ -194,6 +230,21 @@ class KernelSum(FittedModel):
         kernel, at, bandwidth = take_axes(self.estimate.kernels.by_axis, axes)
         kernels = self.estimate.kernels._replace(at=at, bandwidth=bandwidth, kernel=kernel)
         return _of_own_kinds(kernels, result)
+
+
+def _or_one(factor: Array | None) -> Array | float:
+    return 1.0 if factor is None else factor
+
+
+def _log_pdf(kernels: Kernels, at: Unit, bandwidth: Array) -> Float[Array, " m"]:
+    kernels = kernels._replace(bandwidth=bandwidth)
+    return sums.log_density(at, kernels) - sums.log_normalizer(kernels)
+
+
+def _log_peak(kernels: Kernels, at: Unit) -> Float[Array, " m"]:
+    """Return the log height of a typical row's kernel, if that row lay at each of the points."""
+    typical = jnp.exp((jnp.log(kernels.bandwidth) * kernels.weights).sum(axis=-1, keepdims=True))
+    return kernels.kernel.log_peak(at, typical).sum(axis=0)
 
 
 def fit(columns: ColumnRecord, given: Choice | None, settings: Settings, inside: bool) -> Fitted:

@@ -45,6 +45,8 @@ class Adaptation(NamedTuple):
     """How the fast engine is to give each row its Bayes bandwidth."""
 
     prior: Prior
+    widest: Array | None
+    """Each row's largest bandwidth, if some crowd a bound."""
     probe: Callable[[], Probes]
     exactly: Callable[[], Kernels]
     """The kernels by exact sums, for few rows whose binned sums fail."""
@@ -67,14 +69,20 @@ def _occupied(sample: Sample, lines: Grid) -> Cells:
     return cells.number(located, room)
 
 
-def _bin(size: int, pilot: Kernels, spread: Histogram, prior: Prior | None) -> _Binned:
+def _bin(
+    size: int,
+    pilot: Kernels,
+    spread: Histogram,
+    prior: Prior | None = None,
+    widest: Array | None = None,
+) -> _Binned:
     """Return the rows merged in so many cells an axis, with Bayes bandwidths under any `prior`."""
     lines, nodes = grid.lay_grids(spread, size - 1)
     occupied = _occupied(pilot.sample, lines)
     merged = centroids.merge(pilot, occupied, lines, spread.typical)
     if prior is None:
         return _Binned(pilot, merged, nodes)
-    merged, means, missed = bayes_binned.adapt(merged, prior, occupied)
+    merged, means, missed = bayes_binned.adapt(merged, prior, occupied, widest)
     return _Binned(pilot._replace(bandwidth=means), merged, nodes, missed)
 
 
@@ -115,7 +123,7 @@ def _under_a_trace(
 
     def on_finest_grid(adaptation: Adaptation) -> PyTree:
         size = table.sizes(rows, dimension)[-1]
-        arguments = pilot, spread, adaptation.prior
+        arguments = pilot, spread, adaptation.prior, adaptation.widest
         numbers = _GRID_ARRAYS * size**dimension
         return {
             "bandwidth": bounded(lambda *x: _bin(size, *x).kernels.bandwidth, arguments, numbers)
@@ -150,7 +158,7 @@ def _attempt(
     pilot: Kernels, spread: Histogram, adaptation: Adaptation | None, size: int, last: bool
 ) -> tuple[Estimate, Array | float] | None:
     """Return the estimate with a table of this size, and its `_error`; or None for a finer one."""
-    binned = _bin(size, pilot, spread, adaptation and adaptation.prior)
+    binned = _bin(size, pilot, spread, *(adaptation[:2] if adaptation else ()))
     error, dtype = _error(binned, adaptation), pilot.weights.dtype
     accurate = concrete(error, error) <= table.DISTANCE[len(binned.nodes)]
     # On the finest grid, too many rows for exact sums must make do, and get a warning.

@@ -20,6 +20,10 @@ from jaxkde._numerics.unit import Unit, difference, select
 
 # Enough points to average a smooth density over a cell to within 1e-3.
 _AROUND = 32
+# Some 2% of a half normal lie nearer to its bound.
+_INSET = 0.01
+# A value is far if it lies so many of the rows' ranges beyond them, and more beyond few rows.
+_FAR, _FAR_ROWS = 0.1, 8
 # No row of a point mass is further out in its gap than this part of them.
 _OUTERMOST = 1e-4
 GAP_DEVIATIONS = 10.0
@@ -43,6 +47,15 @@ def gap_part(up_the_jump: Array) -> Array:
     return normal.score(Unit(inside, 1 - inside)) / GAP_DEVIATIONS + 0.5
 
 
+class Strips(NamedTuple):
+    """The strips beside an axis' bounds, in which a mixture follows the margin: see `strips.py`."""
+
+    widths: Float[Array, "2"]
+    """In the frame. It is 0 on a side that has none."""
+    joined: Float[Array, ""] | None = None
+    """1 if the two are the ends of a circle. It is None if no axis' are."""
+
+
 class Axes(NamedTuple):
     """The map from the data's frame to the margins' cube, on which each axis is nearly uniform."""
 
@@ -50,14 +63,14 @@ class Axes(NamedTuple):
     margin: Margin
     size: Float[Array, " d"]
     """The effective sample size of each axis' continuous part."""
-    extremes: Unit
-    """`(d, 2)`: the least and the greatest value."""
     cells: Cells | None = None
     gaps: Gaps | None = None
     """The point masses in the frame, and their probabilities. The link and the margin are those of
     the continuous part."""
     gaps_on_margin: Unit | None = None
     """The continuous part's cdf at each, which is never the same for two."""
+    strips: Strips | None = None
+    """Those of a mixture that stands on these axes."""
 
     @property
     def rows(self) -> Float[Array, " d"]:
@@ -68,6 +81,11 @@ class Axes(NamedTuple):
     def cube_gaps(self) -> Gaps | None:
         """The point masses as the kernels on the margins' cube have them."""
         return self.gaps and self.gaps._replace(at=cast(Unit, self.gaps_on_margin))
+
+    @property
+    def inset(self) -> Any:
+        """How far inside a bound a mixture sees a row that lies on it, in the link's scales."""
+        return _INSET
 
     def take(self, index: Any) -> "Axes":
         return jax.tree.map(lambda x: x[index], self)
@@ -133,16 +151,11 @@ class Axes(NamedTuple):
         at, part = self.from_box(on_box)
         return select(on_box.on_bound, on_box, self.forward(at, across_jump(part)[0].u)[0])
 
-    def held_offsets(self, at: Unit) -> Array:
-        """Return the offsets from the link's centre, clipped on an open side.
-
-        They go no further beyond the data than the data's range. Moments are taken of these, so
-        that any tail has them.
-        """
-        low, high = -difference(self.link.centre, self.extremes)
-        lower = jnp.where(self.link.open[0] > 0, 2 * low - high, -jnp.inf)
-        upper = jnp.where(self.link.open[1] > 0, 2 * high - low, jnp.inf)
-        return jnp.clip(-difference(self.link.centre, at), lower, upper)
+    def is_far(self, at: Unit) -> Array:
+        """Return which of one axis' points lie far beyond its rows."""
+        low, high = map(cast(Unit, self.link.extremes).take, (0, 1))
+        beyond = jnp.maximum(difference(low, at), -difference(high, at))
+        return beyond > difference(high, low) * (_FAR + _FAR_ROWS / self.rows.clip(min=1))
 
     def log_variance(self, at: Unit, resolved: Array) -> Array:
         """Return the variance of one axis' log density, less what kernels have `resolved`."""
@@ -161,6 +174,7 @@ def without_extremes(axes: Axes) -> Axes:
 
     def of_axis(own: Axes) -> Axes:
         levels = jnp.stack([1, own.rows]) / (own.rows + 1)
-        return own._replace(extremes=own.inverse(Unit(levels, levels[::-1])))
+        extremes = own.inverse(Unit(levels, levels[::-1]))
+        return own._replace(link=own.link._replace(extremes=extremes))
 
     return jax.vmap(of_axis)(axes)

@@ -18,7 +18,7 @@ from jaxkde._backend.loops import map_axes
 from jaxkde._backend.promotion import is_double
 from jaxkde._backend.rules import with_custom_jvp
 from jaxkde._backend.staging import bounded
-from jaxkde._models.maps import priors, sharpening
+from jaxkde._models.maps import edges, priors, sharpening
 from jaxkde._models.maps.margin import COARSE, LOG_WIDTHS, NODES, Margin
 from jaxkde._numerics import triangular
 from jaxkde._numerics.tensor import inner, matmul
@@ -36,6 +36,10 @@ _STEP_SIZES = 0.5 ** np.array([0, 1, 2, 3, 5, 7, 10, 14])
 # Mostly the products of each pair of terms at each node.
 _WORKING_MEMORY = 2**20
 _QUADRATURE = slice(1, -1, COARSE)
+_AROUND = np.arange(len(LOG_WIDTHS), dtype=np.int32)[_QUADRATURE, None] + np.arange(
+    2 * COARSE + 1, dtype=np.int32
+)
+_TRIANGLE = np.bartlett(2 * COARSE + 1) / COARSE
 
 
 class Ends(NamedTuple):
@@ -56,12 +60,13 @@ class _Problem(NamedTuple):
     """The terms less their mean over the data, so that the likelihood is the normaliser alone."""
     products: Float[Array, "nodes terms terms"]
     """The product of each pair of terms, from which every prior's Hessian is a matrix product."""
-    deviation: Float[Array, " terms"]
+    deviation: Float[Array, "terms terms"]
+    """A square root of the prior covariance of the terms' own coefficients."""
     base: Float[Array, " nodes"]
     size: Float[Array, ""]
 
     def at_nodes(self, coefficients: Array) -> Array:
-        return matmul(self.design, self.deviation * coefficients)
+        return matmul(self.design, matmul(self.deviation, coefficients))
 
     def log_masses(self, coefficients: Array) -> tuple[Array, Array]:
         logs = self.at_nodes(coefficients) + self.base
@@ -71,7 +76,7 @@ class _Problem(NamedTuple):
     def gradient(self, coefficients: Array) -> Array:
         """Return the gradient of the log posterior."""
         masses = jnp.exp(self.log_masses(coefficients)[0])
-        return -self.size * self.deviation * matmul(masses, self.design) - coefficients
+        return -self.size * matmul(matmul(masses, self.design), self.deviation) - coefficients
 
     def root(self, log_masses: Array) -> Array:
         """Return the inverse of the Cholesky factor of the posterior's precision."""
@@ -79,7 +84,7 @@ class _Problem(NamedTuple):
         mean = matmul(masses, self.design)
         # Rounding must not make it indefinite, far from the mode or with very many rows.
         covariance = matmul(masses, self.products) - (1 - eps**0.5) * mean * mean[:, None]
-        gram = self.size * covariance * self.deviation * self.deviation[:, None]
+        gram = self.size * matmul(self.deviation.T, matmul(covariance, self.deviation))
         precision = jnp.where(np.eye(len(gram), dtype=bool), gram * (1 + 64 * eps) + 1, gram)
         # Each coefficient has the prior's precision at least.
         return triangular.whitener(precision, 1.0)
@@ -121,33 +126,46 @@ def _mode(problem: _Problem) -> Array:
     return loops.while_loop(lambda s: s[1] & (s[2] < _MOST_STEPS), improve, start)[0]
 
 
-def _posterior(design: Array, size: Array, mean: Array, deviation: Array) -> tuple[Array, ...]:
+def _posterior(
+    design: Array, log_widths: Array, size: Array, mean: Array, deviation: Array
+) -> tuple[Array, ...]:
     """Return the coefficients, a square root of their covariance, and the log evidence."""
-    base = matmul(design, mean) + LOG_WIDTHS[_QUADRATURE].astype(mean.dtype)
+    base = matmul(design, mean) + log_widths
     problem = _Problem(design, design[:, None] * design[..., None], deviation, base, size)
     mode = _mode(problem)
     logs, total = problem.log_masses(mode)
     root = problem.root(logs)
     evidence = -size * total - inner(mode, mode) / 2 + jnp.log(jnp.diagonal(root)).sum()
-    return mean + deviation * mode, root * deviation, evidence
+    return mean + matmul(deviation, mode), matmul(root, deviation.T), evidence
 
 
 def _normalised(log_density: Array) -> Array:
     return log_density - jax.nn.logsumexp(log_density + LOG_WIDTHS.astype(log_density.dtype))
 
 
-def _fit_axis(trust: Any, counts: Array, scores: Array, size: Array, ends: Ends | None) -> Margin:
+def _fit_axis(
+    trust: Any, counts: Array, scores: Array, extremes: Array, size: Array, ends: Ends | None
+) -> Margin:
     dtype, rows = counts.dtype, jnp.maximum(size, 1)
+    window = edges.window(counts, scores, extremes, rows)
+    # Each node of the quadrature stands for the nodes around it.
+    around = jnp.pad(window, COARSE, mode="edge")[_AROUND]
+    log_widths = jnp.log(matmul(around, jnp.asarray(_TRIANGLE, dtype))) + LOG_WIDTHS[
+        _QUADRATURE
+    ].astype(dtype)
     # Over the sum of the rows' inverse distances, which is a smooth stand-in for the least one.
     offsets = jnp.exp(-jnp.log(rows * matmul(1 / np.stack(NODES), counts))) * _LEVELLING
     terms = priors.terms(scores, offsets, None if ends is None else ends.bare)
     terms -= matmul(counts, terms)
-    coefficients, roots, evidence = jax.vmap(_posterior, (None, None, 0, 0))(
-        terms[_QUADRATURE], size * trust, *(jnp.asarray(x, dtype) for x in priors.priors())
+    coefficients, roots, evidence = jax.vmap(_posterior, (None, None, None, 0, 0))(
+        terms[_QUADRATURE],
+        log_widths,
+        size * trust,
+        *(jnp.asarray(x, dtype) for x in priors.priors()),
     )
     model_probabilities = jax.nn.softmax(evidence)
     average = matmul(model_probabilities, coefficients)
-    fitted = _normalised(matmul(terms, average))
+    fitted = _normalised(matmul(terms, average) + jnp.log(window))
     mended = sharpening.sharpened(jnp.exp(fitted + LOG_WIDTHS.astype(dtype)), counts, size * trust)
     density = mended.masses * np.exp(-LOG_WIDTHS).astype(dtype)
     spare = _normalised(-1.5 * jnp.log1p(scores**2)) + jnp.log(_SPARE_ROWS / rows)
@@ -177,9 +195,13 @@ def _fit_axes(adjust: Array | None, *by_axis: Any) -> Margin:
 def fit(
     counts: Float[Array, "d nodes"],
     scores: Float[Array, "d nodes"],
+    extremes: Float[Array, "d 2"],
     sizes: Float[Array, " d"],
     ends: Ends | None,
     adjust: Array | None,
 ) -> Margin:
-    """Return each axis' margin, for these effective `sizes`. With 0, it is the priors' mean."""
-    return bounded(_fit_axes, (adjust, counts, scores, sizes, ends), _WORKING_MEMORY)
+    """Return each axis' margin, for these effective `sizes`. With 0, it is the priors' mean.
+
+    The `extremes` are the scores of the least and the greatest row.
+    """
+    return bounded(_fit_axes, (adjust, counts, scores, extremes, sizes, ends), _WORKING_MEMORY)

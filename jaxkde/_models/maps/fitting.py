@@ -16,13 +16,13 @@ from jaxkde._data.sample import Sample, effective_size, significant
 from jaxkde._data.ties import untying
 from jaxkde._data.ties.keys import from_key, key
 from jaxkde._data.ties.ties import SORTED_ROWS, Recorded, Ties
-from jaxkde._models.maps import evidence, link, margin
+from jaxkde._models.maps import edges, evidence, link, margin, taper
 from jaxkde._models.maps.axes import Axes, gap_part
 from jaxkde._models.maps.cells import Cells, label_probabilities
 from jaxkde._models.maps.link import Link
 from jaxkde._models.maps.margins import Margins
 from jaxkde._numerics.gaps import Gaps, Place, beside, on_point_mass
-from jaxkde._numerics.unit import Unit, clear_of_bounds, moved_inside, select
+from jaxkde._numerics.unit import Unit, clear_of_bounds, difference, moved_inside, select
 
 # A kernel on a bound has no mass, so no row is nearer than this to a side of the cube.
 _LEAST_PROBABILITY = 1e-20
@@ -55,18 +55,17 @@ class _Linked(NamedTuple):
     counts: Float[Array, "d nodes"]
     scores: Float[Array, "d nodes"]
     size: Float[Array, " d"]
-    extremes: Unit
+    extremes: Float[Array, "d 2"]
+    """The scores of the continuous part's least and greatest row."""
     design_effect: Float[Array, " d"]
 
 
-def _extremes(sample: Sample) -> Unit:
+def _extremes(at: Unit, counted: Array) -> Unit:
     def ends(x: Array) -> Array:
-        least, most = (
-            jnp.where(significant(sample.weights), x, end) for end in (jnp.inf, -jnp.inf)
-        )
+        least, most = (jnp.where(counted, x, end) for end in (jnp.inf, -jnp.inf))
         return jnp.stack([least.min(axis=-1), most.max(axis=-1)], axis=-1)
 
-    return Unit(ends(sample.at.u), ends(sample.at.v)[:, ::-1])
+    return Unit(ends(at.u), ends(at.v)[:, ::-1])
 
 
 class Spread(NamedTuple):
@@ -97,8 +96,10 @@ def _place(axis: tuple[Link, Array, Gaps | None], at: Unit) -> Unit:
     return moved if gaps is None else select(on_point_mass(gaps, at), linked, moved)
 
 
-@compiled
-def _link(sample: Sample, ties: Ties, spread: Spread | None, open_sides: Array) -> _Linked:
+@partial(compiled, static="has_strays")
+def _link(
+    sample: Sample, ties: Ties, spread: Spread | None, open_sides: Array, has_strays: bool
+) -> _Linked:
     at, weights, *_ = sample
     at = at if spread is None else spread.at
     design_effect = ties.with_stated(ties.design_effect(weights), weights)
@@ -109,17 +110,22 @@ def _link(sample: Sample, ties: Ties, spread: Spread | None, open_sides: Array) 
     )
     rows = at.map(lambda x: jnp.take_along_axis(x, index, axis=-1, mode="promise_in_bounds"))
     links = jax.vmap(link.fit)(rows, jnp.broadcast_to(picked, rows.u.shape), open_sides)
+    present = significant(weights)
+    links = links._replace(extremes=_extremes(at, present), taper=taper.length_for(size))
     linked = sample.map_axes(_place, (links, size, sample.gaps), at)
     nodes = Unit(*(jnp.asarray(x, weights.dtype) for x in margin.NODES))
     counts = margin.count(sample._replace(at=linked), smooth)
     scores = jax.vmap(Link.scores, (0, None))(links, nodes)
-    return _Linked(links, linked, counts, scores, size, _extremes(sample), design_effect)
+    ends = links.extremes if sample.gaps is None else _extremes(at, present & (smooth > 0))
+    extremes = jax.vmap(lambda own, x: -difference(own.centre, x) / own.scale)(links, ends)
+    counts = jax.vmap(edges.without_strays)(counts, scores, size) if has_strays else counts
+    return _Linked(links, linked, counts, scores, size, extremes, design_effect)
 
 
 @compiled
 def _of_other_kinds(sample: Sample, links: Link) -> tuple[evidence.Ends, Cells | None]:
     own, dtype = cast(Geometry, sample.geometry), sample.weights.dtype
-    kind, edges = own.kind[:, 0], own.edges[..., 0]
+    kind, sides = own.kind[:, 0], own.edges[..., 0]
     nodes = Unit(*(jnp.asarray(x, dtype) for x in margin.NODES))
     places = jax.vmap(Link.inverse, (0, None))(links, nodes)
     _, derivatives = jax.vmap(Link.forward)(links, places.take((..., np.array([0, -1]))))
@@ -134,7 +140,7 @@ def _of_other_kinds(sample: Sample, links: Link) -> tuple[evidence.Ends, Cells |
         return ends, None
     width = jnp.where(kind == Kind.INTEGER, own.cell[:, 0], 0)
     categorical = (kind == Kind.CATEGORICAL).astype(dtype)
-    return ends, Cells(width, categorical, edges, label_probabilities(sample, edges))
+    return ends, Cells(width, categorical, sides, label_probabilities(sample, sides))
 
 
 def off_bounds(at: Unit) -> Unit:
@@ -215,10 +221,13 @@ def margins(
     adjust: Array | None,
     on_margins: bool,
 ) -> tuple[Margins, Rows]:
-    """Return each axis' link and margin, and the rows after their links, or else `on_margins`."""
-    linked = _link(sample, ties, spread, open_sides)
+    """Return each axis' link and margin, and the rows after their links, or else `on_margins`.
+
+    After their links they are for a mixture, which takes on any strays in the margins' place.
+    """
+    linked = _link(sample, ties, spread, open_sides, not on_margins)
     ends, cells = _of_other_kinds(sample, linked.link) if sample.geometry else (None, None)
-    fitted = evidence.fit(linked.counts, linked.scores, linked.size, ends, adjust)
-    axes = Axes(linked.link, fitted, linked.size, linked.extremes, cells)
+    fitted = evidence.fit(linked.counts, linked.scores, linked.extremes, linked.size, ends, adjust)
+    axes = Axes(linked.link, fitted, linked.size, cells)
     axes = axes if sample.gaps is None else _with_point_masses(axes, sample.gaps)
     return Margins(axes, sample.row_mesh), _rows(sample, ties, spread, linked, axes, on_margins)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._backend.accumulate import running
+from jaxkde._models.maps.taper import Strength, Taper
 from jaxkde._numerics.tensor import inner
 from jaxkde._numerics.unit import Unit, difference, is_positive, select
 
@@ -19,6 +20,11 @@ from jaxkde._numerics.unit import Unit, difference, is_positive, select
 _FURTHEST = 1e15
 # Each quantile is a mean over this fraction of the weight, and so moves smoothly with the weights.
 _QUANTILE_WINDOW = 0.1
+# In scales. Where half of the rows share the least value, a taper must still have some length.
+_LEAST_REACH = 0.01
+# A margin's tail then has a variance if its index is over 0.4. A higher power would cost the rare
+# new row that does lie far out more.
+_OF_A_MARGIN = Strength(5.0, 1.0)
 
 
 class _Score(NamedTuple):
@@ -54,6 +60,36 @@ class Link(NamedTuple):
     scale: Array
     open: Float[Array, "2"]
     """1 for the lower and the upper side if it has no bound, and otherwise 0."""
+    extremes: Unit | None = None
+    """`(2,)`: the least and the greatest row."""
+    taper: Array | None = None
+    """The length of the taper beyond each, over its distance from the centre."""
+
+    def _taper(self, strength: Strength) -> Taper | None:
+        if self.extremes is None or self.taper is None:
+            return None
+        distances = jnp.abs(difference(self.centre, self.extremes)) + _LEAST_REACH * self.scale
+        lengths = strength.shortening * self.taper * distances
+        return Taper(self.extremes, lengths, self.open > 0, strength.power)
+
+    def tapered(self, at: Unit, strength: Strength = _OF_A_MARGIN) -> tuple[Unit, Array | float]:
+        """Return the points after any taper, and the log of its derivative."""
+        return (at, 0.0) if (taper := self._taper(strength)) is None else taper.forward(at)
+
+    def untapered(self, at: Unit, strength: Strength = _OF_A_MARGIN) -> Unit:
+        return at if (taper := self._taper(strength)) is None else taper.inverse(at)
+
+    def offsets(self, at: Unit) -> Array:
+        """Return the points' offsets from the centre, of which moments are taken.
+
+        Without a taper a tail may have none. It is then clipped, one range beyond the rows.
+        """
+        offsets = -difference(self.centre, at)
+        if self.extremes is None or self.taper is not None:
+            return offsets
+        low, high = -difference(self.centre, self.extremes)
+        lower = jnp.where(self.open[0] > 0, 2 * low - high, -jnp.inf)
+        return jnp.clip(offsets, lower, jnp.where(self.open[1] > 0, 2 * high - low, jnp.inf))
 
     def _ends(self) -> tuple[Array, _Score, _Score, Array]:
         """Return which sides are open, the scores of both, and the mass of `F` between them."""
@@ -66,6 +102,7 @@ class Link(NamedTuple):
     def forward(self, at: Unit) -> tuple[Unit, Array]:
         """Return the linked points, and the log of the link's derivative there."""
         is_open, low, high, mass = self._ends()
+        at, logs = self.tapered(at)
         offset = -difference(self.centre, at)
         score, rate = _Score.of(offset * (1 / self.scale)), 1 / self.scale
 
@@ -79,7 +116,7 @@ class Link(NamedTuple):
         )
         # The density goes on falling where the score has stopped.
         log_root = jnp.log(jnp.maximum(score.root * self.scale, jnp.abs(offset)))
-        return linked, 2 * jnp.log(self.scale) - jnp.log(2 * mass) - 3 * log_root
+        return linked, logs + 2 * jnp.log(self.scale) - jnp.log(2 * mass) - 3 * log_root
 
     def scores(self, linked: Unit) -> Array:
         """Return `z` of linked points."""
@@ -91,7 +128,7 @@ class Link(NamedTuple):
         """Return the points of the frame that have these linked values."""
         is_open, low, high, mass = self._ends()
         score = _Score.of(self.scores(linked))
-        at = self.centre.shift(self.scale * score.z)
+        at = self.untapered(self.centre.shift(self.scale * score.z))
         # Nearer to a bound than to the centre, the distance to the bound has more digits.
         near_lower = ~is_open[0] & (2 * score.z < low.z)
         near_upper = ~is_open[1] & (2 * score.z > high.z)

@@ -5,7 +5,7 @@ too, and has the digits of both tails. Beyond the last nodes the density of `u` 
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,21 +33,6 @@ NODES = 1 / (1 + np.exp(-_LOGITS)), 1 / (1 + np.exp(_LOGITS))
 """`u` and `1 - u` at the spline's coefficients: the cells' edges, and one more at each end."""
 LOG_WIDTHS = np.log(NODES[0] * NODES[1] * np.hypot(1, _LOGITS) * _STEP)
 """The length of the unit interval that each node stands for."""
-
-
-class NearBounds(NamedTuple):
-    """How a mixture on this margin is to treat each bound, where its transforms are infinite.
-
-    The distances are in the link's scales.
-    """
-
-    inset: Any = 0.01
-    """How far inside a bound the other axes' conditional on it is taken. Some 2% of a half normal
-    lie nearer, and the mixture has their mass right but not their place."""
-    nearest: Any = 2.0**-13
-    """How near a climb may go, since the mixture may rise for ever."""
-    by_margin: Any = True
-    """Whether the density on the bound is the margin's own."""
 
 
 class _Place(NamedTuple):
@@ -104,10 +89,6 @@ class Margin(NamedTuple):
         scale = 1 / (below[-1] + tails[1])
         return cls(heights * scale, Unit(below * scale, above * scale), variance)
 
-    @property
-    def near_bounds(self) -> NearBounds:
-        return NearBounds()
-
     def masses(self, at: Unit) -> tuple[Unit, Array, Array]:
         """Return the mass below and above the points, and that of a cell there with its length."""
         cell, part, width = _Place.of(at)
@@ -140,6 +121,13 @@ class Margin(NamedTuple):
         cell, part, _ = _Place.of(at)
         before, after = (take(self.variance, cell // COARSE + k) for k in range(2))
         return before + (cell % COARSE + part) / COARSE * (after - before)
+
+
+def tail_logits(margin: Margin, masses: Float[Array, "2"]) -> Float[Array, "2"]:
+    """Return about where each tail holds its mass, as the logit of the distance from its end."""
+    tails = jnp.log(jnp.stack([margin.cumulative.u, margin.cumulative.v[::-1]]) + 1e-36)
+    logits = _LOGITS[1:-1].astype(tails.dtype)
+    return jax.vmap(jnp.interp, (0, 0, None))(jnp.log(masses), tails, logits)
 
 
 def count(sample: Sample, weights: Float[Array, "#d n"]) -> Float[Array, "d cells+3"]:

@@ -16,6 +16,8 @@ from jaxkde._models.maps.margin import NODES
 _COSINES = 32
 # Beyond so many of the link's scales, some 20 standard deviations, the link's own tail takes over.
 _LAST_SCORE = 4.0
+# Of the linked interval: the middle part in which a rough tail's curve is 0, and its peaks' width.
+_CALM, _PEAK_WIDTH = 0.2, 0.04
 # The columns after the cosines.
 _CUBIC = slice(_COSINES, _COSINES + 3)
 _Z, _Z_SQUARED, _UNLINK, _LOWER, _LOWER_SQUARED, _UPPER, _UPPER_SQUARED = range(
@@ -61,12 +63,29 @@ def _prior(free: dict[int, float], linked: bool, order: int = 2, size: float = 0
     # Cosines are level at both ends, and a polynomial frees the slopes there.
     deviation[_CUBIC] = size * np.array([2, 2, order > 2])
     deviation[list(free)] = np.hypot(deviation[list(free)], list(free.values()))
-    return mean, deviation
+    return mean, np.diag(deviation)
+
+
+def _rough_tail(side: int, size: float) -> Any:
+    """Return `_prior` for a normal beside a curve that is free in one tail alone.
+
+    A small peak in a tail is a large change of the log density. A curve that allowed it everywhere
+    would pay for its freedom in the middle too.
+    """
+    (mean, root), u = _prior(_NORMAL, False, 3, 0.3), (np.arange(256) + 0.5) / 256
+    order = np.arange(1, _COSINES + 1)
+    waves = np.cos(np.pi * u[:, None] * order)
+    envelope = np.clip((side * (2 * u - 1) - _CALM) / (0.5 - _CALM), 0, 1.5) ** 2
+    spectrum = size * np.exp(-((np.pi * order * _PEAK_WIDTH) ** 2) / 4) * np.sqrt(5 * _PEAK_WIDTH)
+    curve = waves.T @ (envelope[:, None] * waves * spectrum) * (2 / len(u))
+    own = slice(_COSINES), slice(_COSINES)
+    root[own] = np.linalg.cholesky(curve @ curve.T + root[own] ** 2)
+    return mean, root
 
 
 @cache
-def priors() -> tuple[Float[np.ndarray, "priors terms"], Float[np.ndarray, "priors terms"]]:
-    """Return the means and the standard deviations of the coefficients under each prior.
+def priors() -> tuple[Float[np.ndarray, "priors terms"], Float[np.ndarray, "priors terms terms"]]:
+    """Return the coefficients' means and a square root of their covariance, under each prior.
 
     Five times as many were no more accurate, and other lists of this length were within 2%.
     """
@@ -78,6 +97,7 @@ def priors() -> tuple[Float[np.ndarray, "priors terms"], Float[np.ndarray, "prio
         *(_prior(_NORMAL, False, 2, size) for size in (1, 3)),
         *(_prior({**_BOWL, **_LOG_NORMAL}, True, 3, size) for size in (0, 0.3, 1, 3, 10, 30)),
         *(_prior({**_BOWL, **_POWERS}, True, 2, size) for size in (0.3, 1, 3, 10)),
+        *(_rough_tail(side, size) for side in (-1, 1) for size in (1.5,)),
     ]
     means, deviations = map(np.array, zip(*chosen, strict=True))
     return means, deviations

@@ -13,7 +13,7 @@ from jaxkde._backend.promotion import is_double
 from jaxkde._data.picking import strata
 from jaxkde._models.interface.climbing import AS_HIGH, Climber, Summit, pin
 from jaxkde._models.maps.axes import Axes
-from jaxkde._models.mixture import on_bounds, transforms
+from jaxkde._models.mixture import transforms
 from jaxkde._models.mixture.gaussians import Gaussians
 from jaxkde._models.mixture.transforms import PROBIT, GappedProbit
 from jaxkde._numerics import derivatives, descent, triangular
@@ -29,6 +29,8 @@ class Smooth(NamedTuple):
     gaussians: Gaussians
     pinned: Bool[Array, "d slots 1"] | None
     """As a `Surface` has it."""
+    nearest: Float[Array, "d 2"]
+    """How near to each bound a climb may go, or 0."""
 
 
 def _unmoved(mixture: Smooth, z: Float[Array, " d"]) -> Unit:
@@ -37,14 +39,14 @@ def _unmoved(mixture: Smooth, z: Float[Array, " d"]) -> Unit:
     )
 
 
-def _held_back(axis: Axes, at: Unit) -> Unit:
-    closed, (u, v) = axis.link.open == 0, on_bounds.nearest(axis)
-    return moved_inside(at, (u, v), (closed[0] & (at.u <= u), closed[1] & (at.v <= v)))
+def _held_back(mixture: Smooth, at: Unit) -> Unit:
+    u, v = mixture.nearest.T[..., None]
+    return moved_inside(at, (u, v), ((u > 0) & (at.u <= u), (v > 0) & (at.v <= v)))
 
 
 def _point(mixture: Smooth, z: Float[Array, " d"]) -> Unit:
     """Return the point, held back from the bounds, towards which a mixture may rise for ever."""
-    return jax.vmap(_held_back)(mixture.axes, _unmoved(mixture, z))
+    return _held_back(mixture, _unmoved(mixture, z))
 
 
 def _located(mixture: Smooth, at: Unit) -> transforms.TransformedPoints:
@@ -118,7 +120,7 @@ class MixtureClimber(Climber):
         index, size = jnp.arange(count), self.mixture.axes.size
         spread = jnp.where(index % 2 == 0, 0.5, low_discrepancy(index // 2, len(size), size.dtype))
         at = self.fitted.draws(jnp.vstack([strata(count, size.dtype), spread]))
-        return jax.vmap(_held_back)(self.mixture.axes, at)
+        return _held_back(self.mixture, at)
 
     def climb(self, start: Unit, spread: Float[Array, " d"]) -> Summit:
         at, height, shape = _climb(self.mixture, start.take((..., None)))

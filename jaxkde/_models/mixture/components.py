@@ -18,13 +18,14 @@ from jaxkde._data.sample import effective_size
 from jaxkde._models.maps.axes import Axes
 from jaxkde._models.maps.cells import Cells
 from jaxkde._models.maps.fitting import Rows
-from jaxkde._models.mixture import drawing, folds, stacking, transforms, tree
+from jaxkde._models.maps.link import Link
+from jaxkde._models.mixture import drawing, folds, stacking, strays, transforms, tree
 from jaxkde._models.mixture import labels as label_rules
 from jaxkde._models.mixture.gaussians import FOLDS, Gaussians
 from jaxkde._numerics import triangular
 from jaxkde._numerics.gaps import Place
 from jaxkde._numerics.tensor import einsum, matmul, where
-from jaxkde._numerics.unit import Unit
+from jaxkde._numerics.unit import Unit, concatenate
 
 # The mixture looks at no more rows than this: 256 for each component of its last level.
 MOST_ROWS = 16384
@@ -51,12 +52,17 @@ class Seen(NamedTuple):
     size: Float[Array, ""]
     places: Int[Array, " n"]
     """Their places among all the rows."""
+    strays: tuple[Unit, Float[Array, " k"]]
+    """Any strays and their weights. They have none among the others."""
 
 
 @compiled
-def look_at(rows: Rows, most: Array | None, cells: Cells | None) -> Seen:
+def look_at(axes: Axes, rows: Rows, most: Array | None) -> Seen:
     """Return the subsample that the mixture is fitted to, with more of the rarer labels' rows."""
-    weights = rows.sample.weights
+    found, weights, cells = strays.find(axes, rows.sample), rows.sample.weights, axes.cells
+    is_stray = (jnp.arange(len(weights)) == found.places[:, None]) & (found.weights[:, None] > 0)
+    apart = rows.sample.gathered(rows.sample.at.take((..., found.places))), found.weights
+    weights = jnp.where(is_stray.any(axis=0), 0, weights) / (1 - found.weights.sum())
     if cells is not None and len(weights) > MOST_ROWS:
         weights *= label_rules.emphasis(
             cells, rows.recorded.at, effective_size(weights) / MOST_ROWS
@@ -67,7 +73,7 @@ def look_at(rows: Rows, most: Array | None, cells: Cells | None) -> Seen:
     fold = folds.assign_folds(rows.recorded._replace(at=recorded), weights)
     size = jnp.minimum(rows.size, effective_size(weights))
     size = jnp.maximum(size if most is None else jnp.minimum(size, most), 2)
-    return Seen(linked, weights, fold, size, index)
+    return Seen(linked, weights, fold, size, index, apart)
 
 
 class TransformedRows(NamedTuple):
@@ -75,17 +81,54 @@ class TransformedRows(NamedTuple):
     weights: Float[Array, " n"]
     left_out: Bool[Array, "n folds"]
     size: Float[Array, ""]
+    strays: tuple[transforms.TransformedPoints, Float[Array, " k"]]
+    skew: Float[Array, ""]
+    """The least ratio, on any axis, of its finest scale to its standard deviation, squared."""
+    optimism: Float[Array, " n"]
+    """The nats that each row gains on the normal scores because the margins have seen it."""
+
+
+def _optimism(axis: Axes, at: Unit) -> Float[Array, " n"]:
+    """Return one axis' part of that: the posterior variance of its log margin, as in WAIC.
+
+    The trees fit a mean and a variance anew without each fold, so those two are left out.
+    """
+    variances = jnp.minimum(type(axis).log_variance(axis, at, jnp.full_like(at.u, 2)), 1)
+    return variances if axis.cells is None else variances * (1 - axis.cells.categorical)
+
+
+def _skew(axes: Axes, at: Unit, points: transforms.TransformedPoints, weights: Array) -> Array:
+    """Return `TransformedRows.skew`. A scale is the change of a value with its normal score."""
+    offsets = jax.vmap(Link.offsets)(axes.link, at) / axes.link.scale[:, None]
+    variances = matmul(
+        (offsets - matmul(offsets, weights)[:, None]).clip(-1e15, 1e15) ** 2, weights
+    )
+    logs = 2 * (
+        points.log_jacobians[:, transforms.NORMAL_SCORES] + jnp.log(axes.link.scale)[:, None]
+    )
+    logs = jax.nn.logsumexp(logs, axis=-1, b=weights) + jnp.log(variances + 1e-30)
+    return jnp.exp(-jnp.clip(logs.max(), 0, 50))
 
 
 @partial(compiled, static="whole")
 def _transform(axes: Axes, seen: Seen, whole: tuple[int, ...]) -> TransformedRows:
-    at, parts = jax.vmap(Axes.from_box)(axes, seen.linked)
+    count = len(seen.weights)
+    both = jax.vmap(Axes.from_box)(axes, concatenate([seen.linked, seen.strays[0]], 1))
+    at, parts = jax.tree.map(lambda x: x[:, :count], both)
+    apart = jax.tree.map(lambda x: x[:, count:], both)
     if whole:
         at = drawing.within_cells(axes, at, seen.weights, seen.size, np.array(whole))
     if axes.gaps is not None:
         parts = drawing.within_gaps(axes, Place(at, parts), seen.weights, seen.size)
-    points = transforms.locate(axes, at, parts)
-    return TransformedRows(points, seen.weights, seen.fold[:, None] == np.arange(FOLDS), seen.size)
+    # One pass serves the strays too.
+    every = transforms.locate(
+        axes, *jax.tree.map(lambda *x: jnp.hstack(x), (at, parts), tuple(apart))
+    )
+    points = jax.tree.map(lambda x: x[..., :count], every)
+    of_strays = jax.tree.map(lambda x: x[..., count:], every), seen.strays[1]
+    left_out, skew = seen.fold[:, None] == np.arange(FOLDS), _skew(axes, at, points, seen.weights)
+    optimism = jax.vmap(_optimism)(axes, at).sum(axis=0)
+    return TransformedRows(points, seen.weights, left_out, seen.size, of_strays, skew, optimism)
 
 
 def _uncorrelated(root: Gaussians, size: Float[Array, ""]) -> Gaussians:
@@ -124,7 +167,10 @@ def _candidates(
     roots = jnp.hstack([offsets * jnp.sqrt(weights + 1e-30), jnp.diag(jnp.sqrt(spare))])
     whitening = triangular.whitener_of_rows(roots)
     row_sizes = jnp.where(rows.left_out, 0, rows.size * weights[:, None])
-    levels = tree.grow(matmul(whitening, offsets), row_sizes, lacking, depth, *labels)
+    root = triangular.inverse(whitening)
+    standard = root * jax.lax.rsqrt((root**2).sum(axis=1, keepdims=True))
+    shape = matmul(standard.T, standard)
+    levels = tree.grow(matmul(whitening, offsets), row_sizes, lacking, shape, depth, *labels)
 
     def joined(*parts: Array) -> Array:
         return jnp.concatenate(parts, axis=-1).swapaxes(-1, -2)
@@ -132,14 +178,14 @@ def _candidates(
     counts, means, covariances, frequencies = tree.widened(jax.tree.map(joined, *levels))
     grown = Gaussians(
         weights=joined(*(x.weights / x.weights.sum(axis=-1, keepdims=True) for x in levels)),
-        means=centre[:, None, None] + matmul(triangular.inverse(whitening), means),
+        means=centre[:, None, None] + matmul(root, means),
         whiteners=einsum("ij...,jk->ik...", triangular.whitener(covariances, 1e-14), whitening),
         sizes=jax.lax.stop_gradient(counts),
         frequencies=frequencies,
     )
-    root = jax.tree.map(lambda x: x[..., :1, :], grown)
+    first = jax.tree.map(lambda x: x[..., :1, :], grown)
     return jax.tree.map(
-        lambda *x: jnp.concatenate(x, axis=-2), _uncorrelated(root, rows.size), grown
+        lambda *x: jnp.concatenate(x, axis=-2), _uncorrelated(first, rows.size), grown
     )
 
 
@@ -191,6 +237,15 @@ def _scores(grown: Gaussians, points: transforms.TransformedPoints) -> Float[Arr
     return jnp.log(totals + 1e-30) + peak[:, None]
 
 
+def _with_strays(grown: Gaussians, rows: TransformedRows) -> Gaussians:
+    """Return the candidates with the strays in the probit's first slot, which has no other use."""
+    (points, weights), slot = rows.strays, (..., transforms.PROBIT, 0, slice(None))
+    others = rows.points.z[:, transforms.PROBIT], rows.weights
+    own = strays.components(points, weights, others, jax.tree.map(lambda x: x[slot], grown))
+    grown = grown._replace(weights=grown.weights * (1 - weights.sum()))
+    return jax.tree.map(lambda x, new: x.at[slot].set(new), grown, own)
+
+
 @compiled
 def _stack(rows: TransformedRows, grown: Gaussians, adjust: Array | None) -> Gaussians:
     points, weights, size = rows.points, rows.weights, rows.size
@@ -202,10 +257,11 @@ def _stack(rows: TransformedRows, grown: Gaussians, adjust: Array | None) -> Gau
         own = (every.sum(axis=2) - scores) / (FOLDS - 1)
         noise = jnp.maximum(matmul(own - scores, weights), 0) / 2
         scores, size = scores - (adjust**5 - 1) * noise[..., None], size * adjust**-5
+    scores = scores.at[transforms.NORMAL_SCORES].add(-rows.optimism)
     components = 2.0 ** np.arange(-1, scores.shape[1] - 1)
     allowed = (rows.size >= components * _ROWS_OF_A_COMPONENT) | (components <= 1)
     allowed = jnp.stack([allowed & (components >= 1), allowed])
-    stacked = stacking.stack(scores, allowed, weights, size)
+    stacked = stacking.stack(scores, allowed, weights, size, rows.skew)
     owners = _candidate_of_slots(grown.weights.shape[1])
     if grown.frequencies is not None and points.labels is not None:
         arguments = scores, stacked, size * weights, points.labels, grown.frequencies.shape[1]
@@ -216,7 +272,8 @@ def _stack(rows: TransformedRows, grown: Gaussians, adjust: Array | None) -> Gau
     grown = grown._replace(
         weights=grown.weights * stacked / FOLDS, sizes=grown.sizes * (stacked > 0)
     )
-    order = jnp.argsort(stacked[..., 0] == 0, axis=-1)
+    grown = _with_strays(grown, rows)
+    order = jnp.argsort((grown.sizes == 0).all(axis=-1), axis=-1)
     return _flat(jax.tree.map(lambda x: x[..., np.arange(2)[:, None], order, :], grown))
 
 
@@ -237,7 +294,7 @@ def transformed_rows(
 
     `whole` lists the axes of integers.
     """
-    return _transform(axes, look_at(rows, most, axes.cells), whole)
+    return _transform(axes, look_at(axes, rows, most), whole)
 
 
 def fit(
@@ -262,9 +319,10 @@ def fit(
 def independent(gaussians: Gaussians) -> Gaussians:
     """Return the mixture with all its weight on the product of the margins.
 
-    That is the first slot of the normal-score transform.
+    That is the first slot of the normal-score transform. Strays keep their own weights.
     """
-    weights = jnp.zeros_like(gaussians.weights).at[transforms.NORMAL_SCORES, :FOLDS].set(1 / FOLDS)
+    weights = jnp.where(strays.among(gaussians), gaussians.weights, 0)
+    weights = weights.at[transforms.NORMAL_SCORES, :FOLDS].set((1 - weights.sum()) / FOLDS)
     return gaussians._replace(weights=weights, sizes=jnp.where(weights > 0, gaussians.sizes, 0))
 
 
@@ -272,7 +330,9 @@ def independent(gaussians: Gaussians) -> Gaussians:
 def without_few(gaussians: Gaussians, min_rows: int) -> Gaussians:
     """Return the mixture with no trace of any component that was fitted to fewer rows."""
     # The product of the margins holds nothing of its own, so it stays, and fills the empty slots.
-    kept = (gaussians.sizes >= min_rows) | (independent(gaussians).weights > 0)
+    kept = (gaussians.sizes >= min_rows) | (
+        (independent(gaussians).weights > 0) & ~strays.among(gaussians)
+    )
     filler = jax.tree.map(lambda x: x[..., transforms.NORMAL_SCORES, None, :1], gaussians)
     result = where(kept, gaussians, filler._replace(weights=0, sizes=0))
     return result._replace(weights=result.weights / result.weights.sum())

@@ -1,17 +1,18 @@
 """Fitting the mixture to rows whose margins are known."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkde._data.supports import Integers, label_counts
+from jaxkde._data.supports import Integers, Periodic, label_counts
 from jaxkde._models.interface.agreement import few_rows, kolmogorov_distance
 from jaxkde._models.interface.settings import Settings
 from jaxkde._models.maps.fitting import Rows
 from jaxkde._models.maps.margins import Margins
-from jaxkde._models.mixture import components
+from jaxkde._models.mixture import components, strips
 from jaxkde._models.mixture.gaussians import Gaussians
 from jaxkde._models.mixture.labels import with_label_probabilities
 from jaxkde._models.mixture.model import Mixture
@@ -57,5 +58,7 @@ def fit(margins: Margins, rows: Rows, settings: Settings) -> tuple[Mixture, Mixt
     count = min(layout.rows, len(seen.weights))
     z, weights = few_rows(rows.sample, (seen.points.z, seen.weights), count)
     finding = MixtureMargins(z, weights, seen.size, gaussians._replace(frequencies=None))
+    axes = strips.with_strips(axes, seen, tuple(isinstance(x, Periodic) for x in layout.supports))
+    gaussians = strips.calibrated(axes, gaussians)
     gaussians = with_label_probabilities(gaussians, axes.cells) if any(labels) else gaussians
-    return Mixture(margins, gaussians), finding
+    return Mixture(replace(margins, axes=axes), gaussians), finding

@@ -8,12 +8,15 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxkde._backend.loops import WRITTEN_OUT, fold_axes
+from jaxkde._data.picking import pick_rows
 from jaxkde._numerics import normal, triangular
 from jaxkde._numerics.tensor import einsum, log_weighted_sum, relative_to
-from jaxkde._numerics.unit import safe_log, safe_sqrt
+from jaxkde._numerics.unit import power_of_two, safe_log, safe_sqrt
 
 FOLDS = 5
 """Component `k` of a transform was fitted without the rows of fold `k % FOLDS`."""
+# The square of a lighter weight, which a gradient divides by, is no float32.
+_NEGLIGIBLE = 1e-18
 
 
 class Gaussians(NamedTuple):
@@ -34,6 +37,36 @@ class Gaussians(NamedTuple):
     @property
     def roots(self) -> Float[Array, "d d 2 k"]:
         return triangular.inverse(self.whiteners)
+
+    @property
+    def deviations(self) -> Float[Array, "d 2 k"]:
+        return jnp.sqrt((self.roots**2).sum(axis=1))
+
+    def pooled(self, parts: Float[Array, " q"]) -> "Gaussians":
+        """Return a mixture of these stacked ones, in which each component keeps its moments."""
+        weights = parts[:, None, None] * self.weights
+        total = weights.sum(axis=0)
+        own = jnp.where(total > _NEGLIGIBLE, weights, parts[:, None, None])
+        own = (own / own.sum(axis=0))[:, None]
+        means, first = (own * self.means).sum(axis=0), jax.tree.map(lambda x: x[0], self)
+        roots = jax.vmap(triangular.inverse)(self.whiteners)
+        roots = jnp.concatenate([roots, (self.means - means)[:, :, None]], axis=2)
+        whiteners = triangular.whitener_of_rows(jnp.concatenate(roots * safe_sqrt(own)[:, None], 1))
+        return first._replace(weights=total, means=means, whiteners=whiteners)
+
+    def evenly_picked(self, uniforms: Float[Array, " m"]) -> tuple[Int[Array, " m"], Array]:
+        """Return components for stratified uniforms, and weights that add up to each one's own.
+
+        Many are shared out evenly, so that a light component has some; and many go to the product
+        of the margins, which comes first among the normal scores and has the far tails.
+        """
+        weights, used = self.weights.ravel(), (self.sizes > 0).ravel().astype(self.weights.dtype)
+        widest = np.arange(len(used)) // FOLDS == len(used) // 2 // FOLDS
+        chances = used * power_of_two(
+            weights + 1 / used.sum() + widest.astype(used.dtype) / (2 * FOLDS)
+        )
+        index = pick_rows(chances, uniforms)
+        return index, (weights / jnp.zeros_like(weights).at[index].add(1).clip(min=1))[index]
 
     def without_labels(self, z: Float[Array, "d 2 m"]) -> Float[Array, "d 2 m"]:
         if self.frequencies is None:

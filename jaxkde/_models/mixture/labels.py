@@ -15,7 +15,7 @@ from jaxkde._backend.compiling import compiled
 from jaxkde._models.maps.cells import Cells
 from jaxkde._models.mixture.gaussians import Gaussians
 from jaxkde._models.mixture.stacking import INDEPENDENCE
-from jaxkde._numerics.tensor import einsum, log_or_minus_inf
+from jaxkde._numerics.tensor import einsum, matmul
 from jaxkde._numerics.unit import Unit, power_of_two, safe_divide
 
 # A label is raised to this probability, which is that of one component of the deepest level.
@@ -23,7 +23,9 @@ _ENOUGH = 1 / 64
 # With one categorical axis the first round is exact. On several, this many leave under 1%.
 _ROUNDS = 8
 # A label's own weights of the levels are shrunk to the common ones by so many rows.
-_PRIOR_ROWS = 2.0
+_PRIOR_ROWS = 0.5
+# Each step of EM about halves what a label gives to a level that does not suit it.
+_STEPS = 8
 
 
 def emphasis(cells: Cells, at: Unit, most: Array) -> Float[Array, " n"]:
@@ -51,15 +53,21 @@ def level_factors(
     """Return how much more each label leans on each stacked candidate than all rows do.
 
     The common labels may be best served by a coarse level, which has no component for a rare one
-    and would scatter it over all the rows. This is a step of EM on each label's held-out `scores`.
+    and would scatter it over all the rows. This is EM on each label's held-out `scores`.
     """
-    logs = (scores + log_or_minus_inf(stacked)[..., None]).reshape(-1, len(row_sizes))
-    posterior = (jax.nn.softmax(logs, axis=0) * row_sizes).T
+    ratios = jax.nn.softmax(
+        jnp.where(stacked[..., None] > 0, scores, -jnp.inf).reshape(-1, len(row_sizes)), axis=0
+    ).T
 
     def of_axis(own: Array) -> Array:
-        totals = jnp.zeros((count, stacked.size), row_sizes.dtype).at[own].add(posterior)
-        leaning = safe_divide(totals, stacked.ravel()) + _PRIOR_ROWS
-        return (leaning / (totals.sum(axis=1, keepdims=True) + _PRIOR_ROWS)).reshape(
+        def step(factors: Array, _: None) -> tuple[Array, None]:
+            parts = ratios * factors[own]
+            parts *= (row_sizes / (matmul(parts, stacked.ravel()) + 1e-30))[:, None]
+            totals = jnp.zeros_like(factors).at[own].add(parts) + _PRIOR_ROWS
+            return totals / matmul(totals, stacked.ravel())[:, None], None
+
+        start = jnp.ones((count, stacked.size), row_sizes.dtype)
+        return loops.scan(loops.checkpointed(step), start, length=_STEPS)[0].reshape(
             -1, *stacked.shape
         )
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxkde._backend.accumulate import search
 from jaxkde._backend.blocks import shortcut_if
@@ -24,27 +24,27 @@ from jaxkde._backend.tracing import concrete
 from jaxkde._data import padding
 from jaxkde._data.frame import Frame
 from jaxkde._data.geometry import Kind
-from jaxkde._data.picking import pick_rows, steady_picks
-from jaxkde._models.interface import integrals
+from jaxkde._data.picking import pick_rows, steady_picks, strata
 from jaxkde._models.interface.climbing import Climber, Surface
 from jaxkde._models.interface.integrals import Probability
 from jaxkde._models.interface.model import Index, Model
 from jaxkde._models.interface.settings import Settings
-from jaxkde._models.maps.axes import Axes, across_jump
+from jaxkde._models.maps.axes import Axes, Strips
 from jaxkde._models.maps.cells import Cells
 from jaxkde._models.maps.margins import Margins
 from jaxkde._models.mixture import (
+    boxes,
     folds,
     integers,
     moments,
-    on_bounds,
     ranges,
     rosenblatt,
+    strips,
     transforms,
 )
 from jaxkde._models.mixture.climbing import MixtureClimber, Smooth
 from jaxkde._models.mixture.gaussians import FOLDS, Gaussians
-from jaxkde._models.mixture.transforms import GappedProbit, Probit
+from jaxkde._models.mixture.transforms import Probit
 from jaxkde._numerics import normal, triangular
 from jaxkde._numerics.cells import edges_of
 from jaxkde._numerics.gaps import Place, on_point_mass
@@ -61,6 +61,8 @@ from jaxkde._numerics.unit import (
 
 # A draw keeps this part of its label's cell clear of the next, which rounding could take it into.
 _CLEAR = 0.01
+# In the link's scales: how near a climb may go to a bound that has no wider strip.
+_NEAREST = 2.0**-13
 # Queries leave out the unused components. The rest are rounded up to these, to share code.
 _LENGTHS = FOLDS * np.array([2, 8, 32, 64, 128])
 
@@ -69,11 +71,20 @@ def log_pdf(axes: Axes, gaussians: Gaussians, at: Unit) -> Float[Array, " m"]:
     return gaussians.log_total(gaussians.log_densities(*transforms.locate(axes, at)))
 
 
-def _values(means: Array, roots: Array, picks: tuple[Array, Array]) -> Float[Array, "d m"]:
-    index, uniforms = picks
+def _values(
+    axes: Axes, gaussians: Gaussians, picks: tuple[Array, Array]
+) -> tuple[Float[Array, "d m"], Bool[Array, "d m"]]:
+    """Return these components' draws for the uniforms, and which are normal scores."""
+    (index, uniforms), used = picks, gaussians.weights.shape[-1]
+    means, deviations, roots = (
+        x.reshape(*x.shape[:-2], -1)[..., index]
+        for x in (gaussians.means, gaussians.deviations, gaussians.roots)
+    )
     # A uniform that was rounded to 0 would be a point at infinity.
     scores = normal.score(clear_of_bounds(Unit(uniforms, 1 - uniforms)))
-    return means[:, index] + triangular.apply(roots[..., index], scores)
+    offsets = triangular.apply(roots, scores)
+    in_strip, placed = strips.redrawn(axes, gaussians, index, offsets / deviations)
+    return jnp.where(in_strip, placed, means + offsets), in_strip | (index >= used)
 
 
 def _in_label(own: tuple[Axes, Array], picks: tuple[Array, Array]) -> Array:
@@ -95,13 +106,6 @@ def _in_frame(axis: Axes, values: tuple[Array, Array]) -> Unit:
     return transforms.inverse(axis, *values)
 
 
-def _on_margin(axis: Axes, values: tuple[Array, Array]) -> Unit:
-    z, is_score = values
-    at, part = GappedProbit.of(axis).inverse(z)
-    of_probit, _ = axis.forward(at) if part is None else axis.forward(at, across_jump(part)[0].u)
-    return select(is_score, normal.cdf(z), of_probit)
-
-
 @compiled
 def _of_axes(axes: Axes, gaussians: Gaussians, order: Array) -> tuple[Axes, Gaussians]:
     return axes.take(order), gaussians.marginal(order)
@@ -111,15 +115,17 @@ def _of_axes(axes: Axes, gaussians: Gaussians, order: Array) -> tuple[Axes, Gaus
 def _given_first(axes: Axes, gaussians: Gaussians, at: Unit) -> tuple[Axes, Gaussians]:
     fixed, free = (axes.take(part) for part in (slice(len(at.u)), slice(len(at.u), None)))
 
-    def at_a_point() -> Gaussians:
+    def at_a_point(at: Unit) -> Gaussians:
         return gaussians.given_first(*transforms.locate(fixed, at)[:2])
 
-    if axes.cells is not None:
-        return free, integers.given_first(fixed, gaussians, at)
-    is_point = axes.gaps is None or ~on_point_mass(fixed.gaps, at).any()
-    return free, shortcut_if(
-        is_point, at_a_point, partial(ranges.given_first, fixed, gaussians, at)
-    )
+    def plain(at: Unit) -> Gaussians:
+        if axes.cells is not None:
+            return integers.given_first(fixed, gaussians, at)
+        is_point = axes.gaps is None or ~on_point_mass(fixed.gaps, at).any()
+        over_ranges = partial(ranges.given_first, fixed, gaussians, at)
+        return shortcut_if(is_point, partial(at_a_point, at), over_ranges)
+
+    return free, strips.given(fixed, at, plain)
 
 
 def after_fixed(fixed: Unit | None, order: Index, at: Unit | None) -> tuple[Index, Unit | None]:
@@ -214,8 +220,18 @@ class Mixture(Model):
         plain = ~(gaps.used if whole.any() else on_point_mass(gaps, at)).any()
         return shortcut_if(plain, usual, over_ranges) if most else usual()
 
-    def at_bounds(self, at: Unit) -> tuple[Unit, Array]:
-        return at, on_bounds.log_factor(self.axes, (self.parent or self).gaussians, at)
+    def log_pdf_with_bounds(self, frame: Frame, at: Unit) -> Float[Array, " m"]:
+        return self.in_strips(frame, at, partial(self.log_pdf_in, frame))
+
+    def in_strips(self, frame: Frame, at: Unit, plain: Callable[[Unit], Array]) -> Array:
+        """Return the log density of a model on this mixture, from its `plain` one."""
+        return strips.log_pdf(self.axes, self.gaussians, at, int(frame.kinds.circles.sum()), plain)
+
+    @property
+    def nearest(self) -> Float[Array, "d 2"]:
+        """How near to each bound a climb may go, since the Gaussians may rise for ever."""
+        least = _NEAREST * jax.vmap(transforms.scales)(self.axes.link) * (self.axes.link.open == 0)
+        return jnp.maximum(cast(Strips, self.axes.strips).widths, least)
 
     def to_box(self, at: Unit) -> Unit:
         return self.margins.each_axis(Axes.to_box, Place(at))
@@ -237,12 +253,11 @@ class Mixture(Model):
 
     def _drawn(self, index: Int[Array, " m"], uniforms: Float[Array, "d m"]) -> tuple[Array, Array]:
         """Return these components' draws for the uniforms, and which are normal scores."""
-        gaussians = self.gaussians
-        means, roots = (x.reshape(*x.shape[:-2], -1) for x in (gaussians.means, gaussians.roots))
-        z = self.row_mesh.map(
-            Partial(_values, means, roots), (index, uniforms), 2 * len(roots) ** 2
+        gaussians, cells = self.gaussians, self.axes.cells
+        each = Partial(_values, self.axes, gaussians)
+        z, is_score = self.row_mesh.map(
+            each, (index, uniforms), 2 * self.dimension * (self.dimension + 8)
         )
-        is_score, cells = jnp.broadcast_to(index >= self.used, z.shape), self.axes.cells
         if gaussians.frequencies is None or cells is None:
             return z, is_score
         frequencies = gaussians.frequencies.reshape(*gaussians.frequencies.shape[:2], -1)
@@ -257,20 +272,22 @@ class Mixture(Model):
         index = pick_rows(self.gaussians.weights.ravel(), uniforms[0])
         return self.margins.each_axis(_in_frame, self._drawn(index, uniforms[1:]))
 
-    def _nodes(self, count: int, place: Callable[..., Unit]) -> tuple[Unit, Array]:
-        index, weights = steady_picks(self.gaussians.weights.ravel(), count)
-        uniforms = low_discrepancy(jnp.arange(count), self.dimension, weights.dtype)
-        return self.margins.each_axis(place, self._drawn(index, uniforms)), weights
+    def weighted_points(self, uniforms: Float[Array, "d+1 m"]) -> tuple[Unit, Array]:
+        index, weights = self.gaussians.evenly_picked(uniforms[0])
+        return self.margins.each_axis(_in_frame, self._drawn(index, uniforms[1:])), weights
 
     def nodes(self, count: int, dtype: np.dtype) -> tuple[Unit, Float[Array, " count"]]:
-        return self._nodes(count, _in_frame)
+        index, weights = steady_picks(self.gaussians.weights.ravel(), count)
+        uniforms = low_discrepancy(jnp.arange(count), self.dimension, dtype)
+        return self.margins.each_axis(_in_frame, self._drawn(index, uniforms)), weights
 
     def with_probability(self, use: Callable[[Probability], Array], dtype: np.dtype) -> Array:
         if self.dimension == 1:
             return super().with_probability(use, dtype)
-        # On the margins' cube, a box's soft sides suit any shape of an axis.
-        counted = integrals.counted(*self._nodes(integrals.POINTS, _on_margin), self.row_mesh)
-        return use(integrals.through(self.box_to_margins, counted))
+        nodes = self.gaussians.evenly_picked(strata(boxes.NODES, dtype))
+        each = Partial(boxes.probability, self.axes, self.gaussians, nodes)
+        cost = self.dimension * (4 * boxes.NODES + 2 * self.used * self.dimension)
+        return use(lambda *corners: self.row_mesh.map(each, corners, cost, rows=boxes.NODES))
 
     def quantiles(self, q: Float[Array, "d m"]) -> Unit:
         if self.dimension == 1:
@@ -301,8 +318,13 @@ class Mixture(Model):
         """Return the jackknife's error. The folds and the margins already allow for duplicates."""
         return safe_sqrt(self.in_blocks(folds.log_variance, (at, jnp.zeros_like(at.u))))
 
+    def is_far(self, fixed: Index, at: Unit, log_density: Array | None) -> Bool[Array, "j m"]:
+        return jax.vmap(Axes.is_far)(self.margins.axes.take(fixed), at)
+
     def climber(self, surface: Surface) -> Climber:
-        return MixtureClimber(surface, mixture=Smooth(self.axes, self.gaussians, surface.pinned))
+        return MixtureClimber(
+            surface, mixture=Smooth(self.axes, self.gaussians, surface.pinned, self.nearest)
+        )
 
     def simplified(self) -> "Mixture":
         live = np.nonzero(concrete(self.gaussians.sizes, np.ones(self.used)))[-1].max(initial=0) + 1

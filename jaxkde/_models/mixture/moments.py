@@ -49,7 +49,7 @@ def _rule(count: int) -> tuple[Float[np.ndarray, "folds q"], Float[np.ndarray, "
 
 def _table(axis: Axes) -> Float[Array, " tabled"]:
     scores = jnp.linspace(-_FURTHEST_SCORE, _FURTHEST_SCORE, _TABLED, dtype=axis.size.dtype)
-    return axis.held_offsets(axis.inverse(normal.cdf(scores)))
+    return axis.link.offsets(axis.inverse(normal.cdf(scores)))
 
 
 def _tabled(table: Array, scores: Array) -> Array:
@@ -77,7 +77,7 @@ def _series(
     """Return the Hermite series and variances for one axis' means and deviations by transform."""
 
     def probit(z: Array) -> Array:
-        return axis.held_offsets(GappedProbit.of(axis).inverse(z).at)
+        return axis.link.offsets(GappedProbit.of(axis).inverse(z).at)
 
     series, variances = zip(
         _on_transform(probit, _PROBIT_NODES, *parts[:, PROBIT]),

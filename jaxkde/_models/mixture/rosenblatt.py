@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxkde._models.maps.axes import Axes
-from jaxkde._models.mixture import transforms
+from jaxkde._models.mixture import strips, transforms
 from jaxkde._models.mixture.gaussians import Gaussians
 from jaxkde._models.mixture.transforms import GappedProbit
 from jaxkde._numerics import cells, normal
@@ -23,7 +23,7 @@ def _mixed_cdf(weights: Float[Array, "m 2 k"], each: Unit) -> Unit:
     return probabilities.map(lambda x: x / (probabilities.u + probabilities.v))
 
 
-def _with_labels(axis: Axes, frequencies: Array | None, at: Unit, usual: Unit) -> Unit:
+def with_labels(axis: Axes, frequencies: Array | None, at: Unit, usual: Unit) -> Unit:
     """Return each component's cdf `(m, 2, k)`, on an axis that may be categorical."""
     if frequencies is None or axis.cells is None:
         return usual
@@ -42,6 +42,10 @@ def _in_turn(
     """Return the results of the map or of its `inverse`, and the log density at its points."""
     like = jax.tree.leaves(given)[0]
     dimension, count = like.shape
+    # On more axes the map is that of the Gaussians alone, whose derivative is their density.
+    edges = (
+        None if dimension > 1 else jax.tree.map(lambda x: x[0], strips.edges_of(axes, gaussians))
+    )
 
     def of_axis(earlier: tuple[Array, Array], each: tuple[Any, ...], _: Any) -> tuple:
         """`earlier` are the values so far, or zeros, and their log densities."""
@@ -53,7 +57,8 @@ def _in_turn(
 
         def cdf(place: Place) -> Unit:
             usual = normal.cdf(residuals(transforms.of_axis(axis, place)[0]))
-            return _mixed_cdf(weights, _with_labels(axis, frequencies, place.at, usual))
+            plain = _mixed_cdf(weights, with_labels(axis, frequencies, place.at, usual))
+            return plain if edges is None else strips.cdf(axis, edges, place.at, plain)
 
         def advance(place: Place) -> tuple[Array, Array]:
             at, (values, log_jacobians) = place.at, transforms.of_axis(axis, place)

@@ -21,14 +21,17 @@ _CHANCE_GAIN = 3.0
 # Taken off each weight. It costs under 1e-3 nats, and spares every query the levels below it.
 _NEGLIGIBLE = 0.005
 # A new row may be like none before it, so the product of the margins gets one row's weight. It gets
-# less where that would add over this part to the variance across a thin ridge, but never none.
-_MOST_WIDENING, _LEAST_ROWS = 0.1, 1e-3
+# less where that would add over this part to the variance across a thin ridge, or to that of the
+# narrowest conditional of a skewed column, but never none.
+_MOST_WIDENING, _LEAST_ROWS = 0.1, 1e-6
 
 
-def stack(scores: Float[Array, "2 l n"], allowed: Array, weights: Array, size: Array) -> Array:
+def stack(
+    scores: Float[Array, "2 l n"], allowed: Array, weights: Array, size: Array, skew: Array
+) -> Array:
     """Return the candidates' weights by EM, from their log densities at held-out rows.
 
-    The rows have the effective sample `size`.
+    The rows have the effective sample `size`, and the `skew` of `TransformedRows`.
     """
     scores = jnp.where(allowed[..., None], scores, -jnp.inf)
     ratios = jax.nn.softmax(scores.reshape(-1, len(weights)), axis=0)
@@ -41,7 +44,7 @@ def stack(scores: Float[Array, "2 l n"], allowed: Array, weights: Array, size: A
     logs = jnp.log(ratios + 1e-30).reshape(scores.shape)
     gains = matmul(jnp.log(matmul(stacked, ratios) + 1e-30) - logs, weights)
     doubt = (_CHANCE_GAIN / jnp.maximum(size * gains[_COPULA], _CHANCE_GAIN)) ** 2
-    thinness = jnp.exp(-2 * gains[INDEPENDENCE])
+    thinness = jnp.exp(-2 * gains[INDEPENDENCE]) * skew
     spare = jnp.clip(_MOST_WIDENING * thinness, _LEAST_ROWS / size, 1 / size)
 
     def only(candidate: tuple[int, int]) -> Array:

@@ -15,6 +15,7 @@ from jaxkde._backend.compiling import compiled
 from jaxkde._models.maps.axes import Axes, across_jump
 from jaxkde._models.maps.cells import Cells
 from jaxkde._models.maps.link import Link
+from jaxkde._models.maps.taper import Strength
 from jaxkde._numerics import normal
 from jaxkde._numerics.gaps import Gaps, Place, clipped_part, on_own_side, on_point_mass
 from jaxkde._numerics.unit import Unit, difference, moved_inside, safe_divide, safe_log, select
@@ -26,12 +27,16 @@ PROBIT, NORMAL_SCORES = 0, 1
 _REACH = 5.0
 # And it has about this many standard deviations to the unit.
 _STRETCH = 25.0
+# On a half-line, a Gaussian that reaches rows very near the bound reaches as far the other way,
+# and so has a tail of any index. So this transform's taper is all but exponential, and shorter.
+_TAPER = Strength(40.0, 0.5)
 # `z sqrt(1 + _CURVATURE z**2)` is within 2% of the normal cdf's log odds, over their slope at 0.
 _ODDS_SLOPE, _CURVATURE = math.sqrt(8 / math.pi), math.pi / 32
 
 # A component's covariance is shrunk to its parent's, so one that is fitted to k equal rows is some
 # 1/sqrt(k) wide, and a narrower gap would not hold it. A wider one would take too much from the
-# components that span it. Beyond this many rows, it gets no narrower.
+# components that span it. Beyond this many rows, it gets no narrower. A light point mass may get no
+# component of its own, so its gap is no wider than a bell would need to give it its probability.
 _GAP_ROWS = 1024
 # A bound that has a point mass is moved out by this part of its distance from the median.
 _MOVED = 0.01
@@ -140,20 +145,24 @@ class GappedProbit(NamedTuple):
     """Their widths are those on this transform."""
     beyond: Unit | None
     """How far each bound has been moved."""
+    link: Link
+    """Its taper comes first."""
 
     @classmethod
     def of(cls, axis: Axes) -> "GappedProbit":
         link, gaps = axis.link, axis.gaps
         if gaps is None:
-            return cls(Probit.of(link), None, None)
+            return cls(Probit.of(link), None, None, link)
         rooms = Probit.of(link).room
         beyond = Unit(
             *(_MOVED * own * room for own, room in zip(on_bounds(axis), rooms, strict=True))
         )
         rows = jnp.clip(axis.rows * gaps.width, 1, _GAP_ROWS)
+        below, above = cast(Unit, axis.gaps_on_margin)
+        lengths = jnp.minimum(rows**-0.5, gaps.width / (_ODDS_SLOPE * below * above + 1e-6))
         # Nothing spans a gap on a bound.
-        lengths = jnp.where(gaps.used, jnp.where(gaps.at.exactly_on_bound, 1, rows**-0.5), 0)
-        whole = cls(cast(Probit, None), gaps._replace(width=lengths), beyond)
+        lengths = jnp.where(gaps.used, jnp.where(gaps.at.exactly_on_bound, 1, lengths), 0)
+        whole = cls(cast(Probit, None), gaps._replace(width=lengths), beyond, link)
         moved = link._replace(centre=whole._moved(link.centre), scale=link.scale / whole._length)
         return whole._replace(probit=Probit.of(moved))
 
@@ -167,19 +176,20 @@ class GappedProbit(NamedTuple):
 
     def continuous(self, at: Unit) -> tuple[Array, Array]:
         """Return the transformed values before the gaps are opened, and their log derivative."""
-        if self.gaps is None:
-            return self.probit.forward(at)
-        z, log_jacobian = self.probit.forward(self._moved(at))
-        return z, log_jacobian - jnp.log(self._length)
+        at, logs = self.link.tapered(at, _TAPER)
+        if self.gaps is not None:
+            at, logs = self._moved(at), logs - jnp.log(self._length)
+        z, log_jacobian = self.probit.forward(at)
+        return z, log_jacobian + logs
 
     def continuous_inverse(self, z: Array) -> Unit:
         at = self.probit.inverse(z)
         if self.beyond is None:
-            return at
+            return self.link.untapered(at, _TAPER)
         at = jax.tree.map(lambda x, more: x * self._length - more, at, self.beyond)
         zeros = jnp.zeros_like(at.u)
         ends = ((more > 0) & (x < 0) for x, more in zip(at, self.beyond, strict=True))
-        return moved_inside(at, (zeros, zeros), tuple(ends))
+        return self.link.untapered(moved_inside(at, (zeros, zeros), tuple(ends)), _TAPER)
 
     def forward(self, place: Place) -> tuple[Array, Array]:
         """Return the transformed values, and the log of their derivative.
@@ -194,7 +204,7 @@ class GappedProbit(NamedTuple):
 
     def inverse(self, values: Array) -> Place:
         if (gaps := self.gaps) is None:
-            return Place(self.probit.inverse(values))
+            return Place(self.continuous_inverse(values))
         starts, _ = self.forward(Place(gaps.places, 0))
         starts, lengths, (u, v) = gaps.each((starts, gaps.width, gaps.at), values)
         parts = safe_divide(values - starts, lengths)
@@ -221,7 +231,7 @@ def scales(link: Link) -> Float[Array, "2"]:
 
 def off_bounds(axis: Axes, at: Unit) -> Unit:
     """Return the points, with those on a bound moved to where the mixture is asked about them."""
-    insets, closed = scales(axis.link) * axis.margin.near_bounds.inset, axis.link.open == 0
+    insets, closed = scales(axis.link) * axis.inset, axis.link.open == 0
     closed = closed if axis.gaps is None else closed & ~on_bounds(axis)
     return moved_inside(at, insets, (closed[0] & (at.u <= 0), closed[1] & (at.v <= 0)))
 

@@ -29,7 +29,9 @@ _HALF = float(np.sqrt(2 / np.pi))
 # No component is narrower than the rounding of its rows, in float32.
 _LEAST_VARIANCE = 1e-13
 # A component's frequencies are shrunk to its parent's by so many rows.
-_LABEL_ROWS = 2.0
+_LABEL_ROWS = 0.5
+# With this slope, a sigmoid is within 0.01 of the normal cdf.
+_LOGIT_OF_A_DEVIATION = 1.7
 
 
 class Level(NamedTuple):
@@ -143,9 +145,21 @@ def _prior_rows(dimension: int) -> float:
 
 
 def _frequencies(counts: Any, parents: Any) -> Any:
+    """Return the labels' frequencies, shrunk to the `parents`' by the p-value of Pearson's test.
+
+    Labels that have nothing to do with a component would otherwise count against its level.
+    """
     if counts is None:
         return None
-    counts += _LABEL_ROWS * parents
+    rows = counts.sum(axis=1, keepdims=True)
+    expected = rows * parents
+    found, by_chance = (
+        (x / (expected + 0.5)).sum(axis=1, keepdims=True)
+        for x in ((counts - expected) ** 2, expected * (1 - parents))
+    )
+    excess = (found - by_chance) * jax.lax.rsqrt(2 * by_chance + 1e-6)
+    kept = jax.nn.sigmoid(_LOGIT_OF_A_DEVIATION * excess)
+    counts = kept * counts + (1 - kept) * expected + _LABEL_ROWS * parents
     return counts / counts.sum(axis=1, keepdims=True)
 
 
@@ -178,7 +192,8 @@ def _halves(level: Level, directions: Array, label_shifts: Array | None) -> tupl
     signs = np.resize([1, -1], slots).astype(means.dtype)
     if frequencies is not None:
         # The plane cuts across the indicators too.
-        frequencies = _frequencies(frequencies * jnp.exp(signs * label_shifts), 0)
+        frequencies *= jnp.exp(signs * label_shifts)
+        frequencies /= frequencies.sum(axis=1, keepdims=True)
     halves = Level(counts / 2, means + signs * steps, covariances - _outer(steps), frequencies)
     return halves, parents
 
@@ -204,11 +219,18 @@ def depth_for(components: int) -> int:
 
 
 def grow(
-    z: Float[Array, "d n"], row_sizes: Array, lacking: Array, depth: int, seen: Any, even: Any
+    z: Float[Array, "d n"],
+    row_sizes: Array,
+    lacking: Array,
+    shape: Array,
+    depth: int,
+    seen: Any,
+    even: Any,
 ) -> list[Level]:
     """Return the levels from 0 to `depth`. The root is shrunk to the identity by `lacking` rows.
 
     With the labels `seen` on categorical axes, its frequencies are shrunk to the `even` ones.
+    `shape` is the rows' covariance before they were whitened, in standard units.
     """
     dimension, dtype = len(z), z.dtype
     first, second, _ = _pairs(dimension)
@@ -226,12 +248,16 @@ def grow(
         live = np.arange(slots) < 2 ** np.array(stage)[:, None]
         # Any directions would do, but the same data must give the same fit in every NumPy.
         random = np.random.RandomState(stage[0])
-        directions = random.normal(size=(len(stage), dimension, FOLDS, slots)).astype(dtype)
+        directions: Any = random.normal(size=(len(stage), dimension, FOLDS, slots)).astype(dtype)
+        if stage[0] == 1:
+            # Whitened rows have no long axis, along which clusters mostly lie apart.
+            leaning = matmul(shape, matmul(shape, directions[0]))
+            directions = jnp.asarray(directions).at[0].set(leaning)
         label_shifts = None
         if seen is not None:
             # Label by label, so that the padding of their number changes nothing.
-            shape = most, len(stage), len(even), FOLDS, slots
-            label_shifts = np.moveaxis(random.normal(size=shape), 0, 2).astype(dtype)
+            sizes = most, len(stage), len(even), FOLDS, slots
+            label_shifts = np.moveaxis(random.normal(size=sizes), 0, 2).astype(dtype)
         start = jax.tree.map(lambda x, slots=slots: jnp.tile(x, slots // x.shape[-1]), levels[-1])
         grown = loops.scan(partial(_next_level, rows), start, (live, directions, label_shifts))[1]
         levels += [

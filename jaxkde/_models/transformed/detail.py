@@ -74,7 +74,7 @@ def choose(mixture: Mixture, gaussians: Gaussians, rows: Rows) -> tuple[Gaussian
 
     `mixture` has those of the `gaussians` that are in use.
     """
-    seen = components.look_at(rows, None, None)
+    seen = components.look_at(mixture.axes._replace(cells=None), rows, None)
     mixed, without = (
         _try(mixture, seen),
         (gaussians, residual.flat(mixture.dimension, rows.size.dtype)),

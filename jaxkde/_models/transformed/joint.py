@@ -86,8 +86,8 @@ class JointFit(Transformed[RosenblattMap]):
     def box_to_margins(self, box: Unit) -> Unit:
         return self.mixture.box_to_margins(box)
 
-    def at_bounds(self, at: Unit) -> tuple[Unit, Array]:
-        return self.mixture.at_bounds(at)
+    def log_pdf_with_bounds(self, frame: Frame, at: Unit) -> Float[Array, " m"]:
+        return self.mixture.in_strips(frame, at, partial(self.log_pdf_in, frame))
 
     def log_mean_pdf(self, at: Unit, whole: np.ndarray, width: Array) -> Float[Array, " m"]:
         # The kernels' factor is bounded, so the rule errs here as it does on the mixture alone.

@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Generic, Self, TypeVar
 
+import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxkde._backend.compiling import compiled
 from jaxkde._backend.devices import RowMesh
@@ -25,6 +26,7 @@ from jaxkde._models.interface.model import Index, Model
 from jaxkde._models.interface.settings import Settings
 from jaxkde._models.maps.axes import Axes, without_extremes
 from jaxkde._models.maps.fitting import off_bounds
+from jaxkde._models.maps.link import Link
 from jaxkde._models.maps.map import Map
 from jaxkde._models.maps.margins import Margins
 from jaxkde._models.transformed import moments
@@ -110,7 +112,7 @@ class Transformed(FittedModel, Generic[Warp]):
 
     def moments(self, dtype: np.dtype) -> tuple[Unit, Float[Array, "d d"]]:
         axes = self.margins.axes
-        offsets = partial(map_axes, Axes.held_offsets, axes)
+        offsets = partial(map_axes, Link.offsets, axes.link)
         if self.mixes_axes:
             at, weights = self.nodes(integrals.POINTS, dtype)
             mean, covariance = pooled_moments(offsets(at), weights)
@@ -124,6 +126,9 @@ class Transformed(FittedModel, Generic[Warp]):
         """Return the relative standard error of the kernels and the warp together."""
         variance, resolved = self.cube.log_variance(self.warp.forward(at)[0])
         return safe_sqrt(variance + self.warp.log_variance(at, resolved))
+
+    def is_far(self, fixed: Index, at: Unit, log_density: Array | None) -> Bool[Array, "j m"]:
+        return jax.vmap(Axes.is_far)(self.margins.axes.take(fixed), at)
 
     def simplified(self) -> Model:
         return replace(self, cube=self.cube.simplified())

@@ -29,6 +29,8 @@ _FINE_BINS = 8192
 _MARGIN = 2.5
 # The part of the cells that goes to the approach of a bound.
 _LOGIT_FRACTION = 0.1
+# In the units of a kernel's `arc`, some hundred of float32's roundings.
+_BESIDE_BOUND = 1e-5
 
 
 class LogitScale(NamedTuple):
@@ -171,6 +173,10 @@ def _marks(rows: Histogram) -> Float[Array, "2 bins+1"]:
     turn = rows.kernel.circumference(points.take(0)) / _MARGIN
     from_left, from_right = (jnp.minimum(y, y[-1] + turn) for y in (left, right))
     spacing = jnp.minimum(from_left + x[1:], from_right[::-1] - x[:-1])
+    # Those sums have no digits so near to a bound. Any kernel there that is narrower than its
+    # distance is one of a crowd, and has a quarter of that.
+    distance = 2 * jnp.sqrt(jnp.minimum(starts.u, ends.v))
+    spacing = jnp.where(jnp.maximum(distance, spacing) < _BESIDE_BOUND, distance / 4, spacing)
     by_width = rows.kernel.arc(starts, ends) / jnp.maximum(spacing, widths.min())
     # Within h of a bound, a kernel still depends on the logarithm of the distance to it.
     spanned = jnp.isfinite(left) & jnp.isfinite(right[::-1])

@@ -36,6 +36,8 @@ _MOST_FAR_OUT = 128
 # From this alpha on, a bandwidth hardly depends on where in their cells its neighbours lie.
 STEADY_ALPHA = 20
 _PROBES = 128
+# Rounding leaves a centroid's bandwidth well within this of the one that all its rows have.
+_NARROWED = 0.999
 # The L1 distance over the mean relative error of the bandwidths: measured from 0.2 to 0.5.
 _SENSITIVITY = 0.4
 
@@ -125,9 +127,17 @@ def _mend(means: Array, far_out: Array, merged: Centroids, prior: Prior) -> tupl
 
 
 @compiled
-def _assign(merged: Centroids, means: Array, bin_indices: Array) -> tuple[Centroids, Array]:
+def _assign(
+    merged: Centroids, means: Array, bin_indices: Array, limits: tuple[Array, Prior] | None
+) -> tuple[Centroids, Array]:
+    of_rows = jnp.stack([take(axis, bin_indices) for axis in means])
+    if limits is not None:
+        # The centroids were merged under the narrowed mean, and keep that where it was narrowed.
+        widest, mean, pilot = limits[0], limits[1].mean, merged.kernels.bandwidth - merged.widening
+        means = jnp.where(pilot < _NARROWED * mean, jnp.minimum(means, pilot), means)
+        of_rows = jnp.minimum(of_rows, widest)
     kernels = merged.kernels._replace(bandwidth=means + merged.widening)
-    return merged._replace(kernels=kernels), jnp.stack([take(axis, bin_indices) for axis in means])
+    return merged._replace(kernels=kernels), of_rows
 
 
 class Probes(NamedTuple):
@@ -138,12 +148,16 @@ class Probes(NamedTuple):
 
 
 @hot
-def probe(sample: Sample, prior: Prior) -> Probes:
+def probe(sample: Sample, prior: Prior, widest: Array | None) -> Probes:
     """Return the exact sums by which a grid of any size is judged."""
     sample, prior = jax.lax.stop_gradient((sample, prior))
     index = stratified_rows(sample, _PROBES)
     labels = jnp.arange(len(sample.weights))
-    return Probes(index, bayes.means(bayes.rows_as_targets(sample, index), sample, labels, prior))
+    means = bayes.means(bayes.rows_as_targets(sample, index), sample, labels, prior)
+    return Probes(
+        index,
+        means if widest is None else jnp.minimum(means, jax.lax.stop_gradient(widest)[:, index]),
+    )
 
 
 @compiled
@@ -153,13 +167,16 @@ def distance(probes: Probes, bandwidths: Float[Array, "d n"], missed: Array) -> 
     return jnp.maximum(_SENSITIVITY * errors.mean(), missed)
 
 
-def adapt(merged: Centroids, prior: Prior, cells: Cells) -> tuple[Centroids, Array, Any]:
+def adapt(
+    merged: Centroids, prior: Prior, cells: Cells, widest: Array | None
+) -> tuple[Centroids, Array, Any]:
     """Return the centroids with their bandwidths, those of the rows, and the weight with none."""
     nothing = np.zeros((), prior.beta.dtype)
+    limits = None if widest is None else (widest, prior)
     if len(prior.beta) == 1:
-        return *_assign(merged, _by_pairs(merged, prior, None), cells.of_rows), nothing
+        return *_assign(merged, _by_pairs(merged, prior, None), cells.of_rows, limits), nothing
     found, far_out, whole = _by_axes(merged, prior, cells.places, cells.size)
     means, missed = shortcut_if(
         whole, lambda: (found, nothing), lambda: _mend(found, far_out, merged, prior)
     )
-    return *_assign(merged, means, cells.of_rows), missed
+    return *_assign(merged, means, cells.of_rows, limits), missed
