@@ -9,7 +9,7 @@ import time
 
 DATASETS = os.path.join(os.path.dirname(__file__), "..", "jaxkde", "datasets")
 START = "import jax, numpy as np; rng = np.random.default_rng(0)\n"
-OURS = "import jaxkde; fit = lambda x, h='auto': jaxkde.fit(x, (0, 1), bandwidth=h)\n"
+OURS = "import jaxkde; fit = lambda x, h='auto': jaxkde.fit(x, (0, 1), bandwidth=h, warp=None)\n"
 THEIRS = "from jax.scipy.stats import gaussian_kde\n"
 DATA = "x, p = rng.beta(2, 4, ({rows}, {d})), rng.beta(2, 4, (200, {d}))\n"
 GROUPS = """
