@@ -105,13 +105,13 @@ def pair_sums():
 
 def mixtures():
     title = f"A joint fit's `logpdf` at {10 * ROWS:,} points"
-    start_table(title, "d", "components", "bytes a pair", *_COLUMNS)
-    for dimension in (2, 5, 10):
-        joint = partial(jaxkde.fit, bounds=(0, 1), warp="joint")
+    start_table(title, "d", "point masses", "components", "bytes a pair", *_COLUMNS)
+    for dimension, masses in [(2, None), (5, None), (10, None), (2, "auto"), (10, "auto")]:
+        joint = partial(jaxkde.fit, bounds=(0, 1), warp="joint", point_masses=masses)
         kde = jax.eval_shape(joint, floats(MIXTURE_ROWS, dimension))
         components = kde._state.model.mixture.gaussians.weights.size
         program = Program(jaxkde.KDE.logpdf, kde, floats(10 * ROWS, dimension))
-        print_row(dimension, components, *program.cells(components * 10 * ROWS))
+        print_row(dimension, masses, components, *program.cells(components * 10 * ROWS))
 
 
 def _step(kernel):

@@ -96,13 +96,20 @@ def search(
 
 def largest(x: Array, count: int) -> tuple[Array, Int[Array, "... count"]]:
     """Return `lax.top_k` for a small count. That would gather a split batch on each device."""
-    places = jnp.arange(x.shape[-1], dtype=jnp.int32)
 
     def step(left: Array, _: None) -> tuple[Array, Array]:
-        place = jax.lax.argmax(left, x.ndim - 1, jnp.int32)
-        return jnp.where(places == place[..., None], -jnp.inf, left), place
+        place = jax.lax.argmax(left, left.ndim - 1, jnp.int32)
+        is_taken = jnp.arange(left.shape[-1], dtype=jnp.int32) == place[..., None]
+        return jnp.where(is_taken, -jnp.inf, left), place
 
-    index = jnp.moveaxis(loops.scan(step, jax.lax.stop_gradient(x), length=count)[1], 0, -1)
+    def in_turn(x: Array) -> Array:
+        return jnp.moveaxis(loops.scan(step, x, length=count)[1], 0, -1)
+
+    def at_once(x: Array) -> Array:
+        return jnp.argsort(-x)[..., :count].astype(jnp.int32)
+
+    # A CPU sorts slowly, and a GPU would launch kernels for each step.
+    index = by_platform((jax.lax.stop_gradient(x),), cpu=in_turn, accelerator=at_once)
     return jnp.take_along_axis(x, index, -1, mode="promise_in_bounds"), index
 
 

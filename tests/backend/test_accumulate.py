@@ -28,6 +28,12 @@ def test_running(form, rng):
     np.testing.assert_allclose(found, [np.cumsum(x), np.minimum.accumulate(x)], rtol=1e-5)
 
 
+def test_largest(form, rng):
+    x = rng.integers(9, size=(3, 20)).astype(np.float32)
+    found = jax.jit(lambda x: accumulate.largest(x, 5))(x)
+    np.testing.assert_array_equal(found, jax.lax.top_k(x, 5))
+
+
 def test_a_running_sum_has_the_gradient_of_a_sum_where_it_is_level(form):
     slopes = jax.jit(jax.jacobian(lambda x: accumulate.running(jnp.add, x)))
     np.testing.assert_array_equal(slopes(np.float32([1, 1, 0, 0])), np.tri(4))
