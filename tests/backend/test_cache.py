@@ -53,6 +53,14 @@ def compiles(folder, compilations):
     return run
 
 
+def test_a_loaded_programs_results_have_the_usual_type(compiles):
+    assert compiles()
+    with PROCESS(next(NUMBERS)):
+        found = padding._first_on_device(X, (2, 3))
+    assert jax.typeof(found) == jax.typeof(X[:6].reshape(2, 3))
+    assert jax.lax.scan(lambda x, _: (x + 1, None), found, length=2)[0][0, 0] == 2
+
+
 SCRIPT = """
 import json, os, sys, jax, numpy as np, jaxkde
 assert not os.path.exists(os.environ["JAXKDE_CACHE_DIR"]) or sys.argv[2] == "filled"

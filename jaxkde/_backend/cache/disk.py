@@ -5,6 +5,7 @@ nobody else can write to, is read. Each is written whole under another name and 
 that several processes can fill the folder at once.
 """
 
+import copyreg
 import functools
 import hashlib
 import io
@@ -21,6 +22,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxkde._backend.cache.keys import backend_of
@@ -140,9 +142,22 @@ def _load(path: Path) -> Program | None:
     return Program(executable, results)
 
 
+@functools.cache
+def _pickle_layouts_by_name() -> None:
+    """Have the marker of an automatic layout saved by its name, as `None` is.
+
+    JAX 0.12 pickles a copy of it, which is not equal to it. A loaded program's results would then
+    have a type of their own, and any loop that carried one would raise.
+    """
+    marker = getattr(jax.typeof(np.float32(0)), "layout", None)
+    if pickle.loads(pickle.dumps(marker)) != marker:
+        copyreg.pickle(type(marker), repr)
+
+
 def _save(path: Path, program: Program) -> None:
     draft = None
     try:
+        _pickle_layouts_by_name()
         runtime: Any = program.executable.runtime_executable()
         parts, pickled = serialize_executable.serialize(program.executable), io.BytesIO()
         _Pickler(pickled).dump((parts, runtime.local_devices(), program.results))
