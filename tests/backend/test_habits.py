@@ -92,6 +92,11 @@ def test_a_float64_fit_is_refused_without_x64():
         assert pickle.loads(saved).pdf(1e9 + 0.3) == kde.pdf(1e9 + 0.3) > 0
 
 
+def test_a_joint_fit_of_float32_rows_keeps_their_type_under_x64(x64):
+    rows = jax.ShapeDtypeStruct((9000, 2), np.float32)
+    assert jax.eval_shape(lambda x: jaxkde.fit(x).logpdf(x), rows).dtype == np.float32
+
+
 def megabytes(function, *shapes):
     arguments = (jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes)
     return jax.jit(function).lower(*arguments).compile().memory_analysis().temp_size_in_bytes / 1e6

@@ -132,7 +132,8 @@ def find(
     """
     sample, sorted_rows = jax.lax.stop_gradient((sample, sorted_rows))
     # Sorting sees a duplicate only if it sees both rows.
-    runs, thinning = profile.runs, significant(sample.weights).sum() / profile.rows
+    runs = profile.runs
+    thinning = (significant(sample.weights).sum() / profile.rows).astype(sample.weights.dtype)
     count, repeats = _beyond_rounding(sample, sorted_rows, profile, thinning)
     outside = jnp.stack([runs.heaps, runs.outsized])
     pairs = jnp.where(outside, 0, runs.fractions**2).sum(axis=-1) / runs.row_fraction
