@@ -6,8 +6,10 @@ The derivatives are closed forms, since reverse mode through the steps is slow o
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -18,6 +20,8 @@ from jaxkde._numerics.tensor import einsum
 
 # Its inverse square is still a float32.
 _LEAST_PIVOT = 1e-30
+# A larger matrix, as a margin's fit has, is taken in halves. That is a third of the work.
+_MOST_ELIMINATED = 32
 
 
 def identity(like: Float[Array, "d k ..."]) -> Float[Array, "d d ..."]:
@@ -32,8 +36,10 @@ def diagonal(matrices: Float[Array, "d d ..."]) -> Float[Array, "d ..."]:
     return (matrices * identity(matrices)).sum(axis=1)
 
 
-def _eliminate(matrices: Array, pivot: Callable[[Array, Array], tuple[Array, Array]]) -> Array:
-    """Return what the row operations of a Gaussian elimination make of the identity.
+def _eliminate(
+    matrices: Array, pivot: Callable[[Array, Array], tuple[Array, Array]], more: Array | None = None
+) -> Array:
+    """Return what a Gaussian elimination's row operations make of the identity, and of any `more`.
 
     `pivot` gives a row's scale, and the multiple of it that each row loses.
     """
@@ -44,12 +50,12 @@ def _eliminate(matrices: Array, pivot: Callable[[Array, Array], tuple[Array, Arr
         row = rows[j] * scale
         return rows - parts[:, None] * row, row[width:]
 
-    beside = jnp.concatenate([matrices, identity(matrices)], axis=1)
+    beside = jnp.concatenate(jax.tree.leaves([matrices, identity(matrices), more]), axis=1)
     return loops.scan(step, beside, np.arange(len(matrices), dtype=np.uint32))[1]
 
 
 def _by_root(column: Array, j: Array, least: Array | float = _LEAST_PIVOT) -> tuple[Array, Array]:
-    scale = jnp.maximum(column[j], least) ** -0.5
+    scale = jax.lax.rsqrt(jnp.maximum(column[j], least))
     return scale, column * scale
 
 
@@ -76,7 +82,16 @@ def whitener(covariance: Float[Array, "d d ..."], least: Array | float = _LEAST_
 
     No axis' variance, given the earlier axes, is taken as less than `least`.
     """
-    return _eliminate(covariance, lambda rows, j: _by_root(rows[:, j], j, least))
+    eliminated = partial(_eliminate, pivot=lambda rows, j: _by_root(rows[:, j], j, least))
+    if len(covariance) <= _MOST_ELIMINATED:
+        return eliminated(covariance)
+    first, last = slice(len(covariance) // 2), slice(len(covariance) // 2, None)
+    # A product with the inverse would lose the digits that keep the second half positive definite.
+    both = eliminated(covariance[first, first], more=covariance[first, last])
+    upper, factor = both[:, first], both[:, last].swapaxes(0, 1)
+    lower = eliminated(covariance[last, last] - _product(factor, factor.swapaxes(0, 1)))
+    below = jnp.concatenate([-_product(lower, _product(factor, upper)), lower], axis=1)
+    return jnp.concatenate([jnp.concatenate([upper, 0 * factor.swapaxes(0, 1)], axis=1), below])
 
 
 def _whitener_of_rows_jvp(whitener: Array, primals: Any, tangents: Any) -> Array:

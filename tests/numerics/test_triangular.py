@@ -20,3 +20,10 @@ def test_inverses_and_their_gradients(x64, rng, function, expected):
     x = rng.normal(size=(3, 4, 9))
     np.testing.assert_allclose(jax.jit(inverses)({"x": x}), expected(x @ x.mT), atol=1e-12)
     assert_gradients(lambda a: (inverses(a) ** 3).sum(), {"x": x})
+
+
+def test_a_large_whitener_is_numpys(x64, rng):
+    factor = rng.normal(size=(41, 80))
+    covariance = factor @ factor.T
+    expected = np.linalg.inv(np.linalg.cholesky(covariance))
+    np.testing.assert_allclose(jax.jit(whitener)(covariance), expected, atol=1e-13)

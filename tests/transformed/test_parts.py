@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jaxkde._models.maps import margin
+from jaxkde._models.maps import evidence, margin
 from jaxkde._models.maps.link import Link
 from jaxkde._numerics.unit import Unit
 
@@ -65,3 +65,19 @@ def test_a_margin_is_the_density_that_it_was_given(precision, shape):
     np.testing.assert_allclose(shares, [truth.cdf(x), truth.sf(x)], rtol=1e-2)
     np.testing.assert_allclose(log_density, truth.logpdf(x), atol=1e-2)
     np.testing.assert_allclose(back.u, x, rtol=1e-4 if precision == "float32" else 1e-10)
+
+
+def test_a_margin_of_any_number_of_rows_is_finite(rng):
+    """Its posterior's precision is then so ill conditioned that rounding can make it indefinite."""
+    link = Link(Unit(*np.float32([0.5, 0.5])), np.float32(1), np.ones(2, np.float32))
+    scores = np.asarray(jax.jit(Link.scores)(link, Unit(*np.float32(margin.NODES))))
+    peaks = stats.norm.pdf(scores, rng.normal(0, 0.2, (12, 1)), 0.06).sum(axis=0)
+    counts = np.float32(peaks * np.gradient(scores) / (peaks * np.gradient(scores)).sum())
+    for size in np.float32([1e5, 1e6, 3e6, 1e7, 1e8, 1e10]):
+        found = evidence.fit(
+            counts[None], scores[None], np.float32([[-0.7, 0.7]]), size[None], None, None
+        )
+        assert (
+            np.abs(found.cumulative.u[0, 1:] - counts.cumsum()[1:-2] - counts[2:-1] / 2).max()
+            < 0.01
+        )

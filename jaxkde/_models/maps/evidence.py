@@ -33,7 +33,9 @@ _LEAST_DENSITY = 1e-9
 # About ten are usual.
 _MOST_STEPS = 40
 _STEP_SIZES = 0.5 ** np.array([0, 1, 2, 3, 5, 7, 10, 14])
-# Mostly the products of each pair of terms at each node.
+# Float32 resolves the posterior of no more rows, whose error is by then the terms' own.
+_MOST_ROWS = 1e7
+# Mostly each prior's terms at each node.
 _WORKING_MEMORY = 2**20
 _QUADRATURE = slice(1, -1, COARSE)
 _AROUND = np.arange(len(LOG_WIDTHS), dtype=np.int32)[_QUADRATURE, None] + np.arange(
@@ -58,8 +60,6 @@ class _Problem(NamedTuple):
 
     design: Float[Array, "nodes terms"]
     """The terms less their mean over the data, so that the likelihood is the normaliser alone."""
-    products: Float[Array, "nodes terms terms"]
-    """The product of each pair of terms, from which every prior's Hessian is a matrix product."""
     deviation: Float[Array, "terms terms"]
     """A square root of the prior covariance of the terms' own coefficients."""
     base: Float[Array, " nodes"]
@@ -81,10 +81,10 @@ class _Problem(NamedTuple):
     def root(self, log_masses: Array) -> Array:
         """Return the inverse of the Cholesky factor of the posterior's precision."""
         masses, eps = jnp.exp(log_masses), float(jnp.finfo(log_masses.dtype).eps)
-        mean = matmul(masses, self.design)
-        # Rounding must not make it indefinite, far from the mode or with very many rows.
-        covariance = matmul(masses, self.products) - (1 - eps**0.5) * mean * mean[:, None]
-        gram = self.size * matmul(self.deviation.T, matmul(covariance, self.deviation))
+        # As a product of one matrix with itself, it is indefinite by no more than one rounding.
+        centred = self.design - matmul(masses, self.design)
+        roots = matmul(centred, self.deviation) * jnp.exp(log_masses / 2)[:, None]
+        gram = self.size * matmul(roots.T, roots)
         precision = jnp.where(np.eye(len(gram), dtype=bool), gram * (1 + 64 * eps) + 1, gram)
         # Each coefficient has the prior's precision at least.
         return triangular.whitener(precision, 1.0)
@@ -131,7 +131,7 @@ def _posterior(
 ) -> tuple[Array, ...]:
     """Return the coefficients, a square root of their covariance, and the log evidence."""
     base = matmul(design, mean) + log_widths
-    problem = _Problem(design, design[:, None] * design[..., None], deviation, base, size)
+    problem = _Problem(design, deviation, base, size)
     mode = _mode(problem)
     logs, total = problem.log_masses(mode)
     root = problem.root(logs)
@@ -160,7 +160,7 @@ def _fit_axis(
     coefficients, roots, evidence = jax.vmap(_posterior, (None, None, None, 0, 0))(
         terms[_QUADRATURE],
         log_widths,
-        size * trust,
+        jnp.minimum(size * trust, _MOST_ROWS),
         *(jnp.asarray(x, dtype) for x in priors.priors()),
     )
     model_probabilities = jax.nn.softmax(evidence)
