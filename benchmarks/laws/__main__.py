@@ -27,6 +27,11 @@ def _sizes(warp):
         yield f"a given bandwidth, {rows:,} rows", case
 
 
+def _many_rows(warp):
+    for name in [*tables.SPOILT, *tables.KINDS]:
+        yield f"{name}, 40,000 rows", Case(*tables.generated(name, 40_000), warp)
+
+
 def _generated(names, warp):
     return ((name, Case(*tables.generated(name), warp)) for name in names)
 
@@ -59,6 +64,7 @@ SWEEPS = {
     "spoilt normal rows": (lambda warp: _generated(tables.SPOILT, warp), GROUPS),
     "circles, counts and labels": (lambda warp: _generated(tables.KINDS, warp), GROUPS),
     "either side of each threshold": (_sizes, ["rows", "sums", "pipelines"]),
+    "more rows than the trees look at": (_many_rows, ["rows", "sums"]),
     "closed-form bandwidths": (_closed_forms, GROUPS[1:]),
     "summaries, counts and compact fits": (_routes, ["rows", "sums"]),
 }

@@ -105,6 +105,10 @@ SPOILT = {
     "mostly zeros": lambda z, _: (np.c_[np.maximum(z[:, 0] - 1, 0), z[:, 1]], [POSITIVE, OPEN]),
     "a code": lambda z, rng: (np.where(rng.random(z.shape) < 0.05, 99, 80 + 15 * z), [OPEN, OPEN]),
     "clustered": lambda z, rng: (z + 12 * rng.integers(3, size=(len(z), 1)), [OPEN, OPEN]),
+    "a small cluster": lambda z, rng: (
+        np.where(rng.random((len(z), 1)) < 0.002, z / 20 + [3, -1], z),
+        [OPEN, OPEN],
+    ),
     "tiny": lambda z, _: (1e-12 * np.exp(z / 2), [POSITIVE, POSITIVE]),
     "huge": lambda z, _: (1e12 * z, [OPEN, OPEN]),
 }

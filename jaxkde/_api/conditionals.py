@@ -93,14 +93,14 @@ class Conditionals:
         """Return each row's mean, as `KDE.mean` defines it."""
         self._ask.require_numbers("mean")
         self._ask.require_resolved("the mean")
-        return self._trim(conditionals.mean_and_covariance(self._family)[0])
+        return self._trim(conditionals.moment(self._family, 0))
 
     @entry
     def cov(self) -> Float[Array, "m k k"]:
         """Return each row's covariance, as `KDE.cov` defines it."""
         self._ask.require_numbers("cov")
         self._ask.require_order("the covariance")
-        return self._trim(conditionals.mean_and_covariance(self._family)[1])
+        return self._trim(conditionals.moment(self._family, 1))
 
     @entry
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:

@@ -145,6 +145,7 @@ def _gaussians(header: Header, prefix: str = "") -> Gaussians:
         whiteners=name(f"{prefix}mixture_whiteners"),
         sizes=name(f"{prefix}mixture_sizes"),
         frequencies=name(f"{prefix}mixture_frequencies") if header["frequencies"] else None,
+        apart=name(f"{prefix}mixture_apart") if header["apart"] else None,
     )
 
 
@@ -181,6 +182,7 @@ def parts_of(frame: Frame, model: Model) -> Header:
         "taper": axes is not None and axes.link.taper is not None,
         "strips": axes is not None and axes.strips is not None,
         "joined": bool(axes and axes.strips and axes.strips.joined is not None),
+        "apart": gaussians is not None and gaussians.apart is not None,
         "frequencies": gaussians is not None and gaussians.frequencies is not None,
         "parent": parent is not None,
         "joint": kept is not None,

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax.scipy.special import erfc, ndtri
 from jaxtyping import Array
 
+from jaxkde._backend.promotion import is_double
 from jaxkde._backend.rules import with_custom_jvp
 from jaxkde._numerics.unit import Unit
 
@@ -33,6 +34,19 @@ def score(at: Unit) -> Array:
 def below(z: Array) -> Array:
     """Return the probability below `z`, with the digits of the lower tail."""
     return erfc(z * -math.sqrt(0.5)) / 2
+
+
+def log_below(z: Array) -> Array:
+    """Return `log(below(z))`, from Mills' ratio where that would underflow.
+
+    JAX's `log_ndtr` takes three times as long, for the digits of a result near 0.
+    """
+    furthest = -30.0 if is_double(z.dtype) else -12.0
+    is_far, far = z < furthest, jnp.minimum(z, furthest)
+    r = 1 / (far * far)
+    series = (r * (1 - 3 * r * (1 - 5 * r * (1 - 7 * r))) - 1) / far
+    logs = jnp.log(jnp.where(is_far, series, below(jnp.where(is_far, furthest, z))))
+    return logs + jnp.where(is_far, LOG_PEAK - far * far / 2, 0)
 
 
 def cdf(z: Array) -> Unit:

@@ -35,7 +35,7 @@ from jaxkde._queries.density import density, with_density
 # a tail, or if they have so little density on the cube, as in a gap between clusters.
 _FAR_TAIL, _LEAST_DENSITY = 1e-4, 1e-3
 # The working memory of one conditional, in numbers, beside that of its kernels.
-_ROW_COST = 2048
+_ROW_COST, _PER_COMPONENT = 2048, 4
 # A block holds this many times the usual numbers of kernels' weights, since each block integrates
 # all the kernels anew.
 _LARGER_BLOCKS = 8
@@ -170,7 +170,8 @@ def _each_row(ask: Partial, family: Family, values: TwoFloat, items: PyTree, siz
     joint = _without_table(family.joint)
     dimension, estimate = joint.model.dimension, find(Estimate, joint.model)
     kernels = 0 if estimate is None else len(estimate.kernels.weights)
-    cost = _ROW_COST + kernels // _LARGER_BLOCKS + 4 * size * dimension
+    cost = _ROW_COST + _PER_COMPONENT * joint.model.conditional_size
+    cost += kernels // _LARGER_BLOCKS + 4 * size * dimension
     each = Partial(of_block, ask, family._replace(joint=joint, rows=cast(Rows, None)))
     items = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (values, items))
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), ONE_DEVICE.map(each, items, cost))
@@ -273,8 +274,14 @@ def sample(family: Family, key: Array, count: int) -> Float[Array, "m count k"]:
     return _answer(family, Partial(_draws_at), u, count, partial(_through_joint, family, inside))
 
 
-@query
-def mean_and_covariance(family: Family) -> tuple[Float[Array, "m k"], Float[Array, "m k k"]]:
-    """Return each row's mean and covariance."""
-    size = moments.NODES if family.free.kinds else 1
-    return _answer(family, Partial(lambda fitted, _: moments.moments(fitted)), None, size, None)
+@partial(query, static="which")
+def moment(family: Family, which: int) -> Array:
+    """Return each row's mean `(m, k)` if `which` is 0, or else its covariance `(m, k, k)`."""
+    is_by_axis = which == 0 or len(family.free.width) == 1
+    rule = moments.quick_rule(family.joint, family.free) if is_by_axis else None
+
+    def ask(rule: Partial | None, fitted: Density, _: None) -> Array:
+        return (moments.moments(fitted) if rule is None else moments.by_rule(rule, fitted))[which]
+
+    size = moments.NODES if family.free.kinds and rule is None else 1
+    return _answer(family, Partial(ask, rule), None, size, None)

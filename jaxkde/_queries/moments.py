@@ -4,8 +4,10 @@ A model gives the moments of its intervals. The rest are means over quasi-random
 """
 
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from jaxkde._data.frame import Frame
 from jaxkde._data.geometry import Kind
 from jaxkde._models.interface.density import Density
 from jaxkde._numerics.tensor import inner, matmul, where
@@ -36,16 +38,35 @@ def _by_nodes(fitted: Density, near: Unit) -> tuple[Unit, Float[Array, "d d"]]:
     return frame.wrapped(near.shift(shift)), matmul(offsets * weights, offsets.T)
 
 
+def quick_rule(fitted: Density, free: Frame) -> Partial | None:
+    """Return the model's `axis_moments` for its last axes, which have the `free` frame."""
+    if free.kinds.among(Kind.CIRCLE, Kind.CATEGORICAL).any():
+        return None
+    return fitted.model.axis_moments(fitted.model.dimension - len(free.width))
+
+
+def by_rule(rule: Partial, fitted: Density) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+    """Return `moments` by a `quick_rule`, without the covariances of different axes."""
+    mean, variances = rule(fitted.model)
+    return _in_data_units(fitted, mean, jnp.diag(variances))
+
+
+def _in_data_units(fitted: Density, mean: Unit, covariance: Array) -> tuple[Array, Array]:
+    frame, width = fitted.frame, fitted.frame.width * fitted.validity
+    return frame.to_data(mean, whole=False)[:, 0] * fitted.validity, covariance * width * width.T
+
+
 @query
 def moments(fitted: Density) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
     """Return the mean and the covariance in data units."""
+    if fitted.model.dimension == 1 and (rule := quick_rule(fitted, fitted.frame)) is not None:
+        return by_rule(rule, fitted)
     (mean, covariance), frame = fitted.model.moments(fitted.valid.dtype), fitted.frame
     if frame.kinds:
         boxes, (centre, spread) = frame.kinds.among(Kind.INTERVAL), _by_nodes(fitted, mean)
         mean = select(boxes, mean, centre)
         covariance = jnp.where(boxes & boxes.T, covariance, spread)
-    width = frame.width * fitted.validity
-    return frame.to_data(mean, whole=False)[:, 0] * fitted.validity, covariance * width * width.T
+    return _in_data_units(fitted, mean, covariance)
 
 
 @asked_once

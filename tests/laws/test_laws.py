@@ -106,6 +106,13 @@ def test_either_side_of_each_threshold(warp, size, more):
 
 
 @slow
+def test_more_rows_than_the_trees_look_at():
+    names = "a small cluster", "a chain", "zeros together", "labels", "counts", "a circle"
+    cases = {name: tables.generated(name, 40_000) for name in names}
+    assert breaches(cases, "joint", ["rows", "sums"]) == {}
+
+
+@slow
 @pytest.mark.parametrize("rows", [GIVEN_THRESHOLD, GIVEN_THRESHOLD + 1])
 def test_either_engine_with_a_given_bandwidth(rows):
     case = Case(*tables.generated("in a box", rows), None, {"bandwidth": 0.003})

@@ -9,8 +9,11 @@ from hypothesis import strategies as st
 from scipy import signal, special, stats
 
 from jaxkde._data.ties.ties import Recorded
+from jaxkde._models.maps import margin
+from jaxkde._models.maps.axes import Axes
+from jaxkde._models.maps.cells import Cells
 from jaxkde._models.maps.link import Link
-from jaxkde._models.mixture import folds
+from jaxkde._models.mixture import axis_moments, folds, transforms
 from jaxkde._models.mixture.gaussians import Gaussians
 from jaxkde._models.mixture.transforms import Probit
 from jaxkde._numerics import normal, roots, triangular
@@ -18,6 +21,9 @@ from jaxkde._numerics.unit import Unit
 from tests.formulas import assert_two_derivatives
 
 AXES, COMPONENTS = 5, 3
+
+
+inverses = jax.jit(transforms.inverses)
 
 
 def unit(u, dtype):
@@ -143,3 +149,47 @@ def test_neighbours_share_a_fold_only_in_a_chain(rng):
     values[1].sort()
     groups = (rng.random((2, 20)).repeat(50, axis=1) + 0.01 * rng.random((2, 1000))) / 1.01
     assert is_dealt(values) and is_dealt(groups)
+
+
+def test_the_levels_of_a_column_are_no_duplicates(rng):
+    values, level = rng.random((2, 1000)), rng.permutation(1000) % 25
+    values[0] = values[0, level]
+    assert len(set(zip(level, folds_of(values), strict=True))) > 120
+
+
+def one_axis(cell=None):
+    """On the whole line, with a margin of two peaks, between which its quantiles leap."""
+    link = Link(unit(0.5, "float64"), jnp.asarray(1.0), jnp.ones(2))
+    peaks = stats.norm.pdf(margin.NODES[0], [[0.4], [0.6]], 0.01).sum(axis=0) + 1e-9
+    own = margin.Margin.of(jnp.log(peaks), jnp.zeros(257))
+    cells = cell and Cells(jnp.asarray(cell), jnp.asarray(0.0), jnp.arange(2.0), jnp.ones(1))
+    return Axes(link, own, jnp.asarray(1000.0), cells)
+
+
+@jax.jit
+def tabled_moments(axis, weights, mean, deviation):
+    """Of one normal, with these weights on the two transforms."""
+    axes, ones = jax.tree.map(lambda x: x[None], axis), jnp.ones((1, 1, 2, 1))
+    gaussians = Gaussians(weights[:, None], mean * ones[0], ones / deviation, ones[0, 0])
+    at, variance = axis_moments.moments(jax.vmap(axis_moments.tables)(axes), axes, gaussians)
+    return jnp.append(at.u[0], variance)
+
+
+@pytest.mark.parametrize("cell", [None, pytest.param(0.15, marks=pytest.mark.slow)])
+def test_an_axis_moments_are_those_of_many_nodes(x64, cell):
+    axis, scores = one_axis(cell), stats.norm.ppf((np.arange(2**16) + 0.5) / 2**16)
+    for mean, deviation in [(0.3, 1), (0.1, 0.2), (-1.2, 0.003), (0, 0.6)]:
+        z = mean + deviation * scores
+        for x, own in zip(np.asarray(inverses(axis, z, z).u), np.eye(2), strict=True):
+            x = x if cell is None else (np.floor(x / cell) + 0.5) * cell
+            found = tabled_moments(axis, own, mean, deviation)
+            # A leap is smeared over two steps of the table, which is 5% of the mass at 0.2.
+            # That part of the mass loses half of its variance.
+            assert found[0] == pytest.approx(x.mean(), abs=0.01 * x.std() + 1e-9)
+            assert found[1] == pytest.approx(x.var(), rel=0.025, abs=1e-12)
+
+
+@pytest.mark.slow
+def test_an_axis_moments_have_two_derivatives(x64):
+    axis = one_axis()
+    assert_two_derivatives(lambda s: tabled_moments(axis, jnp.full(2, 0.5), s, s + 0.2), 0.31, 1e-3)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 from jaxkde._numerics import normal
 from tests import formulas
@@ -29,3 +30,9 @@ def test_an_intervals_mean_density_and_its_points(precision, lower, log_width, p
 @pytest.mark.parametrize(("lower", "width"), [(-0.4, 1.0), (2.0, 0.01), (9.0, 0.5), (-20, 0.3)])
 def test_two_derivatives(x64, lower, width):
     formulas.assert_two_derivatives(lambda s: sum(normal.within(lower * s, width * s, 0.3)), 1.0)
+
+
+def test_the_log_of_a_tail_is_scipys(precision):
+    z = np.array([-1e4, -31, -29, -12.5, -11.5, -3, 0, 2], precision)
+    tolerance = 2e-6 if precision == "float32" else 1e-13
+    np.testing.assert_allclose(normal.log_below(z), stats.norm.logcdf(z.astype(float)), tolerance)

@@ -15,7 +15,7 @@ _USUAL: Header = {
         ("compact", "tuned", "turned", "effective_size", "centroids", "point_masses"), False
     ),
     **dict.fromkeys(("cells", "frequencies", "parent", "joint", "source_bandwidth"), False),
-    **dict.fromkeys(("taper", "joined"), False),
+    **dict.fromkeys(("taper", "joined", "apart"), False),
     **dict.fromkeys(("supports", "elements", "kernel_kinds", "gaps"), ()),
     **dict.fromkeys(("count", "warp"), None),
     **dict.fromkeys(("ordered", "kernels"), True),

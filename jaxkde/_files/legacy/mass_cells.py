@@ -1,5 +1,6 @@
 """The margins of formats 2 to 4, in which a point mass is a narrow cell of even density."""
 
+import math
 from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
@@ -9,7 +10,8 @@ from jaxkde._files.names import name, named_unit
 from jaxkde._models.interface.fitted import replace_each
 from jaxkde._models.maps.axes import Axes
 from jaxkde._models.maps.margin import Margin
-from jaxkde._numerics.unit import Unit, difference, safe_divide
+from jaxkde._numerics import roots
+from jaxkde._numerics.unit import Unit, difference, from_logit, logit_limit, safe_divide
 
 # Of a cell, in the link's scales.
 WIDTH = 2.0**-12
@@ -46,7 +48,11 @@ class MarginWithCells(NamedTuple):
         return Margin.forward(cast(Margin, self), at)
 
     def inverse(self, probabilities: Unit) -> Unit:
-        return Margin.inverse(cast(Margin, self), probabilities)
+        def excess(position: Array) -> Array:
+            return -difference(probabilities, self.forward(from_logit(jnp.sinh(position)))[0])
+
+        limit = jnp.full_like(probabilities.u, math.asinh(logit_limit(probabilities.u.dtype)))
+        return from_logit(jnp.sinh(roots.bisect(excess, limit)))
 
     def log_variance(self, at: Unit) -> Array:
         return Margin.log_variance(cast(Margin, self), at)

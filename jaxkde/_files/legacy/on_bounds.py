@@ -5,7 +5,7 @@ infinite one. A bound has no mass, so its value is free to choose: it is the fit
 times the other axes' conditional a little inside.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -18,6 +18,7 @@ from jaxkde._data.frame import Frame
 from jaxkde._files.legacy.mass_cells import WIDTH, AxesWithCells
 from jaxkde._models.interface import integrals
 from jaxkde._models.interface.integrals import Probability
+from jaxkde._models.interface.model import Model
 from jaxkde._models.maps.axes import Axes
 from jaxkde._models.mixture import transforms
 from jaxkde._models.mixture.gaussians import Gaussians
@@ -88,6 +89,9 @@ class MixtureWithoutStrips(Mixture):
     def in_strips(self, frame: Frame, at: Unit, plain: Callable[[Unit], Array]) -> Array:
         at = self._levelled(frame.snapped(at))
         return plain(at) + _log_factor(self.axes, (self.parent or self).gaussians, at)
+
+    def grid_pdf(self, axes: Sequence[Unit], frame: Frame) -> Array:
+        return Model.grid_pdf(self, axes, frame)
 
     def given_first(self, at: Unit | None) -> Mixture:
         return super().given_first(at and self._levelled(at))

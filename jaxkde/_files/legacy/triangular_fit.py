@@ -85,9 +85,11 @@ class TriangularFit(Transformed[Triangular]):
         margins = Margins(axes).marginal(order)
         if len(order) == 1:
             return joint.on_one_margin(margins, kept, settings)
-        seen = components.transformed_rows(margins.axes, kept.rows, (), settings.size)
+        seen = components.transform(
+            margins.axes, components.look_at(margins.axes, kept.rows, settings.size), ()
+        )
         count, labels = settings.description.layout.rows, (0,) * len(order)
-        gaussians = components.fit(seen, count, labels, None, settings.adjust)
+        gaussians, _ = components.fit(seen, count, labels, None, settings.adjust)
         mixture = Mixture(
             Margins(strips.with_strips(margins.axes, seen, (False,) * len(order))), gaussians
         )

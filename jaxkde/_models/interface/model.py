@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._backend.devices import ONE_DEVICE, RowMesh
@@ -137,6 +138,14 @@ class Model(ABC):
         mean, covariance = pooled_moments(-difference(origin, at), weights)
         return origin.shift(mean[:, None]), covariance
 
+    def axis_moments(self, fixed: int) -> Partial | None:
+        """Return a quick rule for the conditionals given so many first axes, if there is one.
+
+        It is prepared once, and gives the mean `(k, 1)` and the variance `(k,)` of each of their
+        axes. Whole numbers count as such, but it knows nothing of circles.
+        """
+        return None
+
     def with_probability(self, use: Callable[[Probability], Array], dtype: np.dtype) -> Array:
         """Call `use` with the probabilities of boxes, whose corners have been through `to_box`.
 
@@ -229,6 +238,11 @@ class Model(ABC):
 
         A query with any gains by the compiler's best code.
         """
+        return 0
+
+    @property
+    def conditional_size(self) -> int:
+        """About how many numbers one of its conditionals has of its own, beside any kernels."""
         return 0
 
     def simplified(self) -> "Model":

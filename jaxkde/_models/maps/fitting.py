@@ -149,7 +149,7 @@ def off_bounds(at: Unit) -> Unit:
 
 
 @compiled
-def _with_point_masses(axes: Axes, gaps: Gaps) -> Axes:
+def with_point_masses(axes: Axes, gaps: Gaps) -> Axes:
     """Return the axes with these point masses, and their places on the continuous part's cdf."""
 
     def of_axis(own: Axes, gaps: Gaps) -> Unit:
@@ -229,5 +229,5 @@ def margins(
     ends, cells = _of_other_kinds(sample, linked.link) if sample.geometry else (None, None)
     fitted = evidence.fit(linked.counts, linked.scores, linked.extremes, linked.size, ends, adjust)
     axes = Axes(linked.link, fitted, linked.size, cells)
-    axes = axes if sample.gaps is None else _with_point_masses(axes, sample.gaps)
+    axes = axes if sample.gaps is None else with_point_masses(axes, sample.gaps)
     return Margins(axes, sample.row_mesh), _rows(sample, ties, spread, linked, axes, on_margins)

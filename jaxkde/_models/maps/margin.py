@@ -13,7 +13,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxkde._backend.accumulate import running, scatter, take
+from jaxkde._backend.accumulate import running, scatter, search, take
 from jaxkde._backend.blocks import ROW_COST
 from jaxkde._backend.loops import map_axes
 from jaxkde._data.sample import Sample
@@ -108,19 +108,48 @@ class Margin(NamedTuple):
         return Unit(below * scale, above * scale), log_density
 
     def inverse(self, probability: Unit) -> Unit:
-        """Return the quantiles, by bisection."""
+        """Return the quantiles. Their cells are looked up, and each cell's quartic is bisected."""
 
         def excess(position: Array) -> Array:
             return -difference(probability, self.forward(from_logit(jnp.sinh(position)))[0])
 
-        limit = jnp.full_like(probability.u, math.asinh(logit_limit(probability.u.dtype)))
-        return from_logit(jnp.sinh(roots.bisect(excess, limit)))
+        found = _positions(*jax.lax.stop_gradient((self, probability)))
+        position = roots.implicit(excess, jnp.zeros_like(found), lambda _, zero: zero + found)
+        return from_logit(jnp.sinh(position))
 
     def log_variance(self, at: Unit) -> Array:
         """Return the sampling variance of the spline's log density."""
         cell, part, _ = _Place.of(at)
         before, after = (take(self.variance, cell // COARSE + k) for k in range(2))
         return before + (cell % COARSE + part) / COARSE * (after - before)
+
+
+def _positions(margin: Margin, probability: Unit) -> Array:
+    """Return `asinh(logit u)` of the quantiles, each counted from the end that is nearer to it."""
+    is_upper, tail = probability.u > probability.v, jnp.minimum(*probability)
+    heights = jnp.concatenate([margin.heights, margin.heights[::-1]])
+    masses = jnp.pad(
+        jnp.stack([margin.cumulative.u, margin.cumulative.v[::-1]]), [(0, 0), (0, 2)]
+    ).ravel()
+    first = is_upper.astype(jnp.int32) * len(margin.heights)
+
+    def is_below(cell: Array, masses: Array, own: tuple[Array, Array]) -> Array:
+        return take(masses, own[0] + cell) <= own[1]
+
+    cell = search(is_below, masses, (first, tail), CELLS)
+    around, start = [take(heights, first + cell + k) for k in range(4)], take(masses, first + cell)
+    steps, zeros = jnp.finfo(tail.dtype).nmant - 3, jnp.zeros_like(tail)
+    part = roots.bisection(lambda f: _integral(around, f) - (tail - start), zeros, zeros + 1, steps)
+    beyond = jnp.maximum(jnp.log(tail / start) - _LAST_LOGIT, -logit_limit(tail.dtype))
+    within = ((cell - CELLS // 2).astype(tail.dtype) + part) * _STEP
+    return jnp.where(is_upper, -1, 1) * jnp.where(tail < start, jnp.arcsinh(beyond), within)
+
+
+def interpolated(values: Float[Array, " nodes"], at: Unit) -> Array:
+    """Return a function that has these values at `NODES`, by linear interpolation."""
+    cell, part, _ = _Place.of(at)
+    before, after = take(values, cell + 1), take(values, cell + 2)
+    return before + part * (after - before)
 
 
 def tail_logits(margin: Margin, masses: Float[Array, "2"]) -> Float[Array, "2"]:

@@ -5,6 +5,8 @@ each value within its own side. No node misses the box, so a rare one keeps its 
 provided that its rarest side comes first.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -16,6 +18,7 @@ from jaxkde._models.mixture import rosenblatt, transforms
 from jaxkde._models.mixture.gaussians import Gaussians
 from jaxkde._numerics import normal
 from jaxkde._numerics.sequence import low_discrepancy
+from jaxkde._numerics.tensor import einsum
 from jaxkde._numerics.unit import Unit, difference, select
 
 NODES = 8192
@@ -33,28 +36,59 @@ def _corner(axis: Axes, own: tuple, corner: Unit) -> tuple[Float[Array, "2 m"], 
     z = jnp.where(corner.u <= 0, -_ENDLESS, jnp.where(corner.v <= 0, _ENDLESS, z))
     cdf = normal.cdf(jnp.clip((z.T[..., None] - means) / deviations, -_FURTHEST, _FURTHEST))
     ends = (corner.v <= 0).astype(z.dtype)[:, None, None]
-    cdf = rosenblatt.with_labels(axis, frequencies, place.at, cdf)
+    if frequencies is not None and axis.cells is not None:
+        cdf = select(
+            axis.cells.categorical > 0, rosenblatt.of_labels(axis, frequencies, place.at), cdf
+        )
     return z, select(corner.on_bound[:, None, None], Unit(ends, 1 - ends), cdf)
 
 
-def _of_box(
-    gaussians: Gaussians, index: Int[Array, " q"], weights: Array, order: Array, sides: Array
-) -> Float[Array, ""]:
-    """Return the nodes' weighted probabilities of `sides`, `(d, 2 ends, 2 transforms)`."""
-    ordered, count = gaussians.marginal(order), gaussians.weights.shape[-1]
-    means, roots = (x.reshape(*x.shape[:-2], -1) for x in (ordered.means, ordered.roots))
+class _Turn(NamedTuple):
+    """What is known of one box after some of its axes."""
 
-    def step(last: tuple[Array, Array], each: tuple) -> tuple[tuple[Array, Array], None]:
-        (means, weights), (axis, column, ends, parts) = last, each
-        column = column[:, index]
-        ends = (jnp.where(index < count, ends[:, :1], ends[:, 1:]) - means[axis]) / column[axis]
-        lower, upper = jnp.clip(ends, -_FURTHEST, _FURTHEST)
-        mass, drawn = normal.between(lower, upper, parts)
-        return (means + column * drawn, weights * mass), None
+    covariances: Float[Array, "d d k"]
+    """Given those axes."""
+    column: Float[Array, "d k"]
+    """The last one's, of Cholesky's factor."""
+    drawn: Float[Array, " q"]
+    """Its standard normal at each node."""
+    means: Float[Array, "d q"]
+    """Given the axes before it."""
+    weights: Float[Array, " q"]
+
+
+def _of_box(
+    normals: tuple[Array, Array],
+    index: Int[Array, " q"],
+    weights: Array,
+    order: Array,
+    sides: Array,
+) -> Float[Array, ""]:
+    """Return the nodes' weighted probabilities of `sides`, `(d, 2 ends, 2 transforms)`.
+
+    The `normals` are the components' means and covariances, whose axes are taken in this `order`.
+    """
+    means, covariances = normals
+    on_probit, eps = index < means.shape[-1] // 2, jnp.finfo(means.dtype).eps
+
+    def at_nodes(x: Array) -> Array:
+        return x.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def step(last: _Turn, each: tuple[Array, Array]) -> tuple[_Turn, None]:
+        # A draw is applied a step late, since the compiler would repeat it for each axis.
+        (axis, parts), centres = each, last.means + at_nodes(last.column) * last.drawn
+        left = last.covariances - last.column * last.column[:, None]
+        scale = jax.lax.rsqrt(jnp.maximum(left[axis, axis], eps * covariances[axis, axis]))
+        ends = jnp.where(on_probit, sides[axis, :, :1], sides[axis, :, 1:]) - centres[axis]
+        ends = jnp.clip(ends * at_nodes(scale), -_FURTHEST, _FURTHEST)
+        mass, drawn = normal.between(ends[0], ends[1], parts)
+        return _Turn(left, left[axis] * scale, drawn, centres, last.weights * mass), None
 
     parts = low_discrepancy(jnp.arange(len(index)), len(order), weights.dtype)
-    each = jnp.arange(len(order), dtype=jnp.uint32), roots.swapaxes(0, 1), sides[order], parts
-    return loops.scan(loops.checkpointed(step), (means[:, index], weights), each)[0][1].sum()
+    start = _Turn(covariances, 0 * means, 0 * weights, at_nodes(means), weights)
+    return loops.scan(loops.checkpointed(step), start, (order.astype(jnp.uint32), parts))[
+        0
+    ].weights.sum()
 
 
 def probability(
@@ -76,7 +110,11 @@ def probability(
         )
     orders = jnp.argsort(jax.lax.stop_gradient(each * gaussians.weights).sum(axis=(2, 3)), axis=0)
 
+    roots = gaussians.roots
+    covariances = einsum("ia...,ja...->ij...", roots, roots)
+    normals = jax.tree.map(lambda x: jax.lax.collapse(x, -2), (gaussians.means, covariances))
+
     def of_box(order: Array, sides: Array, labels: Array) -> Array:
-        return _of_box(gaussians, index, weights * labels.ravel()[index], order, sides)
+        return _of_box(normals, index, weights * labels.ravel()[index], order, sides)
 
     return jax.vmap(of_box, (1, -1, 0))(orders, sides, labels)

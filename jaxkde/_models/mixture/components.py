@@ -24,11 +24,17 @@ from jaxkde._models.mixture import labels as label_rules
 from jaxkde._models.mixture.gaussians import FOLDS, Gaussians
 from jaxkde._numerics import triangular
 from jaxkde._numerics.gaps import Place
+from jaxkde._numerics.sequence import GOLDEN
 from jaxkde._numerics.tensor import einsum, matmul, where
 from jaxkde._numerics.unit import Unit, concatenate
 
-# The mixture looks at no more rows than this: 256 for each component of its last level.
-MOST_ROWS = 16384
+SCORED_ROWS = 16384
+"""The trees see all of so many rows, and no more are needed to compare densities."""
+# Of more, they see about one in so many, which takes as long as the fit's passes over them all.
+# The most are 4,096 for each component of the last level.
+_THINNING, _MOST_ROWS = 32, 2**18
+# The slots of the third level, whose eight components show roughly where rows are sparse.
+_PILOT = slice(8, 16)
 # A level has no more components than one for so many rows.
 _ROWS_OF_A_COMPONENT = 6
 # Of an axis given the earlier ones, on a transform. Thinner columns are refused as collinear.
@@ -41,6 +47,11 @@ _CHANCE_LOSS = 2 + 1 / (FOLDS - 1)
 def fewest_rows(dimension: int) -> int:
     """Return the rows that a covariance needs. With fewer, independent ones make up the number."""
     return 7 + 3 * dimension
+
+
+def rows_seen(count: int) -> int:
+    """Return how many of so many rows the trees look at, if they do not look at all."""
+    return min(max(1 << (count // _THINNING).bit_length(), SCORED_ROWS), _MOST_ROWS)
 
 
 class Seen(NamedTuple):
@@ -58,16 +69,18 @@ class Seen(NamedTuple):
 
 @compiled
 def look_at(axes: Axes, rows: Rows, most: Array | None) -> Seen:
-    """Return the subsample that the mixture is fitted to, with more of the rarer labels' rows."""
+    """Return the subsample that the mixture is fitted to, with more of the rarer labels' rows.
+
+    Its effective sample size is at `most` so much.
+    """
+    count = rows_seen(len(rows.sample.weights))
     found, weights, cells = strays.find(axes, rows.sample), rows.sample.weights, axes.cells
     is_stray = (jnp.arange(len(weights)) == found.places[:, None]) & (found.weights[:, None] > 0)
     apart = rows.sample.gathered(rows.sample.at.take((..., found.places))), found.weights
     weights = jnp.where(is_stray.any(axis=0), 0, weights) / (1 - found.weights.sum())
-    if cells is not None and len(weights) > MOST_ROWS:
-        weights *= label_rules.emphasis(
-            cells, rows.recorded.at, effective_size(weights) / MOST_ROWS
-        )
-    index, weights = steady_rows(rows.sample._replace(weights=weights), MOST_ROWS)
+    if cells is not None and len(weights) > count:
+        weights *= label_rules.emphasis(cells, rows.recorded.at, effective_size(weights) / count)
+    index, weights = steady_rows(rows.sample._replace(weights=weights), count)
     linked, recorded = (x.take((..., index)) for x in (rows.sample.at, rows.recorded.at))
     linked, recorded, weights = rows.sample.gathered((linked, recorded, weights))
     fold = folds.assign_folds(rows.recorded._replace(at=recorded), weights)
@@ -86,6 +99,24 @@ class TransformedRows(NamedTuple):
     """The least ratio, on any axis, of its finest scale to its standard deviation, squared."""
     optimism: Float[Array, " n"]
     """The nats that each row gains on the normal scores because the margins have seen it."""
+
+    def scored(self) -> "TransformedRows":
+        """Return no more than `SCORED_ROWS` of them."""
+        if len(self.weights) <= SCORED_ROWS:
+            return self
+        index = scored_places(len(self.weights))
+        points, weights, optimism = jax.tree.map(
+            lambda x: x[..., index], (self.points, self.weights, self.optimism)
+        )
+        size = jnp.minimum(self.size, effective_size(weights))
+        fewer = points, weights / weights.sum(), self.left_out[index], size
+        return TransformedRows(*fewer, self.strays, self.skew, optimism)
+
+
+def scored_places(count: int) -> Int[np.ndarray, " scored"]:
+    """Return the places of `SCORED_ROWS` among so many rows, at steps that have no period."""
+    index, step = np.arange(min(count, SCORED_ROWS)), max(count // SCORED_ROWS, 1)
+    return (step * index + index * GOLDEN % 1 * step).astype(np.int32)
 
 
 def _optimism(axis: Axes, at: Unit) -> Float[Array, " n"]:
@@ -111,7 +142,8 @@ def _skew(axes: Axes, at: Unit, points: transforms.TransformedPoints, weights: A
 
 
 @partial(compiled, static="whole")
-def _transform(axes: Axes, seen: Seen, whole: tuple[int, ...]) -> TransformedRows:
+def transform(axes: Axes, seen: Seen, whole: tuple[int, ...]) -> TransformedRows:
+    """Return the rows on both transforms. `whole` lists the axes of integers."""
     count = len(seen.weights)
     both = jax.vmap(Axes.from_box)(axes, concatenate([seen.linked, seen.strays[0]], 1))
     at, parts = jax.tree.map(lambda x: x[:, :count], both)
@@ -229,12 +261,13 @@ def _candidate_of_slots(slots: int) -> np.ndarray:
 
 def _scores(grown: Gaussians, points: transforms.TransformedPoints) -> Float[Array, "2 l folds m"]:
     """Return the log density of each candidate, in each fold's tree."""
+    grown = jax.tree.map(lambda x: x.swapaxes(-1, -2), grown)
     logs = _flat(grown).log_densities(*points).reshape(-1, *grown.weights.shape)
-    logs = logs.transpose(1, 3, 0, 2) + jnp.log(grown.weights).swapaxes(1, 2)[:, :, None]
+    logs += jnp.log(grown.weights)
     peak, owners = jax.lax.stop_gradient(logs).max(axis=-1), _candidate_of_slots(logs.shape[-1])
     members = jnp.asarray(owners[:, None] == np.unique(owners), logs.dtype)
-    totals = einsum("cfms,sl->clfm", jnp.exp(logs - peak[..., None]), members)
-    return jnp.log(totals + 1e-30) + peak[:, None]
+    totals = matmul(jnp.exp(logs - peak[..., None]), members)
+    return (jnp.log(totals + 1e-30) + peak[..., None]).transpose(1, 3, 2, 0)
 
 
 def _with_strays(grown: Gaussians, rows: TransformedRows) -> Gaussians:
@@ -247,7 +280,13 @@ def _with_strays(grown: Gaussians, rows: TransformedRows) -> Gaussians:
 
 
 @compiled
-def _stack(rows: TransformedRows, grown: Gaussians, adjust: Array | None) -> Gaussians:
+def _stack(
+    rows: TransformedRows, grown: Gaussians, adjust: Array | None
+) -> tuple[Gaussians, Gaussians]:
+    rows, pilot = (
+        rows.scored(),
+        jax.tree.map(lambda x: x[..., transforms.PROBIT, None, _PILOT, 0], grown),
+    )
     points, weights, size = rows.points, rows.weights, rows.size
     every = ONE_DEVICE.map(Partial(_scores, grown), points, 2 * grown.weights.size)
     scores = jnp.where(rows.left_out.T, every, 0).sum(axis=2)
@@ -261,6 +300,8 @@ def _stack(rows: TransformedRows, grown: Gaussians, adjust: Array | None) -> Gau
     components = 2.0 ** np.arange(-1, scores.shape[1] - 1)
     allowed = (rows.size >= components * _ROWS_OF_A_COMPONENT) | (components <= 1)
     allowed = jnp.stack([allowed & (components >= 1), allowed])
+    # Each level ends at the slot before a power of two.
+    allowed &= grown.sizes[:, 2 ** np.arange(len(components)) - 1, 0] > 0
     stacked = stacking.stack(scores, allowed, weights, size, rows.skew)
     owners = _candidate_of_slots(grown.weights.shape[1])
     if grown.frequencies is not None and points.labels is not None:
@@ -272,9 +313,7 @@ def _stack(rows: TransformedRows, grown: Gaussians, adjust: Array | None) -> Gau
     grown = grown._replace(
         weights=grown.weights * stacked / FOLDS, sizes=grown.sizes * (stacked > 0)
     )
-    grown = _with_strays(grown, rows)
-    order = jnp.argsort((grown.sizes == 0).all(axis=-1), axis=-1)
-    return _flat(jax.tree.map(lambda x: x[..., np.arange(2)[:, None], order, :], grown))
+    return _flat(_with_strays(grown, rows)).unused_last(), pilot
 
 
 def _fit(
@@ -283,18 +322,8 @@ def _fit(
     rows: TransformedRows,
     edges: Any,
     adjust: Array | None,
-) -> Gaussians:
+) -> tuple[Gaussians, Gaussians]:
     return _stack(rows, _grow(rows, depth, has_labels, edges), adjust)
-
-
-def transformed_rows(
-    axes: Axes, rows: Rows, whole: tuple[int, ...], most: Array | None
-) -> TransformedRows:
-    """Return those of the linked `rows` that the mixture looks at. `most` caps their size.
-
-    `whole` lists the axes of integers.
-    """
-    return _transform(axes, look_at(axes, rows, most), whole)
 
 
 def fit(
@@ -303,8 +332,8 @@ def fit(
     labels: tuple[int, ...],
     cells: Cells | None,
     adjust: Array | None,
-) -> Gaussians:
-    """Return the mixture of rows that were `count` before padding.
+) -> tuple[Gaussians, Gaussians]:
+    """Return the mixture of rows that were `count` before padding, and a rough one on the probit.
 
     `labels` is their number on each axis, which is 0 on one at least. With any, the result is
     unfinished until it has been through `labels.with_label_probabilities`.
@@ -315,13 +344,18 @@ def fit(
     return bounded(work, (rows, cells and cells.edges, adjust), numbers)
 
 
+def _beyond_margins(gaussians: Gaussians) -> Bool[Array, "2 k"]:
+    return strays.among(gaussians) | (gaussians.apart is not None and gaussians.apart > 0)
+
+
 @compiled
 def independent(gaussians: Gaussians) -> Gaussians:
     """Return the mixture with all its weight on the product of the margins.
 
-    That is the first slot of the normal-score transform. Strays keep their own weights.
+    That is the first slot of the normal-score transform. What the margins have left out, which is
+    any strays and small clusters, keeps its own weight.
     """
-    weights = jnp.where(strays.among(gaussians), gaussians.weights, 0)
+    weights = jnp.where(_beyond_margins(gaussians), gaussians.weights, 0)
     weights = weights.at[transforms.NORMAL_SCORES, :FOLDS].set((1 - weights.sum()) / FOLDS)
     return gaussians._replace(weights=weights, sizes=jnp.where(weights > 0, gaussians.sizes, 0))
 
@@ -331,7 +365,7 @@ def without_few(gaussians: Gaussians, min_rows: int) -> Gaussians:
     """Return the mixture with no trace of any component that was fitted to fewer rows."""
     # The product of the margins holds nothing of its own, so it stays, and fills the empty slots.
     kept = (gaussians.sizes >= min_rows) | (
-        (independent(gaussians).weights > 0) & ~strays.among(gaussians)
+        (independent(gaussians).weights > 0) & ~_beyond_margins(gaussians)
     )
     filler = jax.tree.map(lambda x: x[..., transforms.NORMAL_SCORES, None, :1], gaussians)
     result = where(kept, gaussians, filler._replace(weights=0, sizes=0))

@@ -13,7 +13,7 @@ from jaxkde._backend.loops import map_axes
 from jaxkde._data.sample import significant
 from jaxkde._data.ties.duplicates import CLEARLY_DUPLICATED
 from jaxkde._data.ties.keys import key, row_key
-from jaxkde._data.ties.runs import LARGEST_GROUP
+from jaxkde._data.ties.runs import LARGEST_GROUP, MOST_SHARED
 from jaxkde._data.ties.ties import Recorded
 from jaxkde._models.maps.axes import Axes
 from jaxkde._models.mixture import transforms
@@ -33,7 +33,7 @@ _LEAST_WANDERING = 0.1
 _MOST_DUPLICATES = 4
 
 
-def _groups(keys: Int[Array, " n"]) -> tuple[Int[Array, " n"], ...]:
+def groups(keys: Int[Array, " n"]) -> tuple[Int[Array, " n"], ...]:
     """Return for each row the first with its key, how many have it, and twice their mean rank."""
     index = jnp.arange(len(keys), dtype=jnp.int32)
     ordered, order = jax.lax.sort((keys, index), num_keys=1)
@@ -82,7 +82,7 @@ def assign_folds(recorded: Recorded, weights: Float[Array, " n"]) -> Int[Array, 
     (shuffled, dealt), (places, dealt_places) = shuffles, shuffles.argsort().astype(np.int32)
     keys = key(recorded.at)
     every = jnp.where(present, jnp.vstack([keys, row_key(keys)]), -1)
-    first, sizes, ranks = map_axes(_groups, every[:, shuffled])
+    first, sizes, ranks = map_axes(groups, every[:, shuffled])
     ranks = ranks[:-1, places].astype(weights.dtype)
     is_chain = _wanders(ranks, present) & ~_drifts(ranks, present)
     runs = _runs(jnp.where(is_chain, chances, chances[dealt]))
@@ -92,6 +92,9 @@ def assign_folds(recorded: Recorded, weights: Float[Array, " n"]) -> Int[Array, 
     whole = (design_effect > CLEARLY_DUPLICATED) & (sizes[-1] <= _MOST_DUPLICATES * design_effect)
     # A level of the data would skew a fold if it were left out whole.
     partly = (recorded.rounded[:, None] == 0) & (sizes[:-1] <= LARGEST_GROUP * present.sum())
+    # So is each value of a column that has few, such as the distances of an airline's routes.
+    typical = jnp.where(present[shuffled], sizes, 0).astype(weights.dtype).sum(-1, keepdims=True)
+    partly &= typical[:-1] <= MOST_SHARED * typical[-1]
     binds = jnp.vstack([partly, whole])
     first = jnp.where(binds, first, jnp.arange(len(weights), dtype=first.dtype)).min(axis=0)
     return runs[shuffled][first[first]][places] % FOLDS

@@ -1,5 +1,6 @@
 """The components of a mixture, and the closed forms of its marginals and conditionals."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxkde._backend.loops import WRITTEN_OUT, fold_axes
+from jaxkde._backend.loops import WRITTEN_OUT, fold_axes, map_axes
 from jaxkde._data.picking import pick_rows
 from jaxkde._numerics import normal, triangular
 from jaxkde._numerics.tensor import einsum, log_weighted_sum, relative_to
@@ -33,6 +34,8 @@ class Gaussians(NamedTuple):
     """
     frequencies: Float[Array, "d labels 2 k"] | None = None
     """Each label's probability, or 0 on other axes. A categorical axis' normal is not used."""
+    apart: Float[Array, "2 k"] | None = None
+    """1 for a small cluster that has been taken out of the margins. None if none was looked for."""
 
     @property
     def roots(self) -> Float[Array, "d d 2 k"]:
@@ -41,6 +44,14 @@ class Gaussians(NamedTuple):
     @property
     def deviations(self) -> Float[Array, "d 2 k"]:
         return jnp.sqrt((self.roots**2).sum(axis=1))
+
+    def unused_last(self) -> "Gaussians":
+        """Return the components with those slots last that no fold uses."""
+        slots = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], -1, FOLDS), self)
+        order = jnp.argsort((slots.sizes == 0).all(axis=-1), axis=-1)
+        return jax.tree.map(
+            lambda x: jax.lax.collapse(x[..., np.arange(2)[:, None], order, :], -2), slots
+        )
 
     def pooled(self, parts: Float[Array, " q"]) -> "Gaussians":
         """Return a mixture of these stacked ones, in which each component keeps its moments."""
@@ -73,13 +84,15 @@ class Gaussians(NamedTuple):
             return z
         return jnp.where(self.frequencies[:, :1, :1, 0] > 0, 0, z)
 
-    def _with_axes(self, index: Any, whiteners: Array) -> "Gaussians":
+    def with_axes(self, index: Any, whiteners: Array) -> "Gaussians":
+        """Return the components on the axes at this index, with new `whiteners`."""
         means, frequencies = jax.tree.map(lambda x: x[index], (self.means, self.frequencies))
         return self._replace(means=means, whiteners=whiteners, frequencies=frequencies)
 
     def standardise(self, row: Float[Array, "d 2 k"], z: Float[Array, "d 2 m"]) -> Array:
         """Return one axis' residual `(m, 2, k)` given the earlier ones, by its whitener's `row`."""
-        if len(z) <= WRITTEN_OUT:
+        # Under `vmap`, a product for single points has a layout that is five times as slow.
+        if len(z) <= WRITTEN_OUT or z.shape[-1] == 1:
             return sum(row[j] * (z[j].T[..., None] - self.means[j]) for j in range(len(z)))  # type: ignore[return-value]
         return einsum("jcm,jck->mck", z, row) - (row * self.means).sum(axis=0)
 
@@ -99,7 +112,7 @@ class Gaussians(NamedTuple):
             z, peaks = self.without_labels(z), peaks + self.log_frequencies(labels)
         return peaks + log_jacobians.sum(axis=0).T[..., None] - self.squared_distances(z) / 2
 
-    def log_frequencies(self, labels: Int[Array, "d m"]) -> Float[Array, "m 2 k"] | float:
+    def log_frequencies(self, labels: Int[Array, "d m"] | None) -> Float[Array, "m 2 k"] | float:
         """Return the log probability of each point's labels, in each component."""
 
         def of_axis(own: Array, label: Array) -> Array:
@@ -120,34 +133,18 @@ class Gaussians(NamedTuple):
 
     def marginal(self, axes: Int[Array | np.ndarray, " j"]) -> "Gaussians":
         """Return the marginal of these axes, in this order."""
-        return self._with_axes(axes, triangular.whitener_of_rows(self.roots[axes]))
+        return self.with_axes(axes, triangular.whitener_of_rows(self.roots[axes]))
 
     def first(self, count: int) -> "Gaussians":
         """Return the marginal of so many first axes."""
-        return self._with_axes(slice(count), self.whiteners[:count, :count])
+        return self.with_axes(slice(count), self.whiteners[:count, :count])
 
-    def given_first(self, z: Float[Array, "j 2 1"], log_jacobians: Array) -> "Gaussians":
-        """Return the conditional of the later axes, where the first ones have these values."""
-        logs = self.first(len(z)).log_densities(z, log_jacobians)
-        return self.given(z.transpose(2, 0, 1)[..., None], logs)
-
-    def given(self, z: Float[Array, "q j 2 #k"], logs: Float[Array, "q 2 k"]) -> "Gaussians":
-        """Return the conditional, given nodes of the first axes at which these are the densities.
-
-        Several nodes stand for a cell. Each component then keeps its mean and covariance over it.
-        """
-        count, whiteners = z.shape[1], self.whiteners
-        free = self._with_axes(slice(count, None), whiteners[count:, count:])
-        weights = self.posterior(jax.nn.logsumexp(logs, axis=0, keepdims=True))[0]
-        offsets, roots = z - self.means[:count], free.roots
-        pulls = jax.vmap(
-            lambda x: triangular.apply(roots, triangular.apply(whiteners[count:, :count], x))
-        )(offsets)
-        parts = jax.nn.softmax(logs, axis=0)[:, None]
-        pull = (parts * pulls).sum(axis=0)
-        if len(logs) > 1:
-            spreads = ((pulls - pull) * safe_sqrt(parts)).swapaxes(0, 1)
-            free = free._replace(
-                whiteners=triangular.whitener_of_rows(jnp.concatenate([roots, spreads], axis=1))
-            )
-        return free._replace(weights=weights / weights.sum(), means=free.means - pull)
+    def given_first(self, z: Array, log_jacobians: Array, labels: Any = None) -> "Gaussians":
+        """Return the conditional of the later axes, given one `TransformedPoints` point."""
+        count, whiteners = len(z), self.whiteners
+        first = self.first(count)
+        free = self.with_axes(slice(count, None), whiteners[count:, count:])
+        weights = self.posterior(first.log_densities(z, log_jacobians, labels))[0]
+        slopes = einsum("ij...,jk...->ik...", free.roots, whiteners[count:, :count])
+        pulls = map_axes(partial(first.standardise, z=first.without_labels(z)), slopes)[:, 0]
+        return free._replace(weights=weights / weights.sum(), means=free.means - pulls)

@@ -7,9 +7,7 @@ any number of nodes they sum to 1 over the cells.
 """
 
 from functools import partial
-from typing import cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -17,18 +15,15 @@ from jaxtyping import Array, Float
 from jaxkde._backend import loops
 from jaxkde._backend.loops import fold_axes
 from jaxkde._models.maps.axes import Axes
-from jaxkde._models.maps.cells import Cells
 from jaxkde._models.mixture.gaussians import FOLDS, Gaussians
-from jaxkde._models.mixture.ranges import Sides, after_first, sides_of
-from jaxkde._numerics import normal, triangular
+from jaxkde._models.mixture.ranges import Sides, after_first
+from jaxkde._numerics import normal
 from jaxkde._numerics.sequence import even_points
 from jaxkde._numerics.tensor import log_add
 from jaxkde._numerics.unit import Unit
 
 # Each fold has nodes of its own, and together they give a probability to about 1%.
 _NODES = 16
-# A conditional is one point's work, and has the spread within its cell to get right too.
-_CONDITIONAL_NODES = 64
 
 
 def _in_turn(
@@ -36,13 +31,13 @@ def _in_turn(
     residuals: Float[Array, "c m 2 k"],
     sides: Sides,
     parts: Float[Array, "c k"],
-) -> tuple[Float[Array, "m 2 k"], Float[Array, "c m 2 k"]]:
-    """Return one node's estimate of each component's log mean density, and the node's values.
+) -> Float[Array, "m 2 k"]:
+    """Return one node's estimate of each component's log mean density.
 
     `residuals` are those that the axes would have if their values were 0.
     """
 
-    def step(earlier: tuple[Array, Array], each: tuple) -> tuple[tuple[Array, Array], Array]:
+    def step(earlier: tuple[Array, Array], each: tuple) -> tuple[tuple[Array, Array], None]:
         (residuals, logs), (axis, column, own, part) = earlier, each
         lower, width, log_jacobian = (x.T[..., None] for x in own)
         start, scale = residuals[axis], column[axis]
@@ -50,11 +45,10 @@ def _in_turn(
         side = jnp.clip(start + scale * lower, -1e15, 1e15)
         more, drawn = normal.within(side, scale * width, part)
         z = (drawn - start) / scale
-        return (residuals + column[:, None] * z, logs + more + log_jacobian + jnp.log(scale)), z
+        return (residuals + column[:, None] * z, logs + more + log_jacobian + jnp.log(scale)), None
 
     each = jnp.arange(len(parts), dtype=jnp.uint32), whiteners.swapaxes(0, 1), sides, parts
-    (_, logs), z = loops.scan(loops.checkpointed(step), (residuals, 0 * residuals[0]), each)
-    return logs, z
+    return loops.scan(loops.checkpointed(step), (residuals, 0 * residuals[0]), each)[0][1]
 
 
 def _parts(count: int, nodes: int, like: Float[Array, "2 k"]) -> Float[Array, "nodes count k"]:
@@ -70,18 +64,5 @@ def log_mean_pdf(count: int, axes: Axes, gaussians: Gaussians, at: Unit) -> Floa
     at_node = partial(_in_turn, whiteners, residuals, sides)
     # The last axis needs no draw.
     parts = _parts(count, _NODES if count > 1 else 1, gaussians.weights)
-    means = fold_axes(log_add, lambda own: at_node(own)[0], parts) - float(np.log(len(parts)))
+    means = fold_axes(log_add, at_node, parts) - float(np.log(len(parts)))
     return gaussians.log_total(logs + means)
-
-
-def given_first(axes: Axes, gaussians: Gaussians, at: Unit) -> Gaussians:
-    """Return the conditional of the later axes, given a point `(j, 1)` of these first `axes`."""
-    fixed, cells = gaussians.first(len(at.u)), cast(Cells, axes.cells)
-    sides = jax.tree.map(
-        lambda x: jnp.where(cells.categorical[:, None, None] > 0, 0, x), sides_of(axes, at)
-    )
-    residuals = -triangular.apply(fixed.whiteners, fixed.means)[:, None]
-    parts = _parts(len(at.u), _CONDITIONAL_NODES, gaussians.weights)
-    logs, z = jax.vmap(partial(_in_turn, fixed.whiteners, residuals, sides))(parts)
-    logs += fixed.log_frequencies(jax.vmap(Cells.label)(cells, at))
-    return gaussians.given(z[:, :, 0], logs[:, 0])

@@ -18,8 +18,8 @@ from jaxkde._models.mixture.stacking import INDEPENDENCE
 from jaxkde._numerics.tensor import einsum, matmul
 from jaxkde._numerics.unit import Unit, power_of_two, safe_divide
 
-# A label is raised to this probability, which is that of one component of the deepest level.
-_ENOUGH = 1 / 64
+# A label is raised to this probability, which is that of two components of the deepest level.
+_ENOUGH = 1 / 32
 # With one categorical axis the first round is exact. On several, this many leave under 1%.
 _ROUNDS = 8
 # A label's own weights of the levels are shrunk to the common ones by so many rows.

@@ -4,7 +4,7 @@ Each component is a Gaussian on one of two transforms of the axes, a probit or t
 the fitted margins. So the mixture's marginals and conditionals are mixtures too, in closed form.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple, cast
@@ -16,7 +16,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxkde._backend.accumulate import search
-from jaxkde._backend.blocks import shortcut_if
+from jaxkde._backend.blocks import as_tree, filled, shortcut_if
 from jaxkde._backend.compiling import compiled
 from jaxkde._backend.devices import RowMesh
 from jaxkde._backend.loops import map_axes
@@ -33,6 +33,7 @@ from jaxkde._models.maps.axes import Axes, Strips
 from jaxkde._models.maps.cells import Cells
 from jaxkde._models.maps.margins import Margins
 from jaxkde._models.mixture import (
+    axis_moments,
     boxes,
     folds,
     integers,
@@ -44,7 +45,7 @@ from jaxkde._models.mixture import (
 )
 from jaxkde._models.mixture.climbing import MixtureClimber, Smooth
 from jaxkde._models.mixture.gaussians import FOLDS, Gaussians
-from jaxkde._models.mixture.transforms import Probit
+from jaxkde._models.mixture.transforms import Probit, TransformedPoints
 from jaxkde._numerics import normal, triangular
 from jaxkde._numerics.cells import edges_of
 from jaxkde._numerics.gaps import Place, on_point_mass
@@ -69,6 +70,17 @@ _LENGTHS = FOLDS * np.array([2, 8, 32, 64, 128])
 
 def log_pdf(axes: Axes, gaussians: Gaussians, at: Unit) -> Float[Array, " m"]:
     return gaussians.log_total(gaussians.log_densities(*transforms.locate(axes, at)))
+
+
+def _at_nodes(
+    nodes: TransformedPoints, _: Axes, gaussians: Gaussians, index: Int[Array, "d m"]
+) -> Array:
+    points = jax.vmap(lambda own, k: jax.tree.map(lambda x: x[..., k], own))(nodes, index)
+    return gaussians.log_total(gaussians.log_densities(*points))
+
+
+def _apply(function: Partial, *arguments: PyTree) -> PyTree:
+    return function(*arguments)
 
 
 def _values(
@@ -111,21 +123,16 @@ def _of_axes(axes: Axes, gaussians: Gaussians, order: Array) -> tuple[Axes, Gaus
     return axes.take(order), gaussians.marginal(order)
 
 
-@compiled
-def _given_first(axes: Axes, gaussians: Gaussians, at: Unit) -> tuple[Axes, Gaussians]:
+@partial(compiled, static="range_axes")
+def _given_first(
+    axes: Axes, gaussians: Gaussians, at: Unit, range_axes: int | None
+) -> tuple[Axes, Gaussians]:
     fixed, free = (axes.take(part) for part in (slice(len(at.u)), slice(len(at.u), None)))
+    return free, strips.given(fixed, at, partial(ranges.given_first, range_axes, fixed, gaussians))
 
-    def at_a_point(at: Unit) -> Gaussians:
-        return gaussians.given_first(*transforms.locate(fixed, at)[:2])
 
-    def plain(at: Unit) -> Gaussians:
-        if axes.cells is not None:
-            return integers.given_first(fixed, gaussians, at)
-        is_point = axes.gaps is None or ~on_point_mass(fixed.gaps, at).any()
-        over_ranges = partial(ranges.given_first, fixed, gaussians, at)
-        return shortcut_if(is_point, partial(at_a_point, at), over_ranges)
-
-    return free, strips.given(fixed, at, plain)
+def _axis_moments(tables: axis_moments.Smoothed, mixture: "Mixture") -> tuple[Unit, Array]:
+    return axis_moments.moments(tables, mixture.axes, mixture.gaussians)
 
 
 def after_fixed(fixed: Unit | None, order: Index, at: Unit | None) -> tuple[Index, Unit | None]:
@@ -155,6 +162,8 @@ class Mixture(Model):
     parent: Parent | None = None
     mass_axes: int | None = field(default=None, metadata={"static": True})
     """The number of axes that have point masses, if `simplified` has been able to count them."""
+    range_axes: int | None = field(default=None, metadata={"static": True})
+    """Likewise of those that have point masses or whole numbers."""
 
     @property
     def name(self) -> str:
@@ -184,7 +193,7 @@ class Mixture(Model):
     def in_blocks(self, function: Callable[..., PyTree], items: PyTree) -> PyTree:
         """Return `function(axes, gaussians, items)`, which must treat each item alone."""
         cost = 8 * self.used + 64 * self.dimension
-        each = Partial(function, self.axes, self.gaussians)
+        each = Partial(_apply, as_tree(function), self.axes, self.gaussians)
         return self.row_mesh.map(each, items, cost, rows=self.gaussians.weights.size)
 
     def log_pdf(self, at: Unit) -> Float[Array, " m"]:
@@ -208,7 +217,7 @@ class Mixture(Model):
             for kind in (Kind.INTEGER, Kind.CATEGORICAL)
         )
         most = int((~labels).sum())
-        count = most if self.mass_axes is None else self.mass_axes + int(whole.sum())
+        count = most if self.range_axes is None else self.range_axes
 
         def over_ranges() -> Array:
             last = (gaps.used.any(axis=(1, 2)) | whole).astype(jnp.int32) - labels.astype(np.int32)
@@ -226,6 +235,23 @@ class Mixture(Model):
     def in_strips(self, frame: Frame, at: Unit, plain: Callable[[Unit], Array]) -> Array:
         """Return the log density of a model on this mixture, from its `plain` one."""
         return strips.log_pdf(self.axes, self.gaussians, at, int(frame.kinds.circles.sum()), plain)
+
+    def grid_pdf(self, axes: Sequence[Unit], frame: Frame) -> Array:
+        """Return the density, with each axis transformed at its own nodes and not at all points."""
+        if frame.kinds.among(Kind.INTEGER, Kind.CIRCLE).any() or self.dimension == 1:
+            return super().grid_pdf(axes, frame)
+        sizes = [len(at.u) for at in axes]
+        at = frame.snapped(
+            jax.tree.map(lambda *x: jnp.stack([filled(own, max(sizes)) for own in x]), *axes)
+        )
+        edges = strips.edges_of(self.axes, self.gaussians)
+        factors = jax.vmap(strips.Edges.log_factor)(
+            edges, *jax.vmap(strips.Edges.depths)(edges, self.axes, at)
+        )
+        nodes = transforms.locate(self.axes, jax.vmap(strips.held)(self.axes, at))
+        nodes = nodes._replace(log_jacobians=nodes.log_jacobians + factors[:, None])
+        index = jnp.indices(sizes, jnp.int32).reshape(len(sizes), -1)
+        return jnp.exp(self.in_blocks(Partial(_at_nodes, nodes), index)).reshape(sizes)
 
     @property
     def nearest(self) -> Float[Array, "d 2"]:
@@ -314,6 +340,14 @@ class Mixture(Model):
     def moments(self, dtype: np.dtype) -> tuple[Unit, Float[Array, "d d"]]:
         return moments.moments(self.axes, self.gaussians)
 
+    def axis_moments(self, fixed: int) -> Partial:
+        free = self.axes.take(slice(fixed, None))
+        return Partial(_axis_moments, map_axes(axis_moments.tables, free))
+
+    @property
+    def conditional_size(self) -> int:
+        return self.gaussians.weights.size
+
     def relative_error(self, at: Unit) -> Float[Array, " m"]:
         """Return the jackknife's error. The folds and the margins already allow for duplicates."""
         return safe_sqrt(self.in_blocks(folds.log_variance, (at, jnp.zeros_like(at.u))))
@@ -328,12 +362,18 @@ class Mixture(Model):
 
     def simplified(self) -> "Mixture":
         live = np.nonzero(concrete(self.gaussians.sizes, np.ones(self.used)))[-1].max(initial=0) + 1
-        cut = partial(padding.resized, length=min(self.used, int(_LENGTHS[live <= _LENGTHS][0])))
-        widths = concrete(self.axes.gaps and self.axes.gaps.width)
-        mass_axes = (
-            None if widths is None else int((widths > 0).any(axis=(-2, -1)).sum(axis=-1).max())
+        cut = partial(
+            padding.resized, length=int(_LENGTHS[live <= _LENGTHS].min(initial=self.used))
         )
-        return replace(self, gaussians=jax.tree.map(cut, self.gaussians), mass_axes=mass_axes)
+        gaussians, axes = jax.tree.map(cut, self.gaussians), self.axes
+        known = concrete((axes.cells, axes.gaps))
+        if known is None:
+            return replace(self, gaussians=gaussians)
+        mass_axes, range_axes = (
+            int(np.atleast_1d(ranges.has_ranges(cells, known[1])).sum(axis=-1).max())
+            for cells in (None, known[0])
+        )
+        return replace(self, gaussians=gaussians, mass_axes=mass_axes, range_axes=range_axes)
 
     def marginal(self, kept: Index, settings: Settings) -> "Mixture":
         whole, _, at = self.reordered(kept, None)
@@ -356,7 +396,8 @@ class Mixture(Model):
         parent = Parent(self.axes, self.gaussians, at)
         if self.parent is not None:
             parent = self.parent._replace(fixed=concatenate([self.parent.fixed, at]))
-        return replace(self.with_parts(*_given_first(self.axes, self.gaussians, at)), parent=parent)
+        parts = _given_first(self.axes, self.gaussians, at, self.range_axes)
+        return replace(self.with_parts(*parts), parent=parent)
 
     @property
     def unconditional(self) -> "Mixture":

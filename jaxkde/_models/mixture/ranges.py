@@ -1,13 +1,14 @@
 """Values that stand for a range on either transform: whole numbers, and point masses.
 
-The probability of point masses is found without nodes, since any row of a table may lie on some.
+The probability of point masses, and the conditional given any ranges, are found without nodes,
+since any row of a table may have some.
 Each component is first conditioned on the exact values. It is then cut to each range in turn, and
 replaced by the normal that has the same moments (Mendell and Elston, 1974). That is exact for one
 range, and within about 1% for more.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +16,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkde._backend import loops
+from jaxkde._backend.blocks import shortcut_if
 from jaxkde._backend.loops import map_axes
 from jaxkde._models.maps.axes import Axes
+from jaxkde._models.maps.cells import Cells
 from jaxkde._models.mixture import transforms
 from jaxkde._models.mixture.gaussians import Gaussians
 from jaxkde._numerics import normal, triangular
-from jaxkde._numerics.gaps import Place, on_point_mass
+from jaxkde._numerics.gaps import Gaps, Place, on_point_mass
+from jaxkde._numerics.tensor import where
 from jaxkde._numerics.unit import Unit, safe_sqrt
 
 # On a transform, the difference of a narrower cell's sides has too few digits to be its width.
@@ -103,6 +107,11 @@ class _Normals(NamedTuple):
     roots: Float[Array, "c c m 2 k"]
 
 
+def _inner(a: Float[Array, "c ..."], b: Float[Array, "c ..."]) -> Array:
+    """Return the sum of products over the first axis. A CPU is slow to reduce so short a one."""
+    return loops.fold_axes(jnp.add, jnp.multiply, a, b, unroll=loops.WRITTEN_OUT + 1)
+
+
 def _condition(
     of_ranges: bool, normals: _Normals, each: tuple[Array, Sides]
 ) -> tuple[_Normals, None]:
@@ -113,14 +122,14 @@ def _condition(
     (logs, means, roots), (axis, own) = normals, each
     lower, width, log_jacobian = (x.T[..., None] for x in own)
     is_turn, row = (width > 0) == of_ranges, roots[axis]
-    scale = jax.lax.rsqrt(jnp.where(is_turn, (row**2).sum(axis=0), 1))
+    scale = jax.lax.rsqrt(jnp.where(is_turn, _inner(row, row), 1))
     # So far out that it would overflow, a component has no say.
     side = jnp.clip((lower - means[axis]) * scale, -_FURTHEST, _FURTHEST)
     more, mean, variance = normal.LOG_PEAK - side**2 / 2, side, jnp.zeros_like(side)
     if of_ranges:
         more, mean, variance = normal.truncated(side, width * scale)
     direction = jnp.where(is_turn, row * scale, 0)
-    gain = (roots * direction).sum(axis=1)
+    gain = _inner(roots.swapaxes(0, 1), direction)
     logs += jnp.where(is_turn, more + log_jacobian + jnp.log(scale), 0)
     roots -= (gain * (1 - safe_sqrt(variance)))[:, None] * direction
     return _Normals(logs, means + gain * mean, roots), None
@@ -141,15 +150,61 @@ def log_pdf(count: int, axes: Axes, gaussians: Gaussians, at: Unit) -> Float[Arr
     """Return the log density, where only the last `count` axes may have ranges."""
     logs, whiteners, residuals, sides = after_first(count, axes, gaussians, at)
     roots = triangular.inverse(whiteners)
-    means = -(roots[:, :, None] * residuals).sum(axis=1)
+    means = -_inner(roots.swapaxes(0, 1)[:, :, None], residuals)
     return gaussians.log_total(logs + _given(means, roots, sides).logs)
 
 
-def given_first(axes: Axes, gaussians: Gaussians, at: Unit) -> Gaussians:
-    """Return the conditional of the later axes, given a point `(j, 1)` of these first `axes`."""
-    logs, means, roots = _given(gaussians.means[:, None], gaussians.roots, sides_of(axes, at))
-    weights, free = gaussians.posterior(logs)[0], slice(len(at.u), None)
-    whiteners = triangular.whitener_of_rows(roots[free, :, 0])
-    return gaussians._replace(
-        weights=weights / weights.sum(), means=means[free, 0], whiteners=whiteners
+def _given_values(axes: Axes, gaussians: Gaussians, at: Unit) -> Gaussians:
+    z, log_jacobians, labels = transforms.locate(axes, at)
+    return gaussians.given_first(transforms.stored(z), transforms.stored(log_jacobians), labels)
+
+
+def _given_ranges(axes: Axes, gaussians: Gaussians, at: Unit) -> Gaussians:
+    """Return the conditional given a point of these first `axes`, any of which may have a range."""
+    sides, labels = sides_of(axes, at), None
+    if axes.cells is not None:
+        sides = where(
+            axes.cells.categorical[:, None, None] > 0, jax.tree.map(jnp.zeros_like, sides), sides
+        )
+        labels = jax.vmap(Cells.label)(axes.cells, at)
+    logs, means, roots = _given(gaussians.means[:, None], gaussians.roots, sides)
+    weights = gaussians.posterior(logs + gaussians.first(len(at.u)).log_frequencies(labels))[0]
+    free = slice(len(at.u), None)
+    conditional = gaussians.with_axes(free, triangular.whitener_of_rows(roots[free, :, 0]))
+    return conditional._replace(weights=weights / weights.sum(), means=means[free, 0])
+
+
+def given_first(count: int | None, axes: Axes, gaussians: Gaussians, at: Unit) -> Gaussians:
+    """Return the conditional of the later axes, given a point `(j, 1)` of these first `axes`.
+
+    At most `count` of them have whole numbers or point masses, if that is known.
+    """
+    fixed = len(at.u)
+    exact = 0 if count is None else max(fixed - count, 0)
+
+    def at_a_point() -> Gaussians:
+        return _given_values(axes, gaussians, at)
+
+    def over_ranges() -> Gaussians:
+        if not exact:
+            return _given_ranges(axes, gaussians, at)
+        # Exact values go first, since every point's covariances are then the same.
+        order = jnp.argsort(has_ranges(axes.cells, axes.gaps))
+        first, last = ((axes.take(x), at.take(x)) for x in (order[:exact], order[exact:]))
+        ordered = gaussians.marginal(
+            jnp.append(order, np.arange(fixed, len(gaussians.means), dtype=order.dtype))
+        )
+        return _given_ranges(last[0], _given_values(first[0], ordered, first[1]), last[1])
+
+    if exact == fixed or (axes.gaps is None and axes.cells is None):
+        return at_a_point()
+    is_range = jnp.any(on_point_mass(axes.gaps, at)) | (
+        axes.cells is not None and axes.cells.width.any()
     )
+    return shortcut_if(~is_range, at_a_point, over_ranges)
+
+
+def has_ranges(cells: Cells | None, gaps: Gaps | None) -> Any:
+    """Return which axes have whole numbers or point masses. The arrays may be on the host."""
+    whole = cells is not None and cells.width > 0
+    return whole | (gaps is not None and gaps.used.any(axis=(-2, -1)))

@@ -18,7 +18,6 @@ from typing import NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import log_ndtr
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxkde._backend.accumulate import largest
@@ -137,13 +136,17 @@ class Edges(NamedTuple):
         # The centre stands in for a side without a strip.
         widths = jnp.where(widths > 0, widths, jnp.stack(axis.link.centre))
         at = Unit(widths, 1 - widths).mirror_where(jnp.array([False, True]))
-        z, log_jacobians = (x.T[..., None] for x in transforms.of_axis(axis, Place(at)))
+        z, log_jacobians = (
+            transforms.stored(x).T[..., None] for x in transforms.of_axis(axis, Place(at))
+        )
         scores = (z - means) / deviations * _OUTWARDS[:, None, None].astype(z.dtype)
         scores = jnp.clip(scores, -_FURTHEST, _FURTHEST)
         logs = normal.LOG_PEAK - scores**2 / 2 - jnp.log(deviations) + log_jacobians
-        log_density, log_masses = map(gaussians.log_total, (logs, log_ndtr(scores)))
-        (below, above), log_margin = axis.forward(at)
-        tails = jnp.stack([below[0], above[1]]).clip(min=1e-30)
+        log_density, log_masses = map(gaussians.log_total, (logs, normal.log_below(scores)))
+        # The normal scores have the margin's cdf and density in them.
+        own, slopes = (x[:, transforms.NORMAL_SCORES, 0] for x in (z, log_jacobians))
+        tails = normal.below(own * _OUTWARDS.astype(z.dtype)).clip(min=1e-30)
+        log_margin = slopes + normal.LOG_PEAK - own**2 / 2
         log_slopes = log_density - log_masses + jnp.log(tails) - log_margin
         return cls(at, tails, log_margin, scores, log_masses, log_slopes)
 
@@ -153,6 +156,11 @@ class Edges(NamedTuple):
         side = upper.astype(jnp.int32)
         depths = jnp.where(upper, above, below) / self.tails[side]
         return side, jnp.where(lower | upper, jnp.minimum(depths, 1), 1), logs
+
+    def log_factor(self, side: Array, depths: Array, log_margin: Array) -> Array:
+        """Return the log of the density at these `depths`, over that on the strip's edge."""
+        logs = log_margin - self.log_margin[side] - 1.5 * self.log_bend(side, depths)
+        return jnp.where(depths < 1, logs, 0)
 
     def log_bend(self, side: Array, depths: Array) -> Array:
         """Return `log(g + (1 - g) t²)`."""
@@ -221,12 +229,8 @@ def log_pdf(
     side, depths, log_margin = jax.vmap(Edges.depths)(edges, axes, at)
     crossed, weights = _across_cuts(axes, depths, circles)
 
-    def log_factor(own: Edges, side: Array, depths: Array, log_margin: Array) -> Array:
-        logs = log_margin - own.log_margin[side] - 1.5 * own.log_bend(side, depths)
-        return jnp.where(depths < 1, logs, 0)
-
     sides = jnp.where(crossed, 1 - side, side)
-    factors = jax.vmap(log_factor, (0, 1, 0, 0))(edges, sides, depths, log_margin).sum(axis=0)
+    factors = jax.vmap(Edges.log_factor, (0, 1, 0, 0))(edges, sides, depths, log_margin).sum(axis=0)
     nodes = _at_edges(axes, at, sides, depths).map(lambda x: jnp.concatenate(x, axis=-1))
     logs = plain(nodes).reshape(factors.shape) + factors
     return logs[0] if len(logs) == 1 else jax.nn.logsumexp(logs + log_or_minus_inf(weights), axis=0)

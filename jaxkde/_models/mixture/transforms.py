@@ -5,7 +5,7 @@ second is the normal score under the fitted margin, so a single Gaussian there i
 """
 
 import math
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxkde._models.maps.link import Link
 from jaxkde._models.maps.taper import Strength
 from jaxkde._numerics import normal
 from jaxkde._numerics.gaps import Gaps, Place, clipped_part, on_own_side, on_point_mass
+from jaxkde._numerics.tensor import einsum
 from jaxkde._numerics.unit import Unit, difference, moved_inside, safe_divide, safe_log, select
 
 PROBIT, NORMAL_SCORES = 0, 1
@@ -251,6 +252,14 @@ def of_axis(axis: Axes, place: Place) -> tuple[Float[Array, "2 m"], Float[Array,
     return jnp.stack([probit, z]), jnp.stack(log_jacobians)
 
 
+def stored(x: Float[Array, "... 2 m"]) -> Array:
+    """Return values on both transforms as they are, but through a product that ends a fused loop.
+
+    The compiler would otherwise redo their last steps for each component, and without vectors.
+    """
+    return einsum("ab,...bm->...am", jnp.eye(2, dtype=x.dtype), x.clip(min=-1e30))
+
+
 class TransformedPoints(NamedTuple):
     """Points, as a mixture's density needs them."""
 
@@ -282,3 +291,12 @@ def inverse(axis: Axes, values: Float[Array, " m"], is_score: Array) -> Unit:
     return select(
         is_score, axis.inverse(normal.cdf(values)), GappedProbit.of(axis).inverse(values).at
     )
+
+
+def inverses(axis: Axes, probits: Any, scores: Any) -> Unit:
+    """Return the points `(2, m)` of one axis that have these values on each transform."""
+    both = (
+        GappedProbit.of(axis).inverse(jnp.asarray(probits)).at,
+        axis.inverse(normal.cdf(jnp.asarray(scores))),
+    )
+    return jax.tree.map(lambda *x: jnp.stack(x), *both)

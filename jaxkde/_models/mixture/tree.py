@@ -2,6 +2,9 @@
 
 The trees of all folds grow together, on one transform's rows, which are whitened. Arrays end in the
 axes `(folds, slots)`. The steps are fixed in number, so the result is smooth in the rows.
+
+Many rows are dealt into batches, and each step takes the next. The last steps average their
+moments over all the batches, which is online EM (Cappé and Moulines, 2009).
 """
 
 from functools import partial
@@ -14,6 +17,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from jaxkde._backend import loops
+from jaxkde._backend.blocks import filled, shortcut_if
 from jaxkde._backend.devices import ONE_DEVICE
 from jaxkde._models.mixture.gaussians import FOLDS
 from jaxkde._numerics import triangular
@@ -24,6 +28,15 @@ from jaxkde._numerics.unit import safe_log
 _STEPS = 20
 # The levels of a stage share its compiled code, and so the number of slots of its last.
 _STAGES = (1, 2, 3, 4), (5, 6)
+# Up to so many rows go in each step, which is 64 or more for each component of the last level.
+# Beyond the most batches they grow, since too few steps would be left that do not average.
+_BATCH_ROWS, _MOST_BATCHES = 4096, 8
+# Fewer rows than this are quick enough as one batch.
+_FEWEST_DEALT = 8192
+# In nats a held-out row. If two levels gain no more than this, the later stage is not grown.
+_LEAST_GAIN = 0.003
+# A variance that is so many times the rounding of an expanded square keeps three digits in one.
+_THIN = 64
 # The mean of a half of the standard normal.
 _HALF = float(np.sqrt(2 / np.pi))
 # No component is narrower than the rounding of its rows, in float32.
@@ -49,6 +62,8 @@ class Level(NamedTuple):
 
 
 class _Rows(NamedTuple):
+    """One batch; or all of them, stacked."""
+
     z: Float[Array, "d n"]
     row_sizes: Float[Array, "n folds"]
     """0 in the tree that leaves the row out."""
@@ -57,8 +72,6 @@ class _Rows(NamedTuple):
     moments in the responsibilities, which makes each half of a step one matrix product."""
     labels: Int[Array, "n c"] | None
     """Numbered through all the categorical axes, with room for the most that any has on each."""
-    label_count: int
-    """That room."""
 
 
 def _pairs(dimension: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -77,10 +90,20 @@ def _gram(matrices: Array) -> Array:
     return (matrices[:, None] * matrices[:, :, None]).sum(axis=0)
 
 
-def _responsibilities(rows: _Rows, level: Level, live: Array) -> Float[Array, "n folds slots"]:
-    """Return each component's responsibility for each row, times the row's size: EM's E step."""
-    # The expanded square cancels, so a component must seem wider than the rounding of that.
-    blur = 16 * jnp.finfo(rows.z.dtype).eps * (1 + (level.means**2).sum(axis=0))
+def _blur(means: Array) -> Float[Array, "folds slots"]:
+    """Return the variance that is lost in the rounding of an expanded square."""
+    return 16 * jnp.finfo(means.dtype).eps * (1 + (means**2).sum(axis=0))
+
+
+def _responsibilities(
+    rows: _Rows, level: Level, live: Array
+) -> tuple[Float[Array, "n folds slots"], Array, Array]:
+    """Return each component's responsibility for each row, times the row's size: EM's E step.
+
+    The other results are the log likelihood of the rows, each in the tree that leaves it out, and
+    whether any component is so thin that an expanded square loses its digits.
+    """
+    blur = _blur(level.means)
     covariances = level.covariances + blur * triangular.identity(level.covariances)
     whiteners = triangular.whitener(covariances, blur / 2)
     affine = jnp.concatenate([-triangular.apply(whiteners, level.means)[:, None], whiteners], 1)
@@ -92,7 +115,13 @@ def _responsibilities(rows: _Rows, level: Level, live: Array) -> Float[Array, "n
     if rows.labels is not None:
         table = safe_log(cast(Array, level.frequencies)).reshape(-1, *logs.shape[1:])
         logs += table[rows.labels].sum(axis=1)
-    return jax.nn.softmax(logs) * rows.row_sizes[..., None]
+    peak = jax.lax.stop_gradient(logs).max(axis=-1)
+    terms = jnp.exp(logs - peak[..., None])
+    totals, sizes = terms.sum(axis=-1), rows.row_sizes
+    each = jnp.log(totals / jnp.where(live, level.weights, 0).sum(axis=-1)) + peak
+    held_out = ((sizes.max(axis=-1, keepdims=True) - sizes) * each).sum()
+    is_thin = (live & ((whiteners**2).sum(axis=(0, 1)) * blur > 1 / _THIN)).any()
+    return terms * (sizes / totals)[..., None], jax.lax.stop_gradient(held_out), is_thin
 
 
 def _scatters(z: Array, components: tuple[Array, Array]) -> Array:
@@ -101,7 +130,7 @@ def _scatters(z: Array, components: tuple[Array, Array]) -> Array:
     return einsum("kin,kjn->ijk", offsets * responsibilities.T[:, None], offsets)
 
 
-def _count_labels(labels: Int[Array, "n c"], count: int, responsibilities: Array) -> Array:
+def _count_labels(labels: Any, count: int, responsibilities: Array) -> Array:
     totals = jnp.zeros(
         (labels.shape[1] * count, *responsibilities.shape[1:]), responsibilities.dtype
     )
@@ -112,22 +141,18 @@ def _count_labels(labels: Int[Array, "n c"], count: int, responsibilities: Array
     )
 
 
-def _moments(rows: _Rows, responsibilities: Array, exactly: Array | None) -> Level:
+def _moments(rows: _Rows, responsibilities: Array, like: Any, is_kept: Array | None) -> Level:
     """Return each component's sums: scatter matrices for covariances, and counts for frequencies.
 
-    Taken `exactly`, the scatters cost several times as much.
+    The counts are `like` those frequencies. In a step that `is_kept`, the scatters keep the digits
+    of a thin component, which costs several times as much.
     """
     sums = matmul(rows.products.T, responsibilities)[_pairs(len(rows.z))[2]]
     counts = sums[0, 0] + 1e-6
     means = sums[0, 1:] / counts
-
     scatters = sums[1:, 1:] - counts * _outer(means)
-    labels = (
-        None
-        if rows.labels is None
-        else _count_labels(rows.labels, rows.label_count, responsibilities)
-    )
-    if exactly is None:
+    labels = None if like is None else _count_labels(rows.labels, like.shape[1], responsibilities)
+    if is_kept is None:
         return Level(counts, means, scatters, labels)
     z, centres, parts, rough = jax.lax.stop_gradient((rows.z, means, responsibilities, scatters))
 
@@ -136,8 +161,19 @@ def _moments(rows: _Rows, responsibilities: Array, exactly: Array | None) -> Lev
         return ONE_DEVICE.map(Partial(_scatters, z), flat, 2 * z.size).reshape(rough.shape)
 
     # The two differ by rounding alone, so the cheaper one's derivatives serve both.
-    scatters = loops.cond(exactly, from_offsets, lambda: rough) + (scatters - rough)
+    scatters = shortcut_if(~is_kept, lambda: rough, from_offsets) + (scatters - rough)
     return Level(counts, means, scatters, labels)
+
+
+def _averaged(last: Level, new: Level, rate: Array) -> Level:
+    """Return the sums of two sets of rows, of which the `new` counts at this `rate`."""
+    before, more = (1 - rate) * last.counts, rate * new.counts
+    shift, part = new.means - last.means, more / (before + more)
+    mixed = jax.tree.map(lambda a, b: (1 - rate) * a + rate * b, last, new)
+    return mixed._replace(
+        means=last.means + part * shift,
+        covariances=mixed.covariances + before * part * _outer(shift),
+    )
 
 
 def _prior_rows(dimension: int) -> float:
@@ -198,19 +234,74 @@ def _halves(level: Level, directions: Array, label_shifts: Array | None) -> tupl
     return halves, parents
 
 
-def _next_level(rows: _Rows, last: Level, plan: tuple[Any, ...]) -> tuple[Level, Level]:
-    live, directions, label_shifts = plan
+def _next_level(rows: _Rows, last: Level, plan: tuple[Any, ...]) -> tuple[Level, Any]:
+    """Return the level after the `last`; and that again with its held-out rows' log likelihood."""
+    (live, directions, label_shifts), batches = plan, len(rows.z)
     start, parents = _halves(last, directions, label_shifts)
-    whiteners = triangular.whitener(parents.covariances, _LEAST_VARIANCE)
-    precisions = _gram(whiteners)
+    precisions = _gram(triangular.whitener(parents.covariances, _LEAST_VARIANCE))
 
     @loops.checkpointed
-    def step(level: Level, is_last: Array) -> tuple[Level, None]:
-        moments = _moments(rows, _responsibilities(rows, level, live), is_last)
-        return _shrunk(moments, parents, precisions), None
+    def step(now: tuple[Level, Any], each: tuple[Array, Array]) -> tuple[Any, Array]:
+        (level, sums), (index, averaged) = now, each
+        batch = jax.tree.map(lambda x: x[index if batches > 1 else 0], rows)
+        responsibilities, score, is_thin = _responsibilities(batch, level, live)
+        moments = _moments(batch, responsibilities, level.frequencies, is_thin & (averaged > 0))
+        if sums is not None:
+            moments = sums = _averaged(sums, moments, 1 / jnp.maximum(averaged, 1))
+        return (_shrunk(moments, parents, precisions), sums), score
 
-    level = loops.scan(step, start, np.arange(_STEPS) == _STEPS - 1)[0]
-    return level, level
+    steps = np.arange(_STEPS, dtype=np.uint32)
+    averaged = (steps.astype(rows.z.dtype) + 1 + batches - _STEPS).clip(min=0)
+    first = start, start if batches > 1 else None
+    (level, _), scores = loops.scan(step, first, (steps % batches, averaged))
+    return level, (level, scores[-batches:].mean())
+
+
+def _dealt(x: Float[Array, "... n"]) -> Float[Array, "batches ... m"]:
+    """Return the rows in batches, with one of each run of neighbours in each, or else zeros.
+
+    The batches take their turns in an order that has no period, which the rows might share.
+    """
+    count = x.shape[-1]
+    if count <= _FEWEST_DEALT:
+        return x[None]
+    batches = min((1 << (count - 1).bit_length()) // _BATCH_ROWS, _MOST_BATCHES)
+    runs = np.arange(-(-count // batches), dtype=np.int32)
+    turns = np.random.RandomState(0).randint(batches, size=len(runs), dtype=np.int32)
+    index = batches * runs + (np.arange(batches, dtype=np.int32)[:, None] + turns) % batches
+    return jnp.moveaxis(filled(x, index.size, "constant")[..., index], -2, 0)
+
+
+def _grow_stage(rows: _Rows, shape: Array, stage: tuple[int, ...], last: Level) -> tuple:
+    """Return the levels of a stage, stacked, and their held-out rows' log likelihoods."""
+    slots, dimension, dtype = 2 ** stage[-1], len(last.means), last.means.dtype
+    live = np.arange(slots) < 2 ** np.array(stage)[:, None]
+    # Any directions would do, but the same data must give the same fit in every NumPy.
+    random = np.random.RandomState(stage[0])
+    directions: Any = random.normal(size=(len(stage), dimension, FOLDS, slots)).astype(dtype)
+    if stage[0] == 1:
+        # Whitened rows have no long axis, along which clusters mostly lie apart.
+        leaning = matmul(shape, matmul(shape, directions[0]))
+        directions = jnp.asarray(directions).at[0].set(leaning)
+    label_shifts = None
+    if last.frequencies is not None:
+        # Label by label, so that the padding of their number changes nothing.
+        axes, labels = last.frequencies.shape[:2]
+        sizes = labels, len(stage), axes, FOLDS, slots
+        label_shifts = np.moveaxis(random.normal(size=sizes), 0, 2).astype(dtype)
+    plans = live, directions, label_shifts
+    return loops.scan(partial(_next_level, rows), _repeated(last, slots), plans)[1]
+
+
+def _repeated(level: Level, slots: int) -> Level:
+    return jax.tree.map(lambda x: jnp.tile(x, slots // x.shape[-1]), level)
+
+
+def _each_level(stage: tuple[int, ...], stacked: Level) -> list[Level]:
+    return [
+        jax.tree.map(lambda x, k=k, own=own: x[k, ..., : 2**own], stacked)
+        for k, own in enumerate(stage)
+    ]
 
 
 def depth_for(components: int) -> int:
@@ -230,41 +321,38 @@ def grow(
     """Return the levels from 0 to `depth`. The root is shrunk to the identity by `lacking` rows.
 
     With the labels `seen` on categorical axes, its frequencies are shrunk to the `even` ones.
-    `shape` is the rows' covariance before they were whitened, in standard units.
+    `shape` is the rows' covariance before they were whitened, in standard units. A level that was
+    not worth growing has counts of 0.
     """
-    dimension, dtype = len(z), z.dtype
-    first, second, _ = _pairs(dimension)
-    with_one = jnp.vstack([jnp.ones_like(z[0]), z])
-    most = 0 if seen is None else even.shape[1]
-    seen = None if seen is None else seen.T + most * np.arange(len(seen), dtype=np.int32)
-    rows = _Rows(z, row_sizes, (with_one[first] * with_one[second]).T, seen, most)
-    counts, means, scatters, labels = _moments(rows, row_sizes[..., None], None)
-    ridge = (lacking + 1e-6 * counts) * triangular.identity(scatters)
-    levels = [
-        Level(counts, means, (scatters + ridge) / (counts + lacking), _frequencies(labels, even))
-    ]
-    for stage in (stage for stage in _STAGES if stage[0] <= depth):
-        slots = 2 ** stage[-1]
-        live = np.arange(slots) < 2 ** np.array(stage)[:, None]
-        # Any directions would do, but the same data must give the same fit in every NumPy.
-        random = np.random.RandomState(stage[0])
-        directions: Any = random.normal(size=(len(stage), dimension, FOLDS, slots)).astype(dtype)
-        if stage[0] == 1:
-            # Whitened rows have no long axis, along which clusters mostly lie apart.
-            leaning = matmul(shape, matmul(shape, directions[0]))
-            directions = jnp.asarray(directions).at[0].set(leaning)
-        label_shifts = None
+    first, second, _ = _pairs(len(z))
+
+    def rows_of(z: Array, row_sizes: Array, seen: Any) -> _Rows:
+        with_one = jnp.vstack([jnp.ones_like(z[0]), z])
         if seen is not None:
-            # Label by label, so that the padding of their number changes nothing.
-            sizes = most, len(stage), len(even), FOLDS, slots
-            label_shifts = np.moveaxis(random.normal(size=sizes), 0, 2).astype(dtype)
-        start = jax.tree.map(lambda x, slots=slots: jnp.tile(x, slots // x.shape[-1]), levels[-1])
-        grown = loops.scan(partial(_next_level, rows), start, (live, directions, label_shifts))[1]
-        levels += [
-            jax.tree.map(lambda x, k=k, own=own: x[k, ..., : 2**own], grown)
-            for k, own in enumerate(stage)
-        ]
-    return levels
+            seen = seen.T + even.shape[1] * np.arange(len(seen), dtype=np.int32)
+        return _Rows(z, row_sizes.T, (with_one[first] * with_one[second]).T, seen)
+
+    whole = z, row_sizes.T, seen
+    counts, means, scatters, labels = _moments(rows_of(*whole), row_sizes[..., None], even, None)
+    ridge = (lacking + 1e-6 * counts) * triangular.identity(scatters)
+    root = Level(counts, means, (scatters + ridge) / (counts + lacking), _frequencies(labels, even))
+    rows = jax.vmap(rows_of)(*jax.tree.map(_dealt, whole))
+    rows = rows._replace(row_sizes=rows.row_sizes * len(rows.z))
+    early, late = _STAGES
+    grown, scores = _grow_stage(rows, shape, early, root)
+    levels = [root, *_each_level(early, grown)]
+    if depth < late[0]:
+        return levels
+
+    def left_out() -> Level:
+        unused = _repeated(levels[-1]._replace(counts=0 * levels[-1].counts), 2 ** late[-1])
+        return jax.tree.map(lambda x: jnp.stack([x] * len(late)), unused)
+
+    gain = (scores[-2:].max() - scores[:-2].max()) / row_sizes.max(axis=-1).sum()
+    # Each rare label needs a component, and the early levels have too few to show that.
+    is_enough = gain < _LEAST_GAIN if seen is None else False
+    deeper = shortcut_if(is_enough, left_out, lambda: _grow_stage(rows, shape, late, levels[-1])[0])
+    return levels + _each_level(late, deeper)
 
 
 def widened(level: Level) -> Level:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -12,8 +13,8 @@ from jaxkde._models.interface.settings import Choice
 from jaxkde._models.kernel_sum.selectors.search import WIDEST
 from jaxkde._models.maps.axes import Axes
 from jaxkde._models.maps.fitting import Rows, off_bounds
-from jaxkde._models.mixture import components
-from jaxkde._models.mixture.components import MOST_ROWS, Seen
+from jaxkde._models.mixture import components, folds
+from jaxkde._models.mixture.components import SCORED_ROWS, Seen
 from jaxkde._models.mixture.gaussians import FOLDS, Gaussians
 from jaxkde._models.mixture.map import RosenblattMap
 from jaxkde._models.mixture.model import Mixture
@@ -42,18 +43,22 @@ class _Trial(NamedTuple):
 
 @compiled
 def _try(mixture: Mixture, seen: Seen) -> _Trial:
-    at, left_out = mixture.from_box(seen.linked), seen.fold == 0
-    on_cube, logs = RosenblattMap(mixture).forward(at)
-    criterion = HeldOut.of(off_bounds(on_cube), seen.weights, left_out)
+    """Return the trial behind the tree that has not seen the held rows, at a fifth of the cost."""
+    tree = jax.tree.map(lambda x: x[0], folds.each_fold(mixture.gaussians))
+    index = components.scored_places(len(seen.weights))
+    linked, weights, fold = jax.tree.map(lambda x: x[..., index], seen[:3])
+    warp, weights = RosenblattMap(replace(mixture, gaussians=tree)), weights / weights.sum()
+    on_cube, logs = warp.forward(mixture.from_box(linked))
+    criterion = HeldOut.of(off_bounds(on_cube), weights, fold == 0)
     gain, bandwidth = criterion.scan()
-    return _Trial(criterion, bandwidth, gain, gain + inner(seen.weights, logs))
+    return _Trial(criterion, bandwidth, gain, gain + inner(weights, logs))
 
 
 @compiled
 def _polish(trial: _Trial, size: Array) -> Choice:
     minimum = trial.criterion.polish(trial.bandwidth, residual.WIDEST_USEFUL)
     found, dimension = minimum.bandwidth, len(minimum.bandwidth)
-    fraction = jnp.minimum(MOST_ROWS / size, 1) * (1 - 1 / FOLDS)
+    fraction = jnp.minimum(SCORED_ROWS / size, 1) * (1 - 1 / FOLDS)
     # Past half of what was found, narrower kernels gain under 0.01 nats: not worth the table.
     least = jnp.minimum(found / 2, _TABLED[dimension])
     bandwidth = jnp.maximum(found * fraction ** (2 / (dimension + 4)), least)
@@ -66,15 +71,18 @@ _where = compiled(where)
 
 
 def working_memory(axes: Axes) -> int:
-    return (len(axes.size) + 4) * HELD_ROWS * MOST_ROWS
+    return (len(axes.size) + 4) * HELD_ROWS * SCORED_ROWS
 
 
-def choose(mixture: Mixture, gaussians: Gaussians, rows: Rows) -> tuple[Gaussians, Choice]:
+def choose(
+    mixture: Mixture, gaussians: Gaussians, rows: Rows, seen: Seen | None
+) -> tuple[Gaussians, Choice]:
     """Return the mixture to stand under the kernels, perhaps the margins alone, and their widths.
 
-    `mixture` has those of the `gaussians` that are in use.
+    `mixture` has those of the `gaussians` that are in use. They were fitted to the rows `seen`, if
+    those are still at hand.
     """
-    seen = components.look_at(mixture.axes._replace(cells=None), rows, None)
+    seen = seen or components.look_at(mixture.axes._replace(cells=None), rows, None)
     mixed, without = (
         _try(mixture, seen),
         (gaussians, residual.flat(mixture.dimension, rows.size.dtype)),

@@ -13,7 +13,7 @@ from jaxkde._models.interface.fitted import Fitted
 from jaxkde._models.interface.settings import Choice, Settings
 from jaxkde._models.maps import fitting
 from jaxkde._models.mixture import collinearity
-from jaxkde._models.mixture.components import MOST_ROWS
+from jaxkde._models.mixture.components import SCORED_ROWS
 from jaxkde._models.transformed import joint, on_margins
 
 
@@ -44,7 +44,7 @@ def fit(
     del spread
     findings: tuple = (MarginRows(margins.axes.size, tied.profile.distinct),)
     if is_joint:
-        if untied and layout.rows > MOST_ROWS:
+        if untied and layout.rows > SCORED_ROWS:
             # The linked rows show the same equal values, and with no memory of their own.
             rows = rows._replace(recorded=rows.recorded._replace(at=rows.sample.at))
         findings += (collinearity.find(sample, rows.size),)

@@ -273,12 +273,18 @@ def _without_kernels(mixture: Mixture, rows: Rows) -> JointFit:
     return JointFit(RosenblattMap(mixture), Cube.uniform(rows.size.dtype), KeptRows(rows))
 
 
-def _with_kernels(mixture: Mixture, rows: Rows, settings: Settings, given: Choice | None) -> Fitted:
+def _with_kernels(
+    mixture: Mixture,
+    rows: Rows,
+    settings: Settings,
+    given: Choice | None,
+    seen: components.Seen | None = None,
+) -> Fitted:
     """Return the fit with kernels behind the mixture, unless the default is to try none."""
     is_default = given is None and settings.description.selector == "auto"
     if is_default and not placing.may_add_to(mixture, settings):
         return Fitted(_without_kernels(mixture, rows))
-    mixture, cube, choice, error = placing.on_mixture(mixture, rows, settings, given)
+    mixture, cube, choice, error = placing.on_mixture(mixture, rows, settings, given, seen)
     bandwidth = cast(KernelSum, cube.kernels).estimate.kernels.bandwidth
     kept = KeptRows(rows, None if given is None else settings.unadjusted(bandwidth))
     return Fitted(JointFit(RosenblattMap(mixture), cube, kept), choice, (error,))
@@ -286,6 +292,6 @@ def _with_kernels(mixture: Mixture, rows: Rows, settings: Settings, given: Choic
 
 def fit(margins: Margins, rows: Rows, settings: Settings, given: Choice | None) -> Fitted:
     """Return the joint fit of `rows` that have been through the links of these `margins`."""
-    mixture, finding = mixture_fitting.fit(margins, rows, settings)
-    fitted = _with_kernels(mixture, rows, settings, given)
+    mixture, finding, seen = mixture_fitting.fit(margins, rows, settings)
+    fitted = _with_kernels(mixture, rows, settings, given, seen)
     return fitted._replace(findings=(finding, *fitted.findings))

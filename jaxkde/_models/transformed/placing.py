@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxkde._backend.blocks import shortcut_if
 from jaxkde._backend.compiling import compiled, in_steps
 from jaxkde._backend.staging import bounded
 from jaxkde._backend.tracing import concrete
@@ -27,7 +28,7 @@ from jaxkde._models.maps import sharpening
 from jaxkde._models.maps.axes import Axes
 from jaxkde._models.maps.fitting import Rows
 from jaxkde._models.maps.margins import Margins
-from jaxkde._models.mixture.components import MOST_ROWS
+from jaxkde._models.mixture.components import SCORED_ROWS, Seen
 from jaxkde._models.mixture.map import RosenblattMap
 from jaxkde._models.mixture.model import Mixture
 from jaxkde._models.transformed import detail, residual
@@ -111,7 +112,7 @@ def may_add_to(mixture: Mixture, settings: Settings) -> bool:
     Within a cell, they would find only the steps between it and the next. Nor does it keep any
     beside point masses, but only the values tell of those.
     """
-    many = settings.description.layout.rows > MOST_ROWS
+    many = settings.description.layout.rows > SCORED_ROWS
     return many and mixture.dimension <= table.MAX_DIMENSION and mixture.axes.cells is None
 
 
@@ -128,11 +129,15 @@ def _cube(
 ) -> tuple[Cube, Choice, BinningError]:
     """Return the density on the cube. The rows are `placed` there only if the kernels count."""
     adjusted = settings.adjusted(chosen.bandwidth)
-    is_flat = chosen.prior is None and np.min(concrete(adjusted, 0)) >= FLAT_BANDWIDTH
-    if is_flat and not _may_depend(rows.sample):
+    may_be_flat = chosen.prior is None and not _may_depend(rows.sample)
+    is_flat = concrete(adjusted, adjusted).min() >= FLAT_BANDWIDTH
+    if may_be_flat and concrete(is_flat, False):
         estimate, error = _flat_estimate(rows.sample, adjusted), BinningError(0.0)
     else:
-        estimate, error = bandwidths.smooth(settings, chosen, lambda _: placed())
+        # A traced fit must not take every row through a mixture for kernels that are never read.
+        skips = may_be_flat and settings.description.selector == "auto" and is_flat
+        sample = shortcut_if(skips, lambda: rows.sample, placed)
+        estimate, error = bandwidths.smooth(settings, chosen, lambda _: sample)
     uniform_weight, log_normalizer = _flattened(rows.size, estimate)
     kernels = KernelSum(estimate._replace(log_normalizer=log_normalizer))
     return Cube(kernels, uniform_weight), chosen, error
@@ -153,15 +158,15 @@ def on_margins(
 
 @in_steps
 def on_mixture(
-    mixture: Mixture, rows: Rows, settings: Settings, chosen: Choice | None
+    mixture: Mixture, rows: Rows, settings: Settings, chosen: Choice | None, seen: Seen | None
 ) -> tuple[Mixture, Cube, Choice, BinningError]:
     """Return the mixture, which may yield to the kernels, and what `on_margins` does for its cube.
 
-    The `rows` are on the mixture's box.
+    The `rows` are on the mixture's box, and it has `seen` some of them.
     """
     if chosen is None and settings.description.selector == "auto":
         on_one_device = Mixture(Margins(mixture.axes), mixture.simplified().gaussians)
-        arguments = on_one_device, mixture.gaussians, rows
+        arguments = on_one_device, mixture.gaussians, rows, seen
         gaussians, chosen = bounded(detail.choose, arguments, detail.working_memory(mixture.axes))
         mixture = replace(mixture, gaussians=gaussians)
     placed = cache(lambda: on_cube(RosenblattMap(mixture.simplified()), rows.sample))
