@@ -41,7 +41,7 @@ study: $(VENV)/.study
 	$(BIN)/python examples/paper/reproduce.py
 
 benchmarks: $(VENV)/.benchmarks
-	for name in first_call inside pipelines speed scale streams limits gradients accelerator accuracy coverage warped joint kinds point_masses laws; do $(BIN)/python -m benchmarks.$$name || exit 1; done
+	for name in first_call inside pipelines queries speed scale streams limits gradients accelerator accuracy coverage warped joint kinds point_masses laws; do $(BIN)/python -m benchmarks.$$name || exit 1; done
 
 # Needs no card. JAX's CUDA plugin takes 6 GB, so it gets an environment of its own.
 gpu-compile:

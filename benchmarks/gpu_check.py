@@ -54,9 +54,44 @@ def _clusters():
     return jaxkde.fit(data, bounds, warp=None).pdf(data[:CHECKED_ROWS])
 
 
+def _table(rows, dimension):
+    """Return dependent columns in three clusters, with a tight one of 200 rows far out."""
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(rows, dimension)) + 2 * rng.integers(3, size=(rows, 1))
+    z[:200] = z[:200] / 20 - 4
+    return jax.device_put(z.astype(np.float32))
+
+
+def _given(kde, x):
+    return kde.given({k: x[:, k] for k in range(1, x.shape[1])})
+
+
+def _answers_of_a_joint_fit():
+    data = _table(100_000, 4)
+    kde, x = jaxkde.fit(data), data[:CHECKED_ROWS]
+    given = _given(kde, x)
+    return kde.logpdf(x), given.cdf(x[:, 0]), given.quantile([0.1, 0.9]), given.mean()
+
+
+def _time_a_joint_fit(label, rows, dimension, ask):
+    """The fit stands alone, and each answer beside `logpdf` at as many points."""
+    data = _table(rows, dimension)
+    if ask is None:
+        return race(label, partial(jaxkde.fit, data))
+    kde, x = jaxkde.fit(data), data[: rows // 10]
+    return race(label, partial(ask, kde, x), "our `logpdf`", partial(kde.logpdf, x))
+
+
+_OF_A_JOINT_FIT = {
+    "a joint fit": None,
+    "its `logpdf`": jaxkde.KDE.logpdf,
+    "`given`, three quantiles": lambda kde, x: _given(kde, x).quantile([0.1, 0.5, 0.9]),
+    "`given`, the mean": lambda kde, x: _given(kde, x).mean(),
+}
 FIT_CHECKS = {
     "a default fit, n = 1,000,000, d = 1": partial(_answers_of_a_fit, "default", 10**6, 1),
     "a joint fit, n = 5,000, d = 4": partial(_answers_of_a_fit, "joint", 5000, 4),
+    "a joint fit and `given`, n = 100,000, d = 4": _answers_of_a_joint_fit,
     "a default fit of 30 clusters, n = 1,000,000": _clusters,
     "a fit with margins, n = 5,000, d = 2": partial(_answers_of_a_fit, "margins", 5000, 2),
 }
@@ -159,6 +194,8 @@ def stages(pair_rows, fit_rows):
         fits["simulated delays, a third as many"] = [partial(shapes.delays, rng, fit_rows // 3)]
     sums = f"sums over {pair_rows:,} rows and points"
     of_fits = [(f"A default fit and grid of {fit_rows:,} rows", _time_a_fit, fits)]
+    joint = {f"{name}, d = 8": (fit_rows, 8, ask) for name, ask in _OF_A_JOINT_FIT.items()}
+    of_fits += [(f"A joint fit of {fit_rows:,} rows, at a tenth of them", _time_a_joint_fit, joint)]
     of_sums = [
         (f"Fused and plain {sums}", _time_the_fusion, first),
         (f"The main {sums}", _time_a_pair_sum, first),

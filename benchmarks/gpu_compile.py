@@ -103,15 +103,44 @@ def pair_sums():
     return over
 
 
+def _given(kde, x):
+    return kde.given({k: x[:, k] for k in range(1, x.shape[1])})
+
+
+# With the most bytes that each may move for a point and a component, without point masses.
+# A conditional has its own weight and mean for each, which every step of a search reads again.
+OF_A_MIXTURE = {
+    "`logpdf`": (jaxkde.KDE.logpdf, 5),
+    "`given`, `logpdf`": (lambda kde, x: _given(kde, x).logpdf(x[:, 0]), 10),
+    "`given`, `cdf`": (lambda kde, x: _given(kde, x).cdf(x[:, 0]), np.inf),
+    "`given`, a quantile": (lambda kde, x: _given(kde, x).quantile(0.5), np.inf),
+}
+
+
 def mixtures():
-    title = f"A joint fit's `logpdf` at {10 * ROWS:,} points"
-    start_table(title, "d", "point masses", "components", "bytes a pair", *_COLUMNS)
-    for dimension, masses in [(2, None), (5, None), (10, None), (2, "auto"), (10, "auto")]:
+    """Print the counts of a joint fit's queries, and return those that are over their limits."""
+    title, over = f"A joint fit's answers at {10 * ROWS:,} points", []
+    start_table(title, "work", "d", "point masses", "components", "bytes a pair", *_COLUMNS)
+    for dimension, masses in [(2, None), (10, None), (2, "auto")]:
         joint = partial(jaxkde.fit, bounds=(0, 1), warp="joint", point_masses=masses)
         kde = jax.eval_shape(joint, floats(MIXTURE_ROWS, dimension))
         components = kde._state.model.mixture.gaussians.weights.size
-        program = Program(jaxkde.KDE.logpdf, kde, floats(10 * ROWS, dimension))
-        print_row(dimension, masses, components, *program.cells(components * 10 * ROWS))
+        for name, (ask, most) in list(OF_A_MIXTURE.items())[: 1 if masses else None]:
+            program, pairs = Program(ask, kde, floats(10 * ROWS, dimension)), components * 10 * ROWS
+            print_row(name, dimension, masses, components, *program.cells(pairs))
+            if masses is None and program.bytes > most * pairs:
+                over.append(f"a joint fit's {name}, d = {dimension}")
+    return over
+
+
+def joint_fit(rows=10**8):
+    data = floats(rows, 2)
+    program = Program(jaxkde.fit, data)
+    counts = hlo.count(program.text, min)
+    title = f"A joint fit of {rows:,} x 2 rows, if it needs no kernels"
+    start_table(title, "bytes, over the data's", *_COLUMNS)
+    moved, memory = counts.total("bytes") / (4 * data.size), f"{program.memory / 1e9:.1f} GB"
+    print_row(f"{moved:.0f}", f"{counts.total('launches'):,}", counts.waits, memory)
 
 
 def _step(kernel):
@@ -158,9 +187,9 @@ def flights():
 def main():
     jax.config.update("jax_platforms", "cpu")
     print(f"Compiled for an H100 by JAX {jax.__version__}, and counted")
-    over = pair_sums()
-    mixtures()
+    over = pair_sums() + mixtures()
     large_fit()
+    joint_fit()
     if not flights():
         over.append("the flights")
     if over:

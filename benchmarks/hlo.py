@@ -152,7 +152,8 @@ def count(text, pick=max, by="bytes"):
         if opcode in ("call", "async-start"):
             return run(instruction.calls("to_apply|calls"), times)
         if opcode == "conditional":
-            branches = [run(name, times) for name in _NAME.findall(attributes.split("metadata")[0])]
+            names = _NAME.findall(re.split("metadata|control-predecessors", attributes)[0])
+            branches = [run(name, times) for name in names]
             return pick(branches, key=lambda each: each.total(by)) + Counts(waits=times)
         if opcode != "while":
             return Counts([_kernel(computations, computation, instruction, times)])

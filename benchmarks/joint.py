@@ -6,6 +6,7 @@ from functools import partial
 import jax
 import numpy as np
 from scipy import stats
+from sklearn.mixture import GaussianMixture
 
 import jaxkde
 from benchmarks import first_call, peers, posteriors
@@ -77,6 +78,8 @@ def warm():
         search = partial(best_mixture, unbounded(data, bounds)(data)[0])
         ours = partial(jaxkde.fit, data, bounds, warp="joint")
         race(f"a fit on {len(bounds)} axes", ours, "scikit-learn", search)
+        of_eight = partial(GaussianMixture(8, random_state=0).fit, data)
+        race(f"a fit on {len(bounds)} axes", ours, "its mixture of 8", of_eight)
     data, _, bounds = posteriors.load_open("garch")
     kde, values = jaxkde.fit(data, bounds, warp="joint"), np.linspace(0.2, 0.9, 200)
     means = jax.jit(jax.vmap(lambda value: kde.condition({2: value}).mean()))

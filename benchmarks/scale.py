@@ -30,11 +30,28 @@ def warped(d):
     cases = [("margins", "", sample(ROWS, d))]
     if d == 2:
         clusters = densities.TWO_DIMENSIONS["two clusters"].draw(np.random.default_rng(0), ROWS)
-        cases += [("joint", "", cases[0][2])]
-        cases += [(warp, ", two clusters", clusters) for warp in ("margins", "joint")]
+        cases += [("margins", ", two clusters", clusters)]
     for warp, kind, data in cases:
         ours, getdist = partial(fit_and_grid, data, warp=warp), partial(peers.getdist_density, data)
         race(f"{warp} fit and grid, d = {d}{kind}", ours, "getdist", getdist)
+
+
+def joint():
+    """The plain call without bounds, and the paper's estimator on the flights in a box."""
+    rng, (delays, _) = np.random.default_rng(0), shapes.flights()
+    names = "log-normal, d = 1", "a correlated normal", "log-normal, d = 2", "30 clusters"
+    samples = {name: shapes.SIMULATED[name](rng, ROWS)[0] for name in names}
+    cases = [("joint", name, data, None) for name, data in samples.items()]
+    cases += [("joint", "the flights", delays, None), (None, "the flights", delays, (-100, 1400))]
+    for warp, name, data, bounds in cases:
+        ours = partial(fit_and_grid, data, warp=warp, bounds=bounds)
+        race(
+            f"warp={warp!r}, {name}",
+            ours,
+            "getdist",
+            partial(peers.getdist_density, data, bounds),
+            repeats=7,
+        )
 
 
 def low_dimension(d):
@@ -100,11 +117,11 @@ data, rng = numpy.empty(({rows}, {dimension}), "{dtype}"), numpy.random.default_
 for part in numpy.split(data, 100):
     part[:] = rng.beta(2, 4, part.shape)
 start = time.perf_counter()
-jax.block_until_ready(jaxkde.fit(data, (0, 1), bandwidth={bandwidth!r}))
+jax.block_until_ready(jaxkde.fit(data, (0, 1), **{options!r}))
 seconds, unit = time.perf_counter() - start, 1 if sys.platform == "darwin" else 1024
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 cells = f"{{seconds:.0f}} s | {{data.nbytes / 1e9:.2f}} GB | {{peak / 1e9:.1f}} GB"
-print(f"| {bandwidth} | {rows:,} | {dimension} | {dtype} | {{cells}} |")
+print(f"| {name} | {rows:,} | {dimension} | {dtype} | {{cells}} |")
 """
 
 
@@ -117,8 +134,12 @@ def whole_processes():
     cases = [(name, ROWS, d, "float64") for d in (3, 5) for name in ("bayes", "ucv")]
     cases += [("auto", 100 * ROWS, d, "float32") for d in (1, 2)]
     cases += [("auto", 100 * ROWS, 2, "float64")]
-    for bandwidth, rows, dimension, dtype in cases:
-        script = _ALONE.format(bandwidth=bandwidth, rows=rows, dimension=dimension, dtype=dtype)
+    cases += [("joint", 100 * ROWS, 2, "float32")]
+    for name, rows, dimension, dtype in cases:
+        options = {"warp" if name == "joint" else "bandwidth": name}
+        script = _ALONE.format(
+            name=name, options=options, rows=rows, dimension=dimension, dtype=dtype
+        )
         subprocess.run([sys.executable, "-c", script], check=True)
 
 
@@ -129,3 +150,4 @@ if __name__ == "__main__":
     start_table(f"The fast engine, n = {ROWS:,}")
     for dimension in (1, 2):
         low_dimension(dimension)
+    joint()
